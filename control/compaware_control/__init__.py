@@ -1,0 +1,1 @@
+"""Controllers and stability certificates for learned control-affine systems."""

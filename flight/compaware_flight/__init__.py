@@ -1,0 +1,1 @@
+"""Online learning and tracking control for quadrotors, over MAVLink."""

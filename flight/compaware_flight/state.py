@@ -1,0 +1,63 @@
+"""The values that cross the flight layers.
+
+The world is z-up and the body forward-left-up, in SI units. Quaternions are w, x, y, z and turn body into world.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+
+GRAVITY = 9.81
+"""In m/s²."""
+
+
+@dataclass(frozen=True)
+class State:
+    """The vehicle at one instant.
+
+    Attributes:
+        time: When it was measured, in s.
+        position: `3`, in m.
+        velocity: `3`, world frame, in m/s.
+        attitude: `4`, a unit quaternion.
+    """
+
+    time: float
+    position: Array
+    velocity: Array
+    attitude: Array
+
+
+@dataclass(frozen=True)
+class Setpoint:
+    """What the autopilot is asked to do.
+
+    Attributes:
+        attitude: `4`, a unit quaternion.
+        throttle: Collective thrust along body z, as a share of the maximum, from 0 to 1.
+    """
+
+    attitude: Array
+    throttle: float
+
+
+@dataclass(frozen=True)
+class Track:
+    """A recorded flight, with strictly increasing times. It may have gaps.
+
+    Attributes:
+        time: `n`, in s.
+        position: `n × 3`, in m.
+        velocity: `n × 3`, world frame, in m/s.
+        attitude: `n × 4`, unit quaternions.
+        thrust: `n`, commanded thrust along body z, in N.
+    """
+
+    time: Array
+    position: Array
+    velocity: Array
+    attitude: Array
+    thrust: Array

@@ -1,0 +1,1 @@
+"""Gaussian processes that count unfinished computation as uncertainty."""
