@@ -1,0 +1,35 @@
+"""The folder that a run leaves behind, written so that a crash loses almost nothing."""
+
+from compaware_flight.runs.append import AppendWriter
+from compaware_flight.runs.folder import (
+    CHECKPOINT,
+    CONFIG,
+    EVENTS,
+    FLIGHT,
+    FORMAT_VERSION,
+    REPORT,
+    SUMMARY,
+    TLOG,
+    new_folder,
+    read_summary,
+    write_atomically,
+    write_config,
+    write_summary,
+)
+
+__all__ = [
+    "CHECKPOINT",
+    "CONFIG",
+    "EVENTS",
+    "FLIGHT",
+    "FORMAT_VERSION",
+    "REPORT",
+    "SUMMARY",
+    "TLOG",
+    "AppendWriter",
+    "new_folder",
+    "read_summary",
+    "write_atomically",
+    "write_config",
+    "write_summary",
+]

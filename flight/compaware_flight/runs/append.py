@@ -1,0 +1,80 @@
+"""Append-only files that never hold up the control loop."""
+
+import os
+import threading
+from collections import deque
+from pathlib import Path
+
+FLUSH_PERIOD = 0.25
+"""In s. A killed process loses no more than this."""
+
+BACKLOG_LIMIT = 32 * 2**20
+"""Bytes that wait in memory for a full or stalled disk. Records beyond it are dropped whole."""
+
+
+class AppendWriter:
+    """A new file that grows by whole records, written and synced by a thread of its own.
+
+    While the disk is full the file keeps what it has, and records wait in memory in case room appears.
+
+    Attributes:
+        error: Why the file lacks some records, or `None` if it holds everything flushed so far.
+    """
+
+    def __init__(self, path: Path) -> None:
+        self.error: OSError | None = None
+        self._file = path.open("ab", buffering=0)
+        self._records: deque[bytes] = deque()
+        self._accepted = self._written = 0
+        self._dropped = False
+        self._closing = threading.Event()
+        self._thread = threading.Thread(target=self._run, name=f"write {path.name}", daemon=True)
+        self._thread.start()
+
+    def write(self, record: bytes) -> None:
+        """Queue a record. This neither blocks nor raises."""
+        if self._accepted - self._written > BACKLOG_LIMIT:
+            self._dropped = True
+        else:
+            self._accepted += len(record)
+            self._records.append(record)
+
+    def close(self) -> None:
+        """Write what is queued, if the disk allows it, and close the file."""
+        self._closing.set()
+        self._thread.join()
+        self._file.close()
+        if self._dropped and self.error is None:
+            self.error = OSError("the disk fell too far behind, so records were dropped")
+
+    def __enter__(self) -> "AppendWriter":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def _run(self) -> None:
+        while not self._closing.wait(FLUSH_PERIOD):
+            self._flush()
+        self._flush()
+
+    def _flush(self) -> None:
+        batch = [self._records.popleft() for _ in range(len(self._records))]
+        if not batch:
+            return
+        data = b"".join(batch)
+        sent = 0
+        try:
+            while sent < len(data):
+                sent += self._file.write(data[sent:])
+        except OSError as error:
+            self._file.truncate(self._written)  # A record cut in half would spoil the file for its readers.
+            self._records.appendleft(data)
+            self.error = error
+            return
+        self._written += sent
+        self.error = None
+        try:
+            os.fsync(self._file.fileno())
+        except OSError as error:
+            self.error = error

@@ -1,0 +1,110 @@
+"""Run folders, and the files in them that are written whole."""
+
+import itertools
+import json
+import os
+import time
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import yaml
+from pydantic import BaseModel
+
+from compaware_flight.errors import InputError
+
+FORMAT_VERSION = 1
+
+CHECKPOINT = "checkpoint.pt"
+CONFIG = "config.yaml"
+EVENTS = "events.jsonl"
+FLIGHT = "flight.csv"
+REPORT = "report.html"
+SUMMARY = "summary.json"
+TLOG = "flight.tlog"
+
+
+def new_folder(out: Path | None, kind: str) -> Path:
+    """Return an empty folder for a run. An earlier run is never overwritten.
+
+    Args:
+        out: The folder to use, or `None` for a new one under `runs/`.
+        kind: The first word of a new folder's name.
+
+    Raises:
+        InputError: If `out` holds anything, or the folder cannot be made.
+    """
+    try:
+        if out is None:
+            return _first_free(Path("runs") / f"{kind}-{time.strftime('%Y%m%d-%H%M%S')}")
+        out.mkdir(parents=True, exist_ok=True)
+        if any(out.iterdir()):
+            raise InputError(f"{out} is not empty, and an earlier run is never overwritten; choose another folder")
+    except OSError as error:
+        raise InputError(f"cannot make the folder {error.filename}: {error.strerror}") from error
+    return out
+
+
+def _first_free(stem: Path) -> Path:
+    stem.parent.mkdir(parents=True, exist_ok=True)
+    folder, numbers = stem, itertools.count(2)
+    while True:
+        try:
+            folder.mkdir()
+        except FileExistsError:
+            folder = stem.with_name(f"{stem.name}-{next(numbers)}")
+        else:
+            return folder
+
+
+def write_atomically(path: Path, data: str | bytes) -> None:
+    """Replace a file so that a reader finds the old content or the new, whenever the writer dies."""
+    partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
+    try:
+        with partial.open("wb") as file:
+            file.write(data.encode() if isinstance(data, str) else data)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def write_config(folder: Path, config: BaseModel) -> None:
+    """Store every key of a config, defaults included, so that the run can be repeated."""
+    keys = config.model_dump(mode="json")
+    write_atomically(folder / CONFIG, yaml.safe_dump(keys, sort_keys=False, allow_unicode=True))
+
+
+def write_summary(folder: Path, kind: str, fields: Mapping[str, Any]) -> dict[str, Any]:
+    """Store the results of a run as strict JSON, and return them as `read_summary` will.
+
+    Arrays become lists, and numbers that are not finite become `null`.
+    """
+    loose = json.dumps({"version": FORMAT_VERSION, "kind": kind, **fields}, default=lambda array: array.tolist())
+    summary: dict[str, Any] = json.loads(loose, parse_constant=lambda _: None)
+    write_atomically(folder / SUMMARY, json.dumps(summary, indent=2) + "\n")
+    return summary
+
+
+def read_summary(folder: Path) -> dict[str, Any]:
+    """Return the results of a run.
+
+    Raises:
+        InputError: If the summary is missing, damaged or of a newer format.
+    """
+    path = folder / SUMMARY
+    try:
+        summary = json.loads(path.read_bytes())
+    except OSError as error:
+        raise InputError(f"{folder} is not a run folder: cannot read {SUMMARY} ({error.strerror})") from error
+    except ValueError as error:
+        raise InputError(f"{path} is damaged: {error}") from error
+    if not isinstance(summary, dict) or not isinstance(summary.get("version"), int):
+        raise InputError(f"{path} has no format version, so it is not the summary of a run")
+    if summary["version"] > FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format version {summary['version']}, and this release reads up to {FORMAT_VERSION}; "
+            "upgrade gpytorch-compaware"
+        )
+    return summary
