@@ -1,0 +1,1 @@
+"""The MAVLink connection to an autopilot."""
