@@ -1,0 +1,57 @@
+"""What the benchmarks share: options, timing and tables."""
+
+import argparse
+import os
+import statistics
+import time
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+
+import torch
+
+from gpytorch_compaware.devices import resolve_device, synchronise
+
+DATA = Path(os.environ.get("COMPAWARE_DATA", Path(__file__).parents[2] / "shared" / "data"))
+
+
+def parse_options(parser: argparse.ArgumentParser, dtype: str = "float64") -> argparse.Namespace:
+    """Add `--device`, `--dtype` and `--threads` to a benchmark's own options, and apply them."""
+    parser.add_argument("--device", type=resolve_device, default="auto")
+    parser.add_argument("--dtype", choices=["float32", "float64"], default=dtype)
+    parser.add_argument("--threads", type=int, default=1)
+    options = parser.parse_args()
+    print(f"{options.device}, {options.dtype}, {options.threads} thread(s), torch {torch.__version__}\n", flush=True)
+    options.dtype = getattr(torch, options.dtype)
+    torch.set_num_threads(options.threads)
+    torch.manual_seed(0)
+    return options
+
+
+def timings(job: Callable[[], object], device: torch.device, repeats: int) -> list[float]:
+    """Return the seconds that each of several calls took, queued device work included."""
+    seconds = []
+    for _ in range(repeats):
+        synchronise(device)
+        start = time.perf_counter()
+        job()
+        synchronise(device)
+        seconds.append(time.perf_counter() - start)
+    return seconds
+
+
+def median_time(job: Callable[[], object], device: torch.device, repeats: int) -> float:
+    """Return the median seconds of a call, after one call to warm up."""
+    job()
+    return statistics.median(timings(job, device, repeats))
+
+
+def duration(seconds: float) -> str:
+    return f"{seconds:.3g} s" if seconds >= 1 else f"{seconds * 1e3:.3g} ms"
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """Print a Markdown table, each row as soon as it is known."""
+    print("| " + " | ".join(header) + " |\n|" + "---|" * len(header))
+    for row in rows:
+        print("| " + " | ".join(map(str, row)) + " |", flush=True)
+    print()

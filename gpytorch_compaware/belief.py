@@ -1,0 +1,68 @@
+"""What a finite amount of computation knows about the solve behind a Gaussian process.
+
+With K̂ the covariance of the n observations (noise included), y the targets less the prior mean, and S any n × i
+matrix of actions, the work done so far stands in for K̂⁻¹ with
+
+    C = S (SᵀK̂S)⁻¹ Sᵀ = D Dᵀ,        Dᵀ K̂ D = I.
+
+D is the `root`, C y the `weights` and yᵀC y the `data_fit`. Since 0 ⪯ C ⪯ K̂⁻¹, the variance below is never less than
+the exact one, whatever the actions were.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+
+@dataclass(frozen=True, eq=False)
+class Belief:
+    """A partial solve, valid however little work went into it.
+
+    Attributes:
+        root: `... × n × i`. Columns that are zero stand for unused actions.
+        weights: `... × n`.
+        data_fit: `...`. It grows to yᵀK̂⁻¹y as actions are added.
+    """
+
+    root: Tensor
+    weights: Tensor
+    data_fit: Tensor
+
+    @classmethod
+    def from_root(cls, root: Tensor, targets: Tensor) -> "Belief":
+        """Return the belief that a `... × n × i` root holds about `... × n` targets."""
+        coordinates = targets.unsqueeze(-2) @ root
+        return cls(root, (coordinates @ root.mT).squeeze(-2), coordinates.square().sum((-2, -1)))
+
+    @classmethod
+    def exact(cls, covariance: Tensor, targets: Tensor) -> "Belief":
+        """Return the finished belief, from a Cholesky factor of the dense `... × n × n` K̂, at cubic cost."""
+        factor = torch.linalg.cholesky(covariance)
+        identity = torch.eye(factor.shape[-1], dtype=factor.dtype, device=factor.device)
+        return cls.from_root(torch.linalg.solve_triangular(factor.mT, identity, upper=True), targets)
+
+    def mean(self, cross: Tensor) -> Tensor:
+        """Return the `... × m` shift of the prior mean, given the `... × m × n` covariance with the data."""
+        return (self.weights.unsqueeze(-2) @ cross.mT).squeeze(-2)
+
+    def project(self, cross: Tensor) -> Tensor:
+        """Return `... × m × i` rows whose inner products are what the data take off the prior covariance."""
+        return cross @ self.root
+
+    def variance(self, cross: Tensor, prior_variance: Tensor) -> Tensor:
+        """Return the `... × m` combined variance: the exact GP's plus that of the unfinished computation."""
+        return remaining_variance(prior_variance, self.project(cross))
+
+    def to(self, device: torch.device | str, dtype: torch.dtype) -> "Belief":
+        """Return the same belief on another device or in another precision."""
+        return Belief(self.root.to(device, dtype), self.weights.to(device, dtype), self.data_fit.to(device, dtype))
+
+
+def remaining_variance(prior_variance: Tensor, projection: Tensor) -> Tensor:
+    """Return the `... × m` prior variance less what a `... × m × i` projection explains.
+
+    A difference smaller than the rounding error of its terms says nothing, so that error is the floor.
+    """
+    explained = torch.linalg.vecdot(projection, projection)
+    return torch.maximum(prior_variance - explained, prior_variance * torch.finfo(explained.dtype).eps)

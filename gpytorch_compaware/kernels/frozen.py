@@ -1,0 +1,205 @@
+"""Kernels whose hyperparameters are fixed, as trees of plain tensor operations.
+
+A GPyTorch kernel pays for constraints, lazy wrappers and checks at each call, which is most of the cost of a single
+prediction. These pay once, in `freeze`. They are differentiable in their inputs only. Hyperparameters have the
+kernel's batch shape `...` followed by two axes, so that they broadcast against a matrix.
+"""
+
+import copy
+import operator
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, fields, replace
+from functools import reduce
+from typing import Any
+
+import torch
+from gpytorch.kernels import Kernel
+from torch import Tensor
+
+from gpytorch_compaware.kernels.control_affine import split_rows
+from gpytorch_compaware.kernels.radial import profile, squared_distance
+from gpytorch_compaware.kernels.tiled import tiled_matmul
+
+
+@dataclass(frozen=True, eq=False)
+class FrozenKernel(ABC):
+    """An immutable covariance function."""
+
+    @abstractmethod
+    def __call__(self, x1: Tensor, x2: Tensor) -> Tensor:
+        """Return the `... × m × n` covariance of `m × d` and `n × d` inputs."""
+
+    @abstractmethod
+    def diagonal(self, x: Tensor) -> Tensor:
+        """Return the `... × m` variance at `m × d` inputs."""
+
+    def matmul(self, x: Tensor, rhs: Tensor) -> Tensor:
+        """Return k(x, x) times a `... × n × k` matrix, without ever holding k(x, x)."""
+        return tiled_matmul(self, x, rhs)
+
+    def to(self, device: torch.device | str, dtype: torch.dtype) -> "FrozenKernel":
+        """Return the same kernel on another device or in another precision."""
+        return replace(self, **{field.name: _moved(getattr(self, field.name), device, dtype) for field in fields(self)})
+
+
+@dataclass(frozen=True, eq=False)
+class Stationary(FrozenKernel):
+    """A Matérn kernel of unit variance.
+
+    Attributes:
+        smoothness: ν: 0.5, 1.5, 2.5, or infinity for the RBF kernel.
+        precision: `... × 1 × d` or `... × 1 × 1`, the inverse squared lengthscales.
+    """
+
+    smoothness: float
+    precision: Tensor
+
+    def __call__(self, x1: Tensor, x2: Tensor) -> Tensor:
+        return profile(squared_distance(x1, x2, self.precision), self.smoothness)
+
+    def diagonal(self, x: Tensor) -> Tensor:
+        return _ones(self.precision, x)
+
+
+@dataclass(frozen=True, eq=False)
+class Linear(FrozenKernel):
+    """Σⱼ varianceⱼ xⱼ x′ⱼ, with a `... × 1 × d` or `... × 1 × 1` variance."""
+
+    variance: Tensor
+
+    def __call__(self, x1: Tensor, x2: Tensor) -> Tensor:
+        return (x1 * self.variance) @ x2.mT
+
+    def diagonal(self, x: Tensor) -> Tensor:
+        return (x.square() * self.variance).sum(-1)
+
+
+@dataclass(frozen=True, eq=False)
+class Constant(FrozenKernel):
+    """The same `... × 1 × 1` covariance between any two inputs."""
+
+    variance: Tensor
+
+    def __call__(self, x1: Tensor, x2: Tensor) -> Tensor:
+        return self.variance * x1.new_ones(*x1.shape[:-1], 1) * x2.new_ones(*x2.shape[:-2], 1, x2.shape[-2])
+
+    def diagonal(self, x: Tensor) -> Tensor:
+        return self.variance[..., 0] * x.new_ones(x.shape[:-1])
+
+
+@dataclass(frozen=True, eq=False)
+class Scaled(FrozenKernel):
+    """A kernel times a `... × 1 × 1` variance."""
+
+    base: FrozenKernel
+    variance: Tensor
+
+    def __call__(self, x1: Tensor, x2: Tensor) -> Tensor:
+        return self.base(x1, x2) * self.variance
+
+    def diagonal(self, x: Tensor) -> Tensor:
+        return self.base.diagonal(x) * self.variance[..., 0]
+
+
+@dataclass(frozen=True, eq=False)
+class Sum(FrozenKernel):
+    """The sum of its parts."""
+
+    parts: tuple[FrozenKernel, ...]
+
+    def __call__(self, x1: Tensor, x2: Tensor) -> Tensor:
+        return reduce(operator.add, (part(x1, x2) for part in self.parts))
+
+    def diagonal(self, x: Tensor) -> Tensor:
+        return reduce(operator.add, (part.diagonal(x) for part in self.parts))
+
+
+@dataclass(frozen=True, eq=False)
+class Product(FrozenKernel):
+    """The product of its parts."""
+
+    parts: tuple[FrozenKernel, ...]
+
+    def __call__(self, x1: Tensor, x2: Tensor) -> Tensor:
+        return reduce(operator.mul, (part(x1, x2) for part in self.parts))
+
+    def diagonal(self, x: Tensor) -> Tensor:
+        return reduce(operator.mul, (part.diagonal(x) for part in self.parts))
+
+
+@dataclass(frozen=True, eq=False)
+class Columns(FrozenKernel):
+    """A kernel that sees only the input columns in an integer tensor, GPyTorch's `active_dims`."""
+
+    base: FrozenKernel
+    columns: Tensor
+
+    def __call__(self, x1: Tensor, x2: Tensor) -> Tensor:
+        return self.base(x1.index_select(-1, self.columns), x2.index_select(-1, self.columns))
+
+    def diagonal(self, x: Tensor) -> Tensor:
+        return self.base.diagonal(x.index_select(-1, self.columns))
+
+
+@dataclass(frozen=True, eq=False)
+class ControlAffine(FrozenKernel):
+    """A `ControlAffineKernel`, on rows [x, u]. Its parts take states."""
+
+    drift: FrozenKernel
+    inputs: tuple[FrozenKernel, ...]
+    state_dim: int
+
+    def __call__(self, x1: Tensor, x2: Tensor) -> Tensor:
+        states, inputs = split_rows(x1, self.state_dim, len(self.inputs))
+        covariance, *gains = self.affine_parts(states, x2)
+        for j, gain in enumerate(gains):
+            covariance = torch.addcmul(covariance, inputs[..., j, None], gain)
+        return covariance
+
+    def diagonal(self, x: Tensor) -> Tensor:
+        states, inputs = split_rows(x, self.state_dim, len(self.inputs))
+        variance = self.drift.diagonal(states)
+        for j, kernel in enumerate(self.inputs):
+            variance = torch.addcmul(variance, inputs[..., j].square(), kernel.diagonal(states))
+        return variance
+
+    def affine_parts(self, states: Tensor, rows: Tensor) -> list[Tensor]:
+        """Return the `... × m × n` covariances of f, g₁, g₂, … at m states with f + g u at n rows [x, u]."""
+        others, inputs = split_rows(rows, self.state_dim, len(self.inputs))
+        gains = (kernel(states, others) * inputs[..., None, :, j] for j, kernel in enumerate(self.inputs))
+        return [self.drift(states, others), *gains]
+
+
+@dataclass(frozen=True, eq=False)
+class Opaque(FrozenKernel):
+    """A private copy of any other GPyTorch kernel, called at GPyTorch's speed."""
+
+    kernel: Kernel
+
+    def __call__(self, x1: Tensor, x2: Tensor) -> Tensor:
+        if x1.shape[-2] == 0 or x2.shape[-2] == 0:
+            return x1.new_zeros(*self.kernel.batch_shape, x1.shape[-2], x2.shape[-2])
+        return self.kernel(x1, x2).to_dense()
+
+    def diagonal(self, x: Tensor) -> Tensor:
+        return self.kernel(x, diag=True).to_dense()
+
+
+def _ones(hyperparameter: Tensor, x: Tensor) -> Tensor:
+    if x.ndim == 2:
+        return x.new_ones(*hyperparameter.shape[:-2], len(x))
+    return x.new_ones(*torch.broadcast_shapes(hyperparameter.shape[:-2], x.shape[:-2]), x.shape[-2])
+
+
+def _moved(value: Any, device: torch.device | str, dtype: torch.dtype) -> Any:
+    match value:
+        case tuple():
+            return tuple(_moved(part, device, dtype) for part in value)
+        case Tensor():
+            return value.to(device, dtype if value.is_floating_point() else value.dtype)
+        case FrozenKernel():
+            return value.to(device, dtype)
+        case Kernel():
+            return copy.deepcopy(value).to(device, dtype)
+        case _:
+            return value

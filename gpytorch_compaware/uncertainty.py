@@ -1,0 +1,39 @@
+"""The split of a variance into what more data and what more computation would remove."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+MAX_SPLIT_SIZE = 10_000
+"""The most observations for which the split is offered."""
+
+
+@dataclass(frozen=True, eq=False)
+class Uncertainty:
+    """Latent variances of one shape, with `combined = mathematical + computational`.
+
+    Attributes:
+        combined: The variance that predictions carry.
+        mathematical: The exact GP's variance. Only more data removes it.
+        computational: The price of stopping early. More computation removes it.
+    """
+
+    combined: Tensor
+    mathematical: Tensor
+    computational: Tensor
+
+    @classmethod
+    def split(cls, combined: Tensor, exact: Tensor) -> "Uncertainty":
+        """Split a combined variance at the exact one, which rounding may have put a little above it."""
+        mathematical = torch.minimum(exact.to(combined), combined)
+        return cls(combined, mathematical, combined - mathematical)
+
+
+def require_splittable(size: int) -> None:
+    """Refuse, before any work is done, to split the uncertainty of `size` observations if they are too many."""
+    if size > MAX_SPLIT_SIZE:
+        raise ValueError(
+            f"Splitting the uncertainty needs the exact solve, which is cubic in the {size:,} observations; "
+            f"the limit is {MAX_SPLIT_SIZE:,}. The combined variance has no such limit."
+        )
