@@ -1,0 +1,114 @@
+"""Loading, changing and saving configs."""
+
+import re
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, TypeVar
+
+from pydantic import ValidationError
+
+from compaware_flight.errors import InputError
+from compaware_flight.files.presets import find_config
+from compaware_flight.files.spelling import respell
+from compaware_flight.files.text import fold
+from compaware_flight.files.versions import FORMAT_VERSION, check_version
+from compaware_flight.files.yaml import format_yaml, parse_yaml, read_yaml
+from compaware_flight.section import Section
+
+Model = TypeVar("Model", bound=Section)
+
+_VERSION_KEY = "format_version"
+_MAX_PROBLEMS = 5
+
+
+def load_config(model: type[Model], source: str | Path | None, overrides: Sequence[str] | None = None) -> Model:
+    """Read and validate a config.
+
+    Keys and choices may be in any letter case. A relative path is relative to the file that holds it, or to the
+    current folder in an override.
+
+    Args:
+        model: The section to build.
+        source: A YAML file, the name of a preset, or None for the defaults.
+        overrides: Texts like `learner.window=500`, applied in order; each value is YAML.
+
+    Raises:
+        InputError: Naming the file, line or key at fault, and the nearest key to an unknown one.
+    """
+    values = {} if source is None else _read_values(model, find_config(source))
+    for text in overrides or ():
+        key, equals, value = text.partition("=")
+        if not equals or not key.strip():
+            raise InputError(f"--set takes KEY=VALUE, as in learner.window=500, not {text!r}")
+        values = _assign(model, values, key, parse_yaml(value, f"--set {key}"), Path.cwd())
+    return _validate(model, values)
+
+
+def override(config: Model, changes: Mapping[str, Any], folder: Path | None = None) -> Model:
+    """Return a validated copy of `config` with each dotted key of `changes` set; paths are relative to `folder`."""
+    values = config.model_dump(mode="json")
+    for key, value in changes.items():
+        values = _assign(type(config), values, key, value, folder or Path.cwd())
+    return _validate(type(config), values)
+
+
+def dump_config(config: Section) -> str:
+    """Return every setting of `config` as YAML that `load_config` reads back to an equal value."""
+    return format_yaml({_VERSION_KEY: FORMAT_VERSION} | config.model_dump(mode="json"))
+
+
+def _read_values(model: type[Section], path: Path) -> dict[str, Any]:
+    values = read_yaml(path)
+    if values is None:
+        return {}
+    if not isinstance(values, dict):
+        raise InputError(f"{path} should hold lines of the form 'key: value', not {_brief(values)}")
+    for key in [key for key in values if fold(str(key)) == _VERSION_KEY]:
+        check_version(values.pop(key), path)
+    try:
+        return respell(values, model, path.parent)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def _assign(model: type[Section], values: dict[str, Any], key: str, value: Any, folder: Path) -> dict[str, Any]:
+    for part in reversed(key.split(".")):
+        value = {part: value}
+    return _merge(values, respell(value, model, folder))
+
+
+def _merge(old: Any, new: Any) -> Any:
+    if not (isinstance(old, dict) and isinstance(new, dict)):
+        return new
+    return old | {key: _merge(old.get(key), value) for key, value in new.items()}
+
+
+def _validate(model: type[Model], values: dict[str, Any]) -> Model:
+    try:
+        return model.model_validate(values)
+    except ValidationError as error:
+        problems = dict.fromkeys(_describe(problem, values) for problem in error.errors())
+        raise InputError("; ".join(list(problems)[:_MAX_PROBLEMS])) from None
+
+
+def _describe(problem: Mapping[str, Any], values: Any) -> str:
+    """Put one of pydantic's findings in the user's terms, leaving out the names it gives to members of a union."""
+    keys = []
+    for part in problem["loc"]:
+        if (isinstance(values, dict) and part in values) or (isinstance(values, list) and part in range(len(values))):
+            keys.append(str(part))
+            values = values[part]
+    given, message = problem["input"], problem["msg"].removeprefix("Value error, ").removeprefix("Input ")
+    if problem["type"] == "missing":
+        keys.append(str(problem["loc"][-1]))
+        message = "is missing"
+    elif isinstance(given, str) and re.fullmatch(r"[-+]?\d+,\d+", given):
+        message = f"{given!r} is not a number; write it with a decimal point and no thousands separator"
+    elif problem["type"] != "value_error":
+        message = f"{message.split(', unable to parse')[0]} (got {_brief(given)})"
+    return f"{'.'.join(keys)}: {message}" if keys else message
+
+
+def _brief(value: object) -> str:
+    text = repr(value)
+    return text if len(text) <= 60 else f"{text[:57]}..."

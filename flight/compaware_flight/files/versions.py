@@ -1,0 +1,16 @@
+"""The version of the files that this package writes."""
+
+from compaware_flight.errors import InputError
+
+FORMAT_VERSION = 1
+
+
+def check_version(found: object, what: object) -> None:
+    """Refuse a file or folder, named `what`, whose format this release does not know."""
+    if type(found) is not int or found < 1:
+        raise InputError(f"{what}: the format version should be {FORMAT_VERSION}, not {found!r}")
+    if found > FORMAT_VERSION:
+        raise InputError(
+            f"{what} has format version {found}, newer than the version {FORMAT_VERSION} that this release reads; "
+            "upgrade gpytorch-compaware"
+        )

@@ -1,0 +1,103 @@
+"""YAML as people expect it: `1e-2` is a number, `010` is ten, `off` and `12:30` are text, and no key appears twice."""
+
+import re
+from pathlib import Path
+from typing import Any, ClassVar
+
+import yaml
+
+from compaware_flight.errors import InputError
+from compaware_flight.files.text import UNDECODABLE, read_text
+
+_MAX_VALUES = 100_000
+_TAG = "tag:yaml.org,2002:"
+_SCALARS = {
+    "null": r"~|null|",
+    "bool": r"true|false",
+    "int": r"[-+]?[0-9]{1,100}",
+    "float": r"[-+]?(\.[0-9]+|[0-9]+(\.[0-9]*)?)(e[-+]?[0-9]+)?|[-+]?\.inf|\.nan",
+    "merge": r"<<",
+}
+# What word processors and web pages put in place of the characters that YAML gives a meaning to.
+_TYPOGRAPHY = str.maketrans({"\u00a0": " ", "\u2212": "-", "\u200b": None, "\ufeff": None, "\x1a": None})
+
+
+class _Loader(yaml.SafeLoader):
+    yaml_implicit_resolvers: ClassVar[dict[Any, Any]] = {}  # type: ignore[misc]
+
+
+class _Dumper(yaml.SafeDumper):
+    """Writes vectors on one line."""
+
+
+def _represent_list(dumper: yaml.SafeDumper, items: list[Any]) -> yaml.Node:
+    flat = not any(isinstance(item, dict | list) for item in items)
+    return dumper.represent_sequence(_TAG + "seq", items, flow_style=flat)
+
+
+for _kind, _pattern in _SCALARS.items():
+    for _side in (_Loader, _Dumper):
+        _side.add_implicit_resolver(_TAG + _kind, re.compile(f"(?:{_pattern})$", re.IGNORECASE), None)
+_Dumper.add_representer(list, _represent_list)
+_Loader.add_constructor(_TAG + "int", lambda _, node: int(node.value))
+
+
+def read_yaml(path: Path) -> Any:
+    """Return the plain values of a YAML file of at most 1 MB."""
+    return parse_yaml(read_text(path), str(path))
+
+
+def parse_yaml(text: str, origin: str) -> Any:
+    """Return the plain values of a YAML text; `origin` names it in errors."""
+    text = "\n".join(line.rstrip() for line in text.translate(_TYPOGRAPHY).split("\n"))
+    try:
+        loader = _Loader(text)
+        root = loader.get_single_node()
+        if root is None:
+            return None
+        _check_nodes(root)
+        return loader.construct_document(root)
+    except yaml.MarkedYAMLError as error:
+        line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
+        problem = ", ".join(filter(None, [error.context, error.problem]))
+        hint = "; indent with spaces, not tabs" if "'\\t'" in problem else ""
+        raise InputError(f"{origin}{line}: {problem}{hint}") from error
+    except yaml.YAMLError as error:
+        raise InputError(f"{origin} is not a YAML text: {str(error).splitlines()[0]}") from error
+    except (RecursionError, ValueError) as error:
+        raise InputError(f"{origin} cannot be read as YAML: {error}") from error
+
+
+def format_yaml(values: Any) -> str:
+    """Return plain values as a text that `parse_yaml` reads back unchanged."""
+    return yaml.dump(values, Dumper=_Dumper, sort_keys=False, allow_unicode=True, width=120)
+
+
+def _check_nodes(root: yaml.Node) -> None:
+    """Refuse repeated keys, undecodable values, and aliases that expand without end."""
+    waiting, seen = [root], 1
+    while waiting:
+        node = waiting.pop()
+        if isinstance(node, yaml.ScalarNode):
+            if UNDECODABLE in node.value:
+                raise _problem(f"{node.value!r} is in an unknown encoding; save the file as UTF-8", node)
+            continue
+        children = node.value
+        if isinstance(node, yaml.MappingNode):
+            _check_keys([key for key, _ in node.value if isinstance(key, yaml.ScalarNode)])
+            children = [child for pair in node.value for child in pair]
+        waiting += children
+        seen += len(children)
+        if seen > _MAX_VALUES:
+            raise _problem(f"more than the limit of {_MAX_VALUES} values", node)
+
+
+def _check_keys(keys: list[yaml.ScalarNode]) -> None:
+    first: dict[str, yaml.ScalarNode] = {}
+    for key in keys:
+        if first.setdefault(key.value, key) is not key:
+            raise _problem(f"the key {key.value!r} is already set on line {first[key.value].start_mark.line + 1}", key)
+
+
+def _problem(text: str, node: yaml.Node) -> yaml.MarkedYAMLError:
+    return yaml.MarkedYAMLError(problem=text, problem_mark=node.start_mark)
