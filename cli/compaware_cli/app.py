@@ -1,0 +1,46 @@
+"""The entry point: the list of commands, and what each kind of failure exits with."""
+
+from collections.abc import Sequence
+from typing import Annotated, NoReturn
+
+import typer
+
+from compaware_cli import terminal
+from compaware_flight.errors import FlightError, InputError
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        terminal.say(f"compaware {version('gpytorch-compaware')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    """Fly, replay and study quadrotors that learn with computation-aware Gaussian processes.
+
+    Exit codes: 0 done, 1 the flight or check failed, 2 bad input.
+    """
+
+
+def main(args: Sequence[str] | None = None) -> None:
+    """Run the command in `args`, by default the process's own, and exit with its code."""
+    try:
+        app(args, prog_name="compaware")
+    except InputError as error:
+        _fail(error, code=2)
+    except (FlightError, OSError) as error:
+        _fail(error, code=1)
+
+
+def _fail(error: Exception, code: int) -> NoReturn:
+    terminal.error(str(error))
+    raise SystemExit(code)

@@ -1,0 +1,81 @@
+"""Printing. Results go to stdout and all else to stderr; no text is ever read as markup or as a terminal escape."""
+
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+
+from rich import box
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
+from rich.table import Table
+from rich.text import Text
+
+_CONTROL_CHARACTERS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff]")
+_UNWRAPPED = 10_000
+
+_stdout = Console()
+_stderr = Console(stderr=True)
+
+
+def say(text: str, style: str = "") -> None:
+    """Print a result on one unbroken line, so that a path in it can be copied."""
+    _stdout.print(_plain(text, style), soft_wrap=True)
+
+
+def note(text: str) -> None:
+    """Tell the user what was skipped or assumed."""
+    _stderr.print(Text("note:", "yellow"), _plain(text), soft_wrap=True)
+
+
+def error(text: str) -> None:
+    """Tell the user why the command stops."""
+    _stderr.print(Text("error:", "bold red"), _plain(text), soft_wrap=True)
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[object]], title: str | None = None) -> None:
+    """Print a table. Cells wrap to fit a terminal, and stay on one line in a pipe or file."""
+    grid = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+    for name in header:
+        grid.add_column(_plain(name), overflow="fold")
+    for row in rows:
+        grid.add_row(*(_plain(str(cell)) for cell in row))
+    if title:
+        say(title, "bold")
+    (_stdout if _stdout.is_terminal else Console(width=_UNWRAPPED)).print(grid)
+
+
+class Advance:
+    """Moves a progress bar. Where there is no terminal to draw in, it prints a line at each quarter instead."""
+
+    def __init__(self, bar: Progress, caption: str) -> None:
+        self._bar = bar
+        self._caption = caption
+        self._task = bar.add_task(_plain(caption).plain, total=None)
+        self._quarters = 0
+
+    def __call__(self, done: float, total: float, caption: str | None = None) -> None:
+        """Show that `done` of `total` is done."""
+        self._caption = caption or self._caption
+        self._bar.update(self._task, completed=done, total=total, description=_plain(self._caption).plain)
+        if self._bar.disable and total > 0 and (quarters := min(int(4 * done / total), 4)) > self._quarters:
+            self._quarters = quarters
+            _stderr.print(_plain(f"{self._caption}: {min(done / total, 1):.0%}"), soft_wrap=True)
+
+
+@contextmanager
+def progress(caption: str) -> Iterator[Advance]:
+    """Show a progress bar for the length of the block, and yield the function that moves it."""
+    columns = TextColumn("{task.description}", markup=False), BarColumn(), TaskProgressColumn(), TimeRemainingColumn()
+    with Progress(
+        *columns,
+        console=_stderr,
+        transient=True,
+        refresh_per_second=4,
+        redirect_stdout=_stdout.is_terminal,
+        disable=not _stderr.is_terminal,
+    ) as bar:
+        yield Advance(bar, caption)
+
+
+def _plain(text: str, style: str = "") -> Text:
+    return Text(_CONTROL_CHARACTERS.sub(lambda match: ascii(match[0])[1:-1], text), style)
