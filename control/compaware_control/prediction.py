@@ -1,0 +1,124 @@
+"""A posterior's mean, and the σ that a controller hedges against.
+
+combined    √(mathematical + computational). It is what the error bound needs, and costs O(n·i).
+split       √mathematical + √computational, the paper's sum. Up to √2 wider, and needs the exact solve.
+agnostic    √mathematical around the unfinished mean. Unsafe: a baseline for comparisons.
+"""
+
+from dataclasses import dataclass
+from typing import Literal, get_args
+
+import torch
+from torch import Tensor
+
+from gpytorch_compaware import Belief, Posterior
+from gpytorch_compaware.checks import require_inputs
+from gpytorch_compaware.kernels.frozen import ControlAffine
+
+Sigma = Literal["combined", "split", "agnostic"]
+
+
+@dataclass(frozen=True, eq=False)
+class AffinePrediction:
+    """The mean as an affine function of the input u, and σ as a cone in it.
+
+    Attributes:
+        mean: `... × outputs × (1 + m)`. The mean of an output is its row times [1; u].
+        factors: `... × outputs × terms × r × (1 + m)`. Its σ is Σ ‖factor [1; u]‖ over the terms: two for `split`,
+            otherwise one.
+    """
+
+    mean: Tensor
+    factors: Tensor
+
+    def at(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the mean and σ, each `... × outputs`, for `... × m` inputs."""
+        point = homogeneous(inputs)
+        spread = (self.factors * point[..., None, None, None, :]).sum(-1)
+        return (self.mean * point.unsqueeze(-2)).sum(-1), torch.linalg.vector_norm(spread, dim=-1).sum(-1)
+
+
+def predict(posterior: Posterior, x: Tensor, sigma: Sigma = "combined") -> tuple[Tensor, Tensor]:
+    """Return the latent mean and σ at `points × d` inputs, each `[outputs ×] points` like `Posterior.predict`."""
+    require_sigma(sigma)
+    mean, combined = posterior.predict(x)
+    if sigma == "combined":
+        return mean, combined.sqrt()
+    parts = posterior.uncertainty(x)
+    std = parts.mathematical.sqrt()
+    return mean, std + parts.computational.sqrt() if sigma == "split" else std
+
+
+def predict_affine(posterior: Posterior, states: Tensor, sigma: Sigma = "combined") -> AffinePrediction:
+    """Return the prediction at `points × state_dim` states for all inputs at once, with leading axes `points × outputs`.
+
+    It is differentiable in the states. Unless the kernel is a `ControlAffineKernel` there is no input, and m is 0.
+    """
+    require_sigma(sigma)
+    cross, prior = _covariances(posterior, states)
+    parts, points = cross.shape[-3:-1]
+    cross = cross.flatten(-3, -2)
+
+    def explained(belief: Belief) -> Tensor:
+        projection = belief.project(cross).unflatten(-2, (parts, points)).transpose(-3, -2)
+        return projection @ projection.mT
+
+    if sigma == "combined":
+        terms = [prior.diag_embed() - explained(posterior.belief)]
+    else:
+        by_data = explained(posterior.exact)
+        terms = [prior.diag_embed() - by_data]
+        if sigma == "split":
+            terms.append(by_data - explained(posterior.belief))
+    factors = _root(torch.stack(torch.broadcast_tensors(*terms), -3), prior.unsqueeze(-2))
+
+    outputs = posterior.targets.shape[:-1].numel()
+    mean = posterior.belief.mean(cross).reshape(outputs, parts, points) + _prior_mean(posterior, states, parts)
+    return AffinePrediction(mean.permute(2, 0, 1), factors.expand(outputs, *factors.shape[-4:]).transpose(0, 1))
+
+
+def homogeneous(inputs: Tensor) -> Tensor:
+    """Return [1; u] for `... × m` inputs."""
+    return torch.nn.functional.pad(inputs, (1, 0), value=1.0)
+
+
+def require_sigma(sigma: str) -> None:
+    """Refuse an unknown way to take σ."""
+    if sigma not in get_args(Sigma):
+        raise ValueError(f"sigma must be one of {', '.join(get_args(Sigma))}; got {sigma!r}.")
+
+
+def _covariances(posterior: Posterior, states: Tensor) -> tuple[Tensor, Tensor]:
+    """Return, for f, g₁, g₂, …, the `... × parts × points × n` covariance with the data and `... × points × parts` variance."""
+    kernel = posterior.kernel
+    if isinstance(kernel, ControlAffine):
+        require_inputs(states, kernel.state_dim)
+        crosses, parts = kernel.affine_parts(states, posterior.inputs), [kernel.drift, *kernel.inputs]
+    else:
+        require_inputs(states, posterior.inputs.shape[-1])
+        crosses, parts = [kernel(states, posterior.inputs)], [kernel]
+    variances = torch.broadcast_tensors(*(part.diagonal(states) for part in parts))
+    return torch.stack(torch.broadcast_tensors(*crosses), -3), torch.stack(variances, -1)
+
+
+def _prior_mean(posterior: Posterior, states: Tensor, parts: int) -> Tensor | float:
+    """Return the `outputs × parts × points` coefficients of the prior mean, from its values at u = 0 and each axis."""
+    if posterior.prior_mean is None:
+        return 0.0
+    probes = torch.eye(parts, dtype=states.dtype, device=states.device)[:, 1:].repeat_interleave(len(states), 0)
+    values = posterior.prior_mean(torch.cat([states.repeat(parts, 1), probes], -1)).reshape(-1, parts, len(states))
+    return torch.cat([values[:, :1], values[:, 1:] - values[:, :1]], 1)
+
+
+def _root(covariance: Tensor, prior_variance: Tensor) -> Tensor:
+    """Return F with FᵀF at least the covariance, which may be singular or, by rounding, slightly indefinite.
+
+    Rounding is relative to the prior variance, so the factorisation works in those units and stays accurate where
+    the prior vanishes, as a linear kernel's does at an equilibrium.
+    """
+    precision = torch.finfo(covariance.dtype)
+    scale = prior_variance.clamp_min(precision.tiny / precision.eps).sqrt()
+    relative = covariance / scale.unsqueeze(-1) / scale.unsqueeze(-2)
+    deficit = torch.linalg.eigvalsh(relative.detach().nan_to_num(0.0, 0.0, 0.0))[..., :1].clamp_max(0).neg()
+    lifted = relative + (2 * deficit + 16 * precision.eps).expand(relative.shape[:-1]).diag_embed()
+    return torch.linalg.cholesky_ex(lifted).L.mT * torch.where(prior_variance > 0, scale, 0.0).unsqueeze(-2)
