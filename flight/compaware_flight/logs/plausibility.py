@@ -1,0 +1,36 @@
+"""Notes on what looks wrong in a log that can be read: gaps, and signs of a mistaken unit, frame or mass."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from compaware_flight.logs.recording import count
+from compaware_flight.state import GRAVITY, Array, Track
+
+
+def doubts(tracks: Sequence[Track], mass: float, period: float) -> Iterator[str]:
+    """Yield a note for each finding, given the mass in kg and the usual step between samples in s."""
+    steps = np.concatenate([np.diff(track.time) for track in tracks])
+    gaps = steps > max(3.5 * period, 0.1)
+    if gaps.any():
+        yield f"The airborne data has {count(gaps.sum(), 'gap')}, of up to {steps.max():.2g} s."
+
+    load = np.median(np.concatenate([track.thrust for track in tracks])) / (mass * GRAVITY)
+    if not 0.5 < load < 2:
+        yield f"Thrust is typically {load:.2g} times the weight; check the mass and the unit of thrust."
+
+    agreements = np.concatenate([_agreements(track, max(1, round(0.2 / period))) for track in tracks])
+    if len(agreements) > 10 and not 0.5 < (agreement := np.median(agreements)) < 2:
+        yield (
+            f"Position changes {agreement:.2g} times as fast as the velocity says; "
+            "check log.time_unit, log.length_unit and log.velocity."
+        )
+
+
+def _agreements(track: Track, stride: int) -> Array:
+    """Return, for each span of `stride` samples in motion, the distance moved as a share of the distance expected."""
+    time, position, velocity = track.time[::stride], track.position[::stride], track.velocity[::stride]
+    mean = (velocity[1:] + velocity[:-1]) / 2
+    moving = np.linalg.norm(mean, axis=1) > 0.2
+    along = (np.diff(position, axis=0) * mean).sum(axis=1) / np.diff(time)
+    return along[moving] / (mean[moving] ** 2).sum(axis=1)
