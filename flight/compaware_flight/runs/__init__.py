@@ -6,14 +6,12 @@ from compaware_flight.runs.folder import (
     CONFIG,
     EVENTS,
     FLIGHT,
-    FORMAT_VERSION,
     REPORT,
     SUMMARY,
     TLOG,
     new_folder,
     read_summary,
     write_atomically,
-    write_config,
     write_summary,
 )
 
@@ -22,7 +20,6 @@ __all__ = [
     "CONFIG",
     "EVENTS",
     "FLIGHT",
-    "FORMAT_VERSION",
     "REPORT",
     "SUMMARY",
     "TLOG",
@@ -30,6 +27,5 @@ __all__ = [
     "new_folder",
     "read_summary",
     "write_atomically",
-    "write_config",
     "write_summary",
 ]

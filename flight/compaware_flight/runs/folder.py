@@ -8,12 +8,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import yaml
-from pydantic import BaseModel
-
 from compaware_flight.errors import InputError
-
-FORMAT_VERSION = 1
+from compaware_flight.files import FORMAT_VERSION, check_version
 
 CHECKPOINT = "checkpoint.pt"
 CONFIG = "config.yaml"
@@ -70,12 +66,6 @@ def write_atomically(path: Path, data: str | bytes) -> None:
         partial.unlink(missing_ok=True)
 
 
-def write_config(folder: Path, config: BaseModel) -> None:
-    """Store every key of a config, defaults included, so that the run can be repeated."""
-    keys = config.model_dump(mode="json")
-    write_atomically(folder / CONFIG, yaml.safe_dump(keys, sort_keys=False, allow_unicode=True))
-
-
 def write_summary(folder: Path, kind: str, fields: Mapping[str, Any]) -> dict[str, Any]:
     """Store the results of a run as strict JSON, and return them as `read_summary` will.
 
@@ -100,11 +90,5 @@ def read_summary(folder: Path) -> dict[str, Any]:
         raise InputError(f"{folder} is not a run folder: cannot read {SUMMARY} ({error.strerror})") from error
     except ValueError as error:
         raise InputError(f"{path} is damaged: {error}") from error
-    if not isinstance(summary, dict) or not isinstance(summary.get("version"), int):
-        raise InputError(f"{path} has no format version, so it is not the summary of a run")
-    if summary["version"] > FORMAT_VERSION:
-        raise InputError(
-            f"{path} has format version {summary['version']}, and this release reads up to {FORMAT_VERSION}; "
-            "upgrade gpytorch-compaware"
-        )
+    check_version(summary.get("version") if isinstance(summary, dict) else None, path)
     return summary

@@ -38,7 +38,7 @@ def test_a_summary_is_strict_json(tmp_path):
     [
         (None, "not a run folder"),
         ("{", "damaged"),
-        ("[]", "no format version"),
+        ("[]", "format version should be"),
         (json.dumps({"version": 2}), "upgrade"),
     ],
 )
