@@ -1,0 +1,5 @@
+"""A Gaussian process over a sliding window."""
+
+from gpytorch_compaware.streaming.streaming_gp import StreamingGP
+
+__all__ = ["StreamingGP"]
