@@ -8,60 +8,67 @@ import clarabel
 import numpy as np
 import torch
 from scipy.sparse import csc_matrix
-from torch import Tensor
 
+from compaware_control.cone.layout import Layout
 from compaware_control.cone.problem import ConeProblem, Solution, Status
-from compaware_control.cone.program import Attempt, Layout, Program, standard_form
-from compaware_control.prediction import homogeneous
+from compaware_control.cone.program import PLAIN, Array, Arrays, Attempt, Program, standard_form
 
 TOLERANCES = {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_feas": 1e-10}
 _RECHECK = 1e-6  # the violation, relative to a constraint's terms, that counts as rounding
 _ANSWERED = (clarabel.SolverStatus.Solved, clarabel.SolverStatus.AlmostSolved)
 
-Refiner = Callable[[Program, Tensor], Tensor]
 
-
-@torch.no_grad()
 def solve(problem: ConeProblem) -> Solution:
     """Solve each problem of a batch on its own. No gradient flows; for that use `solve_differentiably`.
 
     The solver runs on the CPU in float64. The answer has the device and dtype of the problem.
     """
-    return solve_with(problem, lambda _, steps: steps)
+    return solve_with(problem, PLAIN, lambda _, steps: steps)
 
 
-def solve_with(problem: ConeProblem, refine: Refiner) -> Solution:
+@np.errstate(all="ignore")  # a non-finite problem is reported by its status
+def solve_with(problem: ConeProblem, arrays: Arrays, refine: Callable[[Program, np.ndarray], Array]) -> Solution:
     """Solve and recheck a batch, passing each program and Clarabel's answers to it through `refine`."""
-    usual = standard_form(problem)
-    inputs = _inputs(usual, refine(usual, _steps(usual, usual.needed)))
-    solution = _rechecked(problem, usual, inputs)
-    has_slack = any(constraint.penalty is not None for constraint in problem.constraints)
-    for attempt in [Attempt.SATURATED, Attempt.SOFTENED] if has_slack else [Attempt.SOFTENED]:
-        unsolved = solution.status.reshape(-1) >= Status.INFEASIBLE
-        if not unsolved.any():
-            break
-        program = standard_form(problem, attempt)
-        retried = _inputs(program, refine(program, _steps(program, unsolved)))
-        inputs = torch.where(unsolved.unsqueeze(-1), retried, inputs)
-        solution = _rechecked(problem, usual, inputs)
-    return solution
+
+    def answer(program: Program, wanted: np.ndarray) -> Array:
+        steps = _steps(arrays.to_numpy(program.matrix), program, wanted)
+        known = refine(program, np.where(np.isnan(steps), 0.0, steps))  # NaN must not reach the others' gradients
+        inputs = program.chart[..., 0] + (program.chart[..., 1:] @ known[..., None])[..., 0]
+        return inputs + arrays.from_numpy(_inward(program, arrays.to_numpy(inputs)) + 0 * steps)
+
+    usual = standard_form(problem, arrays)
+    soft = np.array([constraint.penalty is not None for constraint in problem.constraints])
+    inputs = answer(usual, usual.needed)
+    status, margin = _recheck(usual, arrays.to_numpy(inputs), soft)
+    for attempt in (Attempt.SATURATED, Attempt.SOFTENED):
+        unsolved = status >= Status.INFEASIBLE.value
+        if unsolved.any() and (attempt is Attempt.SOFTENED or soft.any()):
+            rows = arrays.from_numpy(unsolved)
+            inputs[rows] = answer(standard_form(problem, arrays, attempt), unsolved)[rows]
+            status, margin = _recheck(usual, arrays.to_numpy(inputs), soft)
+
+    like, batch = problem.constraints[0].affine, problem.batch_shape
+    return Solution(
+        arrays.to_tensor(inputs.reshape(*batch, usual.layout.inputs)).to(like),
+        torch.from_numpy(status.reshape(batch)).to(like.device),
+        torch.from_numpy(margin.reshape(*batch, len(soft))).to(like),
+    )
 
 
-def _steps(program: Program, wanted: Tensor) -> Tensor:
+def _steps(matrices: np.ndarray, program: Program, wanted: np.ndarray) -> np.ndarray:
     """Return the `batch × m` scaled inputs: zero where they are not wanted, NaN where Clarabel has no answer."""
-    matrices, efforts = program.matrix.numpy(force=True), program.effort.tolist()
     steps = np.zeros((len(matrices), program.layout.inputs))
-    for index in np.flatnonzero(wanted.numpy(force=True)):
-        steps[index] = _clarabel(matrices[index], efforts[index], program.layout)
-    return torch.from_numpy(steps).to(wanted.device)
+    for index in wanted.nonzero()[0]:
+        steps[index] = _clarabel(matrices[index], program.effort[index], program.layout)
+    return steps
 
 
 def _clarabel(matrix: np.ndarray, effort: float, layout: Layout) -> list[float] | float:
-    if not np.isfinite(matrix).all():
+    if not math.isfinite(matrix.sum()):
         return math.nan
     slopes = matrix[:, 1:].T
     columns, rows = slopes.nonzero()
-    starts = np.searchsorted(columns, np.arange(len(slopes) + 1))
+    starts = columns.searchsorted(np.arange(len(slopes) + 1))
     sparse = csc_matrix((-slopes[columns, rows], rows, starts), shape=slopes.T.shape)
     cost, cones, settings = _structure(layout, effort)
     result = clarabel.DefaultSolver(cost, [0.0] * len(slopes), sparse, matrix[:, 0].tolist(), cones, settings).solve()
@@ -71,33 +78,27 @@ def _clarabel(matrix: np.ndarray, effort: float, layout: Layout) -> list[float] 
 @lru_cache(maxsize=32)
 def _structure(layout: Layout, effort: float) -> tuple[csc_matrix, list[object], clarabel.DefaultSettings]:
     cost = csc_matrix(np.diag([effort**2] * layout.inputs + [1.0] * layout.constraints + [0.0] * layout.cones))
-    cones = [clarabel.NonnegativeConeT(layout.linear)] + [
-        clarabel.SecondOrderConeT(1 + layout.cone_rows)
-    ] * layout.cones
+    cones = [clarabel.SecondOrderConeT(1 + layout.cone_rows)] * layout.cones
     settings = clarabel.DefaultSettings()
     settings.verbose = False
     for name, tolerance in TOLERANCES.items():
         setattr(settings, name, tolerance)
-    return cost, cones, settings
+    return cost, [clarabel.NonnegativeConeT(layout.linear), *cones], settings
 
 
-def _inputs(program: Program, steps: Tensor) -> Tensor:
-    """Return the inputs at scaled steps. A missing answer stays NaN without reaching the gradient of the others."""
-    missing = steps.isnan()
-    inputs = (program.chart * homogeneous(steps.masked_fill(missing, 0.0)).unsqueeze(-2)).sum(-1)
-    return inputs.masked_fill(missing, math.nan)
+def _inward(program: Program, inputs: np.ndarray) -> np.ndarray:
+    """Return the step back from any face of the limits that the solver has overshot by a rounding error."""
+    faces = program.original[:, program.layout.constraints : program.layout.linear]
+    normals = faces[..., 1:]
+    excess = -(faces[..., :1] + normals @ inputs[..., None])
+    return np.where(excess > 0, excess * normals / (normals * normals).sum(-1, keepdims=True), 0.0).sum(-2)
 
 
-def _rechecked(problem: ConeProblem, program: Program, inputs: Tensor) -> Solution:
-    """Return the verdict on `batch × m` inputs, judged from the problem's own data."""
-    like = problem.constraints[0].affine
-    if problem.limits is not None:  # the solver may end a rounding error outside a face
-        matrix, bound = problem.limits.matrix.to(inputs), problem.limits.bound.to(inputs)
-        excess = (inputs @ matrix.mT - bound).clamp_min(0) / matrix.square().sum(-1).clamp_min(1e-300)
-        inputs = inputs - (excess @ matrix).detach()
-    inputs = inputs.to(like.dtype).view(*like.shape[:-1], program.layout.inputs)
-    margin = torch.stack([constraint.margin(inputs.detach()) for constraint in problem.constraints], -1).detach()
-    price = [Status.INFEASIBLE if each.penalty is None else Status.RELAXED for each in problem.constraints]
-    violated = margin < -_RECHECK * program.scale.view(margin.shape)
-    status = (violated * like.new_tensor(price, dtype=torch.long)).masked_fill(~margin.isfinite(), Status.FAILED)
-    return Solution(inputs, status.amax(-1), margin)
+def _recheck(program: Program, inputs: np.ndarray, soft: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the status and the margins of `batch × m` inputs, from the problem's own numbers."""
+    layout = program.layout
+    values = program.original[..., 0] + (program.original[..., 1:] @ inputs[..., None])[..., 0]
+    margin = (values[:, : layout.linear] - layout.cone_lengths(values * values))[:, : layout.constraints]
+    violated = margin < -_RECHECK * program.scale[:, : layout.constraints]
+    status = violated * np.where(soft, Status.RELAXED.value, Status.INFEASIBLE.value)
+    return np.where(np.isfinite(margin), status, Status.FAILED.value).max(-1), margin

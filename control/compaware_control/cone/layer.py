@@ -4,14 +4,17 @@ import importlib.util
 import sys
 from functools import lru_cache
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from compaware_control.cone.direct import TOLERANCES, solve_with
+from compaware_control.cone.layout import Layout
 from compaware_control.cone.problem import ConeProblem, Solution
-from compaware_control.cone.program import Layout, Program
+from compaware_control.cone.program import DIFFERENTIABLE, Program
 
 _SOLVER = {"solve_method": "Clarabel", "n_jobs_forward": 1, **TOLERANCES}
+_AGREEMENT = 1e-2
 _DERIVATIVE = {"n_jobs_backward": 1}  # diffcp rejects this unless it is asked for a derivative
 
 
@@ -25,7 +28,7 @@ def solve_differentiably(problem: ConeProblem) -> Solution:
         ImportError: If cvxpylayers is not installed.
     """
     require_layer()
-    return solve_with(problem, _through_layer)
+    return solve_with(problem, DIFFERENTIABLE, _through_layer)
 
 
 def require_layer() -> None:
@@ -57,10 +60,15 @@ def cone_layer(layout: Layout) -> torch.nn.Module:
     return CvxpyLayer(statement, parameters=[matrix, effort], variables=[step], solver_args=_SOLVER)
 
 
-def _through_layer(program: Program, steps: Tensor) -> Tensor:
-    solvable = steps.isfinite().all(-1) & steps.ne(0).any(-1)
+def _through_layer(program: Program, screened: np.ndarray) -> Tensor:
+    """Return the layer's answers where Clarabel's are not zero. Should the layer fail, Clarabel's answer stands."""
+    steps = torch.from_numpy(screened)
+    solvable = steps.ne(0).any(-1)
     if not solvable.any():
-        return steps + 0 * program.matrix.nan_to_num(0.0, 0.0, 0.0)[:, :1, 0]  # keeps `backward` possible
-    matrix, effort = program.matrix[solvable].cpu(), program.effort[solvable].cpu()
-    (solved,) = cone_layer(program.layout)(matrix, effort, solver_args=_DERIVATIVE if matrix.requires_grad else {})
-    return steps.index_put((solvable,), solved.to(steps))
+        return steps + 0 * program.matrix[:, :1, 0].nan_to_num(0.0, 0.0, 0.0)  # keeps `backward` possible
+    matrix, effort = program.matrix[solvable], torch.from_numpy(program.effort)[solvable]
+    with torch.device("cpu"):
+        (solved,) = cone_layer(program.layout)(matrix, effort, solver_args=_DERIVATIVE if matrix.requires_grad else {})
+    expected = steps[solvable]
+    agrees = (solved - expected).norm(dim=-1, keepdim=True) <= _AGREEMENT * expected.norm(dim=-1, keepdim=True)
+    return steps.index_put((solvable,), torch.where(agrees, solved, expected))

@@ -97,6 +97,11 @@ class ConeProblem:
         if self.limits is not None and self.limits.dim != m:
             raise ValueError(f"The limits are on {self.limits.dim} inputs, but the constraints on {m}.")
 
+    @property
+    def batch_shape(self) -> torch.Size:
+        """The leading axes `...`."""
+        return self.constraints[0].affine.shape[:-1]
+
 
 class Status(IntEnum):
     """What became of one state, from best to worst.
@@ -137,6 +142,14 @@ class Solution:
     def satisfied(self) -> Tensor:
         """`...`, true where every constraint holds without slack."""
         return self.status == Status.SATISFIED
+
+
+def weight_root(weight: Tensor) -> Tensor:
+    """Return R with uᵀ weight u = ‖R u‖², refusing a weight that is not positive definite."""
+    root, failed = torch.linalg.cholesky_ex((weight + weight.mT) / 2, upper=True)
+    if failed:
+        raise ValueError(f"weight must be positive definite, got {weight.tolist()}.")
+    return root
 
 
 def require_penalty(penalty: Tensor | float | None) -> None:

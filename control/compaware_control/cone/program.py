@@ -6,23 +6,45 @@ With v the scaled input, s the scaled slacks, and a variable in t for the length
 
     minimise ‖[effort · v; s]‖    subject to    matrix [1; v; s; t]  in  (non-negative orthant) × (second-order cones).
 
-The units do not change the answer, so no gradient flows through them.
+The units do not change the answer, so no gradient flows through them. The rest is indexing and products, which read
+the same on torch tensors, when gradients are wanted, and on NumPy arrays, which are several times faster at this size.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum, auto
-from functools import lru_cache
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
-from torch.linalg import vector_norm
-from torch.nn.functional import pad
 
-from compaware_control.cone.problem import ConeProblem
+from compaware_control.cone.layout import Layout, layout_of
+from compaware_control.cone.problem import ConeProblem, weight_root
+
+Array = Any  # a float64 NumPy array or CPU tensor, as the `Arrays` in use decide
 
 _LEAST_STEP = 1e-3  # of a violated constraint's terms: a smaller unit would only magnify their rounding
 _GIVE = 1e-3  # how readily a hard constraint takes slack once it has proved infeasible, relative to its slope
 _TINY = 1e-300
+
+
+@dataclass(frozen=True)
+class Arrays:
+    """The conversions into and out of the kind of array that a program is built from."""
+
+    from_tensor: Callable[[Tensor], Array]
+    to_tensor: Callable[[Array], Tensor]
+    from_numpy: Callable[[np.ndarray], Array]
+    to_numpy: Callable[[Array], np.ndarray]
+
+
+def _values(tensor: Tensor) -> np.ndarray:
+    return tensor.numpy(force=True)
+
+
+PLAIN = Arrays(_values, torch.from_numpy, np.asarray, np.asarray)
+DIFFERENTIABLE = Arrays(lambda tensor: tensor.cpu().double(), lambda tensor: tensor, torch.from_numpy, _values)
 
 
 class Attempt(Enum):
@@ -39,140 +61,101 @@ class Attempt(Enum):
     SOFTENED = auto()
 
 
-@dataclass(frozen=True)
-class Layout:
-    """The sizes that fix a program's structure."""
-
-    inputs: int
-    constraints: int
-    faces: int
-    cones_each: int
-    cone_rows: int
-
-    @property
-    def costed(self) -> int:
-        """The length of [v; s]."""
-        return self.inputs + self.constraints
-
-    @property
-    def cones(self) -> int:
-        """The number of second-order cones, which is the length of t."""
-        return self.constraints * self.cones_each
-
-    @property
-    def linear(self) -> int:
-        """The number of leading rows that must be non-negative."""
-        return self.constraints + self.faces
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        """The shape of the matrix."""
-        return self.linear + self.cones * (1 + self.cone_rows), 1 + self.costed + self.cones
-
-
 @dataclass(frozen=True, eq=False)
 class Program:
-    """A flat batch of problems in standard form, in float64.
+    """A flat batch of problems in standard form.
 
     Attributes:
         layout: Their common structure.
         matrix: `batch × rows × columns`.
         effort: `batch`, the weight of v in the cost.
         chart: `batch × m × (1 + m)`. The input is this times [1; v].
-        scale: `batch × constraints`, the size of each constraint's terms.
+        original: `batch × rows × (1 + m)`, the rows in terms of [1; u] and before any scaling.
+        scale: `batch × linear rows`, the size of each one's terms.
         needed: `batch`, false where the reference is already the answer.
     """
 
     layout: Layout
-    matrix: Tensor
-    effort: Tensor
-    chart: Tensor
-    scale: Tensor
-    needed: Tensor
+    matrix: Array
+    effort: np.ndarray
+    chart: Array
+    original: np.ndarray
+    scale: np.ndarray
+    needed: np.ndarray
 
 
-def standard_form(problem: ConeProblem, attempt: Attempt = Attempt.USUAL) -> Program:
-    """Return the program of a problem, differentiable in all its data."""
-    chart, linear, cones = _centred(problem)
-    batch, count, cones_each, cone_rows, width = cones.shape
-    layout = Layout(width - 1, count, linear.shape[1] - count, cones_each, cone_rows)
-    softness = _softness(problem, linear)
-    step, scale, softness = _units(linear.detach(), cones.detach(), softness, attempt)
+def standard_form(problem: ConeProblem, arrays: Arrays, attempt: Attempt = Attempt.USUAL) -> Program:
+    """Return the program of a problem."""
+    layout = layout_of(problem)
+    original = _rows(problem, layout, arrays)
+    chart = _chart(problem, original, arrays)
+    centred = original @ chart
+    batch, _, width = centred.shape
+    count = layout.constraints
 
-    needed = step != 0
-    step = torch.where(needed, step, 1.0)
-    columns = pad(step.unsqueeze(-1).expand(batch, layout.inputs), (1, 0), value=1.0).unsqueeze(-2)
-    matrix = _skeleton(layout, linear.device).repeat(batch, 1, 1)
-    matrix[:, : layout.linear, :width] = linear * columns / -scale.unsqueeze(-1)
-    scale = scale[:, :count]
-    give, effort = softness * step.unsqueeze(-1) / scale, torch.ones_like(step)
+    violation, size, slope = _measure(arrays.to_numpy(centred), layout)
+    softness = _softness(problem, batch, arrays)
+    if attempt is Attempt.SOFTENED:
+        reach, stated = np.where(slope > 0, slope, size)[:, :count], arrays.to_numpy(softness)
+        softness = arrays.from_numpy(np.where(stated > 0, np.maximum(stated, reach), _GIVE * reach))
+    slope[:, :count] += arrays.to_numpy(softness)
+    distance = np.where(slope > 0, np.maximum(violation, _LEAST_STEP * size) / slope, 1.0)
+    step = np.where(violation <= 0, 0.0, distance).max(-1, keepdims=True)
+    scale = np.maximum(size, step * slope) + _TINY
+
+    give, effort = softness * arrays.from_numpy(step / scale[:, :count]), np.ones(batch)
     if attempt is not Attempt.USUAL:
-        effort = torch.where(give > 0, give.detach(), 1.0).amin(-1).clamp_max(1)
-        give = give / effort.unsqueeze(-1)
-    matrix[:, :count, width : width + count] = give.diag_embed()
-    blocks = matrix[:, layout.linear :].view(batch, count, cones_each, 1 + cone_rows, layout.shape[1])
-    blocks[..., 1:, :width] = cones * (columns / scale.unsqueeze(-1))[:, :, None, None]
-    return Program(layout, matrix, effort, chart * columns, scale, needed)
+        effort = np.where(arrays.to_numpy(give) > 0, arrays.to_numpy(give), 1.0).min(-1).clip(max=1)
+        give = give / arrays.from_numpy(effort[:, None])
+    units = np.ones((batch, 1, width))
+    units[:, 0, 1:] = step
+    matrix = arrays.from_numpy(layout.skeleton.repeat(batch, 0))
+    matrix[:, :, :width] = centred * arrays.from_numpy(units / scale[:, layout.owners, None])
+    for index in range(count):
+        matrix[:, index, width + index] = give[:, index]
+    chart = chart[:, 1:] * arrays.from_numpy(units)
+    return Program(layout, matrix, effort, chart, arrays.to_numpy(original), scale, step[:, 0] != 0)
 
 
-def _centred(problem: ConeProblem) -> tuple[Tensor, Tensor, Tensor]:
-    """Return the map from [1; v] to u that makes the cost ‖v‖², and the linear rows and cones in terms of [1; v]."""
-    first = problem.constraints[0]
-    batch, width = first.affine.shape[:-1].numel(), first.affine.shape[-1]
-    linear = torch.stack([each.affine for each in problem.constraints], -2).double().reshape(batch, -1, width)
-    cones = torch.stack([each.cones for each in problem.constraints], -4).double()
-    cones = cones.reshape(batch, *cones.shape[-4:])
-    if problem.limits is not None:
-        faces = torch.cat([-problem.limits.bound.unsqueeze(-1), problem.limits.matrix], -1).to(linear)
-        linear = torch.cat([linear, faces.expand(batch, -1, -1)], 1)
-
-    chart = torch.eye(width, dtype=linear.dtype, device=linear.device).repeat(batch, 1, 1)
-    if problem.reference is not None:
-        chart[:, 1:, 0] = problem.reference.reshape(-1, width - 1)
-    if problem.weight is not None:
-        chart[:, 1:, 1:] = torch.linalg.inv(weight_root(problem.weight.to(linear)))
-    return chart[:, 1:], linear @ chart, (cones.flatten(1, 3) @ chart).view(cones.shape)
-
-
-def weight_root(weight: Tensor) -> Tensor:
-    """Return R with uᵀ weight u = ‖R u‖², refusing a weight that is not positive definite."""
-    root, failed = torch.linalg.cholesky_ex((weight + weight.mT) / 2, upper=True)
-    if failed:
-        raise ValueError(f"weight must be positive definite, got {weight.tolist()}.")
-    return root
-
-
-def _softness(problem: ConeProblem, like: Tensor) -> Tensor:
-    """Return 1/√penalty for each constraint: the slack that costs as much as a unit step of the input."""
-    softness = like.new_zeros(len(problem.constraints))
+def _rows(problem: ConeProblem, layout: Layout, arrays: Arrays) -> Array:
+    """Return the `batch × rows × (1 + m)` coefficients of [1; u], in the order that the layout describes."""
+    batch, width = problem.batch_shape.numel(), 1 + layout.inputs
+    rows = arrays.from_numpy(np.zeros((batch, layout.shape[0], width)))
+    cones = layout.split_cones(rows)
     for index, constraint in enumerate(problem.constraints):
-        if constraint.penalty is not None:
-            softness[index] = constraint.penalty**-0.5
+        rows[:, index] = -arrays.from_tensor(constraint.affine).reshape(batch, width)
+        shape = (batch, layout.cones_each, layout.cone_rows, width)
+        cones[:, index, :, 1:] = arrays.from_tensor(constraint.cones).reshape(shape)
+    if problem.limits is not None:
+        rows[:, layout.constraints : layout.linear, 0] = arrays.from_tensor(problem.limits.bound)
+        rows[:, layout.constraints : layout.linear, 1:] = -arrays.from_tensor(problem.limits.matrix)
+    return rows
+
+
+def _chart(problem: ConeProblem, rows: Array, arrays: Arrays) -> Array:
+    """Return the map from [1; w] to [1; u] under which the cost of the input is ‖w‖²."""
+    batch, _, width = rows.shape
+    chart = arrays.from_numpy(np.eye(width)[None].repeat(batch, 0))
+    if problem.reference is not None:
+        chart[:, 1:, 0] = arrays.from_tensor(problem.reference).reshape(-1, width - 1)
+    if problem.weight is not None:
+        chart[:, 1:, 1:] = arrays.from_tensor(weight_root(problem.weight).inverse())
+    return chart
+
+
+def _softness(problem: ConeProblem, batch: int, arrays: Arrays) -> Array:
+    """Return 1/√penalty for each constraint: the slack that costs as much as a unit step of the input."""
+    softness = arrays.from_numpy(np.zeros((batch, len(problem.constraints))))
+    for index, penalty in enumerate(constraint.penalty for constraint in problem.constraints):
+        if penalty is not None:
+            softness[:, index] = (arrays.from_tensor(penalty) if isinstance(penalty, Tensor) else penalty) ** -0.5
     return softness
 
 
-def _units(linear: Tensor, cones: Tensor, softness: Tensor, attempt: Attempt) -> tuple[Tensor, Tensor, Tensor]:
-    """Return a lower estimate of the step from the reference, the size of each linear row, and the softness."""
-    count = cones.shape[1]
-    faces = (0, linear.shape[1] - count)
-    spread = pad(vector_norm(cones[..., 0], dim=-1).sum(-1), faces)
-    slope = vector_norm(linear[..., 1:], dim=-1) + pad(vector_norm(cones[..., 1:], dim=(-3, -2, -1)), faces)
-    violation, size = linear[..., 0] + spread, linear[..., 0].abs() + spread
-    if attempt is Attempt.SOFTENED:
-        reach = torch.where(slope > 0, slope, size)[:, :count]
-        softness = torch.where(softness > 0, softness.maximum(reach), _GIVE * reach)
-    slope = slope + pad(softness.detach(), faces)
-    steps = torch.where(slope > 0, torch.maximum(violation, _LEAST_STEP * size) / slope, 1.0)
-    step = torch.where(violation <= 0, 0.0, steps).amax(-1)
-    return step, torch.maximum(size, step.unsqueeze(-1) * slope).clamp_min(_TINY), softness
-
-
-@lru_cache(maxsize=32)
-def _skeleton(layout: Layout, device: torch.device) -> Tensor:
-    """Return the entries that do not depend on the data: each t bounds its cone and is charged to its constraint."""
-    matrix = torch.zeros(layout.shape, dtype=torch.float64, device=device)
-    for cone in range(layout.cones):
-        column = 1 + layout.costed + cone
-        matrix[cone // layout.cones_each, column] = -1
-        matrix[layout.linear + cone * (1 + layout.cone_rows), column] = 1
-    return matrix
+def _measure(centred: np.ndarray, layout: Layout) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return each linear row's violation at the reference, the size of its terms there, and its greatest slope."""
+    offset, squares = centred[:, : layout.linear, 0], centred * centred
+    spread = layout.cone_lengths(squares[..., 0])
+    steepness = squares[..., 1:].sum(-1)
+    slope = np.sqrt(steepness[:, : layout.linear]) + layout.cone_lengths(steepness)
+    return spread - offset, spread + np.abs(offset), slope
