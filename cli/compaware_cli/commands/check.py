@@ -1,0 +1,48 @@
+"""`compaware check`."""
+
+from typing import Annotated
+
+import typer
+
+from compaware_cli import terminal
+from compaware_cli.options import Config, Overrides
+
+Address = Annotated[
+    str,
+    typer.Option(
+        "--connect",
+        metavar="ADDRESS",
+        help="The autopilot: udp:HOST:PORT to listen, udpout:HOST:PORT, tcp:HOST:PORT, or /dev/DEVICE:BAUD.",
+    ),
+]
+
+_STYLES = {"ok": "green", "warning": "yellow", "danger": "bold red"}
+
+
+def check(address: Address, config: Config = None, overrides: Overrides = None) -> None:
+    """Check that an autopilot is ready to fly, changing nothing.
+
+    Prints each finding with its fix, and exits with code 1 on one that would make `fly` refuse. Give the flight's
+    CONFIG, so that its motion capture and rates are checked too.
+    """
+    from compaware_flight.clock import RealClock
+    from compaware_flight.config import FlightConfig
+    from compaware_flight.errors import FlightError
+    from compaware_flight.files import load_config
+    from compaware_flight.link import Link, Severity, preflight
+    from compaware_flight.mocap import open_mocap
+
+    settings = load_config(FlightConfig, config, overrides)
+    with open_mocap(settings.mocap) as feed, Link.connect(address, RealClock(), settings.link, mocap=feed) as link:
+        terminal.say(f"{link.autopilot.name} {link.version}, system {link.port.target[0]}, on {address}", "bold")
+        findings = preflight(link)
+    for finding in findings:
+        severity = finding.severity.value
+        terminal.say(f"{severity:8} {finding.check:17} {finding.message}", _STYLES[severity])
+        if finding.fix:
+            terminal.say(f"{'':26} fix: {finding.fix}")
+    dangers = dict.fromkeys(finding.check for finding in findings if finding.severity is Severity.DANGER)
+    if dangers:
+        raise FlightError(f"not safe to fly: {', '.join(dangers)}")
+    warnings = sum(finding.severity is Severity.WARNING for finding in findings)
+    terminal.say(f"Ready to fly, with {warnings or 'no'} warning{'s' * (warnings != 1)}.", "bold")

@@ -1,0 +1,143 @@
+"""ArduCopter."""
+
+from compaware_flight.link.autopilots.autopilot import Autopilot
+from compaware_flight.link.findings import Rule, bits, one_of
+from compaware_flight.link.telemetry import Mode
+from compaware_flight.link.wire import Message, mavlink
+
+__all__ = ["ArduCopter"]
+
+_NUMBERS = {Mode.EXTERNAL: mavlink.COPTER_MODE_GUIDED, Mode.LAND: mavlink.COPTER_MODE_LAND}
+_KINDS = {number: mode for mode, number in _NUMBERS.items()}
+_EXTERNAL_NAVIGATION = 6
+
+
+class ArduCopter(Autopilot):
+    """ArduCopter, flown in GUIDED, which unlike GUIDED_NOGPS lands when the position estimate fails."""
+
+    name = "ArduCopter"
+    mav_autopilot = mavlink.MAV_AUTOPILOT_ARDUPILOTMEGA
+    mode_stream = mavlink.MAVLINK_MSG_ID_HEARTBEAT
+    estimator_stream = mavlink.MAVLINK_MSG_ID_EKF_STATUS_REPORT
+    hover_parameter = "MOT_THST_HOVER"
+    timeout_parameter = "GUID_TIMEOUT"
+    needs_origin = True
+    arming_hint = "mend what ArduCopter's PreArm message names"
+
+    def read_mode(self, custom_mode: int) -> tuple[Mode, str]:
+        """Return the kind and name of a mode number."""
+        entry = mavlink.enums["COPTER_MODE"].get(custom_mode)
+        name = entry.name.removeprefix("COPTER_MODE_") if entry else f"mode {custom_mode}"
+        return _KINDS.get(custom_mode, Mode.OTHER), name
+
+    def select_mode(self, mode: Mode) -> tuple[int, ...]:
+        """Return the custom mode flag and the mode number."""
+        return 1, _NUMBERS[mode]
+
+    def read_parameter(self, message: Message) -> float:
+        """Return a parameter's value, which travels as a float whatever its type."""
+        return message.param_value
+
+    def rules(self, system: int) -> list[Rule]:
+        """Return the rules for thrust, for the loss of setpoints or of the radio, and for the pilot's switch."""
+        return [
+            Rule(
+                "thrust meaning",
+                "GUID_OPTIONS",
+                "throttle is read as a climb rate",
+                "set bit 3 of GUID_OPTIONS (add 8)",
+                good=bits(8),
+                tolerable=one_of(),
+            ),
+            Rule(
+                "angle boost",
+                "ATC_ANGLE_BOOST",
+                "thrust is raised for tilt, which the controller has already done",
+                "set ATC_ANGLE_BOOST to 0",
+                good=one_of(0),
+                tolerable=one_of(),
+            ),
+            Rule(
+                "loss timeout",
+                "GUID_TIMEOUT",
+                "the last setpoint stays in force this many seconds after a lost link",
+                "set GUID_TIMEOUT between 0.3 and 1",
+                good=lambda seconds: 0.3 <= seconds <= 1,
+                tolerable=lambda seconds: 0.2 <= seconds <= 2,
+            ),
+            Rule(
+                "loss timeout",
+                "FS_GCS_TIMEOUT",
+                "the vehicle drifts this many seconds after a lost link",
+                "set FS_GCS_TIMEOUT to 2",
+                good=lambda seconds: seconds <= 3,
+            ),
+            Rule(
+                "loss action",
+                "FS_GCS_ENABLE",
+                "the vehicle does not land when this computer falls silent",
+                "set FS_GCS_ENABLE to 5 (land)",
+                good=one_of(5),
+                tolerable=lambda action: action > 0,
+            ),
+            Rule(
+                "loss action",
+                "SYSID_MYGCS",
+                "the failsafe watches another system than this computer",
+                f"set SYSID_MYGCS to {system}, and give no ground station that id",
+                good=one_of(system),
+                tolerable=one_of(),
+                renamed="MAV_GCS_SYSID",
+            ),
+            Rule(
+                "radio loss",
+                "FS_THR_ENABLE",
+                "the vehicle does not land where it is when the radio is lost; indoors, a return hits the ceiling",
+                "set FS_THR_ENABLE to 3 (land)",
+                good=one_of(3),
+            ),
+            Rule(
+                "stick override",
+                "FLTMODE_CH",
+                "there is no mode switch, and the sticks do nothing in GUIDED",
+                "set FLTMODE_CH to the channel of the pilot's mode switch",
+                good=lambda channel: channel > 0,
+            ),
+            Rule(
+                "stick override",
+                "FS_OPTIONS",
+                "after a takeover, this program's exit would start a failsafe under the pilot",
+                "set bit 4 of FS_OPTIONS (add 16)",
+                good=bits(16),
+            ),
+        ]
+
+    def mocap_rules(self) -> list[Rule]:
+        """Return the rules that make EKF3 follow motion capture alone."""
+        sources = {"EK3_SRC1_POSXY": "position", "EK3_SRC1_POSZ": "height", "EK3_SRC1_YAW": "yaw"}
+        return [
+            Rule(
+                "mocap fusion",
+                "VISO_TYPE",
+                "motion capture poses are ignored",
+                "set VISO_TYPE to 1 and reboot",
+                good=one_of(1),
+                tolerable=one_of(),
+                if_absent="flash the 2 MB Pixhawk1 or fmuv3 build, as the 1 MB builds cannot fuse mocap",
+            ),
+            *(
+                Rule(
+                    "mocap fusion",
+                    name,
+                    f"{quantity} follows another sensor",
+                    f"set {name} to {_EXTERNAL_NAVIGATION}",
+                    good=one_of(_EXTERNAL_NAVIGATION),
+                    tolerable=one_of(),
+                )
+                for name, quantity in sources.items()
+            ),
+            *(
+                Rule("mocap fusion", name, "the estimator expects a velocity sensor", f"set {name} to 0", one_of(0))
+                for name in ("EK3_SRC1_VELXY", "EK3_SRC1_VELZ")
+            ),
+        ]

@@ -1,0 +1,53 @@
+"""The interface of an autopilot."""
+
+from abc import ABC, abstractmethod
+
+from compaware_flight.link.findings import Rule
+from compaware_flight.link.telemetry import Mode
+from compaware_flight.link.wire import Message
+
+__all__ = ["Autopilot"]
+
+
+class Autopilot(ABC):
+    """One firmware's use of MAVLink. It holds no state.
+
+    Attributes:
+        name: For people.
+        mav_autopilot: The `autopilot` field of its heartbeat.
+        mode_stream: Id of the message that reports its mode quickly.
+        estimator_stream: Id of the message whose `flags` report its estimator's health.
+        hover_parameter: Holds its idea of the hover throttle.
+        timeout_parameter: Holds how long it follows an old setpoint, in s.
+        needs_origin: Whether it must be told where on Earth it is before it flies on motion capture.
+        arming_hint: Where to look when it refuses to arm.
+    """
+
+    name: str
+    mav_autopilot: int
+    mode_stream: int
+    estimator_stream: int
+    hover_parameter: str
+    timeout_parameter: str
+    needs_origin: bool
+    arming_hint: str
+
+    @abstractmethod
+    def read_mode(self, custom_mode: int) -> tuple[Mode, str]:
+        """Return the kind and name of any reported mode."""
+
+    @abstractmethod
+    def select_mode(self, mode: Mode) -> tuple[int, ...]:
+        """Return the parameters of MAV_CMD_DO_SET_MODE that select `Mode.EXTERNAL` or `Mode.LAND`."""
+
+    @abstractmethod
+    def read_parameter(self, message: Message) -> float:
+        """Return the number in a PARAM_VALUE."""
+
+    @abstractmethod
+    def rules(self, system: int) -> list[Rule]:
+        """Return what its parameters should be for a companion with this system id."""
+
+    @abstractmethod
+    def mocap_rules(self) -> list[Rule]:
+        """Return what they should be to fuse motion capture."""

@@ -1,0 +1,132 @@
+"""PX4."""
+
+import struct
+
+from compaware_flight.link.autopilots.autopilot import Autopilot
+from compaware_flight.link.findings import Rule, bits, one_of
+from compaware_flight.link.telemetry import Mode
+from compaware_flight.link.wire import Message, mavlink
+
+__all__ = ["PX4"]
+
+_MAIN_MODES = {1: "MANUAL", 2: "ALTCTL", 3: "POSCTL", 5: "ACRO", 6: "OFFBOARD", 7: "STABILIZED"}
+_AUTO = 4
+_AUTO_MODES = {2: "TAKEOFF", 3: "HOLD", 4: "MISSION", 5: "RTL", 6: "LAND"}
+_KINDS = {"OFFBOARD": Mode.EXTERNAL, "LAND": Mode.LAND}
+
+
+class PX4(Autopilot):
+    """PX4, flown in OFFBOARD."""
+
+    name = "PX4"
+    mav_autopilot = mavlink.MAV_AUTOPILOT_PX4
+    mode_stream = mavlink.MAVLINK_MSG_ID_CURRENT_MODE  # its heartbeat is fixed at 1 Hz
+    estimator_stream = mavlink.MAVLINK_MSG_ID_ESTIMATOR_STATUS
+    hover_parameter = "MPC_THR_HOVER"
+    timeout_parameter = "COM_OF_LOSS_T"
+    needs_origin = False
+    arming_hint = "PX4 names the failed check only to a ground station: open QGroundControl's arming report"
+
+    def read_mode(self, custom_mode: int) -> tuple[Mode, str]:
+        """Return the kind and name of a mode, whose main and sub mode are the two high bytes."""
+        main, sub = custom_mode >> 16 & 0xFF, custom_mode >> 24
+        name = (_AUTO_MODES.get(sub) if main == _AUTO else _MAIN_MODES.get(main)) or f"mode {main}.{sub}"
+        return _KINDS.get(name, Mode.OTHER), name
+
+    def select_mode(self, mode: Mode) -> tuple[int, ...]:
+        """Return the custom mode flag, the main mode and the sub mode."""
+        return {Mode.EXTERNAL: (1, 6, 0), Mode.LAND: (1, _AUTO, 6)}[mode]
+
+    def read_parameter(self, message: Message) -> float:
+        """Return a parameter's value. An integer travels as its four bytes in the place of the float."""
+        if message.param_type != mavlink.MAV_PARAM_TYPE_INT32:
+            return message.param_value
+        frame = message.get_msgbuf()  # not the decoded float: some integers are NaNs, whose bits do not survive
+        header = mavlink.HEADER_LEN_V1 if frame[0] == mavlink.PROTOCOL_MARKER_V1 else mavlink.HEADER_LEN_V2
+        return struct.unpack_from("<i", frame, header)[0]
+
+    def rules(self, system: int) -> list[Rule]:
+        """Return the rules for thrust, for the loss of setpoints or of the radio, and for the pilot's sticks."""
+        return [
+            Rule(
+                "thrust meaning",
+                "MAV_FWDEXTSP",
+                "external setpoints are thrown away",
+                "set MAV_FWDEXTSP to 1",
+                good=one_of(1),
+                tolerable=one_of(),
+            ),
+            Rule(
+                "thrust meaning",
+                "THR_MDL_FAC",
+                "throttle is the motor signal, which is seldom linear in force",
+                "set THR_MDL_FAC from a thrust stand; 0.3 is typical",
+                good=lambda factor: factor > 0,
+            ),
+            Rule(
+                "loss timeout",
+                "COM_OF_LOSS_T",
+                "the last setpoint stays in force this many seconds after a lost link",
+                "set COM_OF_LOSS_T between 0.3 and 1",
+                good=lambda seconds: 0.3 <= seconds <= 1,
+                tolerable=lambda seconds: 0.2 <= seconds <= 2,
+            ),
+            Rule(
+                "loss action",
+                "COM_OBL_RC_ACT",
+                "the vehicle does not land when setpoints stop",
+                "set COM_OBL_RC_ACT to 4 (land)",
+                good=one_of(4),
+                tolerable=one_of(0, 1, 3, 5),
+            ),
+            Rule(
+                "radio loss",
+                "NAV_RCL_ACT",
+                "the vehicle does not land where it is when the radio is lost; indoors, a return hits the ceiling",
+                "set NAV_RCL_ACT to 3 (land)",
+                good=one_of(3),
+                tolerable=one_of(0, 1, 2),
+            ),
+            Rule(
+                "stick override",
+                "COM_RC_OVERRIDE",
+                "the sticks do nothing in OFFBOARD, so only the mode switch takes over",
+                "set COM_RC_OVERRIDE to 3",
+                good=bits(2),
+            ),
+        ]
+
+    def mocap_rules(self) -> list[Rule]:
+        """Return the rules that make EKF2 follow motion capture alone."""
+        return [
+            Rule(
+                "mocap fusion",
+                "EKF2_EV_CTRL",
+                "motion capture position, height and yaw are not all fused",
+                "set EKF2_EV_CTRL to 11",
+                good=bits(11),
+                tolerable=one_of(),
+                if_absent="flash PX4 1.14 or later; on a Pixhawk 1, the fmu-v3 build, as fmu-v2 cannot fuse mocap",
+            ),
+            Rule(
+                "mocap fusion",
+                "EKF2_HGT_REF",
+                "height follows another sensor",
+                "set EKF2_HGT_REF to 3 and reboot",
+                good=one_of(3),
+            ),
+            Rule(
+                "mocap fusion",
+                "EKF2_GPS_CTRL",
+                "GPS competes with motion capture",
+                "set EKF2_GPS_CTRL to 0",
+                good=one_of(0),
+            ),
+            Rule(
+                "mocap fusion",
+                "EKF2_MAG_TYPE",
+                "the compass competes with motion capture",
+                "set EKF2_MAG_TYPE to 5 and reboot",
+                good=one_of(5),
+            ),
+        ]

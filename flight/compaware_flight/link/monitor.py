@@ -1,0 +1,176 @@
+"""Turns the autopilot's messages into its latest known condition."""
+
+import math
+from collections import Counter
+from collections.abc import Callable
+
+from compaware_flight.geometry import normalise
+from compaware_flight.link.autopilots import Autopilot
+from compaware_flight.link.frames import flip_attitude, flip_vector
+from compaware_flight.link.telemetry import Mode
+from compaware_flight.link.timesync import TimeSync
+from compaware_flight.link.wire import Message, mavlink
+from compaware_flight.state import State
+
+__all__ = ["Monitor"]
+
+_HEALTHY = (
+    mavlink.ESTIMATOR_ATTITUDE
+    | mavlink.ESTIMATOR_VELOCITY_HORIZ
+    | mavlink.ESTIMATOR_VELOCITY_VERT
+    | mavlink.ESTIMATOR_POS_HORIZ_REL
+)
+_FAILSAFES = (mavlink.MAV_STATE_CRITICAL, mavlink.MAV_STATE_EMERGENCY, mavlink.MAV_STATE_FLIGHT_TERMINATION)
+_SILENCE = 0.3  # s without a message, after which the mode may have changed unseen
+_REBOOT = 1.0  # s by which the autopilot's clock must step back
+_UNKNOWN_VOLTAGE = 65_535
+
+
+class Monitor:
+    """The latest reports of one autopilot. A message that arrives out of order or is not finite changes nothing.
+
+    Attributes:
+        counts: Messages received, by id.
+        parameters: The values read so far, by name.
+        texts: The autopilot's status texts.
+        reboots: How often its clock has stepped back.
+    """
+
+    def __init__(self, autopilot: Autopilot, sync: TimeSync) -> None:
+        self._autopilot = autopilot
+        self._sync = sync
+        self.counts: Counter[int] = Counter()
+        self.parameters: dict[str, float] = {}
+        self.texts: list[str] = []
+        self.version: str | None = None
+        self.reboots = 0
+        self.armed = self.failsafe = self.can_arm = False
+        self.mode, self.mode_name = Mode.OTHER, "unknown"
+        self.battery: float | None = None
+        self.voltage: float | None = None
+        self.heard = self._resumed = self._mode_time = self._ground_time = self._healthy_time = -math.inf
+        self._sequence = 0
+        self._uptime = 0.0
+        self._text_id = 0
+        self._position: Message | None = None
+        self._attitude: Message | None = None
+        self._position_time = self._attitude_time = -math.inf
+        self._state: State | None = None
+        self._events: dict[int, Callable[[Message], None]] = {
+            mavlink.MAVLINK_MSG_ID_PARAM_VALUE: self._on_parameter,
+            mavlink.MAVLINK_MSG_ID_STATUSTEXT: self._on_text,
+            mavlink.MAVLINK_MSG_ID_AUTOPILOT_VERSION: self._on_version,
+        }
+        self._reports: dict[int, Callable[[Message], None]] = {
+            mavlink.MAVLINK_MSG_ID_HEARTBEAT: self._on_heartbeat,
+            mavlink.MAVLINK_MSG_ID_CURRENT_MODE: self._on_current_mode,
+            mavlink.MAVLINK_MSG_ID_LOCAL_POSITION_NED: self._on_position,
+            mavlink.MAVLINK_MSG_ID_ATTITUDE_QUATERNION: self._on_attitude,
+            mavlink.MAVLINK_MSG_ID_EXTENDED_SYS_STATE: self._on_landed_state,
+            mavlink.MAVLINK_MSG_ID_SYS_STATUS: self._on_system_status,
+            mavlink.MAVLINK_MSG_ID_TIMESYNC: self._on_timesync,
+            autopilot.estimator_stream: self._on_estimator,
+        }
+
+    def receive(self, message: Message, now: float) -> None:
+        """Take in one of the autopilot's messages."""
+        kind = message.get_msgId()
+        self.counts[kind] += 1
+        if kind in self._events:
+            self._events[kind](message)
+        if now - self.heard > _SILENCE:
+            self._resumed = now
+        elif 0 < (self._sequence - message.get_seq()) % 256 < 32:
+            return
+        self.heard, self._sequence = now, message.get_seq()
+        if kind in self._reports:
+            self._reports[kind](message)
+
+    def state(self) -> State | None:
+        """Return the newest position with the attitude that was newest then."""
+        if self._position is not None and self._attitude is not None:
+            position, attitude, self._position = self._position, self._attitude, None
+            self._state = State(
+                self._position_time,
+                flip_vector((position.x, position.y, position.z)),
+                flip_vector((position.vx, position.vy, position.vz)),
+                flip_attitude(normalise((attitude.q1, attitude.q2, attitude.q3, attitude.q4))),
+            )
+        return self._state
+
+    def state_age(self, now: float) -> float:
+        """Return the time since the older of position and attitude was measured, in s."""
+        return now - min(self._position_time, self._attitude_time)
+
+    def mode_is_fresh(self, now: float) -> bool:
+        """Return whether the mode was reported since the last break in the link."""
+        return now - self.heard <= _SILENCE and self._mode_time > self._resumed
+
+    def on_ground(self, now: float) -> bool:
+        """Return whether the land detector has just said so."""
+        return now - self._ground_time < 1.0
+
+    def estimator_ok(self, now: float) -> bool:
+        """Return whether the estimator has just called itself healthy. PX4 sends a position even when it is not."""
+        return now - self._healthy_time < 3.0
+
+    def _on_heartbeat(self, message: Message) -> None:
+        self.armed = bool(message.base_mode & mavlink.MAV_MODE_FLAG_SAFETY_ARMED)
+        self._set_mode(message.custom_mode, failsafe=message.system_status in _FAILSAFES)
+
+    def _on_current_mode(self, message: Message) -> None:
+        overruled = message.intended_custom_mode not in (0, message.custom_mode)
+        same = self._autopilot.read_mode(message.custom_mode)[1] == self.mode_name
+        self._set_mode(message.custom_mode, failsafe=overruled or (same and self.failsafe))
+
+    def _set_mode(self, custom_mode: int, failsafe: bool) -> None:
+        self.mode, self.mode_name = self._autopilot.read_mode(custom_mode)
+        self.failsafe, self._mode_time = failsafe, self.heard
+
+    def _on_position(self, message: Message) -> None:
+        time = self._local_time(message)
+        if time > self._position_time and math.isfinite(
+            message.x + message.y + message.z + message.vx + message.vy + message.vz
+        ):
+            self._position, self._position_time = message, time
+
+    def _on_attitude(self, message: Message) -> None:
+        time = self._local_time(message)
+        if 0.9 < math.hypot(message.q1, message.q2, message.q3, message.q4) < 1.1:
+            self._attitude, self._attitude_time = message, time
+
+    def _on_timesync(self, message: Message) -> None:
+        self._watch_uptime((message.tc1 or message.ts1) * 1e-9)
+
+    def _local_time(self, message: Message) -> float:
+        self._watch_uptime(message.time_boot_ms * 1e-3)
+        return self._sync.to_local(message.time_boot_ms * 1e-3)
+
+    def _watch_uptime(self, uptime: float) -> None:
+        self.reboots += uptime < self._uptime - _REBOOT
+        self._uptime = uptime
+
+    def _on_landed_state(self, message: Message) -> None:
+        self._ground_time = self.heard if message.landed_state == mavlink.MAV_LANDED_STATE_ON_GROUND else -math.inf
+
+    def _on_estimator(self, message: Message) -> None:
+        self._healthy_time = self.heard if message.flags & _HEALTHY == _HEALTHY else -math.inf
+
+    def _on_system_status(self, message: Message) -> None:
+        self.battery = message.battery_remaining / 100 if message.battery_remaining >= 0 else None
+        self.voltage = message.voltage_battery / 1000 if 0 < message.voltage_battery < _UNKNOWN_VOLTAGE else None
+        self.can_arm = bool(message.onboard_control_sensors_health & mavlink.MAV_SYS_STATUS_PREARM_CHECK)
+
+    def _on_parameter(self, message: Message) -> None:
+        if math.isfinite(value := self._autopilot.read_parameter(message)):
+            self.parameters[message.param_id] = value
+
+    def _on_text(self, message: Message) -> None:
+        if message.chunk_seq and message.id == self._text_id and self.texts:
+            self.texts[-1] += message.text
+        else:
+            self.texts.append(message.text)
+        self._text_id = message.id
+
+    def _on_version(self, message: Message) -> None:
+        self.version = "{}.{}.{}".format(*message.flight_sw_version.to_bytes(4, "big"))

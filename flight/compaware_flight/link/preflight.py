@@ -1,0 +1,116 @@
+"""The checks before a flight. They change no parameter, no mode and nothing that outlasts a reboot."""
+
+import math
+
+import numpy as np
+
+from compaware_flight.geometry import conjugate, multiply
+from compaware_flight.link.findings import Finding, Severity
+from compaware_flight.link.link import Link
+from compaware_flight.link.streams import STATE_STREAMS
+from compaware_flight.link.telemetry import Telemetry
+
+__all__ = ["preflight"]
+
+_MEASURING_TIME = 1.0
+_BANDWIDTH_FIX = (
+    "use 921600 baud, turn off streams that nothing reads, raise PX4's MAV_n_RATE, or lower link.rate and mission.rate"
+)
+
+
+def preflight(link: Link) -> list[Finding]:
+    """Check that the vehicle is safe to fly from this computer.
+
+    This waits up to `link.config.ready_timeout` for the autopilot to start, then measures the link for a second.
+
+    Returns:
+        Every finding, the good ones too.
+    """
+    rules = link.autopilot.rules(link.config.system) + (link.autopilot.mocap_rules() if link.mocap else [])
+    parameters = link.read_parameters(rule.parameter for rule in rules)
+    parameters |= link.read_parameters(r.renamed for r in rules if r.renamed and r.parameter not in parameters)
+    link.wait_until(link.clock.now() + link.config.ready_timeout, lambda: _is_ready(link))
+    findings = [*(rule.judge(parameters) for rule in rules), *_bandwidth(link), _latency(link)]
+    telemetry = link.poll()
+    if link.mocap:
+        findings.append(_mocap(link, telemetry))
+    return [*findings, _estimator(telemetry), _battery(telemetry), _arming(link, telemetry)]
+
+
+def _is_ready(link: Link) -> bool:
+    telemetry = link.poll()
+    return telemetry.armed or (telemetry.estimator_ok and telemetry.can_arm and telemetry.state is not None)
+
+
+def _bandwidth(link: Link) -> list[Finding]:
+    start, counts, received = link.poll().time, link.monitor.counts.copy(), link.port.received
+    link.wait_until(start + _MEASURING_TIME)
+    elapsed = link.poll().time - start
+    findings = []
+    for name, stream in STATE_STREAMS.items():
+        rate, wanted = (link.monitor.counts[stream] - counts[stream]) / elapsed, link.config.rate
+        severity = _grade(1 - rate / wanted, warning=0.2, danger=0.6)
+        fix = _BANDWIDTH_FIX if rate else "see the estimator's finding: ArduCopter sends no position until it has one"
+        findings.append(_finding(severity, "link bandwidth", f"{name} arrives at {rate:.0f} of {wanted:g} Hz", fix))
+    if capacity := link.port.transport.capacity:
+        load = (link.port.received - received) / elapsed / capacity
+        severity = Severity.WARNING if load > 0.8 else Severity.OK
+        findings.append(_finding(severity, "link bandwidth", f"the serial line is {load:.0%} full", _BANDWIDTH_FIX))
+    return findings
+
+
+def _latency(link: Link) -> Finding:
+    round_trip = link.sync.round_trip
+    message = f"clocks are synchronised over a round trip of at most {round_trip * 1000:.0f} ms"
+    return _finding(_grade(round_trip, warning=0.08, danger=0.3), "link latency", message, "use a wire, not a radio")
+
+
+def _mocap(link: Link, telemetry: Telemetry) -> Finding:
+    assert link.mocap is not None
+    pose, state = link.mocap.pose, telemetry.state
+    if pose is None or telemetry.mocap_stale:
+        fix = "check mocap.host and mocap.body, and that the cameras see every marker"
+        return Finding(Severity.DANGER, "mocap", f"no usable pose: {link.mocap.trouble}", fix)
+    if state is None:
+        return Finding(Severity.DANGER, "mocap", "poses arrive but give no estimate", "see the mocap fusion findings")
+    distance = float(np.linalg.norm(state.position - pose.position))
+    angle = math.degrees(2 * math.acos(min(abs(multiply(conjugate(state.attitude), pose.attitude)[0]), 1.0)))
+    return _finding(
+        _grade(max(distance / 0.1, angle / 5), warning=1, danger=3),
+        "mocap",
+        f"the autopilot's estimate is {distance:.2f} m and {angle:.0f}° from the pose",
+        "check mocap.up and the fusion parameters, and define the rigid body level and facing along x",
+    )
+
+
+def _estimator(telemetry: Telemetry) -> Finding:
+    if telemetry.estimator_ok and telemetry.state is not None:
+        return Finding(Severity.OK, "estimator health", "attitude, velocity and position are valid")
+    fix = "give it GPS or motion capture (mocap.source), or more time to start (link.ready_timeout)"
+    return Finding(Severity.DANGER, "estimator health", "the autopilot has no valid position", fix)
+
+
+def _battery(telemetry: Telemetry) -> Finding:
+    if telemetry.battery is None:
+        fix = "set up the autopilot's battery monitor"
+        return Finding(Severity.WARNING, "battery", "no charge is reported, so a low battery will go unseen", fix)
+    severity = _grade(1 - telemetry.battery, warning=0.6, danger=0.85)
+    return _finding(severity, "battery", f"{telemetry.battery:.0%} left", "charge the battery")
+
+
+def _arming(link: Link, telemetry: Telemetry) -> Finding:
+    if telemetry.armed:
+        return Finding(Severity.DANGER, "arming", f"already armed in {telemetry.mode_name}", "land and disarm first")
+    if telemetry.can_arm:
+        return Finding(Severity.OK, "arming", "disarmed, and the autopilot's own checks pass")
+    reasons = dict.fromkeys(text for text in link.texts if text.startswith("PreArm"))
+    message = "; ".join([f"the autopilot's own checks do not pass in {telemetry.mode_name}", *reasons])
+    return Finding(Severity.WARNING, "arming", message, link.autopilot.arming_hint)
+
+
+def _grade(badness: float, warning: float, danger: float) -> Severity:
+    return Severity.DANGER if badness > danger else Severity.WARNING if badness > warning else Severity.OK
+
+
+def _finding(severity: Severity, check: str, message: str, fix: str) -> Finding:
+    return Finding(severity, check, message, "" if severity is Severity.OK else fix)

@@ -1,0 +1,62 @@
+"""Asks the autopilot for the messages we need. ArduCopter sends none unasked, and both forget on a reboot."""
+
+import math
+from collections.abc import Callable
+
+from compaware_flight.link.autopilots import Autopilot
+from compaware_flight.link.commands import RETRY
+from compaware_flight.link.wire import mavlink
+
+__all__ = ["STATE_STREAMS", "Streams"]
+
+STATE_STREAMS = {
+    "position": mavlink.MAVLINK_MSG_ID_LOCAL_POSITION_NED,
+    "attitude": mavlink.MAVLINK_MSG_ID_ATTITUDE_QUATERNION,
+}
+
+_MOST_ATTEMPTS = 12
+
+
+class Streams:
+    """Sends one rate request at a time until it is acknowledged. Whether it was granted is measured, not believed.
+
+    Args:
+        autopilot: Names its own streams.
+        rate: For position and attitude, in Hz.
+        send: Sends a MAVLink command with its parameters and the number of earlier attempts.
+    """
+
+    def __init__(self, autopilot: Autopilot, rate: float, send: Callable[..., None]) -> None:
+        self._rates = {
+            **dict.fromkeys(STATE_STREAMS.values(), rate),
+            autopilot.mode_stream: 10.0,
+            mavlink.MAVLINK_MSG_ID_EXTENDED_SYS_STATE: 10.0,
+            autopilot.estimator_stream: 5.0,
+            mavlink.MAVLINK_MSG_ID_SYS_STATUS: 2.0,
+        }
+        self._send = send
+        self.restart()
+
+    @property
+    def settled(self) -> bool:
+        """Whether every request has been answered or given up."""
+        return not self._waiting
+
+    def restart(self) -> None:
+        """Ask for everything again."""
+        self._waiting = list(self._rates)
+        self._sent, self._attempts = -math.inf, 0
+
+    def acknowledge(self) -> None:
+        """Move on to the next request."""
+        if self._attempts:
+            self._waiting, self._sent, self._attempts = self._waiting[1:], -math.inf, 0
+
+    def update(self, now: float) -> None:
+        """Send the request that is due, if any."""
+        if self._attempts == _MOST_ATTEMPTS:
+            self.acknowledge()
+        if self._waiting and now - self._sent >= RETRY:
+            stream = self._waiting[0]
+            self._send(mavlink.MAV_CMD_SET_MESSAGE_INTERVAL, stream, 1e6 / self._rates[stream], attempt=self._attempts)
+            self._sent, self._attempts = now, self._attempts + 1

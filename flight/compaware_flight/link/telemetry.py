@@ -1,0 +1,73 @@
+"""What the flight loop knows of the vehicle at one tick."""
+
+from dataclasses import dataclass
+from enum import Enum
+
+from compaware_flight.state import State
+
+__all__ = ["Mode", "Release", "Telemetry"]
+
+
+class Mode(Enum):
+    """The autopilot's modes, as far as they matter to us."""
+
+    EXTERNAL = "external"
+    """It follows our setpoints: OFFBOARD or GUIDED."""
+    LAND = "land"
+    OTHER = "other"
+
+
+class Release(Enum):
+    """Why we no longer command the vehicle."""
+
+    TAKEOVER = "takeover"
+    FAILSAFE = "failsafe"
+    LINK_LOST = "link lost"
+    REBOOT = "reboot"
+    DISARMED = "disarmed"
+    LANDING = "landing"
+    """We asked the autopilot to land."""
+
+
+@dataclass(frozen=True)
+class Telemetry:
+    """The newest reports. Times are on the link's clock, in s; the age of what has never come is infinite.
+
+    Attributes:
+        time: When this was taken.
+        state: Position, velocity and attitude; the same object until a new position arrives.
+        state_age: Time since the older of position and attitude was measured.
+        link_age: Time since the autopilot was last heard.
+        mocap_age: Time since the last good motion capture pose, or None without motion capture.
+        mocap_stale: Whether that is past its timeout.
+        armed: Whether the motors are armed.
+        in_air: False only while the autopilot freshly reports that it is on the ground. It turns true with the
+            throttle, a moment before the vehicle lifts.
+        mode: The kind of flight mode.
+        mode_name: The autopilot's own name for it.
+        failsafe: Whether the autopilot reports a failsafe.
+        battery: Charge left, from 0 to 1, if known.
+        voltage: Battery voltage in V, if known.
+        estimator_ok: Whether the autopilot trusts its attitude, velocity and position.
+        can_arm: Whether the autopilot's own arming checks pass.
+        rebooted: Whether it has restarted since we connected.
+        released: Why we no longer command the vehicle. Once set, it stays set.
+    """
+
+    time: float
+    state: State | None
+    state_age: float
+    link_age: float
+    mocap_age: float | None
+    mocap_stale: bool
+    armed: bool
+    in_air: bool
+    mode: Mode
+    mode_name: str
+    failsafe: bool
+    battery: float | None
+    voltage: float | None
+    estimator_ok: bool
+    can_arm: bool
+    rebooted: bool
+    released: Release | None

@@ -1,0 +1,65 @@
+"""The offset between the autopilot's clock and ours."""
+
+import math
+
+from compaware_flight.clock import Clock
+from compaware_flight.link.wire import Message, mavlink
+
+__all__ = ["TimeSync"]
+
+_PERIOD = 0.1
+_OLDEST_ANSWER = 2.0
+
+
+class TimeSync:
+    """Keeps the offset consistent with every TIMESYNC exchange.
+
+    The autopilot read its clock between our sending and receiving, so each exchange bounds the offset on both sides.
+    The offset moves only as far as a bound forces it: it follows drift, yet jitter on the link never reaches the time
+    stamps. The answers also prove that the autopilot hears us, which ArduCopter shows in no other way.
+
+    Attributes:
+        answered: When the last answer came, in s.
+        round_trip: The shortest exchange so far, in s.
+    """
+
+    def __init__(self, clock: Clock) -> None:
+        self._clock = clock
+        self._epoch = round(clock.epoch * 1e9)
+        self._offset: float | None = None
+        self._asked = -math.inf
+        self.answered = -math.inf
+        self.round_trip = math.inf
+
+    def stamp(self, time: float) -> int:
+        """Return a time on our clock as the autopilot sees it: Unix time in ns, which carries on across runs."""
+        return self._epoch + round(time * 1e9)
+
+    def question(self) -> Message | None:
+        """Return a request if one is due. They come faster while answers are missing, to tell loss from a cut."""
+        now = self._clock.now()
+        if now - self._asked < (_PERIOD if now - self.answered < 2 * _PERIOD else _PERIOD / 6):
+            return None
+        self._asked = now
+        return mavlink.MAVLink_timesync_message(0, self.stamp(now))
+
+    def receive(self, message: Message) -> Message | None:
+        """Take in the autopilot's answer, or return ours to its request."""
+        now = self._clock.now()
+        if message.tc1 == 0:
+            return mavlink.MAVLink_timesync_message(self.stamp(now), message.ts1)
+        sent, remote = (message.ts1 - self._epoch) * 1e-9, message.tc1 * 1e-9
+        if 0 <= now - sent < _OLDEST_ANSWER:  # otherwise it answers someone else
+            guess = (sent + now) / 2 - remote if self._offset is None else self._offset
+            self._offset = min(max(guess, sent - remote), now - remote)
+            self.round_trip = min(self.round_trip, now - sent)
+            self.answered = now
+        return None
+
+    def to_local(self, remote: float) -> float:
+        """Return the time on our clock of a stamp that has just arrived, in s. It is never in the future."""
+        now = self._clock.now()
+        if self._offset is None:
+            return now
+        self._offset = min(self._offset, now - remote)
+        return remote + self._offset

@@ -1,0 +1,58 @@
+"""Reads the `motioncapture` package in a process of its own and serves its frames on loopback.
+
+That package blocks while it waits for a frame, holds the interpreter lock while it connects, and runs vendors' native
+code. None of this may stall or end the control loop.
+"""
+
+import os
+import signal
+import sys
+import time
+from collections.abc import Mapping
+from typing import Any
+
+from compaware_flight.child import exit_with_parent
+from compaware_flight.transport import UdpListener
+from compaware_flight.mocap.config import MocapConfig
+from compaware_flight.mocap.pose import pack_frame
+
+
+def select_pose(bodies: Mapping[str, Any], name: str | None) -> list[float] | str:
+    """Return the position and quaternion of the vehicle's body, or why this frame has none."""
+    seen = ", ".join(sorted(bodies)) or "nothing"
+    if name is None and len(bodies) != 1:
+        return f"mocap.body is not set, and the cameras see {seen}"
+    body = next(iter(bodies.values())) if name is None else bodies.get(name)
+    if body is None:
+        return f"{name} is not in view; the cameras see {seen}"
+    return [*body.position, body.rotation.w, body.rotation.x, body.rotation.y, body.rotation.z]
+
+
+def main(config: MocapConfig) -> None:
+    """Connect, print the address of the frames, and serve them until the parent ends."""
+    import motioncapture
+
+    exit_with_parent()
+    with os.fdopen(os.dup(1), "w") as parent:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # vendors' code prints
+        signal.alarm(int(config.connect_timeout) + 1)  # no thread can run, to see the parent go, while this connects
+        try:
+            system = motioncapture.connect(config.source, {"hostname": config.host or "", **config.options})
+        except (RuntimeError, ValueError) as error:
+            print(f"failed: {error}", file=parent)
+            return
+        signal.alarm(0)
+        port = UdpListener("127.0.0.1", 0)
+        print(f"ready: {port.address}", file=parent)
+    name = config.body
+    while True:
+        system.waitForNextFrame()
+        bodies = system.rigidBodies
+        if name is None and len(bodies) == 1:
+            (name,) = bodies  # for good, so that another body is never mistaken for ours
+        port.read()
+        port.write(pack_frame(time.monotonic(), select_pose(bodies, name)))
+
+
+if __name__ == "__main__":
+    main(MocapConfig.model_validate_json(sys.argv[1]))

@@ -1,0 +1,56 @@
+"""The wind and the battery."""
+
+import math
+import random
+
+from compaware_flight.simulator.config import BatteryConfig, Vector, WindConfig
+
+__all__ = ["Battery", "Wind"]
+
+_CELLS = 4
+_FULL, _EMPTY = 4.2, 3.5  # V a cell, at rest
+
+
+class Wind:
+    """A steady flow, Ornstein-Uhlenbeck gusts, and a Taylor-Green grid of eddies that is the same for every seed."""
+
+    def __init__(self, config: WindConfig, noise: random.Random) -> None:
+        self._config = config
+        self._noise = noise
+        self._gust = [noise.gauss(0, config.gust) for _ in range(3)]
+
+    def blow(self, x: float, y: float, interval: float) -> Vector:
+        """Let an interval pass, in s, and return the air's velocity above a point, in m/s."""
+        config = self._config
+        memory = math.exp(-interval / config.gust_time)
+        spread = config.gust * math.sqrt(1 - memory**2)
+        self._gust = gust = [memory * part + self._noise.gauss(0, spread) for part in self._gust]
+        along, across = (2 * math.pi / config.wavelength * distance for distance in (x, y))
+        return (
+            config.velocity[0] + gust[0] + config.field * math.sin(along) * math.cos(across),
+            config.velocity[1] + gust[1] - config.field * math.cos(along) * math.sin(across),
+            config.velocity[2] + gust[2] / 2,
+        )
+
+
+class Battery:
+    """A pack whose voltage falls with its charge and with the power drawn.
+
+    Attributes:
+        charge: From 0 to 1.
+        voltage: In V.
+        thrust_scale: Thrust now over thrust on a full pack at hover load.
+    """
+
+    def __init__(self, config: BatteryConfig) -> None:
+        self._config = config
+        self.charge = config.charge
+        self.drain(0.0, 0.0)
+
+    def drain(self, lift: float, interval: float) -> None:
+        """Draw for an interval, in s, the power for a thrust given over the airframe's weight."""
+        power = lift**1.5
+        self.charge = max(self.charge - power * interval / self._config.endurance, 0.0)
+        cell = _EMPTY + (_FULL - _EMPTY) * self.charge - self._config.sag * power
+        self.voltage = _CELLS * max(cell, 0.0)
+        self.thrust_scale = (cell / (_FULL - self._config.sag)) ** 2 if self.charge else 0.0

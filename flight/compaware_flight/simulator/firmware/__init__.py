@@ -1,0 +1,10 @@
+"""Imitations of the two autopilots. They share no table with the link, so that each side tests the other."""
+
+from compaware_flight.simulator.firmware.arducopter import ArduCopter
+from compaware_flight.simulator.firmware.firmware import Firmware
+from compaware_flight.simulator.firmware.px4 import PX4
+from compaware_flight.simulator.firmware.server import Server
+
+__all__ = ["FIRMWARES", "Firmware", "Server"]
+
+FIRMWARES: dict[str, type[Firmware]] = {"px4": PX4, "arducopter": ArduCopter}

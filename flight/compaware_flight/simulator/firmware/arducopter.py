@@ -1,0 +1,157 @@
+"""An imitation of ArduCopter 4.6."""
+
+import math
+from typing import ClassVar
+
+from compaware_flight.link.wire import Message, mavlink
+from compaware_flight.simulator.firmware.firmware import Firmware
+
+__all__ = ["ArduCopter"]
+
+_SPOOL_UP = 2.4  # s from arming to the first thrust
+_DEAD_RECKONING = 7.5  # s for which the position counts as valid without aiding
+_THRUST_AS_THRUST = 8
+_CONTINUE_UNDER_PILOT = 16
+_IGNORE_RATES, _IGNORE_THRUST = 7, 64
+
+
+class ArduCopter(Firmware):
+    """ArduCopter, with the quirks that matter to a companion computer."""
+
+    mav_autopilot = mavlink.MAV_AUTOPILOT_ARDUPILOTMEGA
+    version = (4, 6, 2)
+    defaults: ClassVar = {
+        "ATC_ANGLE_BOOST": 0,
+        "ATC_INPUT_TC": 0.15,
+        "EK3_SRC1_POSXY": 3,
+        "EK3_SRC1_POSZ": 1,
+        "EK3_SRC1_VELXY": 3,
+        "EK3_SRC1_VELZ": 3,
+        "EK3_SRC1_YAW": 1,
+        "FLTMODE_CH": 5,
+        "FS_GCS_ENABLE": 5,
+        "FS_GCS_TIMEOUT": 2.0,
+        "FS_OPTIONS": 16,
+        "FS_THR_ENABLE": 3,
+        "GUID_OPTIONS": 8,
+        "GUID_TIMEOUT": 1.0,
+        "MOT_THST_HOVER": 0.39,
+        "SYSID_MYGCS": 1,
+        "VISO_TYPE": 0,
+    }
+    for_mocap: ClassVar = {
+        "EK3_SRC1_POSXY": 6,
+        "EK3_SRC1_POSZ": 6,
+        "EK3_SRC1_VELXY": 0,
+        "EK3_SRC1_VELZ": 0,
+        "EK3_SRC1_YAW": 6,
+        "VISO_TYPE": 1,
+    }
+    streams: ClassVar = {
+        "HEARTBEAT": 1,
+        "TIMESYNC": 0.1,
+        "ATTITUDE_QUATERNION": 0,
+        "LOCAL_POSITION_NED": 0,
+        "EKF_STATUS_REPORT": 0,
+        "EXTENDED_SYS_STATE": 0,
+        "SYS_STATUS": 0,
+    }
+    modes: ClassVar = {"STABILIZE": 0, "GUIDED": 4, "RTL": 6, "LAND": 9, "LOITER": 5}
+    refusal = mavlink.MAV_RESULT_FAILED
+
+    _has_origin = False
+    _station_heard: float | None = None
+
+    def receive(self, message: Message) -> None:
+        """Take in the ground station's heartbeat, the origin, and the setpoints that it does not silently drop."""
+        kind = message.get_type()
+        if kind == "HEARTBEAT" and message.get_srcSystem() == self.parameters["SYSID_MYGCS"]:
+            self._station_heard = self.now
+        elif kind == "SET_GPS_GLOBAL_ORIGIN":
+            self._has_origin = True
+        elif kind == "SET_ATTITUDE_TARGET" and self.mode == "GUIDED" and not message.type_mask & _IGNORE_THRUST:
+            if message.type_mask & _IGNORE_RATES not in (0, _IGNORE_RATES):
+                self._setpoint_time = -math.inf
+            elif abs(sum(part * part for part in message.q) - 1) < 1e-3:
+                self._accept(message.q, message.thrust)
+
+    def set_mode(self, main: int, sub: int) -> list[int]:
+        """Change mode, with one acknowledgement."""
+        mode = next((name for name, number in self.modes.items() if number == main), None)
+        if mode is None or (mode == "GUIDED" and self.armed and not self.position_valid()):
+            return [self.refusal]
+        self._enter(mode)
+        return [mavlink.MAV_RESULT_ACCEPTED]
+
+    def allows_rate(self, name: str, rate: float) -> int:
+        """Deny unknown messages, and rates near that of its main loop."""
+        return mavlink.MAV_RESULT_DENIED if name not in self.streams or rate > 320 else 0
+
+    def parameter_message(self, name: str) -> Message:
+        """Send every parameter by value."""
+        kind = mavlink.MAV_PARAM_TYPE_INT32 if isinstance(self.defaults[name], int) else mavlink.MAV_PARAM_TYPE_REAL32
+        value = self.parameters[name]
+        return mavlink.MAVLink_param_value_message(name.encode(), value, kind, len(self.parameters), 65_535)
+
+    def arming_problem(self) -> str | None:
+        """Return the problem, in its words."""
+        if self.mode in ("LAND", "RTL"):
+            return f"{self.mode} mode not armable"
+        return None if self.position_valid() else "Need Position Estimate: waiting for home and for the EKF"
+
+    def position_valid(self) -> bool:
+        """Return whether it trusts its position, as it does for seconds after the last pose."""
+        return self.reports_position() and self.estimator.unaided(self.now) < _DEAD_RECKONING
+
+    def reports_position(self) -> bool:
+        """Return whether it has ever had a position, for which motion capture needs an origin."""
+        return not self.parameters["VISO_TYPE"] or (self._has_origin and self.estimator.fused > self.booted)
+
+    def _permits_arming(self, force: bool) -> bool:
+        problem = None if force else self.arming_problem()
+        if problem:
+            self._say(f"Arm: {problem}")
+        return problem is None
+
+    def _say(self, text: str) -> None:
+        identity = 0 if len(text) <= 50 else int(self.now * 100) % 65_535 + 1
+        for chunk, start in enumerate(range(0, len(text), 50)):
+            part = text[start : start + 50].encode()
+            self.outbox.append(mavlink.MAVLink_statustext_message(mavlink.MAV_SEVERITY_CRITICAL, part, identity, chunk))
+
+    def _watch(self) -> None:
+        """Only a silent ground station or a lost position start a failsafe, and its landing stays."""
+        action, heard = self.parameters["FS_GCS_ENABLE"], self._station_heard
+        silent = bool(action) and heard is not None and self.now - heard > self.parameters["FS_GCS_TIMEOUT"]
+        lost = self.armed and not self.position_valid()
+        piloted = self.mode in ("STABILIZE", "LOITER") and int(self.parameters["FS_OPTIONS"]) & _CONTINUE_UNDER_PILOT
+        if self.armed and not self.failsafe and (lost or (silent and not piloted)):
+            self._say("EKF Failsafe" if lost else "GCS Failsafe")
+            self._enter("LAND" if lost or action == 5 else "RTL")
+        self.failsafe = silent or lost
+
+    def _follow(self) -> tuple[list[float], float] | None:
+        if self.mode != "GUIDED":
+            return None
+        loop, (attitude, throttle) = self._velocity_loop, self._setpoint
+        if self.now - self._armed_time < _SPOOL_UP:
+            return attitude, 0.0
+        if self.now - self._setpoint_time > max(self.parameters["GUID_TIMEOUT"], 0.1):
+            return loop.level(), loop.throttle(0.0)  # and no report says so
+        if not int(self.parameters["GUID_OPTIONS"]) & _THRUST_AS_THRUST:
+            return attitude, loop.throttle((2 * throttle - 1) * (2.5 if throttle > 0.5 else 1.5))
+        if self.parameters["ATC_ANGLE_BOOST"]:
+            throttle /= max(1 - 2 * (attitude[1] ** 2 + attitude[2] ** 2), 0.1)
+        return attitude, min(throttle, 1.0)
+
+    def _gains(self) -> tuple[float, float]:
+        return 1 / (self.parameters["ATC_INPUT_TC"] + 0.055), 18.0
+
+    def _ground_throttle(self) -> float:
+        return 0.0
+
+    def _landing_speed(self) -> float:
+        return 0.5
+
+    def _disarm_delay(self) -> float:
+        return 0.0 if self.mode in ("LAND", "RTL") else 10.0

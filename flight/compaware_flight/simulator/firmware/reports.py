@@ -1,0 +1,88 @@
+"""The messages in which a simulated autopilot reports on itself."""
+
+from collections.abc import Callable
+
+from compaware_flight.link.wire import Message, mavlink
+from compaware_flight.simulator.firmware.firmware import Firmware
+
+__all__ = ["REPORTS", "uptime"]
+
+_START_UP = 0.5  # s that its clock has run when it starts to speak
+
+
+def uptime(firmware: Firmware) -> float:
+    """Return the time on the autopilot's own clock, in s."""
+    return firmware.now - firmware.booted + _START_UP
+
+
+def _heartbeat(firmware: Firmware) -> Message:
+    flags = mavlink.MAV_MODE_FLAG_CUSTOM_MODE_ENABLED | firmware.armed * mavlink.MAV_MODE_FLAG_SAFETY_ARMED
+    status = mavlink.MAV_STATE_ACTIVE if firmware.armed else mavlink.MAV_STATE_STANDBY
+    status = mavlink.MAV_STATE_CRITICAL if firmware.failsafe else status
+    kind, mode = mavlink.MAV_TYPE_QUADROTOR, firmware.modes[firmware.mode]
+    return mavlink.MAVLink_heartbeat_message(kind, firmware.mav_autopilot, flags, mode, status, 3)
+
+
+def _current_mode(firmware: Firmware) -> Message:
+    return mavlink.MAVLink_current_mode_message(
+        0, firmware.modes[firmware.mode], firmware.modes[firmware.intended_mode]
+    )
+
+
+def _position(firmware: Firmware) -> Message:
+    (x, y, z), (vx, vy, vz) = firmware.estimator.motion(firmware.now)
+    return mavlink.MAVLink_local_position_ned_message(round(uptime(firmware) * 1e3), x, -y, -z, vx, -vy, -vz)
+
+
+def _attitude(firmware: Firmware) -> Message:
+    (w, x, y, z), (p, q, r) = firmware.estimator.rotation()
+    return mavlink.MAVLink_attitude_quaternion_message(round(uptime(firmware) * 1e3), w, x, -y, -z, p, -q, -r)
+
+
+def _estimator_flags(firmware: Firmware) -> int:
+    always = mavlink.ESTIMATOR_ATTITUDE | mavlink.ESTIMATOR_VELOCITY_VERT
+    return always | firmware.position_valid() * (mavlink.ESTIMATOR_VELOCITY_HORIZ | mavlink.ESTIMATOR_POS_HORIZ_REL)
+
+
+def _estimator_status(firmware: Firmware) -> Message:
+    return mavlink.MAVLink_estimator_status_message(round(uptime(firmware) * 1e6), _estimator_flags(firmware), *[0] * 8)
+
+
+def _ekf_status(firmware: Firmware) -> Message:
+    return mavlink.MAVLink_ekf_status_report_message(_estimator_flags(firmware), *[0] * 5)
+
+
+def _landed_state(firmware: Firmware) -> Message:
+    state = mavlink.MAV_LANDED_STATE_ON_GROUND if firmware.landed else mavlink.MAV_LANDED_STATE_IN_AIR
+    return mavlink.MAVLink_extended_sys_state_message(0, state)
+
+
+def _system_status(firmware: Firmware) -> Message:
+    battery, checks = firmware.airframe.battery, mavlink.MAV_SYS_STATUS_PREARM_CHECK
+    health = checks if firmware.armed or firmware.arming_problem() is None else 0
+    power = round(battery.voltage * 1e3), -1, round(battery.charge * 100)
+    return mavlink.MAVLink_sys_status_message(checks, checks, health, 0, *power, *[0] * 6)
+
+
+def _timesync(firmware: Firmware) -> Message:
+    return mavlink.MAVLink_timesync_message(0, round(uptime(firmware) * 1e9))
+
+
+def _version(firmware: Firmware) -> Message:
+    number = int.from_bytes(bytes([*firmware.version, mavlink.FIRMWARE_VERSION_TYPE_OFFICIAL]), "big")
+    return mavlink.MAVLink_autopilot_version_message(0, number, 0, 0, 0, *[[0] * 8] * 3, 0, 0, 0)
+
+
+REPORTS: dict[str, Callable[[Firmware], Message]] = {
+    "ATTITUDE_QUATERNION": _attitude,
+    "AUTOPILOT_VERSION": _version,
+    "CURRENT_MODE": _current_mode,
+    "EKF_STATUS_REPORT": _ekf_status,
+    "ESTIMATOR_STATUS": _estimator_status,
+    "EXTENDED_SYS_STATE": _landed_state,
+    "HEARTBEAT": _heartbeat,
+    "LOCAL_POSITION_NED": _position,
+    "SYS_STATUS": _system_status,
+    "TIMESYNC": _timesync,
+}
+"""By message name."""

@@ -1,0 +1,83 @@
+"""The simulated autopilot's own controllers. They read the true state."""
+
+import math
+from collections.abc import Sequence
+
+from compaware_flight.geometry import from_thrust_direction, yaw
+from compaware_flight.simulator.airframe import Airframe
+from compaware_flight.simulator.model import ROTORS, STEP, Frame
+from compaware_flight.state import GRAVITY
+
+__all__ = ["AttitudeLoop", "VelocityLoop"]
+
+_INTEGRAL_RATE = 1.5  # 1/s
+_YAW_SHARE = 0.4  # of the roll and pitch gains: rotors have little torque about z
+_MOST_YAW = 0.15  # of a motor's range
+
+
+class AttitudeLoop:
+    """A proportional attitude loop around a proportional-integral rate loop, and the mixer.
+
+    Args:
+        frame: Gives the rotors' authority, as a tuning would.
+        attitude_gain: In 1/s.
+        rate_gain: In 1/s.
+    """
+
+    def __init__(self, frame: Frame, attitude_gain: float, rate_gain: float) -> None:
+        lever = frame.arm / math.sqrt(2)
+        self._roll_signal = rate_gain * frame.inertia[0] / (4 * lever * frame.rotor_thrust)
+        self._yaw_signal = _YAW_SHARE * rate_gain * frame.inertia[2] / (4 * frame.torque_ratio * frame.rotor_thrust)
+        self._gain = attitude_gain
+        self._integral = (0.0, 0.0)
+
+    def signals(self, airframe: Airframe, attitude: Sequence[float], throttle: float) -> list[float]:
+        """Return the four motor signals for one step towards an attitude."""
+        if throttle <= 0:
+            return [0.0] * 4
+        _, _, _, w, x, y, z = airframe.pose
+        a, b, c, d = attitude
+        gain = math.copysign(2 * self._gain, w * a + x * b + y * c + z * d)  # turn the short way
+        roll = gain * (w * b - x * a - y * d + z * c) - airframe.twist[3]
+        pitch = gain * (w * c + x * d - y * a - z * b) - airframe.twist[4]
+        turn = _YAW_SHARE * gain * (w * d - x * c + y * b - z * a) - airframe.twist[5]
+        if not airframe.touching:
+            growth = _INTEGRAL_RATE * STEP
+            self._integral = self._integral[0] + growth * roll, self._integral[1] + growth * pitch
+        roll = self._roll_signal * (roll + self._integral[0])
+        pitch = self._roll_signal * (pitch + self._integral[1])
+        turn = min(max(self._yaw_signal * turn, -_MOST_YAW), _MOST_YAW)
+        signals = [throttle + side * roll - front * pitch + spin * turn for front, side, spin in ROTORS]
+        return [0.0 if signal < 0 else 1.0 if signal > 1 else signal for signal in signals]
+
+
+class VelocityLoop:
+    """Flies the autopilot's own modes: it holds a place or a given attitude, and climbs at a given rate."""
+
+    def __init__(self, airframe: Airframe) -> None:
+        self._airframe = airframe
+        self.hold_here()
+
+    def hold_here(self) -> None:
+        """Take the present place and heading as those to hold."""
+        self._place = self._airframe.pose[:2]
+        self._heading = float(yaw(self._airframe.pose[3:]))
+
+    def level(self) -> list[float]:
+        """Return the level attitude at the held heading."""
+        return from_thrust_direction((0, 0, 1), self._heading).tolist()
+
+    def attitude(self) -> list[float]:
+        """Return the attitude that steers back to the held place."""
+        pose, twist = self._airframe.pose, self._airframe.twist
+        push = [min(max(1.5 * (self._place[axis] - pose[axis]) - 2 * twist[axis], -4), 4) for axis in (0, 1)]
+        return from_thrust_direction((*push, GRAVITY), self._heading).tolist()
+
+    def throttle(self, climb_rate: float) -> float:
+        """Return the throttle for a climb rate in m/s. It is zero once a descent has met the floor."""
+        airframe = self._airframe
+        if airframe.touching and climb_rate <= 0:
+            return 0.0
+        upright = max(1 - 2 * (airframe.pose[4] ** 2 + airframe.pose[5] ** 2), 0.5)
+        lift = 1 + max(4 * (climb_rate - airframe.twist[2]) / GRAVITY, -0.6)
+        return min(airframe.hover_throttle * lift / upright, 1.0)

@@ -1,0 +1,101 @@
+"""The simulated estimator and the cameras that can feed it."""
+
+import math
+import random
+from collections import deque
+from collections.abc import Sequence
+
+from compaware_flight.geometry import multiply
+from compaware_flight.mocap.pose import pack_frame
+from compaware_flight.simulator.airframe import Airframe
+from compaware_flight.simulator.config import SensorConfig
+from compaware_flight.simulator.faults import Schedule
+from compaware_flight.simulator.model import STEP
+
+__all__ = ["Cameras", "Estimator"]
+
+_START_GAP, _STOP_GAP = 0.2, 0.4  # s between poses under which fusion starts, and over which it stops
+_FUSION_GAIN = 0.3  # share of a pose's disagreement taken over
+_BIAS = 0.05  # m/s² of accelerometer error, which only shows without poses
+_CAMERA_NOISE = 0.0005  # m, and rad
+
+
+class Estimator:
+    """The true state, late and noisy. On motion capture it follows the poses it is sent, and drifts without them.
+
+    Args:
+        config: Noise and latency.
+        airframe: The truth.
+        noise: The source of randomness.
+        mocap: Whether it depends on poses.
+
+    Attributes:
+        fused: When it last fused a pose, in s.
+    """
+
+    def __init__(self, config: SensorConfig, airframe: Airframe, noise: random.Random, mocap: bool) -> None:
+        self._config = config
+        self._airframe = airframe
+        self._noise = noise
+        self._mocap = mocap
+        self._lag = round(config.latency / STEP)
+        self._history = deque([(airframe.pose, airframe.twist)] * (self._lag + 75), maxlen=self._lag + 75)
+        self._bias = [noise.gauss(0, _BIAS) for _ in range(3)]
+        self._error = [0.0, 0.0, 0.0]
+        self._last_pose = self.fused = -math.inf
+
+    def record(self) -> None:
+        """Remember the true state at this step."""
+        self._history.append((self._airframe.pose, self._airframe.twist))
+
+    def unaided(self, now: float) -> float:
+        """Return how long it has been dead reckoning, in s: infinite if it has never had a position."""
+        return max(now - self.fused - _STOP_GAP, 0.0) if self._mocap else 0.0
+
+    def fuse(self, position: Sequence[float], now: float) -> None:
+        """Take in a pose. Its delay is taken as known: it is compared with the nearest point of the recent path."""
+        gap, self._last_pose = now - self._last_pose, now
+        if self._mocap and (gap < _START_GAP or not self.unaided(now)):
+            truth = min((pose[:3] for pose, _ in list(self._history)[::-2]), key=lambda p: math.dist(p, position))
+            self._error = [e + _FUSION_GAIN * (p - t - e) for e, p, t in zip(self._error, position, truth, strict=True)]
+            self.fused = now
+
+    def motion(self, now: float) -> tuple[list[float], list[float]]:
+        """Return the estimated position and velocity."""
+        pose, twist = self._history[-1 - self._lag]
+        gauss, config, drift = self._noise.gauss, self._config, min(self.unaided(now), 20.0)
+        return (
+            [gauss(pose[i] + self._error[i] + self._bias[i] * drift**2 / 2, config.position_noise) for i in range(3)],
+            [gauss(twist[i] + self._bias[i] * drift, config.velocity_noise) for i in range(3)],
+        )
+
+    def rotation(self) -> tuple[list[float], list[float]]:
+        """Return the estimated attitude and body rates."""
+        pose, twist = self._history[-1 - self._lag]
+        return _disturb(pose[3:], self._config.attitude_noise, self._noise), twist[3:]
+
+
+class Cameras:
+    """A motion capture system, with its faults."""
+
+    def __init__(self, airframe: Airframe, schedule: Schedule, noise: random.Random) -> None:
+        self._airframe = airframe
+        self._schedule = schedule
+        self._noise = noise
+        self._pose = airframe.pose
+
+    def frame(self, now: float) -> bytes:
+        """Return the datagram of a frame taken now."""
+        faults, pose = self._schedule.faults, self._airframe.pose
+        if self._schedule.lasts(faults.mocap_dropout, now):
+            return pack_frame(now, "the body is occluded")
+        if not self._schedule.lasts(faults.mocap_freeze, now):
+            position = [self._noise.gauss(value, _CAMERA_NOISE) for value in pose[:3]]
+            position[0] += self._schedule.lasts(faults.mocap_jump, now)
+            self._pose = position + _disturb(pose[3:], _CAMERA_NOISE, self._noise)
+        return pack_frame(now, self._pose)
+
+
+def _disturb(attitude: Sequence[float], angle: float, noise: random.Random) -> list[float]:
+    x, y, z = noise.gauss(0, angle / 2), noise.gauss(0, angle / 2), noise.gauss(0, angle / 2)
+    return multiply(attitude, (math.sqrt(1 - x * x - y * y - z * z), x, y, z)).tolist()
