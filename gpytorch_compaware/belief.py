@@ -62,7 +62,7 @@ class Belief:
 def remaining_variance(prior_variance: Tensor, projection: Tensor) -> Tensor:
     """Return the `... × m` prior variance less what a `... × m × i` projection explains.
 
-    A difference smaller than the rounding error of its terms says nothing, so that error is the floor.
+    Near the data the two almost cancel, so the rounding error of the difference is added to it.
     """
     explained = torch.linalg.vecdot(projection, projection)
-    return torch.maximum(prior_variance - explained, prior_variance * torch.finfo(explained.dtype).eps)
+    return (prior_variance - explained).clamp_min(0).add(prior_variance, alpha=4 * torch.finfo(explained.dtype).eps)

@@ -37,18 +37,18 @@ class Posterior:
     prior_mean: Callable[[Tensor], Tensor] | None = None
 
     def predict(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the latent mean and combined variance, each `... × m`, at `m × d` inputs."""
+        """Return the latent mean and combined variance, each `... × m` and in the dtype of the `m × d` inputs."""
         require_inputs(x, self.inputs.shape[-1])
-        cross = self.kernel(x, self.inputs)
-        mean = self.belief.mean(cross)
+        cross, prior_variance = self._prior_covariances(x)
+        mean = self.belief.mean(cross).to(x.dtype)
         if self.prior_mean is not None:
             mean = mean + self.prior_mean(x)
-        return mean, self.belief.variance(cross, self.kernel.diagonal(x)).expand_as(mean)
+        return mean, self.belief.variance(cross, prior_variance).to(x.dtype).expand_as(mean)
 
     def uncertainty(self, x: Tensor) -> Uncertainty:
         """Split the variance at `m × d` inputs. The first call pays for `exact`."""
         _, combined = self.predict(x)
-        return Uncertainty.split(combined, self.exact.variance(self.kernel(x, self.inputs), self.kernel.diagonal(x)))
+        return Uncertainty.split(combined, self.exact.variance(*self._prior_covariances(x)))
 
     @cached_property
     def exact(self) -> Belief:
@@ -59,8 +59,12 @@ class Posterior:
         covariance = self.kernel.to(inputs.device, inputs.dtype)(inputs, inputs) + noise
         return Belief.exact(covariance, self.targets.double()).to(inputs.device, self.inputs.dtype)
 
-    def to(self, device: torch.device | str, dtype: torch.dtype) -> "Posterior":
-        """Return the same posterior on another device or in another precision. The prior mean is not moved."""
-        inputs, targets, noise = (tensor.to(device, dtype) for tensor in (self.inputs, self.targets, self.noise))
-        kernel, belief = self.kernel.to(device, dtype), self.belief.to(device, dtype)
+    def to(self, device: torch.device | str) -> "Posterior":
+        """Return the same posterior on another device. The prior mean is not moved."""
+        inputs, targets, noise = (tensor.to(device) for tensor in (self.inputs, self.targets, self.noise))
+        kernel, belief = self.kernel.to(device, inputs.dtype), self.belief.to(device, inputs.dtype)
         return Posterior(kernel, inputs, targets, noise, belief, self.prior_mean)
+
+    def _prior_covariances(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        x = x.to(self.inputs.dtype)
+        return self.kernel(x, self.inputs), self.kernel.diagonal(x)

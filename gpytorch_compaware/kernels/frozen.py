@@ -187,7 +187,7 @@ class Opaque(FrozenKernel):
 
 def _ones(hyperparameter: Tensor, x: Tensor) -> Tensor:
     if x.ndim == 2:
-        return x.new_ones(*hyperparameter.shape[:-2], len(x))
+        return x.new_ones((*hyperparameter.shape[:-2], x.shape[0]))
     return x.new_ones(*torch.broadcast_shapes(hyperparameter.shape[:-2], x.shape[:-2]), x.shape[-2])
 
 

@@ -18,9 +18,11 @@ def squared_distance(x1: Tensor, x2: Tensor, precision: Tensor) -> Tensor:
         precision: `... × 1 × d` or `... × 1 × 1`.
     """
     m, (n, d) = x1.shape[-2], x2.shape[-2:]
+    weights = precision if precision.shape[-1] > 1 else precision.expand(*precision.shape[:-1], d)
+    if m == 1:
+        return weights @ (x1 - x2).square().mT
     if m <= _DIRECT_ROWS or m * n * d <= _DIRECT_ENTRIES:
         squares = (x1.unsqueeze(-2) - x2.unsqueeze(-3)).square().flatten(-3, -2)
-        weights = precision if precision.shape[-1] > 1 else precision.expand(*precision.shape[:-1], d)
         distance = weights @ squares.mT
         return distance.view(*distance.shape[:-2], m, n)
     # One matrix product gives ‖a‖² − 2a·b + ‖b‖². Centring on x2 alone limits the cancellation, and keeps one distant

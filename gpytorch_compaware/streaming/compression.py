@@ -16,22 +16,22 @@ def whitening(gram: Tensor) -> Tensor:
     return torch.linalg.solve_triangular(factor, identity_like(gram), upper=False)
 
 
-def best_combinations(gram: Tensor, noise_gram: Tensor, doubt: Tensor, wanted: Tensor, count: int) -> Tensor:
+def best_combinations(gram: Tensor, noise_gram: Tensor, doubt: Tensor, coordinates: Tensor, count: int) -> Tensor:
     """Return the `b × count × r` combinations worth keeping.
 
-    First come the wanted ones, in up to half the places. The rest go to the directions in which noise is the least
-    part of K̂, which are its leading Ritz vectors, unless rounding has made them doubtful.
+    First come those that carry the posterior means, in up to half the places. The rest go to the directions in which
+    noise is the least part of K̂, which are its leading Ritz vectors, unless rounding has made them doubtful.
 
     Args:
         gram: `b × r × r`, DᵀK̂D.
         noise_gram: `b × r × r`, the part of it that is noise.
         doubt: `b × r × r`, the part of it that is an allowance for rounding.
-        wanted: `b × k × r`, rows vᵀD for vectors v whose solves C v should not change, most important first.
+        coordinates: `b × r × g`, Dᵀy.
         count: How many to keep.
     """
     white = whitening(gram)
     cost = white @ torch.add(noise_gram, doubt, alpha=_DOUBT_PENALTY) @ white.mT
-    basis = torch.linalg.qr(white @ wanted[:, : count // 2].mT).Q
+    basis = torch.linalg.qr(white @ coordinates[..., : count // 2]).Q
     protected = basis @ basis.mT
     free = identity_like(gram) - protected
     order = torch.linalg.eigh(free @ cost @ free - protected).eigenvectors

@@ -32,7 +32,7 @@ class StreamingGP:
             read now; see `set_hyperparameters`.
         noise: The noise variance, shared or one for each output. Raised to 1e-8 of the prior variance if below it.
         window: The most samples to keep. With `rank < window` the oldest leave in blocks of at most a sixteenth.
-        rank: The most actions to keep.
+        rank: How many actions outlive a compression. Up to a quarter more, or one, gather before the next.
         mean: The prior mean, from `n × d` inputs to `... × n`. Zero if not given.
 
     Example:
@@ -55,7 +55,7 @@ class StreamingGP:
         self.window, self.rank = window, min(rank, window)
         self._kernel, self._noise, self._mean = freeze(kernel), _noise_variances(noise), mean
         self._samples: Window | None = None
-        self._outputs, self._dtype = torch.Size(), torch.float64
+        self._outputs = torch.Size()
         self._step_seconds = 0.0
 
     def __len__(self) -> int:
@@ -66,13 +66,13 @@ class StreamingGP:
         """Learn from `n × d` inputs and `... × n` targets, in order. If any is refused, none is learned."""
         with torch.inference_mode():
             inputs, targets = self._checked(x, y)
-        if len(x) == 0:
-            return
-        samples = self._samples or self._allocate(x, y)
-        with torch.inference_mode():
-            targets = targets.reshape(len(samples.noise), -1, len(x))
-            for i in range(max(0, len(x) - self.window), len(x)):
-                samples.append(inputs[i : i + 1], targets[..., i])
+            count = x.shape[0]
+            if count == 0:
+                return
+            samples = self._samples or self._allocate(x, y)
+            targets = targets.reshape(samples.noise.shape[0], -1, count)
+            for i in range(max(0, count - self.window), count):
+                samples.append(inputs[i : i + 1], targets[..., i : i + 1])
 
     def predict(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Return the latent mean and combined variance, each `... × m`, at `m × d` inputs. Differentiable in x."""
@@ -83,11 +83,14 @@ class StreamingGP:
             mean = torch.zeros_like(variance) if self._mean is None else self._mean(x)
             return torch.broadcast_tensors(mean, variance)
         require_inputs(x, samples.width)
-        query = x.double()
-        projection = samples.kernel(query, samples.inputs) @ samples.directions.mT
-        mean = samples.coordinates @ projection.mT
-        variance = remaining_variance(samples.kernel.diagonal(query), projection).unsqueeze(1).expand_as(mean)
-        mean, variance = (moment.reshape(*self._outputs, len(x)).to(x.dtype) for moment in (mean, variance))
+        query, shape = x.double(), (*self._outputs, x.shape[0])
+        projection = torch.bmm(samples.covariance(query), samples.directions.mT)
+        mean = torch.bmm(samples.coordinates.mT, projection.mT).view(shape)
+        variance = remaining_variance(samples.kernel.diagonal(query), projection)
+        if variance.shape != shape:
+            variance = variance.squeeze(0).expand(shape)
+        if x.dtype != query.dtype:
+            mean, variance = mean.to(x.dtype), variance.to(x.dtype)
         return mean if self._mean is None else mean + self._mean(x), variance
 
     @torch.inference_mode()
@@ -122,22 +125,19 @@ class StreamingGP:
     def restore(self, posterior: Posterior) -> None:
         """Continue from the samples and actions of a `posterior()`, under this stream's hyperparameters."""
         x, y, actions = posterior.inputs, posterior.targets, posterior.belief.root.mT
-        if not 0 < len(x) <= self.window or actions.shape[-2] > self.rank:
-            raise ValueError(
-                f"A posterior with {len(x)} samples and {actions.shape[-2]} actions does not fit a stream with "
-                f"window {self.window} and rank {self.rank}."
-            )
+        if not 0 < len(x) <= self.window:
+            raise ValueError(f"A posterior of {len(x)} samples does not fit a stream with window {self.window}.")
         require_finite(inputs=x, targets=y, root=actions)
         samples = self._allocate(x, y)
         batch = len(samples.noise)
-        if self.rank == self.window:
+        if samples.is_exact:
             actions = torch.eye(len(x), dtype=x.dtype, device=x.device)
         with torch.inference_mode():
-            actions = actions.double().reshape(-1, *actions.shape[-2:])[:batch].expand(batch, -1, -1)
+            actions = actions.double().reshape(-1, *actions.shape[-2:])[:batch, : samples.slots].expand(batch, -1, -1)
             samples.load(x.double(), y.double().reshape(batch, -1, len(x)), actions)
 
     def posterior(self) -> Posterior:
-        """Return a snapshot, in the dtype of the data, that later updates do not change."""
+        """Return a snapshot, in float64, that later updates do not change."""
         samples = self._samples
         if samples is None:
             raise RuntimeError("The stream has no posterior before its first update.")
@@ -146,8 +146,7 @@ class StreamingGP:
         targets = samples.targets.reshape(*self._outputs, samples.size).clone()
         root = samples.directions.clone().reshape(*(batch or kernel_batch), samples.used, samples.size).mT
         belief, noise = Belief.from_root(root, targets), samples.noise.reshape(batch)
-        snapshot = Posterior(samples.kernel, samples.inputs.clone(), targets, noise, belief, self._mean)
-        return snapshot.to(noise.device, self._dtype)
+        return Posterior(samples.kernel, samples.inputs.clone(), targets, noise, belief, self._mean)
 
     def _checked(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
         """Return a sample in float64, less its prior mean, or refuse it."""
@@ -155,7 +154,7 @@ class StreamingGP:
         if not isinstance(y, Tensor):
             raise TypeError(f"y must be a torch.Tensor, got {type(y).__name__}.")
         outputs = y.shape[:-1][:1] if self._samples is None else self._outputs
-        if y.shape != (*outputs, len(x)):
+        if y.shape != (*outputs, x.shape[0]):
             expected = "n or outputs × n" if self._samples is None else " × ".join([*map(str, outputs), "n"])
             raise ValueError(f"y must have shape {expected}, with n = {len(x)} as in x; got {tuple(y.shape)}.")
         if self._samples is not None and not x.device == y.device == self._samples.noise.device:
@@ -179,12 +178,15 @@ class StreamingGP:
             kernel(x[:1].detach().double(), x[:1].detach().double())
         except (RuntimeError, IndexError) as error:
             raise ValueError(f"The kernel does not accept x of shape {tuple(x.shape)}: {error}") from error
-        for name, shape in {"The kernel's batch_shape": variances.shape, "The shape of noise": self._noise.shape}.items():
+        for name, shape in {
+            "The kernel's batch_shape": variances.shape,
+            "The shape of noise": self._noise.shape,
+        }.items():
             if shape.numel() > 1 and shape != outputs:
                 raise ValueError(f"{name} is {tuple(shape)}, which does not match y of shape {tuple(y.shape)}.")
-        noise = torch.maximum(self._noise.to(x.device), _NOISE_FLOOR * variances).reshape(-1, 1, 1)
-        self._samples = Window(kernel, noise, x.shape[1], outputs.numel(), self.window, self.rank)
-        self._outputs, self._dtype = outputs, x.dtype
+        noise = torch.maximum(self._noise.to(x.device), _NOISE_FLOOR * variances)
+        self._samples = Window(kernel, noise.reshape(-1, 1, 1), x.shape[1], outputs.numel(), self.window, self.rank)
+        self._outputs = outputs
         return self._samples
 
 

@@ -1,0 +1,194 @@
+"""The stream beside GPyTorch's ExactGP and beside an exact GP with rank-one Cholesky updates.
+
+The job is one update and one prediction, for 3 outputs with hyperparameters of their own and 15 inputs. Our times are
+means over many samples, so they include the compressions that only some samples pay for.
+"""
+
+import argparse
+import itertools
+import statistics
+from collections.abc import Callable, Iterator
+
+import gpytorch
+import torch
+from gpytorch.kernels import RBFKernel, ScaleKernel
+from torch import Tensor
+
+from benchmarks.harness import duration, median_time, parse_options, print_table, timings
+from gpytorch_compaware import StreamingGP
+from gpytorch_compaware.kernels import freeze
+
+OUTPUTS, WIDTH, NOISE, RANK = torch.Size([3]), 15, 1e-2, 64
+TICKS = 320
+LARGEST_EXACT = 6000
+
+
+class Problem:
+    """A smooth function of 15 inputs that wander along a smooth path, sampled with noise."""
+
+    def __init__(self, window: int, options: argparse.Namespace) -> None:
+        generator = torch.Generator().manual_seed(0)
+        phase = torch.arange(window + 2 * TICKS).unsqueeze(-1) * (0.005 + 0.03 * torch.rand(3, generator=generator))
+        x = torch.cat([phase.sin(), phase.cos()], -1) @ torch.randn(6, WIDTH, generator=generator) / 3**0.5
+        truth = (torch.randn(3, WIDTH, generator=generator) @ x.T / WIDTH**0.5).sin()
+        y = truth + NOISE**0.5 * torch.randn(truth.shape, generator=generator)
+        self.x, self.y, self.truth = (tensor.to(options.device, options.dtype) for tensor in (x, y, truth))
+        self.window, self.device = window, options.device
+        self.kernel = ScaleKernel(RBFKernel(ard_num_dims=WIDTH, batch_shape=OUTPUTS), batch_shape=OUTPUTS).to(self.x)
+        self.kernel.base_kernel.lengthscale = torch.tensor([5.5, 6.0, 6.5]).to(self.x).view(3, 1, 1).expand(3, 1, WIDTH)
+        self.kernel.outputscale = 1.0
+
+    def sample(self, i: int) -> tuple[Tensor, Tensor]:
+        return self.x[i : i + 1], self.y[:, i : i + 1]
+
+    def run(self, learner: "StreamingGP | RankOneGP", ticks: int = TICKS) -> tuple[list[float], Tensor]:
+        """Return the seconds of each update and prediction after the first window, and the errors."""
+        samples = [self.sample(i) for i in range(self.window, self.window + ticks + 1)]
+        steps, means = itertools.pairwise(samples), []
+
+        def tick() -> None:
+            sample, (following, _) = next(steps)
+            learner.update(*sample)
+            means.append(learner.predict(following)[0])
+
+        seconds = timings(tick, self.device, ticks)
+        return seconds, torch.cat(means, -1) - self.truth[:, self.window + 1 : self.window + ticks + 1]
+
+    def stream(self) -> StreamingGP:
+        stream = StreamingGP(self.kernel, NOISE, self.window, RANK)
+        stream.update(self.x[: self.window], self.y[:, : self.window])
+        return stream
+
+
+class RankOneGP:
+    """An exact GP whose Cholesky factor grows by a row for each sample. It is spared the cost of forgetting."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.kernel, self.size = freeze(problem.kernel), problem.window
+        self.x, x = problem.x.clone(), problem.x[: self.size]
+        covariance = self.kernel(x, x)
+        covariance.diagonal(dim1=1, dim2=2).add_(NOISE)
+        # Rows not yet reached are those of the identity, so that solves run on the whole buffer without a copy.
+        self.factor = torch.diag_embed(torch.ones_like(problem.y))
+        self.factor[:, : self.size, : self.size] = torch.linalg.cholesky(covariance)
+        self.whitened = torch.linalg.solve_triangular(self.factor, problem.y.unsqueeze(-1), upper=False)
+        self.whitened[:, self.size :] = 0
+
+    def _project(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        cross = torch.zeros_like(self.whitened)
+        cross[:, : self.size] = self.kernel(x, self.x[: self.size]).mT
+        row = torch.linalg.solve_triangular(self.factor, cross, upper=False)
+        return row, (row * self.whitened).sum(1), self.kernel.diagonal(x) - row.square().sum(1)
+
+    def predict(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        return self._project(x)[1:]
+
+    def update(self, x: Tensor, y: Tensor) -> None:
+        row, mean, variance = self._project(x)
+        row[:, self.size] = (variance + NOISE).sqrt()
+        self.x[self.size], self.factor[:, self.size] = x, row[..., 0]
+        self.whitened[:, self.size] = (y - mean) / row[:, self.size]
+        self.size += 1
+
+
+class Stock(gpytorch.models.ExactGP):
+    def __init__(self, problem: Problem) -> None:
+        likelihood = gpytorch.likelihoods.GaussianLikelihood(batch_shape=OUTPUTS).to(problem.x)
+        likelihood.noise = NOISE
+        super().__init__(problem.x[: problem.window].expand(3, -1, -1), problem.y[:, : problem.window], likelihood)
+        self.kernel = problem.kernel
+        self.eval()
+
+    def forward(self, x: Tensor) -> gpytorch.distributions.MultivariateNormal:
+        return gpytorch.distributions.MultivariateNormal(x.new_zeros(x.shape[:-1]), self.kernel(x))
+
+    def predict(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        posterior = self(x)
+        return posterior.mean, posterior.variance
+
+
+def stock_time(problem: Problem, job: Callable[[Stock], object], *, cholesky: bool, cached: bool) -> float:
+    model, settings = Stock(problem), gpytorch.settings
+    with settings.max_cholesky_size(10**6 if cholesky else 0), settings.fast_pred_var(cached), settings.debug(False):
+        model.predict(problem.x[-1:])
+        return median_time(lambda: job(model), problem.device, 3 if problem.window > 200 else 100)
+
+
+def fastest_stock_tick(problem: Problem) -> tuple[float, str]:
+    (x, y), query = problem.sample(problem.window), problem.x[-1:]
+
+    def refit(model: Stock) -> None:
+        model.set_train_data(model.train_inputs, model.train_targets)
+        model.predict(query)
+
+    def fantasy(model: Stock) -> None:
+        model.get_fantasy_model(x.expand(3, -1, -1), y).predict(query)
+
+    return min(
+        (stock_time(problem, job, cholesky=cholesky, cached=job is fantasy), f"{job.__name__}, {solver}")
+        for job in (refit, fantasy)
+        for cholesky, solver in ((True, "Cholesky"), (False, "CG"))
+    )
+
+
+def rmse(errors: Tensor) -> str:
+    return f"{errors.square().mean().sqrt():.4f}"
+
+
+def exact_errors(problem: Problem, every: int = 16) -> Tensor:
+    """Return the errors of a dense solve on the sliding window, at every few ticks."""
+    kernel, errors = freeze(problem.kernel), []
+    for start in range(1, TICKS + 1, every):
+        end = start + problem.window
+        x = problem.x[start:end]
+        factor = torch.linalg.cholesky(kernel(x, x) + torch.diag(x.new_full((len(x),), NOISE)))
+        weights = torch.cholesky_solve(problem.y[:, start:end, None], factor)
+        errors.append((kernel(problem.x[end : end + 1], x) @ weights)[:, 0] - problem.truth[:, end : end + 1])
+    return torch.cat(errors, -1)
+
+
+def against_gpytorch(options: argparse.Namespace) -> Iterator[list[str]]:
+    for window in (20, 2000):
+        problem = Problem(window, options)
+        stream = problem.stream()
+        seconds, errors = problem.run(stream)
+        ours, (peer, how) = statistics.mean(seconds), fastest_stock_tick(problem)
+        accuracy = f"{rmse(errors[:, ::16])} / {rmse(exact_errors(problem))}"
+        yield [f"update and predict, window {window}", duration(ours), f"{duration(peer)} ({how})",
+               f"{peer / ours:.0f} ×", accuracy]  # fmt: skip
+        query = problem.x[-1:]
+        ours = median_time(lambda stream=stream, query=query: stream.predict(query), options.device, 500)
+        peer = min(
+            stock_time(problem, lambda model, query=query: model.predict(query), cholesky=cholesky, cached=True)
+            for cholesky in (True, False)
+        )
+        yield [f"cached prediction, window {window}", duration(ours), f"{duration(peer)} (`fast_pred_var`)",
+               f"{peer / ours:.1f} ×", "as above"]  # fmt: skip
+
+
+def against_rank_one_updates(options: argparse.Namespace) -> Iterator[list[str]]:
+    for window in (50, 100, 200, 600, 2000, 6000, 20_000):
+        problem = Problem(window, options)
+        seconds, errors = problem.run(problem.stream())
+        row = [str(window), duration(statistics.mean(seconds)), duration(max(seconds))]
+        if window > LARGEST_EXACT:
+            yield [*row, "not run", "", f"{rmse(errors)} / –"]
+            continue
+        ticks = max(32, window // 50)
+        problem.x, problem.y = problem.x[: window + ticks + 1], problem.y[:, : window + ticks + 1]
+        peer_seconds, peer_errors = problem.run(RankOneGP(problem), ticks)
+        peer = statistics.median(peer_seconds)
+        ratio = peer / statistics.mean(seconds)
+        yield [*row, duration(peer), f"{ratio:.1f} ×", f"{rmse(errors[:, :ticks])} / {rmse(peer_errors)}"]
+
+
+@torch.no_grad()
+def main() -> None:
+    options = parse_options(argparse.ArgumentParser(description=__doc__))
+    print_table(["job", "ours", "ExactGP", "ratio", "RMSE, ours / exact"], against_gpytorch(options))
+    header = ["window", "ours", "our slowest tick", "rank-one Cholesky", "ratio", "RMSE, ours / exact"]
+    print_table(header, against_rank_one_updates(options))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,92 @@
+"""What a GPU will need of the stream, as far as a CPU can show it."""
+
+from collections import Counter
+
+import pytest
+import torch
+from gpytorch.kernels import RBFKernel, ScaleKernel
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from gpytorch_compaware import StreamingGP
+from gpytorch_compaware.devices import Deadline, resolve_device
+
+# The operators that make the host wait for a CUDA device.
+WAITING = {"_local_scalar_dense", "nonzero", "_linalg_eigh", "_linalg_check_errors", "equal"}
+
+
+class Operators(TorchDispatchMode):
+    def __init__(self):
+        super().__init__()
+        self.calls, self.largest = Counter(), 0
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        with self:  # in inference mode, composite operators arrive whole
+            result = func.decompose(*args, **kwargs or {})
+        if result is NotImplemented:
+            result = func(*args, **kwargs or {})
+            if not func.is_view:
+                self.calls[func.overloadpacket.__name__] += 1
+                self.largest = max(self.largest, result.numel() if isinstance(result, torch.Tensor) else 0)
+        return result
+
+
+def filled(window, device="cpu"):
+    three = torch.Size([3])
+    stream = StreamingGP(ScaleKernel(RBFKernel(ard_num_dims=15, batch_shape=three), batch_shape=three), 0.01, window)
+    x, y = torch.randn(window + 32, 15).to(device), torch.randn(3, window + 32).to(device)
+    stream.update(x[32:], y[:, 32:])
+    return stream, x[:32], y[:, :32]
+
+
+@pytest.mark.parametrize("window", [20, 600])
+def test_a_tick_launches_few_operators_and_waits_once(window):
+    stream, x, y = filled(window)
+    ticks = []
+    for i in range(32):
+        with Operators() as tick:
+            stream.update(x[i : i + 1], y[:, i : i + 1])
+            stream.predict(x[:1])
+        ticks.append(tick)
+    waits = [sum(tick.calls[name] for name in WAITING) for tick in ticks]
+    assert sorted(waits)[:30] == [1] * 30
+    assert max(waits) <= 2  # a compression, one tick in 16
+    assert sum(tick.calls.total() for tick in ticks) / 32 <= 65
+    assert max(tick.largest for tick in ticks) <= 3 * 64 * (window + 67) < 600**2
+
+
+@pytest.mark.parametrize("window", [20, 100])
+def test_no_tensor_is_made_on_the_default_device(window):
+    stream, x, y = filled(window)
+    kernel = RBFKernel()
+    with torch.device("meta"):
+        stream.update(x, y)
+        stream.refine()
+        stream.set_hyperparameters(kernel, 0.1)
+        results = [*stream.predict(x), stream.posterior().uncertainty(x).computational]
+    assert all(result.device.type == "cpu" and result.isfinite().all() for result in results)
+
+
+def test_a_deadline_waits_for_queued_cuda_work(monkeypatch):
+    waited = []
+    monkeypatch.setattr(torch.cuda, "synchronize", waited.append)
+    gpu = torch.device("cuda")
+    assert not Deadline(None, gpu).expired()
+    assert waited == []
+    assert Deadline(0, gpu).expired()
+    assert waited == [gpu]
+
+
+def test_a_missing_gpu_is_named():
+    with pytest.raises(ValueError, match="cuda:99"):
+        resolve_device("cuda:99")
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no CUDA device")
+def test_cuda_agrees_with_the_cpu():
+    results = []
+    for device in ("cpu", resolve_device("auto")):
+        torch.manual_seed(0)
+        stream, x, y = filled(50, device)
+        stream.update(x, y)
+        results.append(stream.predict(x))
+    torch.testing.assert_close(*results, check_device=False)
