@@ -1,7 +1,7 @@
 """A Gaussian process posterior as an immutable value."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
@@ -59,11 +59,20 @@ class Posterior:
         covariance = self.kernel.to(inputs.device, inputs.dtype)(inputs, inputs) + noise
         return Belief.exact(covariance, self.targets.double()).to(inputs.device, self.inputs.dtype)
 
-    def to(self, device: torch.device | str) -> "Posterior":
-        """Return the same posterior on another device. The prior mean is not moved."""
-        inputs, targets, noise = (tensor.to(device) for tensor in (self.inputs, self.targets, self.noise))
-        kernel, belief = self.kernel.to(device, inputs.dtype), self.belief.to(device, inputs.dtype)
-        return Posterior(kernel, inputs, targets, noise, belief, self.prior_mean)
+    def to(self, device: torch.device | str, dtype: torch.dtype | None = None) -> "Posterior":
+        """Return the same posterior on another device or in another precision. The prior mean is not moved.
+
+        A lower precision shrinks the root by its rounding error, so that the variance can only rise.
+        """
+        dtype, belief = dtype or self.inputs.dtype, self.belief
+        if torch.finfo(dtype).eps > torch.finfo(self.inputs.dtype).eps and belief.root.numel():
+            largest = belief.root.norm(dim=-2).amax(-1) * self.kernel.diagonal(self.inputs).amax(-1).sqrt()
+            kept = (1 - 4 * torch.finfo(dtype).eps * largest).clamp_min(0)
+            belief = replace(belief, root=belief.root * kept[..., None, None])
+        inputs, targets, noise = (tensor.to(device, dtype) for tensor in (self.inputs, self.targets, self.noise))
+        return Posterior(
+            self.kernel.to(device, dtype), inputs, targets, noise, belief.to(device, dtype), self.prior_mean
+        )
 
     def _prior_covariances(self, x: Tensor) -> tuple[Tensor, Tensor]:
         x = x.to(self.inputs.dtype)

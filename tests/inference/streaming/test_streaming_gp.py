@@ -126,7 +126,7 @@ def test_float32_stays_honest_on_ill_conditioned_data(noise, kind, rank):
     for part in x.split(60):
         stream.update(part, part[:, 0])
     _, exact = dense(kernel, max(noise, 1e-10), x[-60:], x[-60:, 0], x)
-    for source in (stream, stream.posterior()):
+    for source in (stream, stream.posterior(), stream.posterior().to("cpu", torch.float32)):
         mean, variance = source.predict(x)
         assert mean.dtype == variance.dtype == torch.float32
         assert (variance >= exact * 0.999).all()
