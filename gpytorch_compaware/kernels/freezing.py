@@ -2,11 +2,11 @@
 
 import copy
 import math
+from collections.abc import Callable, Iterable
 
 import torch
 from gpytorch import kernels
 from gpytorch.kernels import Kernel
-from torch import Tensor
 
 from gpytorch_compaware.kernels import frozen
 from gpytorch_compaware.kernels.control_affine import ControlAffineKernel
@@ -24,37 +24,57 @@ def freeze(kernel: Kernel | FrozenKernel) -> FrozenKernel:
         return kernel
     if not isinstance(kernel, Kernel):
         raise TypeError(f"kernel must be a gpytorch.kernels.Kernel, got {type(kernel).__name__}.")
-    node = _translate(kernel)
+    node = _translate(kernel, freeze)
     if node is None:
         return frozen.Opaque(copy.deepcopy(kernel).eval().requires_grad_(False))
+    return _on_active_dims(node, kernel)
+
+
+def translate(kernel: Kernel) -> FrozenKernel | None:
+    """Return `kernel.forward` as plain tensor operations, or None if some part of it has no such form.
+
+    Unlike `freeze`, this keeps the gradients to the hyperparameters. Like `forward`, it ignores the kernel's own
+    `active_dims`.
+    """
+    return _translate(kernel, _translate_part)
+
+
+def _translate_part(kernel: Kernel) -> FrozenKernel | None:
+    node = translate(kernel)
+    return None if node is None else _on_active_dims(node, kernel)
+
+
+def _on_active_dims(node: FrozenKernel, kernel: Kernel) -> FrozenKernel:
     return node if kernel.active_dims is None else frozen.Columns(node, kernel.active_dims.clone())
 
 
-def _translate(kernel: Kernel) -> FrozenKernel | None:
-    """Return the equivalent of `kernel.forward`, which unlike a call ignores the kernel's own `active_dims`."""
+def _translate(kernel: Kernel, part: Callable[[Kernel], FrozenKernel | None]) -> FrozenKernel | None:
+    """Hyperparameters are cloned, since a constraint without a transform hands out the parameter itself."""
     match type(kernel):
         case kernels.RBFKernel:
             return frozen.Stationary(math.inf, kernel.lengthscale**-2)
         case kernels.MaternKernel:
             return frozen.Stationary(kernel.nu, kernel.lengthscale**-2)
         case kernels.LinearKernel:
-            return frozen.Linear(_copy(kernel.variance))
+            return frozen.Linear(kernel.variance.clone())
         case kernels.ConstantKernel:
-            return frozen.Constant(_copy(kernel.constant).view(*kernel.batch_shape, 1, 1))
+            return frozen.Constant(kernel.constant.clone().view(*kernel.batch_shape, 1, 1))
         case kernels.ScaleKernel:
-            base = _translate(kernel.base_kernel)
-            return None if base is None else frozen.Scaled(base, _copy(kernel.outputscale)[..., None, None])
+            base = _translate(kernel.base_kernel, part)
+            return None if base is None else frozen.Scaled(base, kernel.outputscale.clone()[..., None, None])
         case kernels.AdditiveKernel:
-            return frozen.Sum(tuple(map(freeze, kernel.kernels)))
+            return _assembled(frozen.Sum, map(part, kernel.kernels))
         case kernels.ProductKernel:
-            return frozen.Product(tuple(map(freeze, kernel.kernels)))
+            return _assembled(frozen.Product, map(part, kernel.kernels))
         case kind if kind is ControlAffineKernel:
-            inputs = tuple(map(freeze, kernel.input_kernels))
-            return frozen.ControlAffine(freeze(kernel.drift_kernel), inputs, kernel.state_dim)
+            parts = map(part, [kernel.drift_kernel, *kernel.input_kernels])
+            return _assembled(lambda nodes: frozen.ControlAffine(nodes[0], nodes[1:], kernel.state_dim), parts)
         case _:
             return None
 
 
-def _copy(hyperparameter: Tensor) -> Tensor:
-    """Return a copy, since a constraint without a transform hands out the parameter itself."""
-    return hyperparameter.detach().clone()
+def _assembled(
+    build: Callable[[tuple[FrozenKernel, ...]], FrozenKernel], parts: Iterable[FrozenKernel | None]
+) -> FrozenKernel | None:
+    nodes = list(parts)
+    return None if None in nodes else build(tuple(filter(None, nodes)))

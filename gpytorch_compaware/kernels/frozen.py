@@ -8,6 +8,7 @@ kernel's batch shape `...` followed by two axes, so that they broadcast against 
 import copy
 import operator
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from functools import reduce
 from typing import Any
@@ -17,8 +18,8 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from gpytorch_compaware.kernels.control_affine import split_rows
-from gpytorch_compaware.kernels.radial import profile, squared_distance
-from gpytorch_compaware.kernels.tiled import tiled_matmul
+from gpytorch_compaware.kernels.radial import correlation_tile, few_pairs, profile, squared_distance
+from gpytorch_compaware.kernels.tiled import Tile, Tiling, tile_edge
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +36,11 @@ class FrozenKernel(ABC):
 
     def matmul(self, x: Tensor, rhs: Tensor) -> Tensor:
         """Return k(x, x) times a `... × n × k` matrix, without ever holding k(x, x)."""
-        return tiled_matmul(self, x, rhs)
+        return Tiling(self.tile(x, x), (x.shape[-2], x.shape[-2]), True, tile_edge(x.device)).matmul(rhs)
+
+    def tile(self, x1: Tensor, x2: Tensor) -> Tile:
+        """Return the function that computes blocks of k(x1, x2)."""
+        return lambda rows, columns: self(x1[..., rows, :], x2[..., columns, :])
 
     def to(self, device: torch.device | str, dtype: torch.dtype) -> "FrozenKernel":
         """Return the same kernel on another device or in another precision."""
@@ -55,7 +60,12 @@ class Stationary(FrozenKernel):
     precision: Tensor
 
     def __call__(self, x1: Tensor, x2: Tensor) -> Tensor:
-        return profile(squared_distance(x1, x2, self.precision), self.smoothness)
+        if few_pairs(x1, x2):
+            return profile(squared_distance(x1, x2, self.precision), self.smoothness)
+        return self.tile(x1, x2)(slice(None), slice(None))
+
+    def tile(self, x1: Tensor, x2: Tensor) -> Tile:
+        return correlation_tile(x1, x2, self.precision, self.smoothness)
 
     def diagonal(self, x: Tensor) -> Tensor:
         return _ones(self.precision, x)
@@ -97,6 +107,10 @@ class Scaled(FrozenKernel):
     def __call__(self, x1: Tensor, x2: Tensor) -> Tensor:
         return self.base(x1, x2) * self.variance
 
+    def tile(self, x1: Tensor, x2: Tensor) -> Tile:
+        base = self.base.tile(x1, x2)
+        return lambda rows, columns: base(rows, columns) * self.variance
+
     def diagonal(self, x: Tensor) -> Tensor:
         return self.base.diagonal(x) * self.variance[..., 0]
 
@@ -109,6 +123,9 @@ class Sum(FrozenKernel):
 
     def __call__(self, x1: Tensor, x2: Tensor) -> Tensor:
         return reduce(operator.add, (part(x1, x2) for part in self.parts))
+
+    def tile(self, x1: Tensor, x2: Tensor) -> Tile:
+        return _combined(operator.add, [part.tile(x1, x2) for part in self.parts])
 
     def diagonal(self, x: Tensor) -> Tensor:
         return reduce(operator.add, (part.diagonal(x) for part in self.parts))
@@ -123,6 +140,9 @@ class Product(FrozenKernel):
     def __call__(self, x1: Tensor, x2: Tensor) -> Tensor:
         return reduce(operator.mul, (part(x1, x2) for part in self.parts))
 
+    def tile(self, x1: Tensor, x2: Tensor) -> Tile:
+        return _combined(operator.mul, [part.tile(x1, x2) for part in self.parts])
+
     def diagonal(self, x: Tensor) -> Tensor:
         return reduce(operator.mul, (part.diagonal(x) for part in self.parts))
 
@@ -136,6 +156,9 @@ class Columns(FrozenKernel):
 
     def __call__(self, x1: Tensor, x2: Tensor) -> Tensor:
         return self.base(x1.index_select(-1, self.columns), x2.index_select(-1, self.columns))
+
+    def tile(self, x1: Tensor, x2: Tensor) -> Tile:
+        return self.base.tile(x1.index_select(-1, self.columns), x2.index_select(-1, self.columns))
 
     def diagonal(self, x: Tensor) -> Tensor:
         return self.base.diagonal(x.index_select(-1, self.columns))
@@ -183,6 +206,10 @@ class Opaque(FrozenKernel):
 
     def diagonal(self, x: Tensor) -> Tensor:
         return self.kernel(x, diag=True).to_dense()
+
+
+def _combined(combine: Callable[[Tensor, Tensor], Tensor], tiles: list[Tile]) -> Tile:
+    return lambda rows, columns: reduce(combine, (tile(rows, columns) for tile in tiles))
 
 
 def _ones(hyperparameter: Tensor, x: Tensor) -> Tensor:

@@ -1,12 +1,30 @@
-"""The two halves of a stationary kernel: a distance, and a function of it."""
+"""Stationary kernels: a distance, and a function of it.
+
+A few pairs of points take their differences directly, in as few operations as possible. Many pairs get their distances
+from one matrix product, and work in base 2, where the exponential is several times faster.
+"""
 
 import math
 
 import torch
 from torch import Tensor
 
+from gpytorch_compaware.kernels.tiled import Index, Tile
+
 _DIRECT_ROWS = 4
 _DIRECT_ENTRIES = 2**15
+
+_LARGEST_EXPONENT = 80.0
+"""Correlations stop at 2⁻⁸⁰, since denormal numbers are slow."""
+
+_SINGLE_PRECISION_REACH = 16.0
+"""The squared distance from the centre, in lengthscales, past which float32 cancels too badly in ‖a‖² − 2a·b + ‖b‖²."""
+
+
+def few_pairs(x1: Tensor, x2: Tensor) -> bool:
+    """Return whether `squared_distance` is the quicker way for these points."""
+    m, (n, d) = x1.shape[-2], x2.shape[-2:]
+    return m <= _DIRECT_ROWS or m * n * d <= _DIRECT_ENTRIES
 
 
 def squared_distance(x1: Tensor, x2: Tensor, precision: Tensor) -> Tensor:
@@ -21,27 +39,58 @@ def squared_distance(x1: Tensor, x2: Tensor, precision: Tensor) -> Tensor:
     weights = precision if precision.shape[-1] > 1 else precision.expand(*precision.shape[:-1], d)
     if m == 1:
         return weights @ (x1 - x2).square().mT
-    if m <= _DIRECT_ROWS or m * n * d <= _DIRECT_ENTRIES:
-        squares = (x1.unsqueeze(-2) - x2.unsqueeze(-3)).square().flatten(-3, -2)
-        distance = weights @ squares.mT
-        return distance.view(*distance.shape[:-2], m, n)
-    # One matrix product gives ‖a‖² − 2a·b + ‖b‖². Centring on x2 alone limits the cancellation, and keeps one distant
-    # row of x1 from spoiling the others.
-    centre, scale = x2.detach().mean(-2, keepdim=True), precision.sqrt()
-    a, b = (x1 - centre) * scale, (x2 - centre) * scale
-    a_norm, b_norm = a.square().sum(-1, keepdim=True), b.square().sum(-1, keepdim=True)
-    left = torch.cat([-2 * a, a_norm, torch.ones_like(a_norm)], -1)
-    right = torch.cat([b, torch.ones_like(b_norm), b_norm], -1)
-    return (left @ right.mT).clamp_min(0)
+    squares = (x1.unsqueeze(-2) - x2.unsqueeze(-3)).square().flatten(-3, -2)
+    distance = weights @ squares.mT
+    return distance.view(*distance.shape[:-2], m, n)
 
 
 def profile(squared: Tensor, smoothness: float) -> Tensor:
     """Return the Matérn correlation at squared distances, for a smoothness of 0.5, 1.5, 2.5 or infinity."""
+    return _correlation(squared * _gain(smoothness), smoothness)
+
+
+def correlation_tile(x1: Tensor, x2: Tensor, precision: Tensor, smoothness: float) -> Tile:
+    """Return the function that computes blocks of the correlation. What the blocks share is computed now, once."""
+    left, right = _distance_factors(x1, x2, precision, smoothness)
+
+    def tile(rows: Index, columns: slice) -> Tensor:
+        return _correlation((left[..., rows, :] @ right[..., columns]).to(x1.dtype), smoothness)
+
+    return tile
+
+
+def _gain(smoothness: float) -> float:
+    """Return the factor that turns a squared distance into the base-2 exponent (RBF) or into its square (Matérn)."""
+    return -0.5 / math.log(2) if smoothness == math.inf else 2 * smoothness / math.log(2) ** 2
+
+
+def _correlation(scaled: Tensor, smoothness: float) -> Tensor:
+    """Return the correlation at squared distances times `_gain`, which are overwritten."""
     if smoothness == math.inf:
-        return (squared * -0.5).exp_()
-    r = (squared * (2 * smoothness)).clamp_min(1e-30).sqrt()  # the floor keeps the gradient finite at zero
-    decay = (-r).exp_()
+        return scaled.clamp_min_(-_LARGEST_EXPONENT).exp2_()
+    scaled = scaled.clamp_(1e-30, _LARGEST_EXPONENT**2)  # the floor keeps the gradient finite at zero
+    exponent = scaled.sqrt() if scaled.requires_grad or torch.jit.is_tracing() else scaled.mul_(scaled.rsqrt())
+    decay = exponent.neg().exp2_()
     if smoothness == 0.5:
         return decay
-    polynomial = r if smoothness == 1.5 else torch.addcmul(r, r, r, value=1 / 3)
-    return torch.addcmul(decay, decay, polynomial)
+    polynomial = exponent if smoothness == 1.5 else torch.addcmul(exponent, exponent, exponent, value=math.log(2) / 3)
+    return torch.addcmul(decay, decay, polynomial, value=math.log(2))
+
+
+def _distance_factors(x1: Tensor, x2: Tensor, precision: Tensor, smoothness: float) -> tuple[Tensor, Tensor]:
+    """Return two matrices whose product is the squared distances times `_gain`, in float64 unless float32 will do.
+
+    Centring on x2 alone keeps one distant row of x1 from spoiling the others. The roughest kernel takes a square root
+    at zero, so its distances are shortened by their rounding error. On a GPU, asking whether float32 will do would
+    stall the queue, so it is not asked.
+    """
+    centre, scale = x2.detach().mean(-2, keepdim=True).double(), precision.double().sqrt()
+    a, b = (x1 - centre) * scale, (x2 - centre) * scale
+    rough = smoothness == 0.5
+    shorten = 1 - 8 * torch.finfo(torch.float64).eps if rough else 1.0
+    a_norm, b_norm = (part.square().sum(-1, keepdim=True) * shorten for part in (a, b))
+    left = torch.cat([-2 * a, a_norm, torch.ones_like(a_norm)], -1) * _gain(smoothness)
+    right = torch.cat([b, torch.ones_like(b_norm), b_norm], -1).mT.contiguous()
+    if x1.dtype == torch.float64 or rough or x1.device.type != "cpu" or (b_norm > _SINGLE_PRECISION_REACH).any():
+        return left, right
+    return left.to(x1.dtype), right.to(x1.dtype)

@@ -1,0 +1,49 @@
+"""How much a solve may spend, and what it says about how it ended."""
+
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Literal
+
+DEFAULT_ITERATIONS = 1024
+"""The budget when none is given. Up to this many observations it is enough for the exact GP."""
+
+DEFAULT_MEMORY = 2**30
+"""The most bytes that a stored kernel matrix may take."""
+
+Reason = Literal["converged", "max_iterations", "time_budget", "policy"]
+
+
+@dataclass(frozen=True)
+class Report:
+    """How a solve ended.
+
+    Attributes:
+        actions: The number taken so far.
+        residual: ‖y − K̂Cy‖ / ‖y‖, the worst in the batch. It measures the mean's progress, not the variance's.
+        reason: `"converged"` if the solve is exact to rounding or has met its tolerance, `"max_iterations"` or
+            `"time_budget"` if that ran out, and `"policy"` if no budget was set and the given actions are all taken.
+    """
+
+    actions: int
+    residual: float
+    reason: Reason
+
+
+def require_count(least: int = 0, **counts: object) -> None:
+    """Refuse anything but whole numbers from `least` up."""
+    for name, value in counts.items():
+        if isinstance(value, bool) or not isinstance(value, Integral):
+            raise TypeError(f"{name} must be a whole number, got {value!r}.")
+        if int(value) < least:
+            raise ValueError(f"{name} must be at least {least}, got {value}.")
+
+
+def require_budget(max_iterations: object = None, **amounts: object) -> None:
+    """Refuse a bad iteration count, or a time, size or tolerance that is not a number from zero up. None is fine."""
+    if max_iterations is not None:
+        require_count(max_iterations=max_iterations)
+    for name, value in amounts.items():
+        if value is not None and (isinstance(value, bool) or not isinstance(value, Real)):
+            raise TypeError(f"{name} must be a number, got {value!r}.")
+        if value is not None and not float(value) >= 0:
+            raise ValueError(f"{name} must be zero or more, got {value}.")

@@ -1,0 +1,69 @@
+"""From a kernel and data to a posterior in one call."""
+
+from collections.abc import Callable
+
+import torch
+from gpytorch.kernels import Kernel
+from linear_operator.operators import DiagLinearOperator
+from torch import Tensor
+
+from gpytorch_compaware.checks import require_finite, require_inputs
+from gpytorch_compaware.kernels import FrozenKernel, freeze
+from gpytorch_compaware.operators import Covariance, TiledKernelOperator
+from gpytorch_compaware.policies import Policy
+from gpytorch_compaware.posterior import Posterior
+from gpytorch_compaware.solver import Solver
+
+_UNTILED = 48
+"""Up to this many points, setting up tiles would cost more than the matrix."""
+
+
+@torch.no_grad()
+def condition(
+    kernel: Kernel | FrozenKernel,
+    x: Tensor,
+    y: Tensor,
+    noise: float | Tensor,
+    *,
+    mean: Callable[[Tensor], Tensor] | None = None,
+    max_iterations: int | None = None,
+    time_budget: float | None = None,
+    policy: Policy | None = None,
+) -> Posterior:
+    """Return the posterior that a budget buys, in the dtype and on the device of `x`.
+
+    Args:
+        kernel: The prior covariance, shared by the outputs or with batch shape `(outputs,)`. In a loop, pass
+            `freeze(kernel)` in the dtype of `x`, which is then used as it is.
+        x: `n × d`.
+        y: `n`, or `outputs × n`.
+        noise: The noise variance, or one for each output.
+        mean: Maps `m × d` inputs to `[outputs ×] m` prior means. None is zero.
+        max_iterations: The most actions. From n up the result is the exact GP.
+        time_budget: The most seconds.
+        policy: Chooses the actions. None is `Mixed()`.
+    """
+    require_inputs(x)
+    if y.ndim not in (1, 2) or y.shape[-1] != len(x):
+        raise ValueError(f"y must have shape {len(x)} or outputs × {len(x)} to match x, got {tuple(y.shape)}.")
+    variance = torch.as_tensor(noise, dtype=x.dtype, device=x.device).detach().clone().squeeze()
+    if variance.shape not in ((), y.shape[:-1]) or not (variance > 0).all():
+        raise ValueError(f"noise must be one positive variance, or one for each output, got {noise}.")
+    require_finite(x=x, y=y, noise=variance)
+    frozen = kernel if isinstance(kernel, FrozenKernel) else freeze(kernel).to(x.device, x.dtype)
+    x, targets = x.clone(), y.to(x, copy=True) if mean is None else (y - mean(x)).to(x)
+
+    covariance = _covariance(frozen, x, variance)
+    if covariance.shape[:-2] not in ((), (1,), y.shape[:-1]):
+        outputs = tuple(covariance.shape[:-2])
+        raise ValueError(f"The kernel has batch shape {outputs}, but y has shape {tuple(y.shape)}.")
+    solver = Solver(covariance, targets, policy, cross=lambda points: frozen(points[0], x))
+    solver.run(max_iterations, time_budget)
+    return Posterior(frozen, x, targets, variance, solver.belief, mean)
+
+
+def _covariance(kernel: FrozenKernel, x: Tensor, noise: Tensor) -> Covariance:
+    diagonal = noise.unsqueeze(-1).expand(*noise.shape, len(x))
+    if len(x) <= _UNTILED:
+        return kernel(x, x) + torch.diag_embed(diagonal)
+    return TiledKernelOperator.from_frozen(kernel, x) + DiagLinearOperator(diagonal)

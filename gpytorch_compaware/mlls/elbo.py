@@ -1,0 +1,118 @@
+"""A lower bound on the log marginal likelihood that needs only the actions' view of the data.
+
+The computation-aware posterior q is the GP given the projections Sᵀy, whose noise is SᵀΛS. The bound is
+
+    E_q[log N(y | f, Λ)] − KL(q ‖ prior).
+
+With the actions scaled so that SᵀΛS = I, and B = SᵀKS, v = (I + B)⁻¹Sᵀy,
+
+    2 KL = vᵀBv − tr((I + B)⁻¹B) + log det(I + B).
+"""
+
+import math
+from typing import Any
+
+import torch
+from gpytorch.distributions import MultivariateNormal
+from gpytorch.likelihoods import Likelihood
+from gpytorch.mlls import ExactMarginalLogLikelihood
+from linear_operator.operators import DiagLinearOperator
+from torch import Tensor
+
+from gpytorch_compaware.models import ComputationAwareMixin
+from gpytorch_compaware.models.observations import Observations
+from gpytorch_compaware.operators import Covariance, stored_if_small
+from gpytorch_compaware.policies import BlockSparse
+from gpytorch_compaware.solver import Solver
+from gpytorch_compaware.subspace import Actions, DenseActions, Subspace
+from gpytorch_compaware.subspace.cholesky import inverse_factor
+
+_STORED_BYTES = 2**24
+"""A stored kernel keeps several copies of itself for the backward pass, so only a small one is stored."""
+
+
+class ComputationAwareELBO(ExactMarginalLogLikelihood):
+    """The evidence lower bound of Wenger et al. (2024), used like `ExactMarginalLogLikelihood`.
+
+    Like that, it adds priors and added loss terms and divides by the number of observations, and at full rank the two
+    are equal. With a `BlockSparse` policy it also trains the actions, in one pass over the kernel each way. With any
+    other it first solves under the model's budget and holds those actions fixed. Memory is linear in the number of
+    observations unless their noise is correlated.
+
+    Example:
+        >>> model = Model(x, y, likelihood, projection_dim=256)
+        >>> elbo = ComputationAwareELBO(likelihood, model)
+        >>> (-elbo(model(x), y)).backward()
+    """
+
+    def __init__(self, likelihood: Likelihood, model: ComputationAwareMixin) -> None:
+        if not isinstance(model, ComputationAwareMixin):
+            raise TypeError(f"model must be computation-aware, got {type(model).__name__}.")
+        super().__init__(likelihood, model)
+
+    def forward(self, function_dist: MultivariateNormal, target: Tensor, *params: Any, **kwargs: Any) -> Tensor:
+        """Return the bound for each batch member, given the prior at the training inputs and the targets."""
+        if not isinstance(function_dist, MultivariateNormal):
+            raise RuntimeError("ComputationAwareELBO can only operate on Gaussian random variables.")
+        data = Observations.of(function_dist, target, self.likelihood, *params, **kwargs)
+        bound = _bound(data, self._actions(data)).to(data.centred.dtype)
+        return self._add_other_terms(bound, params) / function_dist.event_shape.numel()
+
+    def _actions(self, data: Observations) -> Actions:
+        model, observed = self.model, data.observed()
+        if isinstance(model.policy, BlockSparse):
+            with torch.no_grad():
+                subspace = Subspace(data.covariance(), data.targets(), observed)
+            actions = next(model.policy.actions(subspace))
+            return actions if observed is None else actions.masked(observed)
+        solver = Solver(
+            data.covariance(),
+            data.targets(),
+            model.policy,
+            observed=observed,
+            cross=model.cross_covariance,
+            memory_budget=model.memory_budget,
+        )
+        solver.run(model.max_iterations, model.time_budget)
+        return DenseActions(solver.belief.root)
+
+
+def _bound(data: Observations, actions: Actions) -> Tensor:
+    targets, prior = data.targets(), stored_if_small(data.prior, _STORED_BYTES)
+    matrix = actions.to_dense(targets.shape[-1])
+    image = actions.image(prior)
+    signal, noise = (image @ matrix).double(), (matrix.mT @ (data.noise @ matrix)).double()
+
+    # The floor is well above rounding error, so that duplicate actions add nothing to the KL term either.
+    margin = torch.finfo(targets.dtype).eps ** -0.2
+    whiten = inverse_factor(noise, margin * (signal + noise).diagonal(dim1=-2, dim2=-1), targets.dtype)
+    signal = whiten @ signal @ whiten.mT
+    gram = signal + torch.eye(len(actions), dtype=signal.dtype, device=signal.device)
+    inverse = inverse_factor(gram, gram.diagonal(dim1=-2, dim2=-1), torch.float64)
+    coordinates = (targets.unsqueeze(-2) @ matrix).double() @ whiten.mT @ inverse.mT
+    weights = coordinates @ inverse
+    divergence = (
+        (weights @ signal * weights).sum((-2, -1))
+        - (inverse @ signal * inverse).sum((-2, -1))
+        - 2 * inverse.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+    )
+
+    explained = (inverse @ whiten).to(image.dtype) @ image
+    error = targets - (coordinates.to(image.dtype) @ explained).squeeze(-2)
+    return -0.5 * (_expected_misfit(data, prior, error, explained) + divergence)
+
+
+def _expected_misfit(data: Observations, prior: Covariance, error: Tensor, explained: Tensor) -> Tensor:
+    """Return −2 E_q[log N(y | f, Λ)], where q's mean is off by `error` and its covariance is K − explainedᵀexplained."""
+    observed = data.observed()
+    counts = torch.ones_like(error) if observed is None else observed.to(error.dtype).expand_as(error)
+    if isinstance(data.noise, DiagLinearOperator):
+        noise = data.noise.diagonal()
+        variance = prior.diagonal(dim1=-2, dim2=-1) - explained.square().sum(-2)
+        terms = (error.square() + variance) / noise + (2 * math.pi * noise).log()
+        return (terms * counts).sum(-1, dtype=torch.float64)
+    both = counts.unsqueeze(-1) * counts.unsqueeze(-2)
+    factor = torch.linalg.cholesky(data.noise.to_dense() * both + torch.diag_embed(1 - counts))
+    moment = prior.to_dense() - explained.mT @ explained + error.unsqueeze(-1) * error.unsqueeze(-2)
+    trace = torch.cholesky_solve(moment * both, factor).diagonal(dim1=-2, dim2=-1)
+    return (trace + 2 * factor.diagonal(dim1=-2, dim2=-1).log() + math.log(2 * math.pi) * counts).sum(-1)

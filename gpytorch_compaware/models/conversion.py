@@ -1,0 +1,62 @@
+"""Giving a budget to a model that already exists."""
+
+import copy
+from collections.abc import Iterator
+from functools import cache
+from typing import Any, TypeVar
+
+import torch
+from gpytorch.models import ExactGP
+
+from gpytorch_compaware.models.mixin import ComputationAwareMixin
+from gpytorch_compaware.policies import Policy
+
+Model = TypeVar("Model", bound=torch.nn.Module)
+
+
+def make_computation_aware(
+    model: Model, max_iterations: int | None = None, time_budget: float | None = None, policy: Policy | None = None
+) -> Model:
+    """Return a computation-aware copy of a model. The original is left as it is.
+
+    Args:
+        model: An ExactGP, such as BoTorch's `SingleTaskGP`, or a module that holds some, such as a model list. The copy
+            is an instance of the same class, with its own hyperparameters and likelihood.
+        max_iterations: The most actions, for each GP.
+        time_budget: The most seconds for one solve.
+        policy: Chooses the actions. Each GP gets its own copy.
+    """
+    gps = list(_outermost_gps(model)) if isinstance(model, torch.nn.Module) else []
+    if not gps:
+        raise TypeError(f"model must be or hold a gpytorch.models.ExactGP, got {type(model).__name__}.")
+    # The data are shared, since a tensor that is part of a graph cannot be deep-copied.
+    data = {id(tensor): tensor for gp in gps for tensor in (*(gp.train_inputs or ()), gp.train_targets)}
+    converted = copy.deepcopy(model, data)
+    for gp in _outermost_gps(converted):
+        if not isinstance(gp, ComputationAwareMixin):
+            gp.__class__ = _aware_class(type(gp))
+        gp.max_iterations, gp.time_budget, gp.policy = max_iterations, time_budget, copy.deepcopy(policy)
+    return converted
+
+
+def _outermost_gps(module: torch.nn.Module) -> Iterator[ExactGP]:
+    if isinstance(module, ExactGP):
+        yield module
+    else:
+        for child in module.children():
+            yield from _outermost_gps(child)
+
+
+@cache
+def _aware_class(base: type[ExactGP]) -> type[ExactGP]:
+    class Aware(base, ComputationAwareMixin):  # type: ignore[misc, valid-type]
+        def __reduce__(self) -> tuple[Any, ...]:
+            """Pickle cannot find this class by name, but it can find the base."""
+            return _blank, (base,), self.__dict__
+
+    Aware.__name__ = Aware.__qualname__ = f"ComputationAware{base.__name__}"
+    return Aware
+
+
+def _blank(base: type[ExactGP]) -> ExactGP:
+    return object.__new__(_aware_class(base))

@@ -1,0 +1,81 @@
+"""Calling a model's `forward`, the only thing that defines its prior, on any number of points."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
+from gpytorch.kernels import Kernel
+from gpytorch.lazy import LazyEvaluatedKernelTensor
+from gpytorch.models import ExactGP
+from linear_operator import to_linear_operator
+from torch import Tensor
+
+_PIECE = 512
+
+
+def prior_at(model: ExactGP, inputs: Sequence[Tensor], options: dict[str, Any], most: float) -> MultivariateNormal:
+    """Return the prior. A `forward` that computes its covariance at once sees pieces if there are over `most` points."""
+    if inputs[0].shape[-2] > max(most, 2 * _PIECE):
+        sample = _forward(model, [tensor[..., :2, :] for tensor in inputs], options)
+        if not isinstance(sample.lazy_covariance_matrix, LazyEvaluatedKernelTensor):
+            return _ForwardKernel(model, inputs, options, sample).prior(inputs)
+    return _forward(model, inputs, options)
+
+
+def interleaved(prior: MultivariateNormal) -> MultivariateNormal:
+    """Return a multitask prior with the tasks of each point side by side, as flattened targets have them."""
+    if not isinstance(prior, MultitaskMultivariateNormal) or prior._interleaved:
+        return prior
+    points, tasks = prior.event_shape
+    order = torch.arange(points * tasks, device=prior.loc.device).view(tasks, points).T.flatten()
+    return type(prior)(prior.mean, to_linear_operator(prior.covariance_matrix[..., order, :][..., order]))
+
+
+def _forward(model: ExactGP, inputs: Sequence[Tensor], options: dict[str, Any]) -> MultivariateNormal:
+    prior = super(ExactGP, model).__call__(*inputs, **options)
+    if not isinstance(prior, MultivariateNormal):
+        raise RuntimeError(f"ExactGP.forward must return a MultivariateNormal, got {type(prior).__name__}.")
+    return interleaved(prior)
+
+
+class _ForwardKernel(Kernel):
+    """A model's `forward` as a kernel, on rows that hold all its inputs side by side."""
+
+    def __init__(
+        self, model: ExactGP, inputs: Sequence[Tensor], options: dict[str, Any], sample: MultivariateNormal
+    ) -> None:
+        super().__init__()
+        self.model, self._options = model, options
+        self._widths, self._dtypes = [x.shape[-1] for x in inputs], [x.dtype for x in inputs]
+        self._batch_shape, self._tasks = sample.batch_shape, sample.event_shape[1:]
+        self._distribution, self._row_dtype = type(sample), sample.lazy_covariance_matrix.dtype
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        return self._batch_shape
+
+    def num_outputs_per_input(self, x1: Tensor, x2: Tensor) -> int:
+        return self._tasks.numel()
+
+    def prior(self, inputs: Sequence[Tensor]) -> MultivariateNormal:
+        """Return the prior with this kernel, unevaluated, as its covariance."""
+        batch = torch.broadcast_shapes(*(x.shape[:-2] for x in inputs))
+        rows = torch.cat([x.to(self._row_dtype).expand(*batch, -1, -1) for x in inputs], -1)
+        mean = torch.cat([self._at(piece).mean for piece in rows.split(_PIECE, -2)], -1 - len(self._tasks))
+        return self._distribution(mean, LazyEvaluatedKernelTensor(rows, rows, self))
+
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
+        if diag or torch.equal(x1, x2):
+            matrix = self._at(x1).covariance_matrix
+            return matrix.diagonal(dim1=-2, dim2=-1) if diag else matrix
+        strips = [[self._between(a, b) for b in x2.split(_PIECE, -2)] for a in x1.split(_PIECE, -2)]
+        return torch.cat([torch.cat(strip, -1) for strip in strips], -2)
+
+    def _between(self, x1: Tensor, x2: Tensor) -> Tensor:
+        cut = x1.shape[-2] * self._tasks.numel()
+        return self._at(torch.cat([x1, x2], -2)).covariance_matrix[..., :cut, cut:].clone()
+
+    def _at(self, rows: Tensor) -> MultivariateNormal:
+        inputs = [part.to(dtype) for part, dtype in zip(rows.split(self._widths, -1), self._dtypes, strict=True)]
+        return _forward(self.model, inputs, self._options)

@@ -1,0 +1,61 @@
+"""A model's training data as the linear system that the solver takes."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from gpytorch import settings
+from gpytorch.distributions import MultivariateNormal
+from gpytorch.likelihoods import Likelihood
+from linear_operator.operators import LinearOperator
+from torch import Tensor
+
+from gpytorch_compaware.models.covariances import observation_noise, train_covariance
+from gpytorch_compaware.models.forward import interleaved
+
+
+@dataclass(frozen=True, eq=False)
+class Observations:
+    """n scalar observations; t tasks at p points make n = p·t.
+
+    Attributes:
+        prior: `... × n × n`, the covariance of the function.
+        noise: `... × n × n`, that of the noise.
+        centred: `... × n`, the targets less the prior mean. NaN where missing.
+    """
+
+    prior: LinearOperator
+    noise: LinearOperator
+    centred: Tensor
+
+    @classmethod
+    def of(
+        cls, prior: MultivariateNormal, targets: Tensor, likelihood: Likelihood, *params: Any, **kwargs: Any
+    ) -> "Observations":
+        """Return the system for a prior at the training inputs. Further arguments go to the likelihood."""
+        prior, shape = interleaved(prior), prior.event_shape
+        if targets.shape[-len(shape) :].numel() != shape.numel():
+            raise RuntimeError(
+                f"The training targets have shape {tuple(targets.shape)}, but the prior's mean at the training inputs "
+                f"has shape {tuple(prior.mean.shape)}."
+            )
+        covariance, marginal = train_covariance(prior), observation_noise(likelihood, prior, *params, **kwargs)
+        centred = targets.flatten(-len(shape)) - marginal.loc
+        noise = marginal.lazy_covariance_matrix
+        noise = noise if noise.dtype == covariance.dtype else noise.type(covariance.dtype)
+        return cls(covariance, noise, centred.to(covariance.dtype))
+
+    def covariance(self) -> LinearOperator:
+        """Return K̂."""
+        return self.prior + self.noise
+
+    def observed(self) -> Tensor | None:
+        """Return the mask of the observations that count under the current NaN policy, or None if all do."""
+        policy, missing = settings.observation_nan_policy.value(), self.centred.isnan()
+        if policy == "ignore" or not missing.any():
+            return None
+        return ~missing if policy == "fill" else ~missing.reshape(-1, missing.shape[-1]).any(0)
+
+    def targets(self) -> Tensor:
+        """Return the centred targets, with zeros for those that do not count."""
+        observed = self.observed()
+        return self.centred if observed is None else self.centred.where(observed, 0.0)

@@ -1,0 +1,53 @@
+"""The cheapest way to read rows of a covariance, or the whole of it, whatever form it has."""
+
+import torch
+from linear_operator.operators import DenseLinearOperator, DiagLinearOperator, LinearOperator, SumLinearOperator
+from torch import Tensor
+
+from gpytorch_compaware.operators.tiled_kernel import TiledKernelOperator
+
+Covariance = Tensor | LinearOperator
+
+
+def rows(covariance: Covariance, index: Tensor) -> Tensor:
+    """Return the `... × r × n` rows of a symmetric `... × n × n` covariance at r indices."""
+    match covariance:
+        case Tensor():
+            return covariance.index_select(-2, index)
+        case DenseLinearOperator():
+            return rows(covariance.tensor, index)
+        case TiledKernelOperator():
+            return covariance.rows(index)
+        case SumLinearOperator(linear_ops=(TiledKernelOperator() as kernel, DiagLinearOperator() as noise)):
+            result = _widened(kernel.rows(index), covariance.batch_shape)
+            result[..., torch.arange(len(index), device=index.device), index] += noise.diagonal()[..., index]
+            return result
+        case SumLinearOperator():
+            first, *others = (rows(part, index) for part in covariance.linear_ops)
+            return sum(others, first)
+        case _:
+            unit_vectors = torch.arange(covariance.shape[-1], device=index.device).unsqueeze(-1) == index
+            return (covariance @ unit_vectors.to(covariance.dtype)).mT
+
+
+def stored(covariance: Covariance) -> Tensor:
+    """Return the covariance as a dense tensor. A kernel plus diagonal noise is built without a second copy."""
+    match covariance:
+        case SumLinearOperator(linear_ops=(TiledKernelOperator() as kernel, DiagLinearOperator() as noise)):
+            matrix = _widened(kernel.to_dense(), covariance.batch_shape)
+            matrix.diagonal(dim1=-2, dim2=-1).add_(noise.diagonal())
+            return matrix
+        case _:
+            return covariance.to_dense()
+
+
+def stored_if_small(covariance: Covariance, memory_budget: float) -> Covariance:
+    """Return the dense tensor if it takes at most so many bytes, and otherwise the covariance as it is."""
+    size = covariance.shape.numel() * covariance.dtype.itemsize
+    return stored(covariance) if size <= memory_budget else covariance
+
+
+def _widened(matrix: Tensor, batch_shape: torch.Size) -> Tensor:
+    """Return a freshly computed matrix in a form that may be written to, with the whole batch shape."""
+    matrix = matrix.expand(*batch_shape, -1, -1)
+    return matrix.clone(memory_format=torch.contiguous_format) if matrix.requires_grad else matrix.contiguous()

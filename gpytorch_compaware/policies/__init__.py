@@ -1,0 +1,21 @@
+"""Ways to choose actions. Any of them gives a valid posterior; they differ in what a budget buys."""
+
+from gpytorch_compaware.policies.block_sparse import BlockSparse
+from gpytorch_compaware.policies.given import FixedActions, InducingPoints
+from gpytorch_compaware.policies.krylov import CG, Lanczos, PreconditionedCG
+from gpytorch_compaware.policies.mixed import Mixed
+from gpytorch_compaware.policies.policy import Policy
+from gpytorch_compaware.policies.unit_vectors import PivotedCholesky, UnitVectors
+
+__all__ = [
+    "CG",
+    "BlockSparse",
+    "FixedActions",
+    "InducingPoints",
+    "Lanczos",
+    "Mixed",
+    "PivotedCholesky",
+    "Policy",
+    "PreconditionedCG",
+    "UnitVectors",
+]

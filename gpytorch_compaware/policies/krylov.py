@@ -1,0 +1,85 @@
+"""Policies that spend one product with the covariance on each action."""
+
+from collections.abc import Callable, Iterator
+from itertools import islice
+
+import torch
+from torch import Tensor
+
+from gpytorch_compaware.budget import require_count
+from gpytorch_compaware.policies.policy import Policy
+from gpytorch_compaware.policies.unit_vectors import PivotedCholesky, pivot
+from gpytorch_compaware.subspace import Actions, DenseActions, Subspace
+from gpytorch_compaware.subspace.cholesky import inverse_factor, rounding
+
+
+class CG(Policy):
+    """Conjugate gradients: each action is the residual. The best mean for its actions, and a wide variance."""
+
+    def actions(self, subspace: Subspace) -> Iterator[Actions]:
+        """Yield residuals, and pivots once the mean is done."""
+        return _until_breakdown(subspace, lambda: _residual(subspace))
+
+
+class PreconditionedCG(Policy):
+    """Conjugate gradients with a partial pivoted Cholesky factor as preconditioner.
+
+    Args:
+        rank: The factor's rank. Building it costs that many rows of the covariance, which count as no actions.
+    """
+
+    def __init__(self, rank: int = 100) -> None:
+        super().__init__()
+        require_count(rank=rank)
+        self.rank = rank
+
+    def actions(self, subspace: Subspace) -> Iterator[Actions]:
+        """Yield preconditioned residuals, and pivots once the mean is done."""
+        pivots = Subspace(subspace.covariance, subspace.targets, subspace.observed)
+        for block in islice(PivotedCholesky().actions(pivots), min(self.rank, subspace.targets.shape[-1] // 2 + 1)):
+            pivots.extend(block)
+        # With K̂ ≈ LᵀL + σ²I, the inverse is proportional to I − Lᵀ(σ²I + LLᵀ)⁻¹L.
+        factor = pivots.images().double()
+        if subspace.observed is not None:
+            factor = factor * subspace.observed.unsqueeze(-2)
+        rest = pivots.unexplained().abs().mean(-1, keepdim=True).expand(factor.shape[:-1])
+        inner = factor @ factor.mT + torch.diag_embed(rest)
+        basis = inverse_factor(inner, inner.diagonal(dim1=-2, dim2=-1), torch.float64) @ factor
+
+        def preconditioned() -> Tensor:
+            residual = _residual(subspace).unsqueeze(-2).double()
+            return (residual - residual @ basis.mT @ basis).squeeze(-2).to(subspace.targets.dtype)
+
+        yield from _until_breakdown(subspace, preconditioned)
+
+
+class Lanczos(Policy):
+    """The Krylov space of a fixed random vector, which closes in on the leading eigenvectors. Ignores the targets."""
+
+    def actions(self, subspace: Subspace) -> Iterator[Actions]:
+        """Yield the start vector, then the image of each action in turn."""
+        targets = subspace.targets
+        generator = torch.Generator("cpu").manual_seed(0)
+        start = torch.randn(targets.shape[-1], 1, generator=generator, dtype=torch.float32, device="cpu")
+        yield DenseActions(start.to(targets))
+        yield from _until_breakdown(subspace, lambda: subspace.images(subspace.size - 1).squeeze(-2))
+
+
+def _residual(subspace: Subspace) -> Tensor:
+    """Return the residual, or zero where it is no more than rounding error."""
+    residual, targets = subspace.residual, subspace.targets
+    noise = 16 * rounding(targets.dtype) * torch.linalg.vector_norm(targets, dim=-1, keepdim=True)
+    return residual * (torch.linalg.vector_norm(residual, dim=-1, keepdim=True) > noise)
+
+
+def _until_breakdown(subspace: Subspace, direction: Callable[[], Tensor]) -> Iterator[Actions]:
+    """Yield `... × n` directions, and pivots for each batch member whose direction has vanished or added nothing."""
+    going = torch.ones_like(subspace.useful)
+    while True:
+        action = direction()
+        going = going & action.any(-1)
+        if not going.all():
+            unit = torch.zeros_like(action).scatter_(-1, pivot(subspace), 1.0)
+            action = torch.where(going.unsqueeze(-1), action, unit)
+        yield DenseActions(action.unsqueeze(-1))
+        going = going & subspace.useful

@@ -1,0 +1,35 @@
+"""The default policy."""
+
+from collections.abc import Iterator
+from itertools import chain, count, islice
+
+from gpytorch_compaware.policies.cells import Cells, shuffled
+from gpytorch_compaware.policies.krylov import CG
+from gpytorch_compaware.policies.policy import Policy
+from gpytorch_compaware.subspace import Actions, SparseActions, Subspace
+
+_ROUNDS = ((4, 4), (16, 4), (64, 4), (256, 4), (1024, 12))
+"""The number of actions at the end of each round, and how many of the round's are CG steps."""
+
+
+class Mixed(Policy):
+    """Rounds of sums over ever smaller cells of neighbouring observations, each followed by a few CG steps.
+
+    The sums bring the variance down, and a whole round of them costs about one pass over the covariance. They also
+    remove the directions that make CG slow, so its few steps are enough for the mean.
+    """
+
+    def actions(self, subspace: Subspace) -> Iterator[Actions]:
+        """Yield the rounds, until every observation is the centre of a cell."""
+        targets = subspace.targets
+        n = targets.shape[-1]
+        cells, centres = Cells(subspace.covariance), shuffled(n, targets.device)
+        largest, last_steps = _ROUNDS[-1]
+        for end, steps in chain(_ROUNDS, ((largest * 2**doubling, last_steps) for doubling in count(1))):
+            wanted = end - steps - subspace.size
+            new, centres = centres[:wanted], centres[wanted:]
+            if len(new):
+                yield SparseActions.from_owners(cells.add(new), targets.new_ones(n), len(new))
+            if not len(centres):
+                return
+            yield from islice(CG().actions(subspace), steps)

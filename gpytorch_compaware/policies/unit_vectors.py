@@ -1,0 +1,35 @@
+"""Policies that look at one observation an action."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from gpytorch_compaware.policies.policy import Policy
+from gpytorch_compaware.subspace import Actions, SparseActions, Subspace
+
+
+class UnitVectors(Policy):
+    """The observations in their given order: i actions give the exact GP of the first i."""
+
+    def actions(self, subspace: Subspace) -> Iterator[Actions]:
+        """Yield all the unit vectors as one block."""
+        targets = subspace.targets
+        index = torch.arange(targets.shape[-1], device=targets.device)
+        yield SparseActions(index, index, targets.new_ones(len(index)), len(index))
+
+
+class PivotedCholesky(Policy):
+    """Always the observation of which least is known. Each action costs one row of the covariance."""
+
+    def actions(self, subspace: Subspace) -> Iterator[Actions]:
+        """Yield one unit vector at a time, which may differ between batch members."""
+        while True:
+            chosen = pivot(subspace)
+            distinct = chosen.unique()
+            yield SparseActions(torch.zeros_like(distinct), distinct, (chosen == distinct).to(subspace.targets), 1)
+
+
+def pivot(subspace: Subspace) -> Tensor:
+    """Return the `... × 1` index of the observation that the actions so far explain least."""
+    return subspace.unexplained().argmax(-1, keepdim=True)

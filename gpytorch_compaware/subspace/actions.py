@@ -1,0 +1,159 @@
+"""Blocks of actions. An action is a weighted sum of the n observations, and a block S is an n × b matrix of them."""
+
+from dataclasses import dataclass, replace
+from itertools import pairwise
+
+import torch
+from torch import Tensor
+from torch.utils.checkpoint import checkpoint
+
+from gpytorch_compaware.operators import Covariance, rows
+
+_ROWS = 64
+_ENTRIES = 2**20
+
+
+@dataclass(frozen=True, eq=False)
+class DenseActions:
+    """Any actions, as a `... × n × b` matrix. Each costs a product with the covariance."""
+
+    matrix: Tensor
+
+    def __len__(self) -> int:
+        return self.matrix.shape[-1]
+
+    def split(self, count: int) -> tuple["DenseActions", "DenseActions"]:
+        """Return the first `count` actions and the rest."""
+        return DenseActions(self.matrix[..., :count]), DenseActions(self.matrix[..., count:])
+
+    def to_dense(self, n: int) -> Tensor:
+        """Return S, for n observations."""
+        return self.matrix
+
+    def masked(self, observed: Tensor) -> "DenseActions":
+        """Return the actions with no weight where a `... × n` mask is false."""
+        return DenseActions(self.matrix * observed.unsqueeze(-1))
+
+    def image(self, covariance: Covariance) -> Tensor:
+        """Return SᵀK̂, `... × b × n`."""
+        return self.matrix.mT @ covariance if isinstance(covariance, Tensor) else (covariance @ self.matrix).mT
+
+    def apply(self, vectors: Tensor) -> Tensor:
+        """Return each action's value on each row of a `... × r × n` matrix, `... × r × b` in float64."""
+        return vectors.double() @ self.matrix.double()
+
+    def add_to(self, total: Tensor, coefficients: Tensor) -> None:
+        """Add S times `... × b × r` coefficients to a `... × n × r` total, in place."""
+        total += self.matrix @ coefficients
+
+    def squared_norms(self, weights: Tensor) -> Tensor:
+        """Return the `... × b` squared lengths of the actions, given `... × n` weights."""
+        return (weights.unsqueeze(-2) @ self.matrix.square()).squeeze(-2)
+
+
+@dataclass(frozen=True, eq=False)
+class SparseActions:
+    """Actions given by their nonzero entries, each of which costs one row of the covariance.
+
+    A block that touches every observation once therefore costs one pass over the covariance, however many actions it
+    holds. The methods are those of `DenseActions`.
+
+    Attributes:
+        action: `entries`, the action that each entry belongs to, in ascending order.
+        observation: `entries`, the observation that it weighs.
+        values: `... × entries`, the weight.
+        count: b, the number of actions.
+    """
+
+    action: Tensor
+    observation: Tensor
+    values: Tensor
+    count: int
+
+    @classmethod
+    def from_owners(cls, owner: Tensor, values: Tensor, count: int) -> "SparseActions":
+        """Return the actions in which observation j has weight `values[..., j]` in action `owner[j]`, if not −1."""
+        action, observation = owner.sort(stable=True)
+        used = action >= 0
+        return cls(action[used], observation[used], values[..., observation[used]], count)
+
+    def __len__(self) -> int:
+        return self.count
+
+    def split(self, count: int) -> tuple["SparseActions", "SparseActions"]:
+        """Return the first `count` actions and the rest."""
+        cut = int((self.action < count).sum())
+        return self._part(slice(cut), 0, count), self._part(slice(cut, None), count, self.count - count)
+
+    def to_dense(self, n: int) -> Tensor:
+        """Return S, for n observations."""
+        flat = self.values.new_zeros(*self.values.shape[:-1], n * self.count)
+        return flat.index_add(-1, self.observation * self.count + self.action, self.values).unflatten(-1, (n, -1))
+
+    def masked(self, observed: Tensor) -> "SparseActions":
+        """Return the actions with no weight where a `... × n` mask is false."""
+        return replace(self, values=self.values * observed[..., self.observation])
+
+    def image(self, covariance: Covariance) -> Tensor:
+        """Return SᵀK̂, `... × b × n`. The backward pass too holds only a few rows of K̂ at a time."""
+        size, actions = covariance.shape[-1], self.action.tolist()
+        batch = torch.broadcast_shapes(covariance.shape[:-2], self.values.shape[:-1])
+        step = max(_ROWS, _ENTRIES // (4 * size * batch.numel()))
+        parts = []
+        for start, stop in pairwise([*range(0, len(actions), step), len(actions)]):
+            first = actions[start]
+            parts.append((first, self._part(slice(start, stop), first, actions[stop - 1] - first + 1)))
+        image = self.values.new_zeros(*batch, self.count, size)
+        if torch.is_grad_enabled() and parts:
+            index = [row for first, part in parts for row in range(first, first + len(part))]
+            sums = [checkpoint(part._sum_rows, covariance, use_reentrant=False) for _, part in parts]
+            return image.index_add_(-2, self.action.new_tensor(index), torch.cat(sums, -2))
+        for first, part in parts:
+            image[..., first : first + len(part), :] += part._sum_rows(covariance)
+        return image
+
+    def apply(self, vectors: Tensor) -> Tensor:
+        """Return each action's value on each row of a `... × r × n` matrix, `... × r × b` in float64."""
+        parts = vectors.split(max(1, _ENTRIES // (4 * vectors.shape[-1])), -2)
+        terms = (part.gather(-1, self.observation.expand(*part.shape[:-1], -1)) for part in parts)
+        return torch.cat([self._sum_by_action(term * self.values.double().unsqueeze(-2)) for term in terms], -2)
+
+    def add_to(self, total: Tensor, coefficients: Tensor) -> None:
+        """Add S times `... × b × r` coefficients to a `... × n × r` total, in place."""
+        step = max(1, _ENTRIES // (4 * coefficients.shape[-1]))
+        coefficients = coefficients.contiguous()
+        for action, observation, values in zip(
+            self.action.split(step), self.observation.split(step), self.values.split(step, -1), strict=True
+        ):
+            total.index_add_(-2, observation, coefficients.index_select(-2, action) * values.unsqueeze(-1))
+
+    def squared_norms(self, weights: Tensor) -> Tensor:
+        """Return the `... × b` squared lengths of the actions, given `... × n` weights."""
+        return self._sum_by_action(weights[..., self.observation] * self.values.square())
+
+    def _part(self, entries: slice, first: int, count: int) -> "SparseActions":
+        return SparseActions(self.action[entries] - first, self.observation[entries], self.values[..., entries], count)
+
+    def _sum_by_action(self, terms: Tensor) -> Tensor:
+        return terms.new_zeros(*terms.shape[:-1], self.count).scatter_add_(-1, self.action.expand_as(terms), terms)
+
+    def _sum_rows(self, covariance: Covariance) -> Tensor:
+        membership = self.action == torch.arange(self.count, device=self.action.device).unsqueeze(-1)
+        return (membership * self.values.unsqueeze(-2)) @ rows(covariance, self.observation)
+
+
+Actions = DenseActions | SparseActions
+
+
+def joined(first: Actions, second: Actions) -> list[Actions]:
+    """Return two blocks as one if they are of one kind, so that many small steps do not leave many small blocks."""
+    match first, second:
+        case DenseActions(), DenseActions():
+            return [DenseActions(torch.cat([first.matrix, second.matrix], -1))]
+        case SparseActions(), SparseActions() if first.values.shape[:-1] == second.values.shape[:-1]:
+            action = torch.cat([first.action, second.action + first.count])
+            observation = torch.cat([first.observation, second.observation])
+            values = torch.cat([first.values, second.values], -1)
+            return [SparseActions(action, observation, values, first.count + second.count)]
+        case _:
+            return [first, second]

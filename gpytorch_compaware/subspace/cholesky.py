@@ -1,0 +1,60 @@
+"""A Cholesky factor that counts rounding error as noise.
+
+Adding a small `floor` to the diagonal of SᵀK̂S is the same as observing Sᵀy with a little more noise. That can only
+widen the posterior, so an action that rounding has made meaningless, a duplicate or a zero for instance, adds nothing
+where it would otherwise add false confidence.
+"""
+
+import torch
+from linear_operator.utils.errors import NanError, NotPSDError
+from torch import Tensor
+
+_LARGEST_SHARE = 0.1
+
+
+def rounding(dtype: torch.dtype) -> float:
+    """Return the relative error that is allowed for in a product computed in this precision."""
+    return 4 * torch.finfo(dtype).eps
+
+
+def shrinkage(dtype: torch.dtype) -> float:
+    """Return the factor on a root that keeps the rounding in a prediction from taking the variance below exact."""
+    return 1 - 2 * rounding(dtype)
+
+
+def entry_error(variance: Tensor, n: int) -> Tensor:
+    """Return the magnitude to allow for each observation. Independent errors in n × n entries have a norm near √n."""
+    return variance * (1 + n**0.5 / 2)
+
+
+def floored_cholesky(gram: Tensor, magnitude: Tensor, dtype: torch.dtype) -> Tensor:
+    """Return the lower triangular L with L Lᵀ = gram + floor, in float64.
+
+    Args:
+        gram: `... × b × b`, positive semidefinite but for rounding.
+        magnitude: `... × b`, the size of the terms that were summed to give each diagonal entry.
+        dtype: The precision they were summed in. The floor starts at its rounding error and grows while it must.
+
+    Raises:
+        NotPSDError: If rounding cannot explain how far the matrix is from positive semidefinite.
+    """
+    gram, magnitude = gram.double(), magnitude.detach().double()
+    share = rounding(dtype)
+    floor = torch.where(magnitude == 0, 1.0, share * magnitude.abs())
+    while True:
+        factor, failed = torch.linalg.cholesky_ex(gram + torch.diag_embed(floor))
+        if not failed.any():
+            return factor
+        if not gram.isfinite().all():
+            raise NanError("The covariance of the observations is not finite; check the inputs and hyperparameters.")
+        share *= 10
+        if share > _LARGEST_SHARE:
+            raise NotPSDError("The covariance of the observations is not positive definite; check the kernel.")
+        floor = torch.where(failed.unsqueeze(-1) > 0, 10 * floor, floor)
+
+
+def inverse_factor(gram: Tensor, magnitude: Tensor, dtype: torch.dtype) -> Tensor:
+    """Return the inverse of `floored_cholesky`."""
+    factor = floored_cholesky(gram, magnitude, dtype)
+    identity = torch.eye(gram.shape[-1], dtype=factor.dtype, device=gram.device)
+    return torch.linalg.solve_triangular(factor, identity, upper=False)

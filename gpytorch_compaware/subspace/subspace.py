@@ -1,0 +1,158 @@
+"""The state of a solve.
+
+It keeps the actions S as they came, their images SᵀK̂, and the Cholesky factor L of SᵀK̂S in float64.
+The root of the belief, D = S L⁻ᵀ, is formed only on request, so sparse actions stay cheap while the solve goes on.
+A dense action is made conjugate to the earlier ones twice: before its product with K̂, and again by its row of L.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from gpytorch_compaware.belief import Belief
+from gpytorch_compaware.operators import Covariance
+from gpytorch_compaware.subspace.actions import Actions, DenseActions, joined
+from gpytorch_compaware.subspace.cholesky import entry_error, floored_cholesky, inverse_factor, rounding, shrinkage
+
+_RESOLVED = 4.0
+"""An action is of use if what is new in it is this many times its rounding error."""
+
+
+class Subspace:
+    """The actions taken so far, and what a policy may consult to choose the next. `...` is the whole batch shape.
+
+    Attributes:
+        covariance: K̂, `... × n × n`.
+        targets: `... × n`, less the prior mean, and zero where missing.
+        observed: `... × n`, false where a target is missing. None if none is.
+        cross: Maps m other inputs to their `... × m × n` prior covariance with the data. None if there are no inputs.
+        diagonal: `... × n`, that of K̂.
+        size: i, the number of actions so far.
+        residual: `... × n`, y − K̂ C y.
+        useful: `...`, whether the last block added anything.
+    """
+
+    def __init__(
+        self,
+        covariance: Covariance,
+        targets: Tensor,
+        observed: Tensor | None = None,
+        cross: Callable[[Any], Tensor] | None = None,
+    ) -> None:
+        self.covariance, self.observed, self.cross = covariance, observed, cross
+        self.diagonal, self.targets = torch.broadcast_tensors(covariance.diagonal(dim1=-2, dim2=-1), targets)
+        *batch, n = self.targets.shape
+        self.size = 0
+        self.residual = self.targets
+        self.useful = targets.new_ones(batch, dtype=torch.bool)
+        self._entry_error = entry_error(self.diagonal, n)
+        self._blocks: list[Actions] = []
+        self._images = targets.new_empty(*batch, 0, n)
+        self._factor = targets.new_empty(*batch, 0, 0, dtype=torch.float64)
+        self._coordinates = targets.new_empty(*batch, 1, 0, dtype=torch.float64)  # yᵀD
+        self._unexplained = self.diagonal if observed is None else self.diagonal * observed
+        self._explained_by = 0
+
+    def reserve(self, capacity: int) -> None:
+        """Make room for this many actions in all."""
+        if capacity > self._images.shape[-2]:
+            *batch, n = self.targets.shape
+            images = self._images.new_empty(*batch, capacity, n)
+            factor = self._factor.new_zeros(*batch, capacity, capacity)
+            images[..., : self.size, :] = self._images[..., : self.size, :]
+            factor[..., : self.size, : self.size] = self._factor[..., : self.size, : self.size]
+            self._images, self._factor = images, factor
+
+    def extend(self, actions: Actions) -> None:
+        """Take a block of actions, at the cost of its product with K̂."""
+        old, new, dtype = self.size, self.size + len(actions), self.targets.dtype
+        if new > self._images.shape[-2]:
+            self.reserve(max(new, 2 * old))
+        if self.observed is not None:
+            actions = actions.masked(self.observed)
+        if isinstance(actions, DenseActions):
+            actions = self._conjugate(actions.matrix)
+        image = self._images[..., old:new, :].copy_(actions.image(self.covariance))
+        blocks = [*self._blocks[:-1], *joined(self._blocks[-1], actions)] if self._blocks else [actions]
+        products = torch.cat([block.apply(image) for block in blocks], -1)
+
+        overlap, gram = self._forward(products[..., :old]), products[..., old:]
+        magnitude = gram.diagonal(dim1=-2, dim2=-1).abs() + actions.squared_norms(self._entry_error)
+        corner = floored_cholesky(gram - overlap @ overlap.mT, magnitude, dtype)
+        self._factor[..., old:new, :new] = torch.cat([overlap, corner], -1)
+        self._blocks, self.size = blocks, new
+        resolution = corner.diagonal(dim1=-2, dim2=-1).square() / (rounding(dtype) * magnitude)
+        self.useful = ((magnitude > 0) & (resolution > _RESOLVED)).any(-1)
+
+        unseen = actions.apply(self.targets.unsqueeze(-2)) - self._coordinates @ overlap.mT
+        step = torch.linalg.solve_triangular(corner.mT, unseen, upper=True, left=False)
+        self._coordinates = torch.cat([self._coordinates, step], -1)
+        residual = self.residual - self._image_of(pad(step, (old, 0))).squeeze(-2)
+        self.residual = residual if self.observed is None else residual * self.observed
+
+    def images(self, start: int = 0) -> Tensor:
+        """Return the rows of DᵀK̂ from `start` on, `... × (i − start) × n`."""
+        return self._image_of(self._unit_rows(start))
+
+    def unexplained(self) -> Tensor:
+        """Return the `... × n` diagonal of K̂ − K̂CK̂: how much of each observation the actions have yet to see."""
+        if self._explained_by < self.size:
+            self._unexplained = self._unexplained - self.images(self._explained_by).square_().sum(-2)
+            self._explained_by = self.size
+        return self._unexplained
+
+    def exhausted(self) -> bool:
+        """Return whether all that is left to see is lost in rounding."""
+        return bool((self.unexplained() <= 4 * _RESOLVED * rounding(self.targets.dtype) * self.diagonal).all())
+
+    def belief(self) -> Belief:
+        """Return the belief so far. Later actions do not change it."""
+        root = self._combine(self._backward(self._unit_rows(0) * shrinkage(self.targets.dtype)).mT)
+        weights = self._combine(self._backward(self._coordinates).mT).squeeze(-1)
+        return Belief(root, weights, self._coordinates.square().sum((-2, -1)).to(weights.dtype))
+
+    def _forward(self, rows: Tensor) -> Tensor:
+        """Return rows L⁻ᵀ: products with the actions become products with the root."""
+        factor = self._factor[..., : self.size, : self.size]
+        return torch.linalg.solve_triangular(factor.mT, rows, upper=True, left=False)
+
+    def _backward(self, rows: Tensor) -> Tensor:
+        """Return rows L⁻¹: combinations of the root's columns become combinations of the actions."""
+        factor = self._factor[..., : self.size, : self.size]
+        return torch.linalg.solve_triangular(factor, rows, upper=False, left=False)
+
+    def _unit_rows(self, start: int) -> Tensor:
+        identity = torch.eye(self.size - start, dtype=torch.float64, device=self.targets.device)
+        return pad(identity, (start, 0))
+
+    def _image_of(self, rows: Tensor) -> Tensor:
+        return self._backward(rows).to(self.targets.dtype) @ self._images[..., : self.size, :]
+
+    def _combine(self, coefficients: Tensor) -> Tensor:
+        """Return S times `... × i × r` coefficients."""
+        total = self.targets.new_zeros(*self.targets.shape, coefficients.shape[-1])
+        parts = coefficients.to(total.dtype).split([len(block) for block in self._blocks], -2)
+        for block, part in zip(self._blocks, parts, strict=True):
+            block.add_to(total, part)
+        return total
+
+    def _conjugate(self, matrix: Tensor) -> DenseActions:
+        """Return orthonormal actions for the part of a block that is new, and zeros for those that are not."""
+        matrix = _normalised(matrix.expand(*self.targets.shape, -1), 0.0)
+        negligible = torch.finfo(matrix.dtype).eps ** 0.6
+        if self.size:
+            overlap = self._forward((matrix.mT @ self._images[..., : self.size, :].mT).double())
+            matrix = _normalised(matrix - self._combine(self._backward(overlap).mT), negligible)
+        if matrix.shape[-1] > 1:
+            precise = matrix.double()
+            whiten = inverse_factor(precise.mT @ precise, precise.square().sum(-2), torch.float64)
+            matrix = _normalised(precise @ whiten.mT, 0.5).to(matrix.dtype)
+        return DenseActions(matrix)
+
+
+def _normalised(matrix: Tensor, negligible: float) -> Tensor:
+    norms = torch.linalg.vector_norm(matrix, dim=-2, keepdim=True)
+    return torch.where(norms > negligible, matrix / norms, 0.0)
