@@ -119,21 +119,34 @@ class StreamingGP:
         """Change the prior but keep the samples and the actions, at a cost quadratic in the window."""
         changed = StreamingGP(kernel, noise, self.window, self.rank, self._mean)
         if self._samples is not None:
-            changed.restore(self.posterior())
+            old = self.posterior()
+            changed.restore(old.inputs, old.targets, old.belief.root)
         vars(self).update(vars(changed))
 
-    def restore(self, posterior: Posterior) -> None:
-        """Continue from the samples and actions of a `posterior()`, under this stream's hyperparameters."""
-        x, y, actions = posterior.inputs, posterior.targets, posterior.belief.root.mT
-        if not 0 < len(x) <= self.window:
-            raise ValueError(f"A posterior of {len(x)} samples does not fit a stream with window {self.window}.")
-        require_finite(inputs=x, targets=y, root=actions)
+    def restore(self, x: Tensor, y: Tensor, actions: Tensor) -> None:
+        """Start again from stored samples, at a cost quadratic in the window. Any actions give a valid posterior.
+
+        Args:
+            x: `n × d`, such as the `inputs` of a `posterior()`. Only the last `window` are kept.
+            y: `... × n`, less the prior mean, such as its `targets`.
+            actions: `... × n × i`, such as its belief's `root`.
+        """
+        require_inputs(x)
+        if not 0 < len(x) == y.shape[-1] == actions.shape[-2]:
+            shapes = ", ".join(str(tuple(tensor.shape)) for tensor in (x, y, actions))
+            raise ValueError(f"x, y and actions must hold the same samples, at least one; got shapes {shapes}.")
+        require_finite(x=x, y=y, actions=actions)
+        x, y, actions = x[-self.window :], y[..., -self.window :], actions.mT[..., -self.window :]
         samples = self._allocate(x, y)
         batch = len(samples.noise)
         if samples.is_exact:
             actions = torch.eye(len(x), dtype=x.dtype, device=x.device)
         with torch.inference_mode():
-            actions = actions.double().reshape(-1, *actions.shape[-2:])[:batch, : samples.slots].expand(batch, -1, -1)
+            actions = (
+                actions.double()
+                .reshape(-1, *actions.shape[-2:])[:batch, : min(samples.slots, len(x))]
+                .expand(batch, -1, -1)
+            )
             samples.load(x.double(), y.double().reshape(batch, -1, len(x)), actions)
 
     def posterior(self) -> Posterior:

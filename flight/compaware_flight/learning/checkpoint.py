@@ -1,0 +1,117 @@
+"""The file from which a later flight starts warm: tensors and plain values, in `torch.save`'s archive."""
+
+import io
+import zipfile
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from compaware_control import CalibratedBound
+from compaware_flight.errors import InputError
+from compaware_flight.files import FORMAT_VERSION, check_version
+from compaware_flight.learning.calibration import Calibration
+from compaware_flight.learning.config import LearnerConfig
+from compaware_flight.learning.prior import Prior
+from compaware_flight.runs import CHECKPOINT, write_atomically
+
+_MASS_TOLERANCE = 0.1
+_LARGEST = 2**30
+"""In bytes. The largest window and rank need 0.7 of it."""
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    """What a learner knows.
+
+    Attributes:
+        hyperparameters: The `state_dict` of a `Prior`.
+        calibration: The control loop's running figures.
+        samples: The belief's `n × d` inputs, `3 × n` targets and `3 × n × i` root. None if they were labelled with
+            another lead than the one now wanted.
+    """
+
+    hyperparameters: dict[str, Tensor]
+    calibration: Calibration
+    samples: tuple[Tensor, Tensor, Tensor] | None
+
+
+def write_checkpoint(path: Path, checkpoint: Checkpoint, config: LearnerConfig, mass: float) -> None:
+    """Replace the file atomically."""
+    content = {
+        "version": FORMAT_VERSION,
+        "mass": mass,
+        "lead_labels": config.lead_labels,
+        "settings": _settings(config),
+        "hyperparameters": checkpoint.hyperparameters,
+        "calibration": asdict(checkpoint.calibration),
+        "samples": checkpoint.samples,
+    }
+    buffer = io.BytesIO()
+    torch.save(content, buffer)
+    write_atomically(path, buffer.getvalue())
+
+
+def read_checkpoint(path: Path, config: LearnerConfig, mass: float) -> Checkpoint:
+    """Return the checkpoint in a file, or in a run's folder.
+
+    Raises:
+        InputError: If it is missing, damaged, of a newer format, or made for another vehicle or other inputs.
+    """
+    path = path / CHECKPOINT if path.is_dir() else path
+    content = _read_archive(path)
+    check_version(content.get("version"), path)
+    try:
+        _require_match(path, content, config, mass)
+        return _checked(content, config)
+    except InputError:
+        raise
+    except (AttributeError, KeyError, TypeError, ValueError, RuntimeError) as error:
+        raise InputError(f"the checkpoint {path} is damaged: {type(error).__name__}: {error}") from error
+
+
+def _settings(config: LearnerConfig) -> dict[str, Any]:
+    """Return the settings that give a row its meaning."""
+    return {"inputs": sorted(set(config.inputs)), "rate": config.rate, "thrust_gain": config.thrust_gain}
+
+
+def _read_archive(path: Path) -> dict[str, Any]:
+    try:
+        size = path.stat().st_size
+    except OSError as error:
+        raise InputError(f"cannot read the checkpoint {path}: {error.strerror}") from error
+    if size > _LARGEST:
+        raise InputError(f"the checkpoint {path} has {size:,} bytes, and the limit is {_LARGEST:,}")
+    try:
+        with zipfile.ZipFile(path) as archive:
+            intact = archive.testzip() is None  # torch does not compare the checksums
+        content = torch.load(path, map_location="cpu", weights_only=True) if intact else None
+    except Exception as error:  # a damaged archive can fail in a dozen ways
+        raise InputError(f"{path} is damaged or is not a checkpoint ({type(error).__name__})") from error
+    if not isinstance(content, dict) or "hyperparameters" not in content:
+        raise InputError(f"{path} is damaged or is not a checkpoint")
+    return content
+
+
+def _require_match(path: Path, content: dict[str, Any], config: LearnerConfig, mass: float) -> None:
+    for key, wanted in _settings(config).items():
+        if (stored := content["settings"][key]) != wanted:
+            raise InputError(f"the checkpoint {path} was made with learner.{key} = {stored}, but this run has {wanted}")
+    if not abs(content["mass"] - mass) <= _MASS_TOLERANCE * mass:
+        raise InputError(f"the checkpoint {path} was made for a mass of {content['mass']:g} kg, not {mass:g} kg")
+
+
+def _checked(content: dict[str, Any], config: LearnerConfig) -> Checkpoint:
+    prior, figures = Prior(config), content["calibration"]
+    prior.load_state_dict(content["hyperparameters"])
+    calibration = Calibration(**{**figures, "bound": CalibratedBound(**figures["bound"])})
+    inputs, targets, root = content["samples"]
+    if not len(inputs) or inputs.shape[1] != prior.width or not targets.shape == root.shape[:-1] == (3, len(inputs)):
+        raise ValueError("the shapes of the belief disagree")
+    numbers = [inputs, targets, root, prior.noise, *prior.parameters(), torch.from_numpy(calibration.volatility)]
+    if not all(tensor.isfinite().all() for tensor in numbers):
+        raise ValueError("some numbers are not finite")
+    samples = (inputs, targets, root) if content["lead_labels"] == config.lead_labels else None
+    return Checkpoint(content["hyperparameters"], calibration, samples)

@@ -1,0 +1,85 @@
+"""Settings of the online learner."""
+
+from pathlib import Path
+from typing import Literal
+
+from pydantic import Field, model_validator
+
+from compaware_flight.section import Section
+
+Input = Literal["position", "velocity", "attitude", "time", "labels", "thrust", "motion"]
+
+_LARGEST_EXACT_WINDOW = 2000
+
+
+class LearnerConfig(Section):
+    """The Gaussian process that forecasts the disturbance. The defaults do not depend on the vehicle's size."""
+
+    rate: float = Field(default=10.0, ge=0.5, le=50)
+    """Labels a second, in Hz."""
+
+    inputs: tuple[Input, ...] = Field(
+        default=("position", "velocity", "attitude", "time", "labels", "thrust", "motion"), min_length=1
+    )
+    """What a forecast depends on: the state, and the recent course of the `labels`, the `thrust` and the `motion`."""
+
+    lead: float = Field(default=0.1, ge=0, le=1)
+    """How far ahead the horizontal force is forecast, in s, since tilting takes time. A replay takes 0."""
+
+    solver: Literal["stream", "cg", "exact"] = "stream"
+    """`stream` carries its work from label to label. `cg`, as in the paper, and `exact` solve each window afresh."""
+
+    window: int = Field(default=2000, ge=1, le=20_000)
+    """The most labels to keep."""
+
+    rank: int = Field(default=64, ge=1, le=1024)
+    """How many actions the stream keeps."""
+
+    max_iterations: int = Field(default=0, ge=0)
+    """Conjugate-gradient steps for each update: the whole solve for `cg`, extra work for `stream`."""
+
+    time_budget: float | None = Field(default=None, gt=0)
+    """The deadline of an update, in s. Work that does not fit is left undone, and widens the uncertainty."""
+
+    adapt: bool = True
+    """Whether hyperparameters follow the marginal likelihood of the newest labels."""
+
+    thrust_gain: bool = False
+    """Whether the disturbance is learned as affine in the thrust. The `socp` law turns this on."""
+
+    uncertainty: Literal["combined", "split", "agnostic"] = "combined"
+    """How σ is taken. `split` is the paper's sum, and `agnostic` its unsafe baseline; both need the exact solve."""
+
+    beta: float | None = Field(default=None, gt=0)
+    """A fixed number of σ to hedge against. By default it is calibrated to `coverage`."""
+
+    coverage: float = Field(default=0.95, gt=0, lt=1)
+    """The share of labels that the calibrated bound should hold."""
+
+    max_age: float = Field(default=5.0, gt=0)
+    """How long a belief is used without a newer one, in s. The forecast then fades to the nominal model in 2 s."""
+
+    checkpoint: Path | None = None
+    """The checkpoint of an earlier flight or replay, to start from."""
+
+    device: str = Field(default="auto", pattern=r"(?i)^(auto|cpu|cuda(:\d+)?)$")
+    """Where learning runs: `cpu`, `cuda`, `cuda:N`, or `auto` for CUDA if there is any. Forecasts run on the CPU."""
+
+    dtype: Literal["float32", "float64"] = "float64"
+    """The precision of the data, the hyperparameters and `cg`. The stream's own buffers are always float64."""
+
+    latency: float = Field(default=0.0, ge=0)
+    """Lockstep only: the simulated time an update takes, in s. Of the labels that pass meanwhile, the last is learned."""
+
+    @model_validator(mode="after")
+    def _consistent(self) -> "LearnerConfig":
+        if self.solver == "cg" and self.max_iterations == 0:
+            raise ValueError("solver cg needs max_iterations of at least 1")
+        if self.window > _LARGEST_EXACT_WINDOW and (self.solver == "exact" or self.uncertainty != "combined"):
+            raise ValueError(f"an exact solve at each label needs a window of at most {_LARGEST_EXACT_WINDOW}")
+        return self
+
+    @property
+    def lead_labels(self) -> int:
+        """The lead as a number of labels."""
+        return round(self.lead * self.rate)

@@ -1,0 +1,69 @@
+"""Messages between the control loop and its own learner process, over a private socket pair.
+
+A posterior is megabytes. Its tensors travel beside the pickle and are read straight into place, so the receiving
+thread holds the interpreter's lock only for the small remainder.
+"""
+
+import io
+import pickle
+import socket
+import struct
+from typing import Any
+
+import numpy as np
+import torch
+
+_COUNT = struct.Struct("Q")
+
+
+def send(connection: socket.socket, message: object) -> None:
+    """Send one message, and wait until the other side has room for it."""
+    body = io.BytesIO()
+    buffers: list[pickle.PickleBuffer] = []
+    _TensorsAsArrays(body, protocol=5, buffer_callback=buffers.append).dump(message)
+    parts = [body.getbuffer(), *(buffer.raw() for buffer in buffers)]
+    sizes = [len(parts), *(part.nbytes for part in parts)]
+    padded = (chunk for part in parts for chunk in (part, bytes(_aligned(part.nbytes) - part.nbytes)))
+    connection.sendall(b"".join([*map(_COUNT.pack, sizes), *padded]))
+
+
+def receive(connection: socket.socket) -> Any:
+    """Wait for one message.
+
+    Raises:
+        EOFError: If the other side has gone.
+    """
+    (count,) = _COUNT.unpack(_read(connection, _COUNT.size))
+    sizes = [size for (size,) in _COUNT.iter_unpack(_read(connection, count * _COUNT.size))]
+    rest, parts = _read(connection, sum(map(_aligned, sizes))), []
+    for size in sizes:
+        parts.append(rest[:size])
+        rest = rest[_aligned(size) :]
+    return pickle.loads(parts[0], buffers=parts[1:])
+
+
+class _TensorsAsArrays(pickle.Pickler):
+    def reducer_override(self, value: Any) -> Any:
+        if isinstance(value, torch.Tensor):
+            array = value.detach().numpy()
+            order = np.argsort(array.strides, kind="stable")[::-1]  # keeps the layout, on which speed depends
+            return _tensor, (array.transpose(order), np.argsort(order).tolist())
+        return NotImplemented
+
+
+def _tensor(array: np.ndarray, axes: list[int]) -> torch.Tensor:
+    return torch.from_numpy(array.transpose(axes))
+
+
+def _aligned(size: int) -> int:
+    return -(-size // 8) * 8
+
+
+def _read(connection: socket.socket, size: int) -> memoryview:
+    whole = rest = np.empty(size, np.uint8).data
+    while rest:
+        count = connection.recv_into(rest, 0, socket.MSG_WAITALL)
+        if count == 0:
+            raise EOFError("its process ended")
+        rest = rest[count:]
+    return whole

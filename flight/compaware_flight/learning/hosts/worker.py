@@ -1,0 +1,41 @@
+"""The learner's process. Its argument is the descriptor of its socket, on which the job arrives."""
+
+import contextlib
+import functools
+import os
+import socket
+import sys
+from pathlib import Path
+
+import torch
+
+from compaware_flight.child import exit_with_parent
+from compaware_flight.learning.hosts import channel
+from compaware_flight.learning.training import train
+
+
+def _main() -> None:
+    exit_with_parent()
+    _give_way()
+    connection = socket.socket(fileno=int(sys.argv[1]))
+    receive, send = functools.partial(channel.receive, connection), functools.partial(channel.send, connection)
+    print("ready: learner", flush=True)
+    failure = None
+    try:
+        train(receive(), receive, send)
+    except Exception as error:
+        failure = f"{type(error).__name__}: {error}"
+    with contextlib.suppress(OSError):
+        send(failure)
+
+
+def _give_way() -> None:
+    """Be the one that loses when processor or memory runs short."""
+    torch.set_num_threads(1)
+    os.nice(5)
+    with contextlib.suppress(OSError):
+        Path("/proc/self/oom_score_adj").write_text("1000")
+
+
+if __name__ == "__main__":
+    _main()

@@ -1,0 +1,39 @@
+"""What passes between the control loop and the learner."""
+
+from dataclasses import dataclass
+
+from compaware_flight.learning.calibration import Calibration
+from compaware_flight.state import Array
+from gpytorch_compaware import Posterior
+
+
+@dataclass(frozen=True)
+class Example:
+    """One label, ready to be learned.
+
+    Attributes:
+        time: When its interval ended, in s.
+        row: `d` inputs.
+        target: `3`.
+        calibration: The loop's calibration at that time, for the checkpoint.
+    """
+
+    time: float
+    row: Array
+    target: Array
+    calibration: Calibration
+
+
+@dataclass(frozen=True)
+class Update:
+    """The learner's answer to a batch of examples.
+
+    Attributes:
+        time: That of the newest example, in s.
+        posterior: On the CPU.
+        seconds: How long the update took.
+    """
+
+    time: float
+    posterior: Posterior
+    seconds: float

@@ -1,0 +1,169 @@
+"""The control loop's end of the learner. Flights and replays both go through it."""
+
+from collections import deque
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from compaware_control import CalibratedBound
+from compaware_flight.errors import InputError
+from compaware_flight.learning.calibration import Calibration
+from compaware_flight.learning.checkpoint import read_checkpoint
+from compaware_flight.learning.config import LearnerConfig
+from compaware_flight.learning.features import Features, Query
+from compaware_flight.learning.forecast import PRIOR_STD, Forecast, Scored, from_posterior
+from compaware_flight.learning.hosts import Host, LockstepHost, ProcessHost
+from compaware_flight.learning.labels import Label, Labeller
+from compaware_flight.learning.messages import Example
+from compaware_flight.learning.training import Job
+from compaware_flight.state import State
+from gpytorch_compaware.devices import resolve_device
+
+_FADE = 2.0
+"""In s."""
+_OUTLIER = 5.0
+"""Targets are clipped at this many of their usual size, so that one glitch does not rewrite the model."""
+_BETWEEN_FLIGHTS = 60.0
+"""What the `time` input adds at a warm start, in s."""
+
+
+@dataclass(frozen=True)
+class _Open:
+    """A forecast made at the start of an interval, and the labels that have come since."""
+
+    query: Query
+    forecast: Forecast
+    labels: list[Label] = field(default_factory=list)
+
+
+class OnlineLearner:
+    """Turns states into labels for the learner, and the learner's newest belief into forecasts.
+
+    Use it as a context manager. Entering waits until the learner is ready, so enter before arming. After that, no
+    method waits for the learner in the flight's time, or fails because the learner has.
+
+    Args:
+        config: The learner's settings.
+        mass: Nominal mass in kg.
+        lockstep: Whether the flight's clock stands still while the learner works, as in a replay.
+        checkpoint_path: Where the learner keeps its checkpoint.
+
+    Raises:
+        InputError: If the device is missing, or the checkpoint to start from is damaged or does not match.
+    """
+
+    _host: Host
+
+    def __init__(self, config: LearnerConfig, mass: float, lockstep: bool, checkpoint_path: Path | None = None) -> None:
+        try:
+            device = resolve_device(config.device.lower())
+        except ValueError as error:
+            raise InputError(f"learner.device: {error}") from error
+        start = None if config.checkpoint is None else read_checkpoint(config.checkpoint, config, mass)
+        self._job = Job(config, device, mass, start, checkpoint_path)
+        self._config, self._mass, self._lockstep = config, mass, lockstep
+        self._labeller, self._features = Labeller(mass, config.rate), Features(config)
+        self._calibration = Calibration(CalibratedBound(config.coverage))
+        if start is not None:
+            bound = replace(start.calibration.bound, coverage=config.coverage)
+            self._calibration = replace(
+                start.calibration, bound=bound, clock=start.calibration.clock + _BETWEEN_FLIGHTS
+            )
+        self._first_clock, self._first_time = self._calibration.clock, np.inf
+        self._leads = [config.lead_labels, config.lead_labels, 0]
+        self._open: deque[_Open] = deque(maxlen=config.lead_labels + 1)
+        self._forecast = Forecast(np.zeros(3), np.full(3, PRIOR_STD * mass), np.zeros(3), self._beta(), "nominal")
+        self._forecast_time = -np.inf
+
+    def __enter__(self) -> "OnlineLearner":
+        self._threads = torch.get_num_threads()
+        torch.set_num_threads(1)  # a forecast is too small to share, and an idle worker thread would spin
+        self._host = (LockstepHost if self._lockstep else ProcessHost)(self._job)
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._host.close()
+        torch.set_num_threads(self._threads)
+
+    @property
+    def failure(self) -> str | None:
+        """Why the learner has stopped, or None."""
+        return self._host.failure
+
+    @property
+    def update_time(self) -> float | None:
+        """The mean time that an update took, in s, or None before the first."""
+        return self._host.seconds / self._host.updates if self._host.updates else None
+
+    def observe(self, state: State, thrust: float) -> Scored | None:
+        """Take the newest airborne state, and return the label that it completes with the forecast made for it.
+
+        Args:
+            state: The measured state.
+            thrust: The thrust commanded since the previous state, along body z, in N.
+        """
+        label = self._labeller.observe(state, thrust)
+        if label is None:
+            return None
+        self._first_time = min(self._first_time, label.end)
+        if self._labeller.count == 1:
+            self._open.clear()
+        for entry in self._open:
+            entry.labels.append(label)
+        scored = self._score(label)
+        if len(self._open) == self._open.maxlen:
+            self._host.submit(self._example(self._open[0]))
+        self._open.append(_Open(self._query(), self.forecast()))
+        return scored
+
+    def forecast(self) -> Forecast:
+        """Return the forecast at the newest state. Just after a gap, it is the last one from before the gap."""
+        state = self._labeller.state
+        if state is not None and self._labeller.count and state.time > self._forecast_time:
+            self._forecast, self._forecast_time = self._predict(state.time), state.time
+        return self._forecast
+
+    @torch.inference_mode()
+    def _predict(self, now: float) -> Forecast:
+        query, update, mass, beta = self._query(), self._host.newest(now), self._mass, self._beta()
+        if update is None:
+            forecast = Forecast(mass * query.baseline, mass * query.scale, np.zeros(3), beta, "nominal")
+        else:
+            forecast = from_posterior(update.posterior, query, self._labeller.thrust, mass, beta, self._config)
+        overdue = now - (self._first_time if update is None else update.time) - self._config.max_age
+        return forecast.faded(min(overdue / _FADE, 1.0), mass) if overdue > 0 else forecast
+
+    def _query(self) -> Query:
+        assert self._labeller.state is not None
+        return self._features.query(
+            self._labeller, self._calibration.volatility, self._clock(self._labeller.state.time)
+        )
+
+    def _clock(self, time: float) -> float:
+        return self._first_clock + (time - self._first_time)
+
+    def _beta(self) -> np.ndarray:
+        return np.full(3, self._config.beta or self._calibration.bound.value)
+
+    def _score(self, label: Label) -> Scored:
+        """Compare a label with its forecast, which each axis made `lead` labels before its start, and recalibrate."""
+        mean, std, beta = np.full((3, 3), np.nan)
+        for axis, lead in enumerate(self._leads):
+            if lead < len(self._open):
+                made = self._open[-1 - lead].forecast
+                mean[axis], std[axis], beta[axis] = made.mean[axis], made.label_std[axis], made.beta[axis]
+        if np.isfinite(mean + std).all():
+            bound = self._calibration.bound.updated((label.force - mean).tolist(), std.tolist())
+            self._calibration = replace(self._calibration, bound=bound)
+        return Scored(label, mean, std, beta)
+
+    def _example(self, entry: _Open) -> Example:
+        query, end = entry.query, entry.labels[-1].end
+        force = np.array([entry.labels[lead].force[axis] for axis, lead in enumerate(self._leads)])
+        thrust = np.array([entry.labels[lead].thrust[axis] for axis, lead in enumerate(self._leads)])
+        target = force / self._mass - query.baseline
+        self._calibration = self._calibration.with_target(target, self._clock(end))
+        row = np.append(query.row, query.thrust_input(thrust / self._mass)) if self._config.thrust_gain else query.row
+        return Example(end, row, (target / query.scale).clip(-_OUTLIER, _OUTLIER), self._calibration)
