@@ -1,25 +1,54 @@
 """Controllers and certificates that count unfinished computation as uncertainty."""
 
 from compaware_control.bounds import CalibratedBound, ErrorBound, FixedBound, RefutedBoundError, RKHSBound
-from compaware_control.cone import ConeConstraint, ConeProblem, InputSet, Solution, Status, solve
+from compaware_control.certificates import Barrier, Certificate, Lyapunov, Passivity
+from compaware_control.cone import ConeConstraint, ConeProblem, InputSet, Solution, Status, solve, solve_differentiably
+from compaware_control.controllers import Controller, Decision, QPController, SOCPController, SontagController
+from compaware_control.dynamics import LearnedDynamics
+from compaware_control.learning import DynamicsPrior, DynamicsStream
 from compaware_control.prediction import AffinePrediction, Sigma, predict, predict_affine
+from compaware_control.regions import Budget, Exploration, Region, Verifier, explore, next_sample, smallest_budget
 from compaware_control.sontag import sontag
+from compaware_control.system import ControlAffineSystem, Samples, simulate
 
 __all__ = [
     "AffinePrediction",
+    "Barrier",
+    "Budget",
     "CalibratedBound",
+    "Certificate",
     "ConeConstraint",
     "ConeProblem",
+    "ControlAffineSystem",
+    "Controller",
+    "Decision",
+    "DynamicsPrior",
+    "DynamicsStream",
     "ErrorBound",
+    "Exploration",
     "FixedBound",
     "InputSet",
+    "LearnedDynamics",
+    "Lyapunov",
+    "Passivity",
+    "QPController",
     "RKHSBound",
     "RefutedBoundError",
+    "Region",
+    "SOCPController",
+    "Samples",
     "Sigma",
     "Solution",
+    "SontagController",
     "Status",
+    "Verifier",
+    "explore",
+    "next_sample",
     "predict",
     "predict_affine",
+    "simulate",
+    "smallest_budget",
     "solve",
+    "solve_differentiably",
     "sontag",
 ]

@@ -50,9 +50,10 @@ def predict(posterior: Posterior, x: Tensor, sigma: Sigma = "combined") -> tuple
 
 
 def predict_affine(posterior: Posterior, states: Tensor, sigma: Sigma = "combined") -> AffinePrediction:
-    """Return the prediction at `points × state_dim` states for all inputs at once, with leading axes `points × outputs`.
+    """Return the prediction at `points × state_dim` states, for all inputs at once.
 
-    It is differentiable in the states. Unless the kernel is a `ControlAffineKernel` there is no input, and m is 0.
+    It has leading axes `points × outputs` and the dtype of the states, and is differentiable in them. Unless the
+    kernel is a `ControlAffineKernel` there is no input, and m is 0.
     """
     require_sigma(sigma)
     cross, prior = _covariances(posterior, states)
@@ -74,7 +75,8 @@ def predict_affine(posterior: Posterior, states: Tensor, sigma: Sigma = "combine
 
     outputs = posterior.targets.shape[:-1].numel()
     mean = posterior.belief.mean(cross).reshape(outputs, parts, points) + _prior_mean(posterior, states, parts)
-    return AffinePrediction(mean.permute(2, 0, 1), factors.expand(outputs, *factors.shape[-4:]).transpose(0, 1))
+    factors = factors.to(states.dtype).expand(outputs, *factors.shape[-4:])
+    return AffinePrediction(mean.to(states.dtype).permute(2, 0, 1), factors.transpose(0, 1))
 
 
 def homogeneous(inputs: Tensor) -> Tensor:
@@ -89,8 +91,8 @@ def require_sigma(sigma: str) -> None:
 
 
 def _covariances(posterior: Posterior, states: Tensor) -> tuple[Tensor, Tensor]:
-    """Return, for f, g₁, g₂, …, the `... × parts × points × n` covariance with the data and `... × points × parts` variance."""
-    kernel = posterior.kernel
+    """Return the `... × parts × points × n` data covariance and `... × points × parts` variance of f, g₁, g₂, …."""
+    kernel, states = posterior.kernel, states.to(posterior.inputs.dtype)
     if isinstance(kernel, ControlAffine):
         require_inputs(states, kernel.state_dim)
         crosses, parts = kernel.affine_parts(states, posterior.inputs), [kernel.drift, *kernel.inputs]

@@ -15,6 +15,7 @@ from compaware_control.cone.program import PLAIN, Array, Arrays, Attempt, Progra
 
 TOLERANCES = {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_feas": 1e-10}
 _RECHECK = 1e-6  # the violation, relative to a constraint's terms, that counts as rounding
+_OUT_OF_SCALE = 100  # a scaled slack this large drowns the rest of the answer, so another scaling is tried
 _ANSWERED = (clarabel.SolverStatus.Solved, clarabel.SolverStatus.AlmostSolved)
 
 
@@ -72,7 +73,9 @@ def _clarabel(matrix: np.ndarray, effort: float, layout: Layout) -> list[float] 
     sparse = csc_matrix((-slopes[columns, rows], rows, starts), shape=slopes.T.shape)
     cost, cones, settings = _structure(layout, effort)
     result = clarabel.DefaultSolver(cost, [0.0] * len(slopes), sparse, matrix[:, 0].tolist(), cones, settings).solve()
-    return result.x[: layout.inputs] if result.status in _ANSWERED else math.nan
+    answer = result.x
+    slack = max(map(abs, answer[layout.inputs : layout.inputs + layout.constraints]))
+    return answer[: layout.inputs] if result.status in _ANSWERED and slack < _OUT_OF_SCALE else math.nan
 
 
 @lru_cache(maxsize=32)

@@ -22,7 +22,7 @@ def solve_differentiably(problem: ConeProblem) -> Solution:
     """Solve a batch so that gradients flow from `Solution.input` to every tensor of the problem.
 
     cvxpylayers gives no status, and one infeasible problem can spoil its batch. So Clarabel screens the batch first,
-    and the layer sees only what is known to have an answer.
+    and the layer sees only what is known to have an answer. The inputs are those of `solve`.
 
     Raises:
         ImportError: If cvxpylayers is not installed.
@@ -61,7 +61,7 @@ def cone_layer(layout: Layout) -> torch.nn.Module:
 
 
 def _through_layer(program: Program, screened: np.ndarray) -> Tensor:
-    """Return the layer's answers where Clarabel's are not zero. Should the layer fail, Clarabel's answer stands."""
+    """Return Clarabel's answers, which are the more accurate, with the layer's gradient wherever the two agree."""
     steps = torch.from_numpy(screened)
     solvable = steps.ne(0).any(-1)
     if not solvable.any():
@@ -71,4 +71,4 @@ def _through_layer(program: Program, screened: np.ndarray) -> Tensor:
         (solved,) = cone_layer(program.layout)(matrix, effort, solver_args=_DERIVATIVE if matrix.requires_grad else {})
     expected = steps[solvable]
     agrees = (solved - expected).norm(dim=-1, keepdim=True) <= _AGREEMENT * expected.norm(dim=-1, keepdim=True)
-    return steps.index_put((solvable,), torch.where(agrees, solved, expected))
+    return steps.index_put((solvable,), expected + torch.where(agrees, solved - solved.detach(), 0.0))

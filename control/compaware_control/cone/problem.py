@@ -47,6 +47,7 @@ class ConeConstraint:
         beta: Tensor | float,
         power: Tensor,
         penalty: Tensor | float | None = None,
+        uncertain: Sequence[int] | None = None,
     ) -> "ConeConstraint":
         """Return the constraint that an energy grows no faster than a power, for every error within β σ.
 
@@ -56,9 +57,12 @@ class ConeConstraint:
             beta: One, or `d`.
             power: `... × (1 + m)`. The allowed rate is this times [1; u].
             penalty: The cost of squared slack. None makes the constraint hard.
+            uncertain: Which of the d rates need a cone. None is all of them.
         """
         affine = (gradient.unsqueeze(-1) * rates.mean).sum(-2) - power
         cones = (gradient.abs() * beta)[..., None, None, None] * rates.factors
+        if uncertain is not None:
+            cones = cones.index_select(-4, cones.new_tensor(uncertain, dtype=torch.long))
         return cls(affine, cones.flatten(-4, -3), penalty)
 
     def margin(self, inputs: Tensor) -> Tensor:

@@ -1,0 +1,78 @@
+"""Learned dynamics: a nominal model, and one Gaussian process for what it misses."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from compaware_control.bounds import BoundKind, ErrorBound
+from compaware_control.prediction import AffinePrediction, Sigma, predict_affine, require_sigma
+from compaware_control.system import ControlAffineSystem
+from gpytorch_compaware import Posterior
+from gpytorch_compaware.checks import require_inputs
+
+
+@dataclass(frozen=True, eq=False)
+class LearnedDynamics:
+    """What is known about f and g after some data and some computation. `DynamicsPrior` makes these.
+
+    Attributes:
+        nominal: The model that the posterior corrects.
+        posterior: Of ẋ less the nominal model, for the learned outputs: on rows [x, u] with a `ControlAffineKernel`,
+            or on states alone if g is known.
+        outputs: Which entries of ẋ are learned. The others are exactly nominal.
+        bound: How β is chosen.
+        sigma: How σ is taken.
+        beta: `n`, zero for the outputs that are known.
+
+    Raises:
+        RefutedBoundError: If the data contradict an `RKHSBound`.
+    """
+
+    nominal: ControlAffineSystem
+    posterior: Posterior
+    outputs: Sequence[int]
+    bound: ErrorBound
+    sigma: Sigma = "combined"
+    beta: Tensor = field(init=False)
+
+    def __post_init__(self) -> None:
+        require_sigma(self.sigma)
+        if self.posterior.prior_mean is not None or self.posterior.targets.shape[:-1] != (len(self.outputs),):
+            raise ValueError(f"The posterior must have no prior mean, and {len(self.outputs)} rows of targets.")
+        beta = self.bound.beta(self.posterior).to(self.nominal.dtype)
+        object.__setattr__(self, "beta", self.place(beta.unsqueeze(0))[0])
+
+    @property
+    def bound_kind(self) -> BoundKind:
+        """Which kind of β this is."""
+        return self.bound.kind
+
+    def predict(self, states: Tensor) -> AffinePrediction:
+        """Return ẋ at `points × n` states: its mean as an affine function of the input, and its σ as a cone in it.
+
+        `mean[..., 0]` is the posterior mean of f and `mean[..., 1:]` that of g.
+        """
+        require_inputs(states, self.nominal.state_dim)
+        learned = predict_affine(self.posterior, states, self.sigma)
+        known_gains = (0, 1 + self.nominal.input_dim - learned.mean.shape[-1])
+        mean = self.nominal.predict(states).mean + self.place(pad(learned.mean, known_gains))
+        return AffinePrediction(mean, self.place(pad(learned.factors, known_gains)))
+
+    def place(self, learned: Tensor) -> Tensor:
+        """Spread `points × learned outputs × ...` over `points × n × ...`, with zeros for the known outputs."""
+        placed = learned.new_zeros(len(learned), self.nominal.state_dim, *learned.shape[2:])
+        return placed.index_copy(1, learned.new_tensor(self.outputs, dtype=torch.long), learned)
+
+    def to(self, device: torch.device | str, dtype: torch.dtype) -> "LearnedDynamics":
+        """Return the same dynamics on another device or in another precision.
+
+        The posterior is never rounded to a lower precision, which would cost much of what was learned.
+        """
+        posterior = self.posterior.to(device, torch.promote_types(dtype, self.posterior.inputs.dtype))
+        return replace(self, nominal=self.nominal.to(device, dtype), posterior=posterior)
+
+
+Dynamics = LearnedDynamics | ControlAffineSystem

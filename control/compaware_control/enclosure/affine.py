@@ -1,0 +1,62 @@
+"""Affine arithmetic: the values of a function over a box, as a plane and a bound on the distance from it.
+
+A state in a box is centre + half · ε with ε in [−1, 1]ⁿ. The plane is a gradient, so it plays the part of a Lipschitz
+constant taken for this box alone; and since planes cancel where intervals would add, the excess is second order.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+
+@dataclass(frozen=True, eq=False)
+class Enclosure:
+    """The promise that at each ε the value is within `radius` of centre + Σⱼ slopesⱼ εⱼ. NaN promises nothing.
+
+    Attributes:
+        centre: `boxes × ...`.
+        slopes: `n × boxes × ...`.
+        radius: `boxes × ...`.
+    """
+
+    centre: Tensor
+    slopes: Tensor
+    radius: Tensor
+
+    @classmethod
+    def of_states(cls, centres: Tensor, halves: Tensor) -> "Enclosure":
+        """Return the state itself, over boxes with `boxes × n` centres and half-widths."""
+        return cls(centres, halves.diag_embed().transpose(0, 1), torch.zeros_like(centres))
+
+    @classmethod
+    def of_interval(cls, centre: Tensor, radius: Tensor) -> "Enclosure":
+        """Return a value about which only a range is known."""
+        return cls(centre, torch.zeros_like(centre).unsqueeze(0), radius)
+
+    @property
+    def width(self) -> Tensor:
+        """The farthest that the value can be from the centre."""
+        return self.slopes.abs().sum(0) + self.radius
+
+    def __add__(self, other: "Enclosure") -> "Enclosure":
+        return Enclosure(self.centre + other.centre, self.slopes + other.slopes, self.radius + other.radius)
+
+    def __mul__(self, other: "Enclosure") -> "Enclosure":
+        slopes = self.centre * other.slopes + other.centre * self.slopes
+        radius = self.centre.abs() * other.radius + other.centre.abs() * self.radius + self.width * other.width
+        return Enclosure(self.centre * other.centre, slopes, radius)
+
+    def through(self, value: Tensor, slope: Tensor, error: Tensor) -> "Enclosure":
+        """Return a function of this, given that it is within `error` of value + slope · (argument − centre)."""
+        return Enclosure(value, slope * self.slopes, slope.abs() * self.radius + error)
+
+    def sum(self, dim: int) -> "Enclosure":
+        """Return the sum over an axis, counted from the end."""
+        return Enclosure(self.centre.sum(dim), self.slopes.sum(dim), self.radius.sum(dim))
+
+    def shaped(self, *shape: int) -> "Enclosure":
+        """Return the same values with `shape` after the axis of boxes."""
+        boxes = (len(self.centre), *shape)
+        slopes = self.slopes.reshape(len(self.slopes), *boxes)
+        return Enclosure(self.centre.reshape(boxes), slopes, self.radius.reshape(boxes))

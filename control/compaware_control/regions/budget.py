@@ -1,0 +1,120 @@
+"""Is my computer enough? The least computation that certifies a wanted region, or the reason that none does."""
+
+import copy
+import statistics
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import torch
+
+from compaware_control.dynamics import LearnedDynamics
+from compaware_control.learning import DynamicsPrior
+from compaware_control.regions.region import Region
+from compaware_control.regions.verifier import Verifier
+from compaware_control.system import Samples
+from gpytorch_compaware.devices import synchronise
+from gpytorch_compaware.policies import Policy
+
+Need = Literal["computation", "data", "redesign", "search"]
+
+_EVERY_BUDGET_UP_TO = 64
+_GROWTH = 1.05
+_QUICK_SAMPLES = 2048
+_HOPE_SAMPLES = 2**14
+_ADVICE = {
+    "data": "More data is needed, not more computation: the exact solve does not certify this region.",
+    "redesign": "Neither data nor computation will do: change the policy, the Lyapunov function or the domain.",
+    "search": "Undecided: the search ran out of resolution or evaluations, even with the exact solve.",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Budget:
+    """What a wanted region takes.
+
+    Attributes:
+        need: `"computation"` if the `iterations` below are all it takes. `"data"` if even the exact solve falls
+            short. `"redesign"` if the region leaves the domain, or V rises in it for every system within the bound.
+            `"search"` if the verifier's own limits leave the question open.
+        iterations: The smallest budget that certifies the region, or None.
+        seconds: The median time of conditioning with that budget, on this machine and now, or None.
+        region: The region at that budget, or else with the exact solve. Its limiting state is where to look.
+    """
+
+    need: Need
+    iterations: int | None
+    seconds: float | None
+    region: Region
+
+    def __str__(self) -> str:
+        if self.seconds is None:
+            return _ADVICE[self.need]
+        kind = "prove" if self.region.is_proof else "certify, as an estimate,"
+        return f"{self.iterations} iterations {kind} this region, and take {1e3 * self.seconds:.3g} ms here."
+
+
+def smallest_budget(
+    verifier: Verifier, prior: DynamicsPrior, samples: Samples, level: float, *, policy: Policy | None = None
+) -> Budget:
+    """Return the smallest `max_iterations` with which the ring from the verifier's inner level to `level` is certified.
+
+    A region need not grow with the budget, so budgets are tried in order: each one up to 64, then in steps of 5 %.
+
+    Args:
+        verifier: It must have an `inner_level`: how near the goal the system has to get.
+        prior: The assumptions.
+        samples: The data.
+        level: The outer level wanted.
+        policy: The solver's action policy. None is the library's default.
+    """
+    if verifier.settings.inner_level is None or not level > verifier.settings.inner_level:
+        raise ValueError(f"The verifier needs an inner_level below {level}, got {verifier.settings.inner_level}.")
+    verifier = copy.copy(verifier)
+    verifier.settings = replace(verifier.settings, max_level=level)
+    iterations = len(samples)
+    exact = prior.condition(samples, max_iterations=iterations, policy=policy)
+    region = verifier.certify(exact)
+    if region.outer_level < level:
+        return Budget(_shortfall(verifier, exact, region), None, None, region)
+
+    for budget in _budgets(len(samples)):
+        dynamics = prior.condition(samples, max_iterations=budget, policy=policy)
+        if verifier.estimate(dynamics, samples=_QUICK_SAMPLES).outer_level < level:
+            continue
+        found = verifier.certify(dynamics)
+        if found.outer_level >= level:
+            iterations, region = budget, found
+            break
+    seconds = statistics.median(_seconds(prior, samples, iterations, policy) for _ in range(5))
+    return Budget("computation", iterations, seconds, region)
+
+
+def _budgets(size: int) -> Iterator[int]:
+    budget = 0
+    while budget < size:
+        yield budget
+        budget = budget + 1 if budget < _EVERY_BUDGET_UP_TO else int(budget * _GROWTH)
+
+
+@torch.no_grad()
+def _shortfall(verifier: Verifier, dynamics: LearnedDynamics, region: Region) -> Need:
+    """Tell the causes apart by asking what the most favourable system within the bound would allow."""
+    judge = verifier.judge(dynamics)
+    edge, states = verifier.domain.sample(_HOPE_SAMPLES, verifier.bottom)
+    levels, settings = judge.levels(states), verifier.settings
+    wanted = judge.tensor(states[(levels >= settings.inner_level) & (levels <= settings.max_level)])
+    hopeless = any(judge.decrease.surely_fails(part).any() for part in wanted.split(judge.chunk) if len(part))
+    if hopeless or region.limit == "domain" or judge.levels(edge).min() <= settings.max_level:
+        return "redesign"
+    return "data" if region.limit == "decrease" else "search"
+
+
+def _seconds(prior: DynamicsPrior, samples: Samples, iterations: int, policy: Policy | None) -> float:
+    device = torch.device(prior.nominal.device)
+    synchronise(device)
+    start = time.perf_counter()
+    prior.condition(samples, max_iterations=iterations, policy=policy)
+    synchronise(device)
+    return time.perf_counter() - start

@@ -1,0 +1,123 @@
+"""The bound on V̇, at a state and over a cell.
+
+At a state x with e = ∇V(x) and input u, every system within the error bound has
+
+    V̇ ≤ eᵀ mean(x, u) + Σ_d |e_d| β_d σ_d(x, u).
+
+Over a cell, V, e, the policy and the nominal model are enclosed by affine arithmetic. The learned part is predicted
+once, at the centre c, and widened by L ‖φ(z) − φ(c)‖, with φ the kernel's feature. The mean moves by at most its own
+RKHS norm times that distance and each σ by at most the distance, so L = ‖mean‖ + β covers the bound itself (with √2 β
+for the two terms of `split`). The true error moves by at most B times the distance, so L = B will do as well, when the
+claim is only about the true system.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from compaware_control.bounds import RKHSBound, per_output
+from compaware_control.cone import ConeConstraint
+from compaware_control.dynamics import Dynamics, LearnedDynamics
+from compaware_control.enclosure import Encloser, Enclosure, feature_distance
+from compaware_control.learning import kernel_rows
+from compaware_control.prediction import AffinePrediction, homogeneous
+from compaware_control.regions.laws import BestInput, GivenPolicy
+from compaware_control.regions.region import Terms
+from gpytorch_compaware.uncertainty import MAX_SPLIT_SIZE
+
+_ROUNDING = 256  # units in the last place, of the terms of V̇, that are given away
+
+
+@dataclass(frozen=True, eq=False)
+class Decrease:
+    """The condition V̇ + rate · V < 0, with all that is needed to test it."""
+
+    dynamics: Dynamics
+    level: Encloser
+    gradient: Encloser
+    drift: Encloser
+    input_matrix: Encloser
+    law: GivenPolicy | BestInput
+    rate: float
+
+    def at(self, states: Tensor) -> Tensor:
+        """Return the bound on V̇ + rate · V at `points × n` states."""
+        constraint = self._constraint(states, self.dynamics.predict(states))
+        return -constraint.margin(self.law.at(states, constraint))
+
+    def inputs(self, states: Tensor) -> Tensor:
+        """Return the `points × m` inputs for which that bound is taken."""
+        return self.law.at(states, self._constraint(states, self.dynamics.predict(states)))
+
+    def surely_fails(self, states: Tensor) -> Tensor:
+        """Return at which states the condition fails for every system within the error bound."""
+        constraint = self._constraint(states, self.dynamics.predict(states))
+        inputs = self.law.options(states)
+        best_case = -2 * (constraint.affine * homogeneous(inputs)).sum(-1) - constraint.margin(inputs)
+        return (best_case < 0).all(0)
+
+    def over(self, centres: Tensor, halves: Tensor) -> tuple[Tensor, Tensor]:
+        """Return that bound at the centres of `boxes × n` boxes, and one that holds throughout each box."""
+        n, m = centres.shape[1], self.dynamics.nominal.input_dim
+        rates = self.dynamics.predict(centres)
+        constraint = self._constraint(centres, rates)
+        gradient, matrix = self.gradient(centres, halves), self.input_matrix(centres, halves).shaped(n, m)
+        inputs = self.law.over(centres, halves, constraint, (gradient.shaped(n, 1) * matrix).sum(-2).width)
+        velocity = self.drift(centres, halves) + (matrix * inputs.shaped(1, m)).sum(-1)
+        if isinstance(self.dynamics, LearnedDynamics):
+            velocity = velocity + self._learned(self.dynamics, rates, centres, halves, inputs)
+
+        terms = gradient * velocity
+        total = terms.sum(-1)
+        if self.rate:
+            level = self.level(centres, halves).shaped()
+            total = total + Enclosure(*(self.rate * part for part in vars(level).values()))
+        rounding = _ROUNDING * torch.finfo(centres.dtype).eps * terms.centre.abs().sum(-1)
+        return -constraint.margin(self.law.at(centres, constraint)), total.centre + total.width + rounding
+
+    def terms(self, state: Tensor) -> Terms:
+        """Return the parts of the bound on V̇ at one state."""
+        dynamics, states = self.dynamics, state.unsqueeze(0)
+        inputs, gradient = self.inputs(states), self.gradient.function(states)
+        (mean, std), weights = dynamics.predict(states).at(inputs), gradient.abs() * dynamics.beta
+        exact_std = std
+        if isinstance(dynamics, LearnedDynamics):
+            splittable = len(dynamics.posterior.inputs) <= MAX_SPLIT_SIZE
+            exact_std = (
+                replace(dynamics, sigma="agnostic").predict(states).at(inputs)[1] if splittable else std * math.nan
+            )
+        parts = gradient * mean, weights * exact_std, weights * (std - exact_std).clamp_min(0)
+        return Terms(*(float(part.sum()) for part in parts))
+
+    def _constraint(self, states: Tensor, rates: AffinePrediction) -> ConeConstraint:
+        power = pad(-self.rate * self.level.function(states).unsqueeze(-1), (0, self.dynamics.nominal.input_dim))
+        gradient = self.gradient.function(states)
+        return ConeConstraint.on_energy(gradient, rates, self.dynamics.beta, power, uncertain=self.dynamics.outputs)
+
+    def _learned(
+        self, dynamics: LearnedDynamics, rates: AffinePrediction, centres: Tensor, halves: Tensor, inputs: Enclosure
+    ) -> Enclosure:
+        """Return the range of what the nominal model misses, over each box."""
+        kernel = dynamics.posterior.kernel
+        rows, row_halves = kernel_rows(kernel, centres, inputs.centre), kernel_rows(kernel, halves, inputs.width)
+        distance = feature_distance(kernel, rows.to(self._steepness), row_halves.to(self._steepness))
+        movement = (self._steepness.unsqueeze(-1) * distance).to(centres)
+        mean, std = rates.at(inputs.centre)
+        correction = mean - dynamics.nominal(centres, inputs.centre)
+        return Enclosure.of_interval(correction, dynamics.beta * std + dynamics.place(movement.mT))
+
+    @cached_property
+    def _steepness(self) -> Tensor:
+        """L, for each learned output."""
+        assert isinstance(self.dynamics, LearnedDynamics)
+        posterior, bound = self.dynamics.posterior, self.dynamics.bound
+        belief = posterior.belief
+        mean_norm = (belief.data_fit - posterior.noise * belief.weights.square().sum(-1)).clamp_min(0).sqrt()
+        steepness = mean_norm + bound.beta(posterior) * (math.sqrt(2) if self.dynamics.sigma == "split" else 1)
+        if isinstance(bound, RKHSBound) and isinstance(self.law, GivenPolicy):
+            return steepness.minimum(per_output("norm", bound.norm, posterior))
+        return steepness

@@ -1,0 +1,81 @@
+"""Safe exploration: measure where the model is least sure, but only inside what is already certified."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from compaware_control.dynamics import LearnedDynamics
+from compaware_control.learning import DynamicsPrior
+from compaware_control.regions.region import Region
+from compaware_control.regions.verifier import Verifier
+from compaware_control.system import Samples
+
+_CANDIDATES = 512
+_BISECTIONS = 30
+
+
+@dataclass(frozen=True, eq=False)
+class Exploration:
+    """Where an exploration stands.
+
+    Attributes:
+        samples: All measurements so far, the newest last.
+        dynamics: Learned from them.
+        region: Certified with those dynamics.
+    """
+
+    samples: Samples
+    dynamics: LearnedDynamics
+    region: Region
+
+
+@torch.no_grad()
+def next_sample(verifier: Verifier, dynamics: LearnedDynamics, level: float, seed: int = 0) -> tuple[Tensor, Tensor]:
+    """Return the `1 × n` state with V ≤ `level`, and the `1 × m` input there, whose derivative is least certain.
+
+    Candidates lie on rays from the bottom of V: at the level itself, where a sample does most to widen the region,
+    and within it. The input is the one that the verifier certifies with.
+    """
+    judge, bottom = verifier.judge(dynamics), verifier.bottom
+    if not judge.levels(bottom[None])[0] <= level:
+        raise ValueError(f"No state has a level of {level} or less, so there is nowhere safe to measure.")
+    rays = verifier.domain.sample(_CANDIDATES, bottom, seed)[0] - bottom
+    reach = np.zeros((len(rays), 1))
+    for stride in 0.5 ** np.arange(1, _BISECTIONS):
+        reach[judge.levels(bottom + (reach + stride) * rays) <= level] += stride
+    candidates = bottom + np.vstack([reach * rays, np.random.default_rng(seed).random(reach.shape) * reach * rays])
+    states = judge.tensor(candidates[judge.levels(candidates) <= level])
+    inputs = judge.decrease.inputs(states)
+    best = (dynamics.beta * dynamics.predict(states).at(inputs)[1]).square().sum(-1).argmax().unsqueeze(0)
+    return states[best], inputs[best]
+
+
+def explore(
+    verifier: Verifier, prior: DynamicsPrior, measure: Callable[[Tensor, Tensor], Tensor], count: int, **budget: Any
+) -> Iterator[Exploration]:
+    """Take samples one at a time, each inside the largest region certified so far, and yield after each.
+
+    Args:
+        verifier: Its `inner_level` is the set that you assume to be safe before any data.
+        prior: The assumptions. An `RKHSBound` must allow for the noise of all `count` samples.
+        measure: Runs the experiment: from a `1 × n` state and a `1 × m` input to the `1 × n` derivative.
+        count: How many samples to take.
+        **budget: As for `DynamicsPrior.condition`.
+    """
+    level = verifier.settings.inner_level
+    if level is None:
+        raise ValueError("The verifier needs an inner_level: the set that is known to be safe at the start.")
+    nothing = prior.nominal.probes()[:0]
+    samples = Samples(nothing, nothing.new_zeros(0, prior.nominal.input_dim), nothing)
+    dynamics = prior.condition(samples, **budget)
+    for index in range(count):
+        state, control = next_sample(verifier, dynamics, level, seed=index)
+        samples = samples + Samples(state, control, measure(state, control))
+        dynamics = prior.condition(samples, **budget)
+        region = verifier.certify(dynamics, progress=False)
+        level = max(level, region.outer_level)
+        yield Exploration(samples, dynamics, region)

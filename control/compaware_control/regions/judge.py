@@ -1,0 +1,109 @@
+"""The verdict on a batch of cells or states, here or in another process. Only NumPy arrays and bytes travel."""
+
+from collections.abc import Iterator
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from functools import cached_property, lru_cache, partial
+
+import cloudpickle
+import numpy as np
+import torch
+from torch import Tensor
+
+from compaware_control.dynamics import LearnedDynamics
+from compaware_control.regions.decrease import Decrease
+from compaware_control.regions.domain import Cells, Domain
+from compaware_control.regions.ring import Ring
+
+_CHUNK = 2048
+_CHUNK_ENTRIES = 2**20  # of a chunk's covariance with the data
+
+
+@dataclass(frozen=True, eq=False)
+class Verdict:
+    """What was found in some cells.
+
+    Attributes:
+        undecided: The cells that touch the ring and are not settled.
+        lows: For each of those, a lower bound on V in it.
+        highs: An upper bound.
+        failures: `points × n`, centres at which the bound on V̇ is not negative.
+        evaluations: At how many states the dynamics were predicted.
+    """
+
+    undecided: Cells
+    lows: np.ndarray
+    highs: np.ndarray
+    failures: np.ndarray
+    evaluations: int
+
+
+@dataclass(frozen=True, eq=False)
+class Judge:
+    """Tests a `Decrease` condition in a domain, a chunk at a time."""
+
+    decrease: Decrease
+    domain: Domain
+
+    @property
+    def chunk(self) -> int:
+        """How many states are predicted at once."""
+        dynamics = self.decrease.dynamics
+        data = dynamics.posterior.targets.numel() if isinstance(dynamics, LearnedDynamics) else 0
+        return int(np.clip(_CHUNK_ENTRIES // (1 + data), 64, _CHUNK))
+
+    def tensor(self, array: np.ndarray) -> Tensor:
+        """Return an array on the system's device and in its dtype."""
+        system = self.decrease.dynamics.nominal
+        return torch.tensor(array, device=system.device, dtype=system.dtype)
+
+    @torch.no_grad()
+    def levels(self, states: np.ndarray) -> np.ndarray:
+        """Return V at `points × n` states."""
+        return _array(self.decrease.level.function(self.tensor(states))) if len(states) else np.zeros(0)
+
+    @torch.no_grad()
+    def fails(self, states: np.ndarray) -> np.ndarray:
+        """Return at which of `points × n` states V may not fall."""
+        return ~(_array(torch.cat([self.decrease.at(part) for part in self.tensor(states).split(self.chunk)])) < 0)
+
+    def verdicts(self, cells: Cells, ring: Ring, executor: Executor | None) -> Iterator[Verdict]:
+        """Return a verdict for each chunk of cells, in order. The chunks do not depend on who judges them."""
+        chunks = [cells[start : start + self.chunk] for start in range(0, len(cells), self.chunk)]
+        if executor is None:
+            return (self.verdict(ring, chunk) for chunk in chunks)
+        return executor.map(partial(_remote_verdict, self._pickled, ring), chunks)
+
+    @torch.no_grad()
+    def verdict(self, ring: Ring, cells: Cells) -> Verdict:
+        """Return the verdict on one chunk. A cell on the domain's edge is settled only by lying above the ring."""
+        states = self.domain.states(cells.centres)
+        centres, halves = self.tensor(states), self.tensor(cells.halves * (self.domain.upper - self.domain.lower))
+        level = self.decrease.level(centres, halves).shaped()
+        lows, highs = _array(level.centre - level.width), _array(level.centre + level.width)
+        on_edge, _ = cells.edge_points()
+        highs[on_edge] = np.inf
+        undecided = ring.touches(lows, highs)
+        tested = np.flatnonzero(undecided & ~on_edge)
+        failures = states[:0]
+        if len(tested):
+            at_centre, throughout = map(_array, self.decrease.over(centres[tested], halves[tested]))
+            undecided[tested] = ~(throughout < 0)
+            failures = states[tested[~(at_centre < 0)]]
+        return Verdict(cells[undecided], lows[undecided], highs[undecided], failures, len(tested))
+
+    @cached_property
+    def _pickled(self) -> bytes:
+        """This judge, by cloudpickle, since users' functions are often lambdas."""
+        return cloudpickle.dumps(self)
+
+
+_unpickled = lru_cache(maxsize=1)(cloudpickle.loads)
+
+
+def _remote_verdict(judge: bytes, ring: Ring, cells: Cells) -> Verdict:
+    return _unpickled(judge).verdict(ring, cells)
+
+
+def _array(tensor: Tensor) -> np.ndarray:
+    return tensor.numpy(force=True).astype(float)

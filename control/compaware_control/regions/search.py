@@ -1,0 +1,101 @@
+"""Finding a ring: a guess from samples, then a proof by splitting only the cells that are undecided.
+
+The cells wait on a stack and the deepest are judged first, so memory is the batch times the depth, however many cells
+are visited. A state at which the bound fails cuts the ring, and a cell that cannot be settled is cut out of it whole.
+What remains when the stack is empty touches only settled cells.
+"""
+
+import math
+from collections.abc import Callable
+from concurrent.futures import Executor
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from compaware_control.regions.domain import Cells
+from compaware_control.regions.judge import Judge, Verdict
+from compaware_control.regions.region import Limit
+from compaware_control.regions.ring import Ring
+
+_FIRST_DEPTH = 8
+_BATCH = 2**14
+_DEEPEST_INNER = 1e-4  # of the outer level: a ring is not followed further inwards unless that is asked for
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The limits of a search; `Verifier` describes them."""
+
+    inner_level: float | None
+    max_level: float
+    tolerance: float
+    resolution: float
+    max_evaluations: int
+
+    def __post_init__(self) -> None:
+        if not 0 < (self.max_level / 2 if self.inner_level is None else self.inner_level) <= self.max_level:
+            raise ValueError(
+                f"Levels must have 0 < inner_level ≤ max_level; got {self.inner_level} and {self.max_level}."
+            )
+        if not (0 < self.tolerance < 1 and 1e-12 <= self.resolution < 1 and self.max_evaluations > 0):
+            raise ValueError(
+                "tolerance must lie in (0, 1), resolution in [1e-12, 1), and max_evaluations above 0; "
+                f"got {self.tolerance}, {self.resolution} and {self.max_evaluations}."
+            )
+
+
+def sampled_ring(judge: Judge, settings: Settings, bottom: np.ndarray, count: int) -> tuple[Ring, int]:
+    """Return the ring in which none of about `count` states fails, and how many were evaluated."""
+    edge, states = judge.domain.sample(count, bottom)
+    anchored = settings.inner_level is not None
+    ring = Ring(settings.inner_level or float(judge.levels(bottom[None])[0]), settings.max_level, anchored)
+    ring = ring.below_edge(judge.levels(edge), edge, settings.tolerance)
+    levels = judge.levels(states)
+    order = np.flatnonzero(ring.touches(levels, levels))
+    order = order[levels[order].argsort()]
+    if not len(order):
+        return ring, 0
+    states, levels = states[order], levels[order]
+    failed = np.flatnonzero(judge.fails(states))
+    if not anchored and len(failed):  # start from the longest run of good samples, which chance does not produce
+        longest = np.diff(failed, prepend=-1, append=len(states)).argmax()
+        floor = levels[failed[longest - 1]] * (1 + settings.tolerance) if longest else ring.inner
+        ring = replace(ring, inner=float(floor))
+    ring = replace(ring, anchored=True).around_failures(levels[failed], states[failed], settings.tolerance)
+    inner = ring.inner if anchored else max(ring.inner, _DEEPEST_INNER * ring.outer)
+    return replace(ring, inner=inner, anchored=anchored), len(states)
+
+
+def proved_ring(
+    judge: Judge, settings: Settings, ring: Ring, executor: Executor | None, advance: Callable[[float], object]
+) -> tuple[Ring, int]:
+    """Return the part of a ring that holds in every cell, and how many cells were evaluated.
+
+    `advance` is told the share of the domain that each batch has settled.
+    """
+    dim = len(judge.domain.lower)
+    deepest = dim * math.ceil(-math.log2(settings.resolution))
+    stack, evaluations = Cells.grid(dim, min(_FIRST_DEPTH, deepest)), 0
+    while len(stack) and not ring.is_empty:
+        stack, batch = stack[:-_BATCH], stack[-_BATCH:]
+        settled = batch.volume
+        for verdict in judge.verdicts(batch, ring, executor):
+            evaluations += verdict.evaluations
+            ring = _cut(judge, ring, verdict, settings.tolerance)
+            spent = evaluations >= settings.max_evaluations
+            final = (verdict.undecided.depths >= deepest) | spent
+            limit: Limit = "max_evaluations" if spent else "resolution"
+            given_up = judge.domain.states(verdict.undecided.centres[final])
+            ring = ring.without(verdict.lows[final], verdict.highs[final], given_up, limit)
+            halves = verdict.undecided[~final & ring.touches(verdict.lows, verdict.highs)].split()
+            stack, settled = stack + halves, settled - halves.volume
+        advance(settled)
+    return ring, evaluations
+
+
+def _cut(judge: Judge, ring: Ring, verdict: Verdict, tolerance: float) -> Ring:
+    """Return the ring less what the failed states and the edge of the domain rule out."""
+    on_edge, points = verdict.undecided.edge_points()
+    edge = judge.domain.states(points[on_edge])
+    ring = ring.below_edge(judge.levels(edge), edge, tolerance)
+    return ring.around_failures(judge.levels(verdict.failures), verdict.failures, tolerance)

@@ -1,0 +1,112 @@
+"""The inverted pendulum, with the set-up of Berkenkamp et al. (2016).
+
+The nominal model is linear, too light and without friction. Its LQR controller, saturated, is applied to the true
+pendulum, and the question is up to which level of the LQR cost that is stable. States are in units of 30° and √(g/l),
+and the torque in units of its limit.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.linalg import solve_continuous_are
+from torch import Tensor
+
+from compaware_control.bounds import FixedBound
+from compaware_control.learning import DynamicsPrior
+from compaware_control.regions import Region, Verifier, explore
+from compaware_control.studies.common import Progress, Sensor, paper_kernel
+from compaware_control.studies.pendulum_figure import Levels, draw_pendulum
+from compaware_control.system import ControlAffineSystem
+from gpytorch_compaware.policies import CG
+
+GRAVITY, LENGTH, MASS, FRICTION, NOMINAL_MASS = 9.81, 0.5, 0.15, 0.05, 0.1
+ANGLE_UNIT, SPEED_UNIT = math.radians(30), math.sqrt(GRAVITY / LENGTH)
+TORQUE_UNIT = MASS * GRAVITY * LENGTH * math.sin(ANGLE_UNIT)
+UNITS = np.degrees([ANGLE_UNIT, SPEED_UNIT])
+DOMAIN = ([-1.0, -1.0], [1.0, 1.0])
+NOISE_STD, BETA, SAFE_LEVEL, POINTS = 0.05, 2.0, 0.002, 100
+BUDGETS = (1, 2, 3, 5, 7, 10, 15, 20, 30, 50, 100)
+
+
+def pendulum(mass: float, friction: float, *, linear: bool = False) -> ControlAffineSystem:
+    """Return a pendulum in scaled units."""
+
+    def drift(states: Tensor) -> Tensor:
+        angle, speed = states[:, 0] * ANGLE_UNIT, states[:, 1] * SPEED_UNIT
+        acceleration = GRAVITY / LENGTH * (angle if linear else angle.sin()) - friction * speed / (mass * LENGTH**2)
+        return torch.stack([speed / ANGLE_UNIT, acceleration / SPEED_UNIT], -1)
+
+    def input_matrix(states: Tensor) -> Tensor:
+        return states.new_tensor([[0.0], [TORQUE_UNIT / (mass * LENGTH**2) / SPEED_UNIT]]).expand(len(states), 2, 1)
+
+    return ControlAffineSystem(drift, input_matrix, state_dim=2, input_dim=1, dtype=torch.float64)
+
+
+@dataclass(frozen=True, eq=False)
+class Regulator:
+    """The saturated LQR controller, with Q = I and R = 0.1, and its cost as a Lyapunov function."""
+
+    cost: Tensor
+    gain: Tensor
+
+    @classmethod
+    def of(cls, linear: ControlAffineSystem) -> "Regulator":
+        """Return the regulator of a linear system."""
+        axes = torch.from_numpy(np.eye(2))
+        a, b = linear.drift(axes).mT, linear.input_matrix(axes)[0]
+        cost = torch.from_numpy(solve_continuous_are(a.numpy(), b.numpy(), np.eye(2), 0.1))
+        return cls(cost, b.mT @ cost / 0.1)
+
+    def lyapunov(self, states: Tensor) -> Tensor:
+        """Return xᵀPx."""
+        return (states @ self.cost.to(states) * states).sum(-1)
+
+    def policy(self, states: Tensor) -> Tensor:
+        """Return −Kx, within the torque limit."""
+        return (-states @ self.gain.to(states).mT).clamp(-1, 1)
+
+
+def run(folder: Path, *, seed: int = 0, progress: Progress = lambda *_: None) -> dict[str, Any]:
+    """Explore safely for 100 points, certify at each budget, write `pendulum.png` and return the summary."""
+    true, nominal = pendulum(MASS, FRICTION), pendulum(NOMINAL_MASS, 0.0, linear=True)
+    regulator = Regulator.of(nominal)
+    loop = regulator.lyapunov, regulator.policy, DOMAIN
+    true_level, prior_level = (
+        Verifier(system, *loop, tolerance=1e-4).certify(progress=False).outer_level for system in (true, nominal)
+    )
+    verifier = Verifier(nominal, *loop, inner_level=SAFE_LEVEL)
+    prior = DynamicsPrior(nominal, paper_kernel(), NOISE_STD**2, FixedBound(BETA), outputs=[1])
+    sensor, total = Sensor(true, NOISE_STD, torch.Generator().manual_seed(seed)), POINTS + len(BUDGETS)
+    for step in explore(verifier, prior, sensor, POINTS, max_iterations=POINTS):
+        progress(len(step.samples), total)
+
+    aware, agnostic = {}, {}
+    for budget in BUDGETS:
+        dynamics = prior.condition(step.samples, max_iterations=budget, policy=CG())
+        aware[budget] = verifier.certify(dynamics, progress=False)
+        agnostic[budget] = verifier.certify(replace(dynamics, sigma="agnostic"), progress=False)
+        progress(POINTS + len(aware), total)
+    curves = ({budget: region.outer_level for budget, region in regions.items()} for regions in (aware, agnostic))
+    levels = Levels(true_level, prior_level, *curves)
+    draw_pendulum(folder / "pendulum.png", regulator.cost.numpy(), step.samples.states.numpy(), UNITS, levels)
+    return {
+        "seed": seed,
+        "true_level": true_level,
+        "prior_level": prior_level,
+        "inner_level": SAFE_LEVEL,
+        "runs": [_record(budget, regions[budget]) for budget in BUDGETS for regions in (aware, agnostic)],
+    }
+
+
+def _record(budget: int, region: Region) -> dict[str, Any]:
+    return {
+        "iterations": budget,
+        "aware": region.sigma != "agnostic",
+        "level": region.outer_level,
+        "bound": region.bound,
+        "proof": region.is_proof,
+    }
