@@ -4,8 +4,6 @@ A vehicle whose motors idle and that does not fall stands on something. Between 
 when it clears the first until it comes down to the second. A log that shows no rest is airborne throughout.
 """
 
-from itertools import pairwise
-
 import numpy as np
 
 from compaware_flight.geometry import tilt
@@ -16,6 +14,7 @@ IDLE = 0.3
 """Thrust below this share of the weight cannot carry the vehicle."""
 
 _SHORTEST = 0.5  # s, of a rest or a flight
+_SETTLING = 1.0  # s left out after a reset of the estimator
 _CLEARANCE = 0.1  # m
 _LONGEST_LIFT_OFF = 3.0  # s at nearly hover thrust
 _LONGEST_TOUCHDOWN = 5.0  # s from first contact to idle motors
@@ -23,7 +22,7 @@ _LONGEST_FLIP = 2.0  # s upside down
 
 
 def find_flights(recording: Recording, weight: float) -> tuple[list[slice], list[float]]:
-    """Return the airborne stretches and the times of crashes, given the weight in the unit of the recording's thrust."""
+    """Return the airborne stretches and the times of crashes. The weight is in the unit of the thrust."""
     load = recording.thrust / weight
     resting = recording.grounded | _idle_and_not_falling(recording, load)
     flights, crashes = [], []
@@ -39,12 +38,13 @@ def find_flights(recording: Recording, weight: float) -> tuple[list[slice], list
 
 
 def split_epochs(recording: Recording, rows: slice) -> list[slice]:
-    """Cut a stretch at every reboot or estimator reset, and drop the pieces that are too short to use."""
+    """Cut a gap into a stretch at every reboot or estimator reset, and drop the pieces too short to use."""
     cuts = rows.start + 1 + np.flatnonzero(np.diff(recording.epoch[rows]))
     time = recording.time
+    settled = np.searchsorted(time, time[cuts - 1] + _SETTLING)
     return [
         slice(start, stop)
-        for start, stop in pairwise([rows.start, *cuts, rows.stop])
+        for start, stop in zip([rows.start, *settled], [*cuts, rows.stop], strict=True)
         if stop > start and time[stop - 1] - time[start] >= _SHORTEST
     ]
 

@@ -71,12 +71,27 @@ def read_ulog(path: Path) -> Recording:
     )
 
 
+class _Source(io.BytesIO):
+    """Stops pyulog from seeking back from the end of the file for ever, as it does when the definitions are damaged."""
+
+    def __init__(self, data: bytes) -> None:
+        super().__init__(data)
+        self._size = len(data)
+        self._returns_left = 20
+
+    def seek(self, offset: int, whence: int = io.SEEK_SET, /) -> int:
+        self._returns_left -= self.tell() >= self._size
+        if self._returns_left < 0:
+            raise EOFError("its definitions never end")
+        return super().seek(offset, whence)
+
+
 def _parse(path: Path) -> ULog:
     wanted = [_POSITION, _ATTITUDE, _LANDED, _STATUS, *(topic for topic, _, _ in _THRUSTS)]
     try:
         # pyulog prints what it skips, and has no error type of its own.
-        with path.open("rb") as file, contextlib.redirect_stdout(io.StringIO()):
-            return ULog(file, wanted)
+        with contextlib.redirect_stdout(io.StringIO()):
+            return ULog(_Source(path.read_bytes()), wanted)
     except Exception as error:
         raise InputError(f"{path} is a damaged ULog file: {error}") from error
 

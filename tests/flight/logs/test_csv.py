@@ -1,0 +1,134 @@
+import numpy as np
+import pytest
+
+from compaware_flight.errors import InputError
+from compaware_flight.logs import LogConfig, read_log
+
+
+def rows(columns, index):
+    return {name: values[index] for name, values in columns.items()}
+
+
+def test_only_the_airborne_part_is_kept(flight, read):
+    log = read(flight.columns)
+    flight.assert_read_as(log)
+    height = flight.position[:, 2]
+    np.testing.assert_array_equal(log.tracks[0].time, flight.time[height > 0.1])
+    assert log.rate == pytest.approx(50)
+
+
+def test_a_motionless_hover_is_kept_whole(flight, read):
+    still = {name: np.zeros(100) for name in flight.columns} | {"t": np.arange(100) / 50, "qw": np.ones(100)}
+    log = read(still | {"thrust": np.full(100, flight.mass * 9.81)})
+    assert (len(log.tracks[0].time), log.notes) == (100, ())
+
+
+def test_a_free_fall_is_part_of_the_flight(flight, read):
+    columns, falling = flight.columns, (flight.time > 7) & (flight.time < 8)
+    columns["thrust"] = np.where(falling, 0, columns["thrust"])
+    columns["vz"] = np.where(falling, -9.81 * (flight.time - 7), columns["vz"])
+    assert len(read(columns).tracks) == 1
+
+
+def test_another_frame_with_other_names_and_units_gives_the_same_flight(flight, read):
+    position, velocity, rotation = flight.ned
+    yaw, pitch, roll = rotation.as_euler("ZYX", degrees=True).T
+    theirs = {"Stamp": 1e6 * flight.time, "roll": roll, "pitch": pitch, "yaw": yaw}
+    theirs |= dict(zip("ned", 1e3 * position.T, strict=True))
+    theirs |= dict(zip("uvw", 1e3 * rotation.inv().apply(velocity).T, strict=True))
+    theirs |= dict.fromkeys(["m1", "m2"], 1000 + 1000 * np.sqrt(flight.hover_throttle * flight.load))
+    log = read(
+        theirs,
+        columns=dict(zip(["t", "px", "py", "pz", "vx", "vy", "vz"], ["stamp", *"neduvw"], strict=True)),
+        time_unit="us",
+        length_unit="mm",
+        frame="ned",
+        attitude="degrees",
+        velocity="body",
+        thrust={"columns": ["m1", "m2"], "zero": 1000, "full": 2000, "exponent": 2, "gain": 0.5, "unit": "throttle"},
+    )
+    flight.assert_read_as(log)
+    assert "A throttle of 0.400" in log.notes[-1]
+
+
+def test_velocity_can_come_from_position(flight, read):
+    columns = {name: values for name, values in flight.columns.items() if name[0] != "v"}
+    flight.assert_read_as(read(columns, velocity="from_position"), tolerance=0.02)
+
+
+@pytest.mark.parametrize("config", [{}, {"velocity": "from_position"}, {"thrust": {"unit": "throttle", "gain": 0.03}}])
+def test_no_sample_depends_on_a_later_one(flight, read, config):
+    changed = flight.columns
+    for name in ("px", "vz", "thrust"):
+        changed[name] = np.where(flight.time > 8, 3 * changed[name], changed[name])
+    before, after = (read(columns, **config).tracks[0] for columns in (flight.columns, changed))
+    early = (before.time <= 8).sum()
+    assert early > 100
+    for name, values in vars(before).items():
+        np.testing.assert_array_equal(values[:early], vars(after)[name][:early])
+
+
+def test_repeated_late_corrupt_and_missing_samples_are_left_out_with_notes(flight, read):
+    order = np.r_[:200, 199, 200:250, 245, 250:400, 450:800]
+    columns = rows(flight.columns, order)
+    columns["vx"][300], columns["qw"][310], columns["pz"][320] = np.nan, 7.0, 1e300
+    log = read(columns)
+    flight.assert_read_as(log)
+    notes = " ".join(log.notes)
+    assert "2 samples whose time repeats" in notes
+    assert "3 samples of 752" in notes
+    assert "1 gap, of up to 1 s" in notes
+
+
+def test_a_reboot_starts_a_new_track_on_a_clock_that_runs_on(flight, read):
+    log = read(rows(flight.columns, np.r_[:400, 200:800]))
+    first, second = log.tracks
+    assert second.time[0] - first.time[-1] == pytest.approx(10)
+    assert "reboot" in log.notes[0]
+
+
+def test_start_and_end_choose_a_part(flight, read):
+    (track,) = read(flight.columns, start=1, end=5, airborne="all").tracks
+    assert (track.time[0], track.time[-1]) == (1, 5)
+
+
+@pytest.mark.parametrize(
+    ("change", "doubt"),
+    [(lambda c: {"t": 10 * c["t"]}, "log.time_unit"), (lambda c: {"thrust": 100 * c["thrust"]}, "check the mass")],
+)
+def test_a_mistaken_unit_is_pointed_out(flight, read, change, doubt):
+    assert doubt in read(flight.columns | change(flight.columns)).notes[-1]
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda c: {name: values for name, values in c.items() if name != "vy"}, "lacks the column vy"),
+        (lambda c: rows(c, slice(0)), "no samples"),
+        (lambda c: rows(c, slice(300, 302)), "too short"),
+        (lambda c: rows(c, slice(None, None, -1)), "never increases"),
+        (lambda c: c | {"thrust": c["thrust"] / 100}, "thrust never exceeds 1% of the weight"),
+        (lambda c: c | {"qw": c["qx"], "qx": c["qw"]}, "upside down"),
+        (lambda c: c | {"qw": np.nan * c["qw"]}, "lacks a valid attitude"),
+    ],
+)
+def test_a_log_without_a_flight_is_refused_with_the_reason(flight, read, change, message):
+    with pytest.raises(InputError, match=message):
+        read(change(flight.columns))
+
+
+def test_a_run_folder_is_read_through_its_flight_csv(flight, read, tmp_path):
+    with pytest.raises(InputError, match=r"no flight\.csv"):
+        read_log(tmp_path, LogConfig(), flight.mass)
+    read(flight.columns, name="flight.csv")
+    flight.assert_read_as(read_log(tmp_path, LogConfig(), flight.mass))
+    (tmp_path / "summary.json").write_text('{"version": 2}')
+    with pytest.raises(InputError, match="version 2"):
+        read_log(tmp_path, LogConfig(), flight.mass)
+
+
+def test_a_log_past_the_limit_is_refused(tmp_path):
+    with (tmp_path / "huge.tlog").open("wb") as sparse:
+        sparse.truncate(1_001_000_000)
+    with pytest.raises(InputError, match="limit of 1000 MB"):
+        read_log(tmp_path / "huge.tlog", LogConfig(), 1.0)
