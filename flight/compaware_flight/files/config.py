@@ -37,11 +37,16 @@ def load_config(model: type[Model], source: str | Path | None, overrides: Sequen
     """
     values = {} if source is None else _read_values(model, find_config(source))
     for text in overrides or ():
-        key, equals, value = text.partition("=")
-        if not equals or not key.strip():
-            raise InputError(f"--set takes KEY=VALUE, as in learner.window=500, not {text!r}")
-        values = _assign(model, values, key, parse_yaml(value, f"--set {key}"), Path.cwd())
+        values = _assign(model, values, *parse_override(text), Path.cwd())
     return _validate(model, values)
+
+
+def parse_override(text: str) -> tuple[str, Any]:
+    """Return the dotted key and the value of a text like `learner.window=500`."""
+    key, equals, value = text.partition("=")
+    if not equals or not key.strip():
+        raise InputError(f"--set takes KEY=VALUE, as in learner.window=500, not {text!r}")
+    return key, parse_yaml(value, f"--set {key}")
 
 
 def override(config: Model, changes: Mapping[str, Any], folder: Path | None = None) -> Model:

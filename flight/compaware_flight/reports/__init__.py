@@ -1,0 +1,5 @@
+"""Self-contained HTML reports of flights, replays and sweeps, built from a run's files alone."""
+
+from compaware_flight.reports.build import build_report
+
+__all__ = ["build_report"]

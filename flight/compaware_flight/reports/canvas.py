@@ -1,0 +1,84 @@
+"""The look of every plot, and its way into the page. No global Matplotlib setting is changed."""
+
+import base64
+import io
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import matplotlib as mpl
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from compaware_flight.reports.page import Chart
+from compaware_flight.state import Array
+
+INK, GREY, BLUE, ORANGE, GREEN = "#1f2933", "#7b8794", "#2563eb", "#ea580c", "#0d9488"
+
+_COLUMN = 3.55  # inches of plot in one column of the page
+_GUTTER = 0.5
+_MOST_POINTS = 3000
+_STYLE: Any = {
+    "svg.fonttype": "none",
+    "svg.hashsalt": "compaware",
+    "font.size": 9,
+    "font.family": "sans-serif",
+    "font.sans-serif": ["DejaVu Sans", "Verdana"],
+    "text.parse_math": False,
+    "text.usetex": False,
+    "text.color": INK,
+    "axes.labelcolor": INK,
+    "axes.edgecolor": "#cbd2d9",
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.grid": True,
+    "axes.axisbelow": True,
+    "axes.xmargin": 0.01,
+    "axes.formatter.useoffset": False,
+    "grid.color": "#eef1f4",
+    "xtick.color": "#cbd2d9",
+    "ytick.color": "#cbd2d9",
+    "xtick.labelcolor": "#52606d",
+    "ytick.labelcolor": "#52606d",
+    "lines.linewidth": 1.2,
+    "legend.frameon": False,
+    "legend.handlelength": 1.3,
+    "legend.handletextpad": 0.5,
+    "legend.columnspacing": 1.1,
+}
+
+
+def chart(
+    title: str, caption: str, draw: Callable[[Sequence[Axes]], None], *, height: float, rows: int = 1, columns: int = 1
+) -> Chart:
+    """Draw a plot of `rows` axes, `height` inches tall, for `columns` columns of the page and for a phone."""
+    with mpl.rc_context(_STYLE):
+        figure = Figure()
+        axes = figure.subplots(rows, sharex=True, squeeze=False)[:, 0]
+        draw(axes)
+        if labelled := axes[0].get_legend_handles_labels()[0]:
+            axes[0].legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=len(labelled), borderaxespad=0.1, borderpad=0)
+        figure.align_ylabels()
+        narrow = _render(figure, _COLUMN, height)
+        wide = _render(figure, columns * (_COLUMN + _GUTTER) - _GUTTER, height) if columns > 1 else None
+    return Chart(title, caption, narrow, wide, columns)
+
+
+def thin(*series: Array) -> np.ndarray:
+    """Return the indices of a few thousand samples that keep every peak and hole of the given series."""
+    length = len(series[0])
+    if length <= _MOST_POINTS:
+        return np.arange(length)
+    size = -(-2 * len(series) * length // _MOST_POINTS)
+    starts = np.arange(0, length, size)
+    bins = [np.pad(values, (0, -length % size), mode="edge").reshape(-1, size) for values in series]
+    extremes = [starts + pick(values, axis=1) for values in bins for pick in (np.argmin, np.argmax)]
+    return np.unique(np.concatenate([[0, length - 1], *extremes]))
+
+
+def _render(figure: Figure, width: float, height: float) -> str:
+    figure.set_size_inches(width, height)
+    figure.subplots_adjust(0.68 / width, 0.44 / height, 1 - 0.1 / width, 1 - 0.24 / height, hspace=0.14)
+    svg = io.BytesIO()
+    figure.savefig(svg, format="svg", metadata=dict.fromkeys(["Date", "Creator", "Format", "Type"]))
+    return f"data:image/svg+xml;base64,{base64.b64encode(svg.getvalue()).decode()}"

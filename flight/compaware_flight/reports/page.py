@@ -1,0 +1,54 @@
+"""What a report says, apart from how it looks."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+
+@dataclass(frozen=True)
+class Card:
+    """A headline figure."""
+
+    label: str
+    value: str
+    caption: str
+
+
+@dataclass(frozen=True)
+class Chart:
+    """A plot as SVG data URIs: `narrow` fills a phone or a third of the page, `wide` is for larger screens."""
+
+    title: str
+    caption: str
+    narrow: str
+    wide: str | None = None
+    columns: int = 1
+
+
+@dataclass(frozen=True)
+class Listing:
+    """A table of text."""
+
+    title: str
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    caption: str = ""
+    columns: int = 3
+
+
+@dataclass(frozen=True)
+class Page:
+    """One report. Its blocks flow through a grid of three columns."""
+
+    subtitle: str
+    cards: Sequence[Card]
+    blocks: Sequence[Chart | Listing]
+    notes: Sequence[str] = ()
+
+
+def card(label: str, value: ArrayLike | None, pattern: str, caption: str, scale: float = 1.0) -> list[Card]:
+    """Return a card for a number or a vector, or none if the run has no such figure."""
+    values = scale * np.atleast_1d(np.array(value, dtype=np.float64))
+    return [Card(label, pattern.format(*values), caption)] if np.isfinite(values).all() else []

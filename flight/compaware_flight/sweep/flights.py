@@ -1,0 +1,150 @@
+"""Running a named list of flights, and picking it up where it stopped.
+
+A flight's folder appears by one rename, so it is either whole or absent. `plan.json` holds a digest of every config,
+which is how a folder is known to belong to the same sweep.
+"""
+
+import hashlib
+import json
+import re
+import shutil
+from collections.abc import Callable, Mapping
+from concurrent.futures import CancelledError, Executor, Future, as_completed
+from contextlib import nullcontext
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from compaware_flight import runs
+from compaware_flight.config import FlightConfig
+from compaware_flight.errors import FlightError, InputError
+from compaware_flight.files import FORMAT_VERSION, check_version
+from compaware_flight.mission.flight import resolve
+from compaware_flight.sweep.executors import open_executor
+from compaware_flight.sweep.worker import fly_and_pack, record_failure
+
+FLIGHTS = "flights"
+PLAN = "plan.json"
+NOT_FLOWN = "not flown"
+WORKER_DIED = "worker died"
+
+_FLOWN_AGAIN = {NOT_FLOWN, WORKER_DIED, "interrupted"}  # outcomes that say nothing about the config
+
+
+@dataclass(frozen=True)
+class Result:
+    """One flight of a sweep.
+
+    Attributes:
+        name: As it was given.
+        folder: Its run folder.
+        summary: Its `summary.json`. A flight that crashed or was never flown has an outcome but no figures.
+    """
+
+    name: str
+    folder: Path
+    summary: Mapping[str, Any]
+
+    @property
+    def outcome(self) -> str:
+        """Either "completed" or the reason why not."""
+        return self.summary["outcome"]
+
+
+def run_flights(
+    flights: Mapping[str, FlightConfig],
+    folder: Path,
+    *,
+    executor: Executor | None = None,
+    progress: Callable[[float, float], None] | None = None,
+) -> list[Result]:
+    """Fly each config in the simulator, into `folder/flights/<name>`, and return the results in the same order.
+
+    Flights that an earlier call finished are kept. A flight that raises, or whose worker dies, is a result like any
+    other.
+
+    Args:
+        flights: The configs by name.
+        folder: New, empty, or left by a call with some or all of these flights.
+        executor: Where to fly; by default one local process for each core.
+        progress: Called with the number of flights done and the total.
+
+    Raises:
+        InputError: If the folder holds a different run. It is left as it was.
+        FlightError: If the cluster is lost.
+    """
+    flights = {name: resolve(config) for name, config in flights.items()}  # workers may not see a waypoint file
+    claim(folder, flights)
+    waiting = [name for name in flights if read_result(folder, name).outcome in _FLOWN_AGAIN]
+    report = progress or (lambda done, total: None)
+    report(len(flights) - len(waiting), len(flights))
+    with nullcontext(executor) if executor else open_executor() as pool:
+        futures = {pool.submit(fly_and_pack, flights[name]): name for name in waiting}
+        try:
+            for future in as_completed(futures):
+                name = futures.pop(future)
+                _store(future, flights[name], _flight_folder(folder, name))
+                report(len(flights) - len(futures), len(flights))
+        finally:
+            for future in futures:
+                future.cancel()
+    return [read_result(folder, name) for name in flights]
+
+
+def read_result(folder: Path, name: str) -> Result:
+    """Return what a sweep's folder holds for one flight."""
+    own = _flight_folder(folder, name)
+    return Result(name, own, runs.read_summary(own) if own.exists() else {"outcome": NOT_FLOWN})
+
+
+def claim(folder: Path, flights: Mapping[str, FlightConfig]) -> None:
+    """Make `folder` the home of these flights, unless it holds anything but an earlier start on them."""
+    digests = {name: _digest(resolve(config).model_dump_json()) for name, config in flights.items()}
+    if (folder / PLAN).exists():
+        for name, digest in _read_plan(folder / PLAN).items():
+            if digests.get(name) != digest:
+                change = "had other settings" if name in digests else "is not in this one"
+                raise InputError(
+                    f"{folder} holds a different sweep (its flight {name} {change}); choose another folder"
+                )
+    else:
+        runs.new_folder(folder, "sweep")
+    runs.write_atomically(folder / PLAN, json.dumps({"version": FORMAT_VERSION, "flights": digests}, indent=2))
+
+
+def _read_plan(path: Path) -> dict[str, str]:
+    try:
+        plan = json.loads(path.read_bytes())
+        check_version(plan["version"], path)
+        return dict(plan["flights"])
+    except (json.JSONDecodeError, UnicodeDecodeError, KeyError, TypeError) as error:
+        raise InputError(f"{path} is damaged, so this sweep cannot be resumed") from error
+
+
+def _digest(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()[:16]
+
+
+def _flight_folder(folder: Path, name: str) -> Path:
+    """Use the name itself where every file system allows it."""
+    safe = re.sub(r"[^\w.=,+-]+|^\.", "_", name, flags=re.ASCII)[:100]
+    return folder / FLIGHTS / (name if name and safe == name else f"{safe}-{_digest(name)[:8]}")
+
+
+def _store(future: Future[dict[str, bytes]], config: FlightConfig, target: Path) -> None:
+    partial = target.with_name(".partial")
+    shutil.rmtree(partial, ignore_errors=True)
+    partial.mkdir(parents=True)
+    try:
+        files = future.result()
+    except CancelledError as error:
+        raise FlightError("the cluster dropped its jobs; run the same sweep again to resume it") from error
+    except Exception as error:  # each kind of executor has errors of its own
+        record_failure(partial, config, WORKER_DIED, f"{type(error).__name__}: {error}")
+    else:
+        for name, content in files.items():
+            runs.write_atomically(partial / name, content)
+    if target.exists():
+        target.rename(stale := partial / ".stale")
+        shutil.rmtree(stale)
+    partial.rename(target)

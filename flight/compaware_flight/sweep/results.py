@@ -1,0 +1,106 @@
+"""A sweep's results, by setting and by flight."""
+
+import csv
+import io
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy.special import stdtrit
+
+from compaware_flight import runs
+from compaware_flight.state import Array
+from compaware_flight.sweep.flights import Result, read_result
+from compaware_flight.sweep.grid import describe
+
+_FIGURES = ("max_error", "effort", "roughness", "coverage")
+_FORMULA_STARTS = ("=", "+", "-", "@")
+
+
+@dataclass(frozen=True)
+class Setting:
+    """The flights that differ only in their seed. Its figures are over those that completed.
+
+    Attributes:
+        values: What sets it apart: its case, and the value of each key of the grid.
+        results: One for each seed.
+    """
+
+    values: Mapping[str, Any]
+    results: tuple[Result, ...]
+
+    @property
+    def completed(self) -> list[Result]:
+        """The flights that reached their end."""
+        return [result for result in self.results if result.outcome == "completed"]
+
+    @property
+    def errors(self) -> Array:
+        """The RMS distance from the reference of each completed flight, in m."""
+        return np.array([np.linalg.norm(r.summary["rmse"]) for r in self.completed if r.summary.get("rmse")])
+
+    @property
+    def rmse(self) -> tuple[float, float]:
+        """The mean of `errors` and the half-width of its 95 % Student interval; NaN where there are too few."""
+        errors, n = self.errors, len(self.errors)
+        half_width = stdtrit(n - 1, 0.975) * errors.std(ddof=1) / n**0.5 if n > 1 else np.nan
+        return errors.mean() if n else np.nan, half_width
+
+    def mean(self, figure: str) -> float:
+        """Return the mean of one figure of the flights' summaries, or NaN if none has it."""
+        values = [result.summary[figure] for result in self.completed if result.summary.get(figure) is not None]
+        return float(np.mean(values)) if values else np.nan
+
+
+def read_settings(folder: Path) -> list[Setting]:
+    """Return the results so far of the sweep in a folder."""
+    return [
+        Setting(setting["values"], tuple(read_result(folder, name) for name in setting["flights"]))
+        for setting in runs.read_summary(folder)["settings"]
+    ]
+
+
+def tabulate(settings: Sequence[Setting]) -> tuple[list[str], list[list[str]]]:
+    """Return the header and rows of a table for people, one row a setting."""
+    header = [*settings[0].values, "completed", "RMSE (mm)", "effort (N)", "coverage"]
+    rows = []
+    for setting in settings:
+        mean, half_width = 1e3 * np.array(setting.rmse)
+        rows.append(
+            [
+                *map(describe, setting.values.values()),
+                f"{len(setting.completed)} of {len(setting.results)}",
+                _format(mean, "{:.1f}") + _format(half_width, " ± {:.1f}", ""),
+                _format(setting.mean("effort"), "{:.2f}"),
+                _format(setting.mean("coverage"), "{:.1%}"),
+            ]
+        )
+    return header, rows
+
+
+def format_csv(settings: Sequence[Setting]) -> str:
+    """Return one row a flight. Computing times are left out, so that a repeated sweep gives the same text."""
+    text = io.StringIO()
+    writer = csv.writer(text)
+    header = [*settings[0].values, "seed", "outcome", "rmse_x", "rmse_y", "rmse_z", *_FIGURES, "folder", "detail"]
+    writer.writerow(map(_cell, header))
+    for setting in settings:
+        for result in setting.results:
+            summary = result.summary
+            row = [*setting.values.values(), summary.get("seed"), result.outcome, *(summary.get("rmse") or [None] * 3)]
+            row += [*map(summary.get, _FIGURES), result.folder.name, summary.get("detail")]
+            writer.writerow(map(_cell, row))
+    return text.getvalue()
+
+
+def _format(value: float, pattern: str, missing: str = "–") -> str:
+    return pattern.format(value) if np.isfinite(value) else missing
+
+
+def _cell(value: Any) -> str:
+    """Keep a spreadsheet from running text as a formula."""
+    if isinstance(value, str) and value.lstrip().startswith(_FORMULA_STARTS):
+        return f"'{value}"
+    return "" if value is None else describe(value)
