@@ -6,11 +6,13 @@ from typing import Annotated, NoReturn
 import typer
 
 from compaware_cli import terminal
+from compaware_cli.commands.fly import fly
 from compaware_cli.commands.report import report
 from compaware_cli.commands.sweep import sweep
 from compaware_flight.errors import FlightError, InputError
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
+app.command()(fly)
 app.command()(sweep)
 app.command()(report)
 

@@ -1,0 +1,80 @@
+"""`compaware fly`."""
+
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Annotated, Any
+
+import typer
+
+from compaware_cli import terminal
+from compaware_cli.options import Config, Out, Overrides
+from compaware_flight.errors import FlightError, InputError
+
+_ADDRESS_HELP = "A vehicle: udp:HOST:PORT to listen, udpout:HOST:PORT, tcp:HOST:PORT, or /dev/DEVICE:BAUD."
+
+
+def fly(
+    config: Config = None,
+    address: Annotated[str | None, typer.Option("--connect", metavar="ADDRESS", help=_ADDRESS_HELP)] = None,
+    arm: Annotated[bool, typer.Option("--arm", help="Let the connected vehicle be armed, and take off.")] = False,
+    mass: Annotated[float | None, typer.Option("--mass", metavar="KG", help="The vehicle's mass.")] = None,
+    seed: Annotated[int | None, typer.Option("--seed", metavar="N", help="The simulator's seed.")] = None,
+    out: Out = None,
+    overrides: Overrides = None,
+) -> None:
+    """Fly once, in the embedded simulator unless connected.
+
+    A connected vehicle is checked first, and is never armed without --arm. Ctrl-C lands.
+    """
+    from compaware_flight import mission, runs
+    from compaware_flight.config import FlightConfig
+    from compaware_flight.files import load_config
+
+    shorthands = [f"{key}={value}" for key, value in {"mass": mass, "seed": seed}.items() if value is not None]
+    settings = load_config(FlightConfig, config, [*(overrides or ()), *shorthands])
+    if address is not None and arm and "mass" not in settings.model_fields_set:
+        raise InputError("give the vehicle's mass, with --mass KG or in the config")
+
+    folder = runs.new_folder(out, "flight")
+    try:
+        with terminal.progress("Checking") as advance:
+            summary = mission.fly(
+                settings,
+                folder,
+                address=address,
+                arm=arm,
+                progress=lambda phase, share: advance(share, 1.0, phase.capitalize()),
+            )
+    except InputError:
+        if out is None:
+            with suppress(OSError):  # It stays if anything was written.
+                folder.rmdir()
+                folder.parent.rmdir()
+        raise
+    _describe(summary)
+
+    from compaware_flight.reports import build_report
+
+    if summary["files_complete"]:
+        terminal.say(f"Report: {build_report(folder)}")
+    else:
+        terminal.note(f"The disk could not take all of {folder}. Make room, then run: compaware report {folder}")
+    if summary["outcome"] != "completed":
+        raise FlightError(f"{summary['outcome']}: {summary['detail']}")
+
+
+def _describe(summary: Mapping[str, Any]) -> None:
+    for note in summary["notes"]:
+        terminal.note(note)
+    if summary["learner_failure"]:
+        terminal.note(f"The flight went on without the learner: {summary['learner_failure']}")
+    if summary["armed"]:
+        terminal.note("The vehicle was still ARMED when it was last heard.")
+    if summary["outcome"] == "completed":
+        where = f"simulated {summary['autopilot']}" if summary["simulated"] else summary["autopilot"]
+        terminal.say(f"Completed in {summary['duration']:.0f} s of flight on {where}.", "bold")
+    if summary["rmse"]:
+        errors = ", ".join(f"{axis} {error:.3f}" for axis, error in zip("xyz", summary["rmse"], strict=True))
+        terminal.say(f"Tracking RMSE (m): {errors}")
+    if summary["coverage"] is not None:
+        terminal.say(f"Disturbance inside its band: {summary['coverage']:.1%}")

@@ -1,0 +1,70 @@
+"""The files that grow during a flight."""
+
+import json
+from collections.abc import Iterable
+from pathlib import Path
+
+from compaware_flight import runs
+from compaware_flight.mission.guidance import Step
+from compaware_flight.state import Array, State
+
+
+def _axes(*stems: str) -> list[str]:
+    return [stem + axis for stem in stems for axis in "xyz"]
+
+
+COLUMNS = (
+    *("t", *_axes("p", "v"), "qw", *_axes("q"), "thrust", *_axes("ref_p"), "phase", "throttle"),
+    *(*_axes("force_", "mean_", "std_", "beta_"), "source"),
+    *(*_axes("label_", "label_mean_", "label_std_"), "tick"),
+)
+
+
+class Recorder:
+    """Writes `flight.csv`, `events.jsonl` and `flight.tlog`. No method blocks or fails because of the disk.
+
+    Attributes:
+        tlog: Takes the link's records.
+    """
+
+    def __init__(self, folder: Path) -> None:
+        self._writers = [runs.AppendWriter(folder / name) for name in (runs.FLIGHT, runs.EVENTS, runs.TLOG)]
+        self._rows, self._events, self.tlog = (writer.write for writer in self._writers)
+        self._rows(",".join(COLUMNS).encode() + b"\n")
+
+    def __enter__(self) -> "Recorder":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        for writer in self._writers:
+            writer.close()
+
+    @property
+    def complete(self) -> bool:
+        """Whether the disk took everything."""
+        return all(writer.error is None for writer in self._writers)
+
+    def event(self, time: float, text: str) -> None:
+        """Note something that happened at a time in s."""
+        self._events(json.dumps({"t": round(time, 3), "event": text}).encode() + b"\n")
+
+    def row(self, state: State, step: Step, throttle: float, thrust: float, tick: float) -> None:
+        """Write one tick: the state, the decision, the throttle sent, its thrust in N, and the seconds spent."""
+        forecast, scored = step.forecast, step.scored
+        cells = (
+            f"{state.time:.6f}",
+            _cells([state.position, state.velocity, state.attitude]),
+            f"{thrust:.6g}",
+            _cells([step.target]),
+            f"{step.phase},{throttle:.5f}",
+            _cells([step.force, *((forecast.mean, forecast.std, forecast.beta) if forecast else [None] * 3)]),
+            forecast.source if forecast else "",
+            _cells((scored.label.force, scored.mean, scored.std) if scored else [None] * 3),
+            f"{tick:.6f}\n",
+        )
+        self._rows(",".join(cells).replace("nan", "").encode())
+
+
+def _cells(vectors: Iterable[Array | None]) -> str:
+    """Join vectors with commas. A missing one is three empty cells."""
+    return ",".join(",," if vector is None else ",".join(map("{:.6g}".format, vector.tolist())) for vector in vectors)

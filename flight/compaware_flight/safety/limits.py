@@ -1,0 +1,45 @@
+"""The last word on a setpoint, whichever controller made it."""
+
+import math
+
+import numpy as np
+
+from compaware_flight import geometry
+from compaware_flight.safety.config import SafetyConfig
+from compaware_flight.state import Array, Setpoint
+
+
+def limit(wanted: Setpoint, previous: Setpoint, config: SafetyConfig, period: float) -> Setpoint:
+    """Return the setpoint nearest to `wanted` within the tilt, throttle and slew limits.
+
+    Args:
+        wanted: A finite setpoint with a unit quaternion.
+        previous: The setpoint sent one period earlier.
+        config: The limits.
+        period: In s.
+    """
+    attitude = _within_tilt(wanted.attitude, math.radians(config.max_tilt))
+    attitude = _turn_towards(previous.attitude, attitude, math.radians(config.attitude_slew) * period)
+    throttle = min(max(wanted.throttle, config.min_throttle), config.max_throttle)
+    step = config.throttle_slew * period
+    return Setpoint(attitude, min(max(throttle, previous.throttle - step), previous.throttle + step))
+
+
+def _within_tilt(attitude: Array, max_tilt: float) -> Array:
+    """Lean less in the same direction. The rotation splits into a turn about z, `w` and `z`, and a lean, `x` and `y`."""
+    w, x, y, z = attitude.tolist()
+    turn, lean = math.hypot(w, z), math.hypot(x, y)
+    if lean <= math.sin(max_tilt / 2):
+        return attitude
+    if turn == 0:
+        return geometry.IDENTITY
+    more, less = math.cos(max_tilt / 2) / turn, math.sin(max_tilt / 2) / lean
+    return np.array([more * w, less * x, less * y, more * z])
+
+
+def _turn_towards(start: Array, end: Array, max_angle: float) -> Array:
+    cosine = float(start @ end)
+    if abs(cosine) >= math.cos(min(max_angle, math.pi) / 2):
+        return end
+    across = geometry.normalise((end - cosine * start) * math.copysign(1.0, cosine))
+    return math.cos(max_angle / 2) * start + math.sin(max_angle / 2) * across

@@ -1,0 +1,1 @@
+"""References, and the controllers that follow them."""

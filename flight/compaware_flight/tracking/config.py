@@ -1,0 +1,117 @@
+"""What to fly, and with which control law."""
+
+import itertools
+import math
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Literal
+
+from pydantic import Field, field_validator
+
+from compaware_flight.section import Section
+
+Waypoints = tuple[tuple[float, float, float, float], ...]
+
+MAX_DURATION = 7200.0
+"""The longest reference, in s."""
+
+MAX_WAYPOINTS = 20_000
+
+
+class ReferenceConfig(Section):
+    """The path to track. Positions are measured from the take-off point: x north, y west, z up."""
+
+    shape: Literal["hover", "circle", "figure_eight"] = "figure_eight"
+    """A level path centred above the take-off point. Waypoints, if given, replace it."""
+
+    width: float = Field(default=2.4, gt=0)
+    """The shape's extent along x, in m. A figure-eight is half as wide along y."""
+
+    altitude: float = Field(default=1.2, gt=0)
+    """The shape's height, in m."""
+
+    period: float = Field(default=8.0, gt=0)
+    """The time for one lap of the shape, in s."""
+
+    duration: float = Field(default=30.0, gt=0, le=MAX_DURATION)
+    """How long the shape is tracked, in s."""
+
+    ramp: float = Field(default=2.5, gt=0)
+    """The time to reach the path's full speed, and to stop, in s. It lengthens a waypoint flight by as much."""
+
+    waypoints: Waypoints = ()
+    """Rows of time in s and x, y, z in m, joined by a cubic spline."""
+
+    file: Path | None = None
+    """A table with the columns `t`, `x`, `y` and `z`. It replaces `waypoints`, and a run stores its rows there."""
+
+    @field_validator("waypoints")
+    @classmethod
+    def _usable(cls, waypoints: Waypoints) -> Waypoints:
+        if waypoints:
+            check_waypoints(waypoints)
+        return waypoints
+
+    @classmethod
+    def from_function(
+        cls, position: Callable[[float], Iterable[float]], duration: float, step: float = 0.1
+    ) -> "ReferenceConfig":
+        """Sample your own path into waypoints, so that the flight can be repeated from its config.
+
+        Args:
+            position: Gives x, y and z in m at a time in s.
+            duration: The last time to sample, in s.
+            step: The longest time between samples, in s.
+        """
+        if not 0 < step <= duration < step * MAX_WAYPOINTS:
+            raise ValueError(f"duration should be 1 to {MAX_WAYPOINTS} steps of {step:g} s, not {duration:g} s")
+        count = math.ceil(duration / step)
+        times = (duration * index / count for index in range(count + 1))
+        return cls.model_validate({"waypoints": [(time, *map(float, position(time))) for time in times]})
+
+
+def check_waypoints(waypoints: Waypoints) -> None:
+    """Raise `ValueError` unless the rows make a path that can be flown."""
+    if not 2 <= len(waypoints) <= MAX_WAYPOINTS:
+        raise ValueError(f"a path needs 2 to {MAX_WAYPOINTS} waypoints, not {len(waypoints)}")
+    for number, (before, after) in enumerate(itertools.pairwise(waypoints), start=2):
+        if after[0] <= before[0]:
+            raise ValueError(f"times must increase, but waypoint {number} has {after[0]:g} s after {before[0]:g} s")
+    if (length := waypoints[-1][0] - waypoints[0][0]) > MAX_DURATION:
+        raise ValueError(f"the waypoints last {length:g} s, and the limit is {MAX_DURATION:g} s")
+
+
+class ControllerConfig(Section):
+    """The control law. Gains are per unit of mass, so they carry over between vehicles."""
+
+    law: Literal["explicit", "socp", "nominal", "pid", "observer"] = "explicit"
+    """`explicit` and `socp` use the learner; the other three are baselines and do not start it."""
+
+    bandwidth: float = Field(default=2.0, gt=0)
+    """Λ in the sliding variable s = velocity error + Λ × position error, in 1/s."""
+
+    gain: float = Field(default=2.0, gt=0)
+    """The feedback on s when nothing is uncertain, in 1/s."""
+
+    max_gain: float = Field(default=3.0, gt=0)
+    """The most feedback on s that uncertainty can call for, in 1/s. Too much chatters against the attitude lag."""
+
+    vertical: float = Field(default=1.5, gt=0)
+    """The factor on `bandwidth` and the gains along z, where thrust acts without waiting for the attitude."""
+
+    attitude_lag: float = Field(default=0.2, ge=0)
+    """The time in which the autopilot follows 63 % of an attitude step, in s. The reference is led to make up for it."""
+
+    attitude_feedback: float = Field(default=0.5, ge=0, le=2)
+    """The share of the present tilt error that is added to the commanded tilt, which shortens the lag."""
+
+    integral_gain: float = Field(default=2.0, ge=0)
+    """`pid` only: the feedback on the integral of s, in 1/s²."""
+
+    observer_time: float = Field(default=0.3, gt=0)
+    """`observer` only: the time constant of the filter on the measured disturbance, in s."""
+
+    @property
+    def learns(self) -> bool:
+        """Whether the law needs the online learner."""
+        return self.law in ("explicit", "socp")

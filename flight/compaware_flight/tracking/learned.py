@@ -1,0 +1,78 @@
+"""The two laws that hedge against the learner's uncertainty. The symbols are those of `laws`.
+
+If the disturbance is within β σ of the forecast mean on each axis, then
+
+    V̇ ≤ bᵀ(F + mean − nominal) + a,        a = Σ_j |b_j| β_j σ_j
+
+Making this negative for small s takes unbounded feedback, which chatters against the attitude lag. Both laws therefore
+cap the feedback at `max_gain`, and bound ‖s‖ instead of driving it to zero.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+
+from compaware_control import AffinePrediction, ConeConstraint, ConeProblem, InputSet, Status, solve, sontag
+from compaware_flight.learning.forecast import Forecast
+from compaware_flight.state import Array
+from compaware_flight.tracking.config import ControllerConfig
+from compaware_flight.tracking.laws import Demand
+
+_PENALTY = 20.0  # on the slack, which like the cost is in N
+
+
+class Explicit:
+    """F = nominal − mean + w, with w from Sontag's formula."""
+
+    def __init__(self, config: ControllerConfig, mass: float, forecast: Callable[[], Forecast]) -> None:
+        self._gain, self._max_gain = mass * config.gain, mass * max(config.max_gain, config.gain)
+        self._forecast = forecast
+
+    @torch.inference_mode()
+    def force(self, demand: Demand) -> Array:
+        """Return `3`, world frame, in N."""
+        forecast = self._forecast()
+        doubt = torch.from_numpy(np.array(_doubt(demand, forecast)))
+        hedge = sontag(doubt, torch.from_numpy(demand.slope), gain=self._gain, max_gain=self._max_gain)
+        return demand.nominal - forecast.mean + hedge.numpy()
+
+
+class Cone(Explicit):
+    """The force in the envelope, nearest to the linear law's, for which V̇ ≤ −m·gain·‖b‖², with slack.
+
+    Here the mean and σ are functions of the force itself, so the learned thrust gain enters the constraint.
+    """
+
+    @torch.inference_mode()
+    def force(self, demand: Demand) -> Array:
+        """Return `3`, world frame, in N."""
+        forecast, length = self._forecast(), float(np.linalg.norm(demand.slope))
+        linear = demand.nominal - forecast.mean - self._gain * demand.slope
+        if length == 0:
+            return linear
+        affordable, doubt = (self._max_gain - self._gain) * length**2, _doubt(demand, forecast)
+        beta = forecast.beta * (affordable / doubt if doubt > affordable else 1.0)
+
+        disturbance = forecast.affine or _constant(forecast)
+        known = torch.from_numpy(np.column_stack([-demand.nominal, np.eye(3)]))
+        constraint = ConeConstraint.on_energy(
+            gradient=torch.from_numpy(demand.slope / length),
+            rates=AffinePrediction(disturbance.mean + known, disturbance.factors),
+            beta=torch.from_numpy(beta),
+            power=known.new_tensor([-self._gain * length, 0, 0, 0]),
+            penalty=_PENALTY,
+        )
+        limits = InputSet(*map(torch.from_numpy, demand.envelope.polytope()))
+        solution = solve(ConeProblem([constraint], reference=torch.from_numpy(linear), limits=limits))
+        return super().force(demand) if solution.status == Status.FAILED else solution.input.numpy()
+
+
+def _doubt(demand: Demand, forecast: Forecast) -> float:
+    return float(np.abs(demand.slope) @ (forecast.beta * forecast.std))
+
+
+def _constant(forecast: Forecast) -> AffinePrediction:
+    """Return a forecast that does not depend on the force, as the cone constraint takes it."""
+    mean, std = (torch.from_numpy(np.outer(values, [1.0, 0, 0, 0])) for values in (forecast.mean, forecast.std))
+    return AffinePrediction(mean, std[:, None, None])

@@ -1,0 +1,76 @@
+"""The references that a config can ask for, measured from the take-off point."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from compaware_flight.errors import InputError
+from compaware_flight.files import read_table
+from compaware_flight.state import Array
+from compaware_flight.tracking.config import ReferenceConfig, check_waypoints
+from compaware_flight.tracking.trajectory import Curve, Eased, Target, Trajectory
+
+
+def with_waypoints_read(config: ReferenceConfig) -> ReferenceConfig:
+    """Return the config with its waypoint file copied into it, so that a stored run needs no other file.
+
+    Raises:
+        InputError: If the file cannot be read or its rows are not a usable path.
+    """
+    if config.file is None:
+        return config
+    table = read_table(config.file, ("t", "x", "y", "z"))
+    table.require_finite()
+    waypoints = tuple(zip(*(table[column].tolist() for column in "txyz"), strict=True))
+    try:
+        check_waypoints(waypoints)
+    except ValueError as error:
+        raise InputError(f"{config.file}: {error}") from error
+    return config.model_copy(update={"file": None, "waypoints": waypoints})
+
+
+def reference(config: ReferenceConfig) -> Trajectory:
+    """Return the trajectory to track, eased in and out."""
+    config = with_waypoints_read(config)
+    if config.waypoints:
+        rows = np.array(config.waypoints)
+        length = float(rows[-1, 0] - rows[0, 0])
+        return Eased(_spline(rows[:, 0] - rows[0, 0], rows[:, 1:]), length, min(config.ramp, length))
+    ramp = min(config.ramp, config.duration / 2)
+    return Eased(_shape(config), config.duration - ramp, ramp)
+
+
+@dataclass(frozen=True)
+class _Lissajous:
+    centre: Array
+    amplitude: Array
+    frequency: Array
+    phase: Array
+
+    def __call__(self, time: float) -> Target:
+        angle = self.frequency * time + self.phase
+        offset = self.amplitude * np.sin(angle)
+        velocity = self.amplitude * self.frequency * np.cos(angle)
+        return Target(self.centre + offset, velocity, -(self.frequency**2) * offset)
+
+
+def _shape(config: ReferenceConfig) -> Curve:
+    amplitude, harmonic, phase = {
+        "hover": ((0, 0, 0), (0, 0, 0), (0, 0, 0)),
+        "circle": ((1, 1, 0), (1, 1, 0), (math.pi / 2, 0, 0)),
+        "figure_eight": ((1, 0.5, 0), (1, 2, 0), (0, 0, 0)),
+    }[config.shape]
+    return _Lissajous(
+        centre=np.array([0.0, 0.0, config.altitude]),
+        amplitude=config.width / 2 * np.array(amplitude),
+        frequency=math.tau / config.period * np.array(harmonic),
+        phase=np.array(phase),
+    )
+
+
+def _spline(times: Array, points: Array) -> Curve:
+    from scipy.interpolate import CubicSpline  # Slow to import, and most flights have no waypoints.
+
+    spline = CubicSpline(times, points, bc_type="natural")
+    return lambda time: Target(spline(time), spline(time, 1), spline(time, 2))

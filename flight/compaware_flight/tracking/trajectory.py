@@ -1,0 +1,128 @@
+"""Positions over time with their first two derivatives, and ways to join them smoothly."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from compaware_flight.state import GRAVITY, Array
+
+
+@dataclass(frozen=True)
+class Target:
+    """Where the vehicle should be at one instant.
+
+    Attributes:
+        position: `3`, in m.
+        velocity: `3`, in m/s.
+        acceleration: `3`, in m/s².
+    """
+
+    position: Array
+    velocity: Array
+    acceleration: Array
+
+    @property
+    def tilt(self) -> float:
+        """The tilt that gives this acceleration in still air, in rad."""
+        x, y, z = self.acceleration.tolist()
+        return math.atan2(math.hypot(x, y), z + GRAVITY)
+
+
+Curve = Callable[[float], Target]
+
+
+class Trajectory(Protocol):
+    """A motion that starts and ends at rest, so that any two can be joined."""
+
+    @property
+    def duration(self) -> float:
+        """In s."""
+
+    def at(self, time: float) -> Target:
+        """Return the target `time` s after the start, for a time within the duration."""
+
+
+@dataclass(frozen=True)
+class Transfer:
+    """The straight move of least jerk between two points. With both the same it is a pause."""
+
+    start: Array
+    end: Array
+    duration: float
+
+    @classmethod
+    def at_speed(cls, start: Array, end: Array, speed: float) -> "Transfer":
+        """Return the move whose top speed is at most `speed` m/s. Even a short one takes 2 s, to stay gentle."""
+        distance = float(np.linalg.norm(end - start))
+        return cls(start, end, max(15 / 8 * distance / speed, 2.0) if distance > 1e-3 else 1e-3)
+
+    def at(self, time: float) -> Target:
+        """Return the target `time` s after the start."""
+        share, rate, change = _smooth_step(time / self.duration)
+        step = self.end - self.start
+        return Target(self.start + share * step, rate / self.duration * step, change / self.duration**2 * step)
+
+
+@dataclass(frozen=True)
+class Eased:
+    """A curve followed by a clock that starts and stops smoothly, so the path is kept and both ends are at rest.
+
+    Attributes:
+        curve: The target at each time on the curve's own clock.
+        length: The curve's time at the end, in s.
+        ramp: How long the clock takes to reach full speed, and to stop, in s. At most `length`.
+    """
+
+    curve: Curve
+    length: float
+    ramp: float
+
+    @property
+    def duration(self) -> float:
+        """In s. Each ramp loses half of its time."""
+        return self.length + self.ramp
+
+    def at(self, time: float) -> Target:
+        """Return the target `time` s after the start."""
+        if time <= self.duration / 2:
+            clock, speed, change = self._starting(time)
+        else:
+            left, speed, change = self._starting(self.duration - time)
+            clock, change = self.length - left, -change
+        on = self.curve(clock)
+        return Target(on.position, speed * on.velocity, speed**2 * on.acceleration + change * on.velocity)
+
+    def _starting(self, time: float) -> tuple[float, float, float]:
+        if time >= self.ramp:
+            return time - self.ramp / 2, 1.0, 0.0
+        x = time / self.ramp
+        speed, change, _ = _smooth_step(x)
+        return self.ramp * x**4 * (2.5 - 3 * x + x**2), speed, change / self.ramp
+
+
+@dataclass(frozen=True)
+class Chain:
+    """Trajectories flown one after another. Before the start and after the end it rests."""
+
+    parts: Sequence[Trajectory]
+
+    @property
+    def duration(self) -> float:
+        """In s."""
+        return math.fsum(part.duration for part in self.parts)
+
+    def at(self, time: float) -> Target:
+        """Return the target `time` s after the start, for any time."""
+        for part in self.parts:
+            if time < part.duration:
+                return part.at(max(time, 0.0))
+            time -= part.duration
+        return part.at(part.duration)
+
+
+def _smooth_step(x: float) -> tuple[float, float, float]:
+    """Return the quintic that rises from 0 to 1 with flat ends, and its two derivatives."""
+    return x**3 * (10 - 15 * x + 6 * x**2), 30 * x**2 * (1 - x) ** 2, 60 * x * (1 - x) * (1 - 2 * x)
