@@ -38,4 +38,4 @@ class Calibration:
         """Return the calibration after one more `3` target in m/s²."""
         weight = self.weight * (1 - 1 / _MEMORY) + 1
         mean_square = self.mean_square + (target**2 - self.mean_square) / weight
-        return replace(self, mean_square=tuple(mean_square.tolist()), weight=weight, clock=clock)
+        return replace(self, mean_square=tuple(mean_square.tolist()), weight=weight, clock=float(clock))

@@ -42,7 +42,7 @@ def write_checkpoint(path: Path, checkpoint: Checkpoint, config: LearnerConfig, 
     """Replace the file atomically."""
     content = {
         "version": FORMAT_VERSION,
-        "mass": mass,
+        "mass": float(mass),
         "lead_labels": config.lead_labels,
         "settings": _settings(config),
         "hyperparameters": checkpoint.hyperparameters,

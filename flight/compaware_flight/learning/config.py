@@ -69,7 +69,7 @@ class LearnerConfig(Section):
     """The precision of the data, the hyperparameters and `cg`. The stream's own buffers are always float64."""
 
     latency: float = Field(default=0.0, ge=0)
-    """Lockstep only: the simulated time an update takes, in s. Of the labels that pass meanwhile, the last is learned."""
+    """Lockstep only: the simulated time an update takes, in s. Labels that pass meanwhile are lost, but the last."""
 
     @model_validator(mode="after")
     def _consistent(self) -> "LearnerConfig":

@@ -13,6 +13,7 @@ from torch import Tensor
 from compaware_flight.learning.config import LearnerConfig
 from compaware_flight.learning.features import Features
 from gpytorch_compaware import ControlAffineKernel
+from gpytorch_compaware.kernels.freezing import translate
 
 _AXES = torch.Size([3])
 _COUPLING = np.where(np.eye(3), 1.0, 0.07)
@@ -55,7 +56,9 @@ class Prior(torch.nn.Module):
 
     def loss(self, x: Tensor, y: Tensor) -> Tensor:
         """Return the negative log posterior of the hyperparameters, given a few `n × d` rows and `3 × n` targets."""
-        covariance = self.kernel(x).to_dense() + torch.diag_embed(self.noise.unsqueeze(-1).expand_as(y))
+        kernel = translate(self.kernel)
+        assert kernel is not None
+        covariance = kernel(x, x) + torch.diag_embed(self.noise.unsqueeze(-1).expand_as(y))
         factor, _ = torch.linalg.cholesky_ex(covariance)
         whitened = torch.linalg.solve_triangular(factor, y.unsqueeze(-1), upper=False)
         departure = (self._logarithms() - self.get_buffer("defaults")) / _SPREAD

@@ -11,7 +11,7 @@ from compaware_flight.learning.training import Job, train
 
 
 class LockstepHost(Host):
-    """Runs the Trainer on a thread. Each update takes `latency` seconds of the flight's time, whatever it really took."""
+    """Runs the Trainer on a thread. An update takes `latency` seconds of the flight's time, and no more."""
 
     def __init__(self, job: Job) -> None:
         self._latency = job.config.latency

@@ -73,7 +73,7 @@ class ProcessHost(Host):
             self.failure = "its process ended" if isinstance(error, ConnectionError) else str(error)
 
     def _next_batch(self) -> list[Example]:
-        """Wait for an example and return all that there are. The end, if it is among them, is left for the next call."""
+        """Wait for an example and return all there are. The end, if it is among them, is left for the next call."""
         waiting = [self._examples.get()]
         with contextlib.suppress(Empty):
             while True:
