@@ -65,11 +65,16 @@ class ConeConstraint:
             cones = cones.index_select(-4, cones.new_tensor(uncertain, dtype=torch.long))
         return cls(affine, cones.flatten(-4, -3), penalty)
 
+    def parts(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the affine part and the summed lengths of the cones, at `... × m` inputs."""
+        point = homogeneous(inputs)
+        lengths = torch.linalg.vector_norm((self.cones * point[..., None, None, :]).sum(-1), dim=-1)
+        return (self.affine * point).sum(-1), lengths.sum(-1)
+
     def margin(self, inputs: Tensor) -> Tensor:
         """Return by how much `... × m` inputs meet the constraint without slack. Negative is a violation."""
-        point = homogeneous(inputs)
-        spread = torch.linalg.vector_norm((self.cones * point[..., None, None, :]).sum(-1), dim=-1)
-        return -(self.affine * point).sum(-1) - spread.sum(-1)
+        mean, spread = self.parts(inputs)
+        return -mean - spread
 
 
 @dataclass(frozen=True, eq=False)

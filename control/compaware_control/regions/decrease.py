@@ -24,7 +24,7 @@ from compaware_control.cone import ConeConstraint
 from compaware_control.dynamics import Dynamics, LearnedDynamics
 from compaware_control.enclosure import Encloser, Enclosure, feature_distance
 from compaware_control.learning import kernel_rows
-from compaware_control.prediction import AffinePrediction, homogeneous
+from compaware_control.prediction import AffinePrediction
 from compaware_control.regions.laws import BestInput, GivenPolicy
 from compaware_control.regions.region import Terms
 from gpytorch_compaware.uncertainty import MAX_SPLIT_SIZE
@@ -53,12 +53,16 @@ class Decrease:
         """Return the `points × m` inputs for which that bound is taken."""
         return self.law.at(states, self._constraint(states, self.dynamics.predict(states)))
 
+    def doubt(self, states: Tensor) -> Tensor:
+        """Return how much of the bound is uncertainty: 0 if none, 1/2 if it just hides the mean's sign, 1 if all."""
+        constraint = self._constraint(states, self.dynamics.predict(states))
+        mean, spread = constraint.parts(self.law.at(states, constraint))
+        return (spread / (spread + mean.abs())).nan_to_num()
+
     def surely_fails(self, states: Tensor) -> Tensor:
         """Return at which states the condition fails for every system within the error bound."""
-        constraint = self._constraint(states, self.dynamics.predict(states))
-        inputs = self.law.options(states)
-        best_case = -2 * (constraint.affine * homogeneous(inputs)).sum(-1) - constraint.margin(inputs)
-        return (best_case < 0).all(0)
+        mean, spread = self._constraint(states, self.dynamics.predict(states)).parts(self.law.options(states))
+        return (mean > spread).all(0)
 
     def over(self, centres: Tensor, halves: Tensor) -> tuple[Tensor, Tensor]:
         """Return that bound at the centres of `boxes × n` boxes, and one that holds throughout each box."""

@@ -1,4 +1,4 @@
-"""Safe exploration: measure where the model is least sure, but only inside what is already certified."""
+"""Safe exploration: measure where it helps most, but only inside what is already certified."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -15,7 +15,7 @@ from compaware_control.regions.verifier import Verifier
 from compaware_control.system import Samples
 
 _CANDIDATES = 512
-_BISECTIONS = 30
+_BISECTIONS = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,10 +35,10 @@ class Exploration:
 
 @torch.no_grad()
 def next_sample(verifier: Verifier, dynamics: LearnedDynamics, level: float, seed: int = 0) -> tuple[Tensor, Tensor]:
-    """Return the `1 × n` state with V ≤ `level`, and the `1 × m` input there, whose derivative is least certain.
+    """Return the `1 × n` state with V ≤ `level` at which to measure next, and the `1 × m` input to apply there.
 
-    Candidates lie on rays from the bottom of V: at the level itself, where a sample does most to widen the region,
-    and within it. The input is the one that the verifier certifies with.
+    It is the state on the rim of that set where the sign of V̇ is most in doubt, since that is what keeps the region
+    from growing. The input is the one that the verifier certifies with.
     """
     judge, bottom = verifier.judge(dynamics), verifier.bottom
     if not judge.levels(bottom[None])[0] <= level:
@@ -47,11 +47,9 @@ def next_sample(verifier: Verifier, dynamics: LearnedDynamics, level: float, see
     reach = np.zeros((len(rays), 1))
     for stride in 0.5 ** np.arange(1, _BISECTIONS):
         reach[judge.levels(bottom + (reach + stride) * rays) <= level] += stride
-    candidates = bottom + np.vstack([reach * rays, np.random.default_rng(seed).random(reach.shape) * reach * rays])
-    states = judge.tensor(candidates[judge.levels(candidates) <= level])
-    inputs = judge.decrease.inputs(states)
-    best = (dynamics.beta * dynamics.predict(states).at(inputs)[1]).square().sum(-1).argmax().unsqueeze(0)
-    return states[best], inputs[best]
+    states = judge.tensor(bottom + reach * rays)
+    state = states[judge.decrease.doubt(states).argmax().unsqueeze(0)]
+    return state, judge.decrease.inputs(state)
 
 
 def explore(

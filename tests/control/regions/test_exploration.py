@@ -1,9 +1,10 @@
 import dataclasses
 
+import pytest
 import torch
 
-from compaware_control import Verifier, explore, next_sample
-from tests.control.plants import DOMAIN, lyapunov, plant, policy
+from compaware_control import ControlAffineSystem, DynamicsPrior, FixedBound, Samples, Verifier, explore, next_sample
+from tests.control.plants import DOMAIN, lyapunov, plant, policy, rbf
 
 
 def test_each_sample_lies_in_what_was_certified_before_it_and_the_region_grows():
@@ -17,8 +18,10 @@ def test_each_sample_lies_in_what_was_certified_before_it_and_the_region_grows()
     assert len(step.samples) == 12 and step.region.is_proof and safe > 0.2
 
 
-def test_the_next_sample_is_about_the_least_certain_state_of_the_set():
-    system, states = plant(count=8), 3 * torch.rand(5000, 2) - 1.5
-    dynamics, inside = system.learned(), states[lyapunov(states) <= 0.3]
-    state, control = next_sample(Verifier(system.prior.nominal, lyapunov, policy, DOMAIN), dynamics, 0.3)
-    assert dynamics.predict(state).at(control)[1].max() >= 0.99 * dynamics.predict(inside).at(policy(inside))[1].max()
+def test_the_next_sample_goes_to_the_side_of_the_rim_that_has_no_data():
+    system = ControlAffineSystem(torch.zeros_like, lambda x: torch.ones_like(x)[..., None], 1, 1)
+    verifier = Verifier(system, lambda x: x[:, 0] ** 2, torch.neg, ([-1], [1]))
+    for side in (-0.5, 0.5):
+        seen = Samples(*torch.tensor([side, 0.0, 0.0]).view(3, 1, 1))
+        state, _ = next_sample(verifier, DynamicsPrior(system, rbf(1.0), 0.01, FixedBound()).condition(seen), 0.25)
+        assert state.item() == pytest.approx(-side, abs=1e-4)
