@@ -5,7 +5,7 @@ import select
 import subprocess
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 from compaware_flight.errors import FlightError
@@ -14,7 +14,9 @@ __all__ = ["exit_with_parent", "start_child"]
 
 
 @contextmanager
-def start_child(what: str, module: str, arguments: list[str], timeout: float) -> Iterator[str]:
+def start_child(
+    what: str, module: str, arguments: list[str], timeout: float, descriptors: Sequence[int] = ()
+) -> Iterator[str]:
     """Run a module for the length of the block, and yield the line it prints when it is ready.
 
     The child has its own process group, so it keeps working through the landing that Ctrl-C starts.
@@ -24,12 +26,15 @@ def start_child(what: str, module: str, arguments: list[str], timeout: float) ->
         module: Run as `python -m module`. It calls `exit_with_parent`, then prints `ready: LINE` or `failed: REASON`.
         arguments: Its command line.
         timeout: How long it may take to get ready, in s.
+        descriptors: Open files that it inherits.
 
     Raises:
         FlightError: It failed or took too long.
     """
     command = [sys.executable, "-m", module, *arguments]
-    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, start_new_session=True) as child:
+    with subprocess.Popen(
+        command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, pass_fds=descriptors, start_new_session=True
+    ) as child:
         try:
             assert child.stdout is not None
             if not select.select([child.stdout], [], [], timeout)[0]:

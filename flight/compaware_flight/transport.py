@@ -1,5 +1,6 @@
 """Byte pipes that never block and never raise once open. A pipe that breaks falls silent and keeps the reason."""
 
+import os
 import re
 import socket
 from abc import ABC, abstractmethod
@@ -11,7 +12,7 @@ from compaware_flight.errors import InputError
 __all__ = ["Transport", "UdpListener", "open_transport"]
 
 _NETWORK = re.compile(r"(udp|udpin|udpout|tcp):(?://)?([^:/\s]+):(\d{1,5})", re.IGNORECASE)
-_SERIAL = re.compile(r"(?:serial:(?://)?)?(/.+?|COM\d+)(?:[:,](\d{3,7}))?", re.IGNORECASE)
+_SERIAL = re.compile(r"(?:serial:(?://)?)?(/.+?)(?:[:,](\d{3,7}))?", re.IGNORECASE)
 _DEFAULT_BAUD = 921_600
 _CHUNK = 65_536
 _MOST_READS = 1_000  # in one call, so that a flood cannot hold up the control loop
@@ -119,7 +120,7 @@ class _Connection(Transport):
 
 class _Serial(Transport):
     def __init__(self, device: str, baud: int) -> None:
-        self._port = serial.Serial(device, baud, timeout=0, write_timeout=0, exclusive=True)
+        self._port = serial.Serial(device, baud, timeout=0, exclusive=True)
         self.capacity = baud / 10  # a start and a stop bit for each byte
 
     def close(self) -> None:
@@ -129,7 +130,7 @@ class _Serial(Transport):
         return self._port.read(_CHUNK)
 
     def _write(self, data: bytes) -> None:
-        self._port.write(data)
+        os.write(self._port.fileno(), data)  # pyserial's own write spins while the line is full
 
 
 def open_transport(address: str, timeout: float = 5.0) -> Transport:
