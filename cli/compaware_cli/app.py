@@ -7,6 +7,7 @@ import typer
 
 from compaware_cli import terminal
 from compaware_cli.commands import reproduce
+from compaware_cli.commands.check import check
 from compaware_cli.commands.fly import fly
 from compaware_cli.commands.replay import replay
 from compaware_cli.commands.report import report
@@ -15,6 +16,7 @@ from compaware_flight.errors import FlightError, InputError
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
 app.command()(fly)
+app.command()(check)
 app.command()(replay)
 app.add_typer(reproduce.app, name="reproduce")
 app.command()(sweep)

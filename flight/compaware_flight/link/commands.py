@@ -6,7 +6,7 @@ failure.
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from enum import Enum
 
 from compaware_flight.link.authority import Authority
@@ -50,17 +50,19 @@ class Request:
         progress: How far it has come.
         reason: Why it failed.
         attempts: How often it has been sent.
+        sent: When it last was, in s.
+        refusal: The MAV_RESULT with which the autopilot last refused it.
     """
 
     command: Command
     progress: Progress = Progress.PENDING
     reason: str = ""
     attempts: int = 0
-    _sent: float = field(default=-math.inf, repr=False)
-    _refusal: int | None = field(default=None, repr=False)
-    _texts_before: int = field(default=0, repr=False)
+    sent: float = -math.inf
+    refusal: int | None = None
 
-    def _fail(self, cause: str) -> None:
+    def fail(self, cause: str) -> None:
+        """Give up."""
         self.progress, self.reason = Progress.FAILED, f"could not {self.command.value}: {cause}"
 
 
@@ -84,6 +86,7 @@ class Commander:
         self._send = send
         self._most_attempts = math.ceil(timeout / RETRY)
         self._requests: dict[int, Request] = {}
+        self._texts_before = 0
 
     def request(self, command: Command) -> Request:
         """Start a command, or return the same one if it is already under way."""
@@ -92,14 +95,15 @@ class Commander:
         if earlier is not None and earlier.progress is Progress.PENDING:
             if earlier.command is command:
                 return earlier
-            earlier._fail(f"we asked to {command.value} instead")
-        self._requests[number] = Request(command, _texts_before=len(self._monitor.texts))
+            earlier.fail(f"we asked to {command.value} instead")
+        self._requests[number] = Request(command)
+        self._texts_before = len(self._monitor.texts)
         return self._requests[number]
 
     def acknowledge(self, message: Message) -> None:
         """Take in a COMMAND_ACK."""
         if message.command in self._requests and message.result not in _FINE:
-            self._requests[message.command]._refusal = message.result
+            self._requests[message.command].refusal = message.result
 
     def update(self, now: float) -> None:
         """Confirm, fail or resend each pending request."""
@@ -109,19 +113,19 @@ class Commander:
             if self._achieved(request.command):
                 request.progress = Progress.CONFIRMED
             elif objection := self._objection(request.command, now):
-                request._fail(objection)
-            elif now - request._sent >= RETRY and self._monitor.mode_is_fresh(now):
+                request.fail(objection)
+            elif now - request.sent >= RETRY and self._monitor.mode_is_fresh(now):
                 self._attempt(request, now)
 
     def _attempt(self, request: Request, now: float) -> None:
-        if request.attempts >= self._most_attempts or request._refusal in _FINAL:
-            request._fail(self._explain(request))
+        if request.attempts >= self._most_attempts or request.refusal in _FINAL:
+            request.fail(self._explain(request))
             return
         self._authority.landing |= request.command is Command.LAND
         self._authority.disarming = request.command is Command.DISARM
         self._send(*self._encode(request.command), attempt=request.attempts)
         self._send(mavlink.MAV_CMD_REQUEST_MESSAGE, mavlink.MAVLINK_MSG_ID_HEARTBEAT)  # PX4's next is up to 1 s away
-        request.attempts, request._sent = request.attempts + 1, now
+        request.attempts, request.sent = request.attempts + 1, now
 
     def _encode(self, command: Command) -> tuple[int, ...]:
         if command in (Command.ARM, Command.DISARM):
@@ -151,8 +155,8 @@ class Commander:
         return None if monitor.mode in allowed else f"the vehicle is in {monitor.mode_name}"
 
     def _explain(self, request: Request) -> str:
-        if request._refusal is None:
+        if request.refusal is None:
             return f"{self._autopilot.name} showed no change after {request.attempts} attempts"
-        texts = dict.fromkeys(self._monitor.texts[request._texts_before :])
+        texts = dict.fromkeys(self._monitor.texts[self._texts_before :])
         hint = [self._autopilot.arming_hint] if request.command is Command.ARM and not texts else []
-        return "; ".join([f"{self._autopilot.name} refused with result {request._refusal}", *texts, *hint])
+        return "; ".join([f"{self._autopilot.name} refused with result {request.refusal}", *texts, *hint])

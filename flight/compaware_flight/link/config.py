@@ -8,17 +8,17 @@ from compaware_flight.section import Section
 class LinkConfig(Section):
     """How to talk to the autopilot."""
 
-    rate: float = Field(50.0, ge=10, le=250)
+    rate: float = Field(default=50.0, ge=10, le=250)
     """Rate at which position and attitude are requested, in Hz."""
-    system: int = Field(1, ge=1, le=255)
+    system: int = Field(default=1, ge=1, le=255)
     """Our MAVLink system id. ArduCopter's SYSID_MYGCS must equal it."""
-    component: int = Field(191, ge=2, le=255)
+    component: int = Field(default=191, ge=2, le=255)
     """Our MAVLink component id. It is never 1, the autopilot's own, whose arm commands PX4 drops."""
-    target_system: int | None = Field(None, ge=1, le=255)
+    target_system: int | None = Field(default=None, ge=1, le=255)
     """System id of the vehicle. By default the only one heard."""
-    heartbeat_timeout: float = Field(5.0, gt=0)
+    heartbeat_timeout: float = Field(default=5.0, gt=0)
     """How long to wait for the first heartbeat, in s."""
-    ready_timeout: float = Field(20.0, ge=0)
+    ready_timeout: float = Field(default=20.0, ge=0)
     """How long the checks wait for the estimator to start, in s."""
-    command_timeout: float = Field(5.0, gt=0)
+    command_timeout: float = Field(default=5.0, gt=0)
     """How long a command is retried, in s."""

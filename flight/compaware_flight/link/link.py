@@ -17,17 +17,17 @@ from compaware_flight.link.port import Port
 from compaware_flight.link.streams import Streams
 from compaware_flight.link.telemetry import Telemetry
 from compaware_flight.link.timesync import TimeSync
-from compaware_flight.transport import open_transport
 from compaware_flight.link.vision import Forwarder
 from compaware_flight.link.wire import Message, mavlink
 from compaware_flight.mocap import Feed
 from compaware_flight.state import Setpoint
+from compaware_flight.transport import open_transport
 
 __all__ = ["Link"]
 
 _IGNORE_RATES = 7  # the only mask that means attitude and thrust on both autopilots
 _MARGIN = 0.8  # share of the autopilot's timeout at which we stop, so that we stop before it does
-_QUIET_ROUNDS = 8  # of requests without any reply, after which a parameter is taken not to exist
+_QUIET_ROUNDS = 12  # of requests without any reply, after which a parameter is taken not to exist
 _BATCH = 8  # parameter requests at once; ArduCopter queues 20
 
 

@@ -14,12 +14,6 @@ from compaware_flight.state import State
 
 __all__ = ["Monitor"]
 
-_HEALTHY = (
-    mavlink.ESTIMATOR_ATTITUDE
-    | mavlink.ESTIMATOR_VELOCITY_HORIZ
-    | mavlink.ESTIMATOR_VELOCITY_VERT
-    | mavlink.ESTIMATOR_POS_HORIZ_REL
-)
 _FAILSAFES = (mavlink.MAV_STATE_CRITICAL, mavlink.MAV_STATE_EMERGENCY, mavlink.MAV_STATE_FLIGHT_TERMINATION)
 _SILENCE = 0.3  # s without a message, after which the mode may have changed unseen
 _REBOOT = 1.0  # s by which the autopilot's clock must step back
@@ -154,7 +148,8 @@ class Monitor:
         self._ground_time = self.heard if message.landed_state == mavlink.MAV_LANDED_STATE_ON_GROUND else -math.inf
 
     def _on_estimator(self, message: Message) -> None:
-        self._healthy_time = self.heard if message.flags & _HEALTHY == _HEALTHY else -math.inf
+        healthy = self._autopilot.healthy_flags
+        self._healthy_time = self.heard if message.flags & healthy == healthy else -math.inf
 
     def _on_system_status(self, message: Message) -> None:
         self.battery = message.battery_remaining / 100 if message.battery_remaining >= 0 else None

@@ -6,8 +6,8 @@ from collections.abc import Callable
 from compaware_flight.clock import Clock
 from compaware_flight.errors import FlightError
 from compaware_flight.link.config import LinkConfig
-from compaware_flight.transport import Transport
 from compaware_flight.link.wire import Decoder, Encoder, Message, command_long, mavlink, tlog_record
+from compaware_flight.transport import Transport
 
 __all__ = ["Port"]
 
@@ -26,6 +26,7 @@ class Port:
 
     Attributes:
         target: The autopilot's system and component id, once found.
+        namesakes: Component ids of the other devices that have sent a heartbeat with our system id.
         received: Bytes of MAVLink so far, from anyone.
     """
 
@@ -34,6 +35,7 @@ class Port:
     ) -> None:
         self.transport = transport
         self.target = (0, 0)
+        self.namesakes: set[int] = set()
         self.received = 0
         self._clock = clock
         self._config = config
@@ -69,7 +71,14 @@ class Port:
     def receive(self) -> list[Message]:
         """Return all that the autopilot has sent since the last call, and keep our heartbeat going."""
         self._announce()
-        return [message for message in self._read() if _source(message) == self.target]
+        messages = []
+        for message in self._read():
+            system, component = message.get_srcSystem(), message.get_srcComponent()
+            if (system, component) == self.target:
+                messages.append(message)
+            elif system == self._config.system and message.get_msgId() == mavlink.MAVLINK_MSG_ID_HEARTBEAT:
+                self.namesakes.add(component)
+        return messages
 
     def command(self, command: int, *parameters: float, attempt: int = 0) -> None:
         """Send a command to the autopilot by its own id, as PX4 ignores broadcast ones."""
@@ -103,10 +112,6 @@ class Port:
     def _record(self, frame: bytes) -> None:
         if self._tlog is not None:
             self._tlog(tlog_record(self._clock.epoch + self._clock.now(), frame))
-
-
-def _source(message: Message) -> tuple[int, int]:
-    return message.get_srcSystem(), message.get_srcComponent()
 
 
 def _is_autopilot_heartbeat(message: Message) -> bool:

@@ -32,6 +32,9 @@ def preflight(link: Link) -> list[Finding]:
     link.wait_until(link.clock.now() + link.config.ready_timeout, lambda: _is_ready(link))
     findings = [*(rule.judge(parameters) for rule in rules), *_bandwidth(link), _latency(link)]
     telemetry = link.poll()
+    if link.autopilot.watches_system_id and link.port.namesakes:
+        message = f"components {sorted(link.port.namesakes)} share our system id; their heartbeats would hide our loss"
+        findings.append(Finding(Severity.WARNING, "loss action", message, "move link.system to an id of its own"))
     if link.mocap:
         findings.append(_mocap(link, telemetry))
     return [*findings, _estimator(telemetry), _battery(telemetry), _arming(link, telemetry)]

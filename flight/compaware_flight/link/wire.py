@@ -39,7 +39,7 @@ class Encoder:
 
 
 class Decoder:
-    """Finds MAVLink 1 and 2 frames in a byte stream. After a false start it moves on one byte, so noise costs no frame."""
+    """Finds MAVLink 1 and 2 frames in a stream. After a false start it moves on one byte, so noise costs no frame."""
 
     def __init__(self) -> None:
         self._protocol = mavlink.MAVLink(None)

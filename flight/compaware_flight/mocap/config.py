@@ -22,13 +22,13 @@ class MocapConfig(Section):
     """Further settings for the `motioncapture` package, such as `interface_ip`."""
     up: Literal["z", "y"] = "z"
     """The axis of the system's right-handed frame that points up."""
-    rate: float = Field(30.0, ge=10, le=50)
+    rate: float = Field(default=30.0, ge=10, le=50)
     """Rate at which poses go to the autopilot, in Hz."""
-    timeout: float = Field(0.3, gt=0)
+    timeout: float = Field(default=0.3, gt=0)
     """Age past which the last good pose is stale, in s."""
-    jump: float = Field(0.25, gt=0)
+    jump: float = Field(default=0.25, gt=0)
     """Distance from where the vehicle should be at which a pose is refused, in m."""
-    connect_timeout: float = Field(10.0, gt=0)
+    connect_timeout: float = Field(default=10.0, gt=0)
     """How long the server may take to answer, in s."""
     origin: tuple[Annotated[float, Field(ge=-90, le=90)], Annotated[float, Field(ge=-180, le=180)], float] = (
         51.4779,

@@ -12,30 +12,30 @@ Vector = tuple[float, float, float]
 class VehicleConfig(Section):
     """The airframe. Its size and inertia follow from its mass; at 1.5 kg it is a 450 mm quadrotor."""
 
-    mass: float | None = Field(None, ge=0.01, le=100)
+    mass: float | None = Field(default=None, ge=0.01, le=100)
     """Without the payload, in kg. By default the flight's nominal mass."""
-    thrust_to_weight: float = Field(2.5, gt=1, le=10)
+    thrust_to_weight: float = Field(default=2.5, gt=1, le=10)
     """Full thrust on a fresh battery over the weight without the payload."""
-    thrust_curvature: float = Field(0.15, ge=0, le=1)
+    thrust_curvature: float = Field(default=0.15, ge=0, le=1)
     """The thrust-map error c: force goes as (1 - c)·throttle + c·throttle²."""
-    motor_lag: float = Field(0.03, ge=0.004, le=0.06)
+    motor_lag: float = Field(default=0.03, ge=0.004, le=0.06)
     """Time constant of each rotor, in s."""
-    rotor_drag: float = Field(0.25, ge=0, le=5)
+    rotor_drag: float = Field(default=0.25, ge=0, le=5)
     """Deceleration in the rotors' plane for each m/s of airspeed, in 1/s."""
-    body_drag: float = Field(0.02, ge=0, le=1)
+    body_drag: float = Field(default=0.02, ge=0, le=1)
     """Deceleration over the airspeed squared, in 1/m."""
 
 
 class PayloadConfig(Section):
     """A part-filled bottle under the frame. The controller is not told of it."""
 
-    mass: float | None = Field(None, ge=0, le=100)
+    mass: float | None = Field(default=None, ge=0, le=100)
     """In kg. By default a sixth of the airframe's."""
-    slosh: float = Field(0.5, ge=0, le=0.9)
+    slosh: float = Field(default=0.5, ge=0, le=0.9)
     """Share of that mass which swings as a pendulum."""
-    frequency: float = Field(1.5, ge=0.5, le=5)
+    frequency: float = Field(default=1.5, ge=0.5, le=5)
     """Of the swing, in Hz. The default is that of 4 cm of water in a bottle 20 cm long."""
-    damping: float = Field(0.05, ge=0, le=1)
+    damping: float = Field(default=0.05, ge=0, le=1)
     """Damping ratio of the swing."""
     offset: Vector = (0.13, 0.09, -0.3)
     """Where it is mounted in the body frame, in arm lengths."""
@@ -46,37 +46,37 @@ class WindConfig(Section):
 
     velocity: Vector = (0.5, 0.3, 0.0)
     """The steady part, world frame, in m/s."""
-    gust: float = Field(0.2, ge=0, le=20)
+    gust: float = Field(default=0.2, ge=0, le=20)
     """Standard deviation of each horizontal component's gusts, in m/s; vertical ones are half as strong."""
-    gust_time: float = Field(2.0, ge=0.1)
+    gust_time: float = Field(default=2.0, ge=0.1)
     """Correlation time of the gusts, in s."""
-    field: float = Field(0.0, ge=0, le=30)
+    field: float = Field(default=0.0, ge=0, le=30)
     """Peak speed of a grid of eddies that stand still, in m/s."""
-    wavelength: float = Field(4.0, gt=0)
+    wavelength: float = Field(default=4.0, gt=0)
     """Distance over which the eddies repeat, in m."""
 
 
 class BatteryConfig(Section):
     """A four-cell lithium pack. Thrust goes as the square of its voltage."""
 
-    charge: float = Field(1.0, gt=0, le=1)
+    charge: float = Field(default=1.0, gt=0, le=1)
     """At the start, from 0 to 1."""
-    endurance: float = Field(600.0, gt=0)
+    endurance: float = Field(default=600.0, gt=0)
     """How long a full pack hovers the airframe without its payload, in s."""
-    sag: float = Field(0.2, ge=0, le=0.5)
+    sag: float = Field(default=0.2, ge=0, le=0.5)
     """Drop of each cell under that load, in V."""
 
 
 class SensorConfig(Section):
     """Errors of the estimate that the autopilot reports. Noise is white, given as a standard deviation an axis."""
 
-    position_noise: float = Field(0.002, ge=0)
+    position_noise: float = Field(default=0.002, ge=0)
     """In m."""
-    velocity_noise: float = Field(0.005, ge=0)
+    velocity_noise: float = Field(default=0.005, ge=0)
     """In m/s."""
-    attitude_noise: float = Field(0.002, ge=0, le=0.1)
+    attitude_noise: float = Field(default=0.002, ge=0, le=0.1)
     """In rad."""
-    latency: float = Field(0.012, ge=0, le=0.5)
+    latency: float = Field(default=0.012, ge=0, le=0.5)
     """How much older a report is than its time stamp, in s."""
 
 
@@ -90,20 +90,20 @@ class Event(Section):
 class Outage(Event):
     """A fault that lasts."""
 
-    duration: float | None = Field(None, gt=0)
+    duration: float | None = Field(default=None, gt=0)
     """In s. By default it never ends."""
 
 
 class FaultConfig(Section):
     """What goes wrong. The first five act from power-on, the first four in both directions."""
 
-    packet_loss: float = Field(0.0, ge=0, le=1)
+    packet_loss: float = Field(default=0.0, ge=0, le=1)
     """Share of packets lost."""
-    delay: float = Field(0.0, ge=0, le=5)
+    delay: float = Field(default=0.0, ge=0, le=5)
     """Delay of every packet, in s."""
-    reordering: float = Field(0.0, ge=0, le=1)
+    reordering: float = Field(default=0.0, ge=0, le=1)
     """Share of packets held back by up to 60 ms, so that later ones overtake them."""
-    garbage: float = Field(0.0, ge=0, le=1)
+    garbage: float = Field(default=0.0, ge=0, le=1)
     """Share of packets that follow a burst of random bytes."""
     other_system: bool = False
     """Whether a ground station, a gimbal and their reports share the link."""

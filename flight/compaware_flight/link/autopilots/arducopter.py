@@ -22,6 +22,7 @@ class ArduCopter(Autopilot):
     hover_parameter = "MOT_THST_HOVER"
     timeout_parameter = "GUID_TIMEOUT"
     needs_origin = True
+    watches_system_id = True
     arming_hint = "mend what ArduCopter's PreArm message names"
 
     def read_mode(self, custom_mode: int) -> tuple[Mode, str]:

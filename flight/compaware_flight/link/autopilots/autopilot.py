@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 
 from compaware_flight.link.findings import Rule
 from compaware_flight.link.telemetry import Mode
-from compaware_flight.link.wire import Message
+from compaware_flight.link.wire import Message, mavlink
 
 __all__ = ["Autopilot"]
 
@@ -17,9 +17,11 @@ class Autopilot(ABC):
         mav_autopilot: The `autopilot` field of its heartbeat.
         mode_stream: Id of the message that reports its mode quickly.
         estimator_stream: Id of the message whose `flags` report its estimator's health.
+        healthy_flags: Those of them that are all set when attitude, velocity and position can be flown on.
         hover_parameter: Holds its idea of the hover throttle.
         timeout_parameter: Holds how long it follows an old setpoint, in s.
         needs_origin: Whether it must be told where on Earth it is before it flies on motion capture.
+        watches_system_id: Whether its failsafe takes any heartbeat with our system id as a sign of our life.
         arming_hint: Where to look when it refuses to arm.
     """
 
@@ -27,9 +29,16 @@ class Autopilot(ABC):
     mav_autopilot: int
     mode_stream: int
     estimator_stream: int
+    healthy_flags: int = (
+        mavlink.ESTIMATOR_ATTITUDE
+        | mavlink.ESTIMATOR_VELOCITY_HORIZ
+        | mavlink.ESTIMATOR_VELOCITY_VERT
+        | mavlink.ESTIMATOR_POS_HORIZ_REL
+    )
     hover_parameter: str
     timeout_parameter: str
     needs_origin: bool
+    watches_system_id: bool
     arming_hint: str
 
     @abstractmethod

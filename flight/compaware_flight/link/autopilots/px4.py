@@ -22,9 +22,11 @@ class PX4(Autopilot):
     mav_autopilot = mavlink.MAV_AUTOPILOT_PX4
     mode_stream = mavlink.MAVLINK_MSG_ID_CURRENT_MODE  # its heartbeat is fixed at 1 Hz
     estimator_stream = mavlink.MAVLINK_MSG_ID_ESTIMATOR_STATUS
+    healthy_flags = Autopilot.healthy_flags | mavlink.ESTIMATOR_PRED_POS_HORIZ_REL  # the first to clear without aiding
     hover_parameter = "MPC_THR_HOVER"
     timeout_parameter = "COM_OF_LOSS_T"
     needs_origin = False
+    watches_system_id = False
     arming_hint = "PX4 names the failed check only to a ground station: open QGroundControl's arming report"
 
     def read_mode(self, custom_mode: int) -> tuple[Mode, str]:

@@ -145,7 +145,7 @@ class ArduCopter(Firmware):
         return attitude, min(throttle, 1.0)
 
     def _gains(self) -> tuple[float, float]:
-        return 1 / (self.parameters["ATC_INPUT_TC"] + 0.055), 18.0
+        return 1 / (self.parameters["ATC_INPUT_TC"] + 0.05), 22.0
 
     def _ground_throttle(self) -> float:
         return 0.0

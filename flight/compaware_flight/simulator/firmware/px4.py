@@ -50,6 +50,8 @@ class PX4(Firmware):
     }
     refusal = mavlink.MAV_RESULT_TEMPORARILY_REJECTED
 
+    _mode_at_arming = "HOLD"  # to which it returns after a flight
+
     def receive(self, message: Message) -> None:
         """Take any setpoint as the offboard signal, in any mode. One that ignores thrust means no thrust."""
         if message.get_type() == "SET_ATTITUDE_TARGET" and self.parameters["MAV_FWDEXTSP"]:
@@ -90,6 +92,7 @@ class PX4(Firmware):
         return True
 
     def _permits_arming(self, force: bool) -> bool:
+        self._mode_at_arming = self.intended_mode
         return self.arming_problem() is None  # it says nothing to a companion, and external commands cannot force it
 
     def _has_signal(self) -> bool:
@@ -97,6 +100,8 @@ class PX4(Firmware):
 
     def _watch(self) -> None:
         """A failsafe lasts only as long as its cause: when setpoints return, so does OFFBOARD."""
+        if not self.armed and self.has_flown:
+            self.intended_mode, self.has_flown = self._mode_at_arming, False
         self.failsafe = self.armed and self.intended_mode == "OFFBOARD" and not self._has_signal()
         action = _LOSS_MODES.get(int(self.parameters["COM_OBL_RC_ACT"]), "LAND")
         self._enter(action if self.failsafe else self.intended_mode)
@@ -105,7 +110,7 @@ class PX4(Firmware):
         return self._setpoint if self.mode == "OFFBOARD" and math.isfinite(sum(self._setpoint[0])) else None
 
     def _gains(self) -> tuple[float, float]:
-        return 6.0, 13.0
+        return 6.2, 14.0
 
     def _ground_throttle(self) -> float:
         return 0.12 + 0.3 * (self.parameters["MPC_THR_HOVER"] - 0.12)

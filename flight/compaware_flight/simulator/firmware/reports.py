@@ -45,7 +45,10 @@ def _estimator_flags(firmware: Firmware) -> int:
 
 
 def _estimator_status(firmware: Firmware) -> Message:
-    return mavlink.MAVLink_estimator_status_message(round(uptime(firmware) * 1e6), _estimator_flags(firmware), *[0] * 8)
+    aided = 0 if firmware.estimator.unaided(firmware.now) else mavlink.ESTIMATOR_PRED_POS_HORIZ_REL
+    return mavlink.MAVLink_estimator_status_message(
+        round(uptime(firmware) * 1e6), _estimator_flags(firmware) | aided, *[0] * 8
+    )
 
 
 def _ekf_status(firmware: Firmware) -> Message:

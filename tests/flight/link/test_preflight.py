@@ -1,0 +1,96 @@
+import pytest
+
+from compaware_flight.link import Severity
+from compaware_flight.link.wire import mavlink
+from tests.flight.link.rig import FIRMWARES, rig
+
+WARNING, DANGER = Severity.WARNING, Severity.DANGER
+IMPATIENT = {"ready_timeout": 1}
+
+
+def summary(findings):
+    assert all(finding.fix for finding in findings)
+    return {(finding.check, finding.severity) for finding in findings}
+
+
+@pytest.mark.parametrize(
+    ("firmware", "name", "value", "check", "severity"),
+    [
+        ("px4", "MAV_FWDEXTSP", 0, "thrust meaning", DANGER),
+        ("px4", "THR_MDL_FAC", 0, "thrust meaning", WARNING),
+        ("px4", "COM_OF_LOSS_T", 5, "loss timeout", DANGER),
+        ("px4", "COM_OBL_RC_ACT", 0, "loss action", WARNING),
+        ("px4", "COM_OBL_RC_ACT", 7, "loss action", DANGER),
+        ("px4", "NAV_RCL_ACT", 2, "radio loss", WARNING),
+        ("px4", "COM_RC_OVERRIDE", 1, "stick override", WARNING),
+        ("arducopter", "GUID_OPTIONS", 4, "thrust meaning", DANGER),
+        ("arducopter", "ATC_ANGLE_BOOST", 1, "angle boost", DANGER),
+        ("arducopter", "GUID_TIMEOUT", 3, "loss timeout", DANGER),
+        ("arducopter", "FS_GCS_TIMEOUT", 5, "loss timeout", WARNING),
+        ("arducopter", "FS_GCS_ENABLE", 0, "loss action", DANGER),
+        ("arducopter", "FS_GCS_ENABLE", 1, "loss action", WARNING),
+        ("arducopter", "SYSID_MYGCS", 255, "loss action", DANGER),
+        ("arducopter", "FS_THR_ENABLE", 1, "radio loss", WARNING),
+        ("arducopter", "FLTMODE_CH", 0, "stick override", WARNING),
+        ("arducopter", "FS_OPTIONS", 0, "stick override", WARNING),
+    ],
+)
+def test_a_wrong_parameter_is_found_with_its_fix(firmware, name, value, check, severity):
+    with rig(firmware, parameters={name: value}) as vehicle:
+        (finding,) = vehicle.problems()
+    assert (finding.check, finding.severity) == (check, severity)
+    assert finding.message.startswith(f"{name} is {value}:")
+    assert name in finding.fix
+
+
+@pytest.mark.parametrize(("firmware", "name"), [("px4", "EKF2_EV_CTRL"), ("arducopter", "VISO_TYPE")])
+def test_mocap_that_is_not_fused_is_a_danger(firmware, name):
+    with rig(firmware, mocap=True, link=IMPATIENT, parameters={name: 0}) as vehicle:
+        assert {("mocap fusion", DANGER), ("estimator health", DANGER)} <= summary(vehicle.problems())
+
+
+@pytest.mark.parametrize(("firmware", "name"), [("px4", "EKF2_EV_CTRL"), ("arducopter", "VISO_TYPE")])
+def test_a_build_without_mocap_fusion_is_named(firmware, name):
+    with rig(firmware, mocap=True, link=IMPATIENT, parameters={name: None}) as vehicle:
+        finding = vehicle.problems()[0]
+    assert (finding.severity, finding.message) == (DANGER, f"{name} could not be read")
+    assert "flash" in finding.fix
+
+
+@pytest.mark.parametrize(("budget", "severity"), [(3000, WARNING), (1200, DANGER)])
+def test_a_rate_that_was_accepted_but_not_delivered_is_found(budget, severity):
+    with rig(parameters={"MAV_0_RATE": budget}) as vehicle:
+        assert summary(vehicle.problems()) == {("link bandwidth", severity)}
+
+
+@pytest.mark.parametrize(("delay", "severity"), [(0.06, WARNING), (0.2, DANGER)])
+def test_a_slow_link_is_found(delay, severity):
+    with rig(faults={"delay": delay}) as vehicle:
+        assert summary(vehicle.problems()) == {("link latency", severity)}
+
+
+@pytest.mark.parametrize(("charge", "severity"), [(0.3, WARNING), (0.1, DANGER)])
+def test_a_low_battery_is_found(charge, severity):
+    with rig(battery={"charge": charge}) as vehicle:
+        assert summary(vehicle.problems()) == {("battery", severity)}
+
+
+def test_a_device_that_would_mask_arducopters_failsafe_is_found():
+    with rig("arducopter", faults={"other_system": True}) as vehicle:
+        assert summary(vehicle.problems()) == {("loss action", WARNING)}
+
+
+def test_an_armed_vehicle_is_a_danger():
+    with rig() as vehicle:
+        vehicle.arm()
+        assert ("arming", DANGER) in summary(vehicle.problems())
+
+
+@pytest.mark.parametrize("firmware", FIRMWARES)
+def test_the_checks_only_ask(firmware):
+    with rig(firmware) as vehicle:
+        vehicle.problems()
+    kinds = {message.get_type() for message in vehicle.messages()}
+    commands = {message.command for message in vehicle.messages("COMMAND_LONG")}
+    assert kinds == {"HEARTBEAT", "TIMESYNC", "PARAM_REQUEST_READ", "COMMAND_LONG"}
+    assert commands == {mavlink.MAV_CMD_SET_MESSAGE_INTERVAL, mavlink.MAV_CMD_REQUEST_MESSAGE}
