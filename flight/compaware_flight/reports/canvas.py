@@ -59,8 +59,11 @@ def chart(
         if labelled := axes[0].get_legend_handles_labels()[0]:
             axes[0].legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=len(labelled), borderaxespad=0.1, borderpad=0)
         figure.align_ylabels()
-        narrow = _render(figure, _COLUMN, height)
-        wide = _render(figure, columns * (_COLUMN + _GUTTER) - _GUTTER, height) if columns > 1 else None
+        figure.set_size_inches(_COLUMN, height)
+        digits = max((len(label.get_text()) for axis in axes for label in axis.get_yticklabels()), default=0)
+        left = 0.36 + 0.08 * digits if digits else 0.1
+        narrow = _render(figure, _COLUMN, height, left)
+        wide = _render(figure, columns * (_COLUMN + _GUTTER) - _GUTTER, height, left) if columns > 1 else None
     return Chart(title, caption, narrow, wide, columns)
 
 
@@ -76,9 +79,10 @@ def thin(*series: Array) -> np.ndarray:
     return np.unique(np.concatenate([[0, length - 1], *extremes]))
 
 
-def _render(figure: Figure, width: float, height: float) -> str:
+def _render(figure: Figure, width: float, height: float, left: float) -> str:
+    """Margins are set in inches, which is several times faster than a layout engine."""
     figure.set_size_inches(width, height)
-    figure.subplots_adjust(0.68 / width, 0.44 / height, 1 - 0.1 / width, 1 - 0.24 / height, hspace=0.14)
+    figure.subplots_adjust(left / width, 0.44 / height, 1 - 0.16 / width, 1 - 0.24 / height, hspace=0.14)
     svg = io.BytesIO()
     figure.savefig(svg, format="svg", metadata=dict.fromkeys(["Date", "Creator", "Format", "Type"]))
     return f"data:image/svg+xml;base64,{base64.b64encode(svg.getvalue()).decode()}"

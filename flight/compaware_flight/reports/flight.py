@@ -42,7 +42,8 @@ def flight_page(folder: Path, summary: Mapping[str, Any]) -> Page:
         notes.append(f"The learner failed: {summary['learner_failure']}")
     if summary.get("files_complete") is False:
         notes.append("The disk could not take every row, so the plots may end before the flight did.")
-    facts = {"autopilot": "{}", "law": "{} law", "seed": "seed {}", "duration": "{:.1f} s"}
+    autopilot = "the embedded simulator, as {}" if summary.get("simulated") else "{}"
+    facts = {"autopilot": autopilot, "law": "{} law", "seed": "seed {}", "duration": "{:.1f} s"}
     subtitle = " · ".join(text.format(figures[key]) for key, text in facts.items() if figures.get(key) is not None)
     return Page(subtitle, _cards(figures), blocks, notes)
 
@@ -50,7 +51,7 @@ def flight_page(folder: Path, summary: Mapping[str, Any]) -> Page:
 def _cards(figures: Mapping[str, Any]) -> list[Card]:
     tick = figures.get("tick") or {}
     return [
-        *card("Tracking RMSE", figures.get("rmse"), "{:.0f} · {:.0f} · {:.0f} mm", "along x, y and z", 1e3),
+        *card("Tracking RMSE", figures.get("rmse"), "{:.1f} · {:.1f} · {:.1f} mm", "along x, y and z", 1e3),
         *card("Largest error", figures.get("max_error"), "{:.0f} mm", "from the reference", 1e3),
         *card("Coverage", figures.get("coverage"), "{:.1%}", "of labels inside the band"),
         *card("Effort", figures.get("effort"), "{:.2f} N", "RMS force beyond the weight"),
@@ -131,7 +132,8 @@ def _ticks(table: Table, time: Array) -> Chart:
         axes[0].set(xlabel="time (s)", ylabel="ms", ylim=(0, None))
 
     median, worst = 1e3 * np.nanmedian(table["tick"]), 1e3 * np.nanmax(table["tick"])
-    return chart("Ticks", f"Median {median:.2f} ms, worst {worst:.2f} ms.", draw, height=2.4)
+    caption = f"Median {median:.2f} ms, worst {worst:.2f} ms. In lockstep, learning counts too."
+    return chart("Ticks", caption, draw, height=2.4)
 
 
 def _events(path: Path, origin: float | None) -> Listing | None:
@@ -143,6 +145,6 @@ def _events(path: Path, origin: float | None) -> Listing | None:
     if not events:
         return None
     start = events[0][0] if origin is None else origin
-    rows = [[f"{time - start:.1f}", text] for time, text in events[-_MOST_EVENTS:]]
+    rows = [[f"{round(time - start, 1) + 0.0:.1f}", text] for time, text in events[-_MOST_EVENTS:]]
     caption = f"The last {_MOST_EVENTS} of {len(events)}." * (len(events) > _MOST_EVENTS)
     return Listing("Events", ["time (s)", "event"], rows, caption, columns=3 if origin is None else 2)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from compaware_flight.logs.recording import count
 from compaware_flight.reports.canvas import BLUE, GREY, INK, chart
 from compaware_flight.reports.page import Card, Chart, Listing, Page, card
 from compaware_flight.sweep.flights import NOT_FLOWN
@@ -38,7 +39,7 @@ def sweep_page(folder: Path, summary: Mapping[str, Any]) -> Page:
         blocks.append(Listing("Flights that did not complete", ["flight", "outcome", "detail"], rows))
     waiting = len(results) - completed - len(failed)
     notes = [f"Not flown yet: {waiting} of {len(results)}. Run the same command again to resume."] * bool(waiting)
-    return Page(f"settings: {len(settings)} · seeds: {len(settings[0].results)}", cards, blocks, notes)
+    return Page(f"{count(len(settings), 'setting')} × {count(len(settings[0].results), 'seed')}", cards, blocks, notes)
 
 
 def _label(setting: Setting) -> str:

@@ -50,7 +50,7 @@ def test_a_cluster_with_a_killed_worker_gives_what_local_processes_give(hop, clu
             flights,
             tmp_path / "local",
             executor=executor,
-            progress=lambda done, _: done == 2 and os.kill(local_worker, signal.SIGKILL),
+            progress=lambda done, _: done == 1 and os.kill(local_worker, signal.SIGKILL),
         )
         assert sorted(result.outcome for result in local) == ["completed"] * 3 + ["worker died"]
         local = run_flights(flights, tmp_path / "local", executor=executor)
