@@ -1,5 +1,6 @@
 """A control-affine system ẋ = f(x) + g(x) u, with n states and m inputs, and measurements of one."""
 
+from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import ClassVar
 
@@ -105,12 +106,18 @@ class Samples:
 
 
 def simulate(
-    system: ControlAffineSystem, policy: StateFunction, states: Tensor, *, step: float, steps: int, hold: bool = True
+    system: Callable[[Tensor, Tensor], Tensor],
+    policy: StateFunction,
+    states: Tensor,
+    *,
+    step: float,
+    steps: int,
+    hold: bool = True,
 ) -> Tensor:
     """Return the `(1 + steps) × points × n` trajectories from `points × n` states, by fourth-order Runge-Kutta.
 
     Args:
-        system: The dynamics.
+        system: A `ControlAffineSystem`, or any function from states and inputs to ẋ.
         policy: Maps `points × n` states to `points × m` inputs.
         states: Where to start.
         step: The time step.

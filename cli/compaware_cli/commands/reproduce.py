@@ -26,14 +26,11 @@ def scalar(
     with terminal.progress("Exploring and certifying") as advance:
         summary = write_summary(folder, "scalar", run(folder, seed=seed, draws=draws, progress=advance))
     terminal.table(
-        ["method", "beta", "iterations", "median", "mean", "too large", "paper"],
+        ["data", "method", "beta", "iterations", "median", "mean", "too large", "paper"],
         [
             [
-                "aware" if row["aware"] else "agnostic",
-                row["bound"],
-                row["iterations"],
-                f"{row['median']:.1%}",
-                f"{row['mean']:.1%}",
+                *(row[name] for name in ("data", "method", "bound", "iterations")),
+                *(f"{row[name]:.1%}" for name in ("median", "mean")),
                 row["too_large"],
                 "" if row["paper"] is None else f"{row['paper']:.1%}",
             ]

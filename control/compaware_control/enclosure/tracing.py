@@ -5,6 +5,7 @@ Only operations listed here are accepted. Anything else, and any Python branch o
 
 import operator
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import torch
@@ -30,8 +31,7 @@ def trace(function: StateFunction, example: Tensor, *, continuous: bool = False)
         example: `1 × n`, one state.
         continuous: Also refuse what could make the function jump, or hide a part of it from autograd.
     """
-    from torch._decomp import core_aten_decompositions  # slow to import, and only regions need them
-    from torch.fx.experimental.proxy_tensor import make_fx
+    from torch.fx.experimental.proxy_tensor import make_fx  # slow to import, and only regions need it
 
     def watched(state: Tensor) -> Tensor:
         with _Refuse(_LEAKS | _HIDING if continuous else _LEAKS):
@@ -39,7 +39,7 @@ def trace(function: StateFunction, example: Tensor, *, continuous: bool = False)
 
     try:
         with torch.no_grad():
-            graph = make_fx(torch.func.functionalize(watched), core_aten_decompositions())(example.clone())
+            graph = make_fx(torch.func.functionalize(watched), _decompositions())(example.clone())
             state = Symbol.of_state(example)
             result = _Replay(graph, example.dtype, continuous).run(state)
     except UntraceableError:
@@ -48,6 +48,14 @@ def trace(function: StateFunction, example: Tensor, *, continuous: bool = False)
         raise UntraceableError(f"it cannot be traced: {str(error).splitlines()[0]}") from error
     rows = result.rows if isinstance(result, Symbol) else result.detach().clone().unsqueeze(0)
     return Program(tuple(state.steps), rows.reshape(len(rows), -1))
+
+
+@cache
+def _decompositions() -> dict[Any, Any]:
+    """Return torch's table that rewrites its many operations in terms of a few."""
+    from torch._decomp import core_aten_decompositions
+
+    return core_aten_decompositions()
 
 
 class _Refuse(TorchFunctionMode):

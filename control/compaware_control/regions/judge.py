@@ -63,6 +63,12 @@ class Judge:
         return _array(self.decrease.level.function(self.tensor(states))) if len(states) else np.zeros(0)
 
     @torch.no_grad()
+    def level_ranges(self, cells: Cells) -> tuple[np.ndarray, np.ndarray]:
+        """Return a lower and an upper bound on V in each cell."""
+        level = self.decrease.level(*self._boxes(cells)).shaped()
+        return _array(level.centre - level.width), _array(level.centre + level.width)
+
+    @torch.no_grad()
     def fails(self, states: np.ndarray) -> np.ndarray:
         """Return at which of `points × n` states V may not fall."""
         return ~(_array(torch.cat([self.decrease.at(part) for part in self.tensor(states).split(self.chunk)])) < 0)
@@ -77,20 +83,21 @@ class Judge:
     @torch.no_grad()
     def verdict(self, ring: Ring, cells: Cells) -> Verdict:
         """Return the verdict on one chunk. A cell on the domain's edge is settled only by lying above the ring."""
-        states = self.domain.states(cells.centres)
-        centres, halves = self.tensor(states), self.tensor(cells.halves * (self.domain.upper - self.domain.lower))
-        level = self.decrease.level(centres, halves).shaped()
-        lows, highs = _array(level.centre - level.width), _array(level.centre + level.width)
+        lows, highs = self.level_ranges(cells)
         on_edge, _ = cells.edge_points()
         highs[on_edge] = np.inf
         undecided = ring.touches(lows, highs)
         tested = np.flatnonzero(undecided & ~on_edge)
-        failures = states[:0]
+        failed = tested
         if len(tested):
-            at_centre, throughout = map(_array, self.decrease.over(centres[tested], halves[tested]))
-            undecided[tested] = ~(throughout < 0)
-            failures = states[tested[~(at_centre < 0)]]
+            at_centre, throughout = map(_array, self.decrease.over(*self._boxes(cells[tested])))
+            undecided[tested], failed = ~(throughout < 0), tested[~(at_centre < 0)]
+        failures = self.domain.states(cells.centres[failed])
         return Verdict(cells[undecided], lows[undecided], highs[undecided], failures, len(tested))
+
+    def _boxes(self, cells: Cells) -> tuple[Tensor, Tensor]:
+        sides = self.domain.upper - self.domain.lower
+        return self.tensor(self.domain.states(cells.centres)), self.tensor(cells.halves * sides)
 
     @cached_property
     def _pickled(self) -> bytes:

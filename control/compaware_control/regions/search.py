@@ -19,6 +19,7 @@ from compaware_control.regions.ring import Ring
 
 _FIRST_DEPTH = 8
 _BATCH = 2**14
+_SMALL_BATCH = 64  # fewer cells than this cost no less, so they skip ahead
 _DEEPEST_INNER = 1e-4  # of the outer level: a ring is not followed further inwards unless that is asked for
 
 
@@ -78,6 +79,8 @@ def proved_ring(
     stack, evaluations = Cells.grid(dim, min(_FIRST_DEPTH, deepest)), 0
     while len(stack) and not ring.is_empty:
         stack, batch = stack[:-_BATCH], stack[-_BATCH:]
+        while len(batch) < _SMALL_BATCH and batch.depths.max() < deepest:
+            batch = batch.split()
         settled = batch.volume
         for verdict in judge.verdicts(batch, ring, executor):
             evaluations += verdict.evaluations

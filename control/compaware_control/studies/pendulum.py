@@ -6,6 +6,7 @@ and the torque in units of its limit.
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -17,7 +18,7 @@ from torch import Tensor
 
 from compaware_control.bounds import FixedBound
 from compaware_control.learning import DynamicsPrior
-from compaware_control.regions import Region, Verifier, explore
+from compaware_control.regions import Exploration, Region, Verifier, explore
 from compaware_control.studies.common import Progress, Sensor, paper_kernel
 from compaware_control.studies.pendulum_figure import Levels, draw_pendulum
 from compaware_control.system import ControlAffineSystem
@@ -29,7 +30,7 @@ TORQUE_UNIT = MASS * GRAVITY * LENGTH * math.sin(ANGLE_UNIT)
 UNITS = np.degrees([ANGLE_UNIT, SPEED_UNIT])
 DOMAIN = ([-1.0, -1.0], [1.0, 1.0])
 NOISE_STD, BETA, SAFE_LEVEL, POINTS = 0.05, 2.0, 0.002, 100
-BUDGETS = (1, 2, 3, 5, 7, 10, 15, 20, 30, 50, 100)
+BUDGETS = (1, 2, 5, 10, 15, 20, 50, 100)
 
 
 def pendulum(mass: float, friction: float, *, linear: bool = False) -> ControlAffineSystem:
@@ -70,29 +71,40 @@ class Regulator:
         return (-states @ self.gain.to(states).mT).clamp(-1, 1)
 
 
+TRUE, NOMINAL = pendulum(MASS, FRICTION), pendulum(NOMINAL_MASS, 0.0, linear=True)
+REGULATOR = Regulator.of(NOMINAL)
+PRIOR = DynamicsPrior(NOMINAL, paper_kernel(), NOISE_STD**2, FixedBound(BETA), outputs=[1])
+
+
+def verifier_of(system: ControlAffineSystem, **settings: Any) -> Verifier:
+    """Return the verifier of the regulator on a system."""
+    return Verifier(system, REGULATOR.lyapunov, REGULATOR.policy, DOMAIN, **settings)
+
+
+def exploration(seed: int) -> Iterator[Exploration]:
+    """Explore the true pendulum with exact solves. A coarse tolerance makes the many certificates quick."""
+    sensor = Sensor(TRUE, NOISE_STD, torch.Generator().manual_seed(seed))
+    verifier = verifier_of(NOMINAL, inner_level=SAFE_LEVEL, tolerance=0.03)
+    return explore(verifier, PRIOR, sensor, POINTS, max_iterations=POINTS)
+
+
 def run(folder: Path, *, seed: int = 0, progress: Progress = lambda *_: None) -> dict[str, Any]:
     """Explore safely for 100 points, certify at each budget, write `pendulum.png` and return the summary."""
-    true, nominal = pendulum(MASS, FRICTION), pendulum(NOMINAL_MASS, 0.0, linear=True)
-    regulator = Regulator.of(nominal)
-    loop = regulator.lyapunov, regulator.policy, DOMAIN
-    true_level, prior_level = (
-        Verifier(system, *loop, tolerance=1e-4).certify(progress=False).outer_level for system in (true, nominal)
-    )
-    verifier = Verifier(nominal, *loop, inner_level=SAFE_LEVEL)
-    prior = DynamicsPrior(nominal, paper_kernel(), NOISE_STD**2, FixedBound(BETA), outputs=[1])
-    sensor, total = Sensor(true, NOISE_STD, torch.Generator().manual_seed(seed)), POINTS + len(BUDGETS)
-    for step in explore(verifier, prior, sensor, POINTS, max_iterations=POINTS):
+    exact = (verifier_of(system, tolerance=1e-4).certify(progress=False) for system in (TRUE, NOMINAL))
+    true_level, prior_level = (region.outer_level for region in exact)
+    verifier, total = verifier_of(NOMINAL, inner_level=SAFE_LEVEL), POINTS + len(BUDGETS)
+    for step in exploration(seed):
         progress(len(step.samples), total)
 
     aware, agnostic = {}, {}
     for budget in BUDGETS:
-        dynamics = prior.condition(step.samples, max_iterations=budget, policy=CG())
+        dynamics = PRIOR.condition(step.samples, max_iterations=budget, policy=CG())
         aware[budget] = verifier.certify(dynamics, progress=False)
         agnostic[budget] = verifier.certify(replace(dynamics, sigma="agnostic"), progress=False)
         progress(POINTS + len(aware), total)
     curves = ({budget: region.outer_level for budget, region in regions.items()} for regions in (aware, agnostic))
     levels = Levels(true_level, prior_level, *curves)
-    draw_pendulum(folder / "pendulum.png", regulator.cost.numpy(), step.samples.states.numpy(), UNITS, levels)
+    draw_pendulum(folder / "pendulum.png", REGULATOR.cost.numpy(), step.samples.states.numpy(), UNITS, levels)
     return {
         "seed": seed,
         "true_level": true_level,

@@ -2,11 +2,21 @@
 
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+
+_SHOWN = (5, 10, 15, 100)
+_LEGEND: dict[str, Any] = {
+    "loc": "upper center",
+    "bbox_to_anchor": (0.5, -0.13),
+    "ncols": 4,
+    "frameon": False,
+    "fontsize": "small",
+}
 
 
 @dataclass(frozen=True)
@@ -20,7 +30,9 @@ class Levels:
 
 
 def draw_pendulum(path: Path, cost: np.ndarray, states: np.ndarray, units: np.ndarray, levels: Levels) -> None:
-    """Save the regions as the budget grows, the two methods where they differ most in safety, and all the levels.
+    """Save the regions as the budget grows, both methods at one budget, and all the levels.
+
+    That budget is the paper's 5, unless the agnostic method overshoots the truth at another.
 
     Args:
         path: The image to write.
@@ -35,9 +47,9 @@ def draw_pendulum(path: Path, cost: np.ndarray, states: np.ndarray, units: np.nd
     def ring(level: float) -> np.ndarray:
         return np.sqrt(level) * unit_ring
 
-    figure = Figure(figsize=(15, 5), layout="constrained")
+    figure = Figure(figsize=(14, 5.5), layout="constrained")
     growth, comparison, curves = figure.subplots(1, 3)
-    growing = {level: budget for budget, level in reversed(levels.aware.items()) if level > 0}
+    growing = {levels.aware[budget]: budget for budget in _SHOWN}
     for shade, (level, budget) in zip(
         np.linspace(0.25, 0.95, len(growing)), sorted(growing.items(), reverse=True), strict=True
     ):
@@ -46,18 +58,19 @@ def draw_pendulum(path: Path, cost: np.ndarray, states: np.ndarray, units: np.nd
     growth.set_title("Regions as the budget grows")
 
     worst = max(levels.agnostic, key=levels.agnostic.__getitem__)
+    worst = worst if levels.agnostic[worst] > levels.true else _SHOWN[0]
     if levels.agnostic[worst] > levels.true:
         comparison.fill(*ring(levels.agnostic[worst]), color="tab:red", label="wrongly certified")
     comparison.fill(*ring(min(levels.agnostic[worst], levels.true)), color="#9cc3e0", label="agnostic")
     comparison.fill(
         *ring(levels.aware[worst]), color="tab:green", label="aware" if levels.aware[worst] else "aware: none"
     )
-    comparison.set_title(f"i = {worst}, where the agnostic region is largest")
+    comparison.set_title(f"Both methods at i = {worst}")
     for axes in (growth, comparison):
         axes.plot(*ring(levels.true), "k--", lw=1, label="true")
         axes.plot(*ring(levels.prior), ":", color="grey", label="prior")
         axes.set(xlabel="angle (°)", ylabel="angular speed (°/s)")
-        axes.legend(fontsize="small", loc="upper right")
+        axes.legend(**_LEGEND)
     _curves(curves, levels)
     figure.savefig(path, dpi=110)
 
@@ -68,4 +81,4 @@ def _curves(axes: Axes, levels: Levels) -> None:
     axes.axhline(levels.true, color="k", ls="--", lw=1, label="true")
     axes.axhline(levels.prior, color="grey", ls=":", label="prior")
     axes.set(xlabel="CG iterations", ylabel="level of V", title="Certified level")
-    axes.legend(fontsize="small")
+    axes.legend(**_LEGEND)

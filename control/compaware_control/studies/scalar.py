@@ -1,12 +1,12 @@
 """The scalar system ẋ = f(x) + u on [−1, 1], with f drawn from the prior, V = x² and the policy u = −2.5 x.
 
-Each draw is explored safely for 25 points. The share of a draw is the radius certified from those points over the
-radius up to which V truly falls. Draws that are unstable near the origin have no region to find, and are passed over.
+Each draw is measured at 25 points in two ways: evenly over the domain, and by safe exploration from the origin. Its
+share is the radius certified from those points over the radius up to which V truly falls. Draws that are unstable
+near the origin have no region to find, and are passed over.
 """
 
 import itertools
 import statistics
-from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -28,10 +28,11 @@ from compaware_control.system import ControlAffineSystem, Samples
 from gpytorch_compaware.policies import CG
 
 BUDGETS = (4, 12, 25)
-PAPER_SHARES = {12: 0.993, 25: 0.997}
+PAPER_RADIUS, PAPER_SHARES = 0.921, {12: 0.993, 25: 0.997}
 NOISE_STD, BETA, SAFE_RADIUS, POINTS = 0.01, 2.0, 0.05, 25
 _KNOTS = 60
-_GRID = torch.linspace(-1, 1, 4000, dtype=torch.float64, device="cpu").unsqueeze(-1)
+
+Key = tuple[str, int]  # a method and a budget
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,12 +42,24 @@ class Draw:
     Attributes:
         system: The truth.
         norm: The RKHS norm of its drift.
+        radius: How far from the origin V truly falls under the policy.
         sensor: Measures it.
     """
 
     system: ControlAffineSystem
     norm: float
+    radius: float
     sensor: Sensor
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """What each method learned and certified, at each budget, from some samples of a draw."""
+
+    draw: Draw
+    samples: Samples
+    learned: dict[Key, LearnedDynamics]
+    radii: dict[Key, float]
 
 
 def lyapunov(states: Tensor) -> Tensor:
@@ -62,97 +75,104 @@ def policy(states: Tensor) -> Tensor:
 def stable_draws(seed: int) -> Iterator[Draw]:
     """Yield systems whose drift interpolates a draw from the prior, and that the policy stabilises near the origin."""
     generator, kernel = torch.Generator().manual_seed(seed), paper_kernel()
-    knots = torch.linspace(-1, 1, _KNOTS, dtype=torch.float64, device="cpu").unsqueeze(-1)
+    knots = _line(_KNOTS)
     root = torch.linalg.cholesky(kernel(knots, knots))
     while True:
         white = torch.randn(_KNOTS, 1, generator=generator, dtype=torch.float64, device="cpu")
         weights = torch.linalg.solve_triangular(root.mT, white, upper=True)
         system = _system(lambda states, weights=weights: kernel(states, knots) @ weights)  # type: ignore[misc]
-        if true_radius(system, policy) > SAFE_RADIUS:
-            yield Draw(system, float(white.norm()), Sensor(system, NOISE_STD, generator))
+        if (radius := true_radius(system, policy)) > SAFE_RADIUS:
+            yield Draw(system, float(white.norm()), radius, Sensor(system, NOISE_STD, generator))
 
 
 def true_radius(system: ControlAffineSystem, controller: StateFunction, beyond: float = 0.0) -> float:
     """Return the least |x| above `beyond` at which V does not fall, or 1."""
-    radii = _GRID.abs()
-    return float(radii.where((radii > beyond) & (_GRID * system(_GRID, controller(_GRID)) >= 0), 1.0).min())
+    states = _line(4000)
+    rises = (states.abs() > beyond) & (states * system(states, controller(states)) >= 0)
+    return float(states.abs().where(rises, 1.0).min())
 
 
 def run(folder: Path, *, seed: int = 0, draws: int = 50, progress: Progress = lambda *_: None) -> dict[str, Any]:
-    """Write `scalar.png` and return the summary. The figure shows the draw whose true radius is nearest the paper's."""
+    """Write `scalar.png` and return the summary.
+
+    The figure shows the even measurements of the draw whose true radius is nearest the paper's.
+    """
     nominal = _system(torch.zeros_like)
     prior = DynamicsPrior(nominal, paper_kernel(), NOISE_STD**2, FixedBound(BETA))
     verifier = Verifier(nominal, lyapunov, policy, ([-1], [1]), inner_level=SAFE_RADIUS**2, tolerance=1e-3)
-    records, explored = [], []
-    for draw in itertools.islice(stable_draws(seed), draws):
-        samples = deque(explore(verifier, prior, draw.sensor, POINTS, max_iterations=POINTS), 1)[0].samples
-        learned = [prior.condition(samples, max_iterations=budget, policy=CG()) for budget in BUDGETS]
-        records.append(_record(verifier, draw, samples, learned))
-        explored.append((draw, samples, learned))
-        progress(len(records), draws)
+    even = _line(POINTS)
+    outcomes: dict[str, list[Outcome]] = {"even": [], "explored": []}
+    for index, draw in enumerate(itertools.islice(stable_draws(seed), draws)):
+        spread = Samples(even, policy(even), draw.sensor(even, policy(even)))
+        *_, explored = explore(verifier, prior, draw.sensor, POINTS, max_iterations=POINTS)
+        for design, samples in (("even", spread), ("explored", explored.samples)):
+            outcomes[design].append(_outcome(verifier, prior, draw, samples))
+        progress(index + 1, draws)
 
-    shown = min(range(draws), key=lambda index: abs(records[index]["true_radius"] - 0.921))
-    draw, samples, learned = explored[shown]
+    shown = min(outcomes["even"], key=lambda outcome: abs(outcome.draw.radius - PAPER_RADIUS))
     columns = [
-        Column(budget, dynamics, radius, _explicit(dynamics), _explicit(replace(dynamics, sigma="agnostic")))
-        for budget, dynamics, radius in zip(BUDGETS, learned, records[shown]["radii"]["fixed"], strict=True)
+        Column(budget, shown.learned["aware", budget], shown.radii["aware", budget], *_controllers(shown, budget))
+        for budget in BUDGETS
     ]
-    draw_scalar(folder / "scalar.png", draw.system, policy, records[shown]["true_radius"], samples, columns)
+    draw_scalar(folder / "scalar.png", shown.draw.system, policy, shown.draw.radius, shown.samples, columns)
     return {
         "seed": seed,
-        "iterations": list(BUDGETS),
-        "shares": [_share(records, method, index) for method in records[0]["radii"] for index in range(len(BUDGETS))],
-        "controllers": [_controllers(records, index) for index in range(len(BUDGETS))],
-        "shown_draw": shown,
-        "draws": records,
+        "draws": draws,
+        "shares": [_share(design, key, found) for design, found in outcomes.items() for key in shown.radii],
+        "controllers": [_stabilised(outcomes["even"], budget) for budget in BUDGETS],
     }
+
+
+def _line(count: int) -> Tensor:
+    return torch.linspace(-1, 1, count, dtype=torch.float64, device="cpu").unsqueeze(-1)
 
 
 def _system(drift: StateFunction) -> ControlAffineSystem:
     return ControlAffineSystem(drift, lambda x: torch.ones_like(x).unsqueeze(-1), 1, 1, dtype=torch.float64)
 
 
-def _explicit(dynamics: LearnedDynamics) -> StateFunction:
-    controller = SontagController(dynamics, Lyapunov(lyapunov, rate=0.0))
-    return lambda states: controller(states).input
-
-
-def _record(verifier: Verifier, draw: Draw, samples: Samples, learned: list[LearnedDynamics]) -> dict[str, Any]:
-    """Return a draw's certified radii, and those up to which each explicit controller truly stabilises it."""
+def _outcome(verifier: Verifier, prior: DynamicsPrior, draw: Draw, samples: Samples) -> Outcome:
     noise_norm = float((samples.derivatives - draw.system(samples.states, samples.inputs)).norm())
-    methods = {
-        "fixed": learned,
-        "rkhs": [replace(dynamics, bound=RKHSBound(draw.norm, noise_norm)) for dynamics in learned],
-        "agnostic": [replace(dynamics, sigma="agnostic") for dynamics in learned],
+    changes: dict[str, dict[str, Any]] = {
+        "aware": {},
+        "agnostic": {"sigma": "agnostic"},
+        "proved": {"bound": RKHSBound(draw.norm, noise_norm)},
     }
-    return {
-        "true_radius": true_radius(draw.system, policy),
-        "radii": {
-            name: [verifier.certify(dynamics, progress=False).outer_level ** 0.5 for dynamics in each]
-            for name, each in methods.items()
-        },
-        "controlled_radii": {
-            name: [true_radius(draw.system, _explicit(dynamics), SAFE_RADIUS) for dynamics in methods[method]]
-            for name, method in (("aware", "fixed"), ("agnostic", "agnostic"))
-        },
-    }
+    solves = {budget: prior.condition(samples, max_iterations=budget, policy=CG()) for budget in BUDGETS}
+    learned = {(name, budget): replace(solves[budget], **changes[name]) for name in changes for budget in BUDGETS}
+    radii = {key: verifier.certify(dynamics, progress=False).outer_level ** 0.5 for key, dynamics in learned.items()}
+    return Outcome(draw, samples, learned, radii)
 
 
-def _share(records: list[dict[str, Any]], method: str, index: int) -> dict[str, Any]:
-    shares = [record["radii"][method][index] / record["true_radius"] for record in records]
+def _controllers(outcome: Outcome, budget: int) -> list[StateFunction]:
+    """Return the aware and the agnostic explicit controller."""
+
+    def law(method: str) -> StateFunction:
+        controller = SontagController(outcome.learned[method, budget], Lyapunov(lyapunov, rate=0.0))
+        return lambda states: controller(states).input
+
+    return [law("aware"), law("agnostic")]
+
+
+def _share(design: str, key: Key, outcomes: list[Outcome]) -> dict[str, Any]:
+    shares = [outcome.radii[key] / outcome.draw.radius for outcome in outcomes]
+    method, budget = key
     return {
-        "iterations": BUDGETS[index],
-        "aware": method != "agnostic",
-        "bound": "rkhs" if method == "rkhs" else "fixed",
+        "data": design,
+        "method": method,
+        "bound": outcomes[0].learned[key].bound_kind,
+        "iterations": budget,
         "median": statistics.median(shares),
         "mean": statistics.mean(shares),
         "too_large": sum(share > 1 for share in shares),
-        "paper": PAPER_SHARES.get(BUDGETS[index]) if method == "fixed" else None,
+        "paper": PAPER_SHARES.get(budget) if method == "aware" else None,
     }
 
 
-def _controllers(records: list[dict[str, Any]], index: int) -> dict[str, int]:
-    """Return how many draws each controller stabilises on the whole domain."""
-    names = records[0]["controlled_radii"]
-    stable = {name: sum(record["controlled_radii"][name][index] == 1 for record in records) for name in names}
-    return {"iterations": BUDGETS[index], **stable}
+def _stabilised(outcomes: list[Outcome], budget: int) -> dict[str, int]:
+    """Return in how many draws each controller makes the true V fall everywhere outside the safe set."""
+    radii = [
+        [true_radius(each.draw.system, law, SAFE_RADIUS) for law in _controllers(each, budget)] for each in outcomes
+    ]
+    aware, agnostic = (column.count(1.0) for column in zip(*radii, strict=True))
+    return {"iterations": budget, "aware": aware, "agnostic": agnostic}
