@@ -1,6 +1,7 @@
 """The table reader: CSV as programs, people and spreadsheets write it."""
 
 import csv
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import islice
@@ -19,6 +20,7 @@ from compaware_flight.state import Array
 TABLE_LIMIT = 1000 * MEGABYTE
 
 _CHUNK_ROWS = 4096
+_COMMENT = re.compile(r"#(?![A-Z/0]+[!?]$|N/A$)")  # a spreadsheet's error values begin with # too
 
 
 @dataclass(frozen=True)
@@ -141,7 +143,7 @@ class _Body:
             raise InputError(f"{self._path}, line {self._source.number}: {error}; is a quote left open?") from error
 
     def _is_data(self, row: list[str]) -> bool:
-        if not any(map(str.strip, row)) or row[0].startswith("#") or row == self._header.cells:
+        if not any(map(str.strip, row)) or _COMMENT.match(row[0]) or row == self._header.cells:
             return False
         if self._source.unfinished and not self._is_whole(row):
             self.notes.append(f"The file ends in the middle of line {self._source.number}; that row was left out.")
@@ -149,7 +151,7 @@ class _Body:
         if len(row) < self._width or any(map(str.strip, row[self._width :])):
             hint = "; decimal commas need another separator" if len(row) > self._width else ""
             raise InputError(
-                f"{self._path}, line {self._source.number}: {len(row)} cells under a header of {self._width}"
+                f"{self._path}, line {self._source.number}: the header has {self._width} cells, this row {len(row)}"
                 + (hint if self._header.separator == "," else "")
             )
         return True

@@ -44,7 +44,10 @@ _Loader.add_constructor(_TAG + "int", lambda _, node: int(node.value))
 
 def read_yaml(path: Path) -> Any:
     """Return the plain values of a YAML file of at most 1 MB."""
-    return parse_yaml(read_text(path), str(path))
+    text = read_text(path)
+    if not text.strip():
+        raise InputError(f"{path} is empty")
+    return parse_yaml(text, str(path))
 
 
 def parse_yaml(text: str, origin: str) -> Any:

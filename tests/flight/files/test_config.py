@@ -82,6 +82,7 @@ def test_other_spellings_give_the_same_config(load, content):
         ("learner:\n  noise: 0,5", "decimal point"),
         ("learner:\n\tnoise: 1", "line 2.*not tabs"),
         ("faults: [{kind: delay}]", "faults.0.seconds: is missing"),
+        ("\n", "is empty"),
         ("- 1", "key: value"),
         ("format_version: 2", "newer"),
         ("name: café".encode("cp1252"), "UTF-8"),
@@ -106,7 +107,7 @@ def test_overrides_change_only_their_keys(load):
 
 def test_a_path_is_relative_to_where_it_was_written(load, tmp_path):
     assert load("learner: {checkpoint: a.npz}").learner.checkpoint == tmp_path / "a.npz"
-    assert load("", "learner.checkpoint=a.npz").learner.checkpoint == Path.cwd() / "a.npz"
+    assert load("# all defaults", "learner.checkpoint=a.npz").learner.checkpoint == Path.cwd() / "a.npz"
 
 
 @pytest.mark.parametrize("name", ["plain", "1e3", "null", "TRUE", "a: b", "é"])
