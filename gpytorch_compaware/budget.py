@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Literal
 
-DEFAULT_ITERATIONS = 1024
+DEFAULT_ITERATIONS = 1536
 """The budget when none is given. Up to this many observations it is enough for the exact GP."""
 
 DEFAULT_MEMORY = 2**30

@@ -13,7 +13,7 @@ from gpytorch_compaware.checks import require_finite
 from gpytorch_compaware.devices import Deadline
 from gpytorch_compaware.operators import Covariance, stored, stored_if_small
 from gpytorch_compaware.policies import Mixed, PivotedCholesky, Policy
-from gpytorch_compaware.subspace import Actions, Subspace
+from gpytorch_compaware.subspace import Actions, AnyBelief, FactoredBelief, Subspace
 from gpytorch_compaware.subspace.direct import finished
 
 _TIMED_BLOCK = 64
@@ -35,7 +35,7 @@ class Solver:
         memory_budget: A LinearOperator is swapped for the dense matrix if that takes at most this many bytes.
 
     Attributes:
-        belief: The work so far. It carries no gradients.
+        progress: The work so far, in whichever form predicts faster. It carries no gradients.
 
     Example:
         >>> solver = Solver(covariance, y, CG())
@@ -68,7 +68,12 @@ class Solver:
         self._blocks: Iterator[Actions] = iter(())
         self._pending: Actions | None = None
         self._final: Report | None = None
-        self.belief = Belief.from_root(targets.new_zeros(targets.shape[-1], 0), targets)
+        self.progress: AnyBelief = Belief.from_root(targets.new_zeros(targets.shape[-1], 0), targets)
+
+    @property
+    def belief(self) -> Belief:
+        """The work so far."""
+        return self.progress.plain() if isinstance(self.progress, FactoredBelief) else self.progress
 
     @torch.no_grad()
     def run(
@@ -99,15 +104,14 @@ class Solver:
         if reason == "max_iterations" and limit >= n:  # some actions may have been wasted
             return self._finish()
         if subspace.size > before:
-            self.belief = subspace.belief()
+            self.progress = subspace.belief()
         return Report(subspace.size, self._relative(subspace.residual), reason)
 
     def _default_limit(self, time_budget: float | None) -> int:
-        """With only a deadline, memory is the other limit: each action takes a column of the root and its image."""
-        if time_budget is None:
-            return DEFAULT_ITERATIONS
-        column = max(1, 2 * self._targets.numel() * self._targets.element_size())
-        return max(DEFAULT_ITERATIONS, int(min(self._memory_budget / column, self._targets.shape[-1])))
+        """Each action keeps its image, a vector of length n, so memory limits their number too."""
+        n = self._targets.shape[-1]
+        fitting = max(self._memory_budget, DEFAULT_MEMORY) / max(1, n * self._targets.element_size())
+        return int(min(fitting, DEFAULT_ITERATIONS if time_budget is None else max(n, 1)))
 
     def _start(self) -> Subspace:
         if self._subspace is None:
@@ -153,8 +157,8 @@ class Solver:
 
     def _finish(self) -> Report:
         covariance = stored(self._covariance)
-        self.belief = finished(covariance, self._targets, self._observed)
-        residual = self._targets - (self.belief.weights.unsqueeze(-2) @ covariance).squeeze(-2)
+        self.progress = finished(covariance, self._targets, self._observed)
+        residual = self._targets - (self.progress.weights.unsqueeze(-2) @ covariance).squeeze(-2)
         if self._observed is not None:
             residual = residual * self._observed
         self._subspace, self._blocks, self._pending = None, iter(()), None

@@ -60,13 +60,14 @@ class ComputationAwareELBO(ExactMarginalLogLikelihood):
 
     def _actions(self, data: Observations) -> Actions:
         model, observed = self.model, data.observed()
+        covariance = data.covariance().detach()  # a copy, since operators cache what is computed without gradients
         if isinstance(model.policy, BlockSparse):
             with torch.no_grad():
-                subspace = Subspace(data.covariance(), data.targets(), observed)
+                subspace = Subspace(covariance, data.targets(), observed)
             actions = next(model.policy.actions(subspace))
             return actions if observed is None else actions.masked(observed)
         solver = Solver(
-            data.covariance(),
+            covariance,
             data.targets(),
             model.policy,
             observed=observed,
@@ -103,7 +104,7 @@ def _bound(data: Observations, actions: Actions) -> Tensor:
 
 
 def _expected_misfit(data: Observations, prior: Covariance, error: Tensor, explained: Tensor) -> Tensor:
-    """Return −2 E_q[log N(y | f, Λ)], where q's mean is off by `error` and its covariance is K − explainedᵀexplained."""
+    """Return −2 E_q[log N(y | f, Λ)], where q has mean y − error and covariance K − explainedᵀexplained."""
     observed = data.observed()
     counts = torch.ones_like(error) if observed is None else observed.to(error.dtype).expand_as(error)
     if isinstance(data.noise, DiagLinearOperator):

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 import torch
 from gpytorch.models import ExactGP
+from torch import Tensor
 
 from gpytorch_compaware.models.mixin import ComputationAwareMixin
 from gpytorch_compaware.policies import Policy
@@ -26,17 +27,23 @@ def make_computation_aware(
         time_budget: The most seconds for one solve.
         policy: Chooses the actions. Each GP gets its own copy.
     """
-    gps = list(_outermost_gps(model)) if isinstance(model, torch.nn.Module) else []
-    if not gps:
+    if not isinstance(model, torch.nn.Module) or not list(_outermost_gps(model)):
         raise TypeError(f"model must be or hold a gpytorch.models.ExactGP, got {type(model).__name__}.")
-    # The data are shared, since a tensor that is part of a graph cannot be deep-copied.
-    data = {id(tensor): tensor for gp in gps for tensor in (*(gp.train_inputs or ()), gp.train_targets)}
-    converted = copy.deepcopy(model, data)
+    converted = copy.deepcopy(model, {id(tensor): tensor.detach().clone() for tensor in _computed_tensors(model)})
     for gp in _outermost_gps(converted):
         if not isinstance(gp, ComputationAwareMixin):
             gp.__class__ = _aware_class(type(gp))
         gp.max_iterations, gp.time_budget, gp.policy = max_iterations, time_budget, copy.deepcopy(policy)
     return converted
+
+
+def _computed_tensors(model: torch.nn.Module) -> Iterator[Tensor]:
+    """Yield the attributes that are part of a graph, which `deepcopy` refuses."""
+    for module in model.modules():
+        for value in (*vars(module).values(), *module.buffers(recurse=False)):
+            for item in value if isinstance(value, list | tuple) else (value,):
+                if isinstance(item, Tensor) and not item.is_leaf:
+                    yield item
 
 
 def _outermost_gps(module: torch.nn.Module) -> Iterator[ExactGP]:

@@ -1,6 +1,6 @@
 """The blocks of a prior's covariance, each in the cheapest form that gives the same numbers."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import torch
@@ -68,9 +68,33 @@ def prediction_blocks(joint: MultivariateNormal, num_train: int) -> tuple[Covari
         return own, cross
     kernel = evaluator.bind(x)
     if kernel.plain is None:
-        return kernel.matrix(test, test), kernel.matrix(test, train)
+        own = kernel.matrix(test, test)
+        if own.dtype != torch.float64 and num_test > 1 and _built_in(covariance.kernel):
+            # One distant test point spoils GPyTorch's float32 distances among the others, but not their variances.
+            own = own.diagonal_scatter(kernel.diagonal(test).expand(own.shape[:-1]), 0, -2, -1)
+        return own, kernel.matrix(test, train)
     both = kernel.matrix(test, x)
     return both[..., num_train:], both[..., :num_train]
+
+
+def has_moving_grid(prior: MultivariateNormal) -> bool:
+    """Return whether the kernel fits a new grid to the inputs of each call, so that all blocks must come from one."""
+    covariance = prior.lazy_covariance_matrix
+    return isinstance(covariance, LazyEvaluatedKernelTensor) and any(
+        isinstance(part, kernels.GridInterpolationKernel) and part.grid_is_dynamic for part in _parts(covariance.kernel)
+    )
+
+
+def leading_points(prior: MultivariateNormal, count: int) -> MultivariateNormal:
+    """Return the marginal of the first points."""
+    tasks = prior.event_shape[1:]
+    size = count * tasks.numel()
+    return type(prior)(prior.mean.narrow(-1 - len(tasks), 0, count), prior.lazy_covariance_matrix[..., :size, :size])
+
+
+def _built_in(kernel: kernels.Kernel) -> bool:
+    """A user's kernel need not support `diag`, since GPyTorch does not ask for it at a few test points."""
+    return all(type(part).__module__.startswith("gpytorch.") for part in _parts(kernel))
 
 
 def _tileable(covariance: LinearOperator) -> bool:
@@ -79,15 +103,18 @@ def _tileable(covariance: LinearOperator) -> bool:
         isinstance(covariance, LazyEvaluatedKernelTensor)
         and not covariance.last_dim_is_batch
         and (covariance.x1 is covariance.x2 or torch.equal(covariance.x1, covariance.x2))
-        and not _structured(covariance.kernel)
+        and not any(map(_structured, _parts(covariance.kernel)))
     )
 
 
-def _structured(module: torch.nn.Module) -> bool:
-    if not isinstance(module, kernels.Kernel | torch.nn.ModuleList):
-        return False
-    if isinstance(module, kernels.Kernel) and (
-        isinstance(module, kernels.GridKernel) or type(module).prediction_strategy not in _NO_STRUCTURE
-    ):
-        return True
-    return any(map(_structured, module.children()))
+def _structured(kernel: kernels.Kernel) -> bool:
+    return isinstance(kernel, kernels.GridKernel) or type(kernel).prediction_strategy not in _NO_STRUCTURE
+
+
+def _parts(module: torch.nn.Module | None) -> Iterator[kernels.Kernel]:
+    """Yield a kernel and those that it is composed of."""
+    if isinstance(module, kernels.Kernel):
+        yield module
+    if isinstance(module, kernels.Kernel | torch.nn.ModuleList):
+        for child in module._modules.values():
+            yield from _parts(child)

@@ -15,7 +15,7 @@ _PIECE = 512
 
 
 def prior_at(model: ExactGP, inputs: Sequence[Tensor], options: dict[str, Any], most: float) -> MultivariateNormal:
-    """Return the prior. A `forward` that computes its covariance at once sees pieces if there are over `most` points."""
+    """Return the prior. Above `most` points, a `forward` that computes its covariance at once is given pieces."""
     if inputs[0].shape[-2] > max(most, 2 * _PIECE):
         sample = _forward(model, [tensor[..., :2, :] for tensor in inputs], options)
         if not isinstance(sample.lazy_covariance_matrix, LazyEvaluatedKernelTensor):

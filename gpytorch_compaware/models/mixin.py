@@ -11,17 +11,18 @@ from gpytorch.distributions import MultivariateNormal
 from gpytorch.models import ExactGP
 from torch import Tensor
 
-from gpytorch_compaware.belief import Belief
 from gpytorch_compaware.budget import DEFAULT_MEMORY, Report, require_budget
-from gpytorch_compaware.models.covariances import joined_inputs, prediction_blocks
+from gpytorch_compaware.models.covariances import has_moving_grid, joined_inputs, leading_points, prediction_blocks
 from gpytorch_compaware.models.forward import prior_at
 from gpytorch_compaware.models.snapshot import Snapshot
 from gpytorch_compaware.models.strategy import ComputationAwareStrategy, Plan
 from gpytorch_compaware.policies import Policy
 from gpytorch_compaware.solver import require_policy
+from gpytorch_compaware.subspace import AnyBelief
 from gpytorch_compaware.uncertainty import Uncertainty, require_splittable
 
 _HOOKS = ("_get_train_prior_distribution", "_get_test_prior_mean_and_covariances")
+_OWN_POSTERIOR = ("HigherOrderGP", "KroneckerMultiTaskGP", "LatentKroneckerGP")
 
 
 class ComputationAwareMixin(ExactGP):
@@ -45,9 +46,16 @@ class ComputationAwareMixin(ExactGP):
     time_budget: float | None = None
     memory_budget: float = DEFAULT_MEMORY
     prediction_strategy: Any
+    _class_policy: Policy | None = None
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
+        if "policy" in vars(cls):  # left there, it would hide the policy of an instance, which is a submodule
+            cls._class_policy = vars(cls)["policy"]
+            delattr(cls, "policy")
+        for base in cls.__mro__:
+            if base.__module__.startswith("botorch.") and base.__name__ in _OWN_POSTERIOR:
+                raise TypeError(f"{base.__name__} computes its own posterior, which no budget would reach.")
         later = cls.__mro__[cls.__mro__.index(ComputationAwareMixin) + 1 : cls.__mro__.index(ExactGP)]
         for base in later:
             if vars(base).keys() & set(_HOOKS):
@@ -56,7 +64,7 @@ class ComputationAwareMixin(ExactGP):
     @property
     def policy(self) -> Policy | None:
         """The rule that chooses the actions."""
-        return self._modules.get("policy")
+        return self._modules.get("policy", self._class_policy)
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name == "policy":
@@ -89,8 +97,7 @@ class ComputationAwareMixin(ExactGP):
         self._require_eval("solve")
         if not self._has_data():
             raise RuntimeError("There is nothing to solve: the model has no training data.")
-        strategy = self._solved_strategy(kwargs, time_budget)
-        return strategy.solution().report
+        return self._solved_strategy(kwargs, time_budget).report()
 
     def uncertainty(self, *args: Tensor, **kwargs: Any) -> Uncertainty:
         """Split the variance of `model(*args, **kwargs)` into its mathematical and computational parts.
@@ -112,11 +119,10 @@ class ComputationAwareMixin(ExactGP):
         """Return a model with more data, which keeps the work done and adds one action for each new observation."""
         if self.prediction_strategy is not None:
             self._solved_strategy({name: value for name, value in kwargs.items() if name != "noise"})
+        inputs = list(inputs) if isinstance(inputs, tuple) else inputs
         state = self.prediction_strategy, self.train_inputs, self.train_targets, self.likelihood
         try:
-            fantasy = super().get_fantasy_model(
-                list(inputs) if isinstance(inputs, tuple) else inputs, targets, **kwargs
-            )
+            fantasy = super().get_fantasy_model(inputs, targets, **kwargs)
         finally:
             self.prediction_strategy, self.train_inputs, self.train_targets, self.likelihood = state
         fantasy.prediction_strategy.likelihood = fantasy.likelihood
@@ -126,7 +132,8 @@ class ComputationAwareMixin(ExactGP):
 
     def cross_covariance(self, points: Sequence[Tensor], **kwargs: Any) -> Tensor:
         """Return the `... × m × n` prior covariance with the data of m points, given as one tensor for each input."""
-        return self._joint_prior(self.train_inputs, points, kwargs)[2].to_dense()
+        joint = self._joint_prior(self.train_inputs, points, kwargs)
+        return prediction_blocks(joint, self.train_inputs[0].shape[-2] * joint.event_shape[1:].numel())[1].to_dense()
 
     def _get_train_prior_distribution(self, train_inputs: Sequence[Tensor], **kwargs: Any) -> MultivariateNormal:
         return prior_at(self, train_inputs, kwargs, self._most_stored_points())
@@ -136,29 +143,35 @@ class ComputationAwareMixin(ExactGP):
     ) -> tuple[Any, ...]:
         if not isinstance(self.prediction_strategy, ComputationAwareStrategy):  # `ExactGP.__call__` was used by name
             self._solved_strategy(kwargs)
-        return self._joint_prior(train_inputs, test_inputs, kwargs)
+        joint, points = self._joint_prior(train_inputs, test_inputs, kwargs), train_inputs[0].shape[-2]
+        if has_moving_grid(joint):
+            joint = type(joint)(joint.mean, joint.lazy_covariance_matrix.evaluate_kernel())
+            if self._is_stale():
+                self._solve_on_moved_grid(leading_points(joint, points))
+        strategy = self.prediction_strategy
+        own, cross = prediction_blocks(joint, strategy.num_train)
+        test_shape = torch.Size([joint.event_shape[0] - points, *joint.event_shape[1:]])
+        batch_shape = strategy.batch_shape_with(joint.batch_shape)
+        return joint.loc[..., strategy.num_train :], own, cross, batch_shape, test_shape, type(joint)
 
     def _joint_prior(
         self, train_inputs: Sequence[Tensor], test_inputs: Sequence[Tensor], kwargs: dict[str, Any]
-    ) -> tuple[Any, ...]:
-        points = train_inputs[0].shape[-2]
-        most = min(2 * points, self._most_stored_points())
-        joint = prior_at(self, joined_inputs(train_inputs, test_inputs), kwargs, most)
-        tasks = joint.event_shape[1:]
-        num_train = points * tasks.numel()
-        own, cross = prediction_blocks(joint, num_train)
-        batch = joint.batch_shape
-        if isinstance(self.prediction_strategy, ComputationAwareStrategy):
-            batch = self.prediction_strategy.batch_shape_with(batch)
-        test_shape = torch.Size([joint.event_shape[0] - points, *tasks])
-        return joint.loc[..., num_train:], own, cross, batch, test_shape, type(joint)
+    ) -> MultivariateNormal:
+        most = min(2 * train_inputs[0].shape[-2], self._most_stored_points())
+        return prior_at(self, joined_inputs(train_inputs, test_inputs), kwargs, most)
+
+    def _solve_on_moved_grid(self, prior: MultivariateNormal) -> None:
+        """Solve for this prediction only. The old snapshot stays, so the next one starts again."""
+        old = self.prediction_strategy
+        with torch.no_grad():
+            new = ComputationAwareStrategy(self.train_inputs, prior, self.train_targets, self.likelihood)
+        new.plan, new.snapshot = old.plan, old.snapshot
+        self.prediction_strategy = new
 
     def _current_strategy(self, kwargs: dict[str, Any]) -> ComputationAwareStrategy:
         """Return the strategy, made anew if the data or the hyperparameters are no longer those it was solved for."""
         strategy = self.prediction_strategy
-        if not isinstance(strategy, ComputationAwareStrategy) or not (
-            torch.jit.is_tracing() or (strategy.snapshot is not None and strategy.snapshot.matches(self))
-        ):
+        if not isinstance(strategy, ComputationAwareStrategy) or self._is_stale():
             self.prediction_strategy = None
             with torch.no_grad():
                 prior = self._get_train_prior_distribution(list(self.train_inputs), **kwargs)
@@ -168,6 +181,9 @@ class ComputationAwareMixin(ExactGP):
         strategy.plan = self._plan()
         return strategy
 
+    def _is_stale(self) -> bool:
+        return not torch.jit.is_tracing() and not self.prediction_strategy.snapshot.matches(self)
+
     def _solved_strategy(self, kwargs: dict[str, Any], seconds: float | None = None) -> ComputationAwareStrategy:
         strategy = self._current_strategy(kwargs)
         if not strategy.is_solved() or (seconds is not None and strategy.solution().report.reason == "time_budget"):
@@ -176,7 +192,7 @@ class ComputationAwareMixin(ExactGP):
             strategy.snapshot = Snapshot(self)  # some kernels and policies fill their buffers at first use
         return strategy
 
-    def _predict_from(self, belief: Belief, args: Sequence[Tensor], kwargs: dict[str, Any]) -> Any:
+    def _predict_from(self, belief: AnyBelief, args: Sequence[Tensor], kwargs: dict[str, Any]) -> Any:
         strategy = self.prediction_strategy
         self.prediction_strategy = strategy.believing(belief)
         try:
@@ -199,5 +215,5 @@ class ComputationAwareMixin(ExactGP):
 
 
 def _call_weakly(method: Any, *args: Any, **kwargs: Any) -> Any:
-    """The solver must not keep its model alive, or a discarded model would hold its kernel matrix until a collection."""
+    """The solver must not keep its model alive, or a discarded model would go on holding its kernel matrix."""
     return method()(*args, **kwargs)

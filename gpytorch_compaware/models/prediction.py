@@ -1,5 +1,8 @@
 """From a belief and the prior at some test points to the posterior there."""
 
+from collections.abc import Callable
+from functools import partial
+
 import torch
 from gpytorch import settings
 from linear_operator import to_linear_operator
@@ -11,16 +14,16 @@ from linear_operator.operators import (
     ZeroLinearOperator,
 )
 from torch import Tensor
+from torch.utils.checkpoint import checkpoint
 
-from gpytorch_compaware.belief import Belief
-from gpytorch_compaware.operators import Covariance, TiledKernelOperator
-from gpytorch_compaware.subspace.direct import broadcast_matmul
+from gpytorch_compaware.operators import Covariance, TiledKernelOperator, broadcast_matmul
+from gpytorch_compaware.subspace import AnyBelief, FactoredBelief
 
-_GRAPH_ENTRIES = 2**24
-"""Up to this size a test-train covariance stays in the autograd graph, which second derivatives need."""
+_STRIP_ENTRIES = 2**22
+_STRIP_ROWS = 64
 
 
-def predict(belief: Belief, mean: Tensor, own: Covariance, cross: Covariance) -> tuple[Tensor, LinearOperator]:
+def predict(belief: AnyBelief, mean: Tensor, own: Covariance, cross: Covariance) -> tuple[Tensor, LinearOperator]:
     """Return the `... × m` posterior mean and the combined covariance, which stays lazy for many test points.
 
     Args:
@@ -29,29 +32,37 @@ def predict(belief: Belief, mean: Tensor, own: Covariance, cross: Covariance) ->
         own: `... × m × m`, their prior covariance.
         cross: `... × m × n`, their prior covariance with the observations.
     """
-    eager = own.shape[-1] <= settings.max_eager_kernel_size.value()
-    if eager and not isinstance(cross, TiledKernelOperator):
-        cross = cross.to_dense()
-    mean = mean + _times(cross, belief.weights.unsqueeze(-1)).squeeze(-1)
+    shift, projection = _by_strips(partial(_effects, belief, settings.skip_posterior_variances.off()), cross)
+    mean = mean + shift.squeeze(-1)
+    shape = (*mean.shape, mean.shape[-1])
     if settings.skip_posterior_variances.on():
-        return mean, ZeroLinearOperator(*mean.shape, mean.shape[-1], dtype=mean.dtype, device=mean.device)
-    projection = _times(cross, belief.root)
-    covariance: LinearOperator
-    if eager:
-        covariance = DenseLinearOperator(own.to_dense() - projection @ projection.mT)
-    else:
-        covariance = SumLinearOperator(to_linear_operator(own), MatmulLinearOperator(projection, -projection.mT))
-    if covariance.batch_shape != mean.shape[:-1]:
-        covariance = covariance.expand(*mean.shape, mean.shape[-1])
-    return mean, covariance
+        return mean, ZeroLinearOperator(*shape, dtype=mean.dtype, device=mean.device)
+    if own.shape[-1] <= settings.max_eager_kernel_size.value():
+        return mean, DenseLinearOperator((own.to_dense() - projection @ projection.mT).expand(shape))
+    covariance = SumLinearOperator(to_linear_operator(own), MatmulLinearOperator(projection, -projection.mT))
+    return mean, covariance if covariance.shape == shape else covariance.expand(shape)
 
 
-def _times(cross: Covariance, rhs: Tensor) -> Tensor:
-    if isinstance(cross, Tensor):
-        return broadcast_matmul(cross, rhs)
-    if rhs.shape[-2:].numel() == 0:
-        batch = torch.broadcast_shapes(cross.shape[:-2], rhs.shape[:-2])
-        return rhs.new_zeros(*batch, cross.shape[-2], rhs.shape[-1])
-    if isinstance(cross, TiledKernelOperator) and cross.shape.numel() <= _GRAPH_ENTRIES:
-        return cross._matmul(rhs)
-    return cross @ rhs
+def _effects(belief: AnyBelief, with_variance: bool, cross: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the `... × m × 1` shift of the mean and the `... × m × i` projection, which is empty if not wanted."""
+    shift = broadcast_matmul(cross, belief.weights.unsqueeze(-1))
+    if not with_variance:
+        return shift, shift[..., :0]
+    return shift, belief.project(cross) if isinstance(belief, FactoredBelief) else broadcast_matmul(cross, belief.root)
+
+
+def _by_strips(function: Callable[[Tensor], tuple[Tensor, Tensor]], cross: Covariance) -> tuple[Tensor, Tensor]:
+    """Apply a function to the rows of a matrix. A large one is held a few rows at a time, in the backward pass too."""
+    m = cross.shape[-2]
+    step = max(_STRIP_ROWS, _STRIP_ENTRIES * m // max(cross.shape.numel(), 1))
+    if isinstance(cross, Tensor) or m <= step:
+        return function(cross.to_dense())
+
+    def strip(index: Tensor) -> tuple[Tensor, Tensor]:
+        return function(
+            cross.rows(index) if isinstance(cross, TiledKernelOperator) else cross[..., index, :].to_dense()
+        )
+
+    run = partial(checkpoint, strip, use_reentrant=False) if torch.is_grad_enabled() else strip
+    shifts, projections = zip(*map(run, torch.arange(m, device=cross.device).split(step)), strict=True)
+    return torch.cat(shifts, -2), torch.cat(projections, -2)

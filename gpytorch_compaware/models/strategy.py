@@ -1,6 +1,7 @@
 """The prediction strategy: what an ExactGP keeps between predictions."""
 
 import copy
+import math
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -20,8 +21,8 @@ from gpytorch_compaware.models.prediction import predict
 from gpytorch_compaware.models.snapshot import Snapshot
 from gpytorch_compaware.operators import Covariance, stored
 from gpytorch_compaware.policies import Policy
-from gpytorch_compaware.solver import Solver
-from gpytorch_compaware.subspace import direct
+from gpytorch_compaware.solver import Solver, relative_residual
+from gpytorch_compaware.subspace import AnyBelief, direct
 
 
 @dataclass(frozen=True)
@@ -39,7 +40,7 @@ class Solution:
     """A belief, the plan that led to it, and the solver that can take it further, if there still is one."""
 
     plan: Plan
-    belief: Belief
+    belief: AnyBelief
     report: Report
     solver: Solver | None = None
 
@@ -59,7 +60,7 @@ class ComputationAwareStrategy:
     """
 
     plan: Plan
-    snapshot: Snapshot | None = None
+    snapshot: Snapshot
 
     def __init__(
         self,
@@ -120,13 +121,24 @@ class ComputationAwareStrategy:
                 covariance, finite, plan.policy, observed=observed, cross=cross, memory_budget=plan.memory_budget
             )
         report = solver.run(plan.max_iterations, time_budget)
-        belief = solver.belief
+        belief = solver.progress
         if not targets.isfinite().all():  # the policy "ignore" lets NaN spread to the mean
             belief = replace(belief, weights=belief.weights + 0 * targets.sum(-1, keepdim=True))
         return self._keep(Solution(plan, belief, report, solver))
 
     @torch.no_grad()
-    def exact_belief(self) -> Belief:
+    def report(self) -> Report:
+        """Return how the solve ended. A fantasy's residual takes a product with K̂, so it waits until now."""
+        solution, data = self.solution(), self.observations
+        if not math.isnan(solution.report.residual):
+            return solution.report
+        targets, observed = data.targets(), data.observed()
+        residual = targets - (data.covariance() @ solution.belief.weights.unsqueeze(-1)).squeeze(-1)
+        residual = residual if observed is None else residual * observed
+        return replace(solution.report, residual=relative_residual(residual, targets))
+
+    @torch.no_grad()
+    def exact_belief(self) -> AnyBelief:
         """Return the belief that unlimited computation would reach."""
         solution, data = self.solution(), self.observations
         if solution.report.actions >= self.num_train and solution.report.reason == "converged":
@@ -140,7 +152,7 @@ class ComputationAwareStrategy:
         data = Observations.of(prior, self.train_labels, self.likelihood, self.train_inputs)
         return direct.attached(self.covar_cache, data.covariance(), data.targets())
 
-    def believing(self, belief: Belief) -> "ComputationAwareStrategy":
+    def believing(self, belief: AnyBelief) -> "ComputationAwareStrategy":
         """Return a passing copy that predicts from another belief."""
         other = copy.copy(self)
         other._memoize_cache = {_nan_policy(): replace(self.solution(), belief=belief)}
@@ -167,7 +179,7 @@ class ComputationAwareStrategy:
             grown = type(self)(full_inputs, full_output, full_targets, likelihood)
             data, grown.plan = grown.observations, self.plan
             belief = direct.grown(solution.belief.root, data.covariance(), data.targets(), data.observed())
-        report = replace(solution.report, actions=belief.root.shape[-1])
+        report = replace(solution.report, actions=belief.root.shape[-1], residual=math.nan)  # see `report`
         grown._keep(Solution(self.plan, belief, report))
         return grown
 

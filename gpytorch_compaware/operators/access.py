@@ -47,6 +47,11 @@ def stored_if_small(covariance: Covariance, memory_budget: float) -> Covariance:
     return stored(covariance) if size <= memory_budget else covariance
 
 
+def broadcast_matmul(left: Tensor, right: Tensor) -> Tensor:
+    """Return `left @ right` without the copy of one side for each batch member of the other that `@` would make."""
+    return left @ right if right.ndim == 2 else torch.einsum("...ij,...jk->...ik", left, right)
+
+
 def _widened(matrix: Tensor, batch_shape: torch.Size) -> Tensor:
     """Return a freshly computed matrix in a form that may be written to, with the whole batch shape."""
     matrix = matrix.expand(*batch_shape, -1, -1)

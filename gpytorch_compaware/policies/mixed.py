@@ -8,7 +8,7 @@ from gpytorch_compaware.policies.krylov import CG
 from gpytorch_compaware.policies.policy import Policy
 from gpytorch_compaware.subspace import Actions, SparseActions, Subspace
 
-_ROUNDS = ((4, 4), (16, 4), (64, 4), (256, 4), (1024, 12))
+_ROUNDS = ((4, 4), (16, 4), (64, 4), (256, 4), (1024, 4), (1536, 6))
 """The number of actions at the end of each round, and how many of the round's are CG steps."""
 
 

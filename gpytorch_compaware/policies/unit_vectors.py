@@ -31,5 +31,11 @@ class PivotedCholesky(Policy):
 
 
 def pivot(subspace: Subspace) -> Tensor:
-    """Return the `... × 1` index of the observation that the actions so far explain least."""
-    return subspace.unexplained().argmax(-1, keepdim=True)
+    """Return the `... × 1` index of the observation that the actions so far explain least.
+
+    Of those that differ only by rounding it is the first, so that the choice does not depend on the device.
+    """
+    unexplained = subspace.unexplained()
+    largest = unexplained.amax(-1, keepdim=True)
+    tied = unexplained >= largest - 1e-5 * largest.abs()
+    return tied.to(torch.uint8).argmax(-1, keepdim=True)

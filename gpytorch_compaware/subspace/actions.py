@@ -1,5 +1,6 @@
 """Blocks of actions. An action is a weighted sum of the n observations, and a block S is an n × b matrix of them."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 
@@ -7,9 +8,9 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from gpytorch_compaware.operators import Covariance, rows
+from gpytorch_compaware.operators import Covariance, broadcast_matmul, rows
 
-_ROWS = 64
+_ROWS = 32
 _ENTRIES = 2**20
 
 
@@ -36,11 +37,17 @@ class DenseActions:
 
     def image(self, covariance: Covariance) -> Tensor:
         """Return SᵀK̂, `... × b × n`."""
-        return self.matrix.mT @ covariance if isinstance(covariance, Tensor) else (covariance @ self.matrix).mT
+        if isinstance(covariance, Tensor):
+            return self.matrix.mT @ covariance.mT  # sums along rows of K̂, which round less than sums down columns
+        return (covariance @ self.matrix).mT
+
+    def write_image(self, covariance: Covariance, out: Tensor) -> None:
+        """Put the image in a tensor of its shape, without gradients."""
+        out.copy_(self.image(covariance))
 
     def apply(self, vectors: Tensor) -> Tensor:
         """Return each action's value on each row of a `... × r × n` matrix, `... × r × b` in float64."""
-        return vectors.double() @ self.matrix.double()
+        return broadcast_matmul(vectors.double(), self.matrix.double())
 
     def add_to(self, total: Tensor, coefficients: Tensor) -> None:
         """Add S times `... × b × r` coefficients to a `... × n × r` total, in place."""
@@ -96,27 +103,25 @@ class SparseActions:
 
     def image(self, covariance: Covariance) -> Tensor:
         """Return SᵀK̂, `... × b × n`. The backward pass too holds only a few rows of K̂ at a time."""
-        size, actions = covariance.shape[-1], self.action.tolist()
-        batch = torch.broadcast_shapes(covariance.shape[:-2], self.values.shape[:-1])
-        step = max(_ROWS, _ENTRIES // (4 * size * batch.numel()))
-        parts = []
-        for start, stop in pairwise([*range(0, len(actions), step), len(actions)]):
-            first = actions[start]
-            parts.append((first, self._part(slice(start, stop), first, actions[stop - 1] - first + 1)))
-        image = self.values.new_zeros(*batch, self.count, size)
-        if torch.is_grad_enabled() and parts:
-            index = [row for first, part in parts for row in range(first, first + len(part))]
-            sums = [checkpoint(part._sum_rows, covariance, use_reentrant=False) for _, part in parts]
-            return image.index_add_(-2, self.action.new_tensor(index), torch.cat(sums, -2))
-        for first, part in parts:
-            image[..., first : first + len(part), :] += part._sum_rows(covariance)
-        return image
+        parts = list(self._pieces(covariance))
+        index = [row for first, part in parts for row in range(first, first + len(part))]
+        sums = torch.cat([checkpoint(part._sum_rows, covariance, use_reentrant=False) for _, part in parts], -2)
+        image = sums.new_zeros(*sums.shape[:-2], self.count, sums.shape[-1])
+        return image.index_add_(-2, self.action.new_tensor(index), sums)
+
+    def write_image(self, covariance: Covariance, out: Tensor) -> None:
+        """Put the image in a tensor of its shape, without gradients."""
+        out.zero_()
+        for first, part in self._pieces(covariance):
+            out[..., first : first + len(part), :] += part._sum_rows(covariance)
 
     def apply(self, vectors: Tensor) -> Tensor:
         """Return each action's value on each row of a `... × r × n` matrix, `... × r × b` in float64."""
-        parts = vectors.split(max(1, _ENTRIES // (4 * vectors.shape[-1])), -2)
-        terms = (part.gather(-1, self.observation.expand(*part.shape[:-1], -1)) for part in parts)
-        return torch.cat([self._sum_by_action(term * self.values.double().unsqueeze(-2)) for term in terms], -2)
+        values, sums = self.values.double().unsqueeze(-2), []
+        for part in vectors.split(max(1, _ENTRIES // (16 * vectors.shape[-1])), -2):
+            terms = part.gather(-1, self.observation.expand(*part.shape[:-1], -1))
+            sums.append(self._sum_by_action(terms * values))
+        return torch.cat(sums, -2)
 
     def add_to(self, total: Tensor, coefficients: Tensor) -> None:
         """Add S times `... × b × r` coefficients to a `... × n × r` total, in place."""
@@ -131,6 +136,14 @@ class SparseActions:
         """Return the `... × b` squared lengths of the actions, given `... × n` weights."""
         return self._sum_by_action(weights[..., self.observation] * self.values.square())
 
+    def _pieces(self, covariance: Covariance) -> Iterator[tuple[int, "SparseActions"]]:
+        """Yield runs of entries whose rows of the covariance fit the cache, each with its first action."""
+        actions = self.action.tolist()
+        step = max(_ROWS, _ENTRIES // (8 * covariance.shape[:-1].numel()))
+        for start, stop in pairwise([*range(0, len(actions), step), len(actions)]):
+            first = actions[start]
+            yield first, self._part(slice(start, stop), first, actions[stop - 1] - first + 1)
+
     def _part(self, entries: slice, first: int, count: int) -> "SparseActions":
         return SparseActions(self.action[entries] - first, self.observation[entries], self.values[..., entries], count)
 
@@ -143,6 +156,15 @@ class SparseActions:
 
 
 Actions = DenseActions | SparseActions
+
+
+def combine(blocks: Sequence[Actions], coefficients: Tensor, like: Tensor) -> Tensor:
+    """Return the blocks, side by side, times `... × i × r` coefficients, with the dtype of a `... × n` tensor."""
+    total = like.new_zeros(*like.shape, coefficients.shape[-1])
+    parts = coefficients.to(total.dtype).split([len(block) for block in blocks], -2)
+    for block, part in zip(blocks, parts, strict=True):
+        block.add_to(total, part)
+    return total
 
 
 def joined(first: Actions, second: Actions) -> list[Actions]:

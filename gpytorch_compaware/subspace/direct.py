@@ -5,7 +5,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from gpytorch_compaware.belief import Belief
-from gpytorch_compaware.operators import Covariance, rows
+from gpytorch_compaware.operators import Covariance, broadcast_matmul, rows
 from gpytorch_compaware.subspace.cholesky import entry_error, inverse_factor, shrinkage
 
 
@@ -39,11 +39,6 @@ def attached(root: Tensor, covariance: Covariance, targets: Tensor) -> Belief:
     identity = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
     factor = torch.linalg.cholesky(gram - gram.detach() + identity)
     return _from_root(torch.linalg.solve_triangular(factor.mT, root, upper=True, left=False), targets)
-
-
-def broadcast_matmul(left: Tensor, right: Tensor) -> Tensor:
-    """Return `left @ right` without the copy of one side for each batch member of the other that `@` would make."""
-    return left @ right if right.ndim == 2 else torch.einsum("...ij,...jk->...ik", left, right)
 
 
 def _from_root(root: Tensor, targets: Tensor) -> Belief:

@@ -12,10 +12,14 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from gpytorch_compaware.belief import Belief
+from gpytorch_compaware.kernels.tiled import large_empty
 from gpytorch_compaware.operators import Covariance
-from gpytorch_compaware.subspace.actions import Actions, DenseActions, joined
-from gpytorch_compaware.subspace.cholesky import entry_error, floored_cholesky, inverse_factor, rounding, shrinkage
+from gpytorch_compaware.subspace.actions import Actions, DenseActions, combine, joined
+from gpytorch_compaware.subspace.cholesky import entry_error, floored_cholesky, inverse_factor, rounding
+from gpytorch_compaware.subspace.factored import FactoredBelief
+
+_LONG_SUM = 8.0
+"""How much more a sum of n terms rounds than one operation."""
 
 _RESOLVED = 4.0
 """An action is of use if what is new in it is this many times its rounding error."""
@@ -60,7 +64,7 @@ class Subspace:
         """Make room for this many actions in all."""
         if capacity > self._images.shape[-2]:
             *batch, n = self.targets.shape
-            images = self._images.new_empty(*batch, capacity, n)
+            images = large_empty(self._images, *batch, capacity, n)
             factor = self._factor.new_zeros(*batch, capacity, capacity)
             images[..., : self.size, :] = self._images[..., : self.size, :]
             factor[..., : self.size, : self.size] = self._factor[..., : self.size, : self.size]
@@ -75,13 +79,17 @@ class Subspace:
             actions = actions.masked(self.observed)
         if isinstance(actions, DenseActions):
             actions = self._conjugate(actions.matrix)
-        image = self._images[..., old:new, :].copy_(actions.image(self.covariance))
+        image = self._images[..., old:new, :]
+        actions.write_image(self.covariance, image)
         blocks = [*self._blocks[:-1], *joined(self._blocks[-1], actions)] if self._blocks else [actions]
-        products = torch.cat([block.apply(image) for block in blocks], -1)
+        if isinstance(actions, DenseActions):
+            products = torch.cat([block.apply(image) for block in blocks], -1)
+        else:  # the same numbers by symmetry, in fewer passes
+            products = actions.apply(self._images[..., :new, :]).mT
 
         overlap, gram = self._forward(products[..., :old]), products[..., old:]
-        magnitude = gram.diagonal(dim1=-2, dim2=-1).abs() + actions.squared_norms(self._entry_error)
-        corner = floored_cholesky(gram - overlap @ overlap.mT, magnitude, dtype)
+        magnitude = _LONG_SUM * gram.diagonal(dim1=-2, dim2=-1).abs() + actions.squared_norms(self._entry_error)
+        corner = floored_cholesky((gram + gram.mT) / 2 - overlap @ overlap.mT, magnitude, dtype)
         self._factor[..., old:new, :new] = torch.cat([overlap, corner], -1)
         self._blocks, self.size = blocks, new
         resolution = corner.diagonal(dim1=-2, dim2=-1).square() / (rounding(dtype) * magnitude)
@@ -95,7 +103,8 @@ class Subspace:
 
     def images(self, start: int = 0) -> Tensor:
         """Return the rows of DᵀK̂ from `start` on, `... × (i − start) × n`."""
-        return self._image_of(self._unit_rows(start))
+        identity = torch.eye(self.size - start, dtype=torch.float64, device=self.targets.device)
+        return self._image_of(pad(identity, (start, 0)))
 
     def unexplained(self) -> Tensor:
         """Return the `... × n` diagonal of K̂ − K̂CK̂: how much of each observation the actions have yet to see."""
@@ -106,13 +115,16 @@ class Subspace:
 
     def exhausted(self) -> bool:
         """Return whether all that is left to see is lost in rounding."""
-        return bool((self.unexplained() <= 4 * _RESOLVED * rounding(self.targets.dtype) * self.diagonal).all())
+        error = rounding(self.targets.dtype) * (_LONG_SUM * self.diagonal + self._entry_error)
+        return bool((self.unexplained() <= _RESOLVED * error).all())
 
-    def belief(self) -> Belief:
+    def belief(self) -> FactoredBelief:
         """Return the belief so far. Later actions do not change it."""
-        root = self._combine(self._backward(self._unit_rows(0) * shrinkage(self.targets.dtype)).mT)
-        weights = self._combine(self._backward(self._coordinates).mT).squeeze(-1)
-        return Belief(root, weights, self._coordinates.square().sum((-2, -1)).to(weights.dtype))
+        weights = self._combine(self._coordinates).squeeze(-1)
+        data_fit = self._coordinates.square().sum((-2, -1)).to(weights.dtype)
+        return FactoredBelief(
+            tuple(self._blocks), self._factor[..., : self.size, : self.size].clone(), weights, data_fit
+        )
 
     def _forward(self, rows: Tensor) -> Tensor:
         """Return rows L⁻ᵀ: products with the actions become products with the root."""
@@ -124,20 +136,12 @@ class Subspace:
         factor = self._factor[..., : self.size, : self.size]
         return torch.linalg.solve_triangular(factor, rows, upper=False, left=False)
 
-    def _unit_rows(self, start: int) -> Tensor:
-        identity = torch.eye(self.size - start, dtype=torch.float64, device=self.targets.device)
-        return pad(identity, (start, 0))
-
     def _image_of(self, rows: Tensor) -> Tensor:
         return self._backward(rows).to(self.targets.dtype) @ self._images[..., : self.size, :]
 
-    def _combine(self, coefficients: Tensor) -> Tensor:
-        """Return S times `... × i × r` coefficients."""
-        total = self.targets.new_zeros(*self.targets.shape, coefficients.shape[-1])
-        parts = coefficients.to(total.dtype).split([len(block) for block in self._blocks], -2)
-        for block, part in zip(self._blocks, parts, strict=True):
-            block.add_to(total, part)
-        return total
+    def _combine(self, rows: Tensor) -> Tensor:
+        """Return D times the transpose of `... × r × i` rows."""
+        return combine(self._blocks, self._backward(rows).mT, self.targets)
 
     def _conjugate(self, matrix: Tensor) -> DenseActions:
         """Return orthonormal actions for the part of a block that is new, and zeros for those that are not."""
@@ -145,7 +149,7 @@ class Subspace:
         negligible = torch.finfo(matrix.dtype).eps ** 0.6
         if self.size:
             overlap = self._forward((matrix.mT @ self._images[..., : self.size, :].mT).double())
-            matrix = _normalised(matrix - self._combine(self._backward(overlap).mT), negligible)
+            matrix = _normalised(matrix - self._combine(overlap), negligible)
         if matrix.shape[-1] > 1:
             precise = matrix.double()
             whiten = inverse_factor(precise.mT @ precise, precise.square().sum(-2), torch.float64)

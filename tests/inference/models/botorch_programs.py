@@ -1,0 +1,113 @@
+"""Run by test_botorch.py."""
+
+import copy
+import pickle
+
+import pytest
+import torch
+from botorch.acquisition import qKnowledgeGradient, qLogNoisyExpectedImprovement
+from botorch.fit import fit_gpytorch_mll
+from botorch.models import KroneckerMultiTaskGP, ModelListGP, MultiTaskGP, SingleTaskGP
+from botorch.models.additive_gp import OrthogonalAdditiveGP
+from botorch.models.transforms import Normalize
+from botorch.optim import optimize_acqf
+from botorch.sampling import SobolQMCNormalSampler
+from gpytorch.mlls import ExactMarginalLogLikelihood
+
+from gpytorch_compaware import ComputationAwareELBO, ComputationAwareMixin, make_computation_aware
+from gpytorch_compaware.policies import BlockSparse
+from tests.inference.oracle import observations, points
+
+
+class Budgeted(SingleTaskGP, ComputationAwareMixin):
+    max_iterations = 10
+
+
+class MixinFirst(ComputationAwareMixin, SingleTaskGP):
+    max_iterations = 10
+
+
+def data(outputs=1, n=20):
+    x, y = observations(n)
+    return x, torch.stack([y, y.cos()], -1)[:, :outputs]
+
+
+def assert_same_posterior(ours, stock, x, **options):
+    ours, stock = ours.posterior(x, **options), stock.posterior(x, **options)
+    torch.testing.assert_close((ours.mean, ours.variance), (stock.mean, stock.variance))
+
+
+@pytest.mark.parametrize("outputs", [1, 2])
+@pytest.mark.parametrize("fixed_noise", [False, True])
+def test_at_full_budget_a_converted_model_is_the_original(outputs, fixed_noise):
+    (x, y), (new_x, new_y), test_x = data(outputs), data(outputs, 3), points(4, 3, 2)
+    stock = SingleTaskGP(x, y, 0.01 + 0 * y if fixed_noise else None, input_transform=Normalize(2))
+    ours = make_computation_aware(stock)
+    assert isinstance(ours, SingleTaskGP) and type(stock) is SingleTaskGP
+    assert_same_posterior(ours, stock, test_x, observation_noise=True)
+    noise = {"noise": 0.01 + 0 * new_y} if fixed_noise else {}
+    assert_same_posterior(*(model.condition_on_observations(new_x, new_y, **noise) for model in (ours, stock)), test_x)
+    sampler = SobolQMCNormalSampler(torch.Size([3]), seed=0)
+    assert_same_posterior(*(model.fantasize(test_x, sampler) for model in (ours, stock)), new_x)
+    assert_same_posterior(ours.subset_output([outputs - 1]), stock.subset_output([outputs - 1]), test_x)
+    for clone in (copy.deepcopy(ours), pickle.loads(pickle.dumps(ours))):
+        assert isinstance(clone, ComputationAwareMixin)
+        assert_same_posterior(clone, stock, test_x)
+    ours.load_state_dict(stock.state_dict())
+    stock.load_state_dict(ours.state_dict())
+
+
+@pytest.mark.parametrize("kind", [Budgeted, MixinFirst])
+def test_the_budget_holds_whichever_base_comes_first(kind):
+    (x, y), test_x = data(2), points(5, 2)
+    excess = kind(x, y).posterior(test_x).variance - SingleTaskGP(x, y).posterior(test_x).variance
+    assert excess.min() > 0
+
+
+def test_fitting_and_optimising_an_acquisition_function_under_a_budget():
+    x = points(25, 2)
+    model = Budgeted(x, -(x - 0.6).square().sum(-1, keepdim=True), input_transform=Normalize(2))
+    fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
+    acquisition = qLogNoisyExpectedImprovement(model, x, SobolQMCNormalSampler(torch.Size([32])))
+    bounds = torch.tensor([[0.0, 0.0], [1.0, 1.0]]).double()
+    candidate, value = optimize_acqf(acquisition, bounds, 1, num_restarts=2, raw_samples=32, options={"maxiter": 15})
+    assert model.solve().actions == 10
+    assert value >= acquisition(points(32, 1, 2)).median() and (candidate - 0.6).norm() < 0.3
+
+
+def test_the_knowledge_gradient_and_its_gradient_match_at_full_budget():
+    stock, x = SingleTaskGP(*data()), points(2, 4, 2).requires_grad_()
+    results = []
+    for model in (stock, make_computation_aware(stock), make_computation_aware(stock, 8)):
+        value = qKnowledgeGradient(model, 3, SobolQMCNormalSampler(torch.Size([3]), seed=0))(x)
+        results.append((value, *torch.autograd.grad(value.sum(), x)))
+    torch.testing.assert_close(results[1], results[0])
+    assert results[2][1].isfinite().all() and results[2][1][:, 0].abs().min() > 0
+
+
+def test_learned_actions_are_fitted_and_survive_the_input_transform():
+    stock = SingleTaskGP(*data(), input_transform=Normalize(2))
+    model = make_computation_aware(stock, policy=BlockSparse(20, 6, dtype=torch.float64))
+    fit_gpytorch_mll(ComputationAwareELBO(model.likelihood, model), optimizer_kwargs={"options": {"maxiter": 5}})
+    weights = model.policy.weights.clone()
+    model.train().eval().load_state_dict(model.state_dict())
+    assert weights.std() > 0 and torch.equal(model.policy.weights, weights)
+    assert model.posterior(points(3, 2)).variance.min() > 0 and model.solve().actions == 6
+
+
+def test_other_botorch_models_convert():
+    (x, y), test_x = data(2), points(4, 2)
+    tasks = torch.cat([x, torch.arange(20).remainder(2)[:, None]], -1)
+    singles = (SingleTaskGP(x, column[:, None]) for column in y.T)
+    for stock in (ModelListGP(*singles), MultiTaskGP(tasks, y[:, :1], -1), OrthogonalAdditiveGP(x, y[:, :1])):
+        assert_same_posterior(make_computation_aware(stock), stock, test_x)
+        assert (make_computation_aware(stock, 3).posterior(test_x).variance > stock.posterior(test_x).variance).all()
+
+
+def test_what_would_ignore_the_budget_or_hide_a_hook_is_refused():
+    with pytest.raises(TypeError, match="its own posterior"):
+        make_computation_aware(KroneckerMultiTaskGP(*data(2)), 3)
+    with pytest.raises(TypeError, match="after OrthogonalAdditiveGP"):
+        type("Hidden", (ComputationAwareMixin, OrthogonalAdditiveGP), {})
+    with pytest.raises(TypeError, match="ExactGP"):
+        make_computation_aware(torch.nn.Linear(1, 1))
