@@ -39,6 +39,7 @@ class ControlAffineSystem:
     sigma: ClassVar[None] = None
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "device", torch.device(self.device))
         if min(self.state_dim, self.input_dim) < 1:
             raise ValueError(f"state_dim and input_dim must be at least 1, got {self.state_dim} and {self.input_dim}.")
         require_function("drift", self.drift, self.probes(), (self.state_dim,))
