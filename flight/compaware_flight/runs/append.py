@@ -1,5 +1,7 @@
 """Append-only files that never hold up the control loop."""
 
+import bisect
+import itertools
 import os
 import threading
 from collections import deque
@@ -10,6 +12,8 @@ FLUSH_PERIOD = 0.25
 
 BACKLOG_LIMIT = 32 * 2**20
 """Bytes that wait in memory for a full or stalled disk. Records beyond it are dropped whole."""
+
+_BATCH = 1000  # records in one write
 
 
 class AppendWriter:
@@ -59,22 +63,31 @@ class AppendWriter:
         self._flush()
 
     def _flush(self) -> None:
-        batch = [self._records.popleft() for _ in range(len(self._records))]
-        if not batch:
+        if not self._records:
             return
-        data = b"".join(batch)
-        sent = 0
+        try:
+            try:
+                for _ in range(0, len(self._records), _BATCH):
+                    self._append([self._records.popleft() for _ in range(min(len(self._records), _BATCH))])
+            finally:
+                os.fsync(self._file.fileno())
+        except OSError as error:
+            self.error = error
+        else:
+            self.error = None
+
+    def _append(self, batch: list[bytes]) -> None:
+        data, sent = b"".join(batch), 0
         try:
             while sent < len(data):
                 sent += self._file.write(data[sent:])
-        except OSError as error:
-            self._file.truncate(self._written)  # A record cut in half would spoil the file for its readers.
-            self._records.appendleft(data)
-            self.error = error
-            return
-        self._written += sent
-        self.error = None
-        try:
-            os.fsync(self._file.fileno())
-        except OSError as error:
-            self.error = error
+        except OSError:
+            # A record cut in half would spoil the file for its readers, so it goes back into the queue.
+            ends = [0, *itertools.accumulate(map(len, batch))]
+            whole = bisect.bisect_right(ends, sent) - 1
+            self._records.extendleft(reversed(batch[whole:]))
+            sent = ends[whole]
+            self._file.truncate(self._written + sent)
+            raise
+        finally:
+            self._written += sent

@@ -18,15 +18,16 @@ def limit(wanted: Setpoint, previous: Setpoint, config: SafetyConfig, period: fl
         config: The limits.
         period: In s.
     """
-    attitude = _within_tilt(wanted.attitude, math.radians(config.max_tilt))
-    attitude = _turn_towards(previous.attitude, attitude, math.radians(config.attitude_slew) * period)
+    max_tilt, max_turn = math.radians(config.max_tilt), math.radians(config.attitude_slew) * period
+    attitude = _turn_towards(previous.attitude, _within_tilt(wanted.attitude, max_tilt), max_turn)
+    attitude = _within_tilt(attitude, max_tilt)  # The shortest turn between two headings can lean further than both.
     throttle = min(max(wanted.throttle, config.min_throttle), config.max_throttle)
     step = config.throttle_slew * period
     return Setpoint(attitude, min(max(throttle, previous.throttle - step), previous.throttle + step))
 
 
 def _within_tilt(attitude: Array, max_tilt: float) -> Array:
-    """Lean less in the same direction. The rotation splits into a turn about z, `w` and `z`, and a lean, `x` and `y`."""
+    """Lean less in the same direction: `w` and `z` hold the turn about the vertical, `x` and `y` the lean."""
     w, x, y, z = attitude.tolist()
     turn, lean = math.hypot(w, z), math.hypot(x, y)
     if lean <= math.sin(max_tilt / 2):

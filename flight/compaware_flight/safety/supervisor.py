@@ -61,7 +61,7 @@ class Supervisor:
 
     Attributes:
         stage: The present state of the machine.
-        ending: Why the flight ends, once it does. The first hazard is the one kept.
+        ending: Why the flight ends, once it does. The first hazard is kept, unless a reboot later explains it.
         sent: The latest setpoint that went to the link.
     """
 
@@ -157,5 +157,5 @@ class Supervisor:
 
     def _enter(self, stage: Stage, ending: Ending | None = None) -> None:
         self.stage = stage
-        if ending and self.ending in (None, COMPLETED):
+        if ending and (self.ending in (None, COMPLETED) or ending is _FINAL[Release.REBOOT]):
             self.ending = ending

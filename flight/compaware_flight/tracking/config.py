@@ -100,9 +100,9 @@ class ControllerConfig(Section):
     """The factor on `bandwidth` and the gains along z, where thrust acts without waiting for the attitude."""
 
     attitude_lag: float = Field(default=0.2, ge=0)
-    """The time in which the autopilot follows 63 % of an attitude step, in s. The reference is led to make up for it."""
+    """The time the autopilot takes to follow 63 % of an attitude step, in s. The reference is led to match."""
 
-    attitude_feedback: float = Field(default=0.5, ge=0, le=2)
+    attitude_feedback: float = Field(default=0.5, ge=0, le=10)
     """The share of the present tilt error that is added to the commanded tilt, which shortens the lag."""
 
     integral_gain: float = Field(default=2.0, ge=0)

@@ -34,7 +34,7 @@ class Envelope:
         return np.array([share * x, share * y, z])
 
     def polytope(self) -> tuple[Array, Array]:
-        """Return `matrix` and `bound` of an eight-sided pyramid, matrix × force ≤ bound, that lies within the limits."""
+        """Return the eight-sided pyramid within the limits, as `matrix` and `bound` of matrix × force ≤ bound."""
         angles = np.arange(_SIDES) * math.tau / _SIDES
         slope = math.tan(self.max_tilt) * math.cos(math.pi / _SIDES)
         sides = np.column_stack([np.cos(angles), np.sin(angles), np.full(_SIDES, -slope)])

@@ -1,0 +1,101 @@
+"""A real-time flight at 100 Hz with the learner running: the time a tick takes, and memory as the flight goes on.
+
+The simulator and the learner have processes of their own, so on fewer than three cores they compete with the loop.
+A window of 2000 labels is full after 200 s; `--minutes 30` shows whether memory stays flat after that.
+"""
+
+import argparse
+import os
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.harness import duration, parse_options, print_table
+from compaware_flight import runs
+from compaware_flight.config import FlightConfig
+from compaware_flight.files import override, read_table
+from compaware_flight.mission import fly
+
+RATE = 100.0
+FULL = 200.0  # s until the window is full
+
+
+def resident(process: Path) -> float:
+    """Return the resident memory of a process in MB, from its folder under Linux's /proc."""
+    return int((process / "statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE") / 1e6
+
+
+def is_our_learner(process: Path) -> bool:
+    try:
+        ours = f"PPid:\t{os.getpid()}\n" in (process / "status").read_text()
+        return ours and b"compaware_flight.learning" in (process / "cmdline").read_bytes()
+    except OSError:  # It has ended meanwhile.
+        return False
+
+
+class Memory:
+    """Samples the control process and its learner about once a second of tracking."""
+
+    def __init__(self) -> None:
+        self.samples: list[tuple[float, float, float]] = []
+        self.learner: Path | None = None
+
+    def __call__(self, phase: str, _share: float) -> None:
+        if phase != "tracking" or (self.samples and time.monotonic() < self.samples[-1][0] + 1):
+            return
+        self.learner = self.learner or next(filter(is_our_learner, Path("/proc").glob("[0-9]*")))
+        self.samples.append((time.monotonic(), resident(Path("/proc/self")), resident(self.learner)))
+
+
+def tick_row(name: str, figures: dict[str, float]) -> list[str]:
+    return [name, *(duration(figures[key]) for key in ("median", "p99", "worst")), f"{figures['p99'] * RATE:.2f}"]
+
+
+def full_window_ticks(folder: Path) -> dict[str, float] | None:
+    table = read_table(folder / runs.FLIGHT, ["t", "tick"], text=["phase"])
+    tracking = np.array(table.text["phase"]) == "tracking"
+    ticks = table["tick"][tracking & (table["t"] > table["t"][tracking][0] + FULL)]
+    return {"median": np.median(ticks), "p99": np.quantile(ticks, 0.99), "worst": ticks.max()} if len(ticks) else None
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--minutes", type=float, default=5.0, help="how long to track")
+    parser.add_argument("--law", choices=["explicit", "socp"], default="explicit")
+    options = parse_options(parser)
+    changes = {
+        "mission.rate": RATE,
+        "controller.law": options.law,
+        "reference.duration": 60 * options.minutes,
+        "learner": {"window": 2000, "device": str(options.device), "dtype": str(options.dtype).removeprefix("torch.")},
+        "simulator": {"lockstep": False, "battery": {"endurance": 600 * options.minutes + 600}},
+    }
+    memory = Memory()
+    with tempfile.TemporaryDirectory() as folder:
+        summary = fly(override(FlightConfig(), changes), folder, progress=memory)
+        if summary["outcome"] != "completed" or summary["learner_failure"]:
+            raise SystemExit(f"{summary['outcome']}: {summary['detail'] or summary['learner_failure']}")
+        full = full_window_ticks(Path(folder))
+
+    rows = {"computing, whole flight": summary["tick"], "computing, window full": full}
+    rows["from tick to tick"] = summary["tick_interval"]
+    header = [f"{RATE:g} Hz, {options.minutes:g} min", "median", "99th percentile", "worst", "99th / period"]
+    print_table(header, (tick_row(name, figures) for name, figures in rows.items() if figures))
+    errors = ", ".join(f"{1e3 * error:.1f}" for error in summary["rmse"])
+    print(f"RMSE {errors} mm, coverage {summary['coverage']:.1%}, {duration(summary['learning_time'])} an update\n")
+
+    samples = np.array(memory.samples)
+    samples[:, 0] = (samples[:, 0] - samples[0, 0]) / 60
+    print_table(
+        ["minutes", "control loop (MB)", "learner (MB)"],
+        (
+            [f"{part[0, 0]:.1f} to {part[-1, 0]:.1f}", *(f"{size:.0f}" for size in np.median(part[:, 1:], axis=0))]
+            for part in np.array_split(samples, min(6, len(samples)))
+        ),
+    )
+
+
+if __name__ == "__main__":
+    main()

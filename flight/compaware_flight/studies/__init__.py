@@ -1,0 +1,1 @@
+"""The paper's quadrotor experiment in the simulator, and a comparison with tuned baselines."""

@@ -1,0 +1,76 @@
+"""Who flies, and in what conditions. Settings are dotted config keys, applied to the defaults."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+Settings = Mapping[str, Any]
+
+
+@dataclass(frozen=True)
+class Contender:
+    """A controller in the study.
+
+    Attributes:
+        title: Its name in tables.
+        settings: What makes it this controller.
+        tunable: The keys that tuning may change, all positive numbers.
+    """
+
+    title: str
+    settings: Settings
+    tunable: tuple[str, ...]
+
+
+def _tunable(*own: str) -> tuple[str, ...]:
+    return tuple(f"controller.{key}" for key in ("attitude_feedback", "bandwidth", *own, "vertical", "attitude_lag"))
+
+
+_TWENTY_POINTS = {
+    "learner.window": 20,
+    "learner.inputs": ["position", "velocity", "attitude"],
+    "learner.lead": 0.0,
+    "learner.beta": 2.0,
+}
+_EXACT = _TWENTY_POINTS | {"learner.solver": "exact"}
+_LEARNED = _tunable("max_gain", "gain")
+
+
+def truncated(iterations: int, aware: bool) -> Settings:
+    """Return the paper's learner: a few conjugate-gradient steps on 20 points."""
+    return _TWENTY_POINTS | {
+        "learner.solver": "cg",
+        "learner.max_iterations": iterations,
+        "learner.uncertainty": "split" if aware else "agnostic",
+    }
+
+
+CONTENDERS = {
+    "nominal": Contender("Nominal", {"controller.law": "nominal"}, _tunable("gain")),
+    "pid": Contender("PID", {"controller.law": "pid"}, _tunable("gain", "integral_gain")),
+    "observer": Contender("Disturbance observer", {"controller.law": "observer"}, _tunable("gain", "observer_time")),
+    "exact": Contender("Exact GP, 20 points", _EXACT, _LEARNED),
+    "paper": Contender("The paper's method, i = 5", truncated(5, aware=True), _LEARNED),
+    "ours": Contender("Ours", {}, _LEARNED),
+    "untuned": Contender("Ours, default gains", {}, ()),
+}
+
+PROTOCOL = Contender("The paper's protocol", _EXACT | {"mission.rate": 10.0}, _LEARNED)
+"""Its gains serve the aware and the agnostic side alike. They are tuned with the exact solve, where the two agree."""
+
+WEAK_FEEDBACK = {"controller.gain": 1 / 1.5, "learner.beta": 0.25}
+"""Sontag's textbook gain of 1 N·s/m and a small β, so that σ and not the cap sets the feedback."""
+
+_WIND = {"simulator.wind.field": 3.0, "simulator.wind.gust": 0.5}
+
+SCENARIOS: dict[str, Settings] = {
+    "slosh": {},
+    "wind": _WIND,
+    "drop": {"simulator.faults.payload_drop.at": 15.0},
+    "throttled": {"learner.latency": 0.5},
+}
+
+REPORTED_FLIGHT = {"reference.duration": 20.0}
+
+TUNING_FLIGHT = {"seed": 1_000_000, "reference.duration": 14.0, "simulator.faults.payload_drop.at": 15.0} | _WIND
+"""Slosh, wind and a drop in one short flight, on a seed that is never reported."""

@@ -1,0 +1,55 @@
+"""The study's plots."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from compaware_flight import runs
+from compaware_flight.files import read_table
+from compaware_flight.reports.canvas import BLUE, GREY, ORANGE
+from compaware_flight.state import Array
+from compaware_flight.studies.contenders import CONTENDERS, SCENARIOS
+from compaware_flight.sweep import Result, Setting
+
+
+def tracking_errors(settings: Sequence[Setting]) -> Figure:
+    """Plot the first seed's error along each axis, aware against agnostic, with a column for each budget."""
+    budgets = sorted({setting.values["iterations"] for setting in settings})
+    figure = Figure(figsize=(1 + 2.8 * len(budgets), 6), layout="constrained")
+    grid = figure.subplots(3, len(budgets), sharex=True, sharey="row", squeeze=False)
+    for setting in settings:
+        column = grid[:, budgets.index(setting.values["iterations"])]
+        column[0].set_title(f"i = {setting.values['iterations']}")
+        column[-1].set_xlabel("time (s)")
+        label, colour, dashes = ("aware", BLUE, "-") if setting.values["aware"] else ("agnostic", ORANGE, "--")
+        for result in setting.completed[:1]:
+            time, errors = _errors(result)
+            for axes, error in zip(column, errors.T, strict=True):
+                axes.plot(time, 1e3 * error, dashes, color=colour, linewidth=1.1, label=label)
+    for axes, name in zip(grid[:, 0], "xyz", strict=True):
+        axes.set_ylabel(f"{name} error (mm)")
+    figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside upper right", ncols=2, frameon=False)
+    return figure
+
+
+def comparison(settings: Sequence[Setting]) -> Figure:
+    """Plot each contender's RMSE with its interval, one panel a scenario."""
+    figure = Figure(figsize=(12, 3.2), layout="constrained")
+    for axes, scenario in zip(figure.subplots(1, len(SCENARIOS), sharey=True), SCENARIOS, strict=True):
+        shown = [setting for setting in reversed(settings) if setting.values["scenario"] == scenario]
+        names = [setting.values["contender"] for setting in shown]
+        means, half_widths = 1e3 * np.array([setting.rmse for setting in shown]).T
+        colours = [BLUE if not CONTENDERS[name].settings else GREY for name in names]
+        axes.barh([CONTENDERS[name].title for name in names], means, xerr=half_widths, color=colours)
+        axes.set(title=scenario, xlabel="RMSE (mm)")
+    return figure
+
+
+def _errors(result: Result) -> tuple[Array, Array]:
+    """Return the times from the start of tracking, and the `n × 3` errors in m."""
+    position, reference = ["px", "py", "pz"], ["ref_px", "ref_py", "ref_pz"]
+    table = read_table(result.folder / runs.FLIGHT, ["t", *position, *reference], text=["phase"])
+    tracking = np.array(table.text["phase"]) == "tracking"
+    time = table["t"][tracking]
+    return time - time[0], (table.stack(position) - table.stack(reference))[tracking]

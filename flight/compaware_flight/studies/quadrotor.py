@@ -1,0 +1,119 @@
+"""The flights of the quadrotor study, and the files that sum them up."""
+
+import dataclasses
+from collections.abc import Callable, Collection, Iterator, Mapping
+from concurrent.futures import Executor
+from pathlib import Path
+
+from compaware_flight import runs
+from compaware_flight.config import FlightConfig
+from compaware_flight.errors import InputError
+from compaware_flight.files import dump_config, override
+from compaware_flight.studies import figures, tables
+from compaware_flight.studies.contenders import (
+    CONTENDERS,
+    PROTOCOL,
+    SCENARIOS,
+    WEAK_FEEDBACK,
+    Settings,
+    truncated,
+)
+from compaware_flight.studies.tuning import Gains, stored_gains, tune
+from compaware_flight.sweep import Setting, run_flights
+
+PARTS = ("paper", "weak", "baselines")
+ITERATIONS = {"paper": (1, 2, 5, 10, 15), "weak": (1, 2, 5)}
+TABLES = "tables.md"
+
+
+def run(
+    base: FlightConfig,
+    folder: Path,
+    *,
+    seeds: int = 10,
+    parts: Collection[str] = PARTS,
+    tuning_flights: int = 0,
+    executor: Executor | None = None,
+    progress: Callable[[float, float, str], None] = lambda done, total, caption: None,
+) -> list[tables.Table]:
+    """Fly the study, write its tables and figures, and return the tables. An interrupted study is resumed.
+
+    Args:
+        base: What every flight starts from. The keys that define a contender or a scenario are set on top.
+        folder: New, empty, or left by the same call.
+        seeds: How many seeds, counting from 0, each row is flown on.
+        parts: `paper` is the paper's protocol, `weak` the same with weak feedback, and `baselines` the comparison.
+        tuning_flights: The budget for tuning each contender afresh. With 0 the stored gains are used.
+        executor: Where to fly.
+        progress: Called with the work done, the total and a caption.
+    """
+    _claim(folder, base)
+    gains = stored_gains()
+    if tuning_flights:
+        contenders = dict(CONTENDERS) if "baselines" in parts else {}
+        contenders |= {"protocol": PROTOCOL} if set(parts) & set(ITERATIONS) else {}
+        tuned = _caption(progress, "tuning")
+        gains |= tune(contenders, base, folder / "tuning", budget=tuning_flights, executor=executor, progress=tuned)
+
+    results = {}
+    for part in parts:
+        rows = list(_baselines(gains) if part == "baselines" else _protocol(part, gains["protocol"]))
+        configs = {name: override(base, keys) for _, name, keys in rows}
+        flights = {f"{name}-seed{n}": override(configs[name], {"seed": n}) for n in range(seeds) for name in configs}
+        flown = run_flights(flights, folder / part, executor=executor, progress=_caption(progress, part))
+        by_name = {result.name: result for result in flown}
+        results[part] = [
+            Setting(values, tuple(by_name[f"{name}-seed{seed}"] for seed in range(seeds))) for values, name, _ in rows
+        ]
+    return _write(folder, results, gains, seeds)
+
+
+_Row = tuple[Mapping[str, object], str, Settings]
+"""What sets a row of a table apart, the name of its flights, and their config keys."""
+
+
+def _protocol(part: str, gains: Gains) -> Iterator[_Row]:
+    shared = {**PROTOCOL.settings, **gains}
+    for iterations in ITERATIONS[part]:
+        for aware in (True, False):
+            keys = {**shared, **truncated(iterations, aware), **(WEAK_FEEDBACK if part == "weak" else {})}
+            yield {"iterations": iterations, "aware": aware}, f"{'aware' if aware else 'agnostic'}{iterations}", keys
+
+
+def _baselines(gains: Mapping[str, Gains]) -> Iterator[_Row]:
+    for scenario in SCENARIOS:
+        for name, contender in CONTENDERS.items():
+            # A slow learner changes nothing for a controller without one, so its slosh flights serve twice.
+            flown = "slosh" if scenario == "throttled" and "controller.law" in contender.settings else scenario
+            keys = {**contender.settings, **gains.get(name, {}), **SCENARIOS[flown]}
+            yield {"scenario": scenario, "contender": name}, f"{flown}-{name}", keys
+
+
+def _caption(progress: Callable[[float, float, str], None], part: str) -> Callable[[float, float], None]:
+    return lambda done, total: progress(done, total, f"Flying: {part}")
+
+
+def _claim(folder: Path, base: FlightConfig) -> None:
+    """Start in an empty folder, or go on in this study's. Each part checks that its own flights are the same."""
+    if not (folder / runs.SUMMARY).exists():
+        runs.new_folder(folder, "quadrotor")
+        runs.write_summary(folder, "quadrotor", {"outcome": "unfinished"})
+        runs.write_atomically(folder / runs.CONFIG, dump_config(base))
+    elif runs.read_summary(folder).get("kind") != "quadrotor":
+        raise InputError(f"{folder} holds another kind of run; choose another folder")
+
+
+def _write(
+    folder: Path, results: Mapping[str, list[Setting]], gains: Mapping[str, Gains], seeds: int
+) -> list[tables.Table]:
+    shown = tables.tabulate(results)
+    runs.write_atomically(folder / TABLES, "\n".join(table.markdown() for table in shown))
+    for part, settings in results.items():
+        draw = figures.comparison if part == "baselines" else figures.tracking_errors
+        draw(settings).savefig(folder / f"{part}.png", dpi=130)
+    rows = {
+        part: [{**setting.values, **dataclasses.asdict(tables.Figures.of(setting))} for setting in settings]
+        for part, settings in results.items()
+    }
+    runs.write_summary(folder, "quadrotor", {"outcome": "completed", "seeds": seeds, "gains": gains, **rows})
+    return shown

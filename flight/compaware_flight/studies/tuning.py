@@ -1,0 +1,103 @@
+"""One search, with one budget of flights, for the gains of every contender."""
+
+import functools
+import json
+import math
+from collections.abc import Callable, Generator, Mapping
+from concurrent.futures import Executor
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+
+from compaware_flight.config import FlightConfig
+from compaware_flight.errors import InputError
+from compaware_flight.files import check_version, override
+from compaware_flight.studies.contenders import TUNING_FLIGHT, Contender
+from compaware_flight.sweep import Result, run_flights
+
+Gains = dict[str, float]
+
+BUDGET = 48
+"""Flights for each contender."""
+
+_FIRST_FACTOR = 1.6
+_LEAST_IMPROVEMENT = 0.005
+
+
+def stored_gains() -> dict[str, Gains]:
+    """Return what `tune` found for each contender with the default config."""
+    path = Path(__file__).with_name("gains.json")
+    stored = json.loads(path.read_bytes())
+    check_version(stored["version"], path)
+    return stored["gains"]
+
+
+def tune(
+    contenders: Mapping[str, Contender],
+    base: FlightConfig,
+    folder: Path,
+    *,
+    budget: int = BUDGET,
+    executor: Executor | None = None,
+    progress: Callable[[float, float], None] | None = None,
+) -> dict[str, Gains]:
+    """Return the gains with the least error on the tuning flight. A folder left by an earlier call is resumed.
+
+    The error is the geometric mean of the RMSE over the three axes. The searches advance together, one flight each a
+    round, so that they run in parallel.
+    """
+    configs = {name: override(base, {**TUNING_FLIGHT, **each.settings}) for name, each in contenders.items()}
+    searches = {name: _Tuner(configs[name], each.tunable) for name, each in contenders.items() if each.tunable}
+    for number in range(budget):
+        flights = {name: search.propose() for name, search in searches.items()}
+        for result in run_flights(flights, folder / f"round-{number:02}", executor=executor):
+            searches[result.name].tell(_error(result))
+        if progress:
+            progress(number + 1, budget)
+    return {name: search.best for name, search in searches.items()}
+
+
+def coordinate_search(start: Gains) -> Generator[Gains, float, None]:
+    """Yield points to try, and take the cost of each.
+
+    One value at a time is multiplied by a factor, or else divided by it, for as long as the cost falls. After
+    each pass over the values the factor shrinks to its square root.
+    """
+    best, least = start, (yield start)
+    factor = _FIRST_FACTOR
+    while True:
+        for key in start:
+            before = best
+            for step in (factor, 1 / factor):
+                trial = best | {key: float(f"{best[key] * step:.3g}")}
+                while (cost := (yield trial)) < least * (1 - _LEAST_IMPROVEMENT):
+                    best, least = trial, cost
+                    trial = best | {key: float(f"{best[key] * step:.3g}")}
+                if best is not before:
+                    break
+        factor = math.sqrt(factor)
+
+
+class _Tuner:
+    def __init__(self, config: FlightConfig, keys: tuple[str, ...]) -> None:
+        self.best = self._trial = {key: functools.reduce(getattr, key.split("."), config) for key in keys}
+        self._config, self._least = config, math.inf
+        self._search = coordinate_search(self.best)
+        next(self._search)
+
+    def propose(self) -> FlightConfig:
+        """Return the next flight. Gains that the config refuses cost no flight."""
+        while True:
+            with suppress(InputError):
+                return override(self._config, self._trial)
+            self.tell(math.inf)
+
+    def tell(self, error: float) -> None:
+        if error < self._least:
+            self.best, self._least = self._trial, error
+        self._trial = self._search.send(error)
+
+
+def _error(result: Result) -> float:
+    return float(np.prod(result.summary["rmse"]) ** (1 / 3)) if result.outcome == "completed" else math.inf
