@@ -120,7 +120,10 @@ class _Connection(Transport):
 
 class _Serial(Transport):
     def __init__(self, device: str, baud: int) -> None:
-        self._port = serial.Serial(device, baud, timeout=0, exclusive=True)
+        try:
+            self._port = serial.Serial(device, baud, timeout=0, exclusive=True)
+        except ValueError as error:
+            raise InputError(f"{device} cannot run at {baud} baud: {error}") from error
         self.capacity = baud / 10  # a start and a stop bit for each byte
 
     def close(self) -> None:

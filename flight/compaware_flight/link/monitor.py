@@ -48,7 +48,8 @@ class Monitor:
         self._text_id = 0
         self._position: Message | None = None
         self._attitude: Message | None = None
-        self._position_time = self._attitude_time = -math.inf
+        self._position_time = self._attitude_time = self._state_time = -math.inf
+        self._boot_time: float | None = None
         self._state: State | None = None
         self._events: dict[int, Callable[[Message], None]] = {
             mavlink.MAVLINK_MSG_ID_PARAM_VALUE: self._on_parameter,
@@ -81,11 +82,15 @@ class Monitor:
             self._reports[kind](message)
 
     def state(self) -> State | None:
-        """Return the newest position with the attitude that was newest then."""
+        """Return the newest position with the attitude that was newest then.
+
+        Its time starts on our clock and then ticks with the autopilot's, so that intervals are those of the physics
+        whatever the link does, and also in a firmware simulator that falls behind the wall clock.
+        """
         if self._position is not None and self._attitude is not None:
             position, attitude, self._position = self._position, self._attitude, None
             self._state = State(
-                self._position_time,
+                self._state_time,
                 flip_vector((position.x, position.y, position.z)),
                 flip_vector((position.vx, position.vy, position.vz)),
                 flip_attitude(normalise((attitude.q1, attitude.q2, attitude.q3, attitude.q4))),
@@ -122,11 +127,12 @@ class Monitor:
         self.failsafe, self._mode_time = failsafe, self.heard
 
     def _on_position(self, message: Message) -> None:
-        time = self._local_time(message)
-        if time > self._position_time and math.isfinite(
-            message.x + message.y + message.z + message.vx + message.vy + message.vz
-        ):
-            self._position, self._position_time = message, time
+        measured, uptime = self._local_time(message), message.time_boot_ms * 1e-3
+        if self._boot_time is None:
+            self._boot_time = max(measured, self._state_time) - uptime
+        finite = math.isfinite(message.x + message.y + message.z + message.vx + message.vy + message.vz)
+        if finite and self._boot_time + uptime > self._state_time:
+            self._position, self._position_time, self._state_time = message, measured, self._boot_time + uptime
 
     def _on_attitude(self, message: Message) -> None:
         time = self._local_time(message)
@@ -141,7 +147,8 @@ class Monitor:
         return self._sync.to_local(message.time_boot_ms * 1e-3)
 
     def _watch_uptime(self, uptime: float) -> None:
-        self.reboots += uptime < self._uptime - _REBOOT
+        if uptime < self._uptime - _REBOOT:
+            self.reboots, self._boot_time = self.reboots + 1, None
         self._uptime = uptime
 
     def _on_landed_state(self, message: Message) -> None:

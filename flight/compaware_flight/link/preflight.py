@@ -8,7 +8,7 @@ from compaware_flight.geometry import conjugate, multiply
 from compaware_flight.link.findings import Finding, Severity
 from compaware_flight.link.link import Link
 from compaware_flight.link.streams import STATE_STREAMS
-from compaware_flight.link.telemetry import Telemetry
+from compaware_flight.link.telemetry import Mode, Telemetry
 
 __all__ = ["preflight"]
 
@@ -42,7 +42,13 @@ def preflight(link: Link) -> list[Finding]:
 
 def _is_ready(link: Link) -> bool:
     telemetry = link.poll()
-    return telemetry.armed or (telemetry.estimator_ok and telemetry.can_arm and telemetry.state is not None)
+    settled = telemetry.can_arm or _verdict_is_pending(link, telemetry)
+    return telemetry.armed or (settled and telemetry.estimator_ok and telemetry.state is not None)
+
+
+def _verdict_is_pending(link: Link, telemetry: Telemetry) -> bool:
+    """PX4 is back in OFFBOARD after a flight, where its checks fail for as long as no setpoints flow."""
+    return link.autopilot.arms_only_on_setpoints and telemetry.mode is Mode.EXTERNAL
 
 
 def _bandwidth(link: Link) -> list[Finding]:
@@ -106,6 +112,8 @@ def _arming(link: Link, telemetry: Telemetry) -> Finding:
         return Finding(Severity.DANGER, "arming", f"already armed in {telemetry.mode_name}", "land and disarm first")
     if telemetry.can_arm:
         return Finding(Severity.OK, "arming", "disarmed, and the autopilot's own checks pass")
+    if _verdict_is_pending(link, telemetry):
+        return Finding(Severity.OK, "arming", "disarmed; the autopilot's own checks follow once setpoints flow")
     reasons = dict.fromkeys(text for text in link.texts if text.startswith("PreArm"))
     message = "; ".join([f"the autopilot's own checks do not pass in {telemetry.mode_name}", *reasons])
     return Finding(Severity.WARNING, "arming", message, link.autopilot.arming_hint)

@@ -35,7 +35,8 @@ class Telemetry:
 
     Attributes:
         time: When this was taken.
-        state: Position, velocity and attitude; the same object until a new position arrives.
+        state: Position, velocity and attitude; the same object until a new position arrives. Its own time ticks with
+            the autopilot's clock, so use `state_age` for its age.
         state_age: Time since the older of position and attitude was measured.
         link_age: Time since the autopilot was last heard.
         mocap_age: Time since the last good motion capture pose, or None without motion capture.

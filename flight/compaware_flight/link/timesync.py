@@ -15,8 +15,8 @@ class TimeSync:
     """Keeps the offset consistent with every TIMESYNC exchange.
 
     The autopilot read its clock between our sending and receiving, so each exchange bounds the offset on both sides.
-    The offset moves only as far as a bound forces it: it follows drift, yet jitter on the link never reaches the time
-    stamps. The answers also prove that the autopilot hears us, which ArduCopter shows in no other way.
+    The offset moves only as far as a bound forces it: it follows drift, yet jitter on the link hardly reaches the
+    ages. The answers also prove that the autopilot hears us, which ArduCopter shows in no other way.
 
     Attributes:
         answered: When the last answer came, in s.

@@ -102,7 +102,7 @@ class Feed:
         if self.pose is None:
             return False
         distance = math.dist(pose.position, self.pose.position + self._travelled)
-        angle = 2 * math.acos(min(abs(pose.attitude @ self.pose.attitude), 1.0))
+        angle = 2 * math.acos(min(abs(float(pose.attitude @ self.pose.attitude)), 1.0))
         return distance > self.config.jump + _DRIFT * self._unseen or angle > _FLIP + _TURN * self._unseen
 
 

@@ -1,6 +1,6 @@
 import pytest
 
-from compaware_flight.link import Severity
+from compaware_flight.link import Command, Severity
 from compaware_flight.link.wire import mavlink
 from tests.flight.link.rig import FIRMWARES, rig
 
@@ -78,6 +78,16 @@ def test_a_low_battery_is_found(charge, severity):
 def test_a_device_that_would_mask_arducopters_failsafe_is_found():
     with rig("arducopter", faults={"other_system": True}) as vehicle:
         assert summary(vehicle.problems()) == {("loss action", WARNING)}
+
+
+@pytest.mark.parametrize("firmware", FIRMWARES)
+def test_the_checks_pass_at_once_after_a_flight(firmware):
+    with rig(firmware) as vehicle:
+        vehicle.take_off(1)
+        vehicle.command(Command.LAND)
+        start = vehicle.hold(9)[-1].time
+        assert vehicle.problems() == []
+        assert vehicle.link.clock.now() - start < 2
 
 
 def test_an_armed_vehicle_is_a_danger():

@@ -53,6 +53,15 @@ def test_a_report_that_is_not_finite_only_lets_the_state_age(reports, bad):
     assert reports.monitor.state_age(reports.clock.now()) == pytest.approx(0.03)
 
 
+def test_intervals_are_the_autopilots_own_however_its_reports_arrive(reports):
+    reports.give(mavlink.MAVLink_attitude_quaternion_message(0, 1, 0, 0, 0, 0, 0, 0))
+    times = []
+    for stamp in (7000, 7004, 7004, 7009):
+        reports.give(mavlink.MAVLink_local_position_ned_message(stamp, 0, 0, 0, 0, 0, 0))
+        times.append(reports.monitor.state().time)
+    assert times == pytest.approx([0.02, 0.024, 0.024, 0.029])
+
+
 def test_an_overtaken_heartbeat_does_not_undo_a_newer_one(reports):
     reports.give(mavlink.MAVLink_heartbeat_message(2, 3, 129, 4, 4, 3), sequence=2)
     reports.give(mavlink.MAVLink_heartbeat_message(2, 3, 1, 0, 3, 3), sequence=254)

@@ -23,6 +23,7 @@ class ArduCopter(Autopilot):
     timeout_parameter = "GUID_TIMEOUT"
     needs_origin = True
     watches_system_id = True
+    arms_only_on_setpoints = False
     arming_hint = "mend what ArduCopter's PreArm message names"
 
     def read_mode(self, custom_mode: int) -> tuple[Mode, str]:

@@ -22,6 +22,7 @@ class Autopilot(ABC):
         timeout_parameter: Holds how long it follows an old setpoint, in s.
         needs_origin: Whether it must be told where on Earth it is before it flies on motion capture.
         watches_system_id: Whether its failsafe takes any heartbeat with our system id as a sign of our life.
+        arms_only_on_setpoints: Whether its arming checks fail in the external mode until setpoints flow.
         arming_hint: Where to look when it refuses to arm.
     """
 
@@ -39,6 +40,7 @@ class Autopilot(ABC):
     timeout_parameter: str
     needs_origin: bool
     watches_system_id: bool
+    arms_only_on_setpoints: bool
     arming_hint: str
 
     @abstractmethod

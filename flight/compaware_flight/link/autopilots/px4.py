@@ -27,6 +27,7 @@ class PX4(Autopilot):
     timeout_parameter = "COM_OF_LOSS_T"
     needs_origin = False
     watches_system_id = False
+    arms_only_on_setpoints = True
     arming_hint = "PX4 names the failed check only to a ground station: open QGroundControl's arming report"
 
     def read_mode(self, custom_mode: int) -> tuple[Mode, str]:
@@ -116,6 +117,13 @@ class PX4(Autopilot):
                 "height follows another sensor",
                 "set EKF2_HGT_REF to 3 and reboot",
                 good=one_of(3),
+            ),
+            Rule(
+                "mocap fusion",
+                "EKF2_EVP_NOISE",
+                "poses are trusted so little that the estimate wanders by as many metres",
+                "set EKF2_EVP_NOISE to 0.01",
+                good=lambda metres: metres < 0.05,
             ),
             Rule(
                 "mocap fusion",

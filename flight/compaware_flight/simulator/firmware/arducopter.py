@@ -95,8 +95,6 @@ class ArduCopter(Firmware):
 
     def arming_problem(self) -> str | None:
         """Return the problem, in its words."""
-        if self.mode in ("LAND", "RTL"):
-            return f"{self.mode} mode not armable"
         return None if self.position_valid() else "Need Position Estimate: waiting for home and for the EKF"
 
     def position_valid(self) -> bool:
@@ -109,6 +107,8 @@ class ArduCopter(Firmware):
 
     def _permits_arming(self, force: bool) -> bool:
         problem = None if force else self.arming_problem()
+        if self.mode in ("LAND", "RTL"):
+            problem = f"{self.mode} mode not armable"
         if problem:
             self._say(f"Arm: {problem}")
         return problem is None

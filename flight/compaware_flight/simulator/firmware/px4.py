@@ -24,6 +24,7 @@ class PX4(Firmware):
         "COM_OF_LOSS_T": 1.0,
         "COM_RC_OVERRIDE": 3,
         "EKF2_EV_CTRL": 0,
+        "EKF2_EVP_NOISE": 0.01,
         "EKF2_GPS_CTRL": 7,
         "EKF2_HGT_REF": 1,
         "EKF2_MAG_TYPE": 0,
