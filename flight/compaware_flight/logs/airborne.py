@@ -13,6 +13,7 @@ from compaware_flight.state import GRAVITY, Array
 IDLE = 0.3
 """Thrust below this share of the weight cannot carry the vehicle."""
 
+_HOVERING = 0.85  # of the weight
 _SHORTEST = 0.5  # s, of a rest or a flight
 _SETTLING = 1.0  # s left out after a reset of the estimator
 _CLEARANCE = 0.1  # m
@@ -26,9 +27,12 @@ def find_flights(recording: Recording, weight: float) -> tuple[list[slice], list
     load = recording.thrust / weight
     resting = recording.grounded | _idle_and_not_falling(recording, load)
     flights, crashes = [], []
+    rest_began = 0
     for start, stop in _runs(~resting):
         part = recording[start:stop]
-        first = _lift_off(part, load[start:stop]) if start > 0 else 0
+        # Thrust that appears at hover level, above where the rest began, was not being logged during the climb.
+        aloft = load[start] > _HOVERING and part.position[0, 2] - recording.position[rest_began, 2] > 3 * _CLEARANCE
+        first, rest_began = 0 if start == 0 or aloft else _lift_off(part, load[start:stop]), stop
         last = _touchdown(part) if stop < len(load) else len(part.time)
         if (crash := _turn_over(part)) is not None:
             crashes.append(part.time[crash])
@@ -66,7 +70,7 @@ def _idle_and_not_falling(recording: Recording, load: Array) -> Mask:
 def _lift_off(part: Recording, load: Array) -> int:
     moved = part.position - part.position[0]
     clear = (moved[:, 2] > _CLEARANCE) | (np.linalg.norm(moved, axis=1) > 10 * _CLEARANCE)
-    carried = np.cumsum(np.diff(part.time, prepend=part.time[0]) * (load > 0.9)) > _LONGEST_LIFT_OFF
+    carried = np.cumsum(np.diff(part.time, prepend=part.time[0]) * (load > _HOVERING)) > _LONGEST_LIFT_OFF
     return int(np.append((clear | carried) & (load >= IDLE), True).argmax())
 
 

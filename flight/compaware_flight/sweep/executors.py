@@ -4,6 +4,7 @@ import multiprocessing
 import os
 import signal
 import sys
+import tempfile
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import BrokenExecutor, Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
@@ -61,6 +62,7 @@ class _Processes(Executor):
         self._threads = ThreadPoolExecutor(workers)
         self._context = multiprocessing.get_context("spawn")
         self._lifeline, self._held_end = self._context.Pipe(duplex=False)
+        self._scratch = tempfile.TemporaryDirectory(prefix="compaware-", ignore_cleanup_errors=True)
         self._pools: dict[int, ProcessPoolExecutor] = {}
 
     def submit(self, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
@@ -73,11 +75,13 @@ class _Processes(Executor):
         for pool in self._pools.values():
             pool.shutdown()
         self._lifeline.close()
+        self._scratch.cleanup()
 
     def _call(self, fn: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         thread = threading.get_ident()
         if thread not in self._pools:
-            self._pools[thread] = ProcessPoolExecutor(1, self._context, _start_worker, (self._lifeline,))
+            arguments = self._lifeline, self._scratch.name
+            self._pools[thread] = ProcessPoolExecutor(1, self._context, _start_worker, arguments)
         try:
             return self._pools[thread].submit(fn, *args, **kwargs).result()
         except BrokenExecutor:
@@ -85,7 +89,7 @@ class _Processes(Executor):
             raise
 
 
-def _start_worker(lifeline: Connection) -> None:
+def _start_worker(lifeline: Connection, scratch: str) -> None:
     """Leave Ctrl-C to the parent, and exit when it lets go of the lifeline, as it does even when killed."""
 
     def watch() -> None:
@@ -93,6 +97,7 @@ def _start_worker(lifeline: Connection) -> None:
             lifeline.recv()
         os._exit(0)
 
+    tempfile.tempdir = scratch  # so that the parent can clear away a job that it abandons
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=watch, daemon=True).start()
     use_one_thread()

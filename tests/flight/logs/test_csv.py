@@ -23,6 +23,12 @@ def test_a_motionless_hover_is_kept_whole(flight, read):
     assert (len(log.tracks[0].time), log.notes) == (100, ())
 
 
+def test_thrust_that_is_first_logged_in_the_air_is_used_at_once(flight, read):
+    columns = flight.columns
+    columns["thrust"] = np.where(flight.time < 8, 0, columns["thrust"])
+    assert read(columns).tracks[0].time[0] == 8
+
+
 def test_a_free_fall_is_part_of_the_flight(flight, read):
     columns, falling = flight.columns, (flight.time > 7) & (flight.time < 8)
     columns["thrust"] = np.where(falling, 0, columns["thrust"])
