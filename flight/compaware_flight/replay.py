@@ -9,7 +9,7 @@ import numpy as np
 
 from compaware_flight.config import FlightConfig
 from compaware_flight.errors import FlightError, InputError
-from compaware_flight.files import dump_config, override
+from compaware_flight.files import dump_config
 from compaware_flight.learning.labels import LONGEST_STEP, Labeller
 from compaware_flight.learning.online import OnlineLearner
 from compaware_flight.logs import Log, read_log
@@ -29,7 +29,7 @@ def replay(
 
     Args:
         path: The log.
-        config: Its `mass`, `learner` and `log` are used. Each forecast is for the very next label, so the lead is 0.
+        config: Its `mass`, `learner` and `log` are used.
         out: The folder, or None for a new one under `runs/`. It is not made if the log is refused.
         progress: Is given the samples done and their total.
 
@@ -40,7 +40,6 @@ def replay(
         InputError: If the log cannot be read or holds nothing to label.
         FlightError: If the learner fails.
     """
-    config = override(config, {"learner.lead": 0, "learner.latency": 0})
     log = read_log(path, config.log, config.mass)
     _require_labels(path, log, config.learner.rate)
     folder = new_folder(out, "replay")
@@ -77,18 +76,15 @@ def _forecasts(
     learner: OnlineLearner, log: Log, config: FlightConfig, progress: Callable[[float, float], None] | None
 ) -> Iterator[Array]:
     """Yield the columns of the predictions and then the last label, for each label that follows another."""
-    total, last = sum(len(track.time) for track in log.tracks), np.zeros(3)
+    total = sum(len(track.time) for track in log.tracks)
     z = NormalDist().inv_cdf((1 + config.learner.coverage) / 2)
     for done, sample in enumerate(_samples(log), start=1):
         scored = learner.observe(*sample)
         if learner.failure:
             raise FlightError(f"the learner failed: {learner.failure}")
         if scored is not None:
-            label = scored.label
-            if np.isfinite(scored.mean).all():
-                std = scored.std if config.learner.beta else scored.std * scored.beta / z
-                yield np.concatenate([[label.start, label.end], label.force, scored.mean, std, last])
-            last = label.force
+            label, std = scored.label, scored.std if config.learner.beta else scored.std * scored.beta / z
+            yield np.concatenate([[label.start, label.end], label.force, scored.mean, std, scored.last])
         if progress is not None and (scored is not None or done == total):
             progress(done, total)
 

@@ -29,13 +29,12 @@ class Checkpoint:
     Attributes:
         hyperparameters: The `state_dict` of a `Prior`.
         calibration: The control loop's running figures.
-        samples: The belief's `n × d` inputs, `3 × n` targets and `3 × n × i` root. None if they were labelled with
-            another lead than the one now wanted.
+        samples: The belief's `n × d` inputs, `3 × n` targets and `3 × n × i` root.
     """
 
     hyperparameters: dict[str, Tensor]
     calibration: Calibration
-    samples: tuple[Tensor, Tensor, Tensor] | None
+    samples: tuple[Tensor, Tensor, Tensor]
 
 
 def write_checkpoint(path: Path, checkpoint: Checkpoint, config: LearnerConfig, mass: float) -> None:
@@ -43,7 +42,6 @@ def write_checkpoint(path: Path, checkpoint: Checkpoint, config: LearnerConfig, 
     content = {
         "version": FORMAT_VERSION,
         "mass": float(mass),
-        "lead_labels": config.lead_labels,
         "settings": _settings(config),
         "hyperparameters": checkpoint.hyperparameters,
         "calibration": asdict(checkpoint.calibration),
@@ -113,5 +111,4 @@ def _checked(content: dict[str, Any], config: LearnerConfig) -> Checkpoint:
     numbers = [inputs, targets, root, prior.noise, *prior.parameters(), torch.from_numpy(calibration.volatility)]
     if not all(tensor.isfinite().all() for tensor in numbers):
         raise ValueError("some numbers are not finite")
-    samples = (inputs, targets, root) if content["lead_labels"] == config.lead_labels else None
-    return Checkpoint(content["hyperparameters"], calibration, samples)
+    return Checkpoint(content["hyperparameters"], calibration, (inputs, targets, root))

@@ -78,8 +78,3 @@ class LearnerConfig(Section):
         if self.window > _LARGEST_EXACT_WINDOW and (self.solver == "exact" or self.uncertainty != "combined"):
             raise ValueError(f"an exact solve at each label needs a window of at most {_LARGEST_EXACT_WINDOW}")
         return self
-
-    @property
-    def lead_labels(self) -> int:
-        """The lead as a number of labels."""
-        return round(self.lead * self.rate)

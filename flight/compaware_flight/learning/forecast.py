@@ -54,15 +54,17 @@ class Scored:
 
     Attributes:
         label: The measured disturbance.
-        mean: `3`, in N. NaN along an axis for which no forecast was made, as after a gap.
+        mean: `3`, in N.
         std: `3`, noise included, in N.
         beta: `3`.
+        last: `3`, the label before, in N: the forecast to beat.
     """
 
     label: Label
     mean: Array
     std: Array
     beta: Array
+    last: Array
 
 
 def from_posterior(

@@ -57,7 +57,7 @@ class DisturbanceModule(lightning.LightningModule):
         config, start = self.config, self._start
         if config.solver == "stream":
             self._stream = StreamingGP(self.prior.kernel, self.prior.noise, config.window, config.rank)
-        if start is None or start.samples is None:
+        if start is None:
             return
         inputs, targets, root = (tensor.to(self.device) for tensor in start.samples)
         self._recent.extend(torch.cat([inputs, targets.T], 1).to(self.dtype))

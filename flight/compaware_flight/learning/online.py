@@ -1,7 +1,6 @@
 """The control loop's end of the learner. Flights and replays both go through it."""
 
-from collections import deque
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -27,15 +26,6 @@ _OUTLIER = 5.0
 """Targets are clipped at this many of their usual size, so that one glitch does not rewrite the model."""
 _BETWEEN_FLIGHTS = 60.0
 """What the `time` input adds at a warm start, in s."""
-
-
-@dataclass(frozen=True)
-class _Open:
-    """A forecast made at the start of an interval, and the labels that have come since."""
-
-    query: Query
-    forecast: Forecast
-    labels: list[Label] = field(default_factory=list)
 
 
 class OnlineLearner:
@@ -72,8 +62,7 @@ class OnlineLearner:
                 start.calibration, bound=bound, clock=start.calibration.clock + _BETWEEN_FLIGHTS
             )
         self._first_clock, self._first_time = self._calibration.clock, np.inf
-        self._leads = [config.lead_labels, config.lead_labels, 0]
-        self._open: deque[_Open] = deque(maxlen=config.lead_labels + 1)
+        self._asked: tuple[Label, Query, Forecast] | None = None
         self._forecast = Forecast(np.zeros(3), np.full(3, PRIOR_STD * mass), np.zeros(3), self._beta(), "nominal")
         self._forecast_time = -np.inf
 
@@ -100,6 +89,8 @@ class OnlineLearner:
     def observe(self, state: State, thrust: float) -> Scored | None:
         """Take the newest airborne state, and return the label that it completes with the forecast made for it.
 
+        The first label after a gap has no forecast and is not returned.
+
         Args:
             state: The measured state.
             thrust: The thrust commanded since the previous state, along body z, in N.
@@ -108,14 +99,10 @@ class OnlineLearner:
         if label is None:
             return None
         self._first_time = min(self._first_time, label.end)
-        if self._labeller.count == 1:
-            self._open.clear()
-        for entry in self._open:
-            entry.labels.append(label)
-        scored = self._score(label)
-        if len(self._open) == self._open.maxlen:
-            self._host.submit(self._example(self._open[0]))
-        self._open.append(_Open(self._query(), self.forecast()))
+        scored = None
+        if self._asked is not None and self._labeller.count > 1:
+            scored = self._learn(label, *self._asked)
+        self._asked = label, self._query(), self.forecast()
         return scored
 
     def forecast(self) -> Forecast:
@@ -147,23 +134,12 @@ class OnlineLearner:
     def _beta(self) -> np.ndarray:
         return np.full(3, self._config.beta or self._calibration.bound.value)
 
-    def _score(self, label: Label) -> Scored:
-        """Compare a label with its forecast, which each axis made `lead` labels before its start, and recalibrate."""
-        mean, std, beta = np.full((3, 3), np.nan)
-        for axis, lead in enumerate(self._leads):
-            if lead < len(self._open):
-                made = self._open[-1 - lead].forecast
-                mean[axis], std[axis], beta[axis] = made.mean[axis], made.label_std[axis], made.beta[axis]
-        if np.isfinite(mean + std).all():
-            bound = self._calibration.bound.updated((label.force - mean).tolist(), std.tolist())
-            self._calibration = replace(self._calibration, bound=bound)
-        return Scored(label, mean, std, beta)
-
-    def _example(self, entry: _Open) -> Example:
-        query, end = entry.query, entry.labels[-1].end
-        force = np.array([entry.labels[lead].force[axis] for axis, lead in enumerate(self._leads)])
-        thrust = np.array([entry.labels[lead].thrust[axis] for axis, lead in enumerate(self._leads)])
-        target = force / self._mass - query.baseline
-        self._calibration = self._calibration.with_target(target, self._clock(end))
-        row = np.append(query.row, query.thrust_input(thrust / self._mass)) if self._config.thrust_gain else query.row
-        return Example(end, row, (target / query.scale).clip(-_OUTLIER, _OUTLIER), self._calibration)
+    def _learn(self, label: Label, last: Label, query: Query, forecast: Forecast) -> Scored:
+        """Recalibrate on a label and hand it to the learner, given what was asked and forecast at its start."""
+        target, row = label.force / self._mass - query.baseline, query.row
+        bound = self._calibration.bound.updated((label.force - forecast.mean).tolist(), forecast.label_std.tolist())
+        self._calibration = replace(self._calibration.with_target(target, self._clock(label.end)), bound=bound)
+        if self._config.thrust_gain:
+            row = np.append(row, query.thrust_input(label.thrust / self._mass))
+        self._host.submit(Example(label.end, row, (target / query.scale).clip(-_OUTLIER, _OUTLIER), self._calibration))
+        return Scored(label, forecast.mean, forecast.label_std, forecast.beta, last.force)

@@ -11,7 +11,7 @@ from compaware_flight.learning.module import DisturbanceModule
 from compaware_flight.learning.online import OnlineLearner
 from tests.flight.learning.flights import THRUST, TILT, samples
 
-PAPER = {"inputs": ["position", "velocity", "attitude"], "window": 20, "adapt": False, "lead": 0, "beta": 2}
+PAPER = {"inputs": ["position", "velocity", "attitude"], "window": 20, "adapt": False, "beta": 2}
 
 
 def learn(seconds=8.0, mass=1.0, checkpoint_path=None, **settings):
@@ -20,7 +20,7 @@ def learn(seconds=8.0, mass=1.0, checkpoint_path=None, **settings):
         scores = [score for sample in samples(seconds, mass, noise=1e-3) if (score := learner.observe(*sample))]
         assert learner.failure is None
     return (
-        np.array([[each.label.force - each.mean, each.std, each.label.force] for each in scores[4:]]).swapaxes(0, 1)
+        np.array([[each.label.force - each.mean, each.std, each.label.force] for each in scores[3:]]).swapaxes(0, 1)
         / mass
     )
 
@@ -31,12 +31,11 @@ def rms(values):
 
 @pytest.mark.parametrize(
     "settings",
-    [{"lead": 0}, {"lead": 0.2}, {"dtype": "float32", "max_iterations": 1, "rank": 32}, {"thrust_gain": True}],
+    [{}, {"dtype": "float32", "max_iterations": 1, "rank": 32}, {"thrust_gain": True}],
 )
 def test_an_oscillation_with_hidden_state_is_forecast(settings):
     errors, _, labels = learn(**settings)
-    steps = LearnerConfig(**settings).lead_labels + 1
-    assert rms(errors[-20:]) < 0.25 * rms(labels[steps:] - labels[:-steps])
+    assert rms(errors[-20:]) < 0.25 * rms(np.diff(labels, axis=0))
 
 
 def test_one_config_serves_any_mass():
@@ -66,7 +65,7 @@ def test_a_throttled_processor_widens_the_uncertainty(throttle):
 def test_the_gain_of_the_thrust_is_learned():
     rng, axis = np.random.default_rng(0), TILT.apply([0, 0, 1])
     thrusts, extra = np.repeat(rng.standard_normal(101), 5), np.zeros(3)
-    with OnlineLearner(LearnerConfig(thrust_gain=True, lead=0), 2.0, lockstep=True) as learner:
+    with OnlineLearner(LearnerConfig(thrust_gain=True), 2.0, lockstep=True) as learner:
         for (state, _), change in zip(samples(10), np.roll(thrusts, 1), strict=False):
             extra = extra + 0.7 * change * axis / 50  # three tenths of any added thrust go missing
             learner.observe(replace(state, velocity=state.velocity + extra), 2.0 * (THRUST + change))
@@ -90,9 +89,9 @@ def test_after_a_failure_the_last_belief_is_used_and_then_the_nominal_model(monk
 
 
 def test_a_gap_starts_the_history_again():
-    with OnlineLearner(LearnerConfig(lead=0), 1.0, lockstep=True) as learner:
+    with OnlineLearner(LearnerConfig(), 1.0, lockstep=True) as learner:
         scores = [each for sample in chain(samples(1), samples(1, start=3)) if (each := learner.observe(*sample))]
-    assert [index for index, score in enumerate(scores) if np.isnan(score.mean).any()] == [0, 10]
+    np.testing.assert_allclose([score.label.start for score in scores], np.add.outer([0, 3], np.r_[1:10] / 10).ravel())
 
 
 def test_a_missing_gpu_is_bad_input():
@@ -117,7 +116,7 @@ def test_a_checkpoint_starts_the_next_flight_warm(checkpoint):
     assert rms(warm) < 0.5 * rms(cold)
 
 
-@pytest.mark.parametrize("settings", [{"lead": 0.3}, {"window": 20}, {"rank": 8}, {"solver": "exact", "window": 30}])
+@pytest.mark.parametrize("settings", [{"window": 20}, {"rank": 8}, {"solver": "exact", "window": 30}])
 def test_a_checkpoint_outlives_changes_that_keep_its_meaning(checkpoint, settings):
     assert np.isfinite(learn(1, checkpoint=checkpoint, **settings)).all()
 

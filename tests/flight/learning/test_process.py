@@ -42,7 +42,7 @@ def test_beliefs_arrive_and_the_last_is_saved(tmp_path):
     assert forecast.mean[2] == pytest.approx(-0.8, abs=0.1)
     assert learner.failure is None
     assert not process.is_running()
-    assert len(read_checkpoint(tmp_path, CONFIG, 1.0).samples[0]) == 19 - CONFIG.lead_labels
+    assert len(read_checkpoint(tmp_path, CONFIG, 1.0).samples[0]) == 19
 
 
 def test_a_hung_and_then_killed_learner_holds_nothing_up():

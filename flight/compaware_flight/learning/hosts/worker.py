@@ -13,6 +13,8 @@ from compaware_flight.child import exit_with_parent
 from compaware_flight.learning.hosts import channel
 from compaware_flight.learning.training import train
 
+_NICENESS = 5
+
 
 def _main() -> None:
     exit_with_parent()
@@ -32,9 +34,11 @@ def _main() -> None:
 def _give_way() -> None:
     """Be the one that loses when processor or memory runs short."""
     torch.set_num_threads(1)
-    os.nice(5)
-    with contextlib.suppress(OSError):
-        Path("/proc/self/oom_score_adj").write_text("1000")
+    os.nice(_NICENESS)
+    # Linux ranks one session against another by their autogroups, and this process has a session of its own.
+    for setting, value in {"autogroup": _NICENESS, "oom_score_adj": 1000}.items():
+        with contextlib.suppress(OSError):
+            Path("/proc/self", setting).write_text(str(value))
 
 
 if __name__ == "__main__":
