@@ -60,10 +60,12 @@ class Controller(nn.Module, ABC):
             states: One state, or any batch of them.
             reference: `... × m` or `m`, the input to stay near. None is zero.
         """
+        if not isinstance(states, Tensor) or not isinstance(reference, Tensor | None):
+            raise TypeError(f"states and reference must be tensors, got {type(states)} and {type(reference)}.")
         system = self.dynamics.nominal
         if states.shape[-1:] != (system.state_dim,) or states.dtype != system.dtype:
-            found = f"{states.dtype} of shape {tuple(states.shape)}"
-            raise ValueError(f"states must be {system.dtype} of shape ... × {system.state_dim}, got {found}.")
+            given = f"{states.dtype} of shape {tuple(states.shape)}"
+            raise ValueError(f"states must be {system.dtype} of shape ... × {system.state_dim}, got {given}.")
         batch, m = states.shape[:-1], system.input_dim
         reference = states.new_zeros(m) if reference is None else reference.to(states)
         if reference.shape not in ((m,), (*batch, m)):

@@ -103,6 +103,8 @@ class ConeProblem:
             raise ValueError(f"reference must have shape {(*batch, m)}, got {tuple(self.reference.shape)}.")
         if self.weight is not None and self.weight.shape != (m, m):
             raise ValueError(f"weight must have shape {(m, m)}, got {tuple(self.weight.shape)}.")
+        if not isinstance(self.limits, InputSet | None):
+            raise TypeError(f"limits must come from InputSet.box or InputSet.polytope, got {self.limits!r}.")
         if self.limits is not None and self.limits.dim != m:
             raise ValueError(f"The limits are on {self.limits.dim} inputs, but the constraints on {m}.")
 

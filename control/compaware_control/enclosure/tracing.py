@@ -4,6 +4,7 @@ Only operations listed here are accepted. Anything else, and any Python branch o
 """
 
 import operator
+import textwrap
 from collections.abc import Callable
 from functools import cache
 from typing import Any
@@ -45,7 +46,7 @@ def trace(function: StateFunction, example: Tensor, *, continuous: bool = False)
     except UntraceableError:
         raise
     except Exception as error:
-        raise UntraceableError(f"it cannot be traced: {str(error).splitlines()[0]}") from error
+        raise UntraceableError(f"it cannot be traced ({textwrap.shorten(str(error), 120)})") from error
     rows = result.rows if isinstance(result, Symbol) else result.detach().clone().unsqueeze(0)
     return Program(tuple(state.steps), rows.reshape(len(rows), -1))
 
@@ -171,7 +172,7 @@ _LINEAR = {
     *("add", "sub", "neg", "sum", "mean", "cumsum", "alias", "clone", "copy", "view", "_unsafe_view", "expand"),
     *("permute", "transpose", "t", "squeeze", "unsqueeze", "select", "slice", "split", "split_with_sizes", "unbind"),
     *("cat", "stack", "repeat", "flip", "diagonal", "index", "index_select", "gather", "constant_pad_nd"),
-    *("select_scatter", "slice_scatter", "diagonal_scatter", "index_put"),
+    *("select_scatter", "slice_scatter", "diagonal_scatter", "index_put", "detach"),
 }
 _COMPARISONS = {"gt", "ge", "lt", "le", "eq", "ne"}
 _LEAKS = {"numpy", "__array__", "__dlpack__", "tolist", "data_ptr", "untyped_storage"}
