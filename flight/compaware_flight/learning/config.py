@@ -23,9 +23,6 @@ class LearnerConfig(Section):
     )
     """What a forecast depends on: the state, and the recent course of the `labels`, the `thrust` and the `motion`."""
 
-    lead: float = Field(default=0.1, ge=0, le=1)
-    """How far ahead the horizontal force is forecast, in s, since tilting takes time. A replay takes 0."""
-
     solver: Literal["stream", "cg", "exact"] = "stream"
     """`stream` carries its work from label to label. `cg`, as in the paper, and `exact` solve each window afresh."""
 
