@@ -5,9 +5,8 @@ reference:
   duration: 10
 controller:
   bandwidth: 1.5
-  gain: 1.5
-  max_gain: 2.0
-  attitude_feedback: 0
+  gain: 1.2
+  max_gain: 1.5
 safety:
   radius: 1.5
   ceiling: 1.8

@@ -7,6 +7,5 @@ learner:
   max_iterations: 5
   window: 20
   inputs: [position, velocity, attitude]
-  lead: 0
   uncertainty: split
   beta: 2

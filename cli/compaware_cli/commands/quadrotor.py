@@ -24,7 +24,7 @@ def quadrotor(
         list[Part] | None, typer.Option(case_sensitive=False, help="Fly only this part. Repeatable.")
     ] = None,
     tune: Annotated[
-        int, typer.Option(min=0, metavar="N", help="Tune every controller afresh with N flights; 48 gave our gains.")
+        int, typer.Option(min=0, metavar="N", help="Tune every controller afresh with N trials; 30 gave our gains.")
     ] = 0,
     overrides: Overrides = None,
     scheduler: Scheduler = None,
@@ -48,9 +48,7 @@ def quadrotor(
         folder = out or new_folder(None, "quadrotor")
         try:
             with terminal.progress("Flying") as advance:
-                tables = run(
-                    base, folder, seeds=seeds, parts=parts, tuning_flights=tune, executor=executor, progress=advance
-                )
+                tables = run(base, folder, seeds=seeds, parts=parts, trials=tune, executor=executor, progress=advance)
         except KeyboardInterrupt:
             terminal.note(f"Interrupted. To resume, run the same command with --out {folder}")
             raise

@@ -25,7 +25,7 @@ if TYPE_CHECKING:  # These load torch, which the baselines do without.
 LIFT_OFF_SPEED = 0.2
 """The rate of climb that shows the vehicle has left the ground, in m/s."""
 
-_LIFT_OFF_DELAY = 0.35  # s from passing the hover throttle to seeing that speed; it only sets the first guess
+_LIFT_OFF_DELAY = 0.3  # s from passing the hover throttle to seeing that speed; it only sets the first guess
 
 
 @dataclass(frozen=True)
@@ -84,7 +84,7 @@ class Guidance:
         self._controller = Controller(config.controller, config.safety, config.mass, 1 / config.mission.rate)
         self._climb_law, self._law = Nominal(config.controller, config.mass), make_law(config, learner)
         self._armed_at: float | None = None
-        self._lifted_at = 0.0
+        self._lifted_at = self._throttle = 0.0
         self._hover: HoverEstimator | None = None
 
     @property
@@ -97,31 +97,37 @@ class Guidance:
         """Whether the climb is over."""
         return self.elapsed >= self._plan.climbed
 
-    def thrust(self, throttle: float) -> float:
-        """Return the nominal thrust of a throttle in N, or zero until the hover throttle is settled."""
-        return self._controller.thrust(throttle, self._hover.throttle) if self._hover and self.climbed else 0.0
+    @property
+    def thrust(self) -> float:
+        """The nominal thrust until the next tick, in N, or zero until the hover throttle is settled."""
+        return self._controller.thrust(self._throttle, self._hover.throttle) if self._hover and self.climbed else 0.0
+
+    def apply(self, throttle: float) -> None:
+        """Take the throttle that this tick sent. It reaches the vehicle with `controller.thrust_lag`."""
+        ticks = self._config.controller.thrust_lag * self._config.mission.rate
+        self._throttle += (throttle - self._throttle) / (1 + ticks)
 
     def neutral(self, phase: str) -> Step:
         """Return a level attitude at hover throttle, or at idle on the ground: what to send while handing over."""
         return Step(phase, Setpoint(self._level, self.hover_throttle or 0.0))
 
-    def step(self, state: State, throttle: float) -> Step:
-        """Return the step for a new state, given the throttle in force since the previous one."""
+    def step(self, state: State) -> Step:
+        """Return the step for a new state."""
         if self._hover is None:
-            return self._lift(state, throttle)
+            return self._lift(state)
         self.elapsed = state.time - self._lifted_at
         if not self.climbed:
-            self._hover.update(state, throttle)
-            return self._follow(self._climb_law, state, throttle, self._hover.throttle)
-        scored = self._learner.observe(state, self.thrust(throttle)) if self._learner else None
+            self._hover.update(state, self._throttle)
+            return self._follow(self._climb_law, state, self._hover.throttle)
+        scored = self._learner.observe(state, self.thrust) if self._learner else None
         return replace(
-            self._follow(self._law, state, throttle, self._hover.throttle),
+            self._follow(self._law, state, self._hover.throttle),
             forecast=self._learner.forecast() if self._learner else None,
             scored=scored,
             ending=COMPLETED if self.elapsed >= self._plan.route.duration else None,
         )
 
-    def _lift(self, state: State, throttle: float) -> Step:
+    def _lift(self, state: State) -> Step:
         """Idle while the motors spool up, then raise the throttle steadily until the vehicle climbs."""
         pace, limits = self._config.mission, self._config.safety
         if self._armed_at is None:
@@ -129,17 +135,17 @@ class Guidance:
         rise = pace.throttle_ramp * max(state.time - self._armed_at - pace.spool_time, 0.0)
         step = Step("takeoff", Setpoint(self._level, limits.min_throttle + rise))
         if rise > 0 and state.velocity[2] > LIFT_OFF_SPEED:
-            guess = max(throttle - _LIFT_OFF_DELAY * pace.throttle_ramp, throttle / 2, 0.01)
+            guess = max(self._throttle - _LIFT_OFF_DELAY * pace.throttle_ramp, self._throttle / 2, 0.01)
             self._hover, self._lifted_at = HoverEstimator(guess, state), state.time
         elif step.setpoint.throttle > limits.max_throttle:
             detail = f"still on the ground at safety.max_throttle, {limits.max_throttle:g}; is the vehicle too heavy?"
             return replace(step, ending=Ending("no lift-off", detail))
         return step
 
-    def _follow(self, law: Law, state: State, throttle: float, hover: float) -> Step:
+    def _follow(self, law: Law, state: State, hover: float) -> Step:
         now, ahead = (self._plan.route.at(self.elapsed + lead) for lead in (0.0, self._controller.lead))
         now = replace(now, position=self._home + now.position)
-        force = self._controller.force(law, state, now, ahead, throttle, hover)
+        force = self._controller.force(law, state, now, ahead, self.thrust, hover)
         setpoint = self._controller.setpoint(force, state, self._heading, hover)
         phase = "tracking" if self.elapsed >= self._plan.tracking else "takeoff"
         return Step(phase, setpoint, target=now.position, force=force)

@@ -97,11 +97,12 @@ class Loop:
         if supervisor.stage is not Stage.FLYING:
             self._step = self._guidance.neutral(supervisor.stage.value)
         supervisor.command(self._step.setpoint)
+        self._guidance.apply(supervisor.sent.throttle)
 
         self._note_changes(telemetry)
         if state and supervisor.stage is not Stage.ARMING:
             self._state_time, throttle = state.time, supervisor.sent.throttle
-            thrust = self._guidance.thrust(throttle) if supervisor.stage is Stage.FLYING else 0.0
+            thrust = self._guidance.thrust if supervisor.stage is Stage.FLYING else 0.0
             self._measure(state, self._step)
             self._recorder.row(state, self._step, throttle, thrust, time.perf_counter() - started)
         if supervisor.stage is Stage.FLYING:
@@ -110,7 +111,7 @@ class Loop:
 
     def _decide(self, state: State) -> Step:
         try:
-            step = self._guidance.step(state, self._supervisor.sent.throttle)
+            step = self._guidance.step(state)
         except Exception as error:  # Whatever went wrong, the vehicle must still be brought down.
             self._supervisor.end(Ending("controller error", f"{type(error).__name__}: {error}"))
             return self._step

@@ -23,17 +23,16 @@ class Contender:
 
 
 def _tunable(*own: str) -> tuple[str, ...]:
-    return tuple(f"controller.{key}" for key in ("attitude_feedback", "bandwidth", *own, "vertical", "attitude_lag"))
+    return tuple(f"controller.{key}" for key in ("bandwidth", *own, "vertical", "attitude_lag"))
 
 
 _TWENTY_POINTS = {
     "learner.window": 20,
     "learner.inputs": ["position", "velocity", "attitude"],
-    "learner.lead": 0.0,
     "learner.beta": 2.0,
 }
 _EXACT = _TWENTY_POINTS | {"learner.solver": "exact"}
-_LEARNED = _tunable("max_gain", "gain")
+_LEARNED = _tunable("max_gain", "smoothing", "thrust_lag")
 
 
 def truncated(iterations: int, aware: bool) -> Settings:
@@ -48,7 +47,9 @@ def truncated(iterations: int, aware: bool) -> Settings:
 CONTENDERS = {
     "nominal": Contender("Nominal", {"controller.law": "nominal"}, _tunable("gain")),
     "pid": Contender("PID", {"controller.law": "pid"}, _tunable("gain", "integral_gain")),
-    "observer": Contender("Disturbance observer", {"controller.law": "observer"}, _tunable("gain", "observer_time")),
+    "observer": Contender(
+        "Disturbance observer", {"controller.law": "observer"}, _tunable("gain", "observer_time", "thrust_lag")
+    ),
     "exact": Contender("Exact GP, 20 points", _EXACT, _LEARNED),
     "paper": Contender("The paper's method, i = 5", truncated(5, aware=True), _LEARNED),
     "ours": Contender("Ours", {}, _LEARNED),
@@ -72,5 +73,8 @@ SCENARIOS: dict[str, Settings] = {
 
 REPORTED_FLIGHT = {"reference.duration": 20.0}
 
-TUNING_FLIGHT = {"seed": 1_000_000, "reference.duration": 14.0, "simulator.faults.payload_drop.at": 15.0} | _WIND
-"""Slosh, wind and a drop in one short flight, on a seed that is never reported."""
+TUNING_FLIGHTS: dict[str, Settings] = {
+    "rough": {"seed": 1_000_000, "reference.duration": 12.0, "simulator.faults.payload_drop.at": 14.0, **_WIND},
+    "laggy": {"seed": 1_000_001, "reference.duration": 8.0, "simulator.faults.delay": 0.03},
+}
+"""On seeds that are never reported. The second keeps the gains from the edge of stability, as on a real link."""

@@ -22,7 +22,7 @@ from compaware_flight.studies.tuning import Gains, stored_gains, tune
 from compaware_flight.sweep import Setting, run_flights
 
 PARTS = ("paper", "weak", "baselines")
-ITERATIONS = {"paper": (1, 2, 5, 10, 15), "weak": (1, 2, 5)}
+ITERATIONS = {"paper": (1, 2, 5, 10, 15), "weak": (1, 5)}
 TABLES = "tables.md"
 
 
@@ -32,7 +32,7 @@ def run(
     *,
     seeds: int = 10,
     parts: Collection[str] = PARTS,
-    tuning_flights: int = 0,
+    trials: int = 0,
     executor: Executor | None = None,
     progress: Callable[[float, float, str], None] = lambda done, total, caption: None,
 ) -> list[tables.Table]:
@@ -43,17 +43,17 @@ def run(
         folder: New, empty, or left by the same call.
         seeds: How many seeds, counting from 0, each row is flown on.
         parts: `paper` is the paper's protocol, `weak` the same with weak feedback, and `baselines` the comparison.
-        tuning_flights: The budget for tuning each contender afresh. With 0 the stored gains are used.
+        trials: The budget for tuning each contender afresh. With 0 the stored gains are used.
         executor: Where to fly.
         progress: Called with the work done, the total and a caption.
     """
     _claim(folder, base)
     gains = stored_gains()
-    if tuning_flights:
+    if trials:
         contenders = dict(CONTENDERS) if "baselines" in parts else {}
         contenders |= {"protocol": PROTOCOL} if set(parts) & set(ITERATIONS) else {}
         tuned = _caption(progress, "tuning")
-        gains |= tune(contenders, base, folder / "tuning", budget=tuning_flights, executor=executor, progress=tuned)
+        gains |= tune(contenders, base, folder / "tuning", budget=trials, executor=executor, progress=tuned)
 
     results = {}
     for part in parts:

@@ -3,23 +3,22 @@
 import functools
 import json
 import math
-from collections.abc import Callable, Generator, Mapping
+import statistics
+from collections.abc import Callable, Generator, Mapping, Sequence
 from concurrent.futures import Executor
 from contextlib import suppress
 from pathlib import Path
 
-import numpy as np
-
 from compaware_flight.config import FlightConfig
 from compaware_flight.errors import InputError
 from compaware_flight.files import check_version, override
-from compaware_flight.studies.contenders import TUNING_FLIGHT, Contender
+from compaware_flight.studies.contenders import TUNING_FLIGHTS, Contender
 from compaware_flight.sweep import Result, run_flights
 
 Gains = dict[str, float]
 
-BUDGET = 48
-"""Flights for each contender."""
+BUDGET = 30
+"""Trials for each contender."""
 
 _FIRST_FACTOR = 1.6
 _LEAST_IMPROVEMENT = 0.005
@@ -42,20 +41,25 @@ def tune(
     executor: Executor | None = None,
     progress: Callable[[float, float], None] | None = None,
 ) -> dict[str, Gains]:
-    """Return the gains with the least error on the tuning flight. A folder left by an earlier call is resumed.
+    """Return the gains with the least error on the tuning flights. A folder left by an earlier call is resumed.
 
-    The error is the geometric mean of the RMSE over the three axes. The searches advance together, one flight each a
-    round, so that they run in parallel.
+    The error is the geometric mean of the RMSE over the flights and the three axes. The searches advance together, one
+    trial each a round, so that they run in parallel.
     """
-    configs = {name: override(base, {**TUNING_FLIGHT, **each.settings}) for name, each in contenders.items()}
-    searches = {name: _Tuner(configs[name], each.tunable) for name, each in contenders.items() if each.tunable}
+    tuners = {
+        name: _Tuner(override(base, each.settings), each.tunable) for name, each in contenders.items() if each.tunable
+    }
     for number in range(budget):
-        flights = {name: search.propose() for name, search in searches.items()}
-        for result in run_flights(flights, folder / f"round-{number:02}", executor=executor):
-            searches[result.name].tell(_error(result))
+        trials = {name: tuner.propose() for name, tuner in tuners.items()}
+        flights = {
+            f"{name}-{case}": override(trials[name], keys) for name in trials for case, keys in TUNING_FLIGHTS.items()
+        }
+        results = {each.name: each for each in run_flights(flights, folder / f"round-{number:02}", executor=executor)}
+        for name, tuner in tuners.items():
+            tuner.tell(_error([results[f"{name}-{case}"] for case in TUNING_FLIGHTS]))
         if progress:
             progress(number + 1, budget)
-    return {name: search.best for name, search in searches.items()}
+    return {name: tuner.best for name, tuner in tuners.items()}
 
 
 def coordinate_search(start: Gains) -> Generator[Gains, float, None]:
@@ -87,7 +91,7 @@ class _Tuner:
         next(self._search)
 
     def propose(self) -> FlightConfig:
-        """Return the next flight. Gains that the config refuses cost no flight."""
+        """Return the next trial. Gains that the config refuses cost none."""
         while True:
             with suppress(InputError):
                 return override(self._config, self._trial)
@@ -99,5 +103,7 @@ class _Tuner:
         self._trial = self._search.send(error)
 
 
-def _error(result: Result) -> float:
-    return float(np.prod(result.summary["rmse"]) ** (1 / 3)) if result.outcome == "completed" else math.inf
+def _error(results: Sequence[Result]) -> float:
+    if any(result.outcome != "completed" for result in results):
+        return math.inf
+    return statistics.geometric_mean(error for result in results for error in result.summary["rmse"])

@@ -90,20 +90,26 @@ class ControllerConfig(Section):
     bandwidth: float = Field(default=2.0, gt=0)
     """Λ in the sliding variable s = velocity error + Λ × position error, in 1/s."""
 
-    gain: float = Field(default=2.0, gt=0)
+    gain: float = Field(default=1.5, gt=0)
     """The feedback on s when nothing is uncertain, in 1/s."""
 
-    max_gain: float = Field(default=3.0, gt=0)
+    max_gain: float = Field(default=2.0, gt=0)
     """The most feedback on s that uncertainty can call for, in 1/s. Too much chatters against the attitude lag."""
 
-    vertical: float = Field(default=1.5, gt=0)
+    vertical: float = Field(default=1.3, gt=0)
     """The factor on `bandwidth` and the gains along z, where thrust acts without waiting for the attitude."""
 
     attitude_lag: float = Field(default=0.2, ge=0)
     """The time the autopilot takes to follow 63 % of an attitude step, in s. The reference is led to match."""
 
-    attitude_feedback: float = Field(default=0.5, ge=0, le=10)
-    """The share of the present tilt error that is added to the commanded tilt, which shortens the lag."""
+    thrust_lag: float = Field(default=0.06, ge=0)
+    """The delay from a throttle command to its effect in the telemetry, in s. Left out, it passes for a disturbance."""
+
+    drift_time: float = Field(default=0.3, gt=0)
+    """The time in which a bias in the autopilot's velocity is found from its position and taken out, in s."""
+
+    smoothing: float = Field(default=0.2, ge=0)
+    """`explicit` and `socp` only: the time constant of a filter on the vertical forecast, in s. It damps any echo."""
 
     integral_gain: float = Field(default=2.0, ge=0)
     """`pid` only: the feedback on the integral of s, in 1/s²."""

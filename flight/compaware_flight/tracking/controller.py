@@ -16,6 +16,25 @@ _UP = np.array([0.0, 0.0, GRAVITY])
 _LEAST_THRUST = 0.3  # of the weight; the direction of a smaller force swings too fast for the attitude to follow
 
 
+class _Drift:
+    """The slow part of the difference between the reported position's rate and the reported velocity.
+
+    An autopilot's estimator moves its position without its velocity, and a bias of b would cost an error of b / Λ.
+    """
+
+    def __init__(self, time_constant: float) -> None:
+        self._time_constant = time_constant
+        self._bias = np.zeros(3)
+        self._last: State | None = None
+
+    def update(self, state: State) -> Array:
+        last, self._last = self._last or state, state
+        elapsed = state.time - last.time
+        unexplained = state.position - last.position - (state.velocity + last.velocity) * (elapsed / 2)
+        self._bias = (self._time_constant * self._bias + unexplained) / (self._time_constant + elapsed)
+        return self._bias
+
+
 class Controller:
     """Poses the tracking problem to a law, and turns the law's force into a setpoint.
 
@@ -30,28 +49,29 @@ class Controller:
     """
 
     def __init__(self, config: ControllerConfig, limits: SafetyConfig, mass: float, period: float) -> None:
-        self.lead = config.attitude_lag / (1 + config.attitude_feedback) + period / 2
+        self.lead = config.attitude_lag + period / 2
         self._config, self._limits, self._mass = config, limits, mass
         self._weights = np.array([1.0, 1.0, config.vertical])
+        self._drift = _Drift(config.drift_time)
 
-    def force(self, law: Law, state: State, now: Target, ahead: Target, throttle: float, hover: float) -> Array:
-        """Return the thrust force within the limits, `3`, world frame, in N.
+    def force(self, law: Law, state: State, now: Target, ahead: Target, thrust: float, hover: float) -> Array:
+        """Return the thrust force within the limits, `3`, world frame, in N. Call it once for each new state.
 
         Args:
             law: The control law.
             state: The vehicle.
             now: The reference at the state's time.
             ahead: The reference `lead` later.
-            throttle: The throttle in force since the previous state.
+            thrust: The nominal thrust since the previous state, in N.
             hover: The throttle that holds the vehicle up.
         """
         bandwidth = self._config.bandwidth * self._weights
-        speed_error = state.velocity - now.velocity
+        speed_error = state.velocity + self._drift.update(state) - now.velocity
         sliding = speed_error + bandwidth * (state.position - now.position)
         acceleration = np.array([ahead.acceleration[0], ahead.acceleration[1], now.acceleration[2]])
         nominal = self._mass * (acceleration - bandwidth * speed_error + _UP)
         envelope = self._envelope(hover)
-        demand = Demand(state, self.thrust(throttle, hover), nominal, self._weights * sliding, envelope)
+        demand = Demand(state, thrust, nominal, self._weights * sliding, envelope)
         return envelope.clip(law.force(demand))
 
     def setpoint(self, force: Array, state: State, heading: float, hover: float) -> Setpoint:
@@ -63,11 +83,9 @@ class Controller:
             heading: The yaw to hold, in rad.
             hover: The throttle that holds the vehicle up.
         """
-        axis = geometry.body_z(state.attitude)
-        thrust = force[2] / max(axis[2], math.cos(math.radians(self._limits.max_tilt)))
-        direction = self._envelope(hover).clip(force + self._config.attitude_feedback * (force - thrust * axis))
-        throttle = hover * thrust / (self._mass * GRAVITY)
-        return Setpoint(geometry.from_thrust_direction(direction, heading), min(throttle, self._limits.max_throttle))
+        upright = max(geometry.body_z(state.attitude)[2], math.cos(math.radians(self._limits.max_tilt)))
+        throttle = hover * force[2] / upright / (self._mass * GRAVITY)
+        return Setpoint(geometry.from_thrust_direction(force, heading), min(throttle, self._limits.max_throttle))
 
     def thrust(self, throttle: float, hover: float) -> float:
         """Return the nominal thrust of a throttle, in N."""

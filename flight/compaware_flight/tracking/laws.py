@@ -27,7 +27,7 @@ class Demand:
 
     Attributes:
         state: The vehicle.
-        thrust: The thrust commanded since the previous state, in N.
+        thrust: The nominal thrust since the previous state, in N.
         nominal: `3`, the force that would hold s constant on the nominal model, in N.
         slope: `3`, b, in m/s.
         envelope: The forces that may be asked for.

@@ -8,7 +8,9 @@ Making this negative for small s takes unbounded feedback, which chatters agains
 cap the feedback at `max_gain`, and bound ‖s‖ instead of driving it to zero.
 """
 
+import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -27,12 +29,24 @@ class Explicit:
 
     def __init__(self, config: ControllerConfig, mass: float, forecast: Callable[[], Forecast]) -> None:
         self._gain, self._max_gain = mass * config.gain, mass * max(config.max_gain, config.gain)
-        self._forecast = forecast
+        self._forecast, self._smoothing = forecast, config.smoothing
+        self._vertical, self._time = 0.0, -math.inf
 
     @torch.inference_mode()
     def force(self, demand: Demand) -> Array:
         """Return `3`, world frame, in N."""
-        forecast = self._forecast()
+        return self._sontag(demand, self._smoothed(demand.state.time))
+
+    def _smoothed(self, time: float) -> Forecast:
+        """Filter the vertical mean. Thrust acts within a label, so any error in its lag could echo and grow."""
+        forecast, elapsed = self._forecast(), time - self._time
+        kept = self._smoothing / (self._smoothing + elapsed) if elapsed > 0 else 0.0
+        shift = np.array([0.0, 0.0, kept * (self._vertical - forecast.mean[2])])
+        self._vertical, self._time = forecast.mean[2] + shift[2], time
+        affine = forecast.affine and replace(forecast.affine, mean=forecast.affine.mean + _constant_term(shift))
+        return replace(forecast, mean=forecast.mean + shift, affine=affine)
+
+    def _sontag(self, demand: Demand, forecast: Forecast) -> Array:
         doubt = torch.from_numpy(np.array(_doubt(demand, forecast)))
         hedge = sontag(doubt, torch.from_numpy(demand.slope), gain=self._gain, max_gain=self._max_gain)
         return demand.nominal - forecast.mean + hedge.numpy()
@@ -47,7 +61,7 @@ class Cone(Explicit):
     @torch.inference_mode()
     def force(self, demand: Demand) -> Array:
         """Return `3`, world frame, in N."""
-        forecast, length = self._forecast(), float(np.linalg.norm(demand.slope))
+        forecast, length = self._smoothed(demand.state.time), float(np.linalg.norm(demand.slope))
         linear = demand.nominal - forecast.mean - self._gain * demand.slope
         if length == 0:
             return linear
@@ -65,7 +79,7 @@ class Cone(Explicit):
         )
         limits = InputSet(*map(torch.from_numpy, demand.envelope.polytope()))
         solution = solve(ConeProblem([constraint], reference=torch.from_numpy(linear), limits=limits))
-        return super().force(demand) if solution.status == Status.FAILED else solution.input.numpy()
+        return self._sontag(demand, forecast) if solution.status == Status.FAILED else solution.input.numpy()
 
 
 def _doubt(demand: Demand, forecast: Forecast) -> float:
@@ -74,5 +88,8 @@ def _doubt(demand: Demand, forecast: Forecast) -> float:
 
 def _constant(forecast: Forecast) -> AffinePrediction:
     """Return a forecast that does not depend on the force, as the cone constraint takes it."""
-    mean, std = (torch.from_numpy(np.outer(values, [1.0, 0, 0, 0])) for values in (forecast.mean, forecast.std))
-    return AffinePrediction(mean, std[:, None, None])
+    return AffinePrediction(_constant_term(forecast.mean), _constant_term(forecast.std)[:, None, None])
+
+
+def _constant_term(values: Array) -> torch.Tensor:
+    return torch.from_numpy(np.outer(values, [1.0, 0, 0, 0]))

@@ -29,6 +29,20 @@ def test_learning_beats_the_nominal_law_on_the_figure_eight(fly_short, law, firm
     assert 0.85 < flown.summary["coverage"] <= 1
 
 
+@pytest.mark.parametrize(
+    "lag",
+    [
+        {"simulator.faults.delay": 0.03, "simulator.vehicle.motor_lag": 0.05},
+        {"simulator.sensors": {"latency": 0.04, "velocity_noise": 0.03}, "simulator.firmware": "arducopter"},
+    ],
+    ids=["slow link and motors", "late and noisy estimate"],
+)
+def test_the_default_gains_stay_calm_on_a_laggy_vehicle(fly_short, lag):
+    flown = fly_short(EIGHT | lag | {"controller.law": "explicit"})
+    assert max(flown.summary["rmse"]) < 0.04
+    assert flown.summary["effort"] < 2.0  # The path and the drag ask for 1.5 N; a limit cycle takes over 4.
+
+
 def test_the_summary_agrees_with_the_rows(fly_short):
     flown = fly_short(EIGHT)
     errors, forces = tracking(flown.table, "p") - tracking(flown.table, "ref_p"), tracking(flown.table, "force_")

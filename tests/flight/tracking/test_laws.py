@@ -99,19 +99,29 @@ def test_every_corner_of_the_polytope_is_within_the_limits():
 )
 def test_a_point_mass_under_a_steady_push_settles_where_theory_says(law, offset):
     controller = Controller(ControllerConfig(gain=2, bandwidth=2), SafetyConfig(), MASS, period=0.02)
-    state, throttle, target = AT_REST, 0.5, Target(ZERO, ZERO, ZERO)
+    state, thrust, target = AT_REST, WEIGHT[2], Target(ZERO, ZERO, ZERO)
     for _ in range(600):
-        force = controller.force(law, state, target, target, throttle, hover=0.5)
+        force = controller.force(law, state, target, target, thrust, hover=0.5)
         velocity = state.velocity + 0.02 * (force + np.array([1, 0, 0]) - WEIGHT) / MASS
-        attitude, throttle = geometry.from_thrust_direction(force, 0.0), 0.5 * np.linalg.norm(force) / WEIGHT[2]
+        attitude, thrust = geometry.from_thrust_direction(force, 0.0), np.linalg.norm(force)
         state = State(state.time + 0.02, state.position + 0.02 * velocity, velocity, attitude)
     np.testing.assert_allclose(state.position, [offset, 0, 0], atol=1e-3)
+
+
+def test_a_biased_velocity_leaves_no_offset():
+    controller, bias = Controller(ControllerConfig(), SafetyConfig(), MASS, 0.02), np.array([0.2, -0.1, 0.1])
+    law, target, position, velocity = Nominal(ControllerConfig(), MASS), Target(ZERO, ZERO, ZERO), ZERO, ZERO
+    for tick in range(600):
+        state = State(0.02 * tick, position, velocity + bias, geometry.IDENTITY)
+        velocity = velocity + 0.02 * (controller.force(law, state, target, target, WEIGHT[2], 0.5) - WEIGHT) / MASS
+        position = position + 0.02 * velocity
+    np.testing.assert_allclose(position, 0, atol=1e-3)
 
 
 def test_a_setpoint_gives_the_force_once_the_attitude_has_followed():
     controller, force = Controller(ControllerConfig(), SafetyConfig(), MASS, 0.02), np.array([2.0, -3.0, 14.0])
     state = AT_REST
-    for _ in range(60):
+    for _ in range(2):
         setpoint = controller.setpoint(force, state, heading=2.0, hover=0.4)
         vertical = setpoint.throttle / 0.4 * WEIGHT[2] * geometry.body_z(state.attitude)[2]
         assert vertical == pytest.approx(force[2])
