@@ -1,8 +1,8 @@
 """The scalar system ẋ = f(x) + u on [−1, 1], with f drawn from the prior, V = x² and the policy u = −2.5 x.
 
 Each draw is measured at 25 points in two ways: evenly over the domain, and by safe exploration from the origin. Its
-share is the radius certified from those points over the radius up to which V truly falls. Draws that are unstable
-near the origin have no region to find, and are passed over.
+share is the radius certified from those points over the radius up to which V truly falls. The set |x| ≤ 0.2 is taken
+as safe from the start, and draws for which that is false are passed over.
 """
 
 import itertools
@@ -29,7 +29,7 @@ from gpytorch_compaware.policies import CG
 
 BUDGETS = (4, 12, 25)
 PAPER_RADIUS, PAPER_SHARES = 0.921, {12: 0.993, 25: 0.997}
-NOISE_STD, BETA, SAFE_RADIUS, POINTS = 0.01, 2.0, 0.05, 25
+NOISE_STD, BETA, SAFE_RADIUS, POINTS = 0.01, 2.0, 0.2, 25
 _KNOTS = 60
 
 Key = tuple[str, int]  # a method and a budget

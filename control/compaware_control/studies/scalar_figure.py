@@ -59,11 +59,12 @@ def draw_scalar(
         region.vlines(
             [-true_radius, true_radius], 0, 1, "k", ":", transform=region.get_xaxis_transform(), label="true limit"
         )
-        region.set_title(f"certified to ±{column.radius:.3f} of ±{true_radius:.3f}", fontsize="medium")
+        certified = f"certified to ±{column.radius:.3f}" if column.radius else "nothing certified"
+        region.set_title(f"{certified}; true limit ±{true_radius:.3f}", fontsize="medium")
         region.axhline(0, color="grey", lw=0.6)
         for axes, controller in ((aware, column.aware), (agnostic, column.agnostic)):
             _true_rate(axes, slope * system(_STATES, controller(_STATES)))
-        agnostic.set(xlabel="x", xlim=(-1, 1))
+        agnostic.set(xlabel="x", xlim=(-1, 1), xticks=np.linspace(-1, 1, 5))
     for axes, label in zip(grid[:, 0], _ROWS, strict=True):
         axes.set_ylabel(label)
     entries = {
