@@ -18,6 +18,10 @@ _SCALARS = {
     "float": r"[-+]?(\.[0-9]+|[0-9]+(\.[0-9]*)?)(e[-+]?[0-9]+)?|[-+]?\.inf|\.nan",
     "merge": r"<<",
 }
+_HINTS = {
+    "'\\t'": "indent with spaces, not tabs",
+    "mapping values are not allowed": "check the indentation, and that a title above begins with #",
+}
 # What word processors and web pages put in place of the characters that YAML gives a meaning to.
 _TYPOGRAPHY = str.maketrans({"\u00a0": " ", "\u2212": "-", "\u200b": None, "\ufeff": None, "\x1a": None})
 
@@ -63,7 +67,7 @@ def parse_yaml(text: str, origin: str) -> Any:
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
         problem = ", ".join(filter(None, [error.context, error.problem]))
-        hint = "; indent with spaces, not tabs" if "'\\t'" in problem else ""
+        hint = next((f"; {hint}" for sign, hint in _HINTS.items() if sign in problem), "")
         raise InputError(f"{origin}{line}: {problem}{hint}") from error
     except yaml.YAMLError as error:
         raise InputError(f"{origin} is not a YAML text: {str(error).splitlines()[0]}") from error

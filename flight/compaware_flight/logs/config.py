@@ -29,7 +29,7 @@ class Columns(Section):
 class ThrustModel(Section):
     """Thrust from a CSV file's columns c: gain · Σ (volts · (c − zero) / (full − zero)) ^ exponent."""
 
-    columns: tuple[str, ...] = Field(("thrust",), min_length=1)
+    columns: tuple[str, ...] = Field(default=("thrust",), min_length=1)
     """One column of collective thrust, or one for each motor."""
     zero: float = 0.0
     """The value of a column at no thrust."""

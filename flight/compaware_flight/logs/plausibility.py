@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from compaware_flight.geometry import body_z
 from compaware_flight.logs.recording import count
 from compaware_flight.state import GRAVITY, Array, Track
 
@@ -19,12 +20,25 @@ def doubts(tracks: Sequence[Track], mass: float, period: float) -> Iterator[str]
     if not 0.5 < load < 2:
         yield f"Thrust is typically {load:.2g} times the weight; check the mass and the unit of thrust."
 
-    agreements = np.concatenate([_agreements(track, max(1, round(0.2 / period))) for track in tracks])
+    stride = max(1, round(0.2 / period))
+    agreements = np.concatenate([_agreements(track, stride) for track in tracks])
     if len(agreements) > 10 and not 0.5 < (agreement := np.median(agreements)) < 2:
         yield (
             f"Position changes {agreement:.2g} times as fast as the velocity says; "
             "check log.time_unit, log.length_unit and log.velocity."
         )
+
+    if _leans_away(max(tracks, key=lambda track: len(track.time)), stride):
+        yield "The vehicle leans away from where it accelerates; check log.frame and the direction of the quaternion."
+
+
+def _leans_away(track: Track, stride: int) -> bool:
+    time, velocity, lean = track.time[::stride], track.velocity[::stride, :2], body_z(track.attitude[::stride])[:, :2]
+    if len(time) < 20:
+        return False
+    acceleration, lean = np.diff(velocity, axis=0) / np.diff(time)[:, None], lean[1:] + lean[:-1]
+    lean -= lean.mean(axis=0)
+    return (acceleration * lean).sum() < -0.5 * np.linalg.norm(acceleration) * np.linalg.norm(lean) - 1e-3
 
 
 def _agreements(track: Track, stride: int) -> Array:

@@ -1,6 +1,6 @@
 """What the reader of each format hands over."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
@@ -37,7 +37,7 @@ class Recording:
     notes: tuple[str, ...]
 
     def __getitem__(self, rows: Mask | slice) -> "Recording":
-        return replace(self, **{key: value[rows] for key, value in vars(self).items() if isinstance(value, np.ndarray)})
+        return Recording(*(value[rows] if isinstance(value, np.ndarray) else value for value in vars(self).values()))
 
 
 def count(number: int, noun: str) -> str:

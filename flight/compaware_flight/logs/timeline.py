@@ -51,10 +51,8 @@ def period(time: Array) -> float:
 
 
 def increasing(time: Array) -> Mask:
-    """Return the samples that are later than all before them. One corrupt time far ahead costs only itself."""
-    spike = np.zeros(len(time), dtype=bool)
-    spike[1:-1] = (time[1:-1] > time[2:] + _RESTART) & (time[:-2] <= time[2:])
-    time = np.where(spike | ~np.isfinite(time), -np.inf, time)
+    """Return the samples that are later than all before them."""
+    time = np.nan_to_num(_without_spikes(time), nan=-np.inf, posinf=-np.inf, neginf=-np.inf)
     return time > np.maximum.accumulate(np.concatenate([[-np.inf], time]))[:-1]
 
 
@@ -67,6 +65,7 @@ def unwrap(time: Array) -> tuple[Array, NDArray[np.int64], tuple[str, ...]]:
     Returns:
         The new times, how many restarts precede each, and a note if there were any.
     """
+    time = _without_spikes(time)
     known = np.isfinite(time)
     steps = np.zeros(len(time))
     steps[known] = np.diff(time[known], prepend=time[known][:1])
@@ -76,3 +75,11 @@ def unwrap(time: Array) -> tuple[Array, NDArray[np.int64], tuple[str, ...]]:
         f"times go on from there after a gap of {_PAUSE:g} s."
     )
     return time + np.cumsum(np.where(restarts, _PAUSE - steps, 0)), np.cumsum(restarts), (note,) * bool(restarts.any())
+
+
+def _without_spikes(time: Array) -> Array:
+    """Blank each lone time that is far outside those of its two neighbours, so that it costs only its own sample."""
+    before, middle, after = time[:-2], time[1:-1], time[2:]
+    spike = np.zeros(len(time), dtype=bool)
+    spike[1:-1] = (after > before - _RESTART) & ((middle > after + _RESTART) | (middle < before - _RESTART))
+    return np.where(spike, np.nan, time)

@@ -48,7 +48,7 @@ def read_ulog(path: Path) -> Recording:
     topic, field, sign = next((source for source in _THRUSTS if source[1] in topics.get(source[0], {})), _THRUSTS[0])
     thrust = _stream(topics, topic, [field], path)
     counters = np.array([topics[_POSITION].get(name, np.zeros(len(time))) for name in _RESETS])
-    epoch = np.cumsum(np.diff(counters, prepend=counters[:, :1]).any(axis=0))
+    epoch = np.cumsum((np.diff(counters, prepend=counters[:, :1]) != 0).sum(axis=0) > 0, dtype=np.int64)
 
     notes = [f"Thrust is PX4's {topic}."]
     if log.file_corruption:

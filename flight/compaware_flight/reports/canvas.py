@@ -54,7 +54,7 @@ def chart(
     """Draw a plot of `rows` axes, `height` inches tall, for `columns` columns of the page and for a phone."""
     with mpl.rc_context(_STYLE):
         figure = Figure()
-        axes = figure.subplots(rows, sharex=True, squeeze=False)[:, 0]
+        axes = list(figure.subplots(rows, sharex=True, squeeze=False)[:, 0])
         draw(axes)
         if labelled := axes[0].get_legend_handles_labels()[0]:
             axes[0].legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=len(labelled), borderaxespad=0.1, borderpad=0)

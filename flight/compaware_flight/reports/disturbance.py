@@ -14,7 +14,7 @@ def disturbance_chart(time: Array, label: Array, mean: Array, margin: Array, ban
     """Plot measured and predicted disturbance.
 
     Args:
-        time: `n`, in s.
+        time: `n`, at least 2, in s.
         label: `n × 3`, in N.
         mean: `n × 3`, in N.
         margin: `n × 3`, the half-width of the band, in N.
@@ -22,7 +22,7 @@ def disturbance_chart(time: Array, label: Array, mean: Array, margin: Array, ban
         columns: How many columns of the page to fill.
     """
     steps = np.diff(time)
-    gaps = 1 + np.flatnonzero(steps > 2.5 * np.median(steps)) if len(steps) else []
+    gaps = 1 + np.flatnonzero(steps > 2.5 * np.median(steps))
     time, label, mean, margin = (np.insert(values, gaps, np.nan, axis=0) for values in (time, label, mean, margin))
 
     def draw(axes: Sequence[Axes]) -> None:

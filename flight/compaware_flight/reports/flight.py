@@ -79,7 +79,7 @@ def _charts(table: Table, time: Array) -> list[Chart]:
     if all(name in table for name in (*_LABEL, *_MEAN, *_STD, *_BETA)):
         rows = np.isfinite(table.stack(_LABEL + _MEAN)).all(axis=1)
         label, mean, std, beta = (table.stack(names)[rows] for names in (_LABEL, _MEAN, _STD, _BETA))
-        if rows.any():
+        if rows.sum() > 1:
             charts.append(disturbance_chart(time[rows], label, mean, beta * std, "± β σ", 2))
     learned = len(charts) > 1
     error = _error(table, time, height=2.4 if learned else 3.7)

@@ -1,5 +1,6 @@
 """Where jobs run: local processes or a Dask cluster, both behind `concurrent.futures.Executor`."""
 
+import logging
 import multiprocessing
 import os
 import signal
@@ -116,6 +117,9 @@ def _cluster(address: str) -> Iterator[Executor]:
         raise InputError(f"{address!r} is not the address of a scheduler, such as tcp://HOST:8786: {error}") from error
     except OSError as error:
         raise FlightError(f"no Dask scheduler answered at {address} within {_CONNECT_TIMEOUT} s") from error
+    # The client logs a long traceback when it loses its scheduler. The caller hears of it from the futures.
+    logger, silence = logging.getLogger("distributed.client"), logging.Filter("nothing")
+    logger.addFilter(silence)
     try:
         try:
             client.wait_for_workers(1, timeout=_WORKER_TIMEOUT)
@@ -124,3 +128,4 @@ def _cluster(address: str) -> Iterator[Executor]:
         yield client.get_executor(pure=False)
     finally:
         client.close()
+        logger.removeFilter(silence)

@@ -138,7 +138,10 @@ def _store(future: Future[dict[str, bytes]], config: FlightConfig, target: Path)
     try:
         files = future.result()
     except CancelledError as error:
-        raise FlightError("the cluster dropped its jobs; run the same sweep again to resume it") from error
+        partial.rmdir()
+        raise FlightError(
+            "the cluster was lost, or cancelled the flights; run the same sweep into the same folder to resume"
+        ) from error
     except Exception as error:  # each kind of executor has errors of its own
         record_failure(partial, config, WORKER_DIED, f"{type(error).__name__}: {error}")
     else:

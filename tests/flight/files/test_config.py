@@ -83,6 +83,7 @@ def test_other_spellings_give_the_same_config(load, content):
         ("learner:\n\tnoise: 1", "line 2.*not tabs"),
         ("faults: [{kind: delay}]", "faults.0.seconds: is missing"),
         ("\n", "is empty"),
+        ("My flight\nname: a", "title"),
         ("- 1", "key: value"),
         ("format_version: 2", "newer"),
         ("name: café".encode("cp1252"), "UTF-8"),

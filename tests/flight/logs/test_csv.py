@@ -78,11 +78,12 @@ def test_repeated_late_corrupt_and_missing_samples_are_left_out_with_notes(fligh
     order = np.r_[:200, 199, 200:250, 245, 250:400, 450:800]
     columns = rows(flight.columns, order)
     columns["vx"][300], columns["qw"][310], columns["pz"][320] = np.nan, 7.0, 1e300
+    columns["t"][[330, 340]] = 1e9, 0
     log = read(columns)
     flight.assert_read_as(log)
     notes = " ".join(log.notes)
     assert "2 samples whose time repeats" in notes
-    assert "3 samples of 752" in notes
+    assert "5 samples of 752" in notes
     assert "1 gap, of up to 1 s" in notes
 
 
@@ -100,9 +101,13 @@ def test_start_and_end_choose_a_part(flight, read):
 
 @pytest.mark.parametrize(
     ("change", "doubt"),
-    [(lambda c: {"t": 10 * c["t"]}, "log.time_unit"), (lambda c: {"thrust": 100 * c["thrust"]}, "check the mass")],
+    [
+        (lambda c: {"t": 10 * c["t"]}, "log.time_unit"),
+        (lambda c: {"qw": -c["qw"]}, "log.frame"),
+        (lambda c: {"thrust": 100 * c["thrust"]}, "check the mass"),
+    ],
 )
-def test_a_mistaken_unit_is_pointed_out(flight, read, change, doubt):
+def test_a_mistaken_unit_or_frame_is_pointed_out(flight, read, change, doubt):
     assert doubt in read(flight.columns | change(flight.columns)).notes[-1]
 
 
