@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from contextlib import ExitStack, nullcontext
+from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -52,17 +52,19 @@ def fly(
     """
     config = resolve(config)
     plan = make_plan(config)
-    folder = Path(folder)
+    folder, may_arm = Path(folder), arm or address is None
     learner = _make_learner(config, folder, lockstep=address is None and config.simulator.lockstep)
     runs.new_folder(folder, "flight")
     runs.write_atomically(folder / runs.CONFIG, dump_config(config))
     summary = runs.write_summary(folder, "flight", _unfinished(config))
     with ExitStack() as until_stored:
         try:
-            with Recorder(folder) as recorder, learner or nullcontext(), ExitStack() as stack:
+            with Recorder(folder) as recorder, ExitStack() as stack:
+                if learner and may_arm:
+                    stack.enter_context(learner)  # It takes seconds, in which a link would go unserved.
                 link = _connect(stack, config, address, recorder)
                 summary |= {"autopilot": f"{link.autopilot.name} {link.version}", "simulated": address is None}
-                summary |= _check(link, recorder, may_arm=arm or address is None)
+                summary |= _check(link, recorder, may_arm)
                 if summary["outcome"] != "refused":
                     loop = Loop(config, plan, link, learner, recorder)
                     if progress:

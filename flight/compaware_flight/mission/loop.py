@@ -7,8 +7,6 @@ import time
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from compaware_flight.config import FlightConfig
 from compaware_flight.link import Link, Telemetry
 from compaware_flight.mission.guidance import Guidance, Step
@@ -49,7 +47,7 @@ class Loop:
         self._state_time = -math.inf
         self._handed_over = math.inf
         self._noted: dict[str, str | None] = {}
-        self._texts = 0
+        self._texts = self._signals = 0
 
     def progress(self) -> tuple[str, float]:
         """Return the phase, and the share of the route that has been flown."""
@@ -64,7 +62,7 @@ class Loop:
         """
         clock = self._link.clock
         began = due = previous = clock.now()
-        while not self._is_over(telemetry := self._tick(signals), interrupted=bool(signals)):
+        while not self._is_over(telemetry := self._tick(signals), len(signals)):
             if self._supervisor.stage is Stage.FLYING:
                 self._metrics.intervals.add(telemetry.time - previous)
             previous = telemetry.time
@@ -123,7 +121,7 @@ class Loop:
         if step.phase != "tracking" or step.target is None or step.force is None:
             return
         self._metrics.track(state.time, state.position - step.target, step.force)
-        if (scored := step.scored) and np.isfinite(scored.mean).all():
+        if scored := step.scored:
             self._metrics.cover(scored.label.force - scored.mean, scored.beta * scored.std)
 
     def _note_changes(self, telemetry: Telemetry) -> None:
@@ -142,8 +140,9 @@ class Loop:
             self._recorder.event(telemetry.time, f"autopilot: {text}")
         self._noted, self._texts = facts, len(self._link.texts)
 
-    def _is_over(self, telemetry: Telemetry, interrupted: bool) -> bool:
+    def _is_over(self, telemetry: Telemetry, signals: int) -> bool:
         stage = self._supervisor.stage
+        interrupted, self._signals = signals > self._signals, signals  # The signal that began a landing is spent.
         if stage not in (Stage.LANDING, Stage.RELEASED):
             return stage is Stage.STOPPED
         self._handed_over = min(self._handed_over, telemetry.time)

@@ -57,7 +57,7 @@ CONTENDERS = {
 }
 
 PROTOCOL = Contender("The paper's protocol", _EXACT | {"mission.rate": 10.0}, _LEARNED)
-"""Its gains serve the aware and the agnostic side alike. They are tuned with the exact solve, where the two agree."""
+"""Its gains serve aware and agnostic alike. They are tuned with the exact solve, where the two agree."""
 
 WEAK_FEEDBACK = {"controller.gain": 1 / 1.5, "learner.beta": 0.25}
 """Sontag's textbook gain of 1 N·s/m and a small β, so that σ and not the cap sets the feedback."""

@@ -46,9 +46,7 @@ def tune(
     The error is the geometric mean of the RMSE over the flights and the three axes. The searches advance together, one
     trial each a round, so that they run in parallel.
     """
-    tuners = {
-        name: _Tuner(override(base, each.settings), each.tunable) for name, each in contenders.items() if each.tunable
-    }
+    tuners = {name: _Tuner(each, base) for name, each in contenders.items() if each.tunable}
     for number in range(budget):
         trials = {name: tuner.propose() for name, tuner in tuners.items()}
         flights = {
@@ -84,8 +82,9 @@ def coordinate_search(start: Gains) -> Generator[Gains, float, None]:
 
 
 class _Tuner:
-    def __init__(self, config: FlightConfig, keys: tuple[str, ...]) -> None:
-        self.best = self._trial = {key: functools.reduce(getattr, key.split("."), config) for key in keys}
+    def __init__(self, contender: Contender, base: FlightConfig) -> None:
+        config = override(base, contender.settings)
+        self.best = self._trial = {key: functools.reduce(getattr, key.split("."), config) for key in contender.tunable}
         self._config, self._least = config, math.inf
         self._search = coordinate_search(self.best)
         next(self._search)

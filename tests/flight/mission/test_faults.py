@@ -5,6 +5,7 @@ import signal
 import numpy as np
 import pytest
 
+from compaware_flight.simulator.firmware.px4 import PX4
 from compaware_flight.tracking.laws import Observer
 
 both_autopilots = pytest.mark.parametrize("firmware", ["px4", "arducopter"])
@@ -142,6 +143,27 @@ def test_a_signal_lands_however_often_it_comes(fly_short, name):
     flown = fly_short(watch=lambda truth: truth.position[2] > 0.6 and signal.raise_signal(number))
     assert (flown.outcome, flown.summary["detail"]) == ("interrupted", f"received {name}")
     assert signal.getsignal(number) is before
+    flown.assert_landed_gently()
+
+
+def test_the_signal_that_began_a_landing_does_not_abandon_a_pilot_who_takes_it_over(fly_short):
+    sent = []
+
+    def interrupt_once(truth):
+        if truth.position[2] > 0.6 and not sent:
+            sent.append(signal.raise_signal(signal.SIGINT))
+
+    flown = fly_short(fault("takeover", {"at": 2.0}) | {"mission.landing_timeout": 4.0}, interrupt_once)
+    assert flown.outcome == "interrupted"
+    assert flown.table.text["phase"].count("released") > 100
+
+
+def test_a_failsafe_that_would_hand_control_back_is_final(fly_short, monkeypatch):
+    high, has_signal = [], PX4._has_signal
+    monkeypatch.setattr(PX4, "_has_signal", lambda self: has_signal(self) and not 0 < len(high) < 15)
+    flown = fly_short(watch=lambda truth: (high or truth.position[2] > 0.7) and high.append(truth))
+    assert flown.outcome == "failsafe"
+    assert high[14].setpoints == flown.truth.setpoints
     flown.assert_landed_gently()
 
 

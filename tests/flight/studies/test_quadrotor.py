@@ -1,0 +1,81 @@
+import math
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from compaware_flight import runs
+from compaware_flight.config import FlightConfig
+from compaware_flight.errors import InputError
+from compaware_flight.files import load_config, override
+from compaware_flight.studies import quadrotor
+from compaware_flight.studies.contenders import CONTENDERS, PROTOCOL, TUNING_FLIGHTS
+from compaware_flight.studies.tables import Estimate
+from compaware_flight.studies.tuning import coordinate_search, stored_gains, tune
+
+BRIEF = override(FlightConfig(), {"reference.duration": 2.0, "reference.width": 0.5, "mission.settle_time": 0.5})
+
+
+@pytest.fixture
+def executor():
+    with ThreadPoolExecutor(1) as one_thread:
+        yield one_thread
+
+
+def test_the_search_finds_the_bottom_of_a_bowl_beside_a_cliff():
+    def cost(point):
+        return math.inf if point["a"] > 6 else 1 + math.log(point["a"] / 5) ** 2 + math.log(point["b"] / 0.1) ** 2
+
+    search = coordinate_search({"a": 1.0, "b": 1.0})
+    tried = [next(search)]
+    for _ in range(29):
+        tried.append(search.send(cost(tried[-1])))
+    assert min(tried, key=cost) == pytest.approx({"a": 5, "b": 0.1}, rel=0.1)
+
+
+def test_an_interval_is_students():
+    values = np.random.default_rng(0).normal(size=10)
+    low, high = stats.ttest_1samp(values, 0).confidence_interval()
+    estimate = Estimate.of([*values, None])
+    assert (estimate.mean, estimate.half_width) == pytest.approx(((low + high) / 2, (high - low) / 2))
+    assert (Estimate.of([0.002]).show(1e3), Estimate.of([]).show(1)) == ("2.0", "–")
+
+
+def test_every_contender_has_stored_gains_for_just_its_tunable_keys():
+    tunable = {name: set(each.tunable) for name, each in (CONTENDERS | {"protocol": PROTOCOL}).items() if each.tunable}
+    assert {name: set(gains) for name, gains in stored_gains().items()} == tunable
+
+
+def test_tuning_keeps_the_best_trial(tmp_path, executor, monkeypatch):
+    monkeypatch.delitem(TUNING_FLIGHTS, "rough")
+    gains = tune({"nominal": CONTENDERS["nominal"]}, BRIEF, tmp_path, budget=3, executor=executor)
+    best = min(tmp_path.glob("round-*/flights/*"), key=lambda folder: np.prod(runs.read_summary(folder)["rmse"]))
+    assert (
+        gains["nominal"]["controller.bandwidth"] == load_config(FlightConfig, best / runs.CONFIG).controller.bandwidth
+    )
+    assert gains["nominal"]["controller.bandwidth"] > BRIEF.controller.bandwidth
+
+
+def test_a_small_study_is_fair_tabulated_drawn_and_resumed(tmp_path, executor, monkeypatch):
+    monkeypatch.setitem(quadrotor.ITERATIONS, "paper", (5,))
+    for name in set(CONTENDERS) - {"pid", "ours"}:
+        monkeypatch.delitem(CONTENDERS, name)
+    tables = quadrotor.run(BRIEF, tmp_path, seeds=1, parts=["paper", "baselines"], executor=executor)
+
+    aware, agnostic = (tmp_path / "paper" / "flights" / f"{side}5-seed0" for side in ("aware", "agnostic"))
+    assert load_config(FlightConfig, agnostic / runs.CONFIG) == load_config(
+        FlightConfig, aware / runs.CONFIG, ["learner.uncertainty=agnostic"]
+    )
+    errors, times, beyond = tables
+    x, y, z = (f"{1e3 * error:.1f}" for error in runs.read_summary(aware)["rmse"])
+    assert errors.rows[0] == ["5", "aware", x, y, z, "1 of 1", "91.5, 66.4, 142"]
+    assert times.rows[1][-1] == "15.2"
+    assert [row[-2] for row in beyond.rows] == ["1 of 1"] * 8
+    assert len(runs.read_summary(tmp_path)["baselines"]) == 8
+    assert {path.name for path in tmp_path.glob("*.png")} == {"paper.png", "baselines.png"}
+
+    executor.shutdown()
+    assert quadrotor.run(BRIEF, tmp_path, seeds=1, parts=["paper", "baselines"], executor=executor) == tables
+    with pytest.raises(InputError, match="different sweep"):
+        quadrotor.run(FlightConfig(), tmp_path, seeds=1, parts=["paper"], executor=executor)

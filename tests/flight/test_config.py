@@ -1,0 +1,65 @@
+"""The presets and docs/configuration.md follow the schema. Run this file as a script to rewrite the page's tables."""
+
+import json
+import re
+from pathlib import Path
+from typing import Literal, get_args, get_origin
+
+import pytest
+
+from compaware_flight.config import FlightConfig
+from compaware_flight.files import load_config, preset_names
+from compaware_flight.mission.flight import resolve
+from compaware_flight.mission.plan import make_plan
+from compaware_flight.mission.recorder import COLUMNS
+from compaware_flight.section import Section
+
+PAGE = Path(__file__).parents[2] / "docs" / "configuration.md"
+
+
+def rows(section, prefix=""):
+    """Yield the key, default and meaning of every setting."""
+    for name, field in type(section).model_fields.items():
+        if isinstance(value := getattr(section, name), Section):
+            yield from rows(value, f"{prefix}{name}.")
+            continue
+        meaning = " ".join((field.description or f"The file's name for `{name}`.").split())
+        if get_origin(field.annotation) is Literal:
+            meaning += f" One of {', '.join(f'`{choice}`' for choice in get_args(field.annotation))}."
+        yield prefix + name, json.dumps(section.model_dump(mode="json")[name]).replace('"', ""), meaning
+
+
+def key_tables():
+    tables = {}
+    for key, default, meaning in rows(FlightConfig()):
+        tables.setdefault(key.split(".")[0] if "." in key else "Top level", []).append(
+            f"| `{key}` | `{default}` | {meaning} |\n"
+        )
+    return "".join(
+        f"### {name}\n\n| key | default | meaning |\n|---|---|---|\n{''.join(lines)}\n"
+        for name, lines in tables.items()
+    )
+
+
+def test_the_page_has_every_key_with_its_default():
+    documented = re.findall(r"^\| `([\w.]+)` \| `(.*?)` \|", PAGE.read_text(encoding="utf-8"), re.MULTILINE)
+    assert dict(documented) == {key: default for key, default, _ in rows(FlightConfig())}
+
+
+def test_the_page_has_every_column():
+    text = PAGE.read_text(encoding="utf-8")
+    assert [name for name in COLUMNS if f"`{name}`" not in text and f"`{name[:-1]}x..z`" not in text] == []
+
+
+def test_the_default_preset_is_the_default():
+    assert load_config(FlightConfig, "default") == FlightConfig()
+
+
+@pytest.mark.parametrize("name", [name for name in preset_names() if "/" not in name])
+def test_a_preset_can_be_flown_and_is_listed(name):
+    assert make_plan(resolve(load_config(FlightConfig, name))).route.duration > 0
+    assert f"`{name}`" in PAGE.read_text(encoding="utf-8")
+
+
+if __name__ == "__main__":
+    PAGE.write_text(PAGE.read_text(encoding="utf-8").split("### Top level")[0] + key_tables()[:-1], encoding="utf-8")
