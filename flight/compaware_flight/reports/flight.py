@@ -34,7 +34,7 @@ def flight_page(folder: Path, summary: Mapping[str, Any]) -> Page:
             origin = table["t"][0]
             blocks += _charts(table, table["t"] - origin)
             figures = _figures_so_far(table) | {key: value for key, value in summary.items() if value is not None}
-    if events := _events(folder / runs.EVENTS, origin):
+    if events := _events(folder / runs.EVENTS, origin, columns=3 - sum(block.columns for block in blocks) % 3):
         blocks.append(events)
     if summary.get("outcome") == "unfinished":
         notes.append("This flight was killed or is still in the air. The figures are from the rows written so far.")
@@ -107,7 +107,7 @@ def _height(table: Table, time: Array) -> Chart:
         axes[0].plot(time[kept], table["ref_pz"][kept], "--", color=ORANGE, linewidth=1, label="reference")
         axes[0].set(xlabel="time (s)", ylabel="z (m)")
 
-    return chart("Height", "From arming to disarming.", draw, height=2.4)
+    return chart("Height", "Since arming.", draw, height=2.4)
 
 
 def _error(table: Table, time: Array, height: float) -> Chart:
@@ -136,7 +136,7 @@ def _ticks(table: Table, time: Array) -> Chart:
     return chart("Ticks", caption, draw, height=2.4)
 
 
-def _events(path: Path, origin: float | None) -> Listing | None:
+def _events(path: Path, origin: float | None, columns: int) -> Listing | None:
     events = []
     for line in path.read_bytes().splitlines() if path.is_file() else ():
         with suppress(ValueError, KeyError, TypeError):  # a line that was cut off
@@ -147,4 +147,4 @@ def _events(path: Path, origin: float | None) -> Listing | None:
     start = events[0][0] if origin is None else origin
     rows = [[f"{round(time - start, 1) + 0.0:.1f}", text] for time, text in events[-_MOST_EVENTS:]]
     caption = f"The last {_MOST_EVENTS} of {len(events)}." * (len(events) > _MOST_EVENTS)
-    return Listing("Events", ["time (s)", "event"], rows, caption, columns=3 if origin is None else 2)
+    return Listing("Events", ["time (s)", "event"], rows, caption, columns)
