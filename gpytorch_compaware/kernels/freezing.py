@@ -45,7 +45,12 @@ def _translate_part(kernel: Kernel) -> FrozenKernel | None:
 
 
 def _on_active_dims(node: FrozenKernel, kernel: Kernel) -> FrozenKernel:
-    return node if kernel.active_dims is None else frozen.Columns(node, kernel.active_dims.clone())
+    """A run of consecutive columns becomes a slice, which copies nothing."""
+    if kernel.active_dims is None:
+        return node
+    columns = kernel.active_dims.reshape(-1).tolist()
+    run = range(columns[0], columns[0] + len(columns))
+    return frozen.Columns(node, slice(run.start, run.stop) if columns == list(run) else kernel.active_dims.clone())
 
 
 def _translate(kernel: Kernel, part: Callable[[Kernel], FrozenKernel | None]) -> FrozenKernel | None:

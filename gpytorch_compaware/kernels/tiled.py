@@ -1,10 +1,8 @@
 """A kernel matrix as tiles that fit the processor's cache."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,9 +10,8 @@ Index = slice | Tensor
 Tile = Callable[[Index, slice], Tensor]
 """Maps some row points and some column points to their block of the matrix."""
 
-_CPU_EDGE = 384
+_CPU_EDGE = 512
 _GPU_EDGE = 4096
-_HUGE_BYTES = 2**22
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,8 +58,8 @@ class Tiling:
             return corner
         if corner.requires_grad:
             return self.tile(slice(None), slice(None))
-        matrix = large_empty(
-            corner, *corner.shape[:-2], self.points[0] * self.outputs[0], self.points[1] * self.outputs[1]
+        matrix = corner.new_empty(
+            *corner.shape[:-2], self.points[0] * self.outputs[0], self.points[1] * self.outputs[1]
         )
         for i, row in enumerate(rows):
             for j, column in enumerate(columns[: i + 1] if self.symmetric else columns):
@@ -93,17 +90,6 @@ class Tiling:
 
     def _entries(self, span: slice, axis: int) -> slice:
         return slice(span.start * self.outputs[axis], span.stop * self.outputs[axis])
-
-
-def large_empty(like: Tensor, *shape: int) -> Tensor:
-    """Return an uninitialised tensor, for a large matrix.
-
-    NumPy asks Linux for huge pages and torch does not. Without them, page faults cost as much as computing a kernel.
-    """
-    size = math.prod(shape) * like.element_size()
-    if like.device.type != "cpu" or size < _HUGE_BYTES or torch.jit.is_tracing():
-        return like.new_empty(shape)
-    return torch.from_numpy(np.empty(size, np.uint8)).view(like.dtype).view(shape)
 
 
 def tile_edge(device: torch.device) -> int:

@@ -49,7 +49,9 @@ def stored_if_small(covariance: Covariance, memory_budget: float) -> Covariance:
 
 def broadcast_matmul(left: Tensor, right: Tensor) -> Tensor:
     """Return `left @ right` without the copy of one side for each batch member of the other that `@` would make."""
-    return left @ right if right.ndim == 2 else torch.einsum("...ij,...jk->...ik", left, right)
+    if right.ndim == 2 or left.shape[:-2] == right.shape[:-2]:
+        return left @ right
+    return torch.einsum("...ij,...jk->...ik", left, right)
 
 
 def _widened(matrix: Tensor, batch_shape: torch.Size) -> Tensor:

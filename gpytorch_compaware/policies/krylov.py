@@ -18,7 +18,7 @@ class CG(Policy):
 
     def actions(self, subspace: Subspace) -> Iterator[Actions]:
         """Yield residuals, and pivots once the mean is done."""
-        return _until_breakdown(subspace, lambda: _residual(subspace))
+        return _until_breakdown(subspace, lambda: subspace.residual, _residual_error(subspace))
 
 
 class PreconditionedCG(Policy):
@@ -47,10 +47,10 @@ class PreconditionedCG(Policy):
         basis = inverse_factor(inner, inner.diagonal(dim1=-2, dim2=-1), torch.float64) @ factor
 
         def preconditioned() -> Tensor:
-            residual = _residual(subspace).unsqueeze(-2).double()
+            residual = subspace.residual.unsqueeze(-2).double()
             return (residual - residual @ basis.mT @ basis).squeeze(-2).to(subspace.targets.dtype)
 
-        yield from _until_breakdown(subspace, preconditioned)
+        yield from _until_breakdown(subspace, preconditioned, _residual_error(subspace))
 
 
 class Lanczos(Policy):
@@ -62,22 +62,20 @@ class Lanczos(Policy):
         generator = torch.Generator("cpu").manual_seed(0)
         start = torch.randn(targets.shape[-1], 1, generator=generator, dtype=torch.float32, device="cpu")
         yield DenseActions(start.to(targets))
-        yield from _until_breakdown(subspace, lambda: subspace.images(subspace.size - 1).squeeze(-2))
+        yield from _until_breakdown(subspace, lambda: subspace.images(subspace.size - 1).squeeze(-2), 0.0)
 
 
-def _residual(subspace: Subspace) -> Tensor:
-    """Return the residual, or zero where it is no more than rounding error."""
-    residual, targets = subspace.residual, subspace.targets
-    noise = 16 * rounding(targets.dtype) * torch.linalg.vector_norm(targets, dim=-1, keepdim=True)
-    return residual * (torch.linalg.vector_norm(residual, dim=-1, keepdim=True) > noise)
+def _residual_error(subspace: Subspace) -> Tensor:
+    """Return the length below which a residual is no more than rounding error."""
+    return 16 * rounding(subspace.targets.dtype) * torch.linalg.vector_norm(subspace.targets, dim=-1)
 
 
-def _until_breakdown(subspace: Subspace, direction: Callable[[], Tensor]) -> Iterator[Actions]:
-    """Yield `... × n` directions, and pivots for each batch member whose direction has vanished or added nothing."""
+def _until_breakdown(subspace: Subspace, direction: Callable[[], Tensor], least: Tensor | float) -> Iterator[Actions]:
+    """Yield `... × n` directions, and pivots for each batch member once its direction is too short or adds nothing."""
     going = torch.ones_like(subspace.useful)
     while True:
         action = direction()
-        going = going & action.any(-1)
+        going = going & (torch.linalg.vector_norm(action, dim=-1) > least)
         if not going.all():
             unit = torch.zeros_like(action).scatter_(-1, pivot(subspace), 1.0)
             action = torch.where(going.unsqueeze(-1), action, unit)

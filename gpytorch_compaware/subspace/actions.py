@@ -167,15 +167,15 @@ def combine(blocks: Sequence[Actions], coefficients: Tensor, like: Tensor) -> Te
     return total
 
 
-def joined(first: Actions, second: Actions) -> list[Actions]:
-    """Return two blocks as one if they are of one kind, so that many small steps do not leave many small blocks."""
-    match first, second:
-        case DenseActions(), DenseActions():
-            return [DenseActions(torch.cat([first.matrix, second.matrix], -1))]
-        case SparseActions(), SparseActions() if first.values.shape[:-1] == second.values.shape[:-1]:
-            action = torch.cat([first.action, second.action + first.count])
-            observation = torch.cat([first.observation, second.observation])
-            values = torch.cat([first.values, second.values], -1)
-            return [SparseActions(action, observation, values, first.count + second.count)]
+def appended(blocks: Sequence[Actions], new: Actions) -> list[Actions]:
+    """Return the blocks and one more, joined to the last if of its kind, so that the blocks stay few."""
+    match blocks, new:
+        case [*earlier, DenseActions() as last], DenseActions():
+            return [*earlier, DenseActions(torch.cat([last.matrix, new.matrix], -1))]
+        case [*earlier, SparseActions() as last], SparseActions() if last.values.shape[:-1] == new.values.shape[:-1]:
+            action = torch.cat([last.action, new.action + last.count])
+            observation = torch.cat([last.observation, new.observation])
+            values = torch.cat([last.values, new.values], -1)
+            return [*earlier, SparseActions(action, observation, values, last.count + new.count)]
         case _:
-            return [first, second]
+            return [*blocks, new]

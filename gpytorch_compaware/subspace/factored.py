@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from gpytorch_compaware.belief import Belief
-from gpytorch_compaware.subspace.actions import Actions, combine
+from gpytorch_compaware.subspace.actions import Actions, DenseActions, appended, combine
 from gpytorch_compaware.subspace.cholesky import shrinkage
 
 
@@ -36,6 +36,16 @@ class FactoredBelief:
         inverse = torch.linalg.solve_triangular(self.factor, scale.diag(), upper=False)
         return combine(self.blocks, inverse.mT, self.weights)
 
+    @cached_property
+    def _merged(self) -> tuple[list[Actions], Tensor]:
+        """The blocks with those of one kind joined, and where that puts each action."""
+        places = torch.arange(self.factor.shape[-1], device=self.factor.device).split(list(map(len, self.blocks)))
+        pairs = sorted(zip(self.blocks, places, strict=True), key=lambda pair: isinstance(pair[0], DenseActions))
+        merged: list[Actions] = []
+        for block, _ in pairs:
+            merged = appended(merged, block)
+        return merged, torch.cat([place for _, place in pairs]).argsort()
+
     def plain(self) -> Belief:
         """Return the same belief with its root multiplied out."""
         return Belief(self.root, self.weights, self.data_fit)
@@ -43,7 +53,10 @@ class FactoredBelief:
     def project(self, cross: Tensor) -> Tensor:
         """Return `cross @ root`."""
         batch = torch.broadcast_shapes(cross.shape[:-2], self.factor.shape[:-2])
-        products = torch.cat([block.apply(cross).expand(*batch, -1, -1) for block in self.blocks], -1)
+        blocks, order = self._merged
+        products = torch.cat([block.apply(cross).expand(*batch, -1, -1) for block in blocks], -1).index_select(
+            -1, order
+        )
         # Batch axes that the factor lacks become more rows, or it would be copied for each of their members.
         extra = len(batch) - (self.factor.ndim - 2)
         rows = products.reshape(batch[:extra].numel(), *batch[extra:], *products.shape[-2:])

@@ -12,9 +12,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from gpytorch_compaware.kernels.tiled import large_empty
 from gpytorch_compaware.operators import Covariance
-from gpytorch_compaware.subspace.actions import Actions, DenseActions, combine, joined
+from gpytorch_compaware.subspace.actions import Actions, DenseActions, appended, combine
 from gpytorch_compaware.subspace.cholesky import entry_error, floored_cholesky, inverse_factor, rounding
 from gpytorch_compaware.subspace.factored import FactoredBelief
 
@@ -64,11 +63,9 @@ class Subspace:
         """Make room for this many actions in all."""
         if capacity > self._images.shape[-2]:
             *batch, n = self.targets.shape
-            images = large_empty(self._images, *batch, capacity, n)
-            factor = self._factor.new_zeros(*batch, capacity, capacity)
+            images = self._images.new_empty(*batch, capacity, n)
             images[..., : self.size, :] = self._images[..., : self.size, :]
-            factor[..., : self.size, : self.size] = self._factor[..., : self.size, : self.size]
-            self._images, self._factor = images, factor
+            self._images = images
 
     def extend(self, actions: Actions) -> None:
         """Take a block of actions, at the cost of its product with K̂."""
@@ -81,7 +78,7 @@ class Subspace:
             actions = self._conjugate(actions.matrix)
         image = self._images[..., old:new, :]
         actions.write_image(self.covariance, image)
-        blocks = [*self._blocks[:-1], *joined(self._blocks[-1], actions)] if self._blocks else [actions]
+        blocks = appended(self._blocks, actions)
         if isinstance(actions, DenseActions):
             products = torch.cat([block.apply(image) for block in blocks], -1)
         else:  # the same numbers by symmetry, in fewer passes
@@ -90,7 +87,7 @@ class Subspace:
         overlap, gram = self._forward(products[..., :old]), products[..., old:]
         magnitude = _LONG_SUM * gram.diagonal(dim1=-2, dim2=-1).abs() + actions.squared_norms(self._entry_error)
         corner = floored_cholesky((gram + gram.mT) / 2 - overlap @ overlap.mT, magnitude, dtype)
-        self._factor[..., old:new, :new] = torch.cat([overlap, corner], -1)
+        self._factor = _bordered(self._factor, overlap, corner)
         self._blocks, self.size = blocks, new
         resolution = corner.diagonal(dim1=-2, dim2=-1).square() / (rounding(dtype) * magnitude)
         self.useful = ((magnitude > 0) & (resolution > _RESOLVED)).any(-1)
@@ -122,19 +119,15 @@ class Subspace:
         """Return the belief so far. Later actions do not change it."""
         weights = self._combine(self._coordinates).squeeze(-1)
         data_fit = self._coordinates.square().sum((-2, -1)).to(weights.dtype)
-        return FactoredBelief(
-            tuple(self._blocks), self._factor[..., : self.size, : self.size].clone(), weights, data_fit
-        )
+        return FactoredBelief(tuple(self._blocks), self._factor, weights, data_fit)
 
     def _forward(self, rows: Tensor) -> Tensor:
         """Return rows L⁻ᵀ: products with the actions become products with the root."""
-        factor = self._factor[..., : self.size, : self.size]
-        return torch.linalg.solve_triangular(factor.mT, rows, upper=True, left=False)
+        return torch.linalg.solve_triangular(self._factor.mT, rows, upper=True, left=False)
 
     def _backward(self, rows: Tensor) -> Tensor:
         """Return rows L⁻¹: combinations of the root's columns become combinations of the actions."""
-        factor = self._factor[..., : self.size, : self.size]
-        return torch.linalg.solve_triangular(factor, rows, upper=False, left=False)
+        return torch.linalg.solve_triangular(self._factor, rows, upper=False, left=False)
 
     def _image_of(self, rows: Tensor) -> Tensor:
         return self._backward(rows).to(self.targets.dtype) @ self._images[..., : self.size, :]
@@ -145,11 +138,12 @@ class Subspace:
 
     def _conjugate(self, matrix: Tensor) -> DenseActions:
         """Return orthonormal actions for the part of a block that is new, and zeros for those that are not."""
-        matrix = _normalised(matrix.expand(*self.targets.shape, -1), 0.0)
-        negligible = torch.finfo(matrix.dtype).eps ** 0.6
+        matrix = matrix.expand(*self.targets.shape, -1)
+        negligible = torch.finfo(matrix.dtype).eps ** 0.6 * torch.linalg.vector_norm(matrix, dim=-2, keepdim=True)
         if self.size:
             overlap = self._forward((matrix.mT @ self._images[..., : self.size, :].mT).double())
-            matrix = _normalised(matrix - self._combine(overlap), negligible)
+            matrix = matrix - self._combine(overlap)
+        matrix = _normalised(matrix, negligible)
         if matrix.shape[-1] > 1:
             precise = matrix.double()
             whiten = inverse_factor(precise.mT @ precise, precise.square().sum(-2), torch.float64)
@@ -157,6 +151,15 @@ class Subspace:
         return DenseActions(matrix)
 
 
-def _normalised(matrix: Tensor, negligible: float) -> Tensor:
+def _bordered(factor: Tensor, overlap: Tensor, corner: Tensor) -> Tensor:
+    """Return [[factor, 0], [overlap, corner]]. A view of a larger buffer would be copied by every triangular solve."""
+    old, new = factor.shape[-1], factor.shape[-1] + corner.shape[-1]
+    result = factor.new_empty(*factor.shape[:-2], new, new)
+    result[..., :old, :old], result[..., :old, old:] = factor, 0.0
+    result[..., old:, :old], result[..., old:, old:] = overlap, corner
+    return result
+
+
+def _normalised(matrix: Tensor, negligible: Tensor | float) -> Tensor:
     norms = torch.linalg.vector_norm(matrix, dim=-2, keepdim=True)
     return torch.where(norms > negligible, matrix / norms, 0.0)

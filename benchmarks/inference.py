@@ -1,0 +1,149 @@
+"""The speed of batch inference beside GPyTorch's."""
+
+import argparse
+import statistics
+import warnings
+from collections.abc import Callable, Iterator
+from functools import partial
+
+import gpytorch
+import torch
+from gpytorch import settings
+from linear_operator.utils import linear_cg
+
+from benchmarks.harness import duration, median_time, parse_options, print_table, timings
+from benchmarks.uci import aware, cholesky, fast_pred_var
+from benchmarks.uci_data import AwareModel, ExactModel, Problem, Score, load, precision_for
+from gpytorch_compaware import condition
+from gpytorch_compaware.kernels import freeze
+from gpytorch_compaware.kernels.tiled import tile_edge
+from gpytorch_compaware.operators import TiledKernelOperator
+from gpytorch_compaware.policies import CG
+
+Row = list[str]
+
+
+def random_data(options: argparse.Namespace, n: int, d: int, *outputs: int) -> tuple[torch.Tensor, torch.Tensor]:
+    x = torch.rand(n, d).to(options.device, options.dtype)
+    return x, torch.sin(3 * x).sum(-1) + 0.1 * torch.randn(*outputs, n).to(x)
+
+
+def cached_prediction(options: argparse.Namespace) -> Iterator[Row]:
+    """One point, mean and variance, 1,000 times. The error is the largest in the variance, relative to exact."""
+    for n, outputs in [(25, ()), (200, ()), (200, (3,)), (1000, ()), (4000, ())]:
+        (x, y), (test_x, _) = random_data(options, n, 5, *outputs), random_data(options, 50, 5)
+        x = x.expand(*outputs, -1, -1)
+        exact = AwareModel(x.double(), y.double(), max_iterations=n).eval()(test_x.double()).variance
+        cells, medians = [], []
+        for model in (AwareModel(x, y).eval(), ExactModel(x, y).eval()):
+            with settings.fast_pred_var():
+                error = (model(test_x).variance / exact - 1).abs().max()
+                seconds = timings(partial(variance, model, test_x[:1]), options.device, 1000)
+            medians.append(statistics.median(seconds))
+            cells += [duration(medians[-1]), duration(max(seconds)), f"{error:.2%}"]
+        yield [f"{n:,}" + " × 3 outputs" * bool(outputs), *cells, f"{medians[1] / medians[0]:.2f} ×"]
+
+
+def variance(model: ExactModel, x: torch.Tensor) -> torch.Tensor:
+    return model(x).variance
+
+
+def condition_and_predict(options: argparse.Namespace, problems: dict[str, Problem]) -> Iterator[Row]:
+    def timed(method: Callable[[Problem], Score], problem: Problem, repeats: int) -> tuple[float, Score]:
+        scores: list[Score] = []
+        return min(timings(lambda: scores.append(method(problem)), options.device, repeats)), scores[-1]
+
+    for name, problem in problems.items():
+        label, repeats = f"{name}, {problem.x.dtype}", 2 if len(problem.x) < 10_000 else 1
+        ours, score = timed(aware, problem, repeats)
+        yield [label, "default budget", duration(ours), *score.cells()[:2], ""]
+        for peer, method in [("`fast_pred_var`", fast_pred_var), ("Cholesky", cholesky)]:
+            theirs, score = timed(method, problem, repeats)
+            yield [label, peer, duration(theirs), *score.cells()[:2], f"{theirs / ours:.1f} ×"]
+
+
+def kernel_product(options: argparse.Namespace, n: int = 10_000) -> Iterator[Row]:
+    """The limit is a bare `exp2`, torch's fastest exponential, and two products on half the matrix, all in cache."""
+    x, _ = random_data(options, n, 8)
+    edge = tile_edge(x.device)
+    tile, out = -10 * torch.rand(2, edge, edge).to(x)
+    for name, base in [("RBF", gpytorch.kernels.RBFKernel()), ("Matérn 3/2", gpytorch.kernels.MaternKernel(1.5))]:
+        kernel = gpytorch.kernels.ScaleKernel(base).to(x)
+        for columns in (1, 8):
+            rhs = torch.randn(n, columns).to(x)
+            ours, theirs = partial(tiled_product, kernel, x, rhs), partial(lazy_product, kernel, x, rhs)
+            expected = theirs()
+            error = (ours() - expected).norm() / expected.norm()
+            fast, slow = median_time(ours, options.device, 5), min(timings(theirs, options.device, 2))
+            bare = median_time(partial(bare_tile, tile, out, rhs[:edge].mT), options.device, 200) * (n / edge) ** 2 / 2
+            cells = [duration(fast), duration(slow), f"{slow / fast:.1f} ×", f"{bare / fast:.0%}", f"{error:.0e}"]
+            yield [name, str(columns), *cells]
+
+
+def tiled_product(kernel: gpytorch.kernels.Kernel, x: torch.Tensor, rhs: torch.Tensor) -> torch.Tensor:
+    return TiledKernelOperator.from_lazy(kernel(x)) @ rhs
+
+
+def lazy_product(kernel: gpytorch.kernels.Kernel, x: torch.Tensor, rhs: torch.Tensor) -> torch.Tensor:
+    return kernel(x) @ rhs
+
+
+def bare_tile(tile: torch.Tensor, out: torch.Tensor, rows: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+    torch.exp2(tile, out=out)
+    return rows @ out, rows @ out.mT
+
+
+def aware_against_agnostic(options: argparse.Namespace) -> Iterator[Row]:
+    """Condition by CG and predict one point.
+
+    The agnostic GP of the paper has the same mean and the exact GP's variance. The other two peers give no variance:
+    one is this solver's mean, and one is textbook CG on a stored matrix.
+    """
+    kernel = freeze(gpytorch.kernels.ScaleKernel(gpytorch.kernels.RBFKernel())).to(options.device, options.dtype)
+
+    def compare(n: int, steps: int, repeats: int) -> Row:
+        x, y = random_data(options, n, 15, 3)
+        solve = partial(condition, kernel, x, y, 0.01, max_iterations=steps, policy=CG())
+
+        def textbook() -> torch.Tensor:
+            matrix = TiledKernelOperator.from_frozen(kernel, x).to_dense()
+            matrix.diagonal().add_(0.01)
+            return kernel(x[:1], x) @ linear_cg(matrix, y.mT, max_iter=steps, max_tridiag_iter=0, tolerance=0.0)
+
+        jobs = [lambda: solve().predict(x[:1]), lambda: solve().uncertainty(x[:1])]
+        jobs += [lambda: solve().belief.mean(kernel(x[:1], x)), textbook]
+        rounds = [[timings(job, options.device, 1)[0] for job in jobs] for _ in range(repeats)]
+        ours, *peers = map(statistics.median, zip(*rounds, strict=True))
+        return [f"{n:,}", str(steps), duration(ours), *(f"{ours / peer - 1:+.0%}" for peer in peers)]
+
+    yield from (compare(*size) for size in [(20, 5, 300), (20, 10, 300), (2000, 10, 9), (2000, 50, 9)])
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--data", nargs="*", default=["parkinsons", "bike"])
+    options = parse_options(parser, "float32")
+    problems = {name: load(name).to(options.device, precision_for(name, options.dtype)) for name in options.data}
+    warnings.simplefilter("ignore", gpytorch.utils.warnings.NumericalWarning)
+    spread = ["median", "worst", "variance error"]
+    with torch.no_grad():
+        print_table(
+            ["one cached prediction, n", *spread, "`fast_pred_var` median", *spread[1:], "ratio"],
+            cached_prediction(options),
+        )
+        print_table(
+            ["kernel product, n = 10,000", "columns", "tiled", "GPyTorch", "ratio", "share of limit", "difference"],
+            kernel_product(options),
+        )
+        print_table(
+            ["n", "CG steps", "aware", "against agnostic", "against mean only", "against textbook CG"],
+            aware_against_agnostic(options),
+        )
+        print_table(
+            ["condition and predict", "method", "time", "RMSE", "NLL", "ratio"],
+            condition_and_predict(options, problems),
+        )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,106 @@
+"""Each policy beside Cholesky, `fast_pred_var` and SVGP on UCI regression data.
+
+All start from the same hyperparameters. The two trained rows, SVGP and the learned actions, go on to tune theirs, and
+their time includes that. The others condition and predict.
+"""
+
+import argparse
+from collections.abc import Callable
+from functools import partial
+
+import gpytorch
+import torch
+from gpytorch import settings, variational
+from gpytorch.distributions import MultivariateNormal
+from torch import Tensor
+
+from benchmarks.harness import duration, parse_options, print_table
+from benchmarks.isolation import measure
+from benchmarks.uci_data import SCORES, ExactModel, Problem, Score, cholesky_settings, load, precision_for, train_model
+from gpytorch_compaware import ComputationAwareELBO, policies
+
+
+class SVGP(gpytorch.models.ApproximateGP):
+    def __init__(self, start: ExactModel, points: Tensor) -> None:
+        distribution = variational.NaturalVariationalDistribution(len(points))
+        super().__init__(variational.VariationalStrategy(self, points, distribution))
+        self.covar_module, self.likelihood = start.covar_module, start.likelihood
+        self.to(points)
+
+    def forward(self, x: Tensor) -> MultivariateNormal:
+        return MultivariateNormal(x.new_zeros(len(x)), self.covar_module(x))
+
+
+def some_inputs(problem: Problem, count: int) -> Tensor:
+    return problem.x[torch.randperm(len(problem.x))[:count]]
+
+
+def cholesky(problem: Problem) -> Score:
+    with cholesky_settings():
+        return problem.score(problem.model(ExactModel))
+
+
+def fast_pred_var(problem: Problem) -> Score:
+    with settings.fast_pred_var():
+        return problem.score(problem.model(ExactModel))
+
+
+def svgp(problem: Problem, size: int, steps: int = 300) -> Score:
+    """Natural gradients for the variational distribution, and Adam for the inducing points and hyperparameters."""
+    model, n = SVGP(problem.model(ExactModel), some_inputs(problem, size)).train(), len(problem.x)
+    objective = gpytorch.mlls.VariationalELBO(model.likelihood, model, n)
+    optimisers = [
+        gpytorch.optim.NGD(model.variational_parameters(), n, lr=0.1),
+        torch.optim.Adam(model.hyperparameters(), lr=0.02),
+    ]
+    for _ in range(steps):
+        batch = torch.randperm(n)[:512]
+        model.zero_grad()
+        (-objective(model(problem.x[batch]), problem.y[batch])).backward()
+        for optimiser in optimisers:
+            optimiser.step()
+    return problem.score(model.eval())
+
+
+def learned(problem: Problem, size: int, steps: int = 10) -> Score:
+    model = problem.model(projection_dim=size)
+    train_model(model, ComputationAwareELBO(model.likelihood, model), steps, rate=0.2)
+    return problem.score(model)
+
+
+def aware(problem: Problem, size: int | None = None, policy: policies.Policy | None = None) -> Score:
+    return problem.score(problem.model(max_iterations=size, policy=policy))
+
+
+def methods(problem: Problem, size: int) -> dict[str, Callable[[Problem], Score]]:
+    chosen = [policies.Mixed(), policies.CG(), policies.PreconditionedCG(), policies.Lanczos(), policies.UnitVectors()]
+    chosen += [policies.PivotedCholesky(), policies.InducingPoints(some_inputs(problem, size))]
+    return {
+        "Cholesky": cholesky,
+        "`fast_pred_var`": fast_pred_var,
+        f"SVGP, {size} points, trained": partial(svgp, size=size),
+        "default budget": aware,
+        **{f"`{type(policy).__name__}`, {size}": partial(aware, size=size, policy=policy) for policy in chosen},
+        f"`BlockSparse`, {size}, trained": partial(learned, size=size),
+    }
+
+
+def row(name: str, method: Callable[[Problem], Score], problem: Problem) -> list[str]:
+    score, seconds, peak = measure(partial(method, problem), problem.x.device)
+    return [name, *score.cells(), duration(seconds), f"{peak:.2f} GB"]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--data", nargs="+", default=["concrete", "parkinsons", "bike"])
+    parser.add_argument("--actions", type=int, default=256)
+    options = parse_options(parser, "float32")
+    for name in options.data:
+        problem = load(name).to(options.device, precision_for(name, options.dtype))
+        print(f"{name}: {len(problem.x):,} training rows, {problem.x.dtype}\n")
+        rows = (row(*method, problem) for method in methods(problem, options.actions).items())
+        print_table(["method", *SCORES, "time", "peak memory"], rows)
+
+
+if __name__ == "__main__":
+    main()
