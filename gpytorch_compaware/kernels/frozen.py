@@ -149,19 +149,19 @@ class Product(FrozenKernel):
 
 @dataclass(frozen=True, eq=False)
 class Columns(FrozenKernel):
-    """A kernel that sees only the input columns in an integer tensor, GPyTorch's `active_dims`."""
+    """A kernel that sees only the input columns in a slice or an integer tensor, GPyTorch's `active_dims`."""
 
     base: FrozenKernel
-    columns: Tensor
+    columns: slice | Tensor
 
     def __call__(self, x1: Tensor, x2: Tensor) -> Tensor:
-        return self.base(x1.index_select(-1, self.columns), x2.index_select(-1, self.columns))
+        return self.base(x1[..., self.columns], x2[..., self.columns])
 
     def tile(self, x1: Tensor, x2: Tensor) -> Tile:
-        return self.base.tile(x1.index_select(-1, self.columns), x2.index_select(-1, self.columns))
+        return self.base.tile(x1[..., self.columns], x2[..., self.columns])
 
     def diagonal(self, x: Tensor) -> Tensor:
-        return self.base.diagonal(x.index_select(-1, self.columns))
+        return self.base.diagonal(x[..., self.columns])
 
 
 @dataclass(frozen=True, eq=False)
