@@ -24,7 +24,7 @@ def synthetic(n: int, test_size: int = 10_000) -> Problem:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--steps", type=int, default=5, help="training steps on protein")
+    parser.add_argument("--steps", type=int, default=3, help="training steps on protein")
     parser.add_argument("--points", type=int, default=100_000, help="size of the synthetic data")
     options = parse_options(parser, "float32")
     protein, made_up = (p.to(options.device, options.dtype) for p in (load("protein"), synthetic(options.points)))

@@ -26,6 +26,7 @@ from gpytorch_compaware.policies import BlockSparse
 from gpytorch_compaware.solver import Solver
 from gpytorch_compaware.subspace import Actions, DenseActions, Subspace
 from gpytorch_compaware.subspace.cholesky import inverse_factor
+from gpytorch_compaware.subspace.image import differentiable_image
 
 _STORED_BYTES = 2**24
 """A stored kernel keeps several copies of itself for the backward pass, so only a small one is stored."""
@@ -81,7 +82,7 @@ class ComputationAwareELBO(ExactMarginalLogLikelihood):
 def _bound(data: Observations, actions: Actions) -> Tensor:
     targets, prior = data.targets(), stored_if_small(data.prior, _STORED_BYTES)
     matrix = actions.to_dense(targets.shape[-1])
-    image = actions.image(prior)
+    image = differentiable_image(actions, prior)
     signal, noise = (image @ matrix).double(), (matrix.mT @ (data.noise @ matrix)).double()
 
     # The floor is well above rounding error, so that duplicate actions add nothing to the KL term either.

@@ -59,7 +59,7 @@ def _aware_class(base: type[ExactGP]) -> type[ExactGP]:
     class Aware(base, ComputationAwareMixin):  # type: ignore[misc, valid-type]
         def __reduce__(self) -> tuple[Any, ...]:
             """Pickle cannot find this class by name, but it can find the base."""
-            return _blank, (base,), self.__dict__
+            return _blank, (base,), self.__getstate__()
 
     Aware.__name__ = Aware.__qualname__ = f"ComputationAware{base.__name__}"
     return Aware

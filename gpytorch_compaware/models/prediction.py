@@ -64,5 +64,11 @@ def _by_strips(function: Callable[[Tensor], tuple[Tensor, Tensor]], cross: Covar
         )
 
     run = partial(checkpoint, strip, use_reentrant=False) if torch.is_grad_enabled() else strip
-    shifts, projections = zip(*map(run, torch.arange(m, device=cross.device).split(step)), strict=True)
-    return torch.cat(shifts, -2), torch.cat(projections, -2)
+    results: list[Tensor] = []
+    for start in range(0, m, step):
+        parts = run(torch.arange(start, min(start + step, m), device=cross.device))
+        # Results kept in a list would land between the freed strips, and the allocator could not use those again.
+        results = results or [part.new_empty(*part.shape[:-2], m, part.shape[-1]) for part in parts]
+        for result, part in zip(results, parts, strict=True):
+            result[..., start : start + step, :] = part
+    return results[0], results[1]

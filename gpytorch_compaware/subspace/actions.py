@@ -6,7 +6,6 @@ from itertools import pairwise
 
 import torch
 from torch import Tensor
-from torch.utils.checkpoint import checkpoint
 
 from gpytorch_compaware.operators import Covariance, broadcast_matmul, rows
 
@@ -102,18 +101,23 @@ class SparseActions:
         return replace(self, values=self.values * observed[..., self.observation])
 
     def image(self, covariance: Covariance) -> Tensor:
-        """Return SᵀK̂, `... × b × n`. The backward pass too holds only a few rows of K̂ at a time."""
-        parts = list(self._pieces(covariance))
-        index = [row for first, part in parts for row in range(first, first + len(part))]
-        sums = torch.cat([checkpoint(part._sum_rows, covariance, use_reentrant=False) for _, part in parts], -2)
-        image = sums.new_zeros(*sums.shape[:-2], self.count, sums.shape[-1])
-        return image.index_add_(-2, self.action.new_tensor(index), sums)
+        """Return SᵀK̂, `... × b × n`, from all the rows that it needs at once."""
+        membership = self.action == torch.arange(self.count, device=self.action.device).unsqueeze(-1)
+        return (membership * self.values.unsqueeze(-2)) @ rows(covariance, self.observation)
 
     def write_image(self, covariance: Covariance, out: Tensor) -> None:
         """Put the image in a tensor of its shape, without gradients."""
         out.zero_()
-        for first, part in self._pieces(covariance):
-            out[..., first : first + len(part), :] += part._sum_rows(covariance)
+        for span, piece in self._pieces(covariance):
+            out[..., span, :] += piece.image(covariance)
+
+    def _pieces(self, covariance: Covariance) -> Iterator[tuple[slice, "SparseActions"]]:
+        """Yield runs of entries whose rows of the covariance fit the cache, each with the actions that it adds to."""
+        actions = self.action.tolist()
+        step = max(_ROWS, _ENTRIES // (8 * covariance.shape[:-1].numel()))
+        for start, stop in pairwise([*range(0, len(actions), step), len(actions)]):
+            first, end = actions[start], actions[stop - 1] + 1
+            yield slice(first, end), self._part(slice(start, stop), first, end - first)
 
     def apply(self, vectors: Tensor) -> Tensor:
         """Return each action's value on each row of a `... × r × n` matrix, `... × r × b` in float64."""
@@ -136,23 +140,11 @@ class SparseActions:
         """Return the `... × b` squared lengths of the actions, given `... × n` weights."""
         return self._sum_by_action(weights[..., self.observation] * self.values.square())
 
-    def _pieces(self, covariance: Covariance) -> Iterator[tuple[int, "SparseActions"]]:
-        """Yield runs of entries whose rows of the covariance fit the cache, each with its first action."""
-        actions = self.action.tolist()
-        step = max(_ROWS, _ENTRIES // (8 * covariance.shape[:-1].numel()))
-        for start, stop in pairwise([*range(0, len(actions), step), len(actions)]):
-            first = actions[start]
-            yield first, self._part(slice(start, stop), first, actions[stop - 1] - first + 1)
-
     def _part(self, entries: slice, first: int, count: int) -> "SparseActions":
         return SparseActions(self.action[entries] - first, self.observation[entries], self.values[..., entries], count)
 
     def _sum_by_action(self, terms: Tensor) -> Tensor:
         return terms.new_zeros(*terms.shape[:-1], self.count).scatter_add_(-1, self.action.expand_as(terms), terms)
-
-    def _sum_rows(self, covariance: Covariance) -> Tensor:
-        membership = self.action == torch.arange(self.count, device=self.action.device).unsqueeze(-1)
-        return (membership * self.values.unsqueeze(-2)) @ rows(covariance, self.observation)
 
 
 Actions = DenseActions | SparseActions

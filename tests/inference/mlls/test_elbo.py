@@ -9,6 +9,7 @@ from torch.distributions import MultivariateNormal, kl_divergence
 from gpytorch_compaware import ComputationAwareELBO
 from gpytorch_compaware.mlls import elbo as elbo_module
 from gpytorch_compaware.policies import CG, FixedActions, InducingPoints
+from gpytorch_compaware.subspace import image
 from tests.inference.oracle import Aware, Stock, matern, observations, points
 from tests.inference.watching import largest_tensor
 
@@ -37,6 +38,7 @@ def by_definition(model, actions):
 @pytest.mark.parametrize("kernel", [lambda: matern(0.2), lambda: kernels.RQKernel().initialize(lengthscale=0.1)])
 def test_value_and_gradients_match_the_definition(kernel, stored_bytes, monkeypatch):
     monkeypatch.setattr(elbo_module, "_STORED_BYTES", stored_bytes)
+    monkeypatch.setattr(image, "_EDGE", 10)
     likelihood = likelihoods.FixedNoiseGaussianLikelihood(0.1 + points(23), learn_additional_noise=True)
     model = Aware(*observations(23), likelihood, kernel(), projection_dim=5)
     model.policy.weights.data.normal_()
@@ -88,6 +90,18 @@ def test_at_full_rank_it_is_the_marginal_likelihood_in_value_and_gradient(make, 
 
 
 @pytest.mark.parametrize("make", [multitask, batched])
+def test_tiles_give_the_gradients_of_the_stored_kernel_in_the_inputs_too(make, monkeypatch):
+    model = make(projection_dim=7)
+    model.policy.weights.data.normal_()
+    loss(model)
+    leaves = [model.train_inputs[0].requires_grad_(), *model.parameters()]
+    expected = torch.autograd.grad(loss(model).sum(), leaves)
+    monkeypatch.setattr(elbo_module, "_STORED_BYTES", 0)
+    monkeypatch.setattr(image, "_EDGE", 8)
+    torch.testing.assert_close(torch.autograd.grad(loss(model).sum(), leaves), expected)
+
+
+@pytest.mark.parametrize("make", [multitask, batched])
 def test_masked_observations_are_left_out(make):
     model = make(projection_dim=30)
     model.train_targets[0, 1] = torch.nan
@@ -123,7 +137,7 @@ def test_training_in_float32_learns_the_noise_and_the_actions():
 
 
 def test_neither_pass_holds_or_saves_the_kernel_matrix():
-    n, saved = 2500, []
+    n, saved = 3000, []
     model = Aware(*observations(n), projection_dim=8)
     with largest_tensor() as largest:
         with torch.autograd.graph.saved_tensors_hooks(lambda t: saved.append(t.numel()) or t, lambda t: t):
