@@ -59,7 +59,8 @@ class Solver:
             raise ValueError(f"covariance and targets must have shapes ... × n × n and ... × n, got {shapes}.")
         require_policy(policy)
         require_budget(memory_budget=memory_budget)
-        targets = targets.detach() if observed is None else targets.detach().where(observed, 0.0)
+        targets = targets.detach().to(covariance.dtype)
+        targets = targets if observed is None else targets.where(observed, 0.0)
         require_finite(targets=targets)
         self._covariance, self._targets, self._observed, self._cross = covariance, targets, observed, cross
         self._policy = Mixed() if policy is None else policy

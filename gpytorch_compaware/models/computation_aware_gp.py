@@ -5,7 +5,6 @@ from collections.abc import Iterable
 from gpytorch.likelihoods import Likelihood
 from torch import Tensor
 
-from gpytorch_compaware.budget import DEFAULT_MEMORY
 from gpytorch_compaware.models.mixin import ComputationAwareMixin
 from gpytorch_compaware.policies import BlockSparse, Policy
 
@@ -25,7 +24,7 @@ class ComputationAwareGP(ComputationAwareMixin):
         time_budget: The most seconds for one solve.
         policy: Chooses the actions. None is `Mixed()`.
         projection_dim: Short for `policy=BlockSparse(n, projection_dim)`, whose actions can be learned.
-        memory_budget: The most bytes for a stored kernel matrix.
+        memory_budget: The most bytes for a stored kernel matrix. None is `DEFAULT_MEMORY`.
 
     Example:
         >>> class Model(ComputationAwareGP):
@@ -50,19 +49,17 @@ class ComputationAwareGP(ComputationAwareMixin):
         policy: Policy | None = None,
         *,
         projection_dim: int | None = None,
-        memory_budget: float = DEFAULT_MEMORY,
+        memory_budget: float | None = None,
     ) -> None:
         super().__init__(train_inputs, train_targets, likelihood)
         if projection_dim is not None:
             if policy is not None:
                 raise ValueError("Give either policy or projection_dim, which stands for the BlockSparse policy.")
             policy = self._learned_actions(projection_dim)
-        given = {"max_iterations": max_iterations, "time_budget": time_budget, "policy": policy}
-        for name, value in given.items():
+        given = {"max_iterations": max_iterations, "time_budget": time_budget, "memory_budget": memory_budget}
+        for name, value in {**given, "policy": policy}.items():
             if value is not None:  # None leaves in force what a subclass has set on the class
                 setattr(self, name, value)
-        if memory_budget != DEFAULT_MEMORY:
-            self.memory_budget = memory_budget
 
     def _learned_actions(self, projection_dim: int) -> BlockSparse:
         """With several tasks there are more observations than points, and the weights grow at first use."""

@@ -32,7 +32,7 @@ def make_computation_aware(
     converted = copy.deepcopy(model, {id(tensor): tensor.detach().clone() for tensor in _computed_tensors(model)})
     for gp in _outermost_gps(converted):
         if not isinstance(gp, ComputationAwareMixin):
-            gp.__class__ = _aware_class(type(gp))
+            gp.__class__ = _aware_class(gp.__class__)
         gp.max_iterations, gp.time_budget, gp.policy = max_iterations, time_budget, copy.deepcopy(policy)
     return converted
 
@@ -55,8 +55,8 @@ def _outermost_gps(module: torch.nn.Module) -> Iterator[ExactGP]:
 
 
 @cache
-def _aware_class(base: type[ExactGP]) -> type[ExactGP]:
-    class Aware(base, ComputationAwareMixin):  # type: ignore[misc, valid-type]
+def _aware_class(base: Any) -> Any:
+    class Aware(base, ComputationAwareMixin):
         def __reduce__(self) -> tuple[Any, ...]:
             """Pickle cannot find this class by name, but it can find the base."""
             return _blank, (base,), self.__getstate__()
@@ -65,5 +65,5 @@ def _aware_class(base: type[ExactGP]) -> type[ExactGP]:
     return Aware
 
 
-def _blank(base: type[ExactGP]) -> ExactGP:
+def _blank(base: Any) -> ExactGP:
     return object.__new__(_aware_class(base))

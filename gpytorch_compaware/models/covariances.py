@@ -1,6 +1,7 @@
 """The blocks of a prior's covariance, each in the cheapest form that gives the same numbers."""
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -64,8 +65,8 @@ def prediction_blocks(joint: MultivariateNormal, num_train: int) -> tuple[Covari
     num_test = test.shape[-2] * tasks
     if num_test > settings.max_eager_kernel_size.value() or num_test * num_train > _DENSE_CROSS:
         values = [value.clone() for value in evaluator.hyperparameters()]
-        own, cross = (TiledKernelOperator(test, other, *values, evaluator=evaluator) for other in (test, train))
-        return own, cross
+        with_test = partial(TiledKernelOperator, test, evaluator=evaluator)
+        return with_test(test, *values), with_test(train, *values)
     kernel = evaluator.bind(x)
     if kernel.plain is None:
         own = kernel.matrix(test, test)

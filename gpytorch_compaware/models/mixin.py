@@ -46,6 +46,9 @@ class ComputationAwareMixin(ExactGP):
     time_budget: float | None = None
     memory_budget: float = DEFAULT_MEMORY
     prediction_strategy: Any
+    train_inputs: Any
+    train_targets: Any
+    likelihood: Any
     _class_policy: Policy | None = None
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
@@ -72,6 +75,8 @@ class ComputationAwareMixin(ExactGP):
             if value is None:
                 self._modules.pop(name, None)
                 return
+        elif name == "memory_budget" and value is None:
+            value = DEFAULT_MEMORY
         elif name in ("max_iterations", "time_budget", "memory_budget"):
             require_budget(**{name: value})
         super().__setattr__(name, value)

@@ -1,12 +1,14 @@
 """The cheapest way to read rows of a covariance, or the whole of it, whatever form it has."""
 
+from typing import TypeAlias
+
 import torch
 from linear_operator.operators import DenseLinearOperator, DiagLinearOperator, LinearOperator, SumLinearOperator
 from torch import Tensor
 
 from gpytorch_compaware.operators.tiled_kernel import TiledKernelOperator
 
-Covariance = Tensor | LinearOperator
+Covariance: TypeAlias = Tensor | LinearOperator
 
 
 def rows(covariance: Covariance, index: Tensor) -> Tensor:

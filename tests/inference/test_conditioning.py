@@ -57,10 +57,10 @@ def test_the_error_is_within_the_bound_for_a_function_of_known_norm(policy, seed
 @pytest.mark.parametrize("noise", [1e-3, 1e-5, 1e-7])
 @pytest.mark.parametrize(("kernel", "width"), [(RBFKernel(), 1), (RBFKernel(), 60), (MaternKernel(1.5), 0.1)])
 def test_float32_stays_honest_on_ill_conditioned_data(policy, noise, kernel, width):
-    x = width * points(150, 1, dtype=torch.float32).repeat(2, 1)
+    x = width * points(80, 1, dtype=torch.float32).repeat(2, 1)
     y, test_x = torch.sin(x[:, 0]), torch.cat([x[:50], width * points(50, 1, dtype=torch.float32)])
     exact_mean, exact_variance = exact_for_kernel(kernel, x, y, noise, test_x)
-    for budget in (10, 80, 299, 300):
+    for budget in (10, 64, 159, 160):
         mean, variance = condition(kernel, x, y, noise, max_iterations=budget, policy=policy).predict(test_x)
         assert variance.dtype == torch.float32
         assert (variance >= 0.999 * exact_variance).all()

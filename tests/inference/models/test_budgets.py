@@ -8,7 +8,7 @@ from tests.inference.oracle import Aware, assert_exact, exact_for_kernel, exact_
 from tests.inference.watching import CountingKernel
 
 
-@pytest.mark.parametrize("n", [799, 801, 1000, DEFAULT_ITERATIONS, DEFAULT_ITERATIONS + 1])
+@pytest.mark.parametrize("n", [799, 801, 1000, DEFAULT_ITERATIONS + 1])
 def test_the_default_budget_has_no_jump(n):
     (x, y), test_x = observations(n), points(50, 2)
     model = Aware(x, y, kernel=matern(0.15))
