@@ -111,11 +111,6 @@ class Link:
         """The autopilot's status texts so far."""
         return self.monitor.texts
 
-    @property
-    def hover_throttle(self) -> float:
-        """The autopilot's own setting for the hover throttle. It scales nothing, so it is only a first guess."""
-        return self.monitor.parameters.get(self.autopilot.hover_parameter, 0.5)
-
     def poll(self) -> Telemetry:
         """Read everything that has arrived, send what is due, and return the newest reports."""
         now, monitor, mocap = self._pump(), self.monitor, self.mocap
@@ -193,7 +188,7 @@ class Link:
             )
         self.wait_until(self.clock.now() + timeout, lambda: self._streams.settled)
         self.port.command(mavlink.MAV_CMD_REQUEST_MESSAGE, mavlink.MAVLINK_MSG_ID_AUTOPILOT_VERSION)
-        values = self.read_parameters([self.autopilot.timeout_parameter, self.autopilot.hover_parameter])
+        values = self.read_parameters([self.autopilot.timeout_parameter])
         self.loss_timeout = _MARGIN * values.get(self.autopilot.timeout_parameter, 1.0)
 
     def _pump(self) -> float:

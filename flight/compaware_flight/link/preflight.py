@@ -30,7 +30,10 @@ def preflight(link: Link) -> list[Finding]:
     parameters = link.read_parameters(rule.parameter for rule in rules)
     parameters |= link.read_parameters(r.renamed for r in rules if r.renamed and r.parameter not in parameters)
     link.wait_until(link.clock.now() + link.config.ready_timeout, lambda: _is_ready(link))
-    findings = [*(rule.judge(parameters) for rule in rules), *_bandwidth(link), _latency(link)]
+    bandwidth = _bandwidth(link)
+    if any(finding.severity is not Severity.OK for finding in bandwidth):
+        bandwidth = _bandwidth(link)  # one hiccup is not a slow link
+    findings = [*(rule.judge(parameters) for rule in rules), *bandwidth, _latency(link)]
     telemetry = link.poll()
     if link.autopilot.watches_system_id and link.port.namesakes:
         message = f"components {sorted(link.port.namesakes)} share our system id; their heartbeats would hide our loss"

@@ -74,6 +74,8 @@ class SensorConfig(Section):
     """In m."""
     velocity_noise: float = Field(default=0.005, ge=0)
     """In m/s."""
+    velocity_drift: float = Field(default=0.0, ge=0)
+    """A further error of the velocity that is not white but lasts about 2 s, in m/s."""
     attitude_noise: float = Field(default=0.002, ge=0, le=0.1)
     """In rad."""
     latency: float = Field(default=0.012, ge=0, le=0.5)

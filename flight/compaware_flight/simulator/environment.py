@@ -5,26 +5,43 @@ import random
 
 from compaware_flight.simulator.config import BatteryConfig, Vector, WindConfig
 
-__all__ = ["Battery", "Wind"]
+__all__ = ["Battery", "Wander", "Wind"]
 
 _CELLS = 4
 _FULL, _EMPTY = 4.2, 3.5  # V a cell, at rest
 
 
+class Wander:
+    """Three independent Ornstein-Uhlenbeck processes.
+
+    Args:
+        spread: Their standard deviation.
+        memory: Their correlation time, in s.
+        noise: The source of randomness.
+    """
+
+    def __init__(self, spread: float, memory: float, noise: random.Random) -> None:
+        self._spread, self._memory, self._noise = spread, memory, noise
+        self._values = [noise.gauss(0, spread) for _ in range(3)]
+
+    def step(self, interval: float) -> list[float]:
+        """Let an interval pass, in s, and return the new values."""
+        kept = math.exp(-interval / self._memory)
+        spread = self._spread * math.sqrt(1 - kept**2)
+        self._values = [kept * value + self._noise.gauss(0, spread) for value in self._values]
+        return self._values
+
+
 class Wind:
-    """A steady flow, Ornstein-Uhlenbeck gusts, and a Taylor-Green grid of eddies that is the same for every seed."""
+    """A steady flow, gusts, and a Taylor-Green grid of eddies that is the same for every seed."""
 
     def __init__(self, config: WindConfig, noise: random.Random) -> None:
         self._config = config
-        self._noise = noise
-        self._gust = [noise.gauss(0, config.gust) for _ in range(3)]
+        self._gusts = Wander(config.gust, config.gust_time, noise)
 
     def blow(self, x: float, y: float, interval: float) -> Vector:
         """Let an interval pass, in s, and return the air's velocity above a point, in m/s."""
-        config = self._config
-        memory = math.exp(-interval / config.gust_time)
-        spread = config.gust * math.sqrt(1 - memory**2)
-        self._gust = gust = [memory * part + self._noise.gauss(0, spread) for part in self._gust]
+        config, gust = self._config, self._gusts.step(interval)
         along, across = (2 * math.pi / config.wavelength * distance for distance in (x, y))
         return (
             config.velocity[0] + gust[0] + config.field * math.sin(along) * math.cos(across),

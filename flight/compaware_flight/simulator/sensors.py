@@ -9,6 +9,7 @@ from compaware_flight.geometry import multiply
 from compaware_flight.mocap.pose import pack_frame
 from compaware_flight.simulator.airframe import Airframe
 from compaware_flight.simulator.config import SensorConfig
+from compaware_flight.simulator.environment import Wander
 from compaware_flight.simulator.faults import Schedule
 from compaware_flight.simulator.model import STEP
 
@@ -17,6 +18,7 @@ __all__ = ["Cameras", "Estimator"]
 _START_GAP, _STOP_GAP = 0.2, 0.4  # s between poses under which fusion starts, and over which it stops
 _FUSION_GAIN = 0.3  # share of a pose's disagreement taken over
 _BIAS = 0.05  # m/s² of accelerometer error, which only shows without poses
+_WANDER_TIME = 2.0  # s
 _CAMERA_NOISE = 0.0005  # m, and rad
 
 
@@ -42,6 +44,8 @@ class Estimator:
         self._history = deque([(airframe.pose, airframe.twist)] * (self._lag + 75), maxlen=self._lag + 75)
         self._bias = [noise.gauss(0, _BIAS) for _ in range(3)]
         self._error = [0.0, 0.0, 0.0]
+        self._wander = Wander(config.velocity_drift, _WANDER_TIME, noise) if config.velocity_drift else None
+        self._reported = 0.0
         self._last_pose = self.fused = -math.inf
 
     def record(self) -> None:
@@ -64,9 +68,11 @@ class Estimator:
         """Return the estimated position and velocity."""
         pose, twist = self._history[-1 - self._lag]
         gauss, config, drift = self._noise.gauss, self._config, min(self.unaided(now), 20.0)
+        wander = self._wander.step(now - self._reported) if self._wander else (0.0, 0.0, 0.0)
+        self._reported = now
         return (
             [gauss(pose[i] + self._error[i] + self._bias[i] * drift**2 / 2, config.position_noise) for i in range(3)],
-            [gauss(twist[i] + self._bias[i] * drift, config.velocity_noise) for i in range(3)],
+            [gauss(twist[i] + wander[i] + self._bias[i] * drift, config.velocity_noise) for i in range(3)],
         )
 
     def rotation(self) -> tuple[list[float], list[float]]:

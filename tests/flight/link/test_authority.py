@@ -35,7 +35,7 @@ def test_setpoints_do_not_return_with_the_link(firmware, cut, duration):
         assert vehicle.take_off(4.9)[-1].released is Release.LINK_LOST
         received = vehicle.truth().setpoints
         request = vehicle.link.request(Command.LAND)
-        vehicle.hover(12)
+        vehicle.hover(14)
         truth = vehicle.truth()
     assert request.progress is Progress.CONFIRMED
     assert (truth.setpoints, truth.armed, truth.airborne) == (received, False, False)

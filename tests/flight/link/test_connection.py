@@ -144,9 +144,9 @@ def test_a_malformed_address_is_bad_input(address):
         open_transport(address)
 
 
-@pytest.mark.parametrize(("firmware", "version", "hover"), [("px4", "1.16.1", 0.5), ("arducopter", "4.6.2", 0.39)])
-def test_we_join_as_a_companion_and_learn_the_version(firmware, version, hover):
+@pytest.mark.parametrize(("firmware", "version"), [("px4", "1.16.1"), ("arducopter", "4.6.2")])
+def test_we_join_as_a_companion_and_learn_the_version(firmware, version):
     with rig(firmware) as vehicle:
-        assert (vehicle.link.version, vehicle.link.hover_throttle) == (version, pytest.approx(hover))
+        assert vehicle.link.version == version
     beats = {(m.get_srcSystem(), m.type, m.autopilot) for m in vehicle.messages("HEARTBEAT")}
     assert beats == {(1, mavlink.MAV_TYPE_ONBOARD_CONTROLLER, mavlink.MAV_AUTOPILOT_INVALID)}

@@ -101,6 +101,13 @@ def test_reports_are_noisy_and_late():
     assert lag == pytest.approx(0.11, abs=0.025)
 
 
+def test_a_velocity_error_can_last_for_seconds():
+    with rig(sensors={"velocity_drift": 0.1}) as vehicle:
+        errors = np.array([t.state.velocity for t in vehicle.hold(20)])
+    assert np.sqrt(np.mean(errors**2)) == pytest.approx(0.1, rel=0.4)
+    assert np.std(np.diff(errors, axis=0)) < 0.02
+
+
 @pytest.mark.parametrize(("firmware", "rise"), [("px4", 0.28), ("arducopter", 0.38)])
 def test_a_roll_step_matches_the_real_firmware(firmware, rise):
     with rig(firmware, payload={"mass": 0}) as vehicle:

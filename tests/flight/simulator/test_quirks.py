@@ -112,6 +112,14 @@ def test_arducopter_lands_only_when_the_system_it_watches_falls_silent(system, m
         assert stream(vehicle, 0.5, 0.6).mode_name == mode
 
 
+def test_arducopters_failsafe_hovers_for_four_seconds_before_it_descends():
+    with rig("arducopter", faults={"link_cut": {"at": 5}}) as vehicle:
+        vehicle.take_off(10.5)
+        assert (vehicle.truth().mode_name, vehicle.truth().velocity[2]) == ("LAND", pytest.approx(0, abs=0.05))
+        vehicle.hold(2)
+        assert vehicle.truth().velocity[2] == pytest.approx(-0.5, abs=0.05)
+
+
 @pytest.mark.parametrize(("firmware", "refusal"), [("px4", 1), ("arducopter", 4)])
 def test_a_disarm_in_the_air_is_refused_unless_forced(firmware, refusal):
     with rig(firmware) as vehicle:

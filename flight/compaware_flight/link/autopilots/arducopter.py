@@ -19,7 +19,6 @@ class ArduCopter(Autopilot):
     mav_autopilot = mavlink.MAV_AUTOPILOT_ARDUPILOTMEGA
     mode_stream = mavlink.MAVLINK_MSG_ID_HEARTBEAT
     estimator_stream = mavlink.MAVLINK_MSG_ID_EKF_STATUS_REPORT
-    hover_parameter = "MOT_THST_HOVER"
     timeout_parameter = "GUID_TIMEOUT"
     needs_origin = True
     watches_system_id = True
@@ -59,14 +58,7 @@ class ArduCopter(Autopilot):
                 good=one_of(0),
                 tolerable=one_of(),
             ),
-            Rule(
-                "loss timeout",
-                "GUID_TIMEOUT",
-                "the last setpoint stays in force this many seconds after a lost link",
-                "set GUID_TIMEOUT between 0.3 and 1",
-                good=lambda seconds: 0.3 <= seconds <= 1,
-                tolerable=lambda seconds: 0.2 <= seconds <= 2,
-            ),
+            self.timeout_rule(),
             Rule(
                 "loss timeout",
                 "FS_GCS_TIMEOUT",

@@ -18,7 +18,6 @@ class Autopilot(ABC):
         mode_stream: Id of the message that reports its mode quickly.
         estimator_stream: Id of the message whose `flags` report its estimator's health.
         healthy_flags: Those of them that are all set when attitude, velocity and position can be flown on.
-        hover_parameter: Holds its idea of the hover throttle.
         timeout_parameter: Holds how long it follows an old setpoint, in s.
         needs_origin: Whether it must be told where on Earth it is before it flies on motion capture.
         watches_system_id: Whether its failsafe takes any heartbeat with our system id as a sign of our life.
@@ -36,12 +35,22 @@ class Autopilot(ABC):
         | mavlink.ESTIMATOR_VELOCITY_VERT
         | mavlink.ESTIMATOR_POS_HORIZ_REL
     )
-    hover_parameter: str
     timeout_parameter: str
     needs_origin: bool
     watches_system_id: bool
     arms_only_on_setpoints: bool
     arming_hint: str
+
+    def timeout_rule(self) -> Rule:
+        """Return the rule for `timeout_parameter`: long enough to ride out a lost packet, too short to fly away."""
+        return Rule(
+            "loss timeout",
+            self.timeout_parameter,
+            "the last setpoint stays in force this many seconds after a lost link",
+            f"set {self.timeout_parameter} between 0.3 and 1",
+            good=lambda seconds: 0.3 <= seconds <= 1,
+            tolerable=lambda seconds: 0.2 <= seconds <= 2,
+        )
 
     @abstractmethod
     def read_mode(self, custom_mode: int) -> tuple[Mode, str]:

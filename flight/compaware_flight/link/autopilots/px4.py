@@ -23,7 +23,6 @@ class PX4(Autopilot):
     mode_stream = mavlink.MAVLINK_MSG_ID_CURRENT_MODE  # its heartbeat is fixed at 1 Hz
     estimator_stream = mavlink.MAVLINK_MSG_ID_ESTIMATOR_STATUS
     healthy_flags = Autopilot.healthy_flags | mavlink.ESTIMATOR_PRED_POS_HORIZ_REL  # the first to clear without aiding
-    hover_parameter = "MPC_THR_HOVER"
     timeout_parameter = "COM_OF_LOSS_T"
     needs_origin = False
     watches_system_id = False
@@ -66,14 +65,7 @@ class PX4(Autopilot):
                 "set THR_MDL_FAC from a thrust stand; 0.3 is typical",
                 good=lambda factor: factor > 0,
             ),
-            Rule(
-                "loss timeout",
-                "COM_OF_LOSS_T",
-                "the last setpoint stays in force this many seconds after a lost link",
-                "set COM_OF_LOSS_T between 0.3 and 1",
-                good=lambda seconds: 0.3 <= seconds <= 1,
-                tolerable=lambda seconds: 0.2 <= seconds <= 2,
-            ),
+            self.timeout_rule(),
             Rule(
                 "loss action",
                 "COM_OBL_RC_ACT",

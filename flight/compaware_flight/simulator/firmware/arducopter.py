@@ -10,6 +10,7 @@ __all__ = ["ArduCopter"]
 
 _SPOOL_UP = 2.4  # s from arming to the first thrust
 _DEAD_RECKONING = 7.5  # s for which the position counts as valid without aiding
+_FAILSAFE_PAUSE = 4.0  # s for which a failsafe hovers before it descends
 _THRUST_AS_THRUST = 8
 _CONTINUE_UNDER_PILOT = 16
 _IGNORE_RATES, _IGNORE_THRUST = 7, 64
@@ -35,7 +36,6 @@ class ArduCopter(Firmware):
         "FS_THR_ENABLE": 3,
         "GUID_OPTIONS": 8,
         "GUID_TIMEOUT": 1.0,
-        "MOT_THST_HOVER": 0.39,
         "SYSID_MYGCS": 1,
         "VISO_TYPE": 0,
     }
@@ -60,6 +60,7 @@ class ArduCopter(Firmware):
     refusal = mavlink.MAV_RESULT_FAILED
 
     _has_origin = False
+    _descend_from = -math.inf
     _station_heard: float | None = None
 
     def receive(self, message: Message) -> None:
@@ -128,6 +129,7 @@ class ArduCopter(Firmware):
         if self.armed and not self.failsafe and (lost or (silent and not piloted)):
             self._say("EKF Failsafe" if lost else "GCS Failsafe")
             self._enter("LAND" if lost or action == 5 else "RTL")
+            self._descend_from = self.now + _FAILSAFE_PAUSE
         self.failsafe = silent or lost
 
     def _follow(self) -> tuple[list[float], float] | None:
@@ -151,7 +153,7 @@ class ArduCopter(Firmware):
         return 0.0
 
     def _landing_speed(self) -> float:
-        return 0.5
+        return 0.5 if self.now >= self._descend_from else 0.0
 
     def _disarm_delay(self) -> float:
-        return 0.0 if self.mode in ("LAND", "RTL") else 10.0
+        return 1.0 if self.mode in ("LAND", "RTL") else 10.0
