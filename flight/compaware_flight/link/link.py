@@ -27,6 +27,7 @@ __all__ = ["Link"]
 
 _IGNORE_RATES = 7  # the only mask that means attitude and thrust on both autopilots
 _MARGIN = 0.8  # share of the autopilot's timeout at which we stop, so that we stop before it does
+_LONGEST_SLEEP = 0.02  # s
 _QUIET_ROUNDS = 12  # of requests without any reply, after which a parameter is taken not to exist
 _BATCH = 8  # parameter requests at once; ArduCopter queues 20
 
@@ -158,8 +159,8 @@ class Link:
         return request
 
     def wait_until(self, deadline: float, done: Callable[[], bool] = lambda: False) -> None:
-        """Sleep until a time or until `done()`, serving the link at its own rate however slow the caller's loop is."""
-        period = 1 / self.config.rate
+        """Sleep until a time or until `done()`, serving the link meanwhile however slow the caller's loop is."""
+        period = min(1 / self.config.rate, _LONGEST_SLEEP)
         while deadline - self.clock.now() > 1.5 * period:
             self.clock.sleep_until(self.clock.now() + period)
             self._pump()

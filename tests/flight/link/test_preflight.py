@@ -90,6 +90,11 @@ def test_the_checks_pass_at_once_after_a_flight(firmware):
         assert vehicle.link.clock.now() - start < 2
 
 
+def test_a_low_stream_rate_is_not_taken_for_latency():
+    with rig(link={"rate": 10}) as vehicle:
+        assert vehicle.problems() == []
+
+
 def test_an_armed_vehicle_is_a_danger():
     with rig() as vehicle:
         vehicle.arm()
