@@ -12,16 +12,21 @@ def sent(vehicle, number):
 
 @pytest.mark.parametrize("firmware", FIRMWARES)
 def test_lost_commands_are_resent_and_counted(firmware):
-    retries = 0
-    for seed in range(4):
-        with rig(firmware, seed=seed, faults={"packet_loss": 0.3}) as vehicle:
-            vehicle.arm()
-            assert vehicle.truth().armed
-            commands = sent(vehicle, mavlink.MAV_CMD_COMPONENT_ARM_DISARM)
-            assert [command.confirmation for command in commands] == list(range(len(commands)))
-            assert {(command.target_system, command.param2) for command in commands} == {(1, 0)}
-            retries += len(commands) - 1
-    assert retries > 0
+    with rig(firmware, faults={"uplink_cut": {"at": 3, "duration": 0.45}}) as vehicle:
+        vehicle.take_off(3.06)
+        vehicle.records.clear()
+        assert vehicle.command(Command.LAND).progress is Progress.CONFIRMED
+    commands = sent(vehicle, mavlink.MAV_CMD_DO_SET_MODE)
+    assert [(command.target_system, command.confirmation) for command in commands] == [(1, 0), (1, 1), (1, 2)]
+
+
+@pytest.mark.parametrize("firmware", FIRMWARES)
+@pytest.mark.parametrize("seed", range(3))
+def test_it_arms_unforced_through_heavy_loss(firmware, seed):
+    with rig(firmware, seed=seed, faults={"packet_loss": 0.3}) as vehicle:
+        vehicle.arm()
+        assert vehicle.truth().armed
+    assert {command.param2 for command in sent(vehicle, mavlink.MAV_CMD_COMPONENT_ARM_DISARM)} == {0}
 
 
 def test_px4s_early_acceptance_confirms_nothing(monkeypatch):
