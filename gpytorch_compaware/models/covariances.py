@@ -13,6 +13,7 @@ from linear_operator.operators import DiagLinearOperator, LinearOperator
 from torch import Tensor
 
 from gpytorch_compaware.operators import Covariance, TiledKernelOperator
+from gpytorch_compaware.operators.access import interpolates
 from gpytorch_compaware.operators.evaluator import Evaluator
 
 _DENSE_CROSS = 2**22
@@ -58,7 +59,8 @@ def prediction_blocks(joint: MultivariateNormal, num_train: int) -> tuple[Covari
     covariance = joint.lazy_covariance_matrix
     if not _tileable(covariance):
         cross = covariance[..., :num_train, num_train:].evaluate_kernel().mT
-        return covariance[..., num_train:, num_train:].evaluate_kernel(), cross
+        structured = isinstance(covariance, LazyEvaluatedKernelTensor) or interpolates(covariance)
+        return covariance[..., num_train:, num_train:].evaluate_kernel(), cross if structured else cross.to_dense()
     x, evaluator = covariance.x1, Evaluator(covariance.kernel, covariance.params)
     tasks = evaluator.outputs(x, x)[0]
     train, test = x[..., : num_train // tasks, :], x[..., num_train // tasks :, :]

@@ -3,12 +3,20 @@
 from typing import TypeAlias
 
 import torch
-from linear_operator.operators import DenseLinearOperator, DiagLinearOperator, LinearOperator, SumLinearOperator
+from linear_operator.operators import (
+    DenseLinearOperator,
+    DiagLinearOperator,
+    InterpolatedLinearOperator,
+    LinearOperator,
+    SumLinearOperator,
+)
 from torch import Tensor
 
 from gpytorch_compaware.operators.tiled_kernel import TiledKernelOperator
 
 Covariance: TypeAlias = Tensor | LinearOperator
+
+_STRIP = 64
 
 
 def rows(covariance: Covariance, index: Tensor) -> Tensor:
@@ -39,8 +47,18 @@ def stored(covariance: Covariance) -> Tensor:
             matrix = _widened(kernel.to_dense(), covariance.batch_shape)
             matrix.diagonal(dim1=-2, dim2=-1).add_(noise.diagonal())
             return matrix
+        case LinearOperator() if interpolates(covariance) and covariance.shape[-1] > _STRIP:
+            strips = torch.arange(covariance.shape[-1], device=covariance.device).split(_STRIP)
+            return torch.cat([rows(covariance, index) for index in strips], -2)
         case _:
             return covariance.to_dense()
+
+
+def interpolates(part: object) -> bool:
+    """Return whether an operator involves interpolation, whose `to_dense` takes many times the matrix's memory."""
+    if isinstance(part, InterpolatedLinearOperator):
+        return True
+    return isinstance(part, LinearOperator) and any(map(interpolates, part._args))
 
 
 def stored_if_small(covariance: Covariance, memory_budget: float) -> Covariance:

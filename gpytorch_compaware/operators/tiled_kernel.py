@@ -20,7 +20,8 @@ class TiledKernelOperator(LinearOperator):
     """k(x1, x2) in memory linear in the number of points, for products and for their gradients.
 
     It works for any GPyTorch kernel, with batches and several outputs for each input. The kernels that `freeze` knows
-    run as plain tensor operations. Only indexing or reordering the batch of a batched kernel stores the matrix.
+    run as plain tensor operations. The matrix is stored only to slice a kernel with several outputs, or to rearrange
+    the batch of a batched one.
 
     Example:
         >>> covariance = TiledKernelOperator.from_lazy(kernel(x))

@@ -44,6 +44,14 @@ def test_over_the_memory_budget_the_kernel_is_never_stored_and_nothing_changes(k
     torch.testing.assert_close((free.mean, free.variance), (stored.mean, stored.variance))
 
 
+def test_grid_interpolation_is_stored_without_a_larger_temporary():
+    model = Aware(*observations(500), kernel=kernels.GridInterpolationKernel(matern(), 12, 2, [(-1, 2)] * 2))
+    with largest_tensor() as largest:
+        model.solve()
+    assert largest.entries < 3 * 500**2
+    assert_exact(model, points(5, 2), tolerance=1e-6)
+
+
 def test_a_forward_that_is_not_lazy_is_called_on_pieces_of_the_test_points():
     model, test = Eager(*with_tasks(30), points(30)), with_tasks(5000)
     with largest_tensor() as largest, torch.no_grad():
