@@ -13,7 +13,9 @@ def test_the_pendulum_is_never_overestimated_and_nearly_reached_at_full_budget(c
 def test_the_scalar_study_reports_its_shares_beside_the_papers(compaware, tmp_path):
     result = compaware("reproduce", "scalar", "--draws", 2, "--out", tmp_path)
     shares = json.loads((tmp_path / "summary.json").read_text())["shares"]
-    aware = {row["iterations"]: row["median"] for row in shares if (row["data"], row["method"]) == ("even", "aware")}
+    aware = {
+        row["iterations"]: row["median"] for row in shares if (row["data"], row["method"]) == ("explored", "aware")
+    }
     assert result.code == 0 and "99.7%" in result.out and (tmp_path / "scalar.png").exists()
     assert aware[4] < aware[25] and 0.9 < aware[25] <= 1
     assert not any(row["too_large"] for row in shares if row["method"] == "proved")

@@ -39,9 +39,9 @@ def scalar(
         title=f"Share of the true radius that is certified, over {draws} draws",
     )
     terminal.table(
-        ["iterations", "aware", "agnostic"],
-        [[row["iterations"], row["aware"], row["agnostic"]] for row in summary["controllers"]],
-        title="Draws that the explicit controller stabilises on all of [-1, 1]",
+        list(summary["controllers"][0]),
+        [list(row.values()) for row in summary["controllers"]],
+        title="Explored draws in which a controller makes the true V fall on all of [-1, 1] outside the safe set",
     )
     terminal.say(f"Figure: {folder / 'scalar.png'}")
 
@@ -60,6 +60,6 @@ def pendulum(out: Out = None, seed: Seed = 0) -> None:
     for each in summary["runs"]:
         share = f"{each['level'] / true_level:.0%}" + (", too large" if each["level"] > true_level else "")
         rows.setdefault(each["iterations"], [each["iterations"]]).append(f"{each['level']:.4f} ({share})")
-    title = f"Level certified with a fixed beta (true {true_level:.4f}, nominal model {summary['prior_level']:.4f})"
+    title = f"Level certified with a fixed beta (true {true_level:.5f}, nominal model {summary['prior_level']:.4f})"
     terminal.table(["iterations", "aware", "agnostic"], rows.values(), title=title)
     terminal.say(f"Figure: {folder / 'pendulum.png'}")

@@ -1,13 +1,13 @@
 """The scalar system ẋ = f(x) + u on [−1, 1], with f drawn from the prior, V = x² and the policy u = −2.5 x.
 
-Each draw is measured at 25 points in two ways: evenly over the domain, and by safe exploration from the origin. Its
+Each draw is measured at 25 points in two ways: by safe exploration from the origin, and evenly over the domain. Its
 share is the radius certified from those points over the radius up to which V truly falls. The set |x| ≤ 0.2 is taken
 as safe from the start, and draws for which that is false are passed over.
 """
 
 import itertools
 import statistics
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -17,7 +17,7 @@ from torch import Tensor
 
 from compaware_control.bounds import FixedBound, RKHSBound
 from compaware_control.certificates import Lyapunov
-from compaware_control.controllers import SontagController
+from compaware_control.controllers import Controller, SOCPController, SontagController
 from compaware_control.dynamics import LearnedDynamics
 from compaware_control.functions import StateFunction
 from compaware_control.learning import DynamicsPrior
@@ -30,7 +30,11 @@ from gpytorch_compaware.policies import CG
 BUDGETS = (4, 12, 25)
 PAPER_RADIUS, PAPER_SHARES = 0.921, {12: 0.993, 25: 0.997}
 NOISE_STD, BETA, SAFE_RADIUS, POINTS = 0.01, 2.0, 0.2, 25
-_KNOTS = 60
+_KNOTS, _CONTROLLED_STATES = 60, 200
+_CONTROLLERS: dict[str, tuple[Callable[..., Controller], float]] = {  # each with its decay rate
+    "cone": (SOCPController, 1.0),
+    "explicit": (SontagController, 0.0),
+}
 
 Key = tuple[str, int]  # a method and a budget
 
@@ -81,27 +85,26 @@ def stable_draws(seed: int) -> Iterator[Draw]:
         white = torch.randn(_KNOTS, 1, generator=generator, dtype=torch.float64, device="cpu")
         weights = torch.linalg.solve_triangular(root.mT, white, upper=True)
         system = _system(lambda states, weights=weights: kernel(states, knots) @ weights)  # type: ignore[misc]
-        if (radius := true_radius(system, policy)) > SAFE_RADIUS:
+        if (radius := true_radius(system)) > SAFE_RADIUS:
             yield Draw(system, float(white.norm()), radius, Sensor(system, NOISE_STD, generator))
 
 
-def true_radius(system: ControlAffineSystem, controller: StateFunction, beyond: float = 0.0) -> float:
-    """Return the least |x| above `beyond` at which V does not fall, or 1."""
+def true_radius(system: ControlAffineSystem) -> float:
+    """Return the least |x| at which V does not fall under the policy, or 1."""
     states = _line(4000)
-    rises = (states.abs() > beyond) & (states * system(states, controller(states)) >= 0)
-    return float(states.abs().where(rises, 1.0).min())
+    return float(states.abs().where(_rises(system, policy, states), 1.0).min())
 
 
 def run(folder: Path, *, seed: int = 0, draws: int = 50, progress: Progress = lambda *_: None) -> dict[str, Any]:
     """Write `scalar.png` and return the summary.
 
-    The figure shows the even measurements of the draw whose true radius is nearest the paper's.
+    The figure shows the explored draw whose true radius is nearest the paper's, and its widest ring at each budget.
     """
     nominal = _system(torch.zeros_like)
     prior = DynamicsPrior(nominal, paper_kernel(), NOISE_STD**2, FixedBound(BETA))
     verifier = Verifier(nominal, lyapunov, policy, ([-1], [1]), inner_level=SAFE_RADIUS**2, tolerance=1e-3)
     even = _line(POINTS)
-    outcomes: dict[str, list[Outcome]] = {"even": [], "explored": []}
+    outcomes: dict[str, list[Outcome]] = {"explored": [], "even": []}
     for index, draw in enumerate(itertools.islice(stable_draws(seed), draws)):
         spread = Samples(even, policy(even), draw.sensor(even, policy(even)))
         *_, explored = explore(verifier, prior, draw.sensor, POINTS, max_iterations=POINTS)
@@ -109,22 +112,29 @@ def run(folder: Path, *, seed: int = 0, draws: int = 50, progress: Progress = la
             outcomes[design].append(_outcome(verifier, prior, draw, samples))
         progress(index + 1, draws)
 
-    shown = min(outcomes["even"], key=lambda outcome: abs(outcome.draw.radius - PAPER_RADIUS))
-    columns = [
-        Column(budget, shown.learned["aware", budget], shown.radii["aware", budget], *_controllers(shown, budget))
-        for budget in BUDGETS
-    ]
+    shown = min(outcomes["explored"], key=lambda outcome: abs(outcome.draw.radius - PAPER_RADIUS))
+    widest = Verifier(nominal, lyapunov, policy, ([-1], [1]), tolerance=1e-3)
+    columns = []
+    for budget in BUDGETS:
+        dynamics = shown.learned["aware", budget]
+        columns.append(
+            Column(budget, dynamics, widest.certify(dynamics, progress=False), *_controllers(shown, budget, "cone"))
+        )
     draw_scalar(folder / "scalar.png", shown.draw.system, policy, shown.draw.radius, shown.samples, columns)
     return {
         "seed": seed,
         "draws": draws,
         "shares": [_share(design, key, found) for design, found in outcomes.items() for key in shown.radii],
-        "controllers": [_stabilised(outcomes["even"], budget) for budget in BUDGETS],
+        "controllers": [_stabilised(outcomes["explored"], budget, kind) for kind in _CONTROLLERS for budget in BUDGETS],
     }
 
 
 def _line(count: int) -> Tensor:
     return torch.linspace(-1, 1, count, dtype=torch.float64, device="cpu").unsqueeze(-1)
+
+
+def _rises(system: ControlAffineSystem, law: StateFunction, states: Tensor) -> Tensor:
+    return states * system(states, law(states)) >= 0
 
 
 def _system(drift: StateFunction) -> ControlAffineSystem:
@@ -144,11 +154,12 @@ def _outcome(verifier: Verifier, prior: DynamicsPrior, draw: Draw, samples: Samp
     return Outcome(draw, samples, learned, radii)
 
 
-def _controllers(outcome: Outcome, budget: int) -> list[StateFunction]:
-    """Return the aware and the agnostic explicit controller."""
+def _controllers(outcome: Outcome, budget: int, kind: str) -> list[StateFunction]:
+    """Return the aware and the agnostic controller of a kind."""
 
     def law(method: str) -> StateFunction:
-        controller = SontagController(outcome.learned[method, budget], Lyapunov(lyapunov, rate=0.0))
+        build, rate = _CONTROLLERS[kind]
+        controller = build(outcome.learned[method, budget], Lyapunov(lyapunov, rate))
         return lambda states: controller(states).input
 
     return [law("aware"), law("agnostic")]
@@ -169,10 +180,13 @@ def _share(design: str, key: Key, outcomes: list[Outcome]) -> dict[str, Any]:
     }
 
 
-def _stabilised(outcomes: list[Outcome], budget: int) -> dict[str, int]:
+def _stabilised(outcomes: list[Outcome], budget: int, kind: str) -> dict[str, Any]:
     """Return in how many draws each controller makes the true V fall everywhere outside the safe set."""
-    radii = [
-        [true_radius(each.draw.system, law, SAFE_RADIUS) for law in _controllers(each, budget)] for each in outcomes
+    states = _line(_CONTROLLED_STATES)
+    states = states[states[:, 0].abs() > SAFE_RADIUS]
+    stable = [
+        [not _rises(each.draw.system, law, states).any() for law in _controllers(each, budget, kind)]
+        for each in outcomes
     ]
-    aware, agnostic = (column.count(1.0) for column in zip(*radii, strict=True))
-    return {"iterations": budget, "aware": aware, "agnostic": agnostic}
+    aware, agnostic = map(sum, zip(*stable, strict=True))
+    return {"controller": kind, "iterations": budget, "aware": aware, "agnostic": agnostic}

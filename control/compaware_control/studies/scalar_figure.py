@@ -12,6 +12,7 @@ from torch import Tensor
 
 from compaware_control.dynamics import LearnedDynamics
 from compaware_control.functions import StateFunction
+from compaware_control.regions import Region
 from compaware_control.system import ControlAffineSystem, Samples
 
 _STATES = torch.from_numpy(np.linspace(-1, 1, 800)).unsqueeze(-1)
@@ -29,7 +30,7 @@ class Column:
 
     iterations: int
     dynamics: LearnedDynamics
-    radius: float
+    region: Region
     aware: StateFunction
     agnostic: StateFunction
 
@@ -42,7 +43,7 @@ def draw_scalar(
     samples: Samples,
     columns: Sequence[Column],
 ) -> None:
-    """Save the learned drift, the certified region and the two explicit controllers."""
+    """Save the learned drift, the certified region and the two controllers."""
     figure = Figure(figsize=(13, 11), layout="constrained")
     grid = figure.subplots(len(_ROWS), len(columns), sharex=True, sharey="row")
     slope, drift = 2 * _STATES, system.drift(_STATES)
@@ -55,13 +56,7 @@ def draw_scalar(
         model.set_title(f"i = {column.iterations}")
 
         _bands(region, slope * (drift + policy(_STATES)), slope * (mean + policy(_STATES)), slope.abs() * widths)
-        region.axvspan(-column.radius, column.radius, color="gold", alpha=0.2, lw=0, zorder=0, label="certified")
-        region.vlines(
-            [-true_radius, true_radius], 0, 1, "k", ":", transform=region.get_xaxis_transform(), label="true limit"
-        )
-        certified = f"certified to ±{column.radius:.3f}" if column.radius else "nothing certified"
-        region.set_title(f"{certified}; true limit ±{true_radius:.3f}", fontsize="medium")
-        region.axhline(0, color="grey", lw=0.6)
+        _ring(region, column.region, true_radius)
         for axes, controller in ((aware, column.aware), (agnostic, column.agnostic)):
             _true_rate(axes, slope * system(_STATES, controller(_STATES)))
         agnostic.set(xlabel="x", xlim=(-1, 1), xticks=np.linspace(-1, 1, 5))
@@ -80,6 +75,16 @@ def _bands(axes: Axes, truth: Tensor, mean: Tensor, widths: Tensor) -> None:
     axes.fill_between(x, centre - mathematical, centre + mathematical, color="#9cc3e0", lw=0, label="mathematical")
     axes.plot(x, centre, color="tab:blue", label="mean")
     axes.plot(x, truth, "k--", lw=1, label="truth")
+
+
+def _ring(axes: Axes, region: Region, true_radius: float) -> None:
+    inner, outer = region.inner_level**0.5, region.outer_level**0.5
+    for side in (-1, 1):
+        axes.axvspan(side * inner, side * outer, color="gold", alpha=0.2, lw=0, zorder=0, label="certified")
+        axes.axvline(side * true_radius, color="k", ls=":", label="true limit")
+    axes.axhline(0, color="grey", lw=0.6)
+    certified = "nothing certified" if region.is_empty else f"certified from ±{inner:.3f} to ±{outer:.3f}"
+    axes.set_title(f"{certified}; true limit ±{true_radius:.3f}", fontsize="medium")
 
 
 def _true_rate(axes: Axes, rate: Tensor) -> None:
