@@ -6,6 +6,7 @@ learner sees one unit of thrust for the whole flight.
 
 from __future__ import annotations
 
+from collections import deque
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
@@ -24,6 +25,9 @@ if TYPE_CHECKING:  # These load torch, which the baselines do without.
 
 LIFT_OFF_SPEED = 0.2
 """The rate of climb that shows the vehicle has left the ground, in m/s."""
+
+LIFT_OFF_HEIGHT = 0.01
+"""The rise over the last half second that must come with it, in m, since the velocity alone can be biased."""
 
 _LIFT_OFF_DELAY = 0.3  # s from passing the hover throttle to seeing that speed; it only sets the first guess
 
@@ -85,6 +89,7 @@ class Guidance:
         self._climb_law, self._law = Nominal(config.controller, config.mass), make_law(config, learner)
         self._armed_at: float | None = None
         self._lifted_at = self._throttle = 0.0
+        self._heights: deque[float] = deque(maxlen=round(config.mission.rate / 2) + 1)
         self._hover: HoverEstimator | None = None
 
     @property
@@ -134,7 +139,8 @@ class Guidance:
             self._armed_at = state.time
         rise = pace.throttle_ramp * max(state.time - self._armed_at - pace.spool_time, 0.0)
         step = Step("takeoff", Setpoint(self._level, limits.min_throttle + rise))
-        if rise > 0 and state.velocity[2] > LIFT_OFF_SPEED:
+        self._heights.append(state.position[2])
+        if rise > 0 and state.velocity[2] > LIFT_OFF_SPEED and self._heights[-1] - self._heights[0] > LIFT_OFF_HEIGHT:
             guess = max(self._throttle - _LIFT_OFF_DELAY * pace.throttle_ramp, self._throttle / 2, 0.01)
             self._hover, self._lifted_at = HoverEstimator(guess, state), state.time
         elif step.setpoint.throttle > limits.max_throttle:

@@ -43,6 +43,12 @@ def test_the_default_gains_stay_calm_on_a_laggy_vehicle(fly_short, lag):
     assert flown.summary["effort"] < 2.0  # The path and the drag ask for 1.5 N; a limit cycle takes over 4.
 
 
+def test_a_drifting_velocity_estimate_is_corrected_from_the_position(fly_short):
+    drifting = {"simulator.sensors.velocity_drift": 0.1, "reference.duration": 10.0}
+    corrected, trusting = fly_short(drifting), fly_short(drifting | {"controller.drift_time": 1e6})
+    assert np.linalg.norm(corrected.summary["rmse"]) < 0.7 * np.linalg.norm(trusting.summary["rmse"])
+
+
 def test_the_summary_agrees_with_the_rows(fly_short):
     flown = fly_short(EIGHT)
     errors, forces = tracking(flown.table, "p") - tracking(flown.table, "ref_p"), tracking(flown.table, "force_")
