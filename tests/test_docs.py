@@ -14,6 +14,7 @@ import shlex
 import subprocess
 import sys
 import textwrap
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -107,7 +108,8 @@ def test_a_command_that_cannot_run_here_parses(block):
         command, words = typer.main.get_command(app), shlex.split(line, comments=True)
         while isinstance(command, typer.core.TyperGroup) and not words[0].startswith("-"):
             command = command.commands[words.pop(0)]
-        command.make_context("compaware", words)
+        with suppress(typer.Exit):  # --help and --version
+            command.make_context("compaware", words)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)

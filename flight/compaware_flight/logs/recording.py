@@ -1,6 +1,7 @@
 """What the reader of each format hands over."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -37,7 +38,8 @@ class Recording:
     notes: tuple[str, ...]
 
     def __getitem__(self, rows: Mask | slice) -> "Recording":
-        return Recording(*(value[rows] if isinstance(value, np.ndarray) else value for value in vars(self).values()))
+        series: dict[str, Any] = {key: item[rows] for key, item in vars(self).items() if isinstance(item, np.ndarray)}
+        return replace(self, **series)
 
 
 def count(number: int, noun: str) -> str:

@@ -38,7 +38,7 @@ def read_ulog(path: Path) -> Recording:
     topics: Topics = {topic.name: topic.data for topic in log.data_list if topic.multi_id == 0}
     require_multirotor(int(log.initial_parameters.get("MAV_TYPE", 2)), path)
     state = _stream(topics, _POSITION, ["x", "y", "z", "vx", "vy", "vz", "v_xy_valid", "v_z_valid"], path)
-    time, valid = state.time, state.values[:, 6:].all(axis=1)
+    time, valid = state.time, state.values[:, 6:].min(axis=1) > 0
     if not valid.any():
         raise InputError(
             f"{path}: PX4 marks its velocity estimate as invalid in all {len(time)} samples ({np.ptp(time):.1f} s), "
