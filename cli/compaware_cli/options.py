@@ -7,7 +7,7 @@ import typer
 
 _CONFIG_HELP = "A YAML file or the name of a preset."
 
-Config = Annotated[str | None, typer.Argument(metavar="[CONFIG]", help=_CONFIG_HELP, show_default=False)]
+Config = Annotated[str | None, typer.Argument(metavar="CONFIG", help=_CONFIG_HELP, show_default=False)]
 
 ConfigOption = Annotated[str | None, typer.Option("--config", "-c", metavar="CONFIG", help=_CONFIG_HELP)]
 

@@ -14,7 +14,7 @@ for args in [["--help"], ["--version"], *([name, "--help"] for name in typer.mai
         main(args)
     except SystemExit as stop:
         assert stop.code == 0, args
-print("loaded:", sorted({"torch", "numpy", "pydantic"} & set(sys.modules)))
+print("loaded:", sorted({"torch", "numpy", "pymavlink"} & set(sys.modules)))
 """
 
 
