@@ -73,7 +73,7 @@ class Verifier:
         max_evaluations: int = 20_000_000,
     ) -> None:
         require_rate(rate)
-        self.nominal, self.lyapunov, self.rate = nominal, lyapunov, rate
+        self.nominal, self.rate = nominal, rate
         self.domain = Domain.checked(domain, nominal.state_dim)
         self.settings = Settings(inner_level, max_level, tolerance, resolution, max_evaluations)
         origin = np.zeros(nominal.state_dim).clip(self.domain.lower, self.domain.upper)
