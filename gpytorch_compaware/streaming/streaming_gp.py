@@ -163,7 +163,7 @@ class StreamingGP:
 
     def _checked(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
         """Return a sample in float64, less its prior mean, or refuse it."""
-        require_inputs(x, self._samples and self._samples.width)
+        require_inputs(x, None if self._samples is None else self._samples.width)
         if not isinstance(y, Tensor):
             raise TypeError(f"y must be a torch.Tensor, got {type(y).__name__}.")
         outputs = y.shape[:-1][:1] if self._samples is None else self._outputs

@@ -60,7 +60,7 @@ class DisturbanceModule(lightning.LightningModule):
         if start is None:
             return
         inputs, targets, root = (tensor.to(self.device) for tensor in start.samples)
-        self._recent.extend(torch.cat([inputs, targets.T], 1).to(self.dtype))
+        self._recent.extend(torch.cat([inputs, targets.T], 1).to(self.prior.log_noise))
         if self._stream is not None:
             self._stream.restore(inputs, targets, root)
 
@@ -68,7 +68,7 @@ class DisturbanceModule(lightning.LightningModule):
         """Learn from the examples, and return the `update` that a callback publishes."""
         began, deadline = time.perf_counter(), Deadline(self.config.time_budget, self.device)
         samples = torch.from_numpy(np.stack([np.concatenate([each.row, each.target]) for each in batch]))
-        samples = samples.to(self.device, self.dtype)
+        samples = samples.to(self.prior.log_noise)
         self._recent.extend(samples)
         if self._stream is not None:
             self._feed(self._stream, samples, deadline)
