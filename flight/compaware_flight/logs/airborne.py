@@ -33,7 +33,7 @@ def find_flights(recording: Recording, weight: float) -> tuple[list[slice], list
         # Thrust that appears at hover level, above where the rest began, was not being logged during the climb.
         aloft = load[start] > _HOVERING and part.position[0, 2] - recording.position[rest_began, 2] > 3 * _CLEARANCE
         first, rest_began = 0 if start == 0 or aloft else _lift_off(part, load[start:stop]), stop
-        last = _touchdown(part) if stop < len(load) else len(part.time)
+        last = len(part.time) if stop == len(load) or _handed_over(recording, load, stop) else _touchdown(part)
         if (crash := _turn_over(part)) is not None:
             crashes.append(part.time[crash])
             last = min(last, int(np.searchsorted(part.time, part.time[crash] - 1.0)))
@@ -72,6 +72,12 @@ def _lift_off(part: Recording, load: Array) -> int:
     clear = (moved[:, 2] > _CLEARANCE) | (np.linalg.norm(moved, axis=1) > 10 * _CLEARANCE)
     carried = np.cumsum(np.diff(part.time, prepend=part.time[0]) * (load > _HOVERING)) > _LONGEST_LIFT_OFF
     return int(np.append((clear | carried) & (load >= IDLE), True).argmax())
+
+
+def _handed_over(recording: Recording, load: Array, stop: int) -> bool:
+    """Return whether thrust vanishes at hover level and a descent follows: the landing's thrust was not logged."""
+    heights = recording.position[stop:, 2][recording.time[stop:] < recording.time[stop] + _LONGEST_TOUCHDOWN]
+    return bool(load[stop - 1] > _HOVERING and load[stop] == 0 and heights[0] - heights.min() > 3 * _CLEARANCE)
 
 
 def _touchdown(part: Recording) -> int:

@@ -127,11 +127,11 @@ class Loop:
     def _note_changes(self, telemetry: Telemetry) -> None:
         ending = self._supervisor.ending
         facts = {
-            "ending": ending and "; ".join(filter(None, (ending.outcome, ending.detail))),
+            "ending": "; ".join(filter(None, (ending.outcome, ending.detail))) if ending else None,
             "phase": self._step.phase,
             "mode": telemetry.mode_name,
-            "forecast": self._step.forecast and self._step.forecast.source,
-            "learner": self._learner and self._learner.failure,
+            "forecast": self._step.forecast.source if self._step.forecast else None,
+            "learner": self._learner.failure if self._learner else None,
         }
         for name, value in facts.items():
             if value and value != self._noted.get(name):

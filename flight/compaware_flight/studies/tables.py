@@ -5,10 +5,10 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import stdtrit
 
 from compaware_flight.studies.contenders import CONTENDERS
 from compaware_flight.sweep import Setting
+from compaware_flight.sweep.results import mean_and_interval
 
 PUBLISHED = {
     (5, True): ((0.0915, 0.0664, 0.142), 0.0155),
@@ -33,10 +33,7 @@ class Estimate:
     @classmethod
     def of(cls, values: Sequence[float | None]) -> "Estimate":
         """Return the estimate from one value a seed, leaving out those that are missing."""
-        known = np.array([value for value in values if value is not None])
-        count = len(known)
-        spread = stdtrit(count - 1, 0.975) * known.std(ddof=1) / math.sqrt(count) if count > 1 else math.nan
-        return cls(float(known.mean()) if count else math.nan, float(spread))
+        return cls(*map(float, mean_and_interval(np.array([value for value in values if value is not None]))))
 
     def show(self, scale: float, digits: int = 1) -> str:
         """Return "mean ± half-width", both times a scale."""

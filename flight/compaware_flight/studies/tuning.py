@@ -1,8 +1,8 @@
 """One search, with one budget of flights, for the gains of every contender."""
 
-import functools
 import json
 import math
+import operator
 import statistics
 from collections.abc import Callable, Generator, Mapping, Sequence
 from concurrent.futures import Executor
@@ -84,7 +84,8 @@ def coordinate_search(start: Gains) -> Generator[Gains, float, None]:
 class _Tuner:
     def __init__(self, contender: Contender, base: FlightConfig) -> None:
         config = override(base, contender.settings)
-        self.best = self._trial = {key: functools.reduce(getattr, key.split("."), config) for key in contender.tunable}
+        self.best: Gains = {key: operator.attrgetter(key)(config) for key in contender.tunable}
+        self._trial = self.best
         self._config, self._least = config, math.inf
         self._search = coordinate_search(self.best)
         next(self._search)

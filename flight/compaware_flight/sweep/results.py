@@ -44,14 +44,19 @@ class Setting:
     @property
     def rmse(self) -> tuple[float, float]:
         """The mean of `errors` and the half-width of its 95 % Student interval; NaN where there are too few."""
-        errors, n = self.errors, len(self.errors)
-        half_width = stdtrit(n - 1, 0.975) * errors.std(ddof=1) / n**0.5 if n > 1 else np.nan
-        return errors.mean() if n else np.nan, half_width
+        return mean_and_interval(self.errors)
 
     def mean(self, figure: str) -> float:
         """Return the mean of one figure of the flights' summaries, or NaN if none has it."""
         values = [result.summary[figure] for result in self.completed if result.summary.get(figure) is not None]
         return float(np.mean(values)) if values else np.nan
+
+
+def mean_and_interval(values: Array) -> tuple[float, float]:
+    """Return the mean and the half-width of its 95 % Student interval; NaN where there are too few values."""
+    n = len(values)
+    half_width = stdtrit(n - 1, 0.975) * values.std(ddof=1) / n**0.5 if n > 1 else np.nan
+    return values.mean() if n else np.nan, half_width
 
 
 def read_settings(folder: Path) -> list[Setting]:
