@@ -129,6 +129,11 @@ def simulate(
     for _ in range(steps):
         start = trajectory[-1]
         inputs = policy(start)
+        if not isinstance(inputs, Tensor):
+            raise TypeError(
+                f"policy must return a torch.Tensor, got {type(inputs).__name__}. "
+                "For a controller, pass `lambda x: controller(x).input`."
+            )
         slopes = [system(start, inputs)]
         for fraction in (0.5, 0.5, 1.0):
             ahead = start + fraction * step * slopes[-1]

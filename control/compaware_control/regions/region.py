@@ -67,7 +67,9 @@ class Region:
         return not self.caveats
 
     def __str__(self) -> str:
-        claim = "no region" if self.is_empty else f"V falls from {self.outer_level:.4g} to {self.inner_level:.4g}"
-        kind = "Proof" if self.is_proof else "Estimate"
+        claim = (
+            "no region was found" if self.is_empty else f"V falls from {self.outer_level:.4g} to {self.inner_level:.4g}"
+        )
+        kind = "Undecided" if self.is_empty else "Proof" if self.is_proof else "Estimate"
         basis = "exact model" if self.bound is None else f"{self.bound} bound, {self.sigma} sigma"
         return "\n  ".join([f"{kind} ({basis}): {claim}; limited by {self.limit}", *self.caveats])

@@ -39,6 +39,10 @@ def split_rows(lines: Iterator[str], separator: str) -> Iterator[list[str]]:
     return csv.reader(lines, delimiter=separator, skipinitialspace=True)
 
 
+class MissingColumnsError(InputError):
+    """A table lacks some of the columns asked for."""
+
+
 def find_header(lines: Iterator[str], columns: Sequence[str], path: Path) -> Header:
     """Consume `lines` up to the first that names every column, passing over titles, comments and blank rows."""
     wanted = {fold(name) for name in columns}
@@ -54,10 +58,10 @@ def find_header(lines: Iterator[str], columns: Sequence[str], path: Path) -> Hea
             if found > most:
                 best, most = header, found
     if best is None:
-        raise InputError(f"{path} has no header row with the columns {', '.join(columns)}")
+        raise MissingColumnsError(f"{path} has no header row with the columns {', '.join(columns)}")
     missing = [name for name in columns if not best.positions(name)]
     unused = [cell for cell in best.cells if fold(cell) not in wanted]
-    raise InputError(
+    raise MissingColumnsError(
         f"{path}, line {best.line}: the header lacks the column{'s' * (len(missing) > 1)} {', '.join(missing)}"
         + suggestion(missing[0], unused)
     )

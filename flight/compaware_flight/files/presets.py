@@ -24,7 +24,13 @@ def find_config(source: str | Path) -> Path:
     for name, preset in presets.items():
         if fold(name) == fold(str(source)):
             return preset
-    raise InputError(f"{source} is neither a config file nor a preset; the presets are {', '.join(presets)}")
+    if path.is_dir():
+        raise InputError(f"{source} is a folder; to repeat a run, give its config file, {path / 'config.yaml'}")
+    listed = ", ".join(presets)
+    raise InputError(
+        f"{source} is neither a config file nor a preset; the presets are {listed} "
+        "(those in logs/ are for replay, and those in sweeps/ for sweep)"
+    )
 
 
 def _presets() -> dict[str, Path]:

@@ -96,7 +96,10 @@ def _read_archive(path: Path) -> dict[str, Any]:
 def _require_match(path: Path, content: dict[str, Any], config: LearnerConfig, mass: float) -> None:
     for key, wanted in _settings(config).items():
         if (stored := content["settings"][key]) != wanted:
-            raise InputError(f"the checkpoint {path} was made with learner.{key} = {stored}, but this run has {wanted}")
+            raise InputError(
+                f"the checkpoint {path} was made with learner.{key} = {stored}, but this run has {wanted}"
+                + (" (the socp law turns it on); make one with the same setting" if key == "thrust_gain" else "")
+            )
     if not abs(content["mass"] - mass) <= _MASS_TOLERANCE * mass:
         raise InputError(f"the checkpoint {path} was made for a mass of {content['mass']:g} kg, not {mass:g} kg")
 

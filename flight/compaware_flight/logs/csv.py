@@ -4,7 +4,9 @@ from pathlib import Path
 
 import numpy as np
 
+from compaware_flight.errors import InputError
 from compaware_flight.files import Table, read_table
+from compaware_flight.files.header import MissingColumnsError
 from compaware_flight.geometry import from_euler, rotation_matrix
 from compaware_flight.link.frames import flip_attitude, flip_vector
 from compaware_flight.logs.config import LogConfig, ThrustModel
@@ -24,7 +26,10 @@ def read_csv(path: Path, config: LogConfig, mass: float) -> Recording:
     angles = [names.roll, names.pitch, names.yaw]
     attitudes = [names.qw, names.qx, names.qy, names.qz] if config.attitude == "quaternion" else angles
     voltage = [model.voltage] if model.voltage else []
-    table = read_table(path, [names.t, *positions, *velocities, *attitudes, *model.columns, *voltage])
+    try:
+        table = read_table(path, [names.t, *positions, *velocities, *attitudes, *model.columns, *voltage])
+    except MissingColumnsError as error:
+        raise InputError(f"{error}\nA config can name other columns, in log.columns and log.thrust.") from error
 
     time, epoch, restarts = unwrap(table[names.t] / _PER_SECOND[config.time_unit])
     position = table.stack(positions) / _PER_METRE[config.length_unit]
