@@ -20,7 +20,8 @@ class Belief:
     """A partial solve, valid however little work went into it.
 
     Attributes:
-        root: `... × n × i`. Columns that are zero stand for unused actions.
+        root: `... × n × i`. Columns that are zero stand for unused actions. Ours are float64 whatever the data are: a
+            product with one cancels heavily, and in float32 it can take a variance far below the exact one.
         weights: `... × n`.
         data_fit: `...`. It grows to yᵀK̂⁻¹y as actions are added.
     """
@@ -48,15 +49,15 @@ class Belief:
 
     def project(self, cross: Tensor) -> Tensor:
         """Return `... × m × i` rows whose inner products are what the data take off the prior covariance."""
-        return cross @ self.root
+        return (cross.to(self.root.dtype) @ self.root).to(cross.dtype)
 
     def variance(self, cross: Tensor, prior_variance: Tensor) -> Tensor:
         """Return the `... × m` combined variance: the exact GP's plus that of the unfinished computation."""
         return remaining_variance(prior_variance, self.project(cross))
 
     def to(self, device: torch.device | str, dtype: torch.dtype) -> "Belief":
-        """Return the same belief on another device or in another precision."""
-        return Belief(self.root.to(device, dtype), self.weights.to(device, dtype), self.data_fit.to(device, dtype))
+        """Return the same belief on another device or for data of another precision. The root keeps its own."""
+        return Belief(self.root.to(device), self.weights.to(device, dtype), self.data_fit.to(device, dtype))
 
 
 def remaining_variance(prior_variance: Tensor, projection: Tensor) -> Tensor:

@@ -62,7 +62,7 @@ class Posterior:
     def to(self, device: torch.device | str, dtype: torch.dtype | None = None) -> "Posterior":
         """Return the same posterior on another device or in another precision. The prior mean is not moved.
 
-        A lower precision shrinks the root by its rounding error, so that the variance can only rise.
+        A lower precision shrinks the root by what the kernel's rounding can do, so that the variance can only rise.
         """
         dtype, belief = dtype or self.inputs.dtype, self.belief
         if torch.finfo(dtype).eps > torch.finfo(self.inputs.dtype).eps and belief.root.numel():

@@ -76,7 +76,7 @@ class ComputationAwareELBO(ExactMarginalLogLikelihood):
             memory_budget=model.memory_budget,
         )
         solver.run(model.max_iterations, model.time_budget)
-        return DenseActions(solver.belief.root)
+        return DenseActions(solver.belief.root.to(data.centred.dtype))
 
 
 def _bound(data: Observations, actions: Actions) -> Tensor:

@@ -48,7 +48,9 @@ def _effects(belief: AnyBelief, with_variance: bool, cross: Tensor) -> tuple[Ten
     shift = broadcast_matmul(cross, belief.weights.unsqueeze(-1))
     if not with_variance:
         return shift, shift[..., :0]
-    return shift, belief.project(cross) if isinstance(belief, FactoredBelief) else broadcast_matmul(cross, belief.root)
+    if isinstance(belief, FactoredBelief):
+        return shift, belief.project(cross)
+    return shift, broadcast_matmul(cross.to(belief.root.dtype), belief.root).to(cross.dtype)
 
 
 def _by_strips(function: Callable[[Tensor], tuple[Tensor, Tensor]], cross: Covariance) -> tuple[Tensor, Tensor]:

@@ -11,6 +11,10 @@ from gpytorch_compaware.subspace import Actions, SparseActions, Subspace
 _ROUNDS = ((4, 4), (16, 4), (64, 4), (256, 4), (1024, 4), (1536, 6))
 """The number of actions at the end of each round, and how many of the round's are CG steps."""
 
+_CHEAP_ROUNDS = ((4, 4), (8, 2), (16, 4), (32, 8), (64, 16), (128, 16), (256, 16), (1024, 4), (1536, 6))
+_CHEAP_SIZE = 4096
+"""Up to this many observations a pass takes milliseconds, so half of a small budget goes to CG steps."""
+
 
 class Mixed(Policy):
     """Rounds of sums over ever smaller cells of neighbouring observations, each followed by a few CG steps.
@@ -24,8 +28,9 @@ class Mixed(Policy):
         targets = subspace.targets
         n = targets.shape[-1]
         cells, centres = Cells(subspace.covariance), shuffled(n, targets.device)
-        largest, last_steps = _ROUNDS[-1]
-        for end, steps in chain(_ROUNDS, ((largest * 2**doubling, last_steps) for doubling in count(1))):
+        rounds = _CHEAP_ROUNDS if n <= _CHEAP_SIZE else _ROUNDS
+        largest, last_steps = rounds[-1]
+        for end, steps in chain(rounds, ((largest * 2**doubling, last_steps) for doubling in count(1))):
             wanted = end - steps - subspace.size
             new, centres = centres[:wanted], centres[wanted:]
             if len(new):

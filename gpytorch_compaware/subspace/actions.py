@@ -50,7 +50,7 @@ class DenseActions:
 
     def add_to(self, total: Tensor, coefficients: Tensor) -> None:
         """Add S times `... × b × r` coefficients to a `... × n × r` total, in place."""
-        total += self.matrix @ coefficients
+        total += self.matrix.to(total.dtype) @ coefficients
 
     def squared_norms(self, weights: Tensor) -> Tensor:
         """Return the `... × b` squared lengths of the actions, given `... × n` weights."""

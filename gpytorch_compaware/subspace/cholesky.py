@@ -57,4 +57,4 @@ def inverse_factor(gram: Tensor, magnitude: Tensor, dtype: torch.dtype) -> Tenso
     """Return the inverse of `floored_cholesky`."""
     factor = floored_cholesky(gram, magnitude, dtype)
     identity = torch.eye(gram.shape[-1], dtype=factor.dtype, device=gram.device)
-    return torch.linalg.solve_triangular(factor, identity, upper=False)
+    return torch.linalg.solve_triangular(factor, identity, upper=False, left=False)

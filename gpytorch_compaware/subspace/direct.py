@@ -12,7 +12,7 @@ from gpytorch_compaware.subspace.cholesky import entry_error, inverse_factor, sh
 def finished(covariance: Tensor, targets: Tensor, observed: Tensor | None = None) -> Belief:
     """Return the exact GP's belief, at cubic cost. Observations where the `... × n` mask is false are left out."""
     magnitude = entry_error(covariance.diagonal(dim1=-2, dim2=-1), targets.shape[-1]) / 2  # no products to round
-    root = _unit_root(covariance, magnitude, observed)
+    root = _unit_root(covariance, magnitude, observed, covariance.dtype)
     belief = Belief.from_root(root, targets.double()).to(targets.device, targets.dtype)
     return Belief(belief.root * shrinkage(targets.dtype), belief.weights, belief.data_fit)
 
@@ -24,10 +24,10 @@ def grown(root: Tensor, covariance: Covariance, targets: Tensor, observed: Tenso
     """
     old, size = root.shape[-2], targets.shape[-1]
     new_rows = rows(covariance, torch.arange(old, size, device=targets.device))
-    overlap, corner = broadcast_matmul(new_rows[..., :old], root), new_rows[..., old:]
+    overlap, corner = broadcast_matmul(new_rows[..., :old].to(root.dtype), root), new_rows[..., old:]
     observed = None if observed is None else observed[..., old:]
     magnitude = entry_error(corner.diagonal(dim1=-2, dim2=-1), size)
-    corner = _unit_root(corner - overlap @ overlap.mT, magnitude, observed).to(root.dtype)
+    corner = _unit_root(corner - overlap @ overlap.mT, magnitude, observed, targets.dtype).to(root.dtype)
     columns = torch.cat([broadcast_matmul(root, -overlap.mT @ corner), corner], -2)
     kept = pad(root, (0, 0, 0, size - old)).expand(*columns.shape[:-1], -1)
     return _from_root(torch.cat([kept, columns], -1), targets)
@@ -35,20 +35,21 @@ def grown(root: Tensor, covariance: Covariance, targets: Tensor, observed: Tenso
 
 def attached(root: Tensor, covariance: Covariance, targets: Tensor) -> Belief:
     """Return the belief of a root, differentiable in the covariance and the targets with the actions held fixed."""
-    gram = root.mT @ (covariance @ root)
+    gram = root.mT @ (covariance @ root.to(targets.dtype)).to(root.dtype)
     identity = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
     factor = torch.linalg.cholesky(gram - gram.detach() + identity)
     return _from_root(torch.linalg.solve_triangular(factor.mT, root, upper=True, left=False), targets)
 
 
 def _from_root(root: Tensor, targets: Tensor) -> Belief:
-    coordinates = broadcast_matmul(targets.unsqueeze(-2), root)
-    return Belief(root, broadcast_matmul(coordinates, root.mT).squeeze(-2), coordinates.square().sum((-2, -1)))
+    coordinates = broadcast_matmul(targets.unsqueeze(-2).to(root.dtype), root)
+    weights, data_fit = broadcast_matmul(coordinates, root.mT).squeeze(-2), coordinates.square().sum((-2, -1))
+    return Belief(root, weights.to(targets.dtype), data_fit.to(targets.dtype))
 
 
-def _unit_root(covariance: Tensor, magnitude: Tensor, observed: Tensor | None) -> Tensor:
-    """Return the float64 root for unit actions on all observed entries of a covariance."""
+def _unit_root(covariance: Tensor, magnitude: Tensor, observed: Tensor | None, dtype: torch.dtype) -> Tensor:
+    """Return the float64 root for unit actions on all observed entries of a covariance computed in `dtype`."""
     if observed is None:
-        return inverse_factor(covariance, magnitude, covariance.dtype).mT
+        return inverse_factor(covariance, magnitude, dtype).mT
     both = observed.unsqueeze(-1) & observed.unsqueeze(-2)
-    return inverse_factor(covariance * both, magnitude * observed, covariance.dtype).mT * both
+    return inverse_factor(covariance * both, magnitude * observed, dtype).mT * both

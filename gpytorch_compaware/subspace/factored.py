@@ -31,10 +31,11 @@ class FactoredBelief:
 
     @cached_property
     def root(self) -> Tensor:
-        """D, `... × n × i`."""
+        """D, `... × n × i`, in float64."""
         scale = self.factor.new_full(self.factor.shape[-1:], shrinkage(self.weights.dtype))
-        inverse = torch.linalg.solve_triangular(self.factor, scale.diag(), upper=False)
-        return combine(self.blocks, inverse.mT, self.weights)
+        # Solving X L = I, and not L X = I, keeps X accurate where it is used: on vectors in the range of L.
+        inverse = torch.linalg.solve_triangular(self.factor, scale.diag(), upper=False, left=False)
+        return combine(self.blocks, inverse.mT, self.weights.double())
 
     @cached_property
     def _merged(self) -> tuple[list[Actions], Tensor]:

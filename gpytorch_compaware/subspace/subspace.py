@@ -20,6 +20,9 @@ from gpytorch_compaware.subspace.factored import FactoredBelief
 _LONG_SUM = 8.0
 """How much more a sum of n terms rounds than one operation."""
 
+_REPEATS = 16.0
+"""How much more a dense action's products round when inputs repeat, so that their errors are not independent."""
+
 _RESOLVED = 4.0
 """An action is of use if what is new in it is this many times its rounding error."""
 
@@ -81,11 +84,13 @@ class Subspace:
         blocks = appended(self._blocks, actions)
         if isinstance(actions, DenseActions):
             products = torch.cat([block.apply(image) for block in blocks], -1)
+            allowance = _REPEATS * self._entry_error
         else:  # the same numbers by symmetry, in fewer passes
             products = actions.apply(self._images[..., :new, :]).mT
+            allowance = self._entry_error
 
         overlap, gram = self._forward(products[..., :old]), products[..., old:]
-        magnitude = _LONG_SUM * gram.diagonal(dim1=-2, dim2=-1).abs() + actions.squared_norms(self._entry_error)
+        magnitude = _LONG_SUM * gram.diagonal(dim1=-2, dim2=-1).abs() + actions.squared_norms(allowance)
         corner = floored_cholesky((gram + gram.mT) / 2 - overlap @ overlap.mT, magnitude, dtype)
         self._factor = _bordered(self._factor, overlap, corner)
         self._blocks, self.size = blocks, new
