@@ -1,10 +1,34 @@
 """What passes between the control loop and the learner."""
 
 from dataclasses import dataclass
+from pathlib import Path
+
+import torch
 
 from compaware_flight.learning.calibration import Calibration
+from compaware_flight.learning.checkpoint import Checkpoint
+from compaware_flight.learning.config import LearnerConfig
 from compaware_flight.state import Array
 from gpytorch_compaware import Posterior
+
+
+@dataclass(frozen=True)
+class Job:
+    """All that a learner needs to start, in this process or another.
+
+    Attributes:
+        config: Its settings.
+        device: Where to run.
+        mass: Nominal mass in kg, for the checkpoint.
+        start: The checkpoint to go on from.
+        checkpoint_path: Where to keep its own.
+    """
+
+    config: LearnerConfig
+    device: torch.device
+    mass: float
+    start: Checkpoint | None
+    checkpoint_path: Path | None
 
 
 @dataclass(frozen=True)

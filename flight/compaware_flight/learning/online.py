@@ -15,8 +15,7 @@ from compaware_flight.learning.features import Features, Query
 from compaware_flight.learning.forecast import PRIOR_STD, Forecast, Scored, from_posterior
 from compaware_flight.learning.hosts import Host, LockstepHost, ProcessHost
 from compaware_flight.learning.labels import Label, Labeller
-from compaware_flight.learning.messages import Example
-from compaware_flight.learning.training import Job
+from compaware_flight.learning.messages import Example, Job
 from compaware_flight.state import State
 from gpytorch_compaware.devices import resolve_device
 

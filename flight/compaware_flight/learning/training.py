@@ -6,41 +6,18 @@ import sys
 import time
 import warnings
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import lightning
-import torch
 from lightning.fabric.plugins.environments import LightningEnvironment
 from lightning.pytorch.utilities import disable_possible_user_warnings
 
 from compaware_flight.learning.checkpoint import Checkpoint, write_checkpoint
-from compaware_flight.learning.config import LearnerConfig
-from compaware_flight.learning.messages import Example, Update
+from compaware_flight.learning.messages import Example, Job, Update
 from compaware_flight.learning.module import DisturbanceModule
 
 _CHECKPOINT_PERIOD = 1.0
 """In s."""
-
-
-@dataclass(frozen=True)
-class Job:
-    """All that a learner needs to start, in this process or another.
-
-    Attributes:
-        config: Its settings.
-        device: Where to run.
-        mass: Nominal mass in kg, for the checkpoint.
-        start: The checkpoint to go on from.
-        checkpoint_path: Where to keep its own.
-    """
-
-    config: LearnerConfig
-    device: torch.device
-    mass: float
-    start: Checkpoint | None
-    checkpoint_path: Path | None
 
 
 def train(job: Job, receive: Callable[[], list[Example]], send: Callable[[Update | None], None]) -> None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -60,9 +60,11 @@ def fly(
     with ExitStack() as until_stored:
         try:
             with Recorder(folder) as recorder, ExitStack() as stack:
-                if learner and may_arm:
-                    stack.enter_context(learner)  # It takes seconds, in which a link would go unserved.
                 link = _connect(stack, config, address, recorder)
+                if learner and may_arm:
+                    # It takes seconds to start, during which the autopilot must go on hearing from us.
+                    with nullcontext() if link.clock.lockstep else periodically(link.poll, period=0.01):
+                        stack.enter_context(learner)
                 summary |= {"autopilot": f"{link.autopilot.name} {link.version}", "simulated": address is None}
                 summary |= _check(link, recorder, may_arm)
                 if summary["outcome"] != "refused":

@@ -40,8 +40,8 @@ def short_collections() -> Iterator[None]:
 
 
 @contextmanager
-def periodically(action: Callable[[], None], period: float = 0.2) -> Iterator[None]:
-    """Run an action on a thread of its own, where a stalled terminal cannot hold up the control loop."""
+def periodically(action: Callable[[], object], period: float = 0.2) -> Iterator[None]:
+    """Run an action on a thread of its own, so that neither it nor the block can hold the other up."""
     done = threading.Event()
 
     def repeat() -> None:
@@ -49,7 +49,7 @@ def periodically(action: Callable[[], None], period: float = 0.2) -> Iterator[No
             action()
         action()
 
-    thread = threading.Thread(target=repeat, name="progress", daemon=True)
+    thread = threading.Thread(target=repeat, name="periodic", daemon=True)
     thread.start()
     try:
         yield

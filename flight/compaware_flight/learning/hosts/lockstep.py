@@ -6,8 +6,7 @@ from queue import SimpleQueue
 
 from compaware_flight.errors import FlightError
 from compaware_flight.learning.hosts.host import Host
-from compaware_flight.learning.messages import Example, Update
-from compaware_flight.learning.training import Job, train
+from compaware_flight.learning.messages import Example, Job, Update
 
 
 class LockstepHost(Host):
@@ -53,6 +52,9 @@ class LockstepHost(Host):
 
     def _run(self, job: Job) -> None:
         try:
+            # Lightning takes seconds to import, and a real-time flight needs it only in the learner's process.
+            from compaware_flight.learning.training import train
+
             train(job, self._batches.get, self._answers.put)
         except Exception as error:
             self.failure = f"{type(error).__name__}: {error}"

@@ -9,8 +9,7 @@ from compaware_flight.child import start_child
 from compaware_flight.errors import FlightError
 from compaware_flight.learning.hosts import channel
 from compaware_flight.learning.hosts.host import Host
-from compaware_flight.learning.messages import Example, Update
-from compaware_flight.learning.training import Job
+from compaware_flight.learning.messages import Example, Job, Update
 
 _BACKLOG = 50
 """The most examples that wait for a busy learner. The oldest make way."""
