@@ -39,12 +39,12 @@ class FactoredBelief:
 
     @cached_property
     def _merged(self) -> tuple[list[Actions], Tensor]:
-        """The blocks with those of one kind joined, and where that puts each action."""
+        """The blocks, joined by kind and in the precision they are applied in, and where that puts each action."""
         places = torch.arange(self.factor.shape[-1], device=self.factor.device).split(list(map(len, self.blocks)))
         pairs = sorted(zip(self.blocks, places, strict=True), key=lambda pair: isinstance(pair[0], DenseActions))
         merged: list[Actions] = []
         for block, _ in pairs:
-            merged = appended(merged, block)
+            merged = appended(merged, DenseActions(block.matrix.double()) if isinstance(block, DenseActions) else block)
         return merged, torch.cat([place for _, place in pairs]).argsort()
 
     def plain(self) -> Belief:
