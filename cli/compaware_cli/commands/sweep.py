@@ -20,7 +20,6 @@ def sweep(
     To resume an interrupted sweep, give the same config and --out again.
     """
     from compaware_flight.reports import build_report
-
     from compaware_flight.runs import new_folder
     from compaware_flight.sweep import load_sweep, open_executor, run_sweep
     from compaware_flight.sweep.results import tabulate

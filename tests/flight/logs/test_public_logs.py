@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
-from compaware_flight.config import FlightConfig
 from pymavlink.DFReader import DFReader_binary
 
+from compaware_flight.config import FlightConfig
 from compaware_flight.errors import InputError
 from compaware_flight.files import load_config
 from compaware_flight.logs import LogConfig, read_log
