@@ -125,8 +125,8 @@ def test_the_cone_problem_is_feasible_on_its_ring_and_not_just_beyond(system):
 def test_each_weak_link_turns_the_proof_into_an_estimate(system, verifier):
     nominal, dynamics = system.prior.nominal, system.learned()
     opaque = DynamicsPrior(nominal, RQKernel(), 1.0, dataclasses.replace(dynamics.bound, norm=9), outputs=[1])
-    rounded = dataclasses.replace(dynamics.posterior, belief=dynamics.posterior.belief.to("cpu", torch.float16))
-    rounded = dataclasses.replace(rounded, belief=rounded.belief.to("cpu", torch.float64))
+    coarse = dataclasses.replace(dynamics.posterior.belief, root=dynamics.posterior.belief.root.half().double())
+    rounded = dataclasses.replace(dynamics.posterior, belief=coarse)
     single, quick = dynamics.to("cpu", torch.float32), {"inner_level": 0.2, "max_level": 0.25}
 
     def certify(lyapunov, policy, dynamics=dynamics):
