@@ -11,7 +11,7 @@ import torch
 from gpytorch import settings
 from linear_operator.utils import linear_cg
 
-from benchmarks.harness import duration, median_time, parse_options, print_table, timings
+from benchmarks.harness import DATA, duration, median_time, parse_options, print_table, timings
 from benchmarks.uci import aware, cholesky, fast_pred_var
 from benchmarks.uci_data import AwareModel, ExactModel, Problem, Score, load, precision_for
 from gpytorch_compaware import condition
@@ -121,7 +121,7 @@ def aware_against_agnostic(options: argparse.Namespace) -> Iterator[Row]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data", nargs="*", default=["parkinsons", "bike"])
+    parser.add_argument("--data", nargs="*", default=["parkinsons", "bike"] if DATA.is_dir() else [])
     options = parse_options(parser, "float32")
     problems = {name: load(name).to(options.device, precision_for(name, options.dtype)) for name in options.data}
     warnings.simplefilter("ignore", gpytorch.utils.warnings.NumericalWarning)
@@ -139,6 +139,9 @@ def main() -> None:
             ["n", "CG steps", "aware", "against agnostic", "against mean only", "against textbook CG"],
             aware_against_agnostic(options),
         )
+        if not problems:
+            print(f"No UCI rows: they need --data, and the files at {DATA} or COMPAWARE_DATA.")
+            return
         print_table(
             ["condition and predict", "method", "time", "RMSE", "NLL", "ratio"],
             condition_and_predict(options, problems),
