@@ -14,6 +14,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from gpytorch_compaware.operators import broadcast_matmul
+
 
 @dataclass(frozen=True, eq=False)
 class Belief:
@@ -33,8 +35,9 @@ class Belief:
     @classmethod
     def from_root(cls, root: Tensor, targets: Tensor) -> "Belief":
         """Return the belief that a `... × n × i` root holds about `... × n` targets."""
-        coordinates = targets.unsqueeze(-2) @ root
-        return cls(root, (coordinates @ root.mT).squeeze(-2), coordinates.square().sum((-2, -1)))
+        coordinates = broadcast_matmul(targets.unsqueeze(-2).to(root.dtype), root)
+        weights, data_fit = broadcast_matmul(coordinates, root.mT).squeeze(-2), coordinates.square().sum((-2, -1))
+        return cls(root, weights.to(targets.dtype), data_fit.to(targets.dtype))
 
     @classmethod
     def exact(cls, covariance: Tensor, targets: Tensor) -> "Belief":
@@ -49,7 +52,7 @@ class Belief:
 
     def project(self, cross: Tensor) -> Tensor:
         """Return `... × m × i` rows whose inner products are what the data take off the prior covariance."""
-        return (cross.to(self.root.dtype) @ self.root).to(cross.dtype)
+        return broadcast_matmul(cross.to(self.root.dtype), self.root).to(cross.dtype)
 
     def variance(self, cross: Tensor, prior_variance: Tensor) -> Tensor:
         """Return the `... × m` combined variance: the exact GP's plus that of the unfinished computation."""

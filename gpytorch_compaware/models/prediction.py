@@ -17,7 +17,7 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from gpytorch_compaware.operators import Covariance, TiledKernelOperator, broadcast_matmul
-from gpytorch_compaware.subspace import AnyBelief, FactoredBelief
+from gpytorch_compaware.subspace import AnyBelief
 
 _STRIP_ENTRIES = 2**22
 _STRIP_ROWS = 64
@@ -46,11 +46,7 @@ def predict(belief: AnyBelief, mean: Tensor, own: Covariance, cross: Covariance)
 def _effects(belief: AnyBelief, with_variance: bool, cross: Tensor) -> tuple[Tensor, Tensor]:
     """Return the `... × m × 1` shift of the mean and the `... × m × i` projection, which is empty if not wanted."""
     shift = broadcast_matmul(cross, belief.weights.unsqueeze(-1))
-    if not with_variance:
-        return shift, shift[..., :0]
-    if isinstance(belief, FactoredBelief):
-        return shift, belief.project(cross)
-    return shift, broadcast_matmul(cross.to(belief.root.dtype), belief.root).to(cross.dtype)
+    return shift, belief.project(cross) if with_variance else shift[..., :0]
 
 
 def _by_strips(function: Callable[[Tensor], tuple[Tensor, Tensor]], cross: Covariance) -> tuple[Tensor, Tensor]:

@@ -13,7 +13,7 @@ def finished(covariance: Tensor, targets: Tensor, observed: Tensor | None = None
     """Return the exact GP's belief, at cubic cost. Observations where the `... × n` mask is false are left out."""
     magnitude = entry_error(covariance.diagonal(dim1=-2, dim2=-1), targets.shape[-1]) / 2  # no products to round
     root = _unit_root(covariance, magnitude, observed, covariance.dtype)
-    belief = Belief.from_root(root, targets.double()).to(targets.device, targets.dtype)
+    belief = Belief.from_root(root, targets)
     return Belief(belief.root * shrinkage(targets.dtype), belief.weights, belief.data_fit)
 
 
@@ -30,7 +30,7 @@ def grown(root: Tensor, covariance: Covariance, targets: Tensor, observed: Tenso
     corner = _unit_root(corner - overlap @ overlap.mT, magnitude, observed, targets.dtype).to(root.dtype)
     columns = torch.cat([broadcast_matmul(root, -overlap.mT @ corner), corner], -2)
     kept = pad(root, (0, 0, 0, size - old)).expand(*columns.shape[:-1], -1)
-    return _from_root(torch.cat([kept, columns], -1), targets)
+    return Belief.from_root(torch.cat([kept, columns], -1), targets)
 
 
 def attached(root: Tensor, covariance: Covariance, targets: Tensor) -> Belief:
@@ -38,13 +38,7 @@ def attached(root: Tensor, covariance: Covariance, targets: Tensor) -> Belief:
     gram = root.mT @ (covariance @ root.to(targets.dtype)).to(root.dtype)
     identity = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
     factor = torch.linalg.cholesky(gram - gram.detach() + identity)
-    return _from_root(torch.linalg.solve_triangular(factor.mT, root, upper=True, left=False), targets)
-
-
-def _from_root(root: Tensor, targets: Tensor) -> Belief:
-    coordinates = broadcast_matmul(targets.unsqueeze(-2).to(root.dtype), root)
-    weights, data_fit = broadcast_matmul(coordinates, root.mT).squeeze(-2), coordinates.square().sum((-2, -1))
-    return Belief(root, weights.to(targets.dtype), data_fit.to(targets.dtype))
+    return Belief.from_root(torch.linalg.solve_triangular(factor.mT, root, upper=True, left=False), targets)
 
 
 def _unit_root(covariance: Tensor, magnitude: Tensor, observed: Tensor | None, dtype: torch.dtype) -> Tensor:
