@@ -1,5 +1,5 @@
 # The paper's set-up: 10 Hz, and five conjugate-gradient steps on the last 20 points.
-# For its agnostic side, add --set learner.uncertainty=agnostic.
+# For its agnostic side, add --set learner.sigma=agnostic.
 mission:
   rate: 10
 learner:
@@ -7,5 +7,5 @@ learner:
   max_iterations: 5
   window: 20
   inputs: [position, velocity, attitude]
-  uncertainty: split
+  sigma: split
   beta: 2

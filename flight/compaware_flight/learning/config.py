@@ -44,7 +44,7 @@ class LearnerConfig(Section):
     thrust_gain: bool = False
     """Whether the disturbance is learned as affine in the thrust. The `socp` law turns this on."""
 
-    uncertainty: Literal["combined", "split", "agnostic"] = "combined"
+    sigma: Literal["combined", "split", "agnostic"] = "combined"
     """How σ is taken. `split` is the paper's sum, and `agnostic` its unsafe baseline; both need the exact solve."""
 
     beta: float | None = Field(default=None, gt=0)
@@ -72,6 +72,6 @@ class LearnerConfig(Section):
     def _consistent(self) -> "LearnerConfig":
         if self.solver == "cg" and self.max_iterations == 0:
             raise ValueError("solver cg needs max_iterations of at least 1")
-        if self.window > _LARGEST_EXACT_WINDOW and (self.solver == "exact" or self.uncertainty != "combined"):
+        if self.window > _LARGEST_EXACT_WINDOW and (self.solver == "exact" or self.sigma != "combined"):
             raise ValueError(f"an exact solve at each label needs a window of at most {_LARGEST_EXACT_WINDOW}")
         return self

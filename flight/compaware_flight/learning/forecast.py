@@ -75,13 +75,13 @@ def from_posterior(
     newtons = mass * query.scale
     noise = newtons * np.sqrt(posterior.noise.numpy())
     if not config.thrust_gain:
-        mean, std = (moment.numpy()[:, 0] for moment in predict(posterior, row, config.uncertainty))
+        mean, std = (moment.numpy()[:, 0] for moment in predict(posterior, row, config.sigma))
         return Forecast(mass * query.baseline + newtons * mean, newtons * std, noise, beta, "belief")
 
     # The GP's [1; input] as a linear function of [1; force].
     change = np.diag([1.0, *(1 / newtons)])
     change[1:, 0] = query.thrust_input(np.zeros(3))
-    unitless = predict_affine(posterior, row, config.uncertainty)
+    unitless = predict_affine(posterior, row, config.sigma)
     slopes = newtons[:, None] * (unitless.mean[0].numpy() @ change)
     slopes[:, 0] += mass * query.baseline
     factors = newtons[:, None, None, None] * (unitless.factors[0].numpy() @ change)

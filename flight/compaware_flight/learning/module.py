@@ -76,7 +76,7 @@ class DisturbanceModule(lightning.LightningModule):
             self._adapt(len(batch), deadline)
         with torch.no_grad():
             posterior = self._posterior(deadline).to("cpu")
-            if self.config.uncertainty != "combined":
+            if self.config.sigma != "combined":
                 _ = posterior.exact  # solved here, and not in the control loop
         return {"update": Update(batch[-1].time, posterior, time.perf_counter() - began)}
 

@@ -40,7 +40,7 @@ def truncated(iterations: int, aware: bool) -> Settings:
     return _TWENTY_POINTS | {
         "learner.solver": "cg",
         "learner.max_iterations": iterations,
-        "learner.uncertainty": "split" if aware else "agnostic",
+        "learner.sigma": "split" if aware else "agnostic",
     }
 
 

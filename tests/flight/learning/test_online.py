@@ -53,8 +53,8 @@ def test_less_computation_means_more_uncertainty_except_to_the_agnostic():
 
     exact, one_step = std(solver="exact"), {"solver": "cg", "max_iterations": 1}
     np.testing.assert_allclose(std(rank=20), exact, rtol=1e-6)
-    np.testing.assert_allclose(std(**one_step, uncertainty="agnostic"), exact, rtol=1e-6)
-    assert rms(exact) < rms(std(**one_step)) < rms(std(**one_step, uncertainty="split"))
+    np.testing.assert_allclose(std(**one_step, sigma="agnostic"), exact, rtol=1e-6)
+    assert rms(exact) < rms(std(**one_step)) < rms(std(**one_step, sigma="split"))
 
 
 @pytest.mark.parametrize("throttle", [{"latency": 0.5}, {"time_budget": 1e-9}])

@@ -65,7 +65,7 @@ def test_a_small_study_is_fair_tabulated_drawn_and_resumed(tmp_path, executor, m
 
     aware, agnostic = (tmp_path / "paper" / "flights" / f"{side}5-seed0" for side in ("aware", "agnostic"))
     assert load_config(FlightConfig, agnostic / runs.CONFIG) == load_config(
-        FlightConfig, aware / runs.CONFIG, ["learner.uncertainty=agnostic"]
+        FlightConfig, aware / runs.CONFIG, ["learner.sigma=agnostic"]
     )
     errors, times, beyond = tables
     x, y, z = (f"{1e3 * error:.1f}" for error in runs.read_summary(aware)["rmse"])
