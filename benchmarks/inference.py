@@ -65,7 +65,7 @@ def condition_and_predict(options: argparse.Namespace, problems: dict[str, Probl
 def kernel_product(options: argparse.Namespace, n: int = 10_000) -> Iterator[Row]:
     """The limit is a bare `exp2`, torch's fastest exponential, and two products on half the matrix, all in cache."""
     x, _ = random_data(options, n, 8)
-    edge = tile_edge(x.device)
+    edge = tile_edge(x)
     tile, out = -10 * torch.rand(2, edge, edge).to(x)
     for name, base in [("RBF", gpytorch.kernels.RBFKernel()), ("Matérn 3/2", gpytorch.kernels.MaternKernel(1.5))]:
         kernel = gpytorch.kernels.ScaleKernel(base).to(x)

@@ -65,6 +65,8 @@ class Posterior:
         A lower precision shrinks the root by what the kernel's rounding can do, so that the variance can only rise.
         """
         dtype, belief = dtype or self.inputs.dtype, self.belief
+        if (torch.device(device), dtype) == (self.inputs.device, self.inputs.dtype):
+            return self
         if torch.finfo(dtype).eps > torch.finfo(self.inputs.dtype).eps and belief.root.numel():
             largest = belief.root.norm(dim=-2).amax(-1) * self.kernel.diagonal(self.inputs).amax(-1).sqrt()
             kept = (1 - 4 * torch.finfo(dtype).eps * largest).clamp_min(0)

@@ -36,7 +36,12 @@ class FrozenKernel(ABC):
 
     def matmul(self, x: Tensor, rhs: Tensor) -> Tensor:
         """Return k(x, x) times a `... × n × k` matrix, without ever holding k(x, x)."""
-        return Tiling(self.tile(x, x), (x.shape[-2], x.shape[-2]), True, tile_edge(x.device)).matmul(rhs)
+        return self.tiling(x, x, symmetric=True, edge=tile_edge(rhs)).matmul(rhs)
+
+    def tiling(self, x1: Tensor, x2: Tensor, symmetric: bool, edge: int) -> Tiling:
+        """Return k(x1, x2) as tiles."""
+        threaded = x1.is_cpu and not _calls_gpytorch(self)
+        return Tiling(self.tile(x1, x2), (x1.shape[-2], x2.shape[-2]), symmetric, edge, threaded=threaded)
 
     def tile(self, x1: Tensor, x2: Tensor) -> Tile:
         """Return the function that computes blocks of k(x1, x2)."""
@@ -80,6 +85,9 @@ class Linear(FrozenKernel):
     def __call__(self, x1: Tensor, x2: Tensor) -> Tensor:
         return (x1 * self.variance) @ x2.mT
 
+    def matmul(self, x: Tensor, rhs: Tensor) -> Tensor:
+        return (x * self.variance) @ (x.mT @ rhs)
+
     def diagonal(self, x: Tensor) -> Tensor:
         return (x.square() * self.variance).sum(-1)
 
@@ -92,6 +100,9 @@ class Constant(FrozenKernel):
 
     def __call__(self, x1: Tensor, x2: Tensor) -> Tensor:
         return self.variance * x1.new_ones(*x1.shape[:-1], 1) * x2.new_ones(*x2.shape[:-2], 1, x2.shape[-2])
+
+    def matmul(self, x: Tensor, rhs: Tensor) -> Tensor:
+        return self.variance * x.new_ones(*x.shape[:-1], 1) * rhs.sum(-2, keepdim=True)
 
     def diagonal(self, x: Tensor) -> Tensor:
         return self.variance[..., 0] * x.new_ones(x.shape[:-1])
@@ -109,7 +120,12 @@ class Scaled(FrozenKernel):
 
     def tile(self, x1: Tensor, x2: Tensor) -> Tile:
         base = self.base.tile(x1, x2)
-        return lambda rows, columns: base(rows, columns) * self.variance
+        fits = isinstance(self.base, Stationary) and self.variance.shape[:-2] in ((), self.base.precision.shape[:-2])
+        multiply = Tensor.mul_ if fits and not torch.is_grad_enabled() else Tensor.mul
+        return lambda rows, columns: multiply(base(rows, columns), self.variance)
+
+    def matmul(self, x: Tensor, rhs: Tensor) -> Tensor:
+        return self.base.matmul(x, rhs) * self.variance
 
     def diagonal(self, x: Tensor) -> Tensor:
         return self.base.diagonal(x) * self.variance[..., 0]
@@ -126,6 +142,9 @@ class Sum(FrozenKernel):
 
     def tile(self, x1: Tensor, x2: Tensor) -> Tile:
         return _combined(operator.add, [part.tile(x1, x2) for part in self.parts])
+
+    def matmul(self, x: Tensor, rhs: Tensor) -> Tensor:
+        return reduce(operator.add, (part.matmul(x, rhs) for part in self.parts))
 
     def diagonal(self, x: Tensor) -> Tensor:
         return reduce(operator.add, (part.diagonal(x) for part in self.parts))
@@ -160,6 +179,9 @@ class Columns(FrozenKernel):
     def tile(self, x1: Tensor, x2: Tensor) -> Tile:
         return self.base.tile(x1[..., self.columns], x2[..., self.columns])
 
+    def matmul(self, x: Tensor, rhs: Tensor) -> Tensor:
+        return self.base.matmul(x[..., self.columns], rhs)
+
     def diagonal(self, x: Tensor) -> Tensor:
         return self.base.diagonal(x[..., self.columns])
 
@@ -178,6 +200,13 @@ class ControlAffine(FrozenKernel):
         for j, gain in enumerate(gains):
             covariance = torch.addcmul(covariance, inputs[..., j, None], gain)
         return covariance
+
+    def matmul(self, x: Tensor, rhs: Tensor) -> Tensor:
+        states, inputs = split_rows(x, self.state_dim, len(self.inputs))
+        product = self.drift.matmul(states, rhs)
+        for kernel, u in zip(self.inputs, inputs.unsqueeze(-1).unbind(-2), strict=True):
+            product = torch.addcmul(product, u, kernel.matmul(states, u * rhs))
+        return product
 
     def diagonal(self, x: Tensor) -> Tensor:
         states, inputs = split_rows(x, self.state_dim, len(self.inputs))
@@ -206,6 +235,12 @@ class Opaque(FrozenKernel):
 
     def diagonal(self, x: Tensor) -> Tensor:
         return self.kernel(x, diag=True).to_dense()
+
+
+def _calls_gpytorch(value: Any) -> bool:
+    """A GPyTorch kernel changes its own attributes while it is evaluated, so threads cannot share it."""
+    parts = vars(value).values() if isinstance(value, FrozenKernel) else value if isinstance(value, tuple) else ()
+    return isinstance(value, Kernel) or any(map(_calls_gpytorch, parts))
 
 
 def _combined(combine: Callable[[Tensor, Tensor], Tensor], tiles: list[Tile]) -> Tile:

@@ -13,6 +13,7 @@ from gpytorch_compaware.kernels.tiled import Index, Tile
 
 _DIRECT_ROWS = 4
 _DIRECT_ENTRIES = 2**15
+_WORTH_A_STALL = 2**20
 
 _LARGEST_EXPONENT = 80.0
 """Correlations stop at 2⁻⁸⁰, since denormal numbers are slow."""
@@ -81,8 +82,8 @@ def _distance_factors(x1: Tensor, x2: Tensor, precision: Tensor, smoothness: flo
     """Return two matrices whose product is the squared distances times `_gain`, in float64 unless float32 will do.
 
     Centring on x2 alone keeps one distant row of x1 from spoiling the others. The roughest kernel takes a square root
-    at zero, so its distances are shortened by their rounding error. On a GPU, asking whether float32 will do would
-    stall the queue, so it is not asked.
+    at zero, so its distances are shortened by their rounding error. On a GPU, asking whether float32 will do
+    stalls the queue, so it is asked only for a large matrix.
     """
     centre, scale = x2.detach().mean(-2, keepdim=True).double(), precision.double().sqrt()
     a, b = (x1 - centre) * scale, (x2 - centre) * scale
@@ -91,6 +92,7 @@ def _distance_factors(x1: Tensor, x2: Tensor, precision: Tensor, smoothness: flo
     a_norm, b_norm = (part.square().sum(-1, keepdim=True) * shorten for part in (a, b))
     left = torch.cat([-2 * a, a_norm, torch.ones_like(a_norm)], -1) * _gain(smoothness)
     right = torch.cat([b, torch.ones_like(b_norm), b_norm], -1).mT.contiguous()
-    if x1.dtype == torch.float64 or rough or x1.device.type != "cpu" or (b_norm > _SINGLE_PRECISION_REACH).any():
+    worth_asking = x1.is_cpu or x1.shape[-2] * x2.shape[-2] >= _WORTH_A_STALL
+    if x1.dtype == torch.float64 or rough or not worth_asking or (b_norm > _SINGLE_PRECISION_REACH).any():
         return left, right
     return left.to(x1.dtype), right.to(x1.dtype)

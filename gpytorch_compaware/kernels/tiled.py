@@ -1,17 +1,24 @@
 """A kernel matrix as tiles that fit the processor's cache."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from gpytorch_compaware.threads import Result, spread
+
 Index = slice | Tensor
 Tile = Callable[[Index, slice], Tensor]
 """Maps some row points and some column points to their block of the matrix."""
 
-_CPU_EDGE = 512
-_GPU_EDGE = 4096
+_CPU_BYTES = 2**20
+"""A tile this small stays in one core's cache."""
+
+_GPU_BYTES = 2**26
+"""A tile this large hides the time that a launch takes."""
+
+_GRAIN = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +32,7 @@ class Tiling:
         edge: The points along one side of a tile.
         outputs: The rows, and the columns, that one point makes.
         diagonal: The variances at some points, for kernels that add white noise only when x1 and x2 are equal.
+        threaded: Whether tiles are computed on the CPU, by a function that several threads may call at once.
     """
 
     tile: Tile
@@ -33,22 +41,32 @@ class Tiling:
     edge: int
     outputs: tuple[int, int] = (1, 1)
     diagonal: Callable[[Tensor], Tensor] | None = None
+    threaded: bool = False
 
     def matmul(self, rhs: Tensor) -> Tensor:
         """Return the matrix times a `... × n × k` one."""
         rows, columns = self._spans(0), self._spans(1)
         blocks = rhs.mT.split(self.edge * self.outputs[1], -1)
-        sums: list[Tensor] = []
-        for i, row in enumerate(rows):
+
+        def share(i: int) -> tuple[Tensor, Tensor]:
+            """Return what one row of tiles gives its own rows, and what its mirror image gives all earlier ones."""
             first = i if self.symmetric else 0
-            total = blocks[first] @ self.tile(row, columns[first]).mT
+            total = blocks[first] @ self.tile(rows[i], columns[first]).mT
+            mirrored = total.new_empty(*total.shape[:-1], self._entries(columns[first], 1).start)
             for j in range(i) if self.symmetric else range(1, len(columns)):
-                tile = self.tile(row, columns[j])
+                tile = self.tile(rows[i], columns[j])
                 total += blocks[j] @ tile.mT
                 if self.symmetric:
-                    sums[j] += blocks[i] @ tile
-            sums.append(total)
-        return torch.cat(sums, -1).mT
+                    mirrored[..., self._entries(columns[j], 1)] = blocks[i] @ tile
+                del tile  # so that the next takes its place in the cache
+            return total, mirrored
+
+        for i, (total, mirrored) in enumerate(self._each_row(share)):
+            if i == 0:
+                product = total.new_empty(*total.shape[:-1], self.points[0] * self.outputs[0])
+            product[..., : mirrored.shape[-1]] += mirrored
+            product[..., self._entries(rows[i], 0)] = total
+        return product.mT
 
     def dense(self) -> Tensor:
         """Return the whole matrix, with no temporary of its size."""
@@ -58,16 +76,18 @@ class Tiling:
             return corner
         if corner.requires_grad:
             return self.tile(slice(None), slice(None))
-        matrix = corner.new_empty(
-            *corner.shape[:-2], self.points[0] * self.outputs[0], self.points[1] * self.outputs[1]
-        )
-        for i, row in enumerate(rows):
+        size = (points * outputs for points, outputs in zip(self.points, self.outputs, strict=True))
+        matrix = corner.new_empty(*corner.shape[:-2], *size)
+
+        def fill(i: int) -> None:
             for j, column in enumerate(columns[: i + 1] if self.symmetric else columns):
-                tile = self.tile(row, column) if i or j else corner
-                down, across = self._entries(row, 0), self._entries(column, 1)
+                tile = self.tile(rows[i], column) if i or j else corner
+                down, across = self._entries(rows[i], 0), self._entries(column, 1)
                 matrix[..., down, across] = tile
                 if self.symmetric and j < i:
                     matrix[..., across, down] = tile.mT
+
+        list(self._each_row(fill))
         return matrix
 
     def rows(self, points: Tensor) -> Tensor:
@@ -85,6 +105,10 @@ class Tiling:
         tiles = [self.tile(points, slice(start, start + width)) for start in range(0, self.points[1], width)]
         return tiles[0] if len(tiles) == 1 else torch.cat(tiles, -1)
 
+    def _each_row(self, function: Callable[[int], Result]) -> Iterator[Result]:
+        rows = range(len(self._spans(0)))
+        return spread(function, rows) if self.threaded and len(rows) > 2 else map(function, rows)
+
     def _spans(self, axis: int) -> list[slice]:
         return [slice(start, start + self.edge) for start in range(0, max(self.points[axis], 1), self.edge)]
 
@@ -92,6 +116,7 @@ class Tiling:
         return slice(span.start * self.outputs[axis], span.stop * self.outputs[axis])
 
 
-def tile_edge(device: torch.device) -> int:
-    """Return a tile's side: small enough for a CPU's cache, or large enough to hide a GPU's launch time."""
-    return _CPU_EDGE if device.type == "cpu" else _GPU_EDGE
+def tile_edge(like: Tensor) -> int:
+    """Return a tile's side, given a `... × n × k` tensor with the matrix's batch shape, dtype and device."""
+    entries = (_CPU_BYTES if like.is_cpu else _GPU_BYTES) / (like.element_size() * max(like.shape[:-2].numel(), 1))
+    return _GRAIN * max(round(entries**0.5 / _GRAIN), 1)

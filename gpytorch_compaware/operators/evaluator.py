@@ -68,9 +68,9 @@ class BoundKernel:
 
     def tiling(self, x1: Tensor, x2: Tensor, symmetric: bool = False) -> Tiling:
         """Return kernel(x1, x2) as tiles."""
-        points, edge = (x1.shape[-2], x2.shape[-2]), tile_edge(x1.device)
+        points, edge = (x1.shape[-2], x2.shape[-2]), tile_edge(x1.to(self.dtype))
         if self.plain is not None:
-            return Tiling(self.plain.tile(x1.to(self.dtype), x2.to(self.dtype)), points, symmetric, edge)
+            return self.plain.tiling(x1.to(self.dtype), x2.to(self.dtype), symmetric, edge)
 
         def tile(rows: Index, columns: slice) -> Tensor:
             return self.matrix(x1[..., rows, :], x2[..., columns, :])

@@ -14,7 +14,8 @@ from tests.inference.watching import largest_tensor
 
 @pytest.fixture
 def tiny_tiles(monkeypatch):
-    monkeypatch.setattr(tiled, "_CPU_EDGE", 3)
+    monkeypatch.setattr(tiled, "_CPU_BYTES", 1)
+    monkeypatch.setattr(tiled, "_GRAIN", 3)
     monkeypatch.setattr(evaluator, "_GENERAL_EDGE", 4)
     monkeypatch.setattr(tiled_kernel, "_BACKWARD_ENTRIES", 1)
 
