@@ -39,13 +39,6 @@ class Belief:
         weights, data_fit = broadcast_matmul(coordinates, root.mT).squeeze(-2), coordinates.square().sum((-2, -1))
         return cls(root, weights.to(targets.dtype), data_fit.to(targets.dtype))
 
-    @classmethod
-    def exact(cls, covariance: Tensor, targets: Tensor) -> "Belief":
-        """Return the finished belief, from a Cholesky factor of the dense `... × n × n` K̂, at cubic cost."""
-        factor = torch.linalg.cholesky(covariance)
-        identity = torch.eye(factor.shape[-1], dtype=factor.dtype, device=factor.device)
-        return cls.from_root(torch.linalg.solve_triangular(factor.mT, identity, upper=True), targets)
-
     def mean(self, cross: Tensor) -> Tensor:
         """Return the `... × m` shift of the prior mean, given the `... × m × n` covariance with the data."""
         return (self.weights.unsqueeze(-2) @ cross.mT).squeeze(-2)

@@ -10,6 +10,7 @@ from torch import Tensor
 from gpytorch_compaware.belief import Belief
 from gpytorch_compaware.checks import require_inputs
 from gpytorch_compaware.kernels import FrozenKernel
+from gpytorch_compaware.subspace.direct import finished
 from gpytorch_compaware.uncertainty import Uncertainty, require_splittable
 
 
@@ -57,7 +58,7 @@ class Posterior:
         inputs = self.inputs.double()
         noise = torch.diag_embed(self.noise.double().unsqueeze(-1) * inputs.new_ones(len(inputs)))
         covariance = self.kernel.to(inputs.device, inputs.dtype)(inputs, inputs) + noise
-        return Belief.exact(covariance, self.targets.double()).to(inputs.device, self.inputs.dtype)
+        return finished(covariance, self.targets.double()).plain().to(inputs.device, self.inputs.dtype)
 
     def to(self, device: torch.device | str, dtype: torch.dtype | None = None) -> "Posterior":
         """Return the same posterior on another device or in another precision. The prior mean is not moved.

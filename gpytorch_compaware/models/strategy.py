@@ -75,7 +75,7 @@ class ComputationAwareStrategy:
         self.num_train = self.train_shape.numel()
         self.observations = Observations.of(train_prior_dist, train_labels, likelihood, self.train_inputs)
         self._memoize_cache: dict[str, Solution] = {}
-        self._exact: dict[str, Belief] = {}
+        self._exact: dict[str, AnyBelief] = {}
 
     @property
     def lik_train_train_covar(self) -> LinearOperator:

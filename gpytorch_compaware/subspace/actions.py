@@ -34,6 +34,10 @@ class DenseActions:
         """Return the actions with no weight where a `... × n` mask is false."""
         return DenseActions(self.matrix * observed.unsqueeze(-1))
 
+    def double(self) -> "DenseActions":
+        """Return the actions in float64, each in one stretch of memory."""
+        return DenseActions(self.matrix.mT.double().contiguous().mT)
+
     def image(self, covariance: Covariance) -> Tensor:
         """Return SᵀK̂, `... × b × n`."""
         if isinstance(covariance, Tensor):
@@ -100,6 +104,10 @@ class SparseActions:
         """Return the actions with no weight where a `... × n` mask is false."""
         return replace(self, values=self.values * observed[..., self.observation])
 
+    def double(self) -> "SparseActions":
+        """Return the actions in float64."""
+        return replace(self, values=self.values.double())
+
     def image(self, covariance: Covariance) -> Tensor:
         """Return SᵀK̂, `... × b × n`, from all the rows that it needs at once."""
         membership = self.action == torch.arange(self.count, device=self.action.device).unsqueeze(-1)
@@ -121,11 +129,11 @@ class SparseActions:
 
     def apply(self, vectors: Tensor) -> Tensor:
         """Return each action's value on each row of a `... × r × n` matrix, `... × r × b` in float64."""
-        values, sums = self.values.double().unsqueeze(-2), []
-        for part in vectors.split(max(1, _ENTRIES // (16 * vectors.shape[-1])), -2):
-            terms = part.gather(-1, self.observation.expand(*part.shape[:-1], -1))
-            sums.append(self._sum_by_action(terms * values))
-        return torch.cat(sums, -2)
+        step = max(1, _ENTRIES // (16 * vectors.shape[-1]))
+        if vectors.shape[-2] > step:
+            return torch.cat([self.apply(part) for part in vectors.split(step, -2)], -2)
+        terms = vectors.gather(-1, self.observation.expand(*vectors.shape[:-1], -1))
+        return self._sum_by_action(terms * self.values.double().unsqueeze(-2))
 
     def add_to(self, total: Tensor, coefficients: Tensor) -> None:
         """Add S times `... × b × r` coefficients to a `... × n × r` total, in place."""

@@ -58,3 +58,17 @@ def inverse_factor(gram: Tensor, magnitude: Tensor, dtype: torch.dtype) -> Tenso
     factor = floored_cholesky(gram, magnitude, dtype)
     identity = torch.eye(gram.shape[-1], dtype=factor.dtype, device=gram.device)
     return torch.linalg.solve_triangular(factor, identity, upper=False, left=False)
+
+
+def solve_rows(triangle: Tensor, rows: Tensor, *, upper: bool) -> Tensor:
+    """Return `rows @ triangle⁻¹`. Batch members that share a triangle are solved together, so it is not copied."""
+    if rows.shape[:-2] == triangle.shape[:-2]:
+        return torch.linalg.solve_triangular(triangle, rows, upper=upper, left=False)
+    batch = torch.broadcast_shapes(rows.shape[:-2], triangle.shape[:-2])
+    sizes = (1,) * (len(batch) + 2 - triangle.ndim) + triangle.shape[:-2]
+    shared = [axis for axis, size in enumerate(sizes) if size == 1]
+    own = [size for size in sizes if size != 1]
+    last = list(range(len(own), len(batch)))
+    gathered = rows.expand(*batch, -1, -1).movedim(shared, last)
+    solved = solve_rows(triangle.reshape(*own, *triangle.shape[-2:]), gathered.flatten(len(own), -2), upper=upper)
+    return solved.reshape(gathered.shape).movedim(last, shared)

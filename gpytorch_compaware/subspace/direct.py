@@ -6,15 +6,24 @@ from torch.nn.functional import pad
 
 from gpytorch_compaware.belief import Belief
 from gpytorch_compaware.operators import Covariance, broadcast_matmul, rows
-from gpytorch_compaware.subspace.cholesky import entry_error, inverse_factor, shrinkage
+from gpytorch_compaware.subspace.actions import SparseActions
+from gpytorch_compaware.subspace.cholesky import entry_error, floored_cholesky, inverse_factor, solve_rows
+from gpytorch_compaware.subspace.factored import FactoredBelief
 
 
-def finished(covariance: Tensor, targets: Tensor, observed: Tensor | None = None) -> Belief:
+def finished(covariance: Tensor, targets: Tensor, observed: Tensor | None = None) -> FactoredBelief:
     """Return the exact GP's belief, at cubic cost. Observations where the `... × n` mask is false are left out."""
-    magnitude = entry_error(covariance.diagonal(dim1=-2, dim2=-1), targets.shape[-1]) / 2  # no products to round
-    root = _unit_root(covariance, magnitude, observed, covariance.dtype)
-    belief = Belief.from_root(root, targets)
-    return Belief(belief.root * shrinkage(targets.dtype), belief.weights, belief.data_fit)
+    n = targets.shape[-1]
+    magnitude = entry_error(covariance.diagonal(dim1=-2, dim2=-1), n) / 2  # no products to round
+    blocks, seen = None, targets.double()
+    if observed is not None:
+        covariance, magnitude, seen = covariance * _both(observed), magnitude * observed, seen * observed
+        index = torch.arange(n, device=targets.device)
+        blocks = (SparseActions(index, index, observed.double(), n),)
+    factor = floored_cholesky(covariance, magnitude, covariance.dtype)
+    coordinates = solve_rows(factor.mT, seen.unsqueeze(-2), upper=True)
+    weights, data_fit = solve_rows(factor, coordinates, upper=False).squeeze(-2), coordinates.square().sum((-2, -1))
+    return FactoredBelief(blocks, factor, weights.to(targets.dtype), data_fit.to(targets.dtype))
 
 
 def grown(root: Tensor, covariance: Covariance, targets: Tensor, observed: Tensor | None = None) -> Belief:
@@ -25,9 +34,12 @@ def grown(root: Tensor, covariance: Covariance, targets: Tensor, observed: Tenso
     old, size = root.shape[-2], targets.shape[-1]
     new_rows = rows(covariance, torch.arange(old, size, device=targets.device))
     overlap, corner = broadcast_matmul(new_rows[..., :old].to(root.dtype), root), new_rows[..., old:]
-    observed = None if observed is None else observed[..., old:]
-    magnitude = entry_error(corner.diagonal(dim1=-2, dim2=-1), size)
-    corner = _unit_root(corner - overlap @ overlap.mT, magnitude, observed, targets.dtype).to(root.dtype)
+    novelty, magnitude = corner - overlap @ overlap.mT, entry_error(corner.diagonal(dim1=-2, dim2=-1), size)
+    if observed is None:
+        corner = inverse_factor(novelty, magnitude, targets.dtype).mT
+    else:
+        both = _both(observed[..., old:])
+        corner = inverse_factor(novelty * both, magnitude * observed[..., old:], targets.dtype).mT * both
     columns = torch.cat([broadcast_matmul(root, -overlap.mT @ corner), corner], -2)
     kept = pad(root, (0, 0, 0, size - old)).expand(*columns.shape[:-1], -1)
     return Belief.from_root(torch.cat([kept, columns], -1), targets)
@@ -41,9 +53,5 @@ def attached(root: Tensor, covariance: Covariance, targets: Tensor) -> Belief:
     return Belief.from_root(torch.linalg.solve_triangular(factor.mT, root, upper=True, left=False), targets)
 
 
-def _unit_root(covariance: Tensor, magnitude: Tensor, observed: Tensor | None, dtype: torch.dtype) -> Tensor:
-    """Return the float64 root for unit actions on all observed entries of a covariance computed in `dtype`."""
-    if observed is None:
-        return inverse_factor(covariance, magnitude, dtype).mT
-    both = observed.unsqueeze(-1) & observed.unsqueeze(-2)
-    return inverse_factor(covariance * both, magnitude * observed, dtype).mT * both
+def _both(observed: Tensor) -> Tensor:
+    return observed.unsqueeze(-1) & observed.unsqueeze(-2)

@@ -8,23 +8,23 @@ from torch import Tensor
 
 from gpytorch_compaware.belief import Belief
 from gpytorch_compaware.subspace.actions import Actions, DenseActions, appended, combine
-from gpytorch_compaware.subspace.cholesky import shrinkage
+from gpytorch_compaware.subspace.cholesky import shrinkage, solve_rows
 
 
 @dataclass(frozen=True, eq=False)
 class FactoredBelief:
     """A belief whose root D = S L⁻ᵀ is not multiplied out.
 
-    With sparse actions a prediction then costs n + i² for each point where the root would cost n·i.
+    With sparse actions a prediction then reads n + i²/2 numbers for each point, where the root has n·i.
 
     Attributes:
-        blocks: The actions S.
+        blocks: The actions S. None stands for the n unit vectors.
         factor: L, `... × i × i`, in float64.
         weights: `... × n`.
         data_fit: `...`.
     """
 
-    blocks: tuple[Actions, ...]
+    blocks: tuple[Actions, ...] | None
     factor: Tensor
     weights: Tensor
     data_fit: Tensor
@@ -35,17 +35,7 @@ class FactoredBelief:
         scale = self.factor.new_full(self.factor.shape[-1:], shrinkage(self.weights.dtype))
         # Solving X L = I, and not L X = I, keeps X accurate where it is used: on vectors in the range of L.
         inverse = torch.linalg.solve_triangular(self.factor, scale.diag(), upper=False, left=False)
-        return combine(self.blocks, inverse.mT, self.weights.double())
-
-    @cached_property
-    def _merged(self) -> tuple[list[Actions], Tensor]:
-        """The blocks, joined by kind and in the precision they are applied in, and where that puts each action."""
-        places = torch.arange(self.factor.shape[-1], device=self.factor.device).split(list(map(len, self.blocks)))
-        pairs = sorted(zip(self.blocks, places, strict=True), key=lambda pair: isinstance(pair[0], DenseActions))
-        merged: list[Actions] = []
-        for block, _ in pairs:
-            merged = appended(merged, DenseActions(block.matrix.double()) if isinstance(block, DenseActions) else block)
-        return merged, torch.cat([place for _, place in pairs]).argsort()
+        return inverse.mT if self.blocks is None else combine(self.blocks, inverse.mT, self.weights.double())
 
     def plain(self) -> Belief:
         """Return the same belief with its root multiplied out."""
@@ -53,15 +43,24 @@ class FactoredBelief:
 
     def project(self, cross: Tensor) -> Tensor:
         """Return `cross @ root`."""
-        batch = torch.broadcast_shapes(cross.shape[:-2], self.factor.shape[:-2])
-        blocks, order = self._merged
-        products = torch.cat([block.apply(cross).expand(*batch, -1, -1) for block in blocks], -1).index_select(
-            -1, order
-        )
-        # Batch axes that the factor lacks become more rows, or it would be copied for each of their members.
-        extra = len(batch) - (self.factor.ndim - 2)
-        rows = products.reshape(batch[:extra].numel(), *batch[extra:], *products.shape[-2:])
-        rows = rows.movedim(0, -3)
-        solved = torch.linalg.solve_triangular(self.factor.mT, rows.flatten(-3, -2), upper=True, left=False)
-        solved = solved.reshape(rows.shape).movedim(-3, 0).reshape(*batch, *products.shape[-2:])
-        return (solved * shrinkage(cross.dtype)).to(cross.dtype)
+        products = cross.double()
+        if self.blocks is not None:
+            blocks, order = self._merged
+            parts = [block.apply(products) for block in blocks]
+            if len({part.shape[:-1] for part in parts}) > 1:
+                leading = torch.broadcast_shapes(*(part.shape[:-1] for part in parts))
+                parts = [part.expand(*leading, -1) for part in parts]
+            products = torch.cat(parts, -1)
+            products = products.gather(-1, order.expand_as(products))
+        return (solve_rows(self.factor.mT, products, upper=True) * shrinkage(cross.dtype)).to(cross.dtype)
+
+    @cached_property
+    def _merged(self) -> tuple[list[Actions], Tensor]:
+        """The blocks, joined by kind and in the form they are applied fastest in, and where that puts each action."""
+        assert self.blocks is not None
+        places = torch.arange(self.factor.shape[-1], device=self.factor.device).split(list(map(len, self.blocks)))
+        pairs = sorted(zip(self.blocks, places, strict=True), key=lambda pair: isinstance(pair[0], DenseActions))
+        merged: list[Actions] = []
+        for block, _ in pairs:
+            merged = appended(merged, block)
+        return [block.double() for block in merged], torch.cat([place for _, place in pairs]).argsort()
