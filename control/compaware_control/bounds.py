@@ -145,6 +145,8 @@ def per_output(name: str, value: PerOutput, posterior: Posterior) -> Tensor:
 
 
 def _numbers(value: PerOutput) -> list[float]:
+    if isinstance(value, Sequence):  # a control loop makes a bound at each label, and torch is slow to start a call
+        return [float(number) for number in value]
     return torch.as_tensor(value, dtype=torch.float64, device="cpu").reshape(-1).tolist()
 
 

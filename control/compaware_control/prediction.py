@@ -17,6 +17,9 @@ from gpytorch_compaware.kernels.frozen import ControlAffine
 
 Sigma = Literal["combined", "split", "agnostic"]
 
+_STEP = 0.01
+"""The step over which `linearise` takes slopes. Lengthscales must be well above it."""
+
 
 @dataclass(frozen=True, eq=False)
 class AffinePrediction:
@@ -56,27 +59,28 @@ def predict_affine(posterior: Posterior, states: Tensor, sigma: Sigma = "combine
     kernel is a `ControlAffineKernel` there is no input, and m is 0.
     """
     require_sigma(sigma)
-    cross, prior = _covariances(posterior, states)
-    parts, points = cross.shape[-3:-1]
-    cross = cross.flatten(-3, -2)
+    cross, variances = _covariances(posterior, states)
+    mean, factors = _joint(posterior, cross, variances.diag_embed(), sigma)
+    mean = mean + _prior_mean(posterior, states, cross.shape[-3])
+    return AffinePrediction(mean.to(states.dtype).permute(2, 0, 1), factors.to(states.dtype).transpose(0, 1))
 
-    def explained(belief: Belief) -> Tensor:
-        projection = belief.project(cross).unflatten(-2, (parts, points)).transpose(-3, -2)
-        return projection @ projection.mT
 
-    if sigma == "combined":
-        terms = [prior.diag_embed() - explained(posterior.belief)]
-    else:
-        by_data = explained(posterior.exact)
-        terms = [prior.diag_embed() - by_data]
-        if sigma == "split":
-            terms.append(by_data - explained(posterior.belief))
-    factors = _root(torch.stack(torch.broadcast_tensors(*terms), -3), prior.unsqueeze(-2))
+def linearise(posterior: Posterior, x: Tensor, sigma: Sigma = "combined") -> AffinePrediction:
+    """Return the prediction at x + u, to first order in u, for one `d` input x. It has no leading axes.
 
-    outputs = posterior.targets.shape[:-1].numel()
-    mean = posterior.belief.mean(cross).reshape(outputs, parts, points) + _prior_mean(posterior, states, parts)
-    factors = factors.to(states.dtype).expand(outputs, *factors.shape[-4:])
-    return AffinePrediction(mean.to(states.dtype).permute(2, 0, 1), factors.transpose(0, 1))
+    At u = 0, and along any column in which the kernel is linear, it is exact. Elsewhere its σ is that of the function's
+    tangent plane, and leaves out the curvature. It is in float64, since slopes are differences over a short step.
+    """
+    require_sigma(sigma)
+    require_inputs(x.unsqueeze(0), posterior.inputs.shape[-1])
+    posterior = posterior.to(x.device, torch.float64)
+    axes = torch.eye(1 + len(x), dtype=torch.float64, device=x.device)
+    corners = x + _STEP * axes[:, 1:]
+    cross, prior = posterior.kernel(corners, posterior.inputs), posterior.kernel(corners, corners)
+    mean, factors = _joint(posterior, cross.unsqueeze(-2), prior.unsqueeze(-3), sigma)
+    mean = mean[..., 0] if posterior.prior_mean is None else mean[..., 0] + posterior.prior_mean(corners)
+    weights = torch.cat([axes[:, :1], (axes[:, 1:] - axes[:, :1]) / _STEP], 1)  # of the corners, for each of [1; u]
+    return AffinePrediction(mean @ weights, factors[:, 0] @ weights)
 
 
 def homogeneous(inputs: Tensor) -> Tensor:
@@ -88,6 +92,31 @@ def require_sigma(sigma: str) -> None:
     """Refuse an unknown way to take σ."""
     if sigma not in get_args(Sigma):
         raise ValueError(f"sigma must be one of {', '.join(get_args(Sigma))}; got {sigma!r}.")
+
+
+def _joint(posterior: Posterior, cross: Tensor, prior: Tensor, sigma: Sigma) -> tuple[Tensor, Tensor]:
+    """Return what the data say about several jointly Gaussian parts at each of some points.
+
+    Args:
+        posterior: The data and the work done on them.
+        cross: `... × parts × points × n`, the covariance with the data.
+        prior: `... × points × parts × parts`, that among the parts.
+        sigma: How σ is taken.
+
+    Returns:
+        The `outputs × parts × points` shift of the mean, and the `outputs × points × terms × parts × parts` factors.
+    """
+    parts, points = cross.shape[-3:-1]
+    cross, outputs = cross.flatten(-3, -2), posterior.targets.shape[:-1].numel()
+
+    def explained(belief: Belief) -> Tensor:
+        projection = belief.project(cross).unflatten(-2, (parts, points)).transpose(-3, -2)
+        return projection @ projection.mT
+
+    by_data = explained(posterior.belief if sigma == "combined" else posterior.exact)
+    terms = [prior - by_data, by_data - explained(posterior.belief)] if sigma == "split" else [prior - by_data]
+    factors = _root(torch.stack(torch.broadcast_tensors(*terms), -3), prior.diagonal(0, -2, -1).unsqueeze(-2))
+    return posterior.belief.mean(cross).reshape(outputs, parts, points), factors.expand(outputs, *factors.shape[-4:])
 
 
 def _covariances(posterior: Posterior, states: Tensor) -> tuple[Tensor, Tensor]:

@@ -3,6 +3,7 @@
 The world is z-up and the body forward-left-up, in SI units. Quaternions are w, x, y, z and turn body into world.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -29,6 +30,11 @@ class State:
     position: Array
     velocity: Array
     attitude: Array
+
+    @property
+    def is_finite(self) -> bool:
+        """Whether every number is."""
+        return math.isfinite(sum(self.position.tolist() + self.velocity.tolist() + self.attitude.tolist(), self.time))
 
 
 @dataclass(frozen=True)

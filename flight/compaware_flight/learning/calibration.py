@@ -1,6 +1,7 @@
 """The running figures that turn the GP's unitless output into newtons and a bound."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -29,13 +30,13 @@ class Calibration:
     weight: float = 0.3
     clock: float = 0.0
 
-    @property
+    @cached_property
     def volatility(self) -> Array:
         """`3`, in m/s². Half of it is shared by the axes, since one that has been quiet may not stay so."""
         return np.sqrt((np.array(self.mean_square) + sum(self.mean_square) / 3) / 2 + _LEAST_VOLATILITY**2)
 
-    def with_target(self, target: Array, clock: float) -> "Calibration":
-        """Return the calibration after one more `3` target in m/s²."""
+    def updated(self, bound: CalibratedBound, target: Array, clock: float) -> "Calibration":
+        """Return the calibration after one more label, whose `3` target is in m/s²."""
         weight = self.weight * (1 - 1 / _MEMORY) + 1
         mean_square = self.mean_square + (target**2 - self.mean_square) / weight
-        return replace(self, mean_square=tuple(mean_square.tolist()), weight=weight, clock=float(clock))
+        return Calibration(bound, tuple(mean_square.tolist()), weight, float(clock))

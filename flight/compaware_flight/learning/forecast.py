@@ -1,4 +1,4 @@
-"""A forecast of the disturbance, and how it is made from a posterior."""
+"""A forecast of the disturbance, and how it is made from what the GP says."""
 
 from dataclasses import dataclass
 from typing import Literal
@@ -6,12 +6,11 @@ from typing import Literal
 import numpy as np
 import torch
 
-from compaware_control import AffinePrediction, predict, predict_affine
-from compaware_flight.learning.config import LearnerConfig
+from compaware_control import AffinePrediction
 from compaware_flight.learning.features import Query
 from compaware_flight.learning.labels import Label
+from compaware_flight.learning.response import Response
 from compaware_flight.state import Array
-from gpytorch_compaware import Posterior
 
 PRIOR_STD = 1.0
 """The spread of the disturbance when nothing is known, in m/s²."""
@@ -67,24 +66,21 @@ class Scored:
     last: Array
 
 
-def from_posterior(
-    posterior: Posterior, query: Query, thrust: Array, mass: float, beta: Array, config: LearnerConfig
-) -> Forecast:
-    """Return the forecast for a query and the present `3` thrust in m/s²."""
-    row = torch.from_numpy(query.row[None]).to(posterior.inputs.dtype)
-    newtons = mass * query.scale
-    noise = newtons * np.sqrt(posterior.noise.numpy())
-    if not config.thrust_gain:
-        mean, std = (moment.numpy()[:, 0] for moment in predict(posterior, row, config.sigma))
-        return Forecast(mass * query.baseline + newtons * mean, newtons * std, noise, beta, "belief")
+def in_newtons(response: Response, query: Query, thrust: Array, mass: float, beta: Array) -> Forecast:
+    """Return the forecast that the GP's response to a query stands for, given the present `3` thrust in m/s²."""
+    newtons, slopes, factors = mass * query.scale, response.mean, response.factors
+    affine = _in_the_force(response, query, mass) if slopes.shape[1] > 1 else None
+    point = [1.0] if affine is None else [1.0, *query.thrust_input(thrust)]
+    std = np.sqrt(np.square(factors @ point).sum(-1)).sum(-1)
+    mean = mass * query.baseline + newtons * (slopes @ point)
+    return Forecast(mean, newtons * std, newtons * response.noise, beta, "belief", affine)
 
-    # The GP's [1; input] as a linear function of [1; force].
-    change = np.diag([1.0, *(1 / newtons)])
+
+def _in_the_force(response: Response, query: Query, mass: float) -> AffinePrediction:
+    newtons = mass * query.scale
+    change = np.diag([1.0, *(1 / newtons)])  # from [1; force] to the GP's [1; input]
     change[1:, 0] = query.thrust_input(np.zeros(3))
-    unitless = predict_affine(posterior, row, config.sigma)
-    slopes = newtons[:, None] * (unitless.mean[0].numpy() @ change)
+    slopes = newtons[:, None] * (response.mean @ change)
     slopes[:, 0] += mass * query.baseline
-    factors = newtons[:, None, None, None] * (unitless.factors[0].numpy() @ change)
-    affine = AffinePrediction(torch.from_numpy(slopes), torch.from_numpy(factors))
-    mean, std = (moment.numpy() for moment in affine.at(torch.from_numpy(mass * thrust)))
-    return Forecast(mean, std, noise, beta, "belief", affine)
+    factors = newtons[:, None, None, None] * np.linalg.qr(response.factors @ change, mode="r")  # four rows will do
+    return AffinePrediction(torch.from_numpy(slopes), torch.from_numpy(factors))

@@ -5,6 +5,7 @@
 The measured attitude matters: with the commanded one, the autopilot's lag would pass for a force.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -70,8 +71,7 @@ class Labeller:
             thrust: The thrust commanded since the previous state, along body z, in N.
         """
         step = np.inf if self.state is None else state.time - self.state.time
-        total = state.time + thrust + state.position.sum() + state.velocity.sum() + state.attitude.sum()
-        if step <= 0 or not np.isfinite(total):
+        if step <= 0 or not (state.is_finite and math.isfinite(thrust)):
             return None
         axis = body_z(state.attitude)
         self.state, self.thrust = state, axis * (thrust / self.mass)
@@ -104,9 +104,10 @@ class Labeller:
         times = self._times[: self._size]
         earliest = [times[0], min(times[0] + self.period, times[-1])]
         edges = np.maximum(times[-1] - spans * self.period, earliest)
-        after = np.searchsorted(times, edges).clip(1, self._size - 1)
-        share = ((times[after] - edges) / (times[after] - times[after - 1]))[..., None, None]
-        values = self._history[after] * (1 - share) + self._history[after - 1] * share
+        after = times[1:-1].searchsorted(edges) + 1
+        before = after - 1
+        share = ((times[after] - edges) / (times[after] - times[before]))[..., None, None]
+        values = self._history.take(after, 0) * (1 - share) + self._history.take(before, 0) * share
         return (values[:, 1] - values[:, 0]) / (edges[:, 1] - edges[:, 0])[:, None, None]
 
     def _append(self, time: float, vectors: list[Array]) -> Array:

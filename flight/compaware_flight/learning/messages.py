@@ -8,6 +8,7 @@ import torch
 from compaware_flight.learning.calibration import Calibration
 from compaware_flight.learning.checkpoint import Checkpoint
 from compaware_flight.learning.config import LearnerConfig
+from compaware_flight.learning.response import Tangent
 from compaware_flight.state import Array
 from gpytorch_compaware import Posterior
 
@@ -39,12 +40,14 @@ class Example:
         time: When its interval ended, in s.
         row: `d` inputs.
         target: `3`.
+        next_row: The row at the end of its interval. None if, as in a replay, no forecast is made between labels.
         calibration: The loop's calibration at that time, for the checkpoint.
     """
 
     time: float
     row: Array
     target: Array
+    next_row: Array | None
     calibration: Calibration
 
 
@@ -55,9 +58,11 @@ class Update:
     Attributes:
         time: That of the newest example, in s.
         posterior: On the CPU.
+        tangent: At that example's `next_row`, if it has one.
         seconds: How long the update took.
     """
 
     time: float
     posterior: Posterior
+    tangent: Tangent | None
     seconds: float

@@ -14,6 +14,7 @@ from compaware_flight.learning.checkpoint import Checkpoint
 from compaware_flight.learning.config import LearnerConfig
 from compaware_flight.learning.messages import Example, Update
 from compaware_flight.learning.prior import Prior
+from compaware_flight.learning.response import Tangent
 from gpytorch_compaware import Posterior, StreamingGP, condition
 from gpytorch_compaware.devices import Deadline
 from gpytorch_compaware.policies import CG
@@ -75,10 +76,12 @@ class DisturbanceModule(lightning.LightningModule):
         if self.config.adapt:
             self._adapt(len(batch), deadline)
         with torch.no_grad():
-            posterior = self._posterior(deadline).to("cpu")
+            posterior, row = self._posterior(deadline), batch[-1].next_row
+            tangent = None if row is None else Tangent.of(posterior, row, self.config.sigma)
+            posterior = posterior.to("cpu")
             if self.config.sigma != "combined":
                 _ = posterior.exact  # solved here, and not in the control loop
-        return {"update": Update(batch[-1].time, posterior, time.perf_counter() - began)}
+        return {"update": Update(batch[-1].time, posterior, tangent, time.perf_counter() - began)}
 
     def _feed(self, stream: StreamingGP, samples: Tensor, deadline: Deadline) -> None:
         """Learn a backlog while there is time, and the newest sample in any case."""

@@ -1,6 +1,6 @@
 """The control loop's end of the learner. Flights and replays both go through it."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -12,19 +12,35 @@ from compaware_flight.learning.calibration import Calibration
 from compaware_flight.learning.checkpoint import read_checkpoint
 from compaware_flight.learning.config import LearnerConfig
 from compaware_flight.learning.features import Features, Query
-from compaware_flight.learning.forecast import PRIOR_STD, Forecast, Scored, from_posterior
+from compaware_flight.learning.forecast import PRIOR_STD, Forecast, Scored, in_newtons
 from compaware_flight.learning.hosts import Host, LockstepHost, ProcessHost
 from compaware_flight.learning.labels import Label, Labeller
 from compaware_flight.learning.messages import Example, Job
-from compaware_flight.state import State
+from compaware_flight.learning.response import Response
+from compaware_flight.state import Array, State
 from gpytorch_compaware.devices import resolve_device
 
 _FADE = 2.0
 """In s."""
+_TANGENT_AGE = 0.3
+"""How long a tangent is used, in s. While the learner is further behind, each forecast asks the posterior itself."""
+
 _OUTLIER = 5.0
 """Targets are clipped at this many of their usual size, so that one glitch does not rewrite the model."""
 _BETWEEN_FLIGHTS = 60.0
 """What the `time` input adds at a warm start, in s."""
+
+
+@dataclass(frozen=True)
+class _Question:
+    """What was asked and forecast at the start of a label's interval, and the label that ended there."""
+
+    query: Query
+    forecast: Forecast
+    last: Array
+
+    def scored(self, label: Label) -> Scored:
+        return Scored(label, self.forecast.mean, self.forecast.label_std, self.forecast.beta, self.last)
 
 
 class OnlineLearner:
@@ -61,7 +77,7 @@ class OnlineLearner:
                 start.calibration, bound=bound, clock=start.calibration.clock + _BETWEEN_FLIGHTS
             )
         self._first_clock, self._first_time = self._calibration.clock, np.inf
-        self._asked: tuple[Label, Query, Forecast] | None = None
+        self._question: _Question | None = None
         self._forecast = Forecast(np.zeros(3), np.full(3, PRIOR_STD * mass), np.zeros(3), self._beta(), "nominal")
         self._forecast_time = -np.inf
 
@@ -98,47 +114,55 @@ class OnlineLearner:
         if label is None:
             return None
         self._first_time = min(self._first_time, label.end)
-        scored = None
-        if self._asked is not None and self._labeller.count > 1:
-            scored = self._learn(label, *self._asked)
-        self._asked = label, self._query(), self.forecast()
-        return scored
+        question = self._question if self._labeller.count > 1 else None
+        if question is not None:
+            self._recalibrate(label, question)
+        query = self._query(state)
+        if question is not None:
+            self._host.submit(self._example(label, question.query, query))
+        self._predict(query, state.time)
+        self._question = _Question(query, self._forecast, label.force)
+        return None if question is None else question.scored(label)
 
     def forecast(self) -> Forecast:
         """Return the forecast at the newest state. Just after a gap, it is the last one from before the gap."""
         state = self._labeller.state
         if state is not None and self._labeller.count and state.time > self._forecast_time:
-            self._forecast, self._forecast_time = self._predict(state.time), state.time
+            self._predict(self._query(state), state.time)
         return self._forecast
 
-    @torch.inference_mode()
-    def _predict(self, now: float) -> Forecast:
-        query, update, mass, beta = self._query(), self._host.newest(now), self._mass, self._beta()
+    def _predict(self, query: Query, now: float) -> None:
+        update, mass, beta = self._host.newest(now), self._mass, self._beta()
+        age = now - (self._first_time if update is None else update.time)
         if update is None:
             forecast = Forecast(mass * query.baseline, mass * query.scale, np.zeros(3), beta, "nominal")
         else:
-            forecast = from_posterior(update.posterior, query, self._labeller.thrust, mass, beta, self._config)
-        overdue = now - (self._first_time if update is None else update.time) - self._config.max_age
-        return forecast.faded(min(overdue / _FADE, 1.0), mass) if overdue > 0 else forecast
+            if update.tangent is not None and age <= _TANGENT_AGE:
+                response = update.tangent.at(query.row)
+            else:
+                response = Response.of(update.posterior, query.row, self._config.sigma)
+            forecast = in_newtons(response, query, self._labeller.thrust, mass, beta)
+        overdue = age - self._config.max_age
+        self._forecast = forecast.faded(min(overdue / _FADE, 1.0), mass) if overdue > 0 else forecast
+        self._forecast_time = now
 
-    def _query(self) -> Query:
-        assert self._labeller.state is not None
-        return self._features.query(
-            self._labeller, self._calibration.volatility, self._clock(self._labeller.state.time)
-        )
+    def _query(self, state: State) -> Query:
+        return self._features.query(self._labeller, self._calibration.volatility, self._clock(state.time))
 
     def _clock(self, time: float) -> float:
         return self._first_clock + (time - self._first_time)
 
-    def _beta(self) -> np.ndarray:
+    def _beta(self) -> Array:
         return np.full(3, self._config.beta or self._calibration.bound.value)
 
-    def _learn(self, label: Label, last: Label, query: Query, forecast: Forecast) -> Scored:
-        """Recalibrate on a label and hand it to the learner, given what was asked and forecast at its start."""
-        target, row = label.force / self._mass - query.baseline, query.row
+    def _recalibrate(self, label: Label, question: _Question) -> None:
+        forecast, target = question.forecast, label.force / self._mass - question.query.baseline
         bound = self._calibration.bound.updated((label.force - forecast.mean).tolist(), forecast.label_std.tolist())
-        self._calibration = replace(self._calibration.with_target(target, self._clock(label.end)), bound=bound)
+        self._calibration = self._calibration.updated(bound, target, self._clock(label.end))
+
+    def _example(self, label: Label, at_start: Query, at_end: Query) -> Example:
+        row, target = at_start.row, (label.force / self._mass - at_start.baseline) / at_start.scale
         if self._config.thrust_gain:
-            row = np.append(row, query.thrust_input(label.thrust / self._mass))
-        self._host.submit(Example(label.end, row, (target / query.scale).clip(-_OUTLIER, _OUTLIER), self._calibration))
-        return Scored(label, forecast.mean, forecast.label_std, forecast.beta, last.force)
+            row = np.append(row, at_start.thrust_input(label.thrust / self._mass))
+        next_row = at_end.row if self._forecast_time > label.start else None
+        return Example(label.end, row, target.clip(-_OUTLIER, _OUTLIER), next_row, self._calibration)

@@ -16,7 +16,7 @@ from compaware_flight.link import Link, Severity, preflight
 from compaware_flight.mission.loop import Loop
 from compaware_flight.mission.metrics import Metrics
 from compaware_flight.mission.plan import make_plan
-from compaware_flight.mission.process import periodically, stop_signals
+from compaware_flight.mission.process import periodically, precedence, stop_signals
 from compaware_flight.mission.recorder import Recorder
 from compaware_flight.mocap import open_mocap
 from compaware_flight.simulator import simulate
@@ -71,7 +71,8 @@ def fly(
                     loop = Loop(config, plan, link, learner, recorder)
                     if progress:
                         stack.enter_context(periodically(lambda: progress(*loop.progress())))
-                    summary |= loop.run(until_stored.enter_context(stop_signals()))
+                    with nullcontext() if link.clock.lockstep else precedence() as granted:
+                        summary |= loop.run(until_stored.enter_context(stop_signals())) | {"realtime_priority": granted}
         except (FlightError, InputError, KeyboardInterrupt) as error:
             _finish(folder, summary | {"outcome": "not started", "detail": str(error) or "interrupted"})
             raise
@@ -125,9 +126,12 @@ def _check(link: Link, recorder: Recorder, may_arm: bool) -> dict[str, Any]:
 
 def _unfinished(config: FlightConfig) -> dict[str, Any]:
     """Return the summary that stands if the process is killed: every key, and no figures."""
-    unknown = ("autopilot", "simulated", "armed", "duration", "hover_throttle", "learning_time", "learner_failure")
     known = {"outcome": "unfinished", "detail": "", "notes": [], "law": config.controller.law, "seed": config.seed}
-    return known | dict.fromkeys(unknown) | Metrics(0.0).summary() | {"files_complete": None}
+    unknown = (
+        *("autopilot", "simulated", "armed", "duration", "hover_throttle", "learning_time", "learner_failure"),
+        *(*Metrics(0.0).summary(), "realtime_priority", "files_complete"),
+    )
+    return known | dict.fromkeys(unknown)
 
 
 def _finish(folder: Path, summary: dict[str, Any]) -> dict[str, Any]:

@@ -77,7 +77,7 @@ class Metrics:
 
     def cover(self, error: Array, bound: Array) -> None:
         """Count whether each axis of a forecast's error, `3` in N, was within its bound."""
-        self._covered.add(float(np.mean(np.abs(error) <= bound)))
+        self._covered.add(sum((np.abs(error) <= bound).tolist()) / len(error))
 
     def summary(self) -> dict[str, Any]:
         """Return the figures under their names in `summary.json`. One with no data is `None`."""

@@ -1,12 +1,17 @@
 """What a flight asks of the Python process that it runs in."""
 
 import gc
+import os
 import signal
+import sys
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 
 _STOP_SIGNALS = [number for number in signal.Signals if number.name in ("SIGINT", "SIGTERM", "SIGHUP")]
+
+_SWITCH_INTERVAL = 1e-3
+"""How long another thread may keep the interpreter from a tick, in s. Python's own 5 ms is half a period."""
 
 
 @contextmanager
@@ -37,6 +42,25 @@ def short_collections() -> Iterator[None]:
         yield
     finally:
         gc.unfreeze()
+
+
+@contextmanager
+def precedence() -> Iterator[bool]:
+    """Put this thread before the process's others, and yield whether it could be put before other processes too.
+
+    That takes Linux, and root or a real-time limit (`ulimit -r`) above zero.
+    """
+    with ExitStack() as undo:
+        undo.callback(sys.setswitchinterval, sys.getswitchinterval())
+        sys.setswitchinterval(_SWITCH_INTERVAL)
+        granted = False
+        if sys.platform == "linux":
+            with suppress(OSError):
+                if (policy := os.sched_getscheduler(0)) == os.SCHED_OTHER:
+                    os.sched_setscheduler(0, os.SCHED_FIFO, os.sched_param(1))
+                    undo.callback(os.sched_setscheduler, 0, policy, os.sched_param(0))
+                granted = os.sched_getparam(0).sched_priority > 0
+        yield granted
 
 
 @contextmanager

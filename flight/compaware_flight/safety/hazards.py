@@ -3,8 +3,6 @@
 import math
 from dataclasses import dataclass
 
-import numpy as np
-
 from compaware_flight import geometry
 from compaware_flight.link import Telemetry
 from compaware_flight.safety.config import SafetyConfig
@@ -32,7 +30,7 @@ def find_fault(config: SafetyConfig, telemetry: Telemetry) -> Ending | None:
     state = telemetry.state
     if state is None or telemetry.state_age > config.telemetry_timeout:
         return Ending("telemetry lost", f"no position or attitude for {telemetry.state_age:.2f} s")
-    if not math.isfinite(state.position.sum() + state.velocity.sum() + state.attitude.sum()):
+    if not state.is_finite:
         return Ending("non-finite", "the autopilot reported a state that is not finite")
     if telemetry.mocap_stale:
         return Ending("mocap lost", f"no usable pose for {telemetry.mocap_age:.2f} s")
@@ -56,7 +54,7 @@ def find_stray(config: SafetyConfig, state: State, home: Array, expected: Array 
     """
     if breach := fence_breach(config, state.position - home, state.velocity, floor=expected is not None):
         return Ending("geofence", f"the vehicle {breach}")
-    if expected is not None and (error := float(np.linalg.norm(state.position - expected))) > config.max_error:
+    if expected is not None and (error := math.dist(state.position, expected)) > config.max_error:
         return Ending("off course", f"{error:.2f} m from the reference, and safety.max_error is {config.max_error:g}")
     return None
 

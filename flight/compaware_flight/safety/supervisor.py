@@ -11,8 +11,6 @@ No arrow points back, so a flight that has given up control never takes it again
 import enum
 import math
 
-import numpy as np
-
 from compaware_flight.link import Command, Link, Mode, Progress, Release, Request, Telemetry
 from compaware_flight.safety.config import SafetyConfig
 from compaware_flight.safety.hazards import COMPLETED, Ending, find_fault, find_stray
@@ -99,7 +97,7 @@ class Supervisor:
         """Send as much of a setpoint as the stage and the limits allow."""
         if self.stage not in (Stage.ARMING, Stage.FLYING, Stage.LANDING):
             return
-        if not (math.isfinite(wanted.throttle) and abs(np.linalg.norm(wanted.attitude) - 1) < 1e-3):
+        if not (math.isfinite(wanted.throttle) and abs(math.hypot(*wanted.attitude) - 1) < 1e-3):
             self.end(Ending("non-finite", "the controller gave a setpoint that is not a finite attitude and throttle"))
         elif self.stage is not Stage.ARMING:
             self.sent = limit(wanted, self.sent, self._config, self._period)

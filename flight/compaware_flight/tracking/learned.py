@@ -15,7 +15,7 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from compaware_control import AffinePrediction, ConeConstraint, ConeProblem, InputSet, Status, solve, sontag
+from compaware_control import AffinePrediction, ConeConstraint, ConeProblem, InputSet, Status, solve
 from compaware_flight.learning.forecast import Forecast
 from compaware_flight.state import Array
 from compaware_flight.tracking.config import ControllerConfig
@@ -32,7 +32,6 @@ class Explicit:
         self._forecast, self._smoothing = forecast, config.smoothing
         self._vertical, self._time = 0.0, -math.inf
 
-    @torch.inference_mode()
     def force(self, demand: Demand) -> Array:
         """Return `3`, world frame, in N."""
         return self._sontag(demand, self._smoothed(demand.state.time))
@@ -47,9 +46,10 @@ class Explicit:
         return replace(forecast, mean=forecast.mean + shift, affine=affine)
 
     def _sontag(self, demand: Demand, forecast: Forecast) -> Array:
-        doubt = torch.from_numpy(np.array(_doubt(demand, forecast)))
-        hedge = sontag(doubt, torch.from_numpy(demand.slope), gain=self._gain, max_gain=self._max_gain)
-        return demand.nominal - forecast.mean + hedge.numpy()
+        """This is `compaware_control.sontag` for a ≥ 0, where it cannot cancel, without torch's cost for each call."""
+        squared = float(demand.slope @ demand.slope)
+        pull = _doubt(demand, forecast) / squared if squared else 0.0
+        return demand.nominal - forecast.mean - min(pull + math.hypot(pull, self._gain), self._max_gain) * demand.slope
 
 
 class Cone(Explicit):

@@ -7,7 +7,7 @@ import pytest
 import torch
 from scipy.spatial import HalfspaceIntersection
 
-from compaware_control import AffinePrediction
+from compaware_control import AffinePrediction, sontag
 from compaware_flight import geometry
 from compaware_flight.learning.forecast import Forecast
 from compaware_flight.safety.config import SafetyConfig
@@ -64,6 +64,14 @@ def test_uncertainty_raises_the_feedback_from_the_gain_to_the_cap(law):
 def test_on_the_reference_only_the_mean_is_cancelled(law):
     force = law(UNCAPPED, MASS, lambda: forecast([1, 2, 3], [1, 1, 1])).force(demand(ZERO))
     np.testing.assert_allclose(force, WEIGHT - [1, 2, 3])
+
+
+@pytest.mark.parametrize("std", [0.0, 0.01, 5.0])
+def test_the_explicit_law_is_sontags_formula(std):
+    config, slope = ControllerConfig(gain=1.0, max_gain=3.0), torch.tensor([0.1, -0.2, 0.05], dtype=torch.float64)
+    force = Explicit(config, MASS, lambda: forecast(std=[std] * 3)).force(demand(slope.numpy()))
+    expected = sontag(2 * std * slope.abs().sum(), slope, gain=MASS, max_gain=3 * MASS)
+    np.testing.assert_allclose(force - WEIGHT, expected)
 
 
 def test_the_cone_law_makes_up_for_a_learned_loss_of_thrust():

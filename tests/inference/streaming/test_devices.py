@@ -1,33 +1,16 @@
 """What a GPU will need of the stream, as far as a CPU can show it."""
 
-from collections import Counter
-
 import pytest
 import torch
 from gpytorch.kernels import RBFKernel, ScaleKernel
-from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils.flop_counter import FlopCounterMode
 
 from gpytorch_compaware import StreamingGP
 from gpytorch_compaware.devices import Deadline, resolve_device
+from tests.inference.watching import Operators
 
 # The operators that make the host wait for a CUDA device.
 WAITING = {"_local_scalar_dense", "nonzero", "_linalg_eigh", "_linalg_check_errors", "equal"}
-
-
-class Operators(TorchDispatchMode):
-    def __init__(self):
-        super().__init__()
-        self.calls, self.largest = Counter(), 0
-
-    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
-        with self:  # in inference mode, composite operators arrive whole
-            result = func.decompose(*args, **kwargs or {})
-        if result is NotImplemented:
-            result = func(*args, **kwargs or {})
-            if not func.is_view:
-                self.calls[func.overloadpacket.__name__] += 1
-                self.largest = max(self.largest, result.numel() if isinstance(result, torch.Tensor) else 0)
-        return result
 
 
 def filled(window, device="cpu"):
@@ -52,6 +35,15 @@ def test_a_tick_launches_few_operators_and_waits_once(window):
     assert max(waits) <= 2  # a compression, one tick in 16
     assert sum(tick.calls.total() for tick in ticks) / 32 <= 65
     assert max(tick.largest for tick in ticks) <= 3 * 64 * (window + 67) < 600**2
+
+
+def test_the_float64_arithmetic_of_a_tick_is_small():
+    stream, x, y = filled(2000)
+    with FlopCounterMode(display=False) as counter:
+        for i in range(32):
+            stream.update(x[i : i + 1], y[:, i : i + 1])
+            stream.predict(x[:1])
+    assert 5e6 < counter.get_total_flops() / 32 < 15e6
 
 
 @pytest.mark.parametrize("window", [20, 100])

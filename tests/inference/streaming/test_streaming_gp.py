@@ -247,5 +247,5 @@ def test_a_first_sample_that_does_not_suit_the_kernel_is_refused(x, y, message):
 
 @pytest.mark.parametrize("option", [{"noise": 0}, {"noise": math.nan}, {"window": 0}, {"rank": 2.5}])
 def test_a_bad_option_is_named(option):
-    with pytest.raises(ValueError, match=next(iter(option))):
+    with pytest.raises(TypeError if "rank" in option else ValueError, match=next(iter(option))):
         StreamingGP(RBFKernel(), **option)

@@ -3,6 +3,7 @@
 import contextlib
 import socket
 import threading
+import time
 from queue import Empty, Full, Queue
 
 from compaware_flight.child import start_child
@@ -13,6 +14,9 @@ from compaware_flight.learning.messages import Example, Job, Update
 
 _BACKLOG = 50
 """The most examples that wait for a busy learner. The oldest make way."""
+_REST_OF_TICK = 0.002
+"""How long an example waits, in s, so that sending it does not take the interpreter from the tick that made it."""
+
 _START_TIMEOUT = 120.0
 _STOP_TIMEOUT = 3.0
 
@@ -74,6 +78,7 @@ class ProcessHost(Host):
     def _next_batch(self) -> list[Example]:
         """Wait for an example and return all there are. The end, if it is among them, is left for the next call."""
         waiting = [self._examples.get()]
+        time.sleep(_REST_OF_TICK)
         with contextlib.suppress(Empty):
             while True:
                 waiting.append(self._examples.get_nowait())

@@ -35,6 +35,9 @@ def _give_way() -> None:
     """Be the one that loses when processor or memory runs short."""
     torch.set_num_threads(1)
     os.nice(_NICENESS)
+    if sys.platform == "linux":
+        with contextlib.suppress(OSError):
+            os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))  # waking it then interrupts nobody
     # Linux ranks one session against another by their autogroups, and this process has a session of its own.
     for setting, value in {"autogroup": _NICENESS, "oom_score_adj": 1000}.items():
         with contextlib.suppress(OSError):
