@@ -1,8 +1,10 @@
 """How much a solve may spend, and what it says about how it ended."""
 
 from dataclasses import dataclass
-from numbers import Integral, Real
+from numbers import Real
 from typing import Literal
+
+from gpytorch_compaware.checks import require_count
 
 DEFAULT_ITERATIONS = 1536
 """The budget when none is given. Up to this many observations it is enough for the exact GP."""
@@ -27,15 +29,6 @@ class Report:
     actions: int
     residual: float
     reason: Reason
-
-
-def require_count(least: int = 0, **counts: object) -> None:
-    """Refuse anything but whole numbers from `least` up."""
-    for name, value in counts.items():
-        if isinstance(value, bool) or not isinstance(value, Integral):
-            raise TypeError(f"{name} must be a whole number, got {value!r}.")
-        if int(value) < least:
-            raise ValueError(f"{name} must be at least {least}, got {value}.")
 
 
 def require_budget(max_iterations: object = None, **amounts: object) -> None:

@@ -1,7 +1,18 @@
-"""Early checks of the tensors that users pass in."""
+"""Early checks of what users pass in."""
+
+from numbers import Integral
 
 import torch
 from torch import Tensor
+
+
+def require_count(least: int = 0, **counts: object) -> None:
+    """Refuse anything but whole numbers from `least` up."""
+    for name, value in counts.items():
+        if isinstance(value, bool) or not isinstance(value, Integral):
+            raise TypeError(f"{name} must be a whole number, got {value!r}.")
+        if int(value) < least:
+            raise ValueError(f"{name} must be at least {least}, got {value}.")
 
 
 def require_inputs(x: Tensor, width: int | None = None) -> None:
@@ -9,7 +20,8 @@ def require_inputs(x: Tensor, width: int | None = None) -> None:
     if not isinstance(x, Tensor):
         raise TypeError(f"x must be a torch.Tensor, got {type(x).__name__}.")
     if x.ndim != 2 or width not in (None, x.shape[1]):
-        raise ValueError(f"x must have shape n × {width or 'd'}, got {tuple(x.shape)}.")
+        hint = " Use x[None] for one point, or x[:, None] for one column." * (x.ndim == 1)
+        raise ValueError(f"x must have shape n × {width or 'd'}, got {tuple(x.shape)}.{hint}")
     if not x.is_floating_point():
         raise TypeError(f"x must hold floating-point numbers, got {x.dtype}.")
 

@@ -11,6 +11,7 @@ from gpytorch_compaware.belief import Belief
 from gpytorch_compaware.checks import require_inputs
 from gpytorch_compaware.kernels import FrozenKernel
 from gpytorch_compaware.subspace.direct import finished
+from gpytorch_compaware.threads import OneThread
 from gpytorch_compaware.uncertainty import Uncertainty, require_splittable
 
 
@@ -40,11 +41,12 @@ class Posterior:
     def predict(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Return the latent mean and combined variance, each `... × m` and in the dtype of the `m × d` inputs."""
         require_inputs(x, self.inputs.shape[-1])
-        cross, prior_variance = self._prior_covariances(x)
-        mean = self.belief.mean(cross).to(x.dtype)
+        with OneThread(x.shape[0] * self.belief.root.numel()):
+            cross, prior_variance = self._prior_covariances(x)
+            mean, variance = self.belief.mean(cross).to(x.dtype), self.belief.variance(cross, prior_variance)
         if self.prior_mean is not None:
             mean = mean + self.prior_mean(x)
-        return mean, self.belief.variance(cross, prior_variance).to(x.dtype).expand_as(mean)
+        return mean, variance.to(x.dtype).expand_as(mean)
 
     def uncertainty(self, x: Tensor) -> Uncertainty:
         """Split the variance at `m × d` inputs. The first call pays for `exact`."""

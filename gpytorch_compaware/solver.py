@@ -15,6 +15,7 @@ from gpytorch_compaware.operators import Covariance, stored, stored_if_small
 from gpytorch_compaware.policies import Mixed, PivotedCholesky, Policy
 from gpytorch_compaware.subspace import Actions, AnyBelief, FactoredBelief, Subspace
 from gpytorch_compaware.subspace.direct import finished
+from gpytorch_compaware.threads import OneThread
 
 _TIMED_BLOCK = 64
 """The most actions between two looks at the clock."""
@@ -89,8 +90,10 @@ class Solver:
             tolerance: Stop once the relative residual is this small. The variance may still be far from exact.
         """
         require_budget(max_iterations, time_budget=time_budget, tolerance=tolerance)
-        if self._final is not None:
-            return self._final
+        with OneThread(self._covariance.shape.numel()):
+            return self._final or self._run(max_iterations, time_budget, tolerance)
+
+    def _run(self, max_iterations: int | None, time_budget: float | None, tolerance: float | None) -> Report:
         n, deadline = self._targets.shape[-1], Deadline(time_budget, self._targets.device)
         own_actions = max_iterations is None and self._policy.finite
         limit = self._default_limit(time_budget) if max_iterations is None else max_iterations

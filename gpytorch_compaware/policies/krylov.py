@@ -6,7 +6,7 @@ from itertools import islice
 import torch
 from torch import Tensor
 
-from gpytorch_compaware.budget import require_count
+from gpytorch_compaware.checks import require_count
 from gpytorch_compaware.policies.policy import Policy
 from gpytorch_compaware.policies.unit_vectors import PivotedCholesky, pivot
 from gpytorch_compaware.subspace import Actions, DenseActions, Subspace

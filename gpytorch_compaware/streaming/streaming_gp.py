@@ -9,11 +9,13 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from gpytorch_compaware.belief import Belief, remaining_variance
-from gpytorch_compaware.checks import require_finite, require_inputs
+from gpytorch_compaware.budget import require_budget
+from gpytorch_compaware.checks import require_count, require_finite, require_inputs
 from gpytorch_compaware.devices import Deadline
 from gpytorch_compaware.kernels import FrozenKernel, freeze
 from gpytorch_compaware.posterior import Posterior
 from gpytorch_compaware.streaming.window import Window
+from gpytorch_compaware.threads import OneThread
 
 _NOISE_FLOOR = 1e-8
 """The least noise, as a share of the prior variance, at which float64 still carries the root from sample to sample."""
@@ -49,10 +51,8 @@ class StreamingGP:
         rank: int = 64,
         mean: Callable[[Tensor], Tensor] | None = None,
     ) -> None:
-        for name, value in {"window": window, "rank": rank}.items():
-            if not isinstance(value, int) or value < 1:
-                raise ValueError(f"{name} must be a positive integer, got {value!r}.")
-        self.window, self.rank = window, min(rank, window)
+        require_count(least=1, window=window, rank=rank)
+        self.window, self.rank = int(window), int(min(rank, window))
         self._kernel, self._noise, self._mean = freeze(kernel), _noise_variances(noise), mean
         self._samples: Window | None = None
         self._outputs = torch.Size()
@@ -71,8 +71,9 @@ class StreamingGP:
                 return
             samples = self._samples or self._allocate(x, y)
             targets = targets.reshape(samples.noise.shape[0], -1, count)
-            for i in range(max(0, count - self.window), count):
-                samples.append(inputs[i : i + 1], targets[..., i : i + 1])
+            with OneThread(samples.entries):
+                for i in range(max(0, count - self.window), count):
+                    samples.append(inputs[i : i + 1], targets[..., i : i + 1])
 
     def predict(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Return the latent mean and combined variance, each `... × m`, at `m × d` inputs. Differentiable in x."""
@@ -84,8 +85,9 @@ class StreamingGP:
             return torch.broadcast_tensors(mean, variance)
         require_inputs(x, samples.width)
         query, shape = x.double(), (*self._outputs, x.shape[0])
-        projection = torch.bmm(samples.covariance(query), samples.directions.mT)
-        mean = torch.bmm(samples.coordinates.mT, projection.mT).view(shape)
+        with OneThread(shape[-1] * samples.entries):
+            projection = torch.bmm(samples.covariance(query), samples.directions.mT)
+            mean = torch.bmm(samples.coordinates.mT, projection.mT).view(shape)
         variance = remaining_variance(samples.kernel.diagonal(query), projection)
         if variance.shape != shape:
             variance = variance.squeeze(0).expand(shape)
@@ -101,6 +103,8 @@ class StreamingGP:
             max_iterations: The most steps for each output.
             time_budget: Seconds. No step begins that would end late if it took as long as the last one.
         """
+        require_count(max_iterations=max_iterations)
+        require_budget(time_budget=time_budget)
         samples = self._samples
         if samples is None:
             return 0

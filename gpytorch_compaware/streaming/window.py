@@ -57,6 +57,11 @@ class Window:
         return self.slots == self.capacity
 
     @property
+    def entries(self) -> int:
+        """How many numbers the directions hold."""
+        return self._batch * self.used * self.size
+
+    @property
     def inputs(self) -> Tensor:
         """`size × d`."""
         return self._samples[: self.width, : self.size].mT
