@@ -20,7 +20,7 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/lint-imports
 
 # For example: make bench BENCHMARKS=streaming OPTIONS="--device cuda --dtype float32"
-BENCHMARKS ?= streaming inference realtime cone_solvers regions
+BENCHMARKS ?= streaming inference threads realtime cone_solvers regions
 bench: $(VENV)/.installed
 	@for name in $(BENCHMARKS); do printf '## %s\n\n' $$name; $(BIN)/python -m benchmarks.$$name $(OPTIONS) || exit; done
 

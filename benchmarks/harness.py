@@ -1,6 +1,7 @@
 """What the benchmarks share: options, timing and tables."""
 
 import argparse
+import gc
 import os
 import statistics
 import time
@@ -24,6 +25,7 @@ def parse_options(parser: argparse.ArgumentParser, dtype: str = "float64") -> ar
     options.dtype = getattr(torch, options.dtype)
     torch.set_num_threads(options.threads)
     torch.manual_seed(0)
+    gc.freeze()  # as a flight does: a full collection of torch's own objects takes a tenth of a second
     return options
 
 
@@ -43,6 +45,12 @@ def median_time(job: Callable[[], object], device: torch.device, repeats: int) -
     """Return the median seconds of a call, after one call to warm up."""
     job()
     return statistics.median(timings(job, device, repeats))
+
+
+def in_turns(measurements: Sequence[Callable[[], float]], rounds: int) -> list[float]:
+    """Return the median of each measurement. They take turns, so that a machine's slow spells fall on all alike."""
+    results = [[measure() for measure in measurements] for _ in range(rounds)]
+    return [statistics.median(each) for each in zip(*results, strict=True)]
 
 
 def duration(seconds: float) -> str:

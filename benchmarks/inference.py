@@ -11,7 +11,7 @@ import torch
 from gpytorch import settings
 from linear_operator.utils import linear_cg
 
-from benchmarks.harness import DATA, duration, median_time, parse_options, print_table, timings
+from benchmarks.harness import DATA, duration, in_turns, median_time, parse_options, print_table, timings
 from benchmarks.uci import aware, cholesky, fast_pred_var
 from benchmarks.uci_data import AwareModel, ExactModel, Problem, Score, load, precision_for
 from gpytorch_compaware import condition
@@ -30,18 +30,21 @@ def random_data(options: argparse.Namespace, n: int, d: int, *outputs: int) -> t
 
 def cached_prediction(options: argparse.Namespace) -> Iterator[Row]:
     """One point, mean and variance, 1,000 times. The error is the largest in the variance, relative to exact."""
-    for n, outputs in [(25, ()), (200, ()), (200, (3,)), (1000, ()), (4000, ())]:
+    cases = [(25, (), None), (200, (), None), (200, (3,), None), (1000, (), None), (4000, (), None), (4000, (), 512)]
+    for n, outputs, budget in cases:
         (x, y), (test_x, _) = random_data(options, n, 5, *outputs), random_data(options, 50, 5)
         x = x.expand(*outputs, -1, -1)
         exact = AwareModel(x.double(), y.double(), max_iterations=n).eval()(test_x.double()).variance
-        cells, medians = [], []
-        for model in (AwareModel(x, y).eval(), ExactModel(x, y).eval()):
-            with settings.fast_pred_var():
-                error = (model(test_x).variance / exact - 1).abs().max()
-                seconds = timings(partial(variance, model, test_x[:1]), options.device, 1000)
-            medians.append(statistics.median(seconds))
-            cells += [duration(medians[-1]), duration(max(seconds)), f"{error:.2%}"]
-        yield [f"{n:,}" + " × 3 outputs" * bool(outputs), *cells, f"{medians[1] / medians[0]:.2f} ×"]
+        models, seconds = [AwareModel(x, y, max_iterations=budget).eval(), ExactModel(x, y).eval()], ([], [])
+        with settings.fast_pred_var():
+            errors = [(model(test_x).variance / exact - 1).abs().max() for model in models]
+            for model, times in 20 * list(zip(models, seconds, strict=True)):  # in turns
+                times += timings(partial(variance, model, test_x[:1]), options.device, 50)
+        row = [f"{n:,}" + " × 3 outputs" * bool(outputs) + f", {budget} actions" * bool(budget)]
+        medians = list(map(statistics.median, seconds))
+        for median, times, error in zip(medians, seconds, errors, strict=True):
+            row += [duration(median), duration(max(times)), f"{error:.2%}"]
+        yield [*row, f"{medians[1] / medians[0]:.2f} ×"]
 
 
 def variance(model: ExactModel, x: torch.Tensor) -> torch.Tensor:
@@ -74,8 +77,9 @@ def kernel_product(options: argparse.Namespace, n: int = 10_000) -> Iterator[Row
             ours, theirs = partial(tiled_product, kernel, x, rhs), partial(lazy_product, kernel, x, rhs)
             expected = theirs()
             error = (ours() - expected).norm() / expected.norm()
-            fast, slow = median_time(ours, options.device, 5), min(timings(theirs, options.device, 2))
-            bare = median_time(partial(bare_tile, tile, out, rhs[:edge].mT), options.device, 200) * (n / edge) ** 2 / 2
+            jobs = [ours, theirs, partial(bare_tile, tile, out, rhs[:edge].mT)]
+            fast, slow, bare = in_turns([partial(median_time, job, options.device, 1) for job in jobs], 5)
+            bare *= (n / edge) ** 2 / 2
             cells = [duration(fast), duration(slow), f"{slow / fast:.1f} ×", f"{bare / fast:.0%}", f"{error:.0e}"]
             yield [name, str(columns), *cells]
 
@@ -112,11 +116,10 @@ def aware_against_agnostic(options: argparse.Namespace) -> Iterator[Row]:
 
         jobs = [lambda: solve().predict(x[:1]), lambda: solve().uncertainty(x[:1])]
         jobs += [lambda: solve().belief.mean(kernel(x[:1], x)), textbook]
-        rounds = [[timings(job, options.device, 1)[0] for job in jobs] for _ in range(repeats)]
-        ours, *peers = map(statistics.median, zip(*rounds, strict=True))
+        ours, *peers = in_turns([partial(median_time, job, options.device, 1) for job in jobs], repeats)
         return [f"{n:,}", str(steps), duration(ours), *(f"{ours / peer - 1:+.0%}" for peer in peers)]
 
-    yield from (compare(*size) for size in [(20, 5, 300), (20, 10, 300), (2000, 10, 9), (2000, 50, 9)])
+    yield from (compare(*size) for size in [(20, 5, 150), (20, 10, 150), (2000, 10, 5), (2000, 50, 5)])
 
 
 def main() -> None:

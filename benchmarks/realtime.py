@@ -9,6 +9,7 @@ import os
 import tempfile
 import time
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -60,6 +61,18 @@ def full_window_ticks(folder: Path) -> dict[str, float] | None:
     return {"median": np.median(ticks), "p99": np.quantile(ticks, 0.99), "worst": ticks.max()} if len(ticks) else None
 
 
+def stolen_seconds() -> float:
+    """Return the processor time that a hypervisor has given to other machines, from Linux's /proc."""
+    return int(Path("/proc/stat").read_text().split()[8]) / os.sysconf("SC_CLK_TCK")
+
+
+def completed(config: FlightConfig, folder: Path, **options: Any) -> dict[str, Any]:
+    summary = fly(config, folder, **options)
+    if summary["outcome"] != "completed" or summary["learner_failure"]:
+        raise SystemExit(f"{summary['outcome']}: {summary['detail'] or summary['learner_failure']}")
+    return summary
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--minutes", type=float, default=5.0, help="how long to track")
@@ -72,17 +85,20 @@ def main() -> None:
         "learner": {"window": 2000, "device": str(options.device), "dtype": str(options.dtype).removeprefix("torch.")},
         "simulator": {"lockstep": False, "battery": {"endurance": 600 * options.minutes + 600}},
     }
-    memory = Memory()
-    with tempfile.TemporaryDirectory() as folder:
-        summary = fly(override(FlightConfig(), changes), folder, progress=memory)
-        if summary["outcome"] != "completed" or summary["learner_failure"]:
-            raise SystemExit(f"{summary['outcome']}: {summary['detail'] or summary['learner_failure']}")
-        full = full_window_ticks(Path(folder))
+    config, memory = override(FlightConfig(), changes), Memory()
+    with tempfile.TemporaryDirectory() as scratch:
+        stolen = -stolen_seconds()
+        summary = completed(config, Path(scratch, "ours"), progress=memory)
+        stolen += stolen_seconds()
+        peer = completed(override(config, {"controller.law": "pid", "reference.duration": 20}), Path(scratch, "pid"))
+        full = full_window_ticks(Path(scratch, "ours"))
 
     rows = {"computing, whole flight": summary["tick"], "computing, window full": full}
-    rows["from tick to tick"] = summary["tick_interval"]
+    rows |= {"computing, PID with no learner": peer["tick"], "from tick to tick": summary["tick_interval"]}
     header = [f"{RATE:g} Hz, {options.minutes:g} min", "median", "99th percentile", "worst", "99th / period"]
     print_table(header, (tick_row(name, figures) for name, figures in rows.items() if figures))
+    priority = "with" if summary["realtime_priority"] else "without"
+    print(f"The loop ran {priority} real-time priority; {stolen / summary['duration']:.1%} of a core was stolen")
     errors = ", ".join(f"{1e3 * error:.1f}" for error in summary["rmse"])
     print(f"RMSE {errors} mm, coverage {summary['coverage']:.1%}, {duration(summary['learning_time'])} an update\n")
 

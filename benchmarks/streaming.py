@@ -14,7 +14,7 @@ import torch
 from gpytorch.kernels import RBFKernel, ScaleKernel
 from torch import Tensor
 
-from benchmarks.harness import duration, median_time, parse_options, print_table, timings
+from benchmarks.harness import duration, in_turns, median_time, parse_options, print_table, timings
 from gpytorch_compaware import StreamingGP
 from gpytorch_compaware.kernels import freeze
 
@@ -107,14 +107,21 @@ class Stock(gpytorch.models.ExactGP):
         return posterior.mean, posterior.variance
 
 
-def stock_time(problem: Problem, job: Callable[[Stock], object], *, cholesky: bool, cached: bool) -> float:
+def stock_timer(
+    problem: Problem, job: Callable[[Stock], object], cholesky: bool, cached: bool, repeats: int
+) -> Callable[[], float]:
     model, settings = Stock(problem), gpytorch.settings
-    with settings.max_cholesky_size(10**6 if cholesky else 0), settings.fast_pred_var(cached), settings.debug(False):
-        model.predict(problem.x[-1:])
-        return median_time(lambda: job(model), problem.device, 3 if problem.window > 200 else 100)
+
+    def measure() -> float:
+        with settings.max_cholesky_size(10**6 * cholesky), settings.fast_pred_var(cached), settings.debug(False):
+            model.predict(problem.x[-1:])
+            return statistics.median(timings(lambda: job(model), problem.device, repeats))
+
+    return measure
 
 
-def fastest_stock_tick(problem: Problem) -> tuple[float, str]:
+def stock_ticks(problem: Problem) -> dict[str, Callable[[], float]]:
+    """Return a timer for each way in which ExactGP can take a sample and predict."""
     (x, y), query = problem.sample(problem.window), problem.x[-1:]
 
     def refit(model: Stock) -> None:
@@ -124,11 +131,12 @@ def fastest_stock_tick(problem: Problem) -> tuple[float, str]:
     def fantasy(model: Stock) -> None:
         model.get_fantasy_model(x.expand(3, -1, -1), y).predict(query)
 
-    return min(
-        (stock_time(problem, job, cholesky=cholesky, cached=job is fantasy), f"{job.__name__}, {solver}")
+    repeats = 1 if problem.window > 200 else 10
+    return {
+        f"{job.__name__}, {solver}": stock_timer(problem, job, cholesky, job is fantasy, repeats)
         for job in (refit, fantasy)
         for cholesky, solver in ((True, "Cholesky"), (False, "CG"))
-    )
+    }
 
 
 def rmse(errors: Tensor) -> str:
@@ -147,23 +155,21 @@ def exact_errors(problem: Problem, every: int = 16) -> Tensor:
     return torch.cat(errors, -1)
 
 
-def against_gpytorch(options: argparse.Namespace) -> Iterator[list[str]]:
-    for window in (20, 2000):
-        problem = Problem(window, options)
-        stream = problem.stream()
-        seconds, errors = problem.run(stream)
-        ours, (peer, how) = statistics.mean(seconds), fastest_stock_tick(problem)
-        accuracy = f"{rmse(errors[:, ::16])} / {rmse(exact_errors(problem))}"
-        yield [f"update and predict, window {window}", duration(ours), f"{duration(peer)} ({how})",
-               f"{peer / ours:.0f} ×", accuracy]  # fmt: skip
-        query = problem.x[-1:]
-        ours = median_time(lambda stream=stream, query=query: stream.predict(query), options.device, 500)
-        peer = min(
-            stock_time(problem, lambda model, query=query: model.predict(query), cholesky=cholesky, cached=True)
-            for cholesky in (True, False)
-        )
-        yield [f"cached prediction, window {window}", duration(ours), f"{duration(peer)} (`fast_pred_var`)",
-               f"{peer / ours:.1f} ×", "as above"]  # fmt: skip
+def against_gpytorch(window: int, options: argparse.Namespace) -> Iterator[list[str]]:
+    problem = Problem(window, options)
+    stream, query, peers = problem.stream(), problem.x[-1:], stock_ticks(problem)
+    accuracy = f"{rmse(problem.run(stream)[1][:, ::16])} / {rmse(exact_errors(problem))}"
+
+    rounds = 3 if window > 200 else 15
+    ours, *theirs = in_turns([lambda: statistics.mean(problem.run(stream, 96)[0]), *peers.values()], rounds)
+    peer, how = min(zip(theirs, peers, strict=True))
+    job = f"update and predict, window {window}"
+    yield [job, duration(ours), f"{duration(peer)} ({how})", f"{peer / ours:.0f} ×", accuracy]
+
+    cached = [stock_timer(problem, lambda gp: gp.predict(query), cholesky, True, 20) for cholesky in (True, False)]
+    ours, *theirs = in_turns([lambda: median_time(lambda: stream.predict(query), options.device, 50), *cached], 25)
+    job, peer = f"cached prediction, window {window}", min(theirs)
+    yield [job, duration(ours), f"{duration(peer)} (`fast_pred_var`)", f"{peer / ours:.1f} ×", "as above"]
 
 
 def against_rank_one_updates(options: argparse.Namespace) -> Iterator[list[str]]:
@@ -185,7 +191,8 @@ def against_rank_one_updates(options: argparse.Namespace) -> Iterator[list[str]]
 @torch.no_grad()
 def main() -> None:
     options = parse_options(argparse.ArgumentParser(description=__doc__))
-    print_table(["job", "ours", "ExactGP", "ratio", "RMSE, ours / exact"], against_gpytorch(options))
+    rows = (row for window in (20, 2000) for row in against_gpytorch(window, options))
+    print_table(["job", "ours", "ExactGP", "ratio", "RMSE, ours / exact"], rows)
     header = ["window", "ours", "our slowest tick", "rank-one Cholesky", "ratio", "RMSE, ours / exact"]
     print_table(header, against_rank_one_updates(options))
 

@@ -61,5 +61,5 @@ def remaining_variance(prior_variance: Tensor, projection: Tensor) -> Tensor:
 
     Near the data the two almost cancel, so the rounding error of the difference is added to it.
     """
-    explained = torch.linalg.vecdot(projection, projection)
-    return (prior_variance - explained).clamp_min(0).add(prior_variance, alpha=4 * torch.finfo(explained.dtype).eps)
+    remaining = (prior_variance - torch.linalg.vecdot(projection, projection)).clamp_min_(0)
+    return remaining.add_(prior_variance, alpha=4 * torch.finfo(projection.dtype).eps)

@@ -18,7 +18,7 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from gpytorch_compaware.kernels.control_affine import split_rows
-from gpytorch_compaware.kernels.radial import correlation_tile, few_pairs, profile, squared_distance
+from gpytorch_compaware.kernels.radial import correlation_matrix, correlation_tile
 from gpytorch_compaware.kernels.tiled import Tile, Tiling, tile_edge
 
 
@@ -65,9 +65,7 @@ class Stationary(FrozenKernel):
     precision: Tensor
 
     def __call__(self, x1: Tensor, x2: Tensor) -> Tensor:
-        if few_pairs(x1, x2):
-            return profile(squared_distance(x1, x2, self.precision), self.smoothness)
-        return self.tile(x1, x2)(slice(None), slice(None))
+        return correlation_matrix(x1, x2, self.precision, self.smoothness)
 
     def tile(self, x1: Tensor, x2: Tensor) -> Tile:
         return correlation_tile(x1, x2, self.precision, self.smoothness)

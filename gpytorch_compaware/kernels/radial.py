@@ -2,6 +2,8 @@
 
 A few pairs of points take their differences directly, in as few operations as possible. Many pairs get their distances
 from one matrix product, and work in base 2, where the exponential is several times faster.
+
+Points are `... × m × d` and `... × n × d`, and a `precision` is `... × 1 × d` or `... × 1 × 1`.
 """
 
 import math
@@ -22,20 +24,33 @@ _SINGLE_PRECISION_REACH = 16.0
 """The squared distance from the centre, in lengthscales, past which float32 cancels too badly in ‖a‖² − 2a·b + ‖b‖²."""
 
 
-def few_pairs(x1: Tensor, x2: Tensor) -> bool:
-    """Return whether `squared_distance` is the quicker way for these points."""
+def profile(squared: Tensor, smoothness: float) -> Tensor:
+    """Return the Matérn correlation at squared distances, for a smoothness of 0.5, 1.5, 2.5 or infinity."""
+    return _correlation(squared * _gain(smoothness), smoothness)
+
+
+def correlation_matrix(x1: Tensor, x2: Tensor, precision: Tensor, smoothness: float) -> Tensor:
+    """Return the `... × m × n` correlation in one piece."""
     m, (n, d) = x1.shape[-2], x2.shape[-2:]
-    return m <= _DIRECT_ROWS or m * n * d <= _DIRECT_ENTRIES
+    if m <= _DIRECT_ROWS or m * n * d <= _DIRECT_ENTRIES:
+        return profile(_squared_distance(x1, x2, precision), smoothness)
+    left, right = _distance_factors(x1, x2, precision, smoothness)
+    return _correlation((left @ right).to(x1.dtype), smoothness)
 
 
-def squared_distance(x1: Tensor, x2: Tensor, precision: Tensor) -> Tensor:
-    """Return Σⱼ precisionⱼ (x1ⱼ − x2ⱼ)², of shape `... × m × n`.
+def correlation_tile(x1: Tensor, x2: Tensor, precision: Tensor, smoothness: float) -> Tile:
+    """Return the function that computes blocks of the correlation. What the blocks share is computed now, once."""
+    left, right = _distance_factors(x1, x2, precision, smoothness)
 
-    Args:
-        x1: `... × m × d`.
-        x2: `... × n × d`.
-        precision: `... × 1 × d` or `... × 1 × 1`.
-    """
+    def tile(rows: Index, columns: slice) -> Tensor:
+        frugal = not torch.is_grad_enabled() and not torch.jit.is_tracing()
+        return _correlation((left[..., rows, :] @ right[..., columns]).to(x1.dtype), smoothness, frugal)
+
+    return tile
+
+
+def _squared_distance(x1: Tensor, x2: Tensor, precision: Tensor) -> Tensor:
+    """Return Σⱼ precisionⱼ (x1ⱼ − x2ⱼ)², of shape `... × m × n`."""
     m, (n, d) = x1.shape[-2], x2.shape[-2:]
     weights = precision if precision.shape[-1] > 1 else precision.expand(*precision.shape[:-1], d)
     if m == 1:
@@ -45,37 +60,30 @@ def squared_distance(x1: Tensor, x2: Tensor, precision: Tensor) -> Tensor:
     return distance.view(*distance.shape[:-2], m, n)
 
 
-def profile(squared: Tensor, smoothness: float) -> Tensor:
-    """Return the Matérn correlation at squared distances, for a smoothness of 0.5, 1.5, 2.5 or infinity."""
-    return _correlation(squared * _gain(smoothness), smoothness)
-
-
-def correlation_tile(x1: Tensor, x2: Tensor, precision: Tensor, smoothness: float) -> Tile:
-    """Return the function that computes blocks of the correlation. What the blocks share is computed now, once."""
-    left, right = _distance_factors(x1, x2, precision, smoothness)
-
-    def tile(rows: Index, columns: slice) -> Tensor:
-        return _correlation((left[..., rows, :] @ right[..., columns]).to(x1.dtype), smoothness)
-
-    return tile
-
-
 def _gain(smoothness: float) -> float:
     """Return the factor that turns a squared distance into the base-2 exponent (RBF) or into its square (Matérn)."""
     return -0.5 / math.log(2) if smoothness == math.inf else 2 * smoothness / math.log(2) ** 2
 
 
-def _correlation(scaled: Tensor, smoothness: float) -> Tensor:
-    """Return the correlation at squared distances times `_gain`, which are overwritten."""
+def _correlation(scaled: Tensor, smoothness: float, frugal: bool = False) -> Tensor:
+    """Return the correlation at squared distances times `_gain`, which are overwritten.
+
+    A `frugal` call works in two buffers, which stay in the cache, and cannot be differentiated.
+    """
     if smoothness == math.inf:
         return scaled.clamp_min_(-_LARGEST_EXPONENT).exp2_()
     scaled = scaled.clamp_(1e-30, _LARGEST_EXPONENT**2)  # the floor keeps the gradient finite at zero
-    exponent = scaled.sqrt() if scaled.requires_grad or torch.jit.is_tracing() else scaled.mul_(scaled.rsqrt())
-    decay = exponent.neg().exp2_()
+    if frugal:
+        first, second = scaled, scaled.rsqrt()
+        exponent = torch.addcmul(scaled.new_zeros(()), scaled, second, value=-1, out=first)
+    else:
+        first, second, exponent = None, None, -scaled.sqrt()
+    decay = torch.exp2(exponent, out=second)
     if smoothness == 0.5:
         return decay
-    polynomial = exponent if smoothness == 1.5 else torch.addcmul(exponent, exponent, exponent, value=math.log(2) / 3)
-    return torch.addcmul(decay, decay, polynomial, value=math.log(2))
+    if smoothness == 2.5:
+        exponent = torch.addcmul(exponent, exponent, exponent, value=-math.log(2) / 3, out=first)
+    return torch.addcmul(decay, decay, exponent, value=-math.log(2), out=second)
 
 
 def _distance_factors(x1: Tensor, x2: Tensor, precision: Tensor, smoothness: float) -> tuple[Tensor, Tensor]:
