@@ -13,6 +13,7 @@ from gpytorch_compaware.operators import Covariance, TiledKernelOperator
 from gpytorch_compaware.policies import Policy
 from gpytorch_compaware.posterior import Posterior
 from gpytorch_compaware.solver import Solver
+from gpytorch_compaware.threads import OneThread
 
 _UNTILED = 48
 """Up to this many points, setting up tiles would cost more than the matrix."""
@@ -53,13 +54,14 @@ def condition(
     frozen = kernel if isinstance(kernel, FrozenKernel) else freeze(kernel).to(x.device, x.dtype)
     x, targets = x.clone(), y.to(x, copy=True) if mean is None else (y - mean(x)).to(x)
 
-    covariance = _covariance(frozen, x, variance)
-    if covariance.shape[:-2] not in ((), (1,), y.shape[:-1]):
-        outputs = tuple(covariance.shape[:-2])
-        raise ValueError(f"The kernel has batch shape {outputs}, but y has shape {tuple(y.shape)}.")
-    solver = Solver(covariance, targets, policy, cross=lambda points: frozen(points[0], x))
-    solver.run(max_iterations, time_budget)
-    return Posterior(frozen, x, targets, variance, solver.belief, mean)
+    with OneThread(len(x) ** 2):
+        covariance = _covariance(frozen, x, variance)
+        if covariance.shape[:-2] not in ((), (1,), y.shape[:-1]):
+            outputs = tuple(covariance.shape[:-2])
+            raise ValueError(f"The kernel has batch shape {outputs}, but y has shape {tuple(y.shape)}.")
+        solver = Solver(covariance, targets, policy, cross=lambda points: frozen(points[0], x))
+        solver.run(max_iterations, time_budget)
+        return Posterior(frozen, x, targets, variance, solver.belief, mean)
 
 
 def _covariance(kernel: FrozenKernel, x: Tensor, noise: Tensor) -> Covariance:
