@@ -26,11 +26,7 @@ def dynamics_state(dynamics: Dynamics) -> dict[str, Any]:
         posterior = dynamics.posterior
         state["kernel"], state["belief"] = _describe(posterior.kernel), dict(vars(posterior.belief))
         state["data"] = {"inputs": posterior.inputs, "targets": posterior.targets, "noise": posterior.noise}
-        state["bound"], state["bound_kind"], state["sigma"] = (
-            asdict(dynamics.bound),
-            dynamics.bound_kind,
-            dynamics.sigma,
-        )
+        state |= {"bound": asdict(dynamics.bound), "bound_kind": dynamics.bound_kind, "sigma": dynamics.sigma}
     return state
 
 
@@ -57,6 +53,8 @@ def _describe(node: Any) -> Any:
             }
         case Kernel():
             return node.state_dict()
+        case slice():
+            return [node.start, node.stop]
         case tuple():
             return [_describe(part) for part in node]
         case _:
@@ -75,7 +73,9 @@ def _rebuild(node: Any, saved: Any) -> Any:
             return restored
         case tuple() if len(saved) == len(node):
             return tuple(map(_rebuild, node, saved))
-        case Tensor() | int() | float():
+        case slice() if isinstance(saved, list):
+            return slice(*saved)
+        case Tensor() | int() | float() if not isinstance(saved, list | dict):
             return saved
         case _:
             raise ValueError("The checkpoint was made with a kernel of another structure.")

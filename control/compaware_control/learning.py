@@ -113,19 +113,18 @@ class DynamicsStream:
     def __init__(self, prior: DynamicsPrior, window: int, rank: int) -> None:
         self.prior, self.bound = prior, prior.bound
         self.gp = StreamingGP(prior.kernel, noise=prior.noise, window=window, rank=rank)
-        self._started = False
 
     def update(self, samples: Samples) -> LearnedDynamics:
         """Learn from new samples and return a snapshot, which later updates do not change."""
         rows, errors = self.prior.residuals(samples)
         bound = self.bound
-        if isinstance(bound, CalibratedBound) and self._started:
+        if isinstance(bound, CalibratedBound) and len(self.gp):
             mean, std = predict(self.gp.posterior(), rows, self.prior.sigma)
             spread = (std.square() + self.prior.noise.unsqueeze(-1)).sqrt()
             for misses, stds in zip((errors - mean).mT.tolist(), spread.mT.tolist(), strict=True):
                 bound = bound.updated(misses, stds)
         self.gp.update(rows, errors)
-        self.bound, self._started = bound, True
+        self.bound = bound
         return self.prior.dynamics(self.gp.posterior(), bound)
 
 

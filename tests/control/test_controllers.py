@@ -2,10 +2,11 @@ import copy
 import importlib.util
 import io
 import pickle
+from pathlib import Path
 
 import pytest
 import torch
-from gpytorch.kernels import LinearKernel
+from gpytorch.kernels import LinearKernel, RBFKernel
 
 from compaware_control import (
     Barrier,
@@ -147,6 +148,25 @@ def test_a_used_controller_survives_copies_and_checkpoints(kind):
     restored.load_state_dict(torch.load(io.BytesIO(file.getvalue()), weights_only=True))
     for twin in (copy.deepcopy(controller), pickle.loads(pickle.dumps(controller)), restored):
         torch.testing.assert_close(twin(states).input, expected)
+
+
+@pytest.mark.parametrize("columns", [[1], [1, 0]])
+def test_a_kernel_on_some_columns_survives_a_checkpoint(columns):
+    system, states, file = plant(), torch.rand(4, 2), io.BytesIO()
+    prior = DynamicsPrior(system.prior.nominal, RBFKernel(active_dims=columns), 0.1, FixedBound(), outputs=[1])
+    trained, blank = (
+        SOCPController(prior.condition(system.samples, max_iterations=i), Lyapunov(lyapunov)) for i in (9, 0)
+    )
+    torch.save(trained.state_dict(), file)
+    blank.load_state_dict(torch.load(io.BytesIO(file.getvalue()), weights_only=True))
+    torch.testing.assert_close(blank(states).input, trained(states).input)
+
+
+def test_a_checkpoint_of_the_first_format_gives_the_inputs_that_it_gave():
+    stored = torch.load(Path(__file__).parents[1] / "fixtures" / "controller_v1.pt", weights_only=True)
+    controller = SOCPController(plant(seed=1, count=5).learned(), Lyapunov(lyapunov, 2.0))
+    controller.load_state_dict(stored["state_dict"])
+    torch.testing.assert_close(controller(stored["states"]).input, stored["inputs"], atol=1e-6, rtol=1e-5)
 
 
 def test_a_checkpoint_from_a_newer_version_or_another_model_is_refused():
