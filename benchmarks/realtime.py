@@ -18,6 +18,7 @@ from compaware_flight import runs
 from compaware_flight.config import FlightConfig
 from compaware_flight.files import override, read_table
 from compaware_flight.mission import fly
+from compaware_flight.runs.columns import is_tracking
 
 RATE = 100.0
 FULL = 200.0  # s until the window is full
@@ -56,7 +57,7 @@ def tick_row(name: str, figures: dict[str, float]) -> list[str]:
 
 def full_window_ticks(folder: Path) -> dict[str, float] | None:
     table = read_table(folder / runs.FLIGHT, ["t", "tick"], text=["phase"])
-    tracking = np.array(table.text["phase"]) == "tracking"
+    tracking = is_tracking(table)
     ticks = table["tick"][tracking & (table["t"] > table["t"][tracking][0] + FULL)]
     return {"median": np.median(ticks), "p99": np.quantile(ticks, 0.99), "worst": ticks.max()} if len(ticks) else None
 

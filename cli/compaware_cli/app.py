@@ -9,7 +9,6 @@ from compaware_cli import terminal
 from compaware_cli.commands import reproduce
 from compaware_cli.commands.check import check
 from compaware_cli.commands.fly import fly
-from compaware_cli.commands.quadrotor import quadrotor
 from compaware_cli.commands.replay import replay
 from compaware_cli.commands.report import report
 from compaware_cli.commands.sweep import sweep
@@ -19,7 +18,6 @@ app = typer.Typer(no_args_is_help=True, add_completion=False, rich_markup_mode=N
 app.command()(fly)
 app.command()(check)
 app.command()(replay)
-reproduce.app.command()(quadrotor)
 app.add_typer(reproduce.app, name="reproduce")
 app.command()(sweep)
 app.command()(report)

@@ -1,16 +1,29 @@
 """The arguments that several commands share."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
+from compaware_cli import terminal
+
 _CONFIG_HELP = "A YAML file or the name of a preset."
+
+CONNECT = typer.Option(
+    "--connect",
+    metavar="ADDRESS",
+    help="The autopilot: udp:HOST:PORT to listen, udpout:HOST:PORT, tcp:HOST:PORT, or /dev/DEVICE:BAUD.",
+)
 
 Config = Annotated[str | None, typer.Argument(metavar="CONFIG", help=_CONFIG_HELP, show_default=False)]
 
 ConfigOption = Annotated[str | None, typer.Option("--config", "-c", metavar="CONFIG", help=_CONFIG_HELP)]
 
+Mass = Annotated[
+    float | None, typer.Option("--mass", metavar="KG", help="The vehicle's mass, unless the config gives it.")
+]
 Out = Annotated[
     Path | None,
     typer.Option("--out", metavar="DIR", help="Where to write; by default a new folder under runs/."),
@@ -30,3 +43,21 @@ Workers = Annotated[
     int | None,
     typer.Option("--workers", metavar="N", min=1, help="How many local processes; by default one for each core."),
 ]
+
+
+def with_shorthands(overrides: list[str] | None, **keys: object) -> list[str]:
+    """Return the `--set` texts, followed by those that options such as `--mass` are short for."""
+    return [*(overrides or ()), *(f"{key}={value}" for key, value in keys.items() if value is not None)]
+
+
+@contextmanager
+def resumable(out: Path | None, kind: str) -> Iterator[Path]:
+    """Yield the folder of a run that may be going on from an earlier call, and say how to resume it after Ctrl-C."""
+    from compaware_flight.runs import new_folder
+
+    folder = out or new_folder(None, kind)
+    try:
+        yield folder
+    except KeyboardInterrupt:
+        terminal.note(f"Interrupted. To resume, run the same command with --out {folder}")
+        raise

@@ -10,8 +10,6 @@ from contextlib import contextmanager
 
 from compaware_flight.errors import FlightError
 
-__all__ = ["exit_with_parent", "start_child"]
-
 
 @contextmanager
 def start_child(

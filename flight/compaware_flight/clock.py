@@ -4,8 +4,6 @@ import time
 from collections.abc import Callable
 from typing import Protocol
 
-__all__ = ["Clock", "LockstepClock", "RealClock"]
-
 
 class Clock(Protocol):
     """Seconds since the clock was made.

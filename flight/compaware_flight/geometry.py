@@ -11,20 +11,6 @@ from numpy.typing import ArrayLike
 
 from compaware_flight.state import Array
 
-__all__ = [
-    "IDENTITY",
-    "body_z",
-    "conjugate",
-    "from_euler",
-    "from_thrust_direction",
-    "multiply",
-    "normalise",
-    "rotation_matrix",
-    "tilt",
-    "to_euler",
-    "yaw",
-]
-
 IDENTITY = np.array([1.0, 0.0, 0.0, 0.0])
 IDENTITY.flags.writeable = False
 

@@ -14,12 +14,8 @@ from compaware_flight.learning.labels import LONGEST_STEP, Labeller
 from compaware_flight.learning.online import OnlineLearner
 from compaware_flight.logs import Log, read_log
 from compaware_flight.runs import CHECKPOINT, CONFIG, PREDICTIONS, new_folder, write_atomically, write_summary
+from compaware_flight.runs.columns import PREDICTION_COLUMNS, Z_95
 from compaware_flight.state import Array, State
-
-__all__ = ["replay"]
-
-_COLUMNS = ["t_start", "t_end", *(f"{name}_{axis}" for name in ("label", "mean", "std") for axis in "xyz")]
-_Z_95 = NormalDist().inv_cdf(0.975)
 
 
 def replay(
@@ -47,8 +43,8 @@ def replay(
         write_atomically(folder / CONFIG, dump_config(config))
         rows = np.array(list(_forecasts(learner, log, config, progress)))
 
-    predictions, (label, mean, std, last) = rows[:, : len(_COLUMNS)], np.split(rows[:, 2:], 4, axis=1)
-    lines = [",".join(_COLUMNS), *(",".join(map(repr, row)) for row in predictions.tolist())]
+    predictions, (label, mean, std, last) = rows[:, : len(PREDICTION_COLUMNS)], np.split(rows[:, 2:], 4, axis=1)
+    lines = [",".join(PREDICTION_COLUMNS), *(",".join(map(repr, row)) for row in predictions.tolist())]
     write_atomically(folder / PREDICTIONS, "\n".join(lines) + "\n")
     results = {
         "log": path.name,
@@ -57,9 +53,9 @@ def replay(
         "labels": len(rows),
         "rmse": _rms(label - mean),
         "last_value_rmse": _rms(label - last),
-        "coverage": np.mean(np.abs(label - mean) <= _Z_95 * std),
+        "coverage": np.mean(np.abs(label - mean) <= Z_95 * std),
         "bound": "fixed" if config.learner.beta else "calibrated",
-        "learning_time": learner.update_time,
+        "learning_time": learner.learning_time,
         "notes": log.notes,
     }
     return folder, write_summary(folder, "replay", results)
@@ -83,7 +79,7 @@ def _forecasts(
         if learner.failure:
             raise FlightError(f"the learner failed: {learner.failure}")
         if scored is not None:
-            label, std = scored.label, scored.std if config.learner.beta else scored.std * scored.beta / z
+            label, std = scored.label, scored.label_std * (1 if config.learner.beta else scored.beta / z)
             yield np.concatenate([[label.start, label.end], label.force, scored.mean, std, scored.last])
         if progress is not None and (scored is not None or done == total):
             progress(done, total)

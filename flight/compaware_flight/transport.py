@@ -9,8 +9,6 @@ import serial
 
 from compaware_flight.errors import InputError
 
-__all__ = ["Transport", "UdpListener", "open_transport"]
-
 _NETWORK = re.compile(r"(udp|udpin|udpout|tcp):(?://)?([^:/\s]+):(\d{1,5})", re.IGNORECASE)
 _SERIAL = re.compile(r"(?:serial:(?://)?)?(/.+?)(?:[:,](\d{3,7}))?", re.IGNORECASE)
 _DEFAULT_BAUD = 921_600

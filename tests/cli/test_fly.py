@@ -54,3 +54,8 @@ def test_a_connected_vehicle_is_not_armed_without_the_flag(compaware, tmp_path):
     assert "--arm" in result.err
     assert (tmp_path / "run" / runs.FLIGHT).read_text().count("\n") == 1
     assert "arming" not in (tmp_path / "run" / runs.EVENTS).read_text()
+
+
+def test_a_checkpoint_that_the_law_cannot_use_is_noted(compaware):
+    result = compaware("fly", "hover", *QUICK, "--set", "learner.checkpoint=earlier")
+    assert (result.code, "learner.checkpoint was not used" in result.err) == (0, True)

@@ -6,6 +6,8 @@ def test_the_pendulum_is_never_overestimated_and_nearly_reached_at_full_budget(c
     summary = json.loads((tmp_path / "summary.json").read_text())
     aware = {run["iterations"]: run["level"] for run in summary["runs"] if run["aware"]}
     assert result.code == 0 and (tmp_path / "pendulum.png").read_bytes().startswith(b"\x89PNG")
+    assert "data:image/png;base64" in (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert f"{aware[100]:.4f}" in result.out
     assert 0.0241 < summary["true_level"] < 0.0243 and 0.039 < summary["prior_level"] < 0.041
     assert aware[5] < 0.9 * 0.0242 <= aware[100] and max(aware.values()) < summary["true_level"]
 

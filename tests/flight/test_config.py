@@ -11,7 +11,7 @@ from compaware_flight.config import FlightConfig
 from compaware_flight.files import load_config, preset_names
 from compaware_flight.mission.flight import resolve
 from compaware_flight.mission.plan import make_plan
-from compaware_flight.mission.recorder import COLUMNS
+from compaware_flight.runs.columns import FLIGHT_COLUMNS
 from compaware_flight.section import Section
 
 PAGE = Path(__file__).parents[2] / "docs" / "configuration.md"
@@ -48,7 +48,7 @@ def test_the_page_has_every_key_with_its_default():
 
 def test_the_page_has_every_column():
     text = PAGE.read_text(encoding="utf-8")
-    assert [name for name in COLUMNS if f"`{name}`" not in text and f"`{name[:-1]}x..z`" not in text] == []
+    assert [name for name in FLIGHT_COLUMNS if f"`{name}`" not in text and f"`{name[:-1]}x..z`" not in text] == []
 
 
 def test_the_default_preset_is_the_default():

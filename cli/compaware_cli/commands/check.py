@@ -2,24 +2,15 @@
 
 from typing import Annotated
 
-import typer
-
 from compaware_cli import terminal
-from compaware_cli.options import Config, Overrides
-
-Address = Annotated[
-    str,
-    typer.Option(
-        "--connect",
-        metavar="ADDRESS",
-        help="The autopilot: udp:HOST:PORT to listen, udpout:HOST:PORT, tcp:HOST:PORT, or /dev/DEVICE:BAUD.",
-    ),
-]
+from compaware_cli.options import CONNECT, Config, Overrides
+from compaware_flight.errors import FlightError
+from compaware_flight.wording import count
 
 _STYLES = {"ok": "green", "warning": "yellow", "danger": "bold red"}
 
 
-def check(address: Address, config: Config = None, overrides: Overrides = None) -> None:
+def check(address: Annotated[str, CONNECT], config: Config = None, overrides: Overrides = None) -> None:
     """Check that an autopilot is ready to fly, changing nothing.
 
     Prints each finding with its fix, and exits with code 1 on one that would make `fly` refuse. Give the flight's
@@ -27,7 +18,6 @@ def check(address: Address, config: Config = None, overrides: Overrides = None) 
     """
     from compaware_flight.clock import RealClock
     from compaware_flight.config import FlightConfig
-    from compaware_flight.errors import FlightError
     from compaware_flight.files import load_config
     from compaware_flight.link import Link, Severity, preflight
     from compaware_flight.mocap import open_mocap
@@ -45,4 +35,4 @@ def check(address: Address, config: Config = None, overrides: Overrides = None) 
     if dangers:
         raise FlightError(f"not safe to fly: {', '.join(dangers)}")
     warnings = sum(finding.severity is Severity.WARNING for finding in findings)
-    terminal.say(f"Ready to fly, with {warnings or 'no'} warning{'s' * (warnings != 1)}.", "bold")
+    terminal.say(f"Ready to fly, with {count(warnings, 'warning')}.", "bold")

@@ -7,17 +7,15 @@ from typing import Annotated, Any
 import typer
 
 from compaware_cli import terminal
-from compaware_cli.options import Config, Out, Overrides
+from compaware_cli.options import CONNECT, Config, Mass, Out, Overrides, with_shorthands
 from compaware_flight.errors import FlightError, InputError
-
-_ADDRESS_HELP = "A vehicle: udp:HOST:PORT to listen, udpout:HOST:PORT, tcp:HOST:PORT, or /dev/DEVICE:BAUD."
 
 
 def fly(
     config: Config = None,
-    address: Annotated[str | None, typer.Option("--connect", metavar="ADDRESS", help=_ADDRESS_HELP)] = None,
+    address: Annotated[str | None, CONNECT] = None,
     arm: Annotated[bool, typer.Option("--arm", help="Let the connected vehicle be armed, and take off.")] = False,
-    mass: Annotated[float | None, typer.Option("--mass", metavar="KG", help="The vehicle's mass.")] = None,
+    mass: Mass = None,
     seed: Annotated[int | None, typer.Option("--seed", metavar="N", help="The simulator's seed.")] = None,
     out: Out = None,
     overrides: Overrides = None,
@@ -30,8 +28,7 @@ def fly(
     from compaware_flight.config import FlightConfig
     from compaware_flight.files import load_config
 
-    shorthands = [f"{key}={value}" for key, value in {"mass": mass, "seed": seed}.items() if value is not None]
-    settings = load_config(FlightConfig, config, [*(overrides or ()), *shorthands])
+    settings = load_config(FlightConfig, config, with_shorthands(overrides, mass=mass, seed=seed))
     if address is not None and arm and "mass" not in settings.model_fields_set:
         raise InputError("give the vehicle's mass, with --mass KG or in the config")
 

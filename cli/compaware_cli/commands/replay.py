@@ -6,15 +6,13 @@ from typing import Annotated
 import typer
 
 from compaware_cli import terminal
-from compaware_cli.options import ConfigOption, Out, Overrides
+from compaware_cli.options import ConfigOption, Mass, Out, Overrides, with_shorthands
 from compaware_flight.errors import InputError
 
 
 def replay(
     log: Annotated[Path, typer.Argument(metavar="LOG", help="A .csv, .ulg, .bin or .tlog file, or a run's folder.")],
-    mass: Annotated[
-        float | None, typer.Option("--mass", metavar="KG", help="The vehicle's mass, unless the config gives it.")
-    ] = None,
+    mass: Mass = None,
     config: ConfigOption = None,
     out: Out = None,
     overrides: Overrides = None,
@@ -26,7 +24,7 @@ def replay(
 
     if config is None and (log / CONFIG).is_file():
         config = str(log / CONFIG)
-    settings = load_config(FlightConfig, config, [*(overrides or ()), *([] if mass is None else [f"mass={mass}"])])
+    settings = load_config(FlightConfig, config, with_shorthands(overrides, mass=mass))
     if "mass" not in settings.model_fields_set:
         raise InputError("a log does not say what the vehicle weighed; give it with --mass KG")
 

@@ -9,7 +9,7 @@ from compaware_cli import terminal
 
 
 def report(
-    folder: Annotated[Path, typer.Argument(metavar="DIR", help="The folder of a flight, replay or sweep.")],
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="The folder of a flight, replay, sweep or study.")],
 ) -> None:
     """Rebuild a run's report.html from its files."""
     from compaware_flight.reports import build_report

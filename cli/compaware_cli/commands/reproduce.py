@@ -1,15 +1,27 @@
 """`compaware reproduce`: the paper's studies."""
 
-from typing import Annotated
+import enum
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Annotated, Any
 
 import typer
 
 from compaware_cli import terminal
-from compaware_cli.options import Out
+from compaware_cli.options import Out, Overrides, Scheduler, Workers, resumable
 
 app = typer.Typer(no_args_is_help=True, help="Repeat one of the paper's studies.")
 
 Seed = Annotated[int, typer.Option(min=0, max=2**63 - 1, metavar="N", help="Seeds the systems and the noise.")]
+
+
+class Part(str, enum.Enum):
+    """The parts of the study."""
+
+    PAPER = "paper"
+    WEAK = "weak"
+    BASELINES = "baselines"
 
 
 @app.command()
@@ -20,46 +32,71 @@ def scalar(
 ) -> None:
     """Learn, certify and control random scalar systems."""
     from compaware_control.studies.scalar import run
-    from compaware_flight.runs import new_folder, write_summary
 
-    folder = new_folder(out, "scalar")
-    with terminal.progress("Exploring and certifying") as advance:
-        summary = write_summary(folder, "scalar", run(folder, seed=seed, draws=draws, progress=advance))
-    terminal.table(
-        ["data", "method", "beta", "iterations", "median", "mean", "too large", "paper"],
-        [
-            [
-                *(row[name] for name in ("data", "method", "bound", "iterations")),
-                *(f"{row[name]:.1%}" for name in ("median", "mean")),
-                row["too_large"],
-                "" if row["paper"] is None else f"{row['paper']:.1%}",
-            ]
-            for row in summary["shares"]
-        ],
-        title=f"Share of the true radius that is certified, over {draws} draws",
-    )
-    terminal.table(
-        list(summary["controllers"][0]),
-        [list(row.values()) for row in summary["controllers"]],
-        title="Explored draws in which a controller makes the true V fall on all of [-1, 1] outside the safe set",
-    )
-    terminal.say(f"Figure: {folder / 'scalar.png'}")
+    _certify("scalar", partial(run, seed=seed, draws=draws), out)
 
 
 @app.command()
 def pendulum(out: Out = None, seed: Seed = 0) -> None:
     """Certify an inverted pendulum's region of attraction at a range of budgets."""
     from compaware_control.studies.pendulum import run
+
+    _certify("pendulum", partial(run, seed=seed), out)
+
+
+@app.command()
+def quadrotor(
+    out: Out = None,
+    seeds: Annotated[int, typer.Option(min=1, max=1000, metavar="N", help="Seeds for each row.")] = 10,
+    part: Annotated[
+        list[Part] | None, typer.Option(case_sensitive=False, help="Fly only this part. Repeatable.")
+    ] = None,
+    tune: Annotated[
+        int, typer.Option(min=0, metavar="N", help="Tune every controller afresh with N trials; 30 gave our gains.")
+    ] = 0,
+    overrides: Overrides = None,
+    scheduler: Scheduler = None,
+    workers: Workers = None,
+) -> None:
+    """Fly the paper's experiment in the simulator, and compare with tuned baselines.
+
+    This is several hundred flights. To resume an interrupted study, give the same options and --out again.
+    """
+    from compaware_flight.config import FlightConfig
+    from compaware_flight.files import load_config
+    from compaware_flight.studies.contenders import REPORTED_FLIGHT
+    from compaware_flight.studies.quadrotor import run
+    from compaware_flight.sweep import open_executor
+
+    usual = [f"{key}={value}" for key, value in REPORTED_FLIGHT.items()]
+    base = load_config(FlightConfig, None, [*usual, *(overrides or ())])
+    parts = [each.value for each in Part if not part or each in part]
+    with (
+        open_executor(scheduler, workers) as executor,
+        resumable(out, "quadrotor") as folder,
+        terminal.progress("Flying") as advance,
+    ):
+        run(base, folder, seeds=seeds, parts=parts, trials=tune, executor=executor, progress=advance)
+    _show(folder)
+
+
+def _certify(kind: str, run: Callable[..., dict[str, Any]], out: Path | None) -> None:
     from compaware_flight.runs import new_folder, write_summary
 
-    folder = new_folder(out, "pendulum")
+    folder = new_folder(out, kind)
     with terminal.progress("Exploring and certifying") as advance:
-        summary = write_summary(folder, "pendulum", run(folder, seed=seed, progress=advance))
-    true_level = summary["true_level"]
-    rows: dict[int, list[object]] = {}
-    for each in summary["runs"]:
-        share = f"{each['level'] / true_level:.0%}" + (", too large" if each["level"] > true_level else "")
-        rows.setdefault(each["iterations"], [each["iterations"]]).append(f"{each['level']:.4f} ({share})")
-    title = f"Level certified with a fixed beta (true {true_level:.5f}, nominal model {summary['prior_level']:.4f})"
-    terminal.table(["iterations", "aware", "agnostic"], rows.values(), title=title)
-    terminal.say(f"Figure: {folder / 'pendulum.png'}")
+        write_summary(folder, kind, run(folder, progress=advance))
+    _show(folder)
+
+
+def _show(folder: Path) -> None:
+    from compaware_flight.reports import build_report
+    from compaware_flight.runs import read_summary
+
+    summary = read_summary(folder)
+    for table in summary["tables"]:
+        terminal.table(**table)
+        terminal.say("")
+    for name in summary["figures"]:
+        terminal.say(f"Figure: {folder / name}")
+    terminal.say(f"Report: {build_report(folder)}")

@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from compaware_cli import terminal
-from compaware_cli.options import Out, Overrides, Scheduler, Workers
+from compaware_cli.options import Out, Overrides, Scheduler, Workers, resumable
 
 
 def sweep(
@@ -20,19 +20,16 @@ def sweep(
     To resume an interrupted sweep, give the same config and --out again.
     """
     from compaware_flight.reports import build_report
-    from compaware_flight.runs import new_folder
     from compaware_flight.sweep import load_sweep, open_executor, run_sweep
     from compaware_flight.sweep.results import tabulate
 
     plan = load_sweep(config, overrides)
-    with open_executor(scheduler, workers) as executor:
-        folder = out or new_folder(None, "sweep")
-        try:
-            with terminal.progress("Flying") as advance:
-                settings = run_sweep(plan, folder, executor=executor, progress=advance)
-        except KeyboardInterrupt:
-            terminal.note(f"Interrupted. To resume, run the same command with --out {folder}")
-            raise
+    with (
+        open_executor(scheduler, workers) as executor,
+        resumable(out, "sweep") as folder,
+        terminal.progress("Flying") as advance,
+    ):
+        settings = run_sweep(plan, folder, executor=executor, progress=advance)
     terminal.table(*tabulate(settings))
     failed = [result for setting in settings for result in setting.results if result.outcome != "completed"]
     for result in failed[:5]:

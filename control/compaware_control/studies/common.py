@@ -1,6 +1,7 @@
 """What the simulations share."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
 
 import torch
 from gpytorch.kernels import LinearKernel, MaternKernel, ScaleKernel
@@ -17,6 +18,11 @@ def paper_kernel() -> FrozenKernel:
     matern, linear = ScaleKernel(MaternKernel(nu=1.5)).double(), LinearKernel().double()
     matern.base_kernel.lengthscale, matern.outputscale, linear.variance = 0.2, 5.0, 1.0
     return freeze(matern * linear)
+
+
+def table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> dict[str, Any]:
+    """Return a table as a summary stores it."""
+    return {"title": title, "header": list(header), "rows": [list(map(str, row)) for row in rows]}
 
 
 class Sensor:

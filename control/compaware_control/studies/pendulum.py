@@ -19,7 +19,7 @@ from torch import Tensor
 from compaware_control.bounds import FixedBound
 from compaware_control.learning import DynamicsPrior
 from compaware_control.regions import Exploration, Region, Verifier, explore
-from compaware_control.studies.common import Progress, Sensor, paper_kernel
+from compaware_control.studies.common import Progress, Sensor, paper_kernel, table
 from compaware_control.studies.pendulum_figure import Levels, draw_pendulum
 from compaware_control.system import ControlAffineSystem
 from gpytorch_compaware.policies import CG
@@ -111,7 +111,18 @@ def run(folder: Path, *, seed: int = 0, progress: Progress = lambda *_: None) ->
         "prior_level": prior_level,
         "inner_level": SAFE_LEVEL,
         "runs": [_record(budget, regions[budget]) for budget in BUDGETS for regions in (aware, agnostic)],
+        "tables": [_table(levels)],
+        "figures": {"pendulum.png": "Regions of attraction"},
     }
+
+
+def _table(levels: Levels) -> dict[str, Any]:
+    def cell(level: float) -> str:
+        return f"{level:.4f} ({level / levels.true:.0%}{', too large' * (level > levels.true)})"
+
+    title = f"Level certified with a fixed beta (true {levels.true:.5f}, nominal model {levels.prior:.4f})"
+    rows = ([budget, cell(levels.aware[budget]), cell(levels.agnostic[budget])] for budget in BUDGETS)
+    return table(title, ["iterations", "aware", "agnostic"], rows)
 
 
 def _record(budget: int, region: Region) -> dict[str, Any]:

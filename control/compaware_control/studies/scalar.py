@@ -22,7 +22,7 @@ from compaware_control.dynamics import LearnedDynamics
 from compaware_control.functions import StateFunction
 from compaware_control.learning import DynamicsPrior
 from compaware_control.regions import Verifier, explore
-from compaware_control.studies.common import Progress, Sensor, paper_kernel
+from compaware_control.studies.common import Progress, Sensor, paper_kernel, table
 from compaware_control.studies.scalar_figure import Column, draw_scalar
 from compaware_control.system import ControlAffineSystem, Samples
 from gpytorch_compaware.policies import CG
@@ -121,11 +121,15 @@ def run(folder: Path, *, seed: int = 0, draws: int = 50, progress: Progress = la
             Column(budget, dynamics, widest.certify(dynamics, progress=False), *_controllers(shown, budget, "cone"))
         )
     draw_scalar(folder / "scalar.png", shown.draw.system, policy, shown.draw.radius, shown.samples, columns)
+    shares = [_share(design, key, found) for design, found in outcomes.items() for key in shown.radii]
+    controllers = [_stabilised(outcomes["explored"], budget, kind) for kind in _CONTROLLERS for budget in BUDGETS]
     return {
         "seed": seed,
         "draws": draws,
-        "shares": [_share(design, key, found) for design, found in outcomes.items() for key in shown.radii],
-        "controllers": [_stabilised(outcomes["explored"], budget, kind) for kind in _CONTROLLERS for budget in BUDGETS],
+        "shares": shares,
+        "controllers": controllers,
+        "tables": _tables(shares, controllers, draws),
+        "figures": {"scalar.png": "One draw, as the budget grows"},
     }
 
 
@@ -190,3 +194,23 @@ def _stabilised(outcomes: list[Outcome], budget: int, kind: str) -> dict[str, An
     ]
     aware, agnostic = map(sum, zip(*stable, strict=True))
     return {"controller": kind, "iterations": budget, "aware": aware, "agnostic": agnostic}
+
+
+def _tables(shares: list[dict[str, Any]], controllers: list[dict[str, Any]], draws: int) -> list[dict[str, Any]]:
+    def cells(row: dict[str, Any]) -> list[object]:
+        return [
+            f"{value:.1%}" if isinstance(value, float) else "" if value is None else value for value in row.values()
+        ]
+
+    return [
+        table(
+            f"Share of the true radius that is certified, over {draws} draws",
+            ["data", "method", "beta", "iterations", "median", "mean", "too large", "paper"],
+            map(cells, shares),
+        ),
+        table(
+            "Explored draws in which a controller makes the true V fall on all of [-1, 1] outside the safe set",
+            list(controllers[0]),
+            map(cells, controllers),
+        ),
+    ]

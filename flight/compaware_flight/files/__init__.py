@@ -1,7 +1,6 @@
 """The one place that reads what users write: text in any encoding, tables, YAML and configs."""
 
 from compaware_flight.files.config import dump_config, load_config, override
-from compaware_flight.files.extras import import_extra
 from compaware_flight.files.presets import preset_names
 from compaware_flight.files.table import Table, read_table
 from compaware_flight.files.text import read_text
@@ -13,7 +12,6 @@ __all__ = [
     "Table",
     "check_version",
     "dump_config",
-    "import_extra",
     "load_config",
     "override",
     "preset_names",

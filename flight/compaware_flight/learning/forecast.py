@@ -54,14 +54,14 @@ class Scored:
     Attributes:
         label: The measured disturbance.
         mean: `3`, in N.
-        std: `3`, noise included, in N.
+        label_std: `3`, noise included, in N.
         beta: `3`.
         last: `3`, the label before, in N: the forecast to beat.
     """
 
     label: Label
     mean: Array
-    std: Array
+    label_std: Array
     beta: Array
     last: Array
 

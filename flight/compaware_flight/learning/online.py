@@ -1,10 +1,10 @@
 """The control loop's end of the learner. Flights and replays both go through it."""
 
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
-import torch
 
 from compaware_control import CalibratedBound
 from compaware_flight.errors import InputError
@@ -19,6 +19,7 @@ from compaware_flight.learning.messages import Example, Job
 from compaware_flight.learning.response import Response
 from compaware_flight.state import Array, State
 from gpytorch_compaware.devices import resolve_device
+from gpytorch_compaware.threads import OneThread
 
 _FADE = 2.0
 """In s."""
@@ -82,14 +83,15 @@ class OnlineLearner:
         self._forecast_time = -np.inf
 
     def __enter__(self) -> "OnlineLearner":
-        self._threads = torch.get_num_threads()
-        torch.set_num_threads(1)  # a forecast is too small to share, and an idle worker thread would spin
-        self._host = (LockstepHost if self._lockstep else ProcessHost)(self._job)
+        with ExitStack() as resources:
+            resources.enter_context(OneThread())  # a forecast is too small to share, and an idle worker would spin
+            self._host = (LockstepHost if self._lockstep else ProcessHost)(self._job)
+            resources.callback(self._host.close)
+            self._resources = resources.pop_all()
         return self
 
-    def __exit__(self, *exception: object) -> None:
-        self._host.close()
-        torch.set_num_threads(self._threads)
+    def __exit__(self, *_: object) -> None:
+        self._resources.close()
 
     @property
     def failure(self) -> str | None:
@@ -97,7 +99,7 @@ class OnlineLearner:
         return self._host.failure
 
     @property
-    def update_time(self) -> float | None:
+    def learning_time(self) -> float | None:
         """The mean time that an update took, in s, or None before the first."""
         return self._host.seconds / self._host.updates if self._host.updates else None
 

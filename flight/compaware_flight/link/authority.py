@@ -7,8 +7,6 @@ to take control back has to be kept here.
 from compaware_flight.link.monitor import Monitor
 from compaware_flight.link.telemetry import Mode, Release
 
-__all__ = ["Authority"]
-
 
 class Authority:
     """We hold control from being armed in the external mode. Losing it is final.

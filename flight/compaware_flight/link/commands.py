@@ -15,8 +15,6 @@ from compaware_flight.link.monitor import Monitor
 from compaware_flight.link.telemetry import Mode, Release
 from compaware_flight.link.wire import Message, mavlink
 
-__all__ = ["Command", "Commander", "Progress", "Request"]
-
 RETRY = 0.25
 """Time between attempts, in s."""
 

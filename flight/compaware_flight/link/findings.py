@@ -4,8 +4,6 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from enum import Enum
 
-__all__ = ["Finding", "Rule", "Severity", "bits", "one_of"]
-
 
 class Severity(Enum):
     """How much a finding matters. A flight is refused on a danger."""

@@ -9,8 +9,6 @@ from numpy.typing import ArrayLike
 
 from compaware_flight.state import Array
 
-__all__ = ["flip_attitude", "flip_vector"]
-
 _VECTOR = np.array([1.0, -1.0, -1.0])
 _ATTITUDE = np.array([1.0, 1.0, -1.0, -1.0])
 

@@ -23,8 +23,6 @@ from compaware_flight.mocap import Feed
 from compaware_flight.state import Setpoint
 from compaware_flight.transport import open_transport
 
-__all__ = ["Link"]
-
 _IGNORE_RATES = 7  # the only mask that means attitude and thrust on both autopilots
 _MARGIN = 0.8  # share of the autopilot's timeout at which we stop, so that we stop before it does
 _LONGEST_SLEEP = 0.02  # s
@@ -119,7 +117,6 @@ class Link:
             time=now,
             state=monitor.state(),
             state_age=monitor.state_age(now),
-            link_age=now - monitor.heard,
             mocap_age=mocap.age(now) if mocap else None,
             mocap_stale=mocap is not None and mocap.is_stale(now),
             armed=monitor.armed,
@@ -128,10 +125,8 @@ class Link:
             mode_name=monitor.mode_name,
             failsafe=monitor.failsafe,
             battery=monitor.battery,
-            voltage=monitor.voltage,
             estimator_ok=monitor.estimator_ok(now),
             can_arm=monitor.can_arm,
-            rebooted=monitor.reboots > 0,
             released=self._authority.released,
         )
 

@@ -12,12 +12,9 @@ from compaware_flight.link.timesync import TimeSync
 from compaware_flight.link.wire import Message, mavlink
 from compaware_flight.state import State
 
-__all__ = ["Monitor"]
-
 _FAILSAFES = (mavlink.MAV_STATE_CRITICAL, mavlink.MAV_STATE_EMERGENCY, mavlink.MAV_STATE_FLIGHT_TERMINATION)
 _SILENCE = 0.3  # s without a message, after which the mode may have changed unseen
 _REBOOT = 1.0  # s by which the autopilot's clock must step back
-_UNKNOWN_VOLTAGE = 65_535
 
 
 class Monitor:
@@ -41,7 +38,6 @@ class Monitor:
         self.armed = self.failsafe = self.can_arm = False
         self.mode, self.mode_name = Mode.OTHER, "unknown"
         self.battery: float | None = None
-        self.voltage: float | None = None
         self.heard = self._resumed = self._mode_time = self._ground_time = self._healthy_time = -math.inf
         self._sequence = 0
         self._uptime = 0.0
@@ -160,7 +156,6 @@ class Monitor:
 
     def _on_system_status(self, message: Message) -> None:
         self.battery = message.battery_remaining / 100 if message.battery_remaining >= 0 else None
-        self.voltage = message.voltage_battery / 1000 if 0 < message.voltage_battery < _UNKNOWN_VOLTAGE else None
         self.can_arm = bool(message.onboard_control_sensors_health & mavlink.MAV_SYS_STATUS_PREARM_CHECK)
 
     def _on_parameter(self, message: Message) -> None:

@@ -9,8 +9,6 @@ from compaware_flight.link.config import LinkConfig
 from compaware_flight.link.wire import Decoder, Encoder, Message, command_long, mavlink, tlog_record
 from compaware_flight.transport import Transport
 
-__all__ = ["Port"]
-
 _HEARTBEAT_PERIOD = 0.25  # ArduCopter's failsafe counts heartbeats, and must outlast a few lost ones
 _CENSUS = 1.1  # s to listen after the first heartbeat, so that every vehicle on the network has been heard
 

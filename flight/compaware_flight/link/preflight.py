@@ -10,8 +10,6 @@ from compaware_flight.link.link import Link
 from compaware_flight.link.streams import STATE_STREAMS
 from compaware_flight.link.telemetry import Mode, Telemetry
 
-__all__ = ["preflight"]
-
 _MEASURING_TIME = 1.0
 _BANDWIDTH_FIX = (
     "use 921600 baud, turn off streams that nothing reads, raise PX4's MAV_n_RATE, or lower link.rate and mission.rate"

@@ -7,8 +7,6 @@ from compaware_flight.link.autopilots import Autopilot
 from compaware_flight.link.commands import RETRY
 from compaware_flight.link.wire import mavlink
 
-__all__ = ["STATE_STREAMS", "Streams"]
-
 STATE_STREAMS = {
     "position": mavlink.MAVLINK_MSG_ID_LOCAL_POSITION_NED,
     "attitude": mavlink.MAVLINK_MSG_ID_ATTITUDE_QUATERNION,

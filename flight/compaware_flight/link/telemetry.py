@@ -5,8 +5,6 @@ from enum import Enum
 
 from compaware_flight.state import State
 
-__all__ = ["Mode", "Release", "Telemetry"]
-
 
 class Mode(Enum):
     """The autopilot's modes, as far as they matter to us."""
@@ -38,7 +36,6 @@ class Telemetry:
         state: Position, velocity and attitude; the same object until a new position arrives. Its own time ticks with
             the autopilot's clock, so use `state_age` for its age.
         state_age: Time since the older of position and attitude was measured.
-        link_age: Time since the autopilot was last heard.
         mocap_age: Time since the last good motion capture pose, or None without motion capture.
         mocap_stale: Whether that is past its timeout.
         armed: Whether the motors are armed.
@@ -48,17 +45,14 @@ class Telemetry:
         mode_name: The autopilot's own name for it.
         failsafe: Whether the autopilot reports a failsafe.
         battery: Charge left, from 0 to 1, if known.
-        voltage: Battery voltage in V, if known.
         estimator_ok: Whether the autopilot trusts its attitude, velocity and position.
         can_arm: Whether the autopilot's own arming checks pass.
-        rebooted: Whether it has restarted since we connected.
         released: Why we no longer command the vehicle. Once set, it stays set.
     """
 
     time: float
     state: State | None
     state_age: float
-    link_age: float
     mocap_age: float | None
     mocap_stale: bool
     armed: bool
@@ -67,8 +61,6 @@ class Telemetry:
     mode_name: str
     failsafe: bool
     battery: float | None
-    voltage: float | None
     estimator_ok: bool
     can_arm: bool
-    rebooted: bool
     released: Release | None

@@ -5,8 +5,6 @@ import math
 from compaware_flight.clock import Clock
 from compaware_flight.link.wire import Message, mavlink
 
-__all__ = ["TimeSync"]
-
 _PERIOD = 0.1
 _OLDEST_ANSWER = 2.0
 

@@ -9,8 +9,6 @@ from compaware_flight.link.timesync import TimeSync
 from compaware_flight.link.wire import mavlink
 from compaware_flight.mocap import Feed
 
-__all__ = ["Forwarder"]
-
 _CLOSEST = 0.0199  # s between two poses; ArduCopter drops those under 20 ms apart
 _UNKNOWN_COVARIANCE = [math.nan, *[0.0] * 20]
 

@@ -10,13 +10,14 @@ from typing import Any
 
 from pymavlink.dialects.v20 import all as mavlink
 
-__all__ = ["Decoder", "Encoder", "Message", "command_long", "mavlink", "tlog_record"]
-
 Message = Any
 """Any of pymavlink's message classes."""
 
-_MARKER = re.compile(b"[\xfd\xfe]")  # starts a frame of version 2 or 1
-_SHORTEST_FRAME = 9
+MARKER = re.compile(b"[\xfd\xfe]")
+"""Starts a frame of version 2 or 1."""
+
+HEADER = 10
+"""The bytes of a version 2 frame that come before its payload. Version 1 has six."""
 
 
 class Encoder:
@@ -50,9 +51,9 @@ class Decoder:
         buffer = self._buffer + data
         messages = []
         position = 0
-        while marker := _MARKER.search(buffer, position):
+        while marker := MARKER.search(buffer, position):
             position = marker.start()
-            length = _frame_length(buffer[position : position + 10])
+            length = _bytes_to_await(buffer[position : position + HEADER])
             if position + length > len(buffer):
                 break
             try:
@@ -64,17 +65,24 @@ class Decoder:
         return messages
 
 
-def _frame_length(header: bytearray) -> int:
-    """Return the bytes to wait for before decoding: none if no known message starts like this."""
-    if header[0] == mavlink.PROTOCOL_MARKER_V1:
-        if len(header) < 6:
-            return _SHORTEST_FRAME
-        kind = mavlink.mavlink_map.get(header[5])
-        return header[1] + 8 if kind and header[1] <= kind.unpacker.size else 0
-    if len(header) < 10:
-        return 10
-    known = header[2] <= mavlink.MAVLINK_IFLAG_SIGNED and int.from_bytes(header[7:], "little") in mavlink.mavlink_map
-    return header[1] + 12 + header[2] * mavlink.MAVLINK_SIGNATURE_BLOCK_LEN if known else 0
+def frame_header(start: bytes | bytearray) -> tuple[int, int]:
+    """Return the message id and the length of a frame, given its header."""
+    if start[0] == mavlink.PROTOCOL_MARKER_V1:
+        return start[5], start[1] + 8
+    signature = mavlink.MAVLINK_SIGNATURE_BLOCK_LEN * (start[2] & mavlink.MAVLINK_IFLAG_SIGNED)
+    return int.from_bytes(start[7:10], "little"), start[1] + 12 + signature
+
+
+def _bytes_to_await(start: bytearray) -> int:
+    """Return how many bytes must be there before decoding: none if no known message starts like this."""
+    old = start[0] == mavlink.PROTOCOL_MARKER_V1
+    if len(start) < (6 if old else HEADER):
+        return HEADER
+    number, length = frame_header(start)
+    kind = mavlink.mavlink_map.get(number)
+    return (
+        length if kind and (start[1] <= kind.unpacker.size if old else start[2] <= mavlink.MAVLINK_IFLAG_SIGNED) else 0
+    )
 
 
 def command_long(target: tuple[int, int], command: int, *parameters: float, attempt: int = 0) -> Message:

@@ -11,9 +11,10 @@ from compaware_flight.link.frames import flip_attitude, flip_vector
 from compaware_flight.logs import vehicles
 from compaware_flight.logs.dataflash import Records
 from compaware_flight.logs.messages import Messages
-from compaware_flight.logs.recording import Mask, Recording, count
+from compaware_flight.logs.recording import Mask, Recording
 from compaware_flight.logs.timeline import Stream
 from compaware_flight.state import Array
+from compaware_flight.wording import count
 
 _FILTERS = ("XKF1", "NKF1", "EKF1")  # EKF3, EKF2, and the first EKF
 _STATE = ("PN", "PE", "PD", "VN", "VE", "VD", "Roll", "Pitch", "Yaw")

@@ -5,8 +5,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from compaware_flight.geometry import body_z
-from compaware_flight.logs.recording import count
 from compaware_flight.state import GRAVITY, Array, Track
+from compaware_flight.wording import count
 
 
 def doubts(tracks: Sequence[Track], mass: float, period: float) -> Iterator[str]:

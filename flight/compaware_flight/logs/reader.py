@@ -14,9 +14,10 @@ from compaware_flight.logs.airborne import IDLE, find_flights, split_epochs
 from compaware_flight.logs.config import LogConfig
 from compaware_flight.logs.csv import read_csv
 from compaware_flight.logs.plausibility import doubts
-from compaware_flight.logs.recording import Recording, count
+from compaware_flight.logs.recording import Recording
 from compaware_flight.logs.timeline import increasing, period
 from compaware_flight.state import GRAVITY, Track
+from compaware_flight.wording import count
 
 _CALIBRATION = 2.0  # s
 _LARGEST = 1e12  # beyond any time, distance or force; a value this large is corrupt

@@ -40,8 +40,3 @@ class Recording:
     def __getitem__(self, rows: Mask | slice) -> "Recording":
         series: dict[str, Any] = {key: item[rows] for key, item in vars(self).items() if isinstance(item, np.ndarray)}
         return replace(self, **series)
-
-
-def count(number: int, noun: str) -> str:
-    """Return "1 gap" or "3 gaps"."""
-    return f"{number:,} {noun}{'s' * (int(number) != 1)}"

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from compaware_flight.logs.recording import Mask, count
+from compaware_flight.logs.recording import Mask
 from compaware_flight.state import Array
+from compaware_flight.wording import count
 
 _RESTART = 1.0
 """A clock that steps back by more than this many seconds has restarted; by less, samples came out of order."""

@@ -1,28 +1,26 @@
 """Telemetry logs: MAVLink frames, each after the time at which the ground station or companion saw it."""
 
-import re
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-from pymavlink.dialects.v20 import common as mavlink
 
 from compaware_flight.errors import InputError
 from compaware_flight.geometry import from_euler
 from compaware_flight.link.frames import flip_attitude, flip_vector
+from compaware_flight.link.wire import HEADER, MARKER, Message, frame_header, mavlink
 from compaware_flight.logs.messages import Messages
-from compaware_flight.logs.recording import Recording, count
+from compaware_flight.logs.recording import Recording
 from compaware_flight.logs.timeline import Stream, period
 from compaware_flight.logs.vehicles import require_multirotor
 from compaware_flight.state import Array
+from compaware_flight.wording import count
 
 _POSITIONS = ("LOCAL_POSITION_NED", "GLOBAL_POSITION_INT")
 _ATTITUDES = ("ATTITUDE_QUATERNION", "ATTITUDE")
 _THRUSTS = ("ATTITUDE_TARGET", "SET_ATTITUDE_TARGET", "VFR_HUD")
 _NAMES = (*_POSITIONS, *_ATTITUDES, *_THRUSTS, "HEARTBEAT", "EXTENDED_SYS_STATE", "PARAM_VALUE")
 _IDS = {number for number, message in mavlink.mavlink_map.items() if message.msgname in _NAMES}
-_MAGIC = re.compile(b"[\xfd\xfe]")
 _STAMP_BYTES = 8
 _EARTH_RADIUS = 6_378_137.0
 
@@ -66,7 +64,7 @@ def read_tlog(path: Path) -> Recording:
 class _Vehicle:
     """Collects what one autopilot reported and the setpoints it was sent."""
 
-    def __init__(self, heartbeat: Any) -> None:
+    def __init__(self, heartbeat: Message) -> None:
         self._address = heartbeat.get_srcSystem(), heartbeat.get_srcComponent()
         self._ardupilot = heartbeat.autopilot == mavlink.MAV_AUTOPILOT_ARDUPILOTMEGA
         self._last_stamped = 0.0
@@ -74,7 +72,7 @@ class _Vehicle:
         self.parameters: dict[str, float] = {}
         self.others: set[int] = set()
 
-    def take(self, received: float, message: Any) -> None:
+    def take(self, received: float, message: Message) -> None:
         name = message.get_type()
         ours = (message.get_srcSystem(), message.get_srcComponent()) == self._address
         if not (message.target_system == self._address[0] if name == "SET_ATTITUDE_TARGET" else ours):
@@ -94,7 +92,7 @@ class _Vehicle:
         return _THRUSTS if plain or not self._ardupilot else ("VFR_HUD",)
 
 
-def _values(m: Any) -> list[float]:
+def _values(m: Message) -> list[float]:
     match m.get_type():
         case "LOCAL_POSITION_NED":
             return [m.x, m.y, m.z, m.vx, m.vy, m.vz]
@@ -130,16 +128,12 @@ def _local(geodetic: Array) -> Array:
     return np.column_stack([north, east * np.cos(np.radians(origin[0])), geodetic[:, 2]])
 
 
-def _frames(data: bytes) -> Iterator[tuple[float, Any]]:
+def _frames(data: bytes) -> Iterator[tuple[float, Message]]:
     """Yield the wanted messages that pass their checksum, each with the time it was seen, in s."""
     codec, offset = mavlink.MAVLink(None), _STAMP_BYTES
-    while (found := _MAGIC.search(data, offset)) and (start := found.start()) + 8 <= len(data):
-        if data[start] == mavlink.PROTOCOL_MARKER_V1:
-            number, end = data[start + 5], start + data[start + 1] + 8
-        else:
-            signature = mavlink.MAVLINK_SIGNATURE_BLOCK_LEN * (data[start + 2] & mavlink.MAVLINK_IFLAG_SIGNED)
-            number = int.from_bytes(data[start + 7 : start + 10], "little")
-            end = start + data[start + 1] + 12 + signature
+    while (found := MARKER.search(data, offset)) and (start := found.start()) + 8 <= len(data):
+        number, length = frame_header(data[start : start + HEADER])
+        end = start + length
         offset = start + 1
         if number in _IDS:
             try:
@@ -148,5 +142,5 @@ def _frames(data: bytes) -> Iterator[tuple[float, Any]]:
                 continue
             offset = end + _STAMP_BYTES
             yield int.from_bytes(data[start - _STAMP_BYTES : start], "big") / 1e6, message
-        elif _MAGIC.match(data, end + _STAMP_BYTES):  # not worth decoding; believed because another frame follows
+        elif MARKER.match(data, end + _STAMP_BYTES):  # not worth decoding; believed because another frame follows
             offset = end + _STAMP_BYTES

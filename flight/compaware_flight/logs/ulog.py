@@ -9,9 +9,10 @@ from pyulog import ULog
 
 from compaware_flight.errors import InputError
 from compaware_flight.link.frames import flip_attitude, flip_vector
-from compaware_flight.logs.recording import Recording, count
+from compaware_flight.logs.recording import Recording
 from compaware_flight.logs.timeline import Stream
 from compaware_flight.logs.vehicles import require_multirotor
+from compaware_flight.wording import count
 
 Topics = dict[str, dict[str, np.ndarray]]
 

@@ -67,6 +67,10 @@ def fly(
                         stack.enter_context(learner)
                 summary |= {"autopilot": f"{link.autopilot.name} {link.version}", "simulated": address is None}
                 summary |= _check(link, recorder, may_arm)
+                if config.learner.checkpoint and not learner:
+                    summary["notes"].append(
+                        f"learner.checkpoint was not used: the {config.controller.law} law does not learn"
+                    )
                 if summary["outcome"] != "refused":
                     loop = Loop(config, plan, link, learner, recorder)
                     if progress:

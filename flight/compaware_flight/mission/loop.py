@@ -78,7 +78,7 @@ class Loop:
             "armed": telemetry.armed,
             "duration": telemetry.time - began,
             "hover_throttle": self._guidance.hover_throttle,
-            "learning_time": self._learner and self._learner.update_time,
+            "learning_time": self._learner and self._learner.learning_time,
             "learner_failure": self._learner and self._learner.failure,
             **self._metrics.summary(),
         }
@@ -122,7 +122,7 @@ class Loop:
             return
         self._metrics.track(state.time, state.position - step.target, step.force)
         if scored := step.scored:
-            self._metrics.cover(scored.label.force - scored.mean, scored.beta * scored.std)
+            self._metrics.cover(scored.label.force - scored.mean, scored.beta * scored.label_std)
 
     def _note_changes(self, telemetry: Telemetry) -> None:
         ending = self._supervisor.ending

@@ -6,18 +6,8 @@ from pathlib import Path
 
 from compaware_flight import runs
 from compaware_flight.mission.guidance import Step
+from compaware_flight.runs.columns import FLIGHT_COLUMNS
 from compaware_flight.state import Array, State
-
-
-def _axes(*stems: str) -> list[str]:
-    return [stem + axis for stem in stems for axis in "xyz"]
-
-
-COLUMNS = (
-    *("t", *_axes("p", "v"), "qw", *_axes("q"), "thrust", *_axes("ref_p"), "phase", "throttle"),
-    *(*_axes("force_", "mean_", "std_", "beta_"), "source"),
-    *(*_axes("label_", "label_mean_", "label_std_"), "tick"),
-)
 
 
 class Recorder:
@@ -30,7 +20,7 @@ class Recorder:
     def __init__(self, folder: Path) -> None:
         self._writers = [runs.AppendWriter(folder / name) for name in (runs.FLIGHT, runs.EVENTS, runs.TLOG)]
         self._rows, self._events, self.tlog = (writer.write for writer in self._writers)
-        self._rows(",".join(COLUMNS).encode() + b"\n")
+        self._rows(",".join(FLIGHT_COLUMNS).encode() + b"\n")
 
     def __enter__(self) -> "Recorder":
         return self
@@ -59,7 +49,7 @@ class Recorder:
             f"{step.phase},{throttle:.5f}",
             _cells([step.force, *((forecast.mean, forecast.std, forecast.beta) if forecast else [None] * 3)]),
             forecast.source if forecast else "",
-            _cells((scored.label.force, scored.mean, scored.std) if scored else [None] * 3),
+            _cells((scored.label.force, scored.mean, scored.label_std) if scored else [None] * 3),
             f"{tick:.6f}\n",
         )
         self._rows(",".join(cells).replace("nan", "").encode())

@@ -7,8 +7,6 @@ from dataclasses import dataclass
 
 from compaware_flight.state import Array
 
-__all__ = ["FRAME", "Pose", "pack_frame"]
-
 FRAME = struct.Struct("<8d")
 """Time in s on the source's clock, position, and quaternion w, x, y, z. Any bytes after it say why there is no pose."""
 

@@ -1,4 +1,4 @@
-"""Self-contained HTML reports of flights, replays and sweeps, built from a run's files alone."""
+"""Self-contained HTML reports of flights, replays, sweeps and studies, built from a run's files alone."""
 
 from compaware_flight.reports.build import build_report
 

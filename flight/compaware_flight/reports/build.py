@@ -12,14 +12,16 @@ from compaware_flight.files import read_text
 from compaware_flight.reports.flight import flight_page
 from compaware_flight.reports.page import Chart
 from compaware_flight.reports.replay import replay_page
+from compaware_flight.reports.study import study_page
 from compaware_flight.reports.sweep import sweep_page
 
 _PAGES = {"flight": flight_page, "replay": replay_page, "sweep": sweep_page}
+_PAGES |= dict.fromkeys(("scalar", "pendulum", "quadrotor"), study_page)
 _LONGEST_CONFIG = 200_000  # bytes; a config with many waypoints is not worth showing
 
 
 def build_report(folder: Path) -> Path:
-    """Write the report of a flight, replay or sweep, even one that was killed, and return its path.
+    """Write the report of a run, even one that was killed, and return its path.
 
     The page needs no other file, no network and no script.
 
@@ -29,7 +31,7 @@ def build_report(folder: Path) -> Path:
     summary = _summary(folder)
     kind = summary.get("kind")
     if not isinstance(kind, str) or kind not in _PAGES:
-        raise InputError(f"{folder} holds a run of the kind {kind!r}; reports are for flights, replays and sweeps")
+        raise InputError(f"{folder} holds a run of the kind {kind!r}; the known kinds are {', '.join(_PAGES)}")
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Glyph .* missing")  # the browser draws the text, in its own fonts

@@ -14,11 +14,10 @@ from compaware_flight.files import Table, read_table
 from compaware_flight.reports.canvas import BLUE, GREEN, GREY, ORANGE, chart, thin
 from compaware_flight.reports.disturbance import disturbance_chart
 from compaware_flight.reports.page import Card, Chart, Listing, Page, card
+from compaware_flight.runs.columns import POSITION, REFERENCE, is_tracking, tracking_errors, vector
 from compaware_flight.state import Array
 
-_POSITION, _REFERENCE, _LABEL, _MEAN, _STD, _BETA = (
-    [stem + axis for axis in "xyz"] for stem in ("p", "ref_p", "label_", "label_mean_", "label_std_", "beta_")
-)
+_LABEL, _MEAN, _STD, _BETA = map(vector, ("label_", "label_mean_", "label_std_", "beta_"))
 _MOST_EVENTS = 200
 
 
@@ -28,7 +27,7 @@ def flight_page(folder: Path, summary: Mapping[str, Any]) -> Page:
     origin, figures = None, dict(summary)
     if path.is_file() and path.stat().st_size:
         optional = [*_LABEL, *_MEAN, *_STD, *_BETA, "tick"]
-        table = read_table(path, ["t", *_POSITION, *_REFERENCE], optional, text=["phase"])
+        table = read_table(path, ["t", *POSITION, *REFERENCE], optional, text=["phase"])
         notes += table.notes
         if len(table) > 1:
             origin = table["t"][0]
@@ -59,16 +58,8 @@ def _cards(figures: Mapping[str, Any]) -> list[Card]:
     ]
 
 
-def _tracking(table: Table) -> np.ndarray:
-    return np.array(table.text.get("phase", ["tracking"] * len(table))) == "tracking"
-
-
-def _errors(table: Table) -> Array:
-    return table.stack(_POSITION) - table.stack(_REFERENCE)
-
-
 def _figures_so_far(table: Table) -> dict[str, Any]:
-    errors, figures = _errors(table)[_tracking(table)], {"duration": np.ptp(table["t"])}
+    errors, figures = tracking_errors(table)[is_tracking(table)], {"duration": np.ptp(table["t"])}
     if len(errors):
         figures |= {"rmse": np.sqrt((errors**2).mean(axis=0)), "max_error": np.linalg.norm(errors, axis=1).max()}
     return figures
@@ -112,10 +103,10 @@ def _height(table: Table, time: Array) -> Chart:
 
 def _error(table: Table, time: Array, height: float) -> Chart:
     def draw(axes: Sequence[Axes]) -> None:
-        for name, colour, error in zip("xyz", (BLUE, ORANGE, GREEN), 1e3 * _errors(table).T, strict=True):
+        for name, colour, error in zip("xyz", (BLUE, ORANGE, GREEN), 1e3 * tracking_errors(table).T, strict=True):
             kept = thin(error)
             axes[0].plot(time[kept], error[kept], color=colour, label=name)
-        tracking = time[_tracking(table)]
+        tracking = time[is_tracking(table)]
         for span in [(time[0], tracking[0]), (tracking[-1], time[-1])] if len(tracking) else [(time[0], time[-1])]:
             axes[0].axvspan(*span, color=GREY, alpha=0.12, linewidth=0)
         axes[0].set(xlabel="time (s)", ylabel="error (mm)")

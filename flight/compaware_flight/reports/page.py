@@ -18,7 +18,7 @@ class Card:
 
 @dataclass(frozen=True)
 class Chart:
-    """A plot as SVG data URIs: `narrow` fills a phone or a third of the page, `wide` is for larger screens."""
+    """A plot as data URIs: `narrow` fills a phone or a third of the page, `wide` is for larger screens."""
 
     title: str
     caption: str

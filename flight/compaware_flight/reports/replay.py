@@ -13,10 +13,10 @@ from compaware_flight.reports.canvas import BLUE, GREEN, GREY, ORANGE, chart, th
 from compaware_flight.reports.disturbance import disturbance_chart
 from compaware_flight.reports.page import Chart, Listing, Page, card
 from compaware_flight.runs import PREDICTIONS
+from compaware_flight.runs.columns import PREDICTION_COLUMNS, Z_95, vector
 from compaware_flight.state import Array
 
-_LABEL, _MEAN, _STD = ([f"{stem}_{axis}" for axis in "xyz"] for stem in ("label", "mean", "std"))
-_Z_95 = 1.96
+_LABEL, _MEAN, _STD = map(vector, ("label_", "mean_", "std_"))
 _SMOOTHING = 30  # labels
 
 
@@ -26,7 +26,7 @@ def replay_page(folder: Path, summary: Mapping[str, Any]) -> Page:
     notes = list(summary.get("notes") or ())
     if not (folder / PREDICTIONS).is_file():
         return Page(subtitle, [], [], [*notes, "This replay stopped before it wrote its predictions."])
-    table = read_table(folder / PREDICTIONS, ["t_start", "t_end", *_LABEL, *_MEAN, *_STD])
+    table = read_table(folder / PREDICTIONS, PREDICTION_COLUMNS)
     rmse, baseline = (np.array(summary.get(key) or [None] * 3, dtype=np.float64) for key in ("rmse", "last_value_rmse"))
     with np.errstate(invalid="ignore", divide="ignore"):
         ratios, ratio = rmse / baseline, np.linalg.norm(rmse) / np.linalg.norm(baseline)
@@ -40,7 +40,7 @@ def replay_page(folder: Path, summary: Mapping[str, Any]) -> Page:
     if len(table) > 1:
         time, (label, mean, std) = table["t_end"] - table["t_start"][0], map(table.stack, (_LABEL, _MEAN, _STD))
         blocks += [
-            disturbance_chart(time, label, mean, _Z_95 * std, "95 %", columns=3),
+            disturbance_chart(time, label, mean, Z_95 * std, "95 %", columns=3),
             _running_error(time, label, mean),
             _calibration(np.abs(label - mean) / std),
         ]

@@ -11,8 +11,6 @@ from compaware_flight.simulator.environment import Battery, Wind
 from compaware_flight.simulator.model import STEP, Frame, build_model
 from compaware_flight.state import GRAVITY
 
-__all__ = ["Airframe"]
-
 
 class Airframe:
     """A frame with its rotors, payload and battery, in the wind.

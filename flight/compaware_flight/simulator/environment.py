@@ -5,8 +5,6 @@ import random
 
 from compaware_flight.simulator.config import BatteryConfig, Vector, WindConfig
 
-__all__ = ["Battery", "Wander", "Wind"]
-
 _CELLS = 4
 _FULL, _EMPTY = 4.2, 3.5  # V a cell, at rest
 

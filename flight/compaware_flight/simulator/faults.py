@@ -8,8 +8,6 @@ import random
 from compaware_flight.link.wire import Encoder, mavlink
 from compaware_flight.simulator.config import Event, FaultConfig, Outage
 
-__all__ = ["Bystanders", "Channel", "Schedule"]
-
 _LONGEST_HOLD = 0.06
 
 

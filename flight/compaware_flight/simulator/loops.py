@@ -8,8 +8,6 @@ from compaware_flight.simulator.airframe import Airframe
 from compaware_flight.simulator.model import ROTORS, STEP, Frame
 from compaware_flight.state import GRAVITY
 
-__all__ = ["AttitudeLoop", "VelocityLoop"]
-
 _INTEGRAL_RATE = 1.5  # 1/s
 _YAW_SHARE = 0.4  # of the roll and pitch gains: rotors have little torque about z
 _MOST_YAW = 0.15  # of a motor's range

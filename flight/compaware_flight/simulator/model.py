@@ -9,8 +9,6 @@ import mujoco
 from compaware_flight.simulator.config import PayloadConfig, VehicleConfig
 from compaware_flight.state import GRAVITY
 
-__all__ = ["ROTORS", "STEP", "Frame", "build_model"]
-
 STEP = 0.004
 """Of the physics and of the attitude loop, in s."""
 

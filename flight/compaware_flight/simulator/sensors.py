@@ -13,8 +13,6 @@ from compaware_flight.simulator.environment import Wander
 from compaware_flight.simulator.faults import Schedule
 from compaware_flight.simulator.model import STEP
 
-__all__ = ["Cameras", "Estimator"]
-
 _START_GAP, _STOP_GAP = 0.2, 0.4  # s between poses under which fusion starts, and over which it stops
 _FUSION_GAIN = 0.3  # share of a pose's disagreement taken over
 _BIAS = 0.05  # m/s² of accelerometer error, which only shows without poses

@@ -10,8 +10,6 @@ from compaware_flight.clock import Clock, LockstepClock, RealClock
 from compaware_flight.simulator.config import SimulatorConfig
 from compaware_flight.simulator.truth import Truth
 
-__all__ = ["Simulation", "simulate"]
-
 
 @dataclass(frozen=True)
 class Simulation:

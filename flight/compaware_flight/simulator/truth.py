@@ -4,8 +4,6 @@ from dataclasses import dataclass
 
 from compaware_flight.state import Array
 
-__all__ = ["Truth"]
-
 
 @dataclass(frozen=True)
 class Truth:

@@ -15,8 +15,6 @@ from compaware_flight.simulator.model import STEP
 from compaware_flight.simulator.sensors import Cameras, Estimator
 from compaware_flight.simulator.truth import Truth
 
-__all__ = ["Vehicle"]
-
 _SLOW_STEPS = 5  # steps between runs of everything but physics and attitude
 _LIFT_OFF = 0.05  # m
 _REBOOT_TIME = 3.0

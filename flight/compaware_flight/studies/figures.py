@@ -8,12 +8,13 @@ from matplotlib.figure import Figure
 from compaware_flight import runs
 from compaware_flight.files import read_table
 from compaware_flight.reports.canvas import BLUE, GREY, ORANGE
+from compaware_flight.runs.columns import POSITION, REFERENCE, is_tracking, tracking_errors
 from compaware_flight.state import Array
 from compaware_flight.studies.contenders import CONTENDERS, SCENARIOS
 from compaware_flight.sweep import Result, Setting
 
 
-def tracking_errors(settings: Sequence[Setting]) -> Figure:
+def errors_by_budget(settings: Sequence[Setting]) -> Figure:
     """Plot the first seed's error along each axis, aware against agnostic, with a column for each budget."""
     budgets = sorted({setting.values["iterations"] for setting in settings})
     figure = Figure(figsize=(1 + 2.8 * len(budgets), 6), layout="constrained")
@@ -48,8 +49,7 @@ def comparison(settings: Sequence[Setting]) -> Figure:
 
 def _errors(result: Result) -> tuple[Array, Array]:
     """Return the times from the start of tracking, and the `n × 3` errors in m."""
-    position, reference = ["px", "py", "pz"], ["ref_px", "ref_py", "ref_pz"]
-    table = read_table(result.folder / runs.FLIGHT, ["t", *position, *reference], text=["phase"])
-    tracking = np.array(table.text["phase"]) == "tracking"
+    table = read_table(result.folder / runs.FLIGHT, ["t", *POSITION, *REFERENCE], text=["phase"])
+    tracking = is_tracking(table)
     time = table["t"][tracking]
-    return time - time[0], (table.stack(position) - table.stack(reference))[tracking]
+    return time - time[0], tracking_errors(table)[tracking]

@@ -9,6 +9,7 @@ from compaware_flight import runs
 from compaware_flight.config import FlightConfig
 from compaware_flight.errors import InputError
 from compaware_flight.files import dump_config, override
+from compaware_flight.reports.page import Listing
 from compaware_flight.studies import figures, tables
 from compaware_flight.studies.contenders import (
     CONTENDERS,
@@ -25,6 +26,8 @@ PARTS = ("paper", "weak", "baselines")
 ITERATIONS = {"paper": (1, 2, 5, 10, 15), "weak": (1, 5)}
 TABLES = "tables.md"
 
+_TITLES = {"paper": "The paper's protocol", "weak": "The same with weak feedback", "baselines": "Beyond the paper"}
+
 
 def run(
     base: FlightConfig,
@@ -35,7 +38,7 @@ def run(
     trials: int = 0,
     executor: Executor | None = None,
     progress: Callable[[float, float, str], None] = lambda done, total, caption: None,
-) -> list[tables.Table]:
+) -> list[Listing]:
     """Fly the study, write its tables and figures, and return the tables. An interrupted study is resumed.
 
     Args:
@@ -103,17 +106,21 @@ def _claim(folder: Path, base: FlightConfig) -> None:
         raise InputError(f"{folder} holds another kind of run; choose another folder")
 
 
-def _write(
-    folder: Path, results: Mapping[str, list[Setting]], gains: Mapping[str, Gains], seeds: int
-) -> list[tables.Table]:
+def _write(folder: Path, results: Mapping[str, list[Setting]], gains: Mapping[str, Gains], seeds: int) -> list[Listing]:
     shown = tables.tabulate(results)
-    runs.write_atomically(folder / TABLES, "\n".join(table.markdown() for table in shown))
+    runs.write_atomically(folder / TABLES, "\n".join(map(tables.markdown, shown)))
     for part, settings in results.items():
-        draw = figures.comparison if part == "baselines" else figures.tracking_errors
+        draw = figures.comparison if part == "baselines" else figures.errors_by_budget
         draw(settings).savefig(folder / f"{part}.png", dpi=130)
     rows = {
         part: [{**setting.values, **dataclasses.asdict(tables.Figures.of(setting))} for setting in settings]
         for part, settings in results.items()
     }
-    runs.write_summary(folder, "quadrotor", {"outcome": "completed", "seeds": seeds, "gains": gains, **rows})
+    exhibits = {
+        "tables": [{"title": table.title, "header": table.header, "rows": table.rows} for table in shown],
+        "figures": {f"{part}.png": _TITLES[part] for part in results},
+    }
+    runs.write_summary(
+        folder, "quadrotor", {"outcome": "completed", "seeds": seeds, "gains": gains, **rows, **exhibits}
+    )
     return shown

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from compaware_flight.reports.page import Listing
 from compaware_flight.studies.contenders import CONTENDERS
 from compaware_flight.sweep import Setting
 from compaware_flight.sweep.results import mean_and_interval
@@ -74,21 +75,13 @@ class Figures:
         )
 
 
-@dataclass(frozen=True)
-class Table:
-    """Text in rows and columns."""
-
-    title: str
-    header: Sequence[str]
-    rows: Sequence[Sequence[str]]
-
-    def markdown(self) -> str:
-        """Return the table under its title."""
-        lines = [self.header, ["---"] * len(self.header), *self.rows]
-        return f"## {self.title}\n\n" + "".join(f"| {' | '.join(line)} |\n" for line in lines)
+def markdown(table: Listing) -> str:
+    """Return a table under its title."""
+    lines = [table.header, ["---"] * len(table.header), *table.rows]
+    return f"## {table.title}\n\n" + "".join(f"| {' | '.join(line)} |\n" for line in lines)
 
 
-def tabulate(results: Mapping[str, Sequence[Setting]]) -> list[Table]:
+def tabulate(results: Mapping[str, Sequence[Setting]]) -> list[Listing]:
     """Return the tables of the parts that were flown."""
     shown = []
     if "paper" in results:
@@ -100,26 +93,26 @@ def tabulate(results: Mapping[str, Sequence[Setting]]) -> list[Table]:
     return shown
 
 
-def _errors(title: str, settings: Sequence[Setting]) -> Table:
+def _errors(title: str, settings: Sequence[Setting]) -> Listing:
     rows = []
     for setting in settings:
         published = PUBLISHED.get((setting.values["iterations"], setting.values["aware"]))
         errors = [axis.show(1e3) for axis in Figures.of(setting).rmse]
         theirs = ", ".join(f"{1e3 * error:g}" for error in published[0]) if published else _MISSING
         rows.append([*_side(setting), *errors, _completed(setting), theirs])
-    return Table(f"{title}: RMSE in mm", ["i", "controller", "x", "y", "z", "completed", "published x, y, z"], rows)
+    return Listing(f"{title}: RMSE in mm", ["i", "controller", "x", "y", "z", "completed", "published x, y, z"], rows)
 
 
-def _times(settings: Sequence[Setting]) -> Table:
+def _times(settings: Sequence[Setting]) -> Listing:
     rows = []
     for setting in settings:
         published = PUBLISHED.get((setting.values["iterations"], setting.values["aware"]))
         theirs = f"{1e3 * published[1]:g}" if published else _MISSING
         rows.append([*_side(setting), Figures.of(setting).learning_time.show(1e3, 2), theirs])
-    return Table("The paper's protocol: learning time a tick, in ms", ["i", "controller", "here", "published"], rows)
+    return Listing("The paper's protocol: learning time a tick, in ms", ["i", "controller", "here", "published"], rows)
 
 
-def _comparison(settings: Sequence[Setting]) -> Table:
+def _comparison(settings: Sequence[Setting]) -> Listing:
     ours = {each.values["scenario"]: each.rmse[0] for each in settings if each.values["contender"] == "ours"}
     rows = []
     for setting in settings:
@@ -138,7 +131,7 @@ def _comparison(settings: Sequence[Setting]) -> Table:
             ]
         )
     header = ["scenario", "controller", "RMSE (mm)", "ours / this", "effort (N)", "roughness (N/s)", "coverage"]
-    return Table("Beyond the paper", [*header, "completed", "tick (ms)"], rows)
+    return Listing("Beyond the paper", [*header, "completed", "tick (ms)"], rows)
 
 
 def _side(setting: Setting) -> list[str]:

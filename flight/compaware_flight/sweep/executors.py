@@ -14,7 +14,7 @@ from multiprocessing.connection import Connection
 from typing import Any
 
 from compaware_flight.errors import FlightError, InputError
-from compaware_flight.files import import_extra
+from compaware_flight.extras import import_extra
 
 _CONNECT_TIMEOUT = 10  # s
 _WORKER_TIMEOUT = 60  # s

@@ -1,7 +1,8 @@
 """Running a named list of flights, and picking it up where it stopped.
 
 A flight's folder appears by one rename, so it is either whole or absent. `plan.json` holds a digest of every config,
-which is how a folder is known to belong to the same sweep.
+which is how a folder is known to belong to the same sweep. The digest leaves out the keys that have their default,
+so that a release that adds a key can resume an older sweep.
 """
 
 import hashlib
@@ -99,7 +100,9 @@ def read_result(folder: Path, name: str) -> Result:
 
 def claim(folder: Path, flights: Mapping[str, FlightConfig]) -> None:
     """Make `folder` the home of these flights, unless it holds anything but an earlier start on them."""
-    digests = {name: _digest(resolve(config).model_dump_json()) for name, config in flights.items()}
+    digests = {
+        name: _digest(resolve(config).model_dump_json(exclude_defaults=True)) for name, config in flights.items()
+    }
     if (folder / PLAN).exists():
         for name, digest in _read_plan(folder / PLAN).items():
             if digests.get(name) != digest:

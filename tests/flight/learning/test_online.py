@@ -22,7 +22,9 @@ def learn(seconds=8.0, mass=1.0, checkpoint_path=None, **settings):
         scores = [score for sample in samples(seconds, mass, noise=1e-3) if (score := learner.observe(*sample))]
         assert learner.failure is None
     return (
-        np.array([[each.label.force - each.mean, each.std, each.label.force] for each in scores[3:]]).swapaxes(0, 1)
+        np.array([[each.label.force - each.mean, each.label_std, each.label.force] for each in scores[3:]]).swapaxes(
+            0, 1
+        )
         / mass
     )
 

@@ -36,7 +36,7 @@ def test_beliefs_arrive_and_the_last_is_saved(tmp_path):
     with OnlineLearner(CONFIG, 1.0, lockstep=False, checkpoint_path=tmp_path / "checkpoint.pt") as learner:
         process = worker()
         fly(learner, 0, 2)
-        wait_for(lambda: learner.update_time)
+        wait_for(lambda: learner.learning_time)
         forecast = fly(learner, 2.02, 0)
     assert forecast.source == "belief"
     assert forecast.mean[2] == pytest.approx(-0.8, abs=0.1)
@@ -48,7 +48,7 @@ def test_beliefs_arrive_and_the_last_is_saved(tmp_path):
 def test_a_hung_and_then_killed_learner_holds_nothing_up():
     with OnlineLearner(CONFIG, 1.0, lockstep=False) as learner:
         fly(learner, 0, 2)
-        wait_for(lambda: learner.update_time)
+        wait_for(lambda: learner.learning_time)
         worker().suspend()
         assert fly(learner, 2.02, 0.5).source == "belief"
         forecast = fly(learner, 2.54, 60)

@@ -86,9 +86,9 @@ def test_a_failsafe_is_told_from_a_takeover(firmware):
 
 def test_a_reboot_is_seen_and_the_streams_come_back(firmware):
     with rig(firmware, faults={"reboot": {"at": 2}}) as vehicle:
-        assert not vehicle.take_off(4)[-1].rebooted
+        assert vehicle.take_off(4)[-1].released is not Release.REBOOT
         last = vehicle.hover(3)[-1]
-        assert (last.rebooted, last.released, last.armed, last.in_air) == (True, Release.REBOOT, False, False)
+        assert (last.released, last.armed, last.in_air) == (Release.REBOOT, False, False)
         assert last.state_age < 0.1
         assert vehicle.command(Command.EXTERNAL).progress is Progress.FAILED
 

@@ -76,7 +76,7 @@ def test_an_old_report_of_being_on_the_ground_is_not_believed(reports):
 
 def test_an_unmeasured_battery_is_unknown_not_empty(reports):
     reports.give(mavlink.MAVLink_sys_status_message(0, 0, 0, 0, 65_535, -1, -1, *[0] * 6))
-    assert (reports.monitor.battery, reports.monitor.voltage) == (None, None)
+    assert reports.monitor.battery is None
 
 
 @pytest.mark.parametrize("firmware", FIRMWARES)
@@ -114,7 +114,7 @@ def test_a_stalled_stream_ages_the_state_but_not_the_link():
     with rig(faults={"telemetry_stall": {"at": 3}}) as vehicle:
         last = vehicle.take_off(3.6)[-1]
         assert last.state_age == pytest.approx(0.6, abs=0.06)
-        assert last.link_age < 0.11
+        assert last.time - vehicle.link.monitor.heard < 0.11
 
 
 def test_setpoints_have_mask_7_a_unit_quaternion_and_a_bounded_throttle():

@@ -10,7 +10,7 @@ from compaware_flight.clock import LockstepClock
 from compaware_flight.config import FlightConfig
 from compaware_flight.files import override, read_table
 from compaware_flight.mission import flight
-from compaware_flight.mission.recorder import COLUMNS
+from compaware_flight.runs.columns import FLIGHT_COLUMNS
 from compaware_flight.simulator import simulate
 from compaware_flight.simulator.truth import Truth
 
@@ -37,7 +37,7 @@ class Flown:
     @property
     def table(self):
         text = ["phase", "source"]
-        return read_table(self.folder / runs.FLIGHT, [name for name in COLUMNS if name not in text], text=text)
+        return read_table(self.folder / runs.FLIGHT, [name for name in FLIGHT_COLUMNS if name not in text], text=text)
 
     @property
     def events(self):

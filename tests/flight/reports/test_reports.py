@@ -9,9 +9,9 @@ import pytest
 
 from compaware_flight import runs
 from compaware_flight.errors import InputError
-from compaware_flight.mission.recorder import COLUMNS
 from compaware_flight.reports import build_report
 from compaware_flight.reports.canvas import thin
+from compaware_flight.runs.columns import FLIGHT_COLUMNS
 
 HOSTILE = "<img src=x onerror=alert(1)>"
 
@@ -25,7 +25,7 @@ def write_csv(path, columns):
 def flight(tmp_path):
     """100 ticks, the first half of them take-off, that then miss the reference by 3, 4 and 0 mm."""
     tracking = np.arange(100) >= 50
-    columns = dict.fromkeys(COLUMNS, 1.0) | {"t": 7 + np.arange(100) / 50, "tick": 0.002}
+    columns = dict.fromkeys(FLIGHT_COLUMNS, 1.0) | {"t": 7 + np.arange(100) / 50, "tick": 0.002}
     columns |= {"px": np.where(tracking, 1.003, 9), "py": 1.004, "phase": np.where(tracking, "tracking", "takeoff")}
     write_csv(tmp_path / runs.FLIGHT, columns)
     (tmp_path / runs.EVENTS).write_text(json.dumps({"t": 8.5, "event": HOSTILE}) + '\n{"t": 9, "ev')
@@ -61,7 +61,7 @@ def test_a_killed_flight_is_reported_from_the_rows_it_wrote(flight):
     assert all(text in html for text in ("unfinished", "3.0 · 4.0 · 0.0 mm", "5 mm", "middle of line 102"))
 
 
-@pytest.mark.parametrize("rows", ["", ",".join(COLUMNS) + "\n"])
+@pytest.mark.parametrize("rows", ["", ",".join(FLIGHT_COLUMNS) + "\n"])
 def test_a_refused_flight_shows_why(flight, rows):
     (flight / runs.FLIGHT).write_text(rows)
     runs.write_summary(flight, "flight", {"outcome": "refused", "detail": "angle boost is on", "rmse": None})
@@ -86,7 +86,7 @@ def test_a_replay_report_compares_with_the_last_label(tmp_path):
     [
         (None, "not a run folder"),
         ('{"version": 2, "kind": "flight"}', "version 2"),
-        ('{"version": 1, "kind": "pendulum"}', "flights, replays and sweeps"),
+        ('{"version": 1, "kind": "picnic"}', "known kinds are flight, replay"),
         ('{"version": 1, "kind": "flight", "rmse": "small"}', "damaged"),
     ],
 )

@@ -9,6 +9,7 @@ from compaware_flight import runs
 from compaware_flight.config import FlightConfig
 from compaware_flight.errors import InputError
 from compaware_flight.files import load_config, override
+from compaware_flight.reports import build_report
 from compaware_flight.studies import quadrotor
 from compaware_flight.studies.contenders import CONTENDERS, PROTOCOL, TUNING_FLIGHTS
 from compaware_flight.studies.tables import Estimate
@@ -74,6 +75,7 @@ def test_a_small_study_is_fair_tabulated_drawn_and_resumed(tmp_path, executor, m
     assert [row[-2] for row in beyond.rows] == ["1 of 1"] * 8
     assert len(runs.read_summary(tmp_path)["baselines"]) == 8
     assert {path.name for path in tmp_path.glob("*.png")} == {"paper.png", "baselines.png"}
+    assert "91.5, 66.4, 142" in build_report(tmp_path).read_text(encoding="utf-8")
 
     executor.shutdown()
     assert quadrotor.run(BRIEF, tmp_path, seeds=1, parts=["paper", "baselines"], executor=executor) == tables

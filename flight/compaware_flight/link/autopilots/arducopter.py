@@ -5,8 +5,6 @@ from compaware_flight.link.findings import Rule, bits, one_of
 from compaware_flight.link.telemetry import Mode
 from compaware_flight.link.wire import Message, mavlink
 
-__all__ = ["ArduCopter"]
-
 _NUMBERS = {Mode.EXTERNAL: mavlink.COPTER_MODE_GUIDED, Mode.LAND: mavlink.COPTER_MODE_LAND}
 _KINDS = {number: mode for mode, number in _NUMBERS.items()}
 _EXTERNAL_NAVIGATION = 6

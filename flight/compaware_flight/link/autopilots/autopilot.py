@@ -6,8 +6,6 @@ from compaware_flight.link.findings import Rule
 from compaware_flight.link.telemetry import Mode
 from compaware_flight.link.wire import Message, mavlink
 
-__all__ = ["Autopilot"]
-
 
 class Autopilot(ABC):
     """One firmware's use of MAVLink. It holds no state.

@@ -7,8 +7,6 @@ from compaware_flight.link.findings import Rule, bits, one_of
 from compaware_flight.link.telemetry import Mode
 from compaware_flight.link.wire import Message, mavlink
 
-__all__ = ["PX4"]
-
 _MAIN_MODES = {1: "MANUAL", 2: "ALTCTL", 3: "POSCTL", 5: "ACRO", 6: "OFFBOARD", 7: "STABILIZED"}
 _AUTO = 4
 _AUTO_MODES = {2: "TAKEOFF", 3: "HOLD", 4: "MISSION", 5: "RTL", 6: "LAND"}

@@ -6,8 +6,6 @@ from typing import ClassVar
 from compaware_flight.link.wire import Message, mavlink
 from compaware_flight.simulator.firmware.firmware import Firmware
 
-__all__ = ["ArduCopter"]
-
 _SPOOL_UP = 2.4  # s from arming to the first thrust
 _DEAD_RECKONING = 7.5  # s for which the position counts as valid without aiding
 _FAILSAFE_PAUSE = 4.0  # s for which a failsafe hovers before it descends

@@ -11,8 +11,6 @@ from compaware_flight.simulator.airframe import Airframe
 from compaware_flight.simulator.loops import AttitudeLoop, VelocityLoop
 from compaware_flight.simulator.sensors import Estimator
 
-__all__ = ["Firmware"]
-
 _IDLE_DISARM = 10.0
 _LANDING_DETECTION = 1.0
 

@@ -7,8 +7,6 @@ from typing import ClassVar
 from compaware_flight.link.wire import Message, mavlink
 from compaware_flight.simulator.firmware.firmware import Firmware
 
-__all__ = ["PX4"]
-
 _LOSS_MODES = {3: "RTL", 4: "LAND", 5: "HOLD"}  # by COM_OBL_RC_ACT; the others need sticks, and sink without them
 _DEAD_RECKONING = 4.5  # s for which the position counts as valid without aiding
 _IGNORE_THRUST = 64

@@ -5,8 +5,6 @@ from collections.abc import Callable
 from compaware_flight.link.wire import Message, mavlink
 from compaware_flight.simulator.firmware.firmware import Firmware
 
-__all__ = ["REPORTS", "uptime"]
-
 _START_UP = 0.5  # s that its clock has run when it starts to speak
 
 

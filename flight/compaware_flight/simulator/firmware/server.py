@@ -8,8 +8,6 @@ from compaware_flight.link.wire import Encoder, Message, mavlink
 from compaware_flight.simulator.firmware.firmware import Firmware
 from compaware_flight.simulator.firmware.reports import REPORTS, uptime
 
-__all__ = ["Server"]
-
 _ID = 1  # of the system and of the component
 _FORCE = 21_196
 _STATE = ("LOCAL_POSITION_NED", "ATTITUDE_QUATERNION")

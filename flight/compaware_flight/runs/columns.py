@@ -1,0 +1,38 @@
+"""The columns of a run's tables, for those who write them and those who read them back."""
+
+from statistics import NormalDist
+
+import numpy as np
+from numpy.typing import NDArray
+
+from compaware_flight.files import Table
+from compaware_flight.state import Array
+
+
+def vector(*stems: str) -> list[str]:
+    """Return the names of the x, y and z columns of each vector."""
+    return [stem + axis for stem in stems for axis in "xyz"]
+
+
+POSITION, REFERENCE = vector("p"), vector("ref_p")
+
+FLIGHT_COLUMNS = (
+    *("t", *POSITION, *vector("v"), "qw", *vector("q"), "thrust", *REFERENCE, "phase", "throttle"),
+    *(*vector("force_", "mean_", "std_", "beta_"), "source"),
+    *(*vector("label_", "label_mean_", "label_std_"), "tick"),
+)
+
+PREDICTION_COLUMNS = ("t_start", "t_end", *vector("label_", "mean_", "std_"))
+
+Z_95 = NormalDist().inv_cdf(0.975)
+"""The half-width of a prediction's 95 % interval, in units of its `std`."""
+
+
+def is_tracking(flight: Table) -> NDArray[np.bool_]:
+    """Return which rows of a flight belong to its tracking phase."""
+    return np.array(flight.text.get("phase", ["tracking"] * len(flight))) == "tracking"
+
+
+def tracking_errors(flight: Table) -> Array:
+    """Return the `n × 3` position less the reference, in m."""
+    return flight.stack(POSITION) - flight.stack(REFERENCE)
