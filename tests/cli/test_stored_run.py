@@ -1,4 +1,4 @@
-"""A run folder of format version 1 stays usable. The fixture stands for users' files: never regenerate it."""
+"""Run folders of format version 1 stay usable. The fixtures stand for users' files: never regenerate them."""
 
 import shutil
 from pathlib import Path
@@ -10,10 +10,12 @@ from compaware_flight.config import FlightConfig
 from compaware_flight.files import load_config
 from compaware_flight.learning.checkpoint import read_checkpoint
 
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+
 
 @pytest.fixture
 def stored(tmp_path):
-    return shutil.copytree(Path(__file__).parents[1] / "fixtures" / "run_v1", tmp_path / "stored")
+    return shutil.copytree(FIXTURES / "run_v1", tmp_path / "stored")
 
 
 def test_it_rebuilds_its_report(compaware, stored):
@@ -35,3 +37,18 @@ def test_its_config_flies_again_warm_from_its_checkpoint(compaware, stored, tmp_
         for folder in (stored, tmp_path / "warm")
     )
     assert after > 1.5 * before
+
+
+@pytest.mark.parametrize(("name", "text"), [("replay_v1", "Against the last label"), ("sweep_v1", "1 of 1")])
+def test_other_kinds_of_run_rebuild_their_reports(compaware, tmp_path, name, text):
+    folder = shutil.copytree(FIXTURES / name, tmp_path / name)
+    assert compaware("report", folder).code == 0
+    assert text in (folder / runs.REPORT).read_text(encoding="utf-8")
+
+
+def test_a_sweep_resumes_from_its_own_config_without_flying_again(compaware, tmp_path):
+    folder = shutil.copytree(FIXTURES / "sweep_v1", tmp_path / "sweep")
+    (flight,) = (folder / "flights").glob(f"*/{runs.SUMMARY}")
+    before = flight.read_bytes()
+    assert compaware("sweep", folder / runs.CONFIG, "--out", folder).code == 0
+    assert flight.read_bytes() == before
