@@ -57,8 +57,8 @@ class Advance:
         """Show that `done` of `total` is done."""
         self._caption = caption or self._caption
         self._bar.update(self._task, completed=done, total=total, description=_plain(self._caption).plain)
-        if self._bar.disable and total > 0 and (quarters := min(int(4 * done / total), 4)) > self._quarters:
-            self._quarters = quarters
+        before, self._quarters = self._quarters, min(int(4 * done / total), 4) if total > 0 else 0
+        if self._bar.disable and self._quarters > before:
             _stderr.print(_plain(f"{self._caption}: {min(done / total, 1):.0%}"), soft_wrap=True)
 
 

@@ -6,6 +6,7 @@ Passivity    P = uᵀ y            no more energy is stored than is supplied
 """
 
 import math
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Literal
@@ -120,8 +121,17 @@ class Barrier(Certificate):
         return _constant(self.rate * self.shape(-energy), reference)
 
     def check(self, system: ControlAffineSystem) -> None:
-        """Also refuse a shape that does not rise through zero."""
+        """Also refuse a shape that does not rise through zero, and warn if the input has no hold on the function."""
         super().check(system)
+        with torch.no_grad():
+            _, gradient = value_and_gradient(self.energy, system.probes())
+            hold = gradient.unsqueeze(-2) @ system.input_matrix(system.probes())
+        if gradient.any() and not hold.any():
+            warnings.warn(
+                "In the nominal model the input does not act on this barrier's first derivative, so it cannot keep the "
+                "state safe. For a limit on a position q, use q − limit + time · q̇.",
+                stacklevel=4,
+            )
         below, zero, above = self.shape(system.probes().new_tensor([-0.1, 0.0, 0.1])).tolist()
         if not below < zero == 0 < above:
             raise ValueError(f"shape must rise through zero, but at -0.1, 0 and 0.1 it is {below}, {zero} and {above}.")

@@ -44,10 +44,15 @@ class Controller(nn.Module, ABC):
         super().__init__()
         if not isinstance(dynamics, Dynamics):
             raise TypeError(
-                f"dynamics must be LearnedDynamics or a ControlAffineSystem, got {type(dynamics).__name__}."
+                f"dynamics must be LearnedDynamics or a ControlAffineSystem, got {type(dynamics).__name__}. "
+                "A DynamicsPrior gives dynamics by its `condition`, with no samples if there are none yet."
             )
         if not certificates or not all(isinstance(certificate, Certificate) for certificate in certificates):
-            raise TypeError("A controller needs at least one certificate, such as Lyapunov(V) or Barrier(E).")
+            given = ", ".join(type(certificate).__name__ for certificate in certificates) or "none"
+            raise TypeError(
+                f"A controller needs at least one certificate, such as Lyapunov(V) or Barrier(E), each as an argument "
+                f"of its own; got {given}."
+            )
         for certificate in certificates:
             certificate.check(dynamics.nominal)
         self.dynamics = dynamics
@@ -86,11 +91,19 @@ class Controller(nn.Module, ABC):
 
     def get_extra_state(self) -> dict[str, Any]:
         """Return what has been learned, for `state_dict`."""
-        return dynamics_state(self.dynamics)
+        return dynamics_state(self.dynamics) | {"certificates": self._certificate_kinds()}
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
         """Restore what had been learned, for `load_state_dict`."""
-        self.dynamics = restore_dynamics(self.dynamics, state)
+        dynamics, kinds = restore_dynamics(self.dynamics, state), self._certificate_kinds()
+        if state["certificates"] != kinds:
+            raise ValueError(
+                f"The checkpoint has the certificates {state['certificates']}, in that order, not {kinds}."
+            )
+        self.dynamics = dynamics
+
+    def _certificate_kinds(self) -> list[str]:
+        return [("hard " if each.penalty is None else "soft ") + type(each).__name__ for each in self.certificates]
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "Controller":
         """Let `to`, `double` and `cuda` reach the dynamics."""

@@ -55,13 +55,14 @@ class DynamicsPrior:
         self.noise = torch.as_tensor(noise, device=nominal.device, dtype=nominal.dtype).detach().squeeze()
         self._require_matching_shapes()
 
-    def condition(self, samples: Samples, **budget: Any) -> LearnedDynamics:
+    def condition(self, samples: Samples | None = None, **budget: Any) -> LearnedDynamics:
         """Return the dynamics learned from samples.
 
         Args:
-            samples: The data.
+            samples: The data. None gives what is known before any.
             **budget: `max_iterations`, `time_budget` and `policy`, as `gpytorch_compaware.condition` takes them.
         """
+        samples = Samples.none(self.nominal) if samples is None else samples
         return self.dynamics(condition(self.kernel, *self.residuals(samples), self.noise, **budget), self.bound)
 
     def residuals(self, samples: Samples) -> tuple[Tensor, Tensor]:

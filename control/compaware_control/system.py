@@ -99,6 +99,12 @@ class Samples:
             )
         require_finite(**vars(self))
 
+    @classmethod
+    def none(cls, system: ControlAffineSystem) -> "Samples":
+        """Return no samples, in the shapes of a system's."""
+        states = system.probes()[:0]
+        return cls(states, states.new_zeros(0, system.input_dim), states)
+
     def __len__(self) -> int:
         return len(self.states)
 

@@ -44,7 +44,9 @@ def joined_inputs(train_inputs: Sequence[Tensor], test_inputs: Sequence[Tensor])
     pairs = list(zip(train_inputs, test_inputs, strict=True))
     for train, test in pairs:
         if test.ndim < 2 or train.shape[-1] != test.shape[-1]:
-            raise RuntimeError(f"Test inputs must have shape ... × m × {train.shape[-1]}, got {tuple(test.shape)}.")
+            raise RuntimeError(
+                f"Test inputs and inducing points must have shape ... × m × {train.shape[-1]}, got {tuple(test.shape)}."
+            )
     if len(batches) > 1:
         batch = torch.broadcast_shapes(*batches)
         pairs = [(train.expand(*batch, -1, -1), test.expand(*batch, -1, -1)) for train, test in pairs]

@@ -59,3 +59,14 @@ def test_a_connected_vehicle_is_not_armed_without_the_flag(compaware, tmp_path):
 def test_a_checkpoint_that_the_law_cannot_use_is_noted(compaware):
     result = compaware("fly", "hover", *QUICK, "--set", "learner.checkpoint=earlier")
     assert (result.code, "learner.checkpoint was not used" in result.err) == (0, True)
+
+
+def test_a_file_meant_for_something_else_is_pointed_there(compaware, tmp_path):
+    (tmp_path / "path.csv").write_text("t,x,y,z\n0,0,0,0\n4,1,0,0\n")
+    for arguments, hint in [
+        (["sweeps/laws"], "compaware sweep"),
+        (["path.csv"], "reference.file"),
+        (["--set", "reference.file=path.csv"], "z is up"),
+    ]:
+        result = compaware("fly", *arguments)
+        assert (result.code, hint in result.err) == (2, True)

@@ -169,6 +169,20 @@ def test_a_checkpoint_of_the_first_format_gives_the_inputs_that_it_gave():
     torch.testing.assert_close(controller(stored["states"]).input, stored["inputs"], atol=1e-6, rtol=1e-5)
 
 
+def test_a_checkpoint_is_refused_by_other_certificates():
+    dynamics, barrier = plant().prior.condition(), Barrier(lambda x: x[:, 1] - 1, 3.0)
+    state = SOCPController(dynamics, Lyapunov(lyapunov, 0.5), barrier).state_dict()
+    for others in [(barrier, Lyapunov(lyapunov)), (Lyapunov(lyapunov, penalty=1.0), barrier)]:
+        with pytest.raises(ValueError, match="in that order"):
+            SOCPController(dynamics, *others).load_state_dict(state)
+    assert barrier.rate == 3
+
+
+def test_a_barrier_on_a_position_alone_draws_a_warning():
+    with pytest.warns(UserWarning, match="first derivative"):
+        SOCPController(plant().learned(), Barrier(lambda x: x[:, 0] - 1))
+
+
 def test_a_checkpoint_from_a_newer_version_or_another_model_is_refused():
     system = plant()
     controller = SOCPController(system.learned(), Lyapunov(lyapunov))

@@ -11,7 +11,7 @@ _STYLES = {"ok": "green", "warning": "yellow", "danger": "bold red"}
 
 
 def check(address: Annotated[str, CONNECT], config: Config = None, overrides: Overrides = None) -> None:
-    """Check that an autopilot is ready to fly, changing nothing.
+    """Check that an autopilot is ready to fly, changing no parameter.
 
     Prints each finding with its fix, and exits with code 1 on one that would make `fly` refuse. Give the flight's
     CONFIG, so that its motion capture and rates are checked too.

@@ -28,10 +28,10 @@ def replay(
     if "mass" not in settings.model_fields_set:
         raise InputError("a log does not say what the vehicle weighed; give it with --mass KG")
 
-    from compaware_flight.replay import replay as run
-    from compaware_flight.reports import build_report
-
     with terminal.progress("Replaying") as advance:
+        from compaware_flight.replay import replay as run
+        from compaware_flight.reports import build_report
+
         folder, summary = run(log, settings, out, advance)
     for note in summary["notes"]:
         terminal.note(note)

@@ -25,7 +25,10 @@ _QUICK_SAMPLES = 2048
 _HOPE_SAMPLES = 2**14
 _ADVICE = {
     "data": "More data is needed, not more computation: the exact solve does not certify this region.",
-    "redesign": "Neither data nor computation will do: change the policy, the Lyapunov function or the domain.",
+    "redesign": (
+        "Neither data nor computation will do: this region leaves the domain, or V rises in it. "
+        "Ask for a lower level, or change the policy, the Lyapunov function or the domain."
+    ),
     "search": "Undecided: the search ran out of resolution or evaluations, even with the exact solve.",
 }
 
@@ -69,8 +72,12 @@ def smallest_budget(
         level: The outer level wanted.
         policy: The solver's action policy. None is the library's default.
     """
-    if verifier.settings.inner_level is None or not level > verifier.settings.inner_level:
-        raise ValueError(f"The verifier needs an inner_level below {level}, got {verifier.settings.inner_level}.")
+    if verifier.settings.inner_level is None:
+        raise ValueError("The verifier needs an inner_level: how near the goal the system has to get.")
+    if not level > verifier.settings.inner_level:
+        raise ValueError(
+            f"level must be above the verifier's inner_level, {verifier.settings.inner_level}; got {level}."
+        )
     verifier = copy.copy(verifier)
     verifier.settings = replace(verifier.settings, max_level=level)
     iterations = len(samples)

@@ -67,8 +67,7 @@ def explore(
     level = verifier.settings.inner_level
     if level is None:
         raise ValueError("The verifier needs an inner_level: the set that is known to be safe at the start.")
-    nothing = prior.nominal.probes()[:0]
-    samples = Samples(nothing, nothing.new_zeros(0, prior.nominal.input_dim), nothing)
+    samples = Samples.none(prior.nominal)
     dynamics = prior.condition(samples, **budget)
     for index in range(count):
         state, control = next_sample(verifier, dynamics, level, seed=index)

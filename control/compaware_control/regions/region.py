@@ -72,4 +72,14 @@ class Region:
         )
         kind = "Undecided" if self.is_empty else "Proof" if self.is_proof else "Estimate"
         basis = "exact model" if self.bound is None else f"{self.bound} bound, {self.sigma} sigma"
-        return "\n  ".join([f"{kind} ({basis}): {claim}; limited by {self.limit}", *self.caveats])
+        return "\n  ".join([f"{kind} ({basis}): {claim}; limited by {self.limit}", *self._advice(), *self.caveats])
+
+    def _advice(self) -> list[str]:
+        """Say why nothing was certified, by the first of the three terms that makes the bound on V̇ positive."""
+        if not self.is_empty or self.limit != "decrease" or self.terms is None or self.limiting_state is None:
+            return []
+        where = ", ".join(f"{entry:.3g}" for entry in self.limiting_state.tolist())
+        if self.terms.mean >= 0:
+            return [f"V is expected to rise at ({where}): change the policy or V, or raise inner_level."]
+        wanted = "computation" if self.terms.mean + self.terms.mathematical < 0 < self.terms.computational else "data"
+        return [f"V is expected to fall at ({where}), but not surely enough: add {wanted}, or raise inner_level."]

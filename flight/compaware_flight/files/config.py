@@ -18,6 +18,7 @@ from compaware_flight.section import Section
 Model = TypeVar("Model", bound=Section)
 
 _VERSION_KEY = "format_version"
+_SWEEP_KEYS = {"cases", "grid"}
 _MAX_PROBLEMS = 5
 
 
@@ -67,13 +68,15 @@ def _read_values(model: type[Section], path: Path) -> dict[str, Any]:
     if values is None:
         return {}
     if not isinstance(values, dict):
-        raise InputError(f"{path} should hold lines of the form 'key: value', not {_brief(values)}")
+        hint = "; waypoints go in with --set reference.file=FILE" * (path.suffix.lower() == ".csv")
+        raise InputError(f"{path} should hold lines of the form 'key: value', not {_brief(values)}{hint}")
     for key in [key for key in values if fold(str(key)) == _VERSION_KEY]:
         check_version(values.pop(key), path)
     try:
         return respell(values, model, path.parent)
     except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+        sweep = _SWEEP_KEYS.intersection(fold(str(key)) for key in values) - model.model_fields.keys()
+        raise InputError(f"{path}: {error}" + " (a sweep's config is for compaware sweep)" * bool(sweep)) from None
 
 
 def _assign(model: type[Section], values: dict[str, Any], key: str, value: Any, folder: Path) -> dict[str, Any]:

@@ -53,4 +53,5 @@ def _check(plan: Plan, config: FlightConfig) -> None:
             problem = f"needs a tilt of {tilt:.0f}°, and safety.max_tilt is {config.safety.max_tilt:g}"
         if problem:
             when = f"{time - plan.tracking:.1f} s in" if time >= plan.tracking else "on the way to its start"
-            raise InputError(f"the reference cannot be flown: {when}, it {problem}")
+            hint = "; z is up, and the take-off and landing are added to the path" * ("safety.floor" in problem)
+            raise InputError(f"the reference cannot be flown: {when}, it {problem}{hint}")

@@ -223,3 +223,13 @@ def test_a_gpu_gives_the_same_region_and_the_same_inputs(system, verifier):
     torch.testing.assert_close(controller(states.cuda()).input, inputs.cuda(), rtol=0, atol=1e-5)
     region = Verifier(moved.nominal, lyapunov, policy, DOMAIN, tolerance=0.02).certify(moved)
     assert region.is_proof and region.outer_level == pytest.approx(level, rel=0.02)
+
+
+@pytest.mark.parametrize(
+    ("sign", "count", "iterations", "advice"),
+    [(-1, 80, 80, "change the policy"), (1, 0, 0, "add data"), (1, 80, 0, "add computation")],
+)
+def test_an_empty_region_says_what_would_help(sign, count, iterations, advice):
+    system = plant(count=count)
+    verifier = Verifier(system.prior.nominal, lyapunov, lambda x: sign * policy(x), DOMAIN, inner_level=0.45)
+    assert advice in str(verifier.certify(system.learned(iterations)))
