@@ -87,6 +87,8 @@ def anchors(page):
 
 @pytest.mark.parametrize("example", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.name)
 def test_an_example_ends_in_a_plot(example, tmp_path):
+    if "differentiable=True" in example.read_text(encoding="utf-8"):
+        pytest.importorskip("cvxpylayers", reason="the differentiable layer needs Python 3.11")
     run_python([example], tmp_path)
     assert list(tmp_path.glob("*.png"))
 

@@ -8,7 +8,6 @@ import torch
 from botorch.acquisition import qKnowledgeGradient, qLogNoisyExpectedImprovement
 from botorch.fit import fit_gpytorch_mll
 from botorch.models import KroneckerMultiTaskGP, ModelListGP, MultiTaskGP, SingleTaskGP
-from botorch.models.additive_gp import OrthogonalAdditiveGP
 from botorch.models.transforms import Normalize
 from botorch.optim import optimize_acqf
 from botorch.sampling import SobolQMCNormalSampler
@@ -96,10 +95,11 @@ def test_learned_actions_are_fitted_and_survive_the_input_transform():
 
 
 def test_other_botorch_models_convert():
+    additive = pytest.importorskip("botorch.models.additive_gp").OrthogonalAdditiveGP
     (x, y), test_x = data(2), points(4, 2)
     tasks = torch.cat([x, torch.arange(20).remainder(2)[:, None]], -1)
     singles = (SingleTaskGP(x, column[:, None]) for column in y.T)
-    for stock in (ModelListGP(*singles), MultiTaskGP(tasks, y[:, :1], -1), OrthogonalAdditiveGP(x, y[:, :1])):
+    for stock in (ModelListGP(*singles), MultiTaskGP(tasks, y[:, :1], -1), additive(x, y[:, :1])):
         assert_same_posterior(make_computation_aware(stock), stock, test_x)
         assert (make_computation_aware(stock, 3).posterior(test_x).variance > stock.posterior(test_x).variance).all()
 
@@ -107,7 +107,8 @@ def test_other_botorch_models_convert():
 def test_what_would_ignore_the_budget_or_hide_a_hook_is_refused():
     with pytest.raises(TypeError, match="its own posterior"):
         make_computation_aware(KroneckerMultiTaskGP(*data(2)), 3)
-    with pytest.raises(TypeError, match="after OrthogonalAdditiveGP"):
-        type("Hidden", (ComputationAwareMixin, OrthogonalAdditiveGP), {})
     with pytest.raises(TypeError, match="ExactGP"):
         make_computation_aware(torch.nn.Linear(1, 1))
+    additive = pytest.importorskip("botorch.models.additive_gp").OrthogonalAdditiveGP
+    with pytest.raises(TypeError, match="after OrthogonalAdditiveGP"):
+        type("Hidden", (ComputationAwareMixin, additive), {})

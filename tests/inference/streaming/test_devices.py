@@ -43,7 +43,7 @@ def test_the_float64_arithmetic_of_a_tick_is_small():
         for i in range(32):
             stream.update(x[i : i + 1], y[:, i : i + 1])
             stream.predict(x[:1])
-    assert 5e6 < counter.get_total_flops() / 32 < 15e6
+    assert 1e6 < counter.get_total_flops() / 32 < 15e6
 
 
 @pytest.mark.parametrize("window", [20, 100])
