@@ -77,7 +77,7 @@ class DisturbanceModule(lightning.LightningModule):
             self._adapt(len(batch), deadline)
         with torch.no_grad():
             posterior, row = self._posterior(deadline), batch[-1].next_row
-            tangent = None if row is None else Tangent.of(posterior, row, self.config.sigma)
+            tangent = None if row is None else Tangent.of(posterior, row, self.prior.lengthscales(), self.config.sigma)
             posterior = posterior.to("cpu")
             if self.config.sigma != "combined":
                 _ = posterior.exact  # solved here, and not in the control loop

@@ -23,9 +23,6 @@ from gpytorch_compaware.threads import OneThread
 
 _FADE = 2.0
 """In s."""
-_TANGENT_AGE = 0.3
-"""How long a tangent is used, in s. While the learner is further behind, each forecast asks the posterior itself."""
-
 _OUTLIER = 5.0
 """Targets are clipped at this many of their usual size, so that one glitch does not rewrite the model."""
 _BETWEEN_FLIGHTS = 60.0
@@ -135,16 +132,15 @@ class OnlineLearner:
 
     def _predict(self, query: Query, now: float) -> None:
         update, mass, beta = self._host.newest(now), self._mass, self._beta()
-        age = now - (self._first_time if update is None else update.time)
         if update is None:
             forecast = Forecast(mass * query.baseline, mass * query.scale, np.zeros(3), beta, "nominal")
         else:
-            if update.tangent is not None and age <= _TANGENT_AGE:
+            if update.tangent is not None and update.tangent.reaches(query.row):
                 response = update.tangent.at(query.row)
             else:
                 response = Response.of(update.posterior, query.row, self._config.sigma)
             forecast = in_newtons(response, query, self._labeller.thrust, mass, beta)
-        overdue = age - self._config.max_age
+        overdue = now - (self._first_time if update is None else update.time) - self._config.max_age
         self._forecast = forecast.faded(min(overdue / _FADE, 1.0), mass) if overdue > 0 else forecast
         self._forecast_time = now
 

@@ -54,6 +54,11 @@ class Prior(torch.nn.Module):
         """`3` variances."""
         return self.log_noise.exp() + _LEAST_NOISE
 
+    def lengthscales(self) -> Tensor:
+        """Return the `3 × columns` lengthscales of a row's leading columns. In the others the kernel is linear."""
+        smooth = [part.lengthscale[:, 0] for part in self.kernel.modules() if isinstance(part, MaternKernel)]
+        return smooth[0] if smooth else self.log_noise.new_empty(3, 0)
+
     def loss(self, x: Tensor, y: Tensor) -> Tensor:
         """Return the negative log posterior of the hyperparameters, given a few `n × d` rows and `3 × n` targets."""
         kernel = translate(self.kernel)

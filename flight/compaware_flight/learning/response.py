@@ -2,18 +2,23 @@
 
 A prediction from the posterior costs more than all the rest of a control tick, and grows with the window. So the
 learner also sends the posterior's tangent at the newest row, which takes two small products to evaluate. The tangent is
-exact in the history and the thrust, which change quickly, and first-order in the state, which does not.
+exact in the history and the thrust, which change quickly, and first-order in the state, which seldom does.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from compaware_control import Sigma, predict, predict_affine
 from compaware_control.prediction import linearise
 from compaware_flight.state import Array
 from gpytorch_compaware import Posterior
+
+_REACH = 0.6
+"""How far from its row a tangent is used, in lengthscales."""
 
 
 @dataclass(frozen=True)
@@ -48,18 +53,26 @@ class Tangent:
 
     Attributes:
         row: Where it touches.
+        lengthscales: `3 × columns`, of the row's leading columns. In the others it is exact.
         response: Has the offset from that row as further inputs, ahead of the thrust's.
     """
 
     row: Array
+    lengthscales: Array
     response: Response
 
     @classmethod
-    def of(cls, posterior: Posterior, row: Array, sigma: Sigma) -> "Tangent":
+    def of(cls, posterior: Posterior, row: Array, lengthscales: Tensor, sigma: Sigma) -> "Tangent":
         """Return the tangent at a row, computed on the posterior's device."""
         x = torch.from_numpy(np.pad(row, (0, posterior.inputs.shape[1] - len(row)))).to(posterior.inputs.device)
         affine = linearise(posterior, x, sigma)
-        return cls(row, Response(affine.mean.numpy(force=True), affine.factors.numpy(force=True), _noise(posterior)))
+        response = Response(affine.mean.numpy(force=True), affine.factors.numpy(force=True), _noise(posterior))
+        return cls(row, lengthscales.numpy(force=True), response)
+
+    def reaches(self, row: Array) -> bool:
+        """Return whether a row is near enough for the curvature not to matter."""
+        offsets = (row - self.row)[: self.lengthscales.shape[1]] / self.lengthscales
+        return all(math.hypot(*offset) <= _REACH for offset in offsets.tolist())
 
     def at(self, row: Array) -> Response:
         """Return the response at a row nearby."""

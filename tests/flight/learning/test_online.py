@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from compaware_flight.errors import InputError
-from compaware_flight.learning import online
+from compaware_flight.learning import response
 from compaware_flight.learning.config import LearnerConfig
 from compaware_flight.learning.module import DisturbanceModule
 from compaware_flight.learning.online import OnlineLearner
@@ -90,10 +90,16 @@ def forecasts_at_every_tick(**settings):
 )
 def test_between_labels_the_tangent_stays_close_to_the_posterior(settings, monkeypatch):
     quick = np.array([[each.mean, each.std] for each in forecasts_at_every_tick(**settings)])[50:]
-    monkeypatch.setattr(online, "_TANGENT_AGE", -1.0)
+    monkeypatch.setattr(response, "_REACH", -1.0)
     mean, std = np.array([[each.mean, each.std] for each in forecasts_at_every_tick(**settings)])[50:].swapaxes(0, 1)
     assert 0 < np.abs((quick[:, 0] - mean) / std).max() < 0.1
     np.testing.assert_allclose(quick[:, 1], std, rtol=0.1)
+
+
+def test_a_tangent_is_not_used_far_from_where_it_touches(monkeypatch):
+    late = np.array([each.mean for each in forecasts_at_every_tick(latency=1.0)])
+    monkeypatch.setattr(response, "_REACH", -1.0)
+    np.testing.assert_array_equal(late, [each.mean for each in forecasts_at_every_tick(latency=1.0)])
 
 
 def test_a_tick_between_labels_launches_no_torch_operator():
