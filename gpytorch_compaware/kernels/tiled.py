@@ -20,6 +20,9 @@ _GPU_BYTES = 2**26
 
 _GRAIN = 64
 
+_WIDEST_SPREAD = 128
+"""A product with more columns would cost each thread a large buffer, and torch shares it out well by itself."""
+
 
 @dataclass(frozen=True, eq=False)
 class Tiling:
@@ -61,7 +64,7 @@ class Tiling:
                 del tile  # so that the next takes its place in the cache
             return total, mirrored
 
-        for i, (total, mirrored) in enumerate(self._each_row(share)):
+        for i, (total, mirrored) in enumerate(self._each_row(share, rhs.shape[-1])):
             if i == 0:
                 product = total.new_empty(*total.shape[:-1], self.points[0] * self.outputs[0])
             product[..., : mirrored.shape[-1]] += mirrored
@@ -105,9 +108,10 @@ class Tiling:
         tiles = [self.tile(points, slice(start, start + width)) for start in range(0, self.points[1], width)]
         return tiles[0] if len(tiles) == 1 else torch.cat(tiles, -1)
 
-    def _each_row(self, function: Callable[[int], Result]) -> Iterator[Result]:
+    def _each_row(self, function: Callable[[int], Result], width: int = 0) -> Iterator[Result]:
         rows = range(len(self._spans(0)))
-        return spread(function, rows) if self.threaded and len(rows) > 2 else map(function, rows)
+        threaded = self.threaded and len(rows) > 2 and width <= _WIDEST_SPREAD
+        return spread(function, rows) if threaded else map(function, rows)
 
     def _spans(self, axis: int) -> list[slice]:
         return [slice(start, start + self.edge) for start in range(0, max(self.points[axis], 1), self.edge)]

@@ -79,10 +79,10 @@ def _bytes_to_await(start: bytearray) -> int:
     if len(start) < (6 if old else HEADER):
         return HEADER
     number, length = frame_header(start)
-    kind = mavlink.mavlink_map.get(number)
-    return (
-        length if kind and (start[1] <= kind.unpacker.size if old else start[2] <= mavlink.MAVLINK_IFLAG_SIGNED) else 0
-    )
+    if (kind := mavlink.mavlink_map.get(number)) is None:
+        return 0
+    plausible = start[1] <= kind.unpacker.size if old else start[2] <= mavlink.MAVLINK_IFLAG_SIGNED
+    return length if plausible else 0
 
 
 def command_long(target: tuple[int, int], command: int, *parameters: float, attempt: int = 0) -> Message:
