@@ -26,8 +26,6 @@ PARTS = ("paper", "weak", "baselines")
 ITERATIONS = {"paper": (1, 2, 5, 10, 15), "weak": (1, 5)}
 TABLES = "tables.md"
 
-_TITLES = {"paper": "The paper's protocol", "weak": "The same with weak feedback", "baselines": "Beyond the paper"}
-
 
 def run(
     base: FlightConfig,
@@ -118,7 +116,7 @@ def _write(folder: Path, results: Mapping[str, list[Setting]], gains: Mapping[st
     }
     exhibits = {
         "tables": [{"title": table.title, "header": table.header, "rows": table.rows} for table in shown],
-        "figures": {f"{part}.png": _TITLES[part] for part in results},
+        "figures": {f"{part}.png": tables.TITLES[part] for part in results},
     }
     runs.write_summary(
         folder, "quadrotor", {"outcome": "completed", "seeds": seeds, "gains": gains, **rows, **exhibits}

@@ -21,6 +21,9 @@ PUBLISHED = {
 }
 """RMSE along x, y and z in m, and seconds an update, by iterations and awareness. Cao et al., on hardware."""
 
+TITLES = {"paper": "The paper's protocol", "weak": "The same with weak feedback", "baselines": "Beyond the paper"}
+"""The heading of each part, in tables and figures alike."""
+
 _MISSING = "–"
 
 
@@ -85,9 +88,9 @@ def tabulate(results: Mapping[str, Sequence[Setting]]) -> list[Listing]:
     """Return the tables of the parts that were flown."""
     shown = []
     if "paper" in results:
-        shown += [_errors("The paper's protocol", results["paper"]), _times(results["paper"])]
+        shown += [_errors(TITLES["paper"], results["paper"]), _times(results["paper"])]
     if "weak" in results:
-        shown.append(_errors("The same with weak feedback", results["weak"]))
+        shown.append(_errors(TITLES["weak"], results["weak"]))
     if "baselines" in results:
         shown.append(_comparison(results["baselines"]))
     return shown
@@ -109,7 +112,7 @@ def _times(settings: Sequence[Setting]) -> Listing:
         published = PUBLISHED.get((setting.values["iterations"], setting.values["aware"]))
         theirs = f"{1e3 * published[1]:g}" if published else _MISSING
         rows.append([*_side(setting), Figures.of(setting).learning_time.show(1e3, 2), theirs])
-    return Listing("The paper's protocol: learning time a tick, in ms", ["i", "controller", "here", "published"], rows)
+    return Listing(f"{TITLES['paper']}: learning time a tick, in ms", ["i", "controller", "here", "published"], rows)
 
 
 def _comparison(settings: Sequence[Setting]) -> Listing:
@@ -131,7 +134,7 @@ def _comparison(settings: Sequence[Setting]) -> Listing:
             ]
         )
     header = ["scenario", "controller", "RMSE (mm)", "ours / this", "effort (N)", "roughness (N/s)", "coverage"]
-    return Listing("Beyond the paper", [*header, "completed", "tick (ms)"], rows)
+    return Listing(TITLES["baselines"], [*header, "completed", "tick (ms)"], rows)
 
 
 def _side(setting: Setting) -> list[str]:
