@@ -32,5 +32,5 @@ $(VENV)/.installed: pyproject.toml constraints.txt | $(BIN)/python
 	touch $@
 
 $(VENV)/.installed-dev: pyproject.toml constraints.txt | $(BIN)/python
-	$(BIN)/python -m pip install $(PINS) --editable '.[dev,mocap,cluster]'
+	$(BIN)/python -m pip install $(PINS) --editable '.[dev,mocap,cluster,ros,rotorpy]'
 	touch $@ $(VENV)/.installed

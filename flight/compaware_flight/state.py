@@ -24,12 +24,15 @@ class State:
         position: `3`, in m.
         velocity: `3`, world frame, in m/s.
         attitude: `4`, a unit quaternion.
+        specific_force: `3`, the accelerometer's reading, body frame, in m/s²: (0, 0, 9.81) at rest. `None` if there
+            is none.
     """
 
     time: float
     position: Array
     velocity: Array
     attitude: Array
+    specific_force: Array | None = None
 
     @property
     def is_finite(self) -> bool:
@@ -44,10 +47,12 @@ class Setpoint:
     Attributes:
         attitude: `4`, a unit quaternion.
         throttle: Collective thrust along body z, as a share of the maximum, from 0 to 1.
+        body_rates: `3`, the angular velocity to feed forward, body frame, in rad/s, or `None` for no feed-forward.
     """
 
     attitude: Array
     throttle: float
+    body_rates: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -60,6 +65,7 @@ class Track:
         velocity: `n × 3`, world frame, in m/s.
         attitude: `n × 4`, unit quaternions.
         thrust: `n`, commanded thrust along body z, in N.
+        specific_force: `n × 3`, the accelerometer's readings, body frame, in m/s², or `None` if there are none.
     """
 
     time: Array
@@ -67,3 +73,4 @@ class Track:
     velocity: Array
     attitude: Array
     thrust: Array
+    specific_force: Array | None = None
