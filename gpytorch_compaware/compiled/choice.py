@@ -1,0 +1,111 @@
+"""The one place that chooses between a compiled loop and its torch form."""
+
+import importlib
+import os
+import time
+import warnings
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextvars import ContextVar
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+MODULES: tuple[str, ...] = ()
+"""The modules of loops that `choose` offers."""
+
+_PLAIN = (Tensor, torch.nn.Parameter)
+_loaded: dict[str, Any] = {}
+_disabled = ContextVar("disabled", default=os.environ.get("COMPAWARE_COMPILED") == "0")
+_timed = ContextVar("timed", default=False)
+
+
+class CompilationWarning(UserWarning):
+    """The compiled loops cannot be used, or cannot be cached. Results are the same, and come more slowly."""
+
+
+def choose(name: str, *tensors: Tensor) -> Any:
+    """Return a module of compiled loops if it may work on these tensors, and None if torch must.
+
+    Torch is needed for a tensor that is not on the CPU, for gradients, and while anything traces or transforms torch's
+    operations, since a compiled loop is invisible to it. The first call for a module loads it, unless in `no_loading`.
+
+    Args:
+        name: One of `MODULES`.
+        tensors: Those that the loops would read.
+    """
+    if _is_traced() or _disabled.get():
+        return None
+    for tensor in tensors:
+        if type(tensor) not in _PLAIN or not tensor.is_cpu or (tensor.requires_grad and torch.is_grad_enabled()):
+            return None
+    if name not in _loaded and not _timed.get():
+        _loaded[name] = _load(name)
+    return _loaded.get(name)
+
+
+def warm_up(*names: str) -> float:
+    """Compile the loops now, or read them from the disk cache, so that no later call has to.
+
+    Args:
+        names: Some of `MODULES`. All of them if none is given.
+
+    Returns:
+        The seconds that it took.
+
+    Raises:
+        ValueError: If a name is unknown.
+    """
+    start = time.perf_counter()
+    for name in names or MODULES:
+        if name not in _loaded and not _disabled.get():
+            _loaded[name] = _load(name)
+    return time.perf_counter() - start
+
+
+def no_loading(active: bool = True) -> AbstractContextManager[None]:
+    """Return a context for work under a deadline. In it, torch stands in for any loops that are not yet loaded.
+
+    Args:
+        active: False makes the context do nothing, as for a `time_budget` of None.
+    """
+    return _switched_on(_timed) if active else nullcontext()
+
+
+def disabled() -> AbstractContextManager[None]:
+    """Return a context in which this thread uses only torch. `COMPAWARE_COMPILED=0` does so for a whole process."""
+    return _switched_on(_disabled)
+
+
+@contextmanager
+def _switched_on(switch: ContextVar[bool]) -> Iterator[None]:
+    token = switch.set(True)
+    try:
+        yield
+    finally:
+        switch.reset(token)
+
+
+def _is_traced() -> bool:
+    """Return whether `torch.compile`, `export`, `jit.trace`, `torch.func` or forward-mode autograd is at work."""
+    return (
+        torch.compiler.is_compiling()
+        or torch._C._is_tracing()
+        or torch._C._are_functorch_transforms_active()
+        or torch._C._len_torch_dispatch_stack() > 0
+        or forward_ad._current_level >= 0
+    )
+
+
+def _load(name: str) -> Any:
+    if name not in MODULES:
+        raise ValueError(f"There are no compiled loops called {name!r}; choose from {', '.join(MODULES)}.")
+    try:
+        numba = importlib.import_module("numba")
+    except (ImportError, OSError) as error:  # as when NumPy is newer than numba allows
+        message = f"numba cannot be imported, so slower torch code runs instead: {error}"
+        warnings.warn(message, CompilationWarning, stacklevel=1)
+        return None
+    return None if numba.config.DISABLE_JIT else importlib.import_module(f"{__package__}.{name}")

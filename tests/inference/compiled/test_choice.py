@@ -1,0 +1,115 @@
+import importlib
+import sys
+import warnings
+
+import pytest
+import torch
+from torch.autograd import forward_ad
+from torch.fx.experimental.proxy_tensor import make_fx
+
+from gpytorch_compaware import compiled
+from gpytorch_compaware.compiled import choice
+
+
+@pytest.fixture
+def unloaded(monkeypatch):
+    """Offers the decorators' own module as loops, since it takes no time to load."""
+    monkeypatch.setattr(choice, "MODULES", ("jit",))
+    monkeypatch.setattr(choice, "_loaded", {})
+
+
+def test_plain_cpu_tensors_get_the_loops_and_others_get_torch(unloaded):
+    x = torch.ones(2, requires_grad=True)
+    assert compiled.choose("jit", x.detach())
+    assert compiled.choose("jit", x.detach(), x) is None
+    assert compiled.choose("jit", x.detach().to("meta")) is None
+    with torch.no_grad():
+        assert compiled.choose("jit", x)
+    with compiled.disabled():
+        assert compiled.choose("jit") is None
+
+
+def forward_mode(function, x):
+    with forward_ad.dual_level():
+        function(forward_ad.make_dual(x, x))
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+@pytest.mark.parametrize(
+    "transform",
+    [
+        lambda function, x: torch.vmap(function)(x),
+        lambda function, x: torch.func.jacfwd(function)(x),
+        lambda function, x: torch.jit.trace(function, x, check_trace=False),
+        lambda function, x: make_fx(function)(x),
+        forward_mode,
+    ],
+)
+def test_whatever_watches_torch_gets_torch(unloaded, transform):
+    chosen = []
+    transform(lambda x: chosen.append(compiled.choose("jit", x)) or x + 1, torch.ones(2))
+    assert chosen == [None]
+
+
+def test_nothing_is_loaded_under_a_deadline(unloaded):
+    with compiled.no_loading():
+        assert compiled.choose("jit") is None
+    compiled.warm_up()
+    with compiled.no_loading():
+        assert compiled.choose("jit")
+
+
+def test_a_broken_numba_is_reported_once(unloaded, monkeypatch):
+    monkeypatch.setitem(sys.modules, "numba", None)
+    with pytest.warns(compiled.CompilationWarning, match="numba cannot be imported") as caught:
+        assert compiled.choose("jit") is compiled.choose("jit") is None
+    assert len(caught) == 1
+
+
+def test_an_unknown_name_is_refused():
+    with pytest.raises(ValueError, match="no compiled loops called 'steam'"):
+        compiled.warm_up("steam")
+
+
+@pytest.fixture
+def import_loop(tmp_path, monkeypatch):
+    """Returns a function that imports a small loop afresh, from a folder of its own."""
+    source = "from gpytorch_compaware.compiled.jit import loop\n@loop('f8(f8)')\ndef double(x): return 2 * x\n"
+    (tmp_path / "small_loop.py").write_text(source)
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr("numba.config.CACHE_DIR", "")
+
+    def fresh():
+        try:
+            return importlib.import_module("small_loop").double
+        finally:
+            sys.modules.pop("small_loop", None)
+
+    return fresh
+
+
+@pytest.mark.parametrize("damaged", ["*.nbi", "*.nbc"])
+def test_a_loop_is_cached_and_a_damaged_cache_is_rebuilt(import_loop, tmp_path, damaged):
+    import_loop()
+    [path] = tmp_path.rglob(damaged)
+    path.write_bytes(path.read_bytes()[:20])
+    assert import_loop()(2.0) == 4.0
+    assert import_loop().stats.cache_hits
+
+
+def test_a_loop_never_compiles_for_new_types(import_loop):
+    with pytest.raises(TypeError):
+        import_loop()(1j)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the user's cache folder is found through XDG_CACHE_HOME")
+def test_a_read_only_install_uses_the_users_cache_or_says_that_it_has_none(import_loop, tmp_path, monkeypatch):
+    (tmp_path / "__pycache__").touch()  # a file in the folder's place stops even root from writing there
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "home"))
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        import_loop()
+        assert import_loop().stats.cache_hits
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "__pycache__"))
+    with pytest.warns(compiled.CompilationWarning, match="NUMBA_CACHE_DIR"):
+        assert import_loop()(2.0) == 4.0
