@@ -22,3 +22,7 @@ class LinkConfig(Section):
     """How long the checks wait for the estimator to start, in s."""
     command_timeout: float = Field(default=5.0, gt=0)
     """How long a command is retried, in s."""
+    accelerometer: bool = True
+    """Whether to request the accelerometer. The checks give it up, with a warning, on a link too slow for it."""
+    accelerometer_rate: float | None = Field(default=None, ge=10, le=250)
+    """Rate at which it is requested, in Hz; by default `rate`. Readings between two states are averaged."""

@@ -11,7 +11,7 @@ from compaware_flight.link.authority import Authority
 from compaware_flight.link.autopilots import detect
 from compaware_flight.link.commands import RETRY, Command, Commander, Request
 from compaware_flight.link.config import LinkConfig
-from compaware_flight.link.frames import flip_attitude
+from compaware_flight.link.frames import flip_attitude, flip_vector
 from compaware_flight.link.monitor import Monitor
 from compaware_flight.link.port import Port
 from compaware_flight.link.streams import Streams
@@ -20,10 +20,11 @@ from compaware_flight.link.timesync import TimeSync
 from compaware_flight.link.vision import Forwarder
 from compaware_flight.link.wire import Message, mavlink
 from compaware_flight.mocap import Feed
-from compaware_flight.state import Setpoint
+from compaware_flight.state import Array, Setpoint
 from compaware_flight.transport import open_transport
 
 _IGNORE_RATES = 7  # the only mask that means attitude and thrust on both autopilots
+_MOST_COASTING = math.radians(20)  # by which body rates may turn the vehicle after our last setpoint
 _MARGIN = 0.8  # share of the autopilot's timeout at which we stop, so that we stop before it does
 _LONGEST_SLEEP = 0.02  # s
 _QUIET_ROUNDS = 12  # of requests without any reply, after which a parameter is taken not to exist
@@ -50,11 +51,12 @@ class Link:
         self.port, self.clock, self.config, self.mocap = port, clock, config, mocap
         self.sync = TimeSync(clock)
         self.monitor = Monitor(self.autopilot, self.sync)
+        self.monitor.accelerometer.enabled = config.accelerometer
         self.monitor.receive(heartbeat, clock.now())
-        self.loss_timeout = _MARGIN
+        self._setpoint_timeout, self.loss_timeout = 1.0, _MARGIN
         self._authority = Authority()
         self._commander = Commander(self.autopilot, self.monitor, self._authority, port.command, config.command_timeout)
-        self._streams = Streams(self.autopilot, config.rate, port.command)
+        self._streams = Streams(self.autopilot, config, port.command)
         self._forwarder = Forwarder(mocap, port, self.sync) if mocap else None
         self._last_setpoint: float | None = None
 
@@ -110,6 +112,17 @@ class Link:
         """The autopilot's status texts so far."""
         return self.monitor.texts
 
+    @property
+    def takes_body_rates(self) -> bool:
+        """Whether `Setpoint.body_rates` reach the vehicle. Otherwise they are left out."""
+        return self.autopilot.takes_body_rates(self.version)
+
+    def drop_accelerometer(self) -> None:
+        """Stop the accelerometer's stream. From now on `State.specific_force` is None."""
+        self.monitor.accelerometer.enabled = False
+        self._streams.stop(self.autopilot.accelerometer_stream)
+        self.wait_until(self.clock.now() + self.config.heartbeat_timeout, lambda: self._streams.settled)
+
     def poll(self) -> Telemetry:
         """Read everything that has arrived, send what is due, and return the newest reports."""
         now, monitor, mocap = self._pump(), self.monitor, self.mocap
@@ -131,20 +144,23 @@ class Link:
         )
 
     def send(self, setpoint: Setpoint) -> None:
-        """Send an attitude and a throttle, unless control has been given up.
+        """Send an attitude, a throttle and, if `takes_body_rates`, any body rates, unless control has been given up.
 
         Raises:
             ValueError: The setpoint is not finite, which would stop the motors. Nothing is sent.
         """
         if not (0 < math.hypot(*setpoint.attitude) < math.inf and math.isfinite(setpoint.throttle)):
             raise ValueError(f"a setpoint needs a finite throttle and a finite, non-zero attitude; got {setpoint}")
+        if setpoint.body_rates is not None and not math.isfinite(sum(setpoint.body_rates)):
+            raise ValueError(f"a setpoint needs finite body rates, or none; got {setpoint}")
         now = self.clock.now()
         self._update_authority(now)
         if self._authority.released is None:
             self._last_setpoint = now
-            attitude = flip_attitude(normalise(setpoint.attitude)).tolist()
+            attitude = flip_attitude(normalise(setpoint.attitude))
             throttle = min(max(setpoint.throttle, 0.0), 1.0)
-            fields = round(now * 1000) % 2**32, *self.port.target, _IGNORE_RATES, attitude, 0, 0, 0, throttle
+            mask, rates = self._rate_fields(attitude, setpoint.body_rates)
+            fields = round(now * 1000) % 2**32, *self.port.target, mask, attitude.tolist(), *rates, throttle
             self.port.send(mavlink.MAVLink_set_attitude_target_message(*fields))
 
     def request(self, command: Command) -> Request:
@@ -174,6 +190,15 @@ class Link:
             self.wait_until(self.clock.now() + RETRY, lambda: all(name in known for name in batch))
         return {name: known[name] for name in names if name in known}
 
+    def _rate_fields(self, attitude: Array, rates: Array | None) -> tuple[int, list[float]]:
+        """Return the type mask and the three rates of a setpoint, given its attitude in NED."""
+        if rates is None or not self.takes_body_rates:
+            return _IGNORE_RATES, [0.0, 0.0, 0.0]
+        # If this process dies, the autopilot goes on turning the last attitude at the last rates until its timeout.
+        fastest = _MOST_COASTING / self._setpoint_timeout
+        rates = flip_vector(rates) * (fastest / max(math.hypot(*rates), fastest))
+        return 0, self.autopilot.encode_body_rates(attitude, rates).tolist()
+
     def _introduce(self) -> None:
         timeout = self.config.heartbeat_timeout
         self.wait_until(self.clock.now() + timeout, lambda: self.sync.answered > -math.inf)
@@ -183,9 +208,15 @@ class Link:
                 "check the wire or route from this computer to it"
             )
         self.wait_until(self.clock.now() + timeout, lambda: self._streams.settled)
-        self.port.command(mavlink.MAV_CMD_REQUEST_MESSAGE, mavlink.MAVLINK_MSG_ID_AUTOPILOT_VERSION)
+        for _ in range(_QUIET_ROUNDS):
+            if self.monitor.version is None:
+                self.port.command(mavlink.MAV_CMD_REQUEST_MESSAGE, mavlink.MAVLINK_MSG_ID_AUTOPILOT_VERSION)
+                self.wait_until(self.clock.now() + RETRY, lambda: self.monitor.version is not None)
         values = self.read_parameters([self.autopilot.timeout_parameter])
-        self.loss_timeout = _MARGIN * values.get(self.autopilot.timeout_parameter, 1.0)
+        self._setpoint_timeout = max(values.get(self.autopilot.timeout_parameter, 1.0), 0.1)
+        # Where the timeout only levels the vehicle, a short one is no reason to end the flight on a hiccup.
+        self.loss_timeout = _MARGIN * max(self._setpoint_timeout, 0.0 if self.autopilot.timeout_is_failsafe else 1.0)
+        self.sync.period = min(self.sync.period, self.loss_timeout / 8)
 
     def _pump(self) -> float:
         now, reboots = self.clock.now(), self.monitor.reboots

@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Callable
 
 from compaware_flight.geometry import normalise
+from compaware_flight.link.accelerometer import Accelerometer
 from compaware_flight.link.autopilots import Autopilot
 from compaware_flight.link.frames import flip_attitude, flip_vector
 from compaware_flight.link.telemetry import Mode
@@ -35,6 +36,7 @@ class Monitor:
         self.texts: list[str] = []
         self.version: str | None = None
         self.reboots = 0
+        self.accelerometer = Accelerometer()
         self.armed = self.failsafe = self.can_arm = False
         self.mode, self.mode_name = Mode.OTHER, "unknown"
         self.battery: float | None = None
@@ -61,6 +63,7 @@ class Monitor:
             mavlink.MAVLINK_MSG_ID_SYS_STATUS: self._on_system_status,
             mavlink.MAVLINK_MSG_ID_TIMESYNC: self._on_timesync,
             autopilot.estimator_stream: self._on_estimator,
+            autopilot.accelerometer_stream: lambda message: self.accelerometer.receive(message, self.heard),
         }
 
     def receive(self, message: Message, now: float) -> None:
@@ -90,6 +93,7 @@ class Monitor:
                 flip_vector((position.x, position.y, position.z)),
                 flip_vector((position.vx, position.vy, position.vz)),
                 flip_attitude(normalise((attitude.q1, attitude.q2, attitude.q3, attitude.q4))),
+                self.accelerometer.take(self.heard),
             )
         return self._state
 

@@ -9,6 +9,7 @@ from compaware_flight.link.findings import Finding, Severity
 from compaware_flight.link.link import Link
 from compaware_flight.link.streams import STATE_STREAMS
 from compaware_flight.link.telemetry import Mode, Telemetry
+from compaware_flight.state import GRAVITY
 
 _MEASURING_TIME = 1.0
 _BANDWIDTH_FIX = (
@@ -28,9 +29,7 @@ def preflight(link: Link) -> list[Finding]:
     parameters = link.read_parameters(rule.parameter for rule in rules)
     parameters |= link.read_parameters(r.renamed for r in rules if r.renamed and r.parameter not in parameters)
     link.wait_until(link.clock.now() + link.config.ready_timeout, lambda: _is_ready(link))
-    bandwidth = _bandwidth(link)
-    if any(finding.severity is not Severity.OK for finding in bandwidth):
-        bandwidth = _bandwidth(link)  # one hiccup is not a slow link
+    bandwidth = _streams(link)
     findings = [*(rule.judge(parameters) for rule in rules), *bandwidth, _latency(link)]
     telemetry = link.poll()
     if link.autopilot.watches_system_id and link.port.namesakes:
@@ -50,6 +49,40 @@ def _is_ready(link: Link) -> bool:
 def _verdict_is_pending(link: Link, telemetry: Telemetry) -> bool:
     """PX4 is back in OFFBOARD after a flight, where its checks fail for as long as no setpoints flow."""
     return link.autopilot.arms_only_on_setpoints and telemetry.mode is Mode.EXTERNAL
+
+
+def _streams(link: Link) -> list[Finding]:
+    """Measure the streams, and give up the accelerometer if it is of no use or crowds out the state."""
+    for _ in range(2):  # one hiccup is not a slow link
+        start, counts = link.poll().time, link.monitor.counts.copy()
+        bandwidth = _bandwidth(link)
+        readings = (link.monitor.counts - counts)[link.autopilot.accelerometer_stream]
+        accelerometer = _accelerometer(link, readings / (link.clock.now() - start)) if link.config.accelerometer else []
+        if all(finding.severity is Severity.OK for finding in bandwidth + accelerometer):
+            return bandwidth + accelerometer
+    if not accelerometer or (accelerometer[0].severity is Severity.OK and link.poll().state is None):
+        return bandwidth + accelerometer
+    link.drop_accelerometer()
+    if accelerometer[0].severity is Severity.OK:
+        accelerometer = [_no_accelerometer("the link is too slow to carry it beside the state", _BANDWIDTH_FIX)]
+    return _bandwidth(link) + accelerometer
+
+
+def _accelerometer(link: Link, rate: float) -> list[Finding]:
+    telemetry = link.poll()
+    if rate == 0:
+        return [_no_accelerometer("the autopilot does not send it", "set link.accelerometer to false")]
+    if rate < 0.7 * min(link.config.accelerometer_rate or math.inf, link.config.rate):
+        return [_no_accelerometer(f"it arrives at only {rate:.0f} Hz", _BANDWIDTH_FIX)]
+    force = telemetry.state.specific_force if telemetry.state and not telemetry.armed else None
+    if force is not None and abs(math.hypot(*force) - GRAVITY) > 0.15 * GRAVITY:
+        return [_no_accelerometer(f"it reads {math.hypot(*force):.1f} m/s² at rest", "calibrate the accelerometer")]
+    return [Finding(Severity.OK, "accelerometer", f"arrives at {rate:.0f} Hz")]
+
+
+def _no_accelerometer(cause: str, fix: str) -> Finding:
+    message = f"{cause}, so disturbances are taken from changes of velocity, which tracks less well"
+    return Finding(Severity.WARNING, "accelerometer", message, fix)
 
 
 def _bandwidth(link: Link) -> list[Finding]:

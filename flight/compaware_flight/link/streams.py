@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 from compaware_flight.link.autopilots import Autopilot
 from compaware_flight.link.commands import RETRY
+from compaware_flight.link.config import LinkConfig
 from compaware_flight.link.wire import mavlink
 
 STATE_STREAMS = {
@@ -20,18 +21,20 @@ class Streams:
 
     Args:
         autopilot: Names its own streams.
-        rate: For position and attitude, in Hz.
+        config: Gives the rates.
         send: Sends a MAVLink command with its parameters and the number of earlier attempts.
     """
 
-    def __init__(self, autopilot: Autopilot, rate: float, send: Callable[..., None]) -> None:
+    def __init__(self, autopilot: Autopilot, config: LinkConfig, send: Callable[..., None]) -> None:
         self._rates = {
-            **dict.fromkeys(STATE_STREAMS.values(), rate),
+            **dict.fromkeys(STATE_STREAMS.values(), config.rate),
             autopilot.mode_stream: 10.0,
             mavlink.MAVLINK_MSG_ID_EXTENDED_SYS_STATE: 10.0,
             autopilot.estimator_stream: 5.0,
             mavlink.MAVLINK_MSG_ID_SYS_STATUS: 2.0,
         }
+        if config.accelerometer:
+            self._rates[autopilot.accelerometer_stream] = config.accelerometer_rate or config.rate
         self._send = send
         self.restart()
 
@@ -45,6 +48,11 @@ class Streams:
         self._waiting = list(self._rates)
         self._sent, self._attempts = -math.inf, 0
 
+    def stop(self, stream: int) -> None:
+        """Ask the autopilot to stop sending the message with this id."""
+        self._rates[stream] = 0.0
+        self._waiting.append(stream)
+
     def acknowledge(self) -> None:
         """Move on to the next request."""
         if self._attempts:
@@ -56,5 +64,6 @@ class Streams:
             self.acknowledge()
         if self._waiting and now - self._sent >= RETRY:
             stream = self._waiting[0]
-            self._send(mavlink.MAV_CMD_SET_MESSAGE_INTERVAL, stream, 1e6 / self._rates[stream], attempt=self._attempts)
+            interval = 1e6 / self._rates[stream] if self._rates[stream] else -1
+            self._send(mavlink.MAV_CMD_SET_MESSAGE_INTERVAL, stream, interval, attempt=self._attempts)
             self._sent, self._attempts = now, self._attempts + 1

@@ -5,7 +5,6 @@ import math
 from compaware_flight.clock import Clock
 from compaware_flight.link.wire import Message, mavlink
 
-_PERIOD = 0.1
 _OLDEST_ANSWER = 2.0
 
 
@@ -17,6 +16,7 @@ class TimeSync:
     ages. The answers also prove that the autopilot hears us, which ArduCopter shows in no other way.
 
     Attributes:
+        period: The time between requests, in s.
         answered: When the last answer came, in s.
         round_trip: The shortest exchange so far, in s.
     """
@@ -26,6 +26,7 @@ class TimeSync:
         self._epoch = round(clock.epoch * 1e9)
         self._offset: float | None = None
         self._asked = -math.inf
+        self.period = 0.1
         self.answered = -math.inf
         self.round_trip = math.inf
 
@@ -36,7 +37,7 @@ class TimeSync:
     def question(self) -> Message | None:
         """Return a request if one is due. They come faster while answers are missing, to tell loss from a cut."""
         now = self._clock.now()
-        if now - self._asked < (_PERIOD if now - self.answered < 2 * _PERIOD else _PERIOD / 6):
+        if now - self._asked < (self.period if now - self.answered < 2 * self.period else self.period / 6):
             return None
         self._asked = now
         return mavlink.MAVLink_timesync_message(0, self.stamp(now))

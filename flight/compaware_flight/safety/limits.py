@@ -23,7 +23,12 @@ def limit(wanted: Setpoint, previous: Setpoint, config: SafetyConfig, period: fl
     attitude = _within_tilt(attitude, max_tilt)  # The shortest turn between two headings can lean further than both.
     throttle = min(max(wanted.throttle, config.min_throttle), config.max_throttle)
     step = config.throttle_slew * period
-    return Setpoint(attitude, min(max(throttle, previous.throttle - step), previous.throttle + step))
+    throttle = min(max(throttle, previous.throttle - step), previous.throttle + step)
+    # The rates belong to the wanted attitude. Where that was cut back, they would push the vehicle on past the limit.
+    if wanted.body_rates is None or attitude is not wanted.attitude:
+        return Setpoint(attitude, throttle)
+    fastest = math.radians(config.attitude_slew)
+    return Setpoint(attitude, throttle, wanted.body_rates * (fastest / max(math.hypot(*wanted.body_rates), fastest)))
 
 
 def _within_tilt(attitude: Array, max_tilt: float) -> Array:

@@ -97,8 +97,10 @@ class Supervisor:
         """Send as much of a setpoint as the stage and the limits allow."""
         if self.stage not in (Stage.ARMING, Stage.FLYING, Stage.LANDING):
             return
-        if not (math.isfinite(wanted.throttle) and abs(math.hypot(*wanted.attitude) - 1) < 1e-3):
+        rates = 0.0 if wanted.body_rates is None else sum(wanted.body_rates.tolist())
+        if not (math.isfinite(wanted.throttle + rates) and abs(math.hypot(*wanted.attitude) - 1) < 1e-3):
             self.end(Ending("non-finite", "the controller gave a setpoint that is not a finite attitude and throttle"))
+            self.sent = Setpoint(self.sent.attitude, self.sent.throttle)
         elif self.stage is not Stage.ARMING:
             self.sent = limit(wanted, self.sent, self._config, self._period)
         self._link.send(self.sent)

@@ -18,6 +18,8 @@ class Airframe:
     Attributes:
         pose: Position and quaternion.
         twist: World velocity and body rates.
+        acceleration: Over the last step, world frame, in m/s².
+        lift: The rotors' thrust over the weight without the payload.
         touching: Whether it is on the floor.
         impact_speed: The fastest descent at which it has met the floor, in m/s.
     """
@@ -28,6 +30,7 @@ class Airframe:
         self.battery = Battery(config.battery)
         self._wind = Wind(config.wind, noise)
         self.pose, self.twist = [0.0, 0.0, 0.0, 1.0, 0.0, 0.0, 0.0], [0.0] * 6
+        self.acceleration, self.lift = [0.0, 0.0, 0.0], 0.0
         self.touching, self.impact_speed = True, 0.0
         self._load(build_model(self.frame, config.vehicle.motor_lag, config.payload))
 
@@ -52,11 +55,12 @@ class Airframe:
         was_touching, self.touching = self.touching, self._data.ncon > 0
         if self.touching and not was_touching:
             self.impact_speed = max(self.impact_speed, -self.twist[2])
-        self.pose, self.twist = self._pose.tolist(), self._twist.tolist()
+        before, self.pose, self.twist = self.twist, self._pose.tolist(), self._twist.tolist()
+        self.acceleration = [(self.twist[axis] - before[axis]) / STEP for axis in range(3)]
 
     def update_surroundings(self, steps: int) -> None:
         """Drain the battery over the last steps, and set the drag for the next. Both change slowly."""
-        lift = sum(self._data.act.tolist()) / (self.frame.mass * GRAVITY)
+        self.lift = lift = sum(self._data.act.tolist()) / (self.frame.mass * GRAVITY)
         self.battery.drain(lift, steps * STEP)
         north, west, _, w, x, y, z = self.pose
         air = [wind - own for wind, own in zip(self._wind.blow(north, west, steps * STEP), self.twist, strict=False)]

@@ -80,6 +80,14 @@ class SensorConfig(Section):
     """In rad."""
     latency: float = Field(default=0.012, ge=0, le=0.5)
     """How much older a report is than its time stamp, in s."""
+    accelerometer: bool = True
+    """Whether the autopilot can stream its accelerometer."""
+    vibration: float = Field(default=0.3, ge=0, le=20)
+    """What the rotors add to each accelerometer reading in a hover, in m/s². It grows with the thrust."""
+    accelerometer_bias: float = Field(default=0.05, ge=0, le=5)
+    """Standard deviation of each axis's constant offset, in m/s²."""
+    accelerometer_delay: float = Field(default=0.012, ge=0, le=0.5)
+    """How much older a reading is than its time stamp, in s."""
 
 
 class Event(Section):

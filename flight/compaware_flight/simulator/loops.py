@@ -8,6 +8,8 @@ from compaware_flight.simulator.airframe import Airframe
 from compaware_flight.simulator.model import ROTORS, STEP, Frame
 from compaware_flight.state import GRAVITY
 
+NO_RATES: Sequence[float] = (0.0, 0.0, 0.0)
+
 _INTEGRAL_RATE = 1.5  # 1/s
 _YAW_SHARE = 0.4  # of the roll and pitch gains: rotors have little torque about z
 _MOST_YAW = 0.15  # of a motor's range
@@ -29,16 +31,18 @@ class AttitudeLoop:
         self._gain = attitude_gain
         self._integral = (0.0, 0.0)
 
-    def signals(self, airframe: Airframe, attitude: Sequence[float], throttle: float) -> list[float]:
-        """Return the four motor signals for one step towards an attitude."""
+    def signals(
+        self, airframe: Airframe, attitude: Sequence[float], throttle: float, rates: Sequence[float]
+    ) -> list[float]:
+        """Return the four motor signals for one step towards an attitude, with body rates in rad/s fed forward."""
         if throttle <= 0:
             return [0.0] * 4
         _, _, _, w, x, y, z = airframe.pose
         a, b, c, d = attitude
         gain = math.copysign(2 * self._gain, w * a + x * b + y * c + z * d)  # turn the short way
-        roll = gain * (w * b - x * a - y * d + z * c) - airframe.twist[3]
-        pitch = gain * (w * c + x * d - y * a - z * b) - airframe.twist[4]
-        turn = _YAW_SHARE * gain * (w * d - x * c + y * b - z * a) - airframe.twist[5]
+        roll = gain * (w * b - x * a - y * d + z * c) + rates[0] - airframe.twist[3]
+        pitch = gain * (w * c + x * d - y * a - z * b) + rates[1] - airframe.twist[4]
+        turn = _YAW_SHARE * gain * (w * d - x * c + y * b - z * a) + rates[2] - airframe.twist[5]
         if not airframe.touching:
             growth = _INTEGRAL_RATE * STEP
             self._integral = self._integral[0] + growth * roll, self._integral[1] + growth * pitch

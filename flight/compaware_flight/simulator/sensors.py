@@ -5,18 +5,20 @@ import random
 from collections import deque
 from collections.abc import Sequence
 
-from compaware_flight.geometry import multiply
+from compaware_flight.geometry import multiply, rotation_matrix
 from compaware_flight.mocap.pose import pack_frame
 from compaware_flight.simulator.airframe import Airframe
 from compaware_flight.simulator.config import SensorConfig
 from compaware_flight.simulator.environment import Wander
 from compaware_flight.simulator.faults import Schedule
 from compaware_flight.simulator.model import STEP
+from compaware_flight.state import GRAVITY
 
 _START_GAP, _STOP_GAP = 0.2, 0.4  # s between poses under which fusion starts, and over which it stops
 _FUSION_GAIN = 0.3  # share of a pose's disagreement taken over
 _BIAS = 0.05  # m/s² of accelerometer error, which only shows without poses
 _WANDER_TIME = 2.0  # s
+_ACCELEROMETER_NOISE = 0.02  # m/s², with the rotors at rest
 _CAMERA_NOISE = 0.0005  # m, and rad
 
 
@@ -77,6 +79,39 @@ class Estimator:
         """Return the estimated attitude and body rates."""
         pose, twist = self._history[-1 - self._lag]
         return _disturb(pose[3:], self._config.attitude_noise, self._noise), twist[3:]
+
+
+class Accelerometer:
+    """The true specific force, late, with a constant bias and the rotors' vibration.
+
+    The rotors turn far faster than the stream is sampled, so their vibration is aliased into white noise.
+
+    Args:
+        config: The errors.
+        airframe: The truth.
+        noise: The source of randomness.
+
+    Attributes:
+        streamed: Whether the autopilot can send it.
+    """
+
+    def __init__(self, config: SensorConfig, airframe: Airframe, noise: random.Random) -> None:
+        self.streamed = config.accelerometer
+        self._vibration, self._airframe, self._noise = config.vibration, airframe, noise
+        self._bias = [noise.gauss(0, config.accelerometer_bias) for _ in range(3)]
+        length = round(config.accelerometer_delay / STEP) + 1
+        self._history = deque([(airframe.pose, airframe.acceleration)], maxlen=length)
+
+    def record(self) -> None:
+        """Remember the true motion at this step."""
+        self._history.append((self._airframe.pose, self._airframe.acceleration))
+
+    def read(self) -> list[float]:
+        """Return a reading, body frame, in m/s²."""
+        pose, (x, y, z) = self._history[0]
+        force = ((x, y, z + GRAVITY) @ rotation_matrix(pose[3:])).tolist()
+        spread = math.hypot(_ACCELEROMETER_NOISE, self._vibration * self._airframe.lift)
+        return [self._noise.gauss(value + bias, spread) for value, bias in zip(force, self._bias, strict=True)]
 
 
 class Cameras:

@@ -12,7 +12,7 @@ from compaware_flight.simulator.config import SimulatorConfig
 from compaware_flight.simulator.faults import Bystanders, Channel, Schedule
 from compaware_flight.simulator.firmware import FIRMWARES, Server
 from compaware_flight.simulator.model import STEP
-from compaware_flight.simulator.sensors import Cameras, Estimator
+from compaware_flight.simulator.sensors import Accelerometer, Cameras, Estimator
 from compaware_flight.simulator.truth import Truth
 
 _SLOW_STEPS = 5  # steps between runs of everything but physics and attitude
@@ -45,6 +45,7 @@ class Vehicle:
         self._schedule = Schedule(faults)
         self._airframe = Airframe(config, mass, noise("wind"))
         self._estimator = Estimator(config.sensors, self._airframe, noise("sensors"), mocap)
+        self._accelerometer = Accelerometer(config.sensors, self._airframe, noise("accelerometer"))
         self._cameras = Cameras(self._airframe, self._schedule, noise("cameras"))
         self._uplink = Channel(self._schedule, (faults.link_cut, faults.uplink_cut), noise("uplink"))
         self._downlink = Channel(self._schedule, (faults.link_cut,), noise("downlink"))
@@ -97,7 +98,7 @@ class Vehicle:
 
     def _boot(self, delay: float) -> None:
         self._estimator.fused = -math.inf
-        firmware = self._kind(self._parameters, self._airframe, self._estimator, self.time + delay)
+        firmware = self._kind(self._parameters, self._airframe, self._estimator, self._accelerometer, self.time + delay)
         self._server = Server(firmware, self._parameters, lambda frame: self._downlink.put(frame, self.time))
 
     def _step(self) -> None:
@@ -108,6 +109,7 @@ class Vehicle:
                 self._deliver(message)
         self._airframe.step(firmware.signals())
         self._estimator.record()
+        self._accelerometer.record()
         self._steps += 1
         self.time = self._steps * STEP
         if running:

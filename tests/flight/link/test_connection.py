@@ -88,8 +88,9 @@ def test_the_vehicle_flies_over_each_medium_and_a_broken_one_falls_silent(firmwa
 
 def test_a_serial_line_that_is_nearly_full_is_found():
     with FarEnd() as far, Link.connect(far.serial(57_600), far.clock) as link:
-        (finding,) = [finding for finding in preflight(link) if finding.severity is not Severity.OK]
+        finding, accelerometer = [finding for finding in preflight(link) if finding.severity is not Severity.OK]
     assert "serial line" in finding.message
+    assert "too slow" in accelerometer.message
     assert "921600" in finding.fix
 
 

@@ -60,7 +60,7 @@ def test_a_build_without_mocap_fusion_is_named(firmware, name):
 @pytest.mark.parametrize(("budget", "severity"), [(3000, WARNING), (1200, DANGER)])
 def test_a_rate_that_was_accepted_but_not_delivered_is_found(budget, severity):
     with rig(parameters={"MAV_0_RATE": budget}) as vehicle:
-        assert summary(vehicle.problems()) == {("link bandwidth", severity)}
+        assert summary(vehicle.problems()) == {("link bandwidth", severity), ("accelerometer", WARNING)}
 
 
 @pytest.mark.parametrize(("delay", "severity"), [(0.06, WARNING), (0.2, DANGER)])

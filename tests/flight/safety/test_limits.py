@@ -48,3 +48,11 @@ def test_too_much_tilt_is_cut_back_in_the_same_direction():
 
 def test_upside_down_becomes_level():
     assert tilt(limit(Setpoint(np.array([0.0, 1, 0, 0]), 0.5), Setpoint(IDENTITY, 0.5), CONFIG, 1).attitude) == 0
+
+
+def test_body_rates_keep_to_the_slew_limit_and_stop_at_the_tilt_limit():
+    level, rates = Setpoint(IDENTITY, 0.5), np.array([6.0, 8.0, 0.0])
+    sent = limit(Setpoint(IDENTITY, 0.5, rates), level, CONFIG, period=0.02)
+    assert np.degrees(sent.body_rates) == pytest.approx([120, 160, 0])
+    leaning = np.roll(Rotation.from_euler("x", 40, degrees=True).as_quat(), 1)
+    assert limit(Setpoint(leaning, 0.5, rates), level, CONFIG, period=10).body_rates is None

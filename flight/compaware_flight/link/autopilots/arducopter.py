@@ -1,9 +1,11 @@
 """ArduCopter."""
 
+from compaware_flight.geometry import rotation_matrix
 from compaware_flight.link.autopilots.autopilot import Autopilot
 from compaware_flight.link.findings import Rule, bits, one_of
 from compaware_flight.link.telemetry import Mode
 from compaware_flight.link.wire import Message, mavlink
+from compaware_flight.state import Array
 
 _NUMBERS = {Mode.EXTERNAL: mavlink.COPTER_MODE_GUIDED, Mode.LAND: mavlink.COPTER_MODE_LAND}
 _KINDS = {number: mode for mode, number in _NUMBERS.items()}
@@ -17,11 +19,25 @@ class ArduCopter(Autopilot):
     mav_autopilot = mavlink.MAV_AUTOPILOT_ARDUPILOTMEGA
     mode_stream = mavlink.MAVLINK_MSG_ID_HEARTBEAT
     estimator_stream = mavlink.MAVLINK_MSG_ID_EKF_STATUS_REPORT
+    accelerometer_stream = mavlink.MAVLINK_MSG_ID_SCALED_IMU  # the 1 MB builds lack HIGHRES_IMU
     timeout_parameter = "GUID_TIMEOUT"
+    timeout_is_failsafe = False
     needs_origin = True
     watches_system_id = True
     arms_only_on_setpoints = False
     arming_hint = "mend what ArduCopter's PreArm message names"
+
+    def takes_body_rates(self, version: str) -> bool:
+        """Return True for 4.6 only, since the frame in which the rates are read differs between releases."""
+        return version.startswith("4.6.")
+
+    def encode_body_rates(self, attitude: Array, rates: Array) -> Array:
+        """Undo the rotation that `AC_AttitudeControl::input_quaternion` applies.
+
+        It turns the rates by the setpoint's attitude and then uses them as body rates. Sent as they are, they would act
+        backwards on a vehicle that faces south.
+        """
+        return rates @ rotation_matrix(attitude)
 
     def read_mode(self, custom_mode: int) -> tuple[Mode, str]:
         """Return the kind and name of a mode number."""

@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 from compaware_flight.link.findings import Rule
 from compaware_flight.link.telemetry import Mode
 from compaware_flight.link.wire import Message, mavlink
+from compaware_flight.state import Array
 
 
 class Autopilot(ABC):
@@ -15,8 +16,10 @@ class Autopilot(ABC):
         mav_autopilot: The `autopilot` field of its heartbeat.
         mode_stream: Id of the message that reports its mode quickly.
         estimator_stream: Id of the message whose `flags` report its estimator's health.
+        accelerometer_stream: Id of the message that carries its accelerometer.
         healthy_flags: Those of them that are all set when attitude, velocity and position can be flown on.
         timeout_parameter: Holds how long it follows an old setpoint, in s.
+        timeout_is_failsafe: Whether it then starts a failsafe, which our next setpoint would cancel.
         needs_origin: Whether it must be told where on Earth it is before it flies on motion capture.
         watches_system_id: Whether its failsafe takes any heartbeat with our system id as a sign of our life.
         arms_only_on_setpoints: Whether its arming checks fail in the external mode until setpoints flow.
@@ -27,6 +30,7 @@ class Autopilot(ABC):
     mav_autopilot: int
     mode_stream: int
     estimator_stream: int
+    accelerometer_stream: int
     healthy_flags: int = (
         mavlink.ESTIMATOR_ATTITUDE
         | mavlink.ESTIMATOR_VELOCITY_HORIZ
@@ -34,6 +38,7 @@ class Autopilot(ABC):
         | mavlink.ESTIMATOR_POS_HORIZ_REL
     )
     timeout_parameter: str
+    timeout_is_failsafe: bool
     needs_origin: bool
     watches_system_id: bool
     arms_only_on_setpoints: bool
@@ -49,6 +54,19 @@ class Autopilot(ABC):
             good=lambda seconds: 0.3 <= seconds <= 1,
             tolerable=lambda seconds: 0.2 <= seconds <= 2,
         )
+
+    def takes_body_rates(self, version: str) -> bool:
+        """Return whether this release, such as "4.6.2", is known to feed body rates forward beside an attitude."""
+        return False
+
+    def encode_body_rates(self, attitude: Array, rates: Array) -> Array:
+        """Return the rate fields of SET_ATTITUDE_TARGET, `3`, that make the autopilot feed these rates forward.
+
+        Args:
+            attitude: `4`, the setpoint's quaternion, from FRD to NED.
+            rates: `3`, FRD, in rad/s.
+        """
+        return rates
 
     @abstractmethod
     def read_mode(self, custom_mode: int) -> tuple[Mode, str]:

@@ -14,14 +14,20 @@ _KINDS = {"OFFBOARD": Mode.EXTERNAL, "LAND": Mode.LAND}
 
 
 class PX4(Autopilot):
-    """PX4, flown in OFFBOARD."""
+    """PX4, flown in OFFBOARD.
+
+    It gets no body rates: beside an attitude it would publish them as a second rate setpoint, which competes with that
+    of its attitude controller.
+    """
 
     name = "PX4"
     mav_autopilot = mavlink.MAV_AUTOPILOT_PX4
     mode_stream = mavlink.MAVLINK_MSG_ID_CURRENT_MODE  # its heartbeat is fixed at 1 Hz
     estimator_stream = mavlink.MAVLINK_MSG_ID_ESTIMATOR_STATUS
+    accelerometer_stream = mavlink.MAVLINK_MSG_ID_HIGHRES_IMU
     healthy_flags = Autopilot.healthy_flags | mavlink.ESTIMATOR_PRED_POS_HORIZ_REL  # the first to clear without aiding
     timeout_parameter = "COM_OF_LOSS_T"
+    timeout_is_failsafe = True
     needs_origin = False
     watches_system_id = False
     arms_only_on_setpoints = True

@@ -3,6 +3,8 @@
 import math
 from typing import ClassVar
 
+from compaware_flight.geometry import from_euler, multiply, rotation_matrix
+from compaware_flight.link.frames import flip_vector
 from compaware_flight.link.wire import Message, mavlink
 from compaware_flight.simulator.firmware.firmware import Firmware
 
@@ -33,7 +35,7 @@ class ArduCopter(Firmware):
         "FS_OPTIONS": 16,
         "FS_THR_ENABLE": 3,
         "GUID_OPTIONS": 8,
-        "GUID_TIMEOUT": 1.0,
+        "GUID_TIMEOUT": 0.3,
         "SYSID_MYGCS": 1,
         "VISO_TYPE": 0,
     }
@@ -52,12 +54,14 @@ class ArduCopter(Firmware):
         "LOCAL_POSITION_NED": 0,
         "EKF_STATUS_REPORT": 0,
         "EXTENDED_SYS_STATE": 0,
+        "SCALED_IMU": 0,
         "SYS_STATUS": 0,
     }
     modes: ClassVar = {"STABILIZE": 0, "GUIDED": 4, "RTL": 6, "LAND": 9, "LOITER": 5}
     refusal = mavlink.MAV_RESULT_FAILED
 
     _has_origin = False
+    _wanted_rates: list[float] | None = None
     _descend_from = -math.inf
     _station_heard: float | None = None
 
@@ -73,6 +77,10 @@ class ArduCopter(Firmware):
                 self._setpoint_time = -math.inf
             elif abs(sum(part * part for part in message.q) - 1) < 1e-3:
                 self._accept(message.q, message.thrust)
+                # Release 4.6 turns the rates by the attitude, and then uses them as body rates all the same.
+                rates = message.body_roll_rate, message.body_pitch_rate, message.body_yaw_rate
+                ignored = message.type_mask & _IGNORE_RATES
+                self._wanted_rates = None if ignored else flip_vector(rotation_matrix(message.q) @ rates).tolist()
 
     def set_mode(self, main: int, sub: int) -> list[int]:
         """Change mode, with one acknowledgement."""
@@ -138,6 +146,9 @@ class ArduCopter(Firmware):
             return attitude, 0.0
         if self.now - self._setpoint_time > max(self.parameters["GUID_TIMEOUT"], 0.1):
             return loop.level(), loop.throttle(0.0)  # and no report says so
+        if self._wanted_rates:  # The target goes on turning until the next setpoint comes.
+            self._rates, age = self._wanted_rates, self.now - self._setpoint_time
+            attitude = multiply(attitude, from_euler(*(rate * age for rate in self._rates))).tolist()
         if not int(self.parameters["GUID_OPTIONS"]) & _THRUST_AS_THRUST:
             return attitude, loop.throttle((2 * throttle - 1) * (2.5 if throttle > 0.5 else 1.5))
         if self.parameters["ATC_ANGLE_BOOST"]:

@@ -8,8 +8,8 @@ from typing import ClassVar
 from compaware_flight.link.frames import flip_attitude
 from compaware_flight.link.wire import Message, mavlink
 from compaware_flight.simulator.airframe import Airframe
-from compaware_flight.simulator.loops import AttitudeLoop, VelocityLoop
-from compaware_flight.simulator.sensors import Estimator
+from compaware_flight.simulator.loops import NO_RATES, AttitudeLoop, VelocityLoop
+from compaware_flight.simulator.sensors import Accelerometer, Estimator
 
 _IDLE_DISARM = 10.0
 _LANDING_DETECTION = 1.0
@@ -37,10 +37,18 @@ class Firmware(ABC):
     modes: ClassVar[dict[str, int]]
     refusal: ClassVar[int]
 
-    def __init__(self, parameters: Mapping[str, float], airframe: Airframe, estimator: Estimator, now: float) -> None:
+    def __init__(
+        self,
+        parameters: Mapping[str, float],
+        airframe: Airframe,
+        estimator: Estimator,
+        accelerometer: Accelerometer,
+        now: float,
+    ) -> None:
         self.parameters = {**self.defaults, **parameters}
         self.airframe = airframe
         self.estimator = estimator
+        self.accelerometer = accelerometer
         self.booted = self.now = now
         self.mode = self.intended_mode = next(iter(self.modes))
         self.armed, self.landed, self.failsafe, self.has_flown = False, True, False, False
@@ -48,13 +56,15 @@ class Firmware(ABC):
         self._attitude, self._throttle = airframe.pose[3:], 0.0
         self._setpoint: tuple[list[float], float] = self._attitude, 0.0
         self._setpoint_time = -math.inf
+        self._rates = NO_RATES
         self._armed_time = self._last_flying = now
         self._velocity_loop = VelocityLoop(airframe)
         self._attitude_loop = AttitudeLoop(airframe.frame, *self._gains())
 
     def signals(self) -> list[float]:
         """Return the motor signals for one step."""
-        return self._attitude_loop.signals(self.airframe, self._attitude, self._throttle if self.armed else 0.0)
+        throttle = self._throttle if self.armed else 0.0
+        return self._attitude_loop.signals(self.airframe, self._attitude, throttle, self._rates)
 
     def supervise(self) -> None:
         """Run the slow loop: failsafes, guidance, land detection and automatic disarming."""
@@ -73,6 +83,7 @@ class Firmware(ABC):
     def steer(self) -> None:
         """Work out the attitude and throttle that the mode asks for."""
         loop, landing = self._velocity_loop, self.mode in ("LAND", "RTL")
+        self._rates = NO_RATES
         target = self._follow() or (loop.attitude(), loop.throttle(-self._landing_speed() if landing else 0.0))
         self._attitude, self._throttle = target
 

@@ -41,6 +41,7 @@ class PX4(Firmware):
         "CURRENT_MODE": 0.5,
         "ESTIMATOR_STATUS": 1,
         "EXTENDED_SYS_STATE": 5,
+        "HIGHRES_IMU": 50,
         "SYS_STATUS": 5,
     }
     modes: ClassVar = {

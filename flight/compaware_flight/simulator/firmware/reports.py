@@ -5,6 +5,7 @@ from collections.abc import Callable
 from compaware_flight.link.wire import Message, mavlink
 from compaware_flight.simulator.firmware.firmware import Firmware
 
+_MILLI_G = 9.80665e-3  # m/s²
 _START_UP = 0.5  # s that its clock has run when it starts to speak
 
 
@@ -35,6 +36,16 @@ def _position(firmware: Firmware) -> Message:
 def _attitude(firmware: Firmware) -> Message:
     (w, x, y, z), (p, q, r) = firmware.estimator.rotation()
     return mavlink.MAVLink_attitude_quaternion_message(round(uptime(firmware) * 1e3), w, x, -y, -z, p, -q, -r)
+
+
+def _highres_imu(firmware: Firmware) -> Message:
+    x, y, z = firmware.accelerometer.read()
+    return mavlink.MAVLink_highres_imu_message(round(uptime(firmware) * 1e6), x, -y, -z, *[0] * 10, 0b111)
+
+
+def _scaled_imu(firmware: Firmware) -> Message:
+    x, y, z = (min(max(int(value / _MILLI_G), -32_767), 32_767) for value in firmware.accelerometer.read())
+    return mavlink.MAVLink_scaled_imu_message(round(uptime(firmware) * 1e3), x, -y, -z, *[0] * 6)
 
 
 def _estimator_flags(firmware: Firmware) -> int:
@@ -82,7 +93,9 @@ REPORTS: dict[str, Callable[[Firmware], Message]] = {
     "ESTIMATOR_STATUS": _estimator_status,
     "EXTENDED_SYS_STATE": _landed_state,
     "HEARTBEAT": _heartbeat,
+    "HIGHRES_IMU": _highres_imu,
     "LOCAL_POSITION_NED": _position,
+    "SCALED_IMU": _scaled_imu,
     "SYS_STATUS": _system_status,
     "TIMESYNC": _timesync,
 }

@@ -11,7 +11,9 @@ from compaware_flight.simulator.firmware.reports import REPORTS, uptime
 _ID = 1  # of the system and of the component
 _FORCE = 21_196
 _STATE = ("LOCAL_POSITION_NED", "ATTITUDE_QUATERNION")
-_STATE_BYTES = 100  # of one of each
+_ACCELEROMETER = ("HIGHRES_IMU", "SCALED_IMU")
+_STATE_BYTES = 100  # of one position and one attitude
+_ACCELEROMETER_BYTES = 75
 
 
 class Server:
@@ -34,8 +36,6 @@ class Server:
         self._periods = {name: 1 / rate for name, rate in firmware.streams.items() if rate}
         self._due = dict.fromkeys(self._periods, firmware.now)
         self._next = firmware.now
-        budget = firmware.parameters.get("MAV_0_RATE")
-        self._shortest_period = _STATE_BYTES / budget if budget else 0.0
 
     def stream(self) -> None:
         """Send what is due."""
@@ -46,9 +46,8 @@ class Server:
             return
         for name, due in self._due.items():
             if due <= now:
-                is_state = name in _STATE
-                self._due[name] = max(due + max(self._periods[name], self._shortest_period * is_state), firmware.now)
-                if not (is_state and self.stalled):
+                self._due[name] = max(due + max(self._periods[name], self._shortest_period(name)), firmware.now)
+                if not (name in _STATE and self.stalled):
                     self._report(name)
         self._next = min(self._due.values(), default=math.inf)
 
@@ -69,6 +68,13 @@ class Server:
                     self._send(mavlink.MAVLink_command_ack_message(message.command, result, 0, 0, *sender))
         else:
             firmware.receive(message)
+
+    def _shortest_period(self, name: str) -> float:
+        """Return the period to which PX4 slows a fast stream so that all fit into MAV_0_RATE, in s."""
+        budget = self.firmware.parameters.get("MAV_0_RATE")
+        if not budget or name not in _STATE + _ACCELEROMETER:
+            return 0.0
+        return (_STATE_BYTES + _ACCELEROMETER_BYTES * math.isfinite(self._periods["HIGHRES_IMU"])) / budget
 
     def _execute(self, message: Message) -> list[int]:
         if message.command == mavlink.MAV_CMD_COMPONENT_ARM_DISARM:
@@ -93,5 +99,7 @@ class Server:
         return result
 
     def _report(self, name: str) -> None:
+        if name in _ACCELEROMETER and not self.firmware.accelerometer.streamed:
+            return
         if name != "LOCAL_POSITION_NED" or self.firmware.reports_position():
             self._send(REPORTS[name](self.firmware))

@@ -1,0 +1,38 @@
+"""The accelerometer's readings, gathered between two states."""
+
+import math
+
+from compaware_flight.link.frames import flip_vector
+from compaware_flight.link.wire import Message, mavlink
+from compaware_flight.state import Array
+
+_UNITS = {mavlink.MAVLINK_MSG_ID_HIGHRES_IMU: 1.0, mavlink.MAVLINK_MSG_ID_SCALED_IMU: 9.80665e-3}  # in m/s²
+_OLDEST = 0.15  # s for which a reading may stand in for lost ones
+
+
+class Accelerometer:
+    """Averages the readings that come between two states, which takes out part of the rotors' vibration.
+
+    Attributes:
+        enabled: Whether readings are passed on. The checks clear it if they come too seldom or make no sense.
+    """
+
+    def __init__(self) -> None:
+        self.enabled = True
+        self._readings: list[tuple[float, float, float]] = []
+        self._mean: Array | None = None
+        self._received = -math.inf
+
+    def receive(self, message: Message, now: float) -> None:
+        """Take in a HIGHRES_IMU or SCALED_IMU message that arrived at `now`, in s."""
+        unit = _UNITS[message.get_msgId()]
+        reading = unit * message.xacc, unit * message.yacc, unit * message.zacc
+        if math.isfinite(sum(reading)):
+            self._readings, self._received = [*self._readings[-15:], reading], now
+
+    def take(self, now: float) -> Array | None:
+        """Return the mean specific force since the last call, `3`, body frame, in m/s², or None if there is none."""
+        if readings := self._readings:
+            self._mean = flip_vector([sum(axis) / len(readings) for axis in zip(*readings, strict=True)])
+            self._readings = []
+        return self._mean if self.enabled and now - self._received < _OLDEST else None
