@@ -1,7 +1,6 @@
 """The file from which a later flight starts warm: tensors and plain values, in `torch.save`'s archive."""
 
 import io
-import zipfile
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
@@ -16,6 +15,7 @@ from compaware_flight.learning.calibration import Calibration
 from compaware_flight.learning.config import LearnerConfig
 from compaware_flight.learning.prior import Prior
 from compaware_flight.runs import CHECKPOINT, write_atomically
+from gpytorch_compaware.archive import load_archive
 
 _MASS_TOLERANCE = 0.1
 _LARGEST = 2**30
@@ -77,17 +77,11 @@ def _settings(config: LearnerConfig) -> dict[str, Any]:
 
 def _read_archive(path: Path) -> dict[str, Any]:
     try:
-        size = path.stat().st_size
+        content = load_archive(path, _LARGEST)
     except OSError as error:
         raise InputError(f"cannot read the checkpoint {path}: {error.strerror}") from error
-    if size > _LARGEST:
-        raise InputError(f"the checkpoint {path} has {size:,} bytes, and the limit is {_LARGEST:,}")
-    try:
-        with zipfile.ZipFile(path) as archive:
-            intact = archive.testzip() is None  # torch does not compare the checksums
-        content = torch.load(path, map_location="cpu", weights_only=True) if intact else None
-    except Exception as error:  # a damaged archive can fail in a dozen ways
-        raise InputError(f"{path} is damaged or is not a checkpoint ({type(error).__name__})") from error
+    except ValueError as error:
+        raise InputError(f"{path} is damaged or is not a checkpoint: {error.__cause__}") from error
     if not isinstance(content, dict) or "hyperparameters" not in content:
         raise InputError(f"{path} is damaged or is not a checkpoint")
     return content
