@@ -1,18 +1,20 @@
 """Where jobs run: local processes or a Dask cluster, both behind `concurrent.futures.Executor`."""
 
 import logging
-import multiprocessing
 import os
-import signal
+import socket
 import sys
 import tempfile
 import threading
 from collections.abc import Callable, Iterator
-from concurrent.futures import BrokenExecutor, Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from concurrent.futures import BrokenExecutor, Executor, Future, ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
 from multiprocessing.connection import Connection
 from typing import Any
 
+import cloudpickle
+
+from compaware_flight.child import start_child
 from compaware_flight.errors import FlightError, InputError
 from compaware_flight.extras import import_extra
 
@@ -24,13 +26,12 @@ _WORKER_TIMEOUT = 60  # s
 def open_executor(scheduler: str | None = None, workers: int | None = None) -> Iterator[Executor]:
     """Yield an executor, and abandon its unfinished jobs on leaving the block.
 
-    Local workers are spawned, so a script that calls this needs an `if __name__ == "__main__":` guard.
-
     Args:
         scheduler: The address of a Dask scheduler, or None for local processes.
         workers: The most local processes to start; by default one for each core.
 
     Raises:
+        InputError: If the address is malformed, or is given together with `workers`.
         FlightError: If the scheduler does not answer or has no worker.
     """
     if scheduler is not None:
@@ -53,55 +54,71 @@ def use_one_thread() -> None:
         torch.set_num_threads(1)
 
 
-class _Processes(Executor):
-    """Long-lived worker processes. One that dies fails only its own job, and is replaced.
+class _Worker(ExitStack):
+    """One long-lived process, which starts with its first job and ends when this is closed."""
 
-    A shared `ProcessPoolExecutor` would fail every job, so each thread here drives a pool of one process.
+    def __init__(self, scratch: str) -> None:
+        super().__init__()
+        self._scratch = scratch
+        self._socket, self._theirs = map(self.enter_context, socket.socketpair())
+        self._connection = self.enter_context(Connection(os.dup(self._socket.fileno())))
+
+    def run(self, job: bytes) -> bytes:
+        if (descriptor := self._theirs.fileno()) >= 0:
+            module, arguments = f"{__package__}.serve", [str(descriptor), self._scratch]
+            self.enter_context(start_child("a worker", module, arguments, _WORKER_TIMEOUT, [descriptor]))
+            self._theirs.close()
+        self._connection.send_bytes(job)
+        return self._connection.recv_bytes()
+
+    def interrupt(self) -> None:
+        """Make `run` fail at once, from another thread."""
+        self._socket.shutdown(socket.SHUT_RDWR)
+
+
+class _Processes(Executor):
+    """Worker processes, each driven by a thread. One that dies fails only its own job, and is replaced.
+
+    `ProcessPoolExecutor` would fail every job, and its processes import from the working directory as they start.
     """
 
     def __init__(self, workers: int) -> None:
         self._threads = ThreadPoolExecutor(workers)
-        self._context = multiprocessing.get_context("spawn")
-        self._lifeline, self._held_end = self._context.Pipe(duplex=False)
         self._scratch = tempfile.TemporaryDirectory(prefix="compaware-", ignore_cleanup_errors=True)
-        self._pools: dict[int, ProcessPoolExecutor] = {}
+        self._workers: dict[int, _Worker] = {}
+        self._lock, self._closing = threading.Lock(), False
 
     def submit(self, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
         return self._threads.submit(self._call, fn, args, kwargs)
 
     def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
         self._threads.shutdown(wait=not cancel_futures, cancel_futures=cancel_futures)
-        self._held_end.close()
+        with self._lock:
+            self._closing = True
+            for worker in self._workers.values():
+                worker.interrupt()
         self._threads.shutdown()
-        for pool in self._pools.values():
-            pool.shutdown()
-        self._lifeline.close()
+        while self._workers:
+            self._workers.popitem()[1].close()
         self._scratch.cleanup()
 
-    def _call(self, fn: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
-        thread = threading.get_ident()
-        if thread not in self._pools:
-            arguments = self._lifeline, self._scratch.name
-            self._pools[thread] = ProcessPoolExecutor(1, self._context, _start_worker, arguments)
+    def _call(self, *job: Any) -> Any:
+        thread, pickled = threading.get_ident(), cloudpickle.dumps(job)
+        with self._lock:
+            if self._closing:
+                raise BrokenExecutor("the executor was shut down")
+            if thread not in self._workers:
+                self._workers[thread] = _Worker(self._scratch.name)
         try:
-            return self._pools[thread].submit(fn, *args, **kwargs).result()
-        except BrokenExecutor:
-            self._pools.pop(thread).shutdown()
-            raise
-
-
-def _start_worker(lifeline: Connection, scratch: str) -> None:
-    """Leave Ctrl-C to the parent, and exit when it lets go of the lifeline, as it does even when killed."""
-
-    def watch() -> None:
-        with suppress(EOFError, OSError):
-            lifeline.recv()
-        os._exit(0)
-
-    tempfile.tempdir = scratch  # so that the parent can clear away a job that it abandons
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    threading.Thread(target=watch, daemon=True).start()
-    use_one_thread()
+            answer = self._workers[thread].run(pickled)
+        except (EOFError, OSError, FlightError) as error:
+            with self._lock:
+                self._workers.pop(thread).close()
+            raise BrokenExecutor("the worker's process ended") from error
+        result, traceback = cloudpickle.loads(answer)
+        if traceback is not None:
+            raise result from RuntimeError(f"in a worker:\n{traceback}")
+        return result
 
 
 def _cores() -> int:

@@ -31,6 +31,14 @@ def test_a_dead_process_fails_only_its_own_job():
         assert first.result() == again.result() != after.result()
 
 
+def test_a_job_may_be_a_closure_print_much_and_raise():
+    with open_executor(workers=1) as executor:
+        assert executor.submit(lambda: print("." * 100_000) or 7).result() == 7
+        with pytest.raises(ZeroDivisionError) as caught:
+            executor.submit(lambda: 1 / 0).result()
+    assert "<lambda>" in str(caught.value.__cause__)
+
+
 def test_leaving_the_block_ends_busy_workers():
     with open_executor(workers=1) as executor:
         worker = executor.submit(os.getpid).result()
