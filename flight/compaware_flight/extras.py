@@ -5,7 +5,7 @@ from types import ModuleType
 
 from compaware_flight.errors import InputError
 
-_PACKAGES = {"mocap": "motioncapture", "cluster": "dask[distributed]"}
+_PACKAGES = {"mocap": "motioncapture", "cluster": "dask[distributed]", "ros": "rosbags", "rotorpy": "rotorpy"}
 
 
 def import_extra(module: str, extra: str) -> ModuleType:

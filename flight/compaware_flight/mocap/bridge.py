@@ -12,7 +12,9 @@ from collections.abc import Mapping
 from typing import Any
 
 from compaware_flight.child import exit_with_parent
+from compaware_flight.errors import InputError
 from compaware_flight.mocap.config import MocapConfig
+from compaware_flight.mocap.network import listen_only_on, route_to
 from compaware_flight.mocap.pose import pack_frame
 from compaware_flight.transport import UdpListener
 
@@ -28,18 +30,44 @@ def select_pose(bodies: Mapping[str, Any], name: str | None) -> list[float] | st
     return [*body.position, body.rotation.w, body.rotation.x, body.rotation.y, body.rotation.z]
 
 
-def main(config: MocapConfig) -> None:
-    """Connect, print the address of the frames, and serve them until the parent ends."""
+def _connect(config: MocapConfig) -> Any:
+    """Return the package's client, listening only on the interface that leads to the server."""
     import motioncapture
 
+    options, server = {"hostname": config.host or ""}, None
+    if config.host and config.source != "mock":
+        try:
+            server, options["interface_ip"] = route_to(config.host)
+        except (OSError, UnicodeError) as error:
+            raise ValueError(f"cannot find mocap.host, {config.host!r}: {error}") from error
+        if config.source == "optitrack":  # Its client takes no names.
+            options["hostname"] = server
+    options |= config.options
+    try:
+        system = motioncapture.connect(config.source, options)
+    except RuntimeError as error:
+        if "Unknown motion capture type" not in str(error):
+            raise
+        raise InputError(
+            f"the installed motioncapture package was built without {config.source}; "
+            "build it with that vendor's SDK, or have the server stream VRPN and set mocap.source to vrpn"
+        ) from error
+    # A server at this machine's own network address sends through loopback or that interface, as it is set up.
+    if server is not None and (server != options["interface_ip"] or server.startswith("127.")):
+        listen_only_on(options["interface_ip"])
+    return system
+
+
+def main(config: MocapConfig) -> None:
+    """Connect, print the address of the frames, and serve them until the parent ends."""
     exit_with_parent()
     with os.fdopen(os.dup(1), "w") as parent:
         os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # vendors' code prints
         signal.alarm(int(config.connect_timeout) + 1)  # no thread can run, to see the parent go, while this connects
         try:
-            system = motioncapture.connect(config.source, {"hostname": config.host or "", **config.options})
+            system = _connect(config)
         except (RuntimeError, ValueError) as error:
-            print(f"failed: {error}", file=parent)
+            print(f"{'refused' if isinstance(error, InputError) else 'failed'}: {error}", file=parent)
             return
         signal.alarm(0)
         port = UdpListener("127.0.0.1", 0)

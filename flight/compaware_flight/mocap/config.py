@@ -27,7 +27,7 @@ class MocapConfig(Section):
     timeout: float = Field(default=0.3, gt=0)
     """Age past which the last good pose is stale, in s."""
     jump: float = Field(default=0.25, gt=0)
-    """Distance from where the vehicle should be at which a pose is refused, in m."""
+    """Distance from where the vehicle should be at which a pose is refused, in m. An occlusion up to doubles it."""
     connect_timeout: float = Field(default=10.0, gt=0)
     """How long the server may take to answer, in s."""
     origin: tuple[Annotated[float, Field(ge=-90, le=90)], Annotated[float, Field(ge=-180, le=180)], float] = (

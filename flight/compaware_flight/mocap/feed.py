@@ -16,16 +16,20 @@ from compaware_flight.state import Array
 from compaware_flight.transport import Transport, open_transport
 
 _Y_UP_TO_Z_UP = from_euler(math.pi / 2, 0, 0)
-_FLIP = math.radians(45)  # a turn between frames that only swapped markers explain
-_DRIFT = 0.5  # m/s by which dead reckoning may go wrong while the vehicle is out of view
-_TURN = 2.0  # rad/s at which it may turn meanwhile
+_SWAP = math.radians(30)
+"""A turn that the autopilot did not feel, and that only swapped markers explain."""
+_DRIFT = 0.15
+"""How fast dead reckoning may go wrong while the vehicle is out of view, in m/s."""
+_FRAME_GAP = 0.05
+"""The longest time between two frames of a body that stays in view, in s."""
 
 
 class Feed:
     """Sorts a source's frames into good poses, occlusions, repeats and jumps.
 
-    A jump is measured from where the last good pose and the autopilot's velocity put the vehicle. A lasting jump is
-    therefore never accepted in flight: the feed goes stale instead.
+    In flight, a pose is compared with dead reckoning: the last good pose, moved by the autopilot's velocity and turned
+    by the change of its attitude. The distance allowed grows during an occlusion, but never past twice `config.jump`.
+    A body that comes back further away, or turned, is not believed however long it stays so: the feed goes stale.
 
     Args:
         source: Delivers `FRAME` datagrams once it has been spoken to.
@@ -45,6 +49,7 @@ class Feed:
         self._previous: tuple[float, ...] = ()
         self._travelled = np.zeros(3)
         self._unseen = 0.0
+        self._attitude_at_pose: Array | None = None
         self._updated = self._seen = self._subscribed = -math.inf
 
     def age(self, now: float) -> float:
@@ -55,12 +60,13 @@ class Feed:
         """Return whether the last good pose is too old to fly on."""
         return self.age(now) > self.config.timeout
 
-    def update(self, now: float, velocity: Array | None) -> None:
+    def update(self, now: float, velocity: Array | None, attitude: Array | None = None) -> None:
         """Read the frames that have come, and judge the newest.
 
         Args:
             now: In s.
             velocity: `3`, the autopilot's estimate in m/s. None while disarmed, when the vehicle may be put anywhere.
+            attitude: `4`, the autopilot's estimate. Without it, the vehicle is taken not to turn while out of view.
         """
         if self.is_stale(now) and now - self._subscribed > 0.5:
             self._subscribed = now
@@ -72,13 +78,13 @@ class Feed:
         pose = self._decode(frames[-1], now) if frames else None
         if pose is None:
             return
-        self._unseen += max(pose.time - self._seen - 0.05, 0.0)
+        self._unseen += max(pose.time - self._seen - _FRAME_GAP, 0.0)
         self._seen = pose.time
-        if velocity is not None and self._jumped(pose):
-            self.trouble = "the pose jumped"
+        if velocity is not None and (jump := self._jump(pose, attitude)):
+            self.trouble = jump
         else:
             self.pose, self.trouble = pose, "frames have stopped"
-            self._travelled, self._unseen = np.zeros(3), 0.0
+            self._travelled, self._unseen, self._attitude_at_pose = np.zeros(3), 0.0, attitude
 
     def _decode(self, frame: bytes, now: float) -> Pose | None:
         stamp, *values = FRAME.unpack_from(frame)
@@ -96,12 +102,26 @@ class Feed:
         turned = multiply(multiply(_Y_UP_TO_Z_UP, normalise(attitude)), conjugate(_Y_UP_TO_Z_UP))
         return Pose(stamp + self._offset, np.array([x, -z, y]), turned)
 
-    def _jumped(self, pose: Pose) -> bool:
-        if self.pose is None:
-            return False
-        distance = math.dist(pose.position, self.pose.position + self._travelled)
-        angle = 2 * math.acos(min(abs(float(pose.attitude @ self.pose.attitude)), 1.0))
-        return distance > self.config.jump + _DRIFT * self._unseen or angle > _FLIP + _TURN * self._unseen
+    def _jump(self, pose: Pose, attitude: Array | None) -> str | None:
+        """Return how a pose departs from dead reckoning, or None if it can be believed."""
+        last, limit = self.pose, self.config.jump
+        if last is None:
+            return None
+        distance = math.dist(pose.position, last.position + self._travelled)
+        if distance > limit + min(_DRIFT * self._unseen, limit):
+            return f"the pose jumped by {distance:.2f} m"
+        angle = _angle(pose.attitude, last.attitude)
+        # From one frame to the next the cameras are their own check, so a reset of the autopilot's yaw does no harm.
+        if pose.time - last.time <= _FRAME_GAP and angle <= _SWAP:
+            return None
+        if attitude is not None and self._attitude_at_pose is not None:
+            felt = multiply(conjugate(self._attitude_at_pose), attitude)
+            angle = _angle(pose.attitude, multiply(last.attitude, felt))
+        return f"the pose jumped by {math.degrees(angle):.0f}°; are markers swapped?" if angle > _SWAP else None
+
+
+def _angle(first: Array, second: Array) -> float:
+    return 2 * math.acos(min(abs(float(first @ second)), 1.0))
 
 
 @contextmanager
@@ -113,7 +133,7 @@ def open_mocap(config: MocapConfig, simulator: str | None = None) -> Iterator[Fe
         simulator: The embedded simulator's mocap address, if one is running.
 
     Raises:
-        InputError: The `mocap` extra is missing, or the source is a simulator and there is none.
+        InputError: The `mocap` extra is missing or lacks the source, or the source is a simulator and there is none.
         FlightError: The server did not answer.
     """
     if config.source is None:

@@ -19,10 +19,10 @@ class Cameras:
         self.feed = Feed(self, MocapConfig(source="simulator", **config))
         self.now = 0.0
 
-    def show(self, position, attitude=LEVEL, velocity=STILL):
+    def show(self, position, attitude=LEVEL, velocity=STILL, felt=None):
         self.now += 0.01
         self._frames = [pack_frame(self.now + 500, position if isinstance(position, str) else [*position, *attitude])]
-        self.feed.update(self.now, velocity)
+        self.feed.update(self.now, velocity, felt)
 
     def read(self):
         return self._frames
@@ -87,5 +87,28 @@ def test_the_vehicle_is_found_again_after_it_drifted_out_of_view():
     cameras.show((0, 0, 1))
     for _ in range(200):
         cameras.show("occluded")
-    cameras.show((0.8, 0, 1))
+    cameras.show((0.4, 0, 1))
     assert cameras.fresh
+
+
+@pytest.mark.parametrize("hidden", [0.2, 1.3, 10.0])
+@pytest.mark.parametrize(
+    ("shift", "seen", "felt", "believed"),
+    [(0.6, 0, 0, False), (0, 45, 0, False), (0, 180, 0, False), (0, 0, 90, False), (0, 120, 115, True)],
+)
+def test_after_an_occlusion_only_what_the_autopilot_felt_is_believed(hidden, shift, seen, felt, believed):
+    cameras, north = Cameras(), 1.0  # The autopilot's heading need not be the room's.
+    cameras.show((0, 0, 1), felt=geometry.from_euler(0, 0, north))
+    for _ in range(round(100 * hidden)):
+        cameras.show("occluded")
+    seen, felt = geometry.from_euler(0, 0, math.radians(seen)), geometry.from_euler(0, 0, north + math.radians(felt))
+    for step in range(300):
+        cameras.show((shift, 1e-6 * step, 1), seen, felt=felt)
+        assert cameras.fresh == believed
+
+
+def test_a_reset_of_the_autopilots_yaw_does_not_discredit_the_cameras():
+    cameras = Cameras()
+    for step in range(20):
+        cameras.show((0, 1e-6 * step, 1), felt=geometry.from_euler(0, 0, 2.0 * (step > 10)))
+        assert cameras.fresh
