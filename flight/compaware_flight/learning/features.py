@@ -15,7 +15,7 @@ import numpy as np
 
 from compaware_flight.geometry import rotation_matrix
 from compaware_flight.learning.config import Input, LearnerConfig
-from compaware_flight.learning.labels import MEMORY, Labeller
+from compaware_flight.learning.labels import Labeller
 from compaware_flight.state import GRAVITY, Array
 
 _DISTURBANCE, _THRUST, _ACCELERATION, _TURNING = range(4)
@@ -47,7 +47,7 @@ SIGNALS = (
     Signal("labels", _DISTURBANCE, (3, 2), 0.2, 0.1),
     Signal("labels", _DISTURBANCE, (4, 3), 0.15, 0.1),
     Signal("labels", _DISTURBANCE, (7, 4), 0.1, 0.1),
-    Signal("labels", _DISTURBANCE, (MEMORY, 0), 0.2, 0.2),
+    Signal("labels", _DISTURBANCE, (20, 0), 0.2, 0.2),
     Signal("thrust", _THRUST, _NOW, 0.25, 0.6),
     Signal("thrust", _THRUST, (0.5, 0), 0.3, 0.3),
     Signal("thrust", _THRUST, (2, 1), 0.1, 0.4),
@@ -107,7 +107,7 @@ class Features:
         """
         state = labeller.state
         assert state is not None
-        rates = labeller.rates(self._spans)
+        rates = labeller.rates(self._spans)[:, :4]
         last, zero = rates[0].copy(), np.zeros(3)
         rates[1:][self._present] = [zero, labeller.thrust, state.velocity, zero]
         rates[:, :_ACCELERATION] -= last[:_ACCELERATION]

@@ -2,23 +2,48 @@
 
     label = m Δv / Δt − m g − mean(thrust along the measured body z)
 
-The measured attitude matters: with the commanded one, the autopilot's lag would pass for a force.
+This is Newton's second law integrated over the interval, so no acceleration is differenced from noisy samples. The
+measured attitude matters: with the commanded one, the autopilot's lag would pass for a force.
 """
 
 import math
 from dataclasses import dataclass
+from enum import IntEnum
 
 import numpy as np
 
-from compaware_flight.geometry import body_z
+from compaware_flight.geometry import rotation_matrix
 from compaware_flight.state import GRAVITY, Array, State
 
-MEMORY = 20
+MEMORY = 50
 """How many label periods of history are kept."""
 
 LONGEST_STEP = 1.5
-"""In label periods. A longer silence is a gap, which no label spans."""
+"""In label periods. A longer silence is a gap, which no label spans, unless it is only one lost sample."""
+
+_ONE_LOST_SAMPLE = 2.5  # usual steps between samples
 _WEIGHT = np.array([0.0, 0.0, -GRAVITY])
+
+
+class Quantity(IntEnum):
+    """The world-frame vectors whose recent means a `Labeller` can give."""
+
+    DISTURBANCE = 0
+    """What a label measures, for each kg, in m/s²."""
+    THRUST = 1
+    """The commanded thrust for each kg, in m/s²."""
+    ACCELERATION = 2
+    """The rate of change of the velocity, in m/s²."""
+    TURNING = 3
+    """The rate of change of body z, in 1/s."""
+    AIRFLOW = 4
+    """The part of the velocity that lies in the rotors' plane, to which rotor drag is proportional, in m/s."""
+    SLIP = 5
+    """The rate of change of the position less the velocity, over one label period, in m/s²."""
+    SPECIFIC_FORCE = 6
+    """The accelerometer's reading, in m/s²; zero without one."""
+    MISMATCH = 7
+    """The part of the acceleration that the accelerometer did not feel, in m/s²; zero without one."""
 
 
 @dataclass(frozen=True)
@@ -49,6 +74,14 @@ class Labeller:
         state: The newest state, or None.
         thrust: `3`, the newest thrust for each kg, world frame, in m/s².
         count: Labels since the last gap.
+
+    Example:
+        A vehicle of 2 kg that hovers on 1 N less than its weight is held up by 1 N of disturbance.
+
+        >>> labeller, still, level = Labeller(mass=2.0, rate=10), np.zeros(3), np.array([1.0, 0, 0, 0])
+        >>> labels = [labeller.observe(State(t, still, still, level), thrust=18.62) for t in (0.0, 0.05, 0.1)]
+        >>> labels[-1].force.round(6).tolist()
+        [0.0, 0.0, 1.0]
     """
 
     def __init__(self, mass: float, rate: float) -> None:
@@ -56,12 +89,17 @@ class Labeller:
         self.state: State | None = None
         self.thrust = -_WEIGHT
         self.count = 0
+        # Row i of the history holds the integral of each quantity from the last gap to time i.
         self._times = np.empty(256)
-        self._history = np.empty((256, 4, 3))
+        self._history = np.empty((256, len(Quantity), 3))
         self._size = 0
-        self._start = 0.0, np.zeros((4, 3))
+        self._start = 0.0, np.zeros((len(Quantity), 3))
+        self._rotation = np.eye(3)
+        self._airflow = np.zeros(3)
+        self._sensed: Array | None = None
+        self._usual_step = math.nan
 
-    def observe(self, state: State, thrust: float) -> Label | None:
+    def observe(self, state: State, thrust: float, mean_specific_force: Array | None = None) -> Label | None:
         """Take a state and return the label that it completes, if any.
 
         A state that is not finite, or no newer than the last, is ignored.
@@ -69,37 +107,67 @@ class Labeller:
         Args:
             state: The measured state.
             thrust: The thrust commanded since the previous state, along body z, in N.
+            mean_specific_force: `3`, the accelerometer's mean since the previous state, body frame, in m/s², where it
+                is sampled faster than the state. By default the readings of the two states are averaged.
         """
-        step = np.inf if self.state is None else state.time - self.state.time
-        if step <= 0 or not (state.is_finite and math.isfinite(thrust)):
+        before = self.state
+        if (before is not None and state.time <= before.time) or not (state.is_finite and math.isfinite(thrust)):
             return None
-        axis = body_z(state.attitude)
-        self.state, self.thrust = state, axis * (thrust / self.mass)
-        if step > LONGEST_STEP * self.period:
+        step = math.inf if before is None else state.time - before.time
+        last_rotation, last_airflow, last_sensed = self._rotation, self._airflow, self._sensed
+        self._take(state, thrust)
+        if before is None or self._is_gap(step):
             self.count = self._size = 0
-            self._start = state.time, self._append(state.time, [np.zeros(3), np.zeros(3), state.velocity, axis])
+            self._start = state.time, self._append(state.time, np.zeros((len(Quantity), 3)))
             return None
-        unexplained, impulse, velocity, last_axis = self._history[self._size - 1]
-        kick = (axis + last_axis) * (thrust / self.mass * step / 2)
-        unexplained = unexplained + (state.velocity - velocity) - kick - _WEIGHT * step
-        totals = self._append(state.time, [unexplained, impulse + kick, state.velocity, axis])
 
-        start, before = self._start
+        axis, last_axis = self._rotation[:, 2], last_rotation[:, 2]
+        change, kick = state.velocity - before.velocity, (axis + last_axis) * (thrust / self.mass * step / 2)
+        contact = change - _WEIGHT * step  # the impulse of every force but gravity
+        slip = state.position - before.position - (state.velocity + before.velocity) * (step / 2)
+        airflow = (self._airflow + last_airflow) * (step / 2)
+        gains = np.zeros((len(Quantity), 3))
+        gains[: Quantity.SPECIFIC_FORCE] = contact - kick, kick, change, axis - last_axis, airflow, slip / self.period
+        if self._sensed is not None and last_sensed is not None:
+            felt = self._sensed + last_sensed
+            if mean_specific_force is not None and np.isfinite(mean_specific_force).all():
+                felt = (self._rotation + last_rotation) @ mean_specific_force
+            gains[Quantity.SPECIFIC_FORCE :] = felt * (step / 2), contact - felt * (step / 2)
+        totals = self._append(state.time, self._history[self._size - 1] + gains)
+
+        start, at_start = self._start
         length = state.time - start
         if length < self.period - min(step / 2, self.period / 4):
             return None
         self._start, self.count = (state.time, totals), self.count + 1
-        force, mean_thrust, _, _ = (totals - before) * (self.mass / length)
+        force, mean_thrust = (totals - at_start)[: Quantity.ACCELERATION] * (self.mass / length)
         return Label(start, state.time, force, mean_thrust)
 
+    def interrupt(self) -> None:
+        """Make the next state start afresh, as after a gap, so that no label spans a jump of the estimator."""
+        self.state, self.count = None, 0
+
+    def present(self) -> Array:
+        """Return the `8 × 3` newest values of the thrust, the airflow and the specific force, by `Quantity`.
+
+        The row of the acceleration holds the velocity, and the others are zero.
+        """
+        assert self.state is not None
+        values = np.zeros((len(Quantity), 3))
+        values[Quantity.THRUST], values[Quantity.ACCELERATION] = self.thrust, self.state.velocity
+        values[Quantity.AIRFLOW] = self._airflow
+        if self._sensed is not None:
+            values[Quantity.SPECIFIC_FORCE] = self._sensed
+        return values
+
     def rates(self, spans: Array) -> Array:
-        """Return mean rates of change over spans of the past. A span that reaches too far back is cut short.
+        """Return the mean of each quantity over spans of the past. A span that reaches too far back is cut short.
 
         Args:
             spans: `k × 2`, the start and the end of each, in label periods before the newest state.
 
         Returns:
-            `k × 4 × 3`: disturbance, thrust and acceleration in m/s², and the turning of body z in 1/s.
+            `k × 8 × 3`, in the order and the units of `Quantity`.
         """
         times = self._times[: self._size]
         earliest = [times[0], min(times[0] + self.period, times[-1])]
@@ -110,11 +178,26 @@ class Labeller:
         values = self._history.take(after, 0) * (1 - share) + self._history.take(before, 0) * share
         return (values[:, 1] - values[:, 0]) / (edges[:, 1] - edges[:, 0])[:, None, None]
 
-    def _append(self, time: float, vectors: list[Array]) -> Array:
+    def _take(self, state: State, thrust: float) -> None:
+        self.state, self._rotation = state, rotation_matrix(state.attitude)
+        axis, reading = self._rotation[:, 2], state.specific_force
+        self.thrust = axis * (thrust / self.mass)
+        self._airflow = state.velocity - axis * (axis @ state.velocity)
+        usable = reading is not None and math.isfinite(sum(reading.tolist()))
+        self._sensed = self._rotation @ reading if usable else None
+
+    def _is_gap(self, step: float) -> bool:
+        """Return whether a step between samples is too long to integrate over, and learn their usual step."""
+        if step > LONGEST_STEP * self.period:
+            return not step <= _ONE_LOST_SAMPLE * self._usual_step
+        self._usual_step = step if math.isnan(self._usual_step) else 0.9 * self._usual_step + 0.1 * step
+        return False
+
+    def _append(self, time: float, totals: Array) -> Array:
         if self._size == len(self._times):
             first = max(0, int(np.searchsorted(self._times, time - MEMORY * self.period)) - 1)
             self._size -= first
             self._times, self._history = (np.concatenate([part[first:]] * 2) for part in (self._times, self._history))
-        self._times[self._size], self._history[self._size] = time, vectors
+        self._times[self._size], self._history[self._size] = time, totals
         self._size += 1
-        return self._history[self._size - 1].copy()
+        return totals

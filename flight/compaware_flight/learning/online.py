@@ -123,6 +123,10 @@ class OnlineLearner:
         self._question = _Question(query, self._forecast, label.force)
         return None if question is None else question.scored(label)
 
+    def interrupt(self) -> None:
+        """Make the next state start afresh, as after a gap. What has been learned is kept."""
+        self._labeller.interrupt()
+
     def forecast(self) -> Forecast:
         """Return the forecast at the newest state. Just after a gap, it is the last one from before the gap."""
         state = self._labeller.state
