@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 # The tested versions need Python 3.11. On 3.10, pip chooses within the ranges of pyproject.toml.
 PINS = $(shell $(PYTHON) -c 'import sys; print("-c constraints.txt" * (sys.version_info >= (3, 11)))')
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint docs bench
 
 demo: $(VENV)/.installed
 	$(BIN)/compaware fly
@@ -18,6 +18,9 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: $(VENV)/.installed-dev
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
 # For example: make bench BENCHMARKS=streaming OPTIONS="--device cuda --dtype float32"
 BENCHMARKS ?= streaming inference threads realtime cone_solvers regions

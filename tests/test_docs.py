@@ -27,7 +27,7 @@ from compaware_flight.files import load_config
 from compaware_flight.sweep import load_sweep
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").rglob("*.md"))]
 FENCE = re.compile(r"^( *)```(.*)\n((?:.*\n)*?)\1```$", re.MULTILINE)
 SETUP = re.compile(r"^\S*\b(make|pip|git) ", re.MULTILINE)  # what CI has done itself to get here
 LANGUAGES = {"python", "sh", "yaml", "yaml sweep", "console", "", "text", "math", "mermaid", "bibtex", "json"}

@@ -5,8 +5,10 @@ import importlib
 import inspect
 import json
 import re
+from itertools import zip_longest
 
 import pytest
+import yaml
 
 from tests.test_docs import PAGES, ROOT, blocks
 
@@ -25,17 +27,28 @@ def find(name):
     return getattr(importlib.import_module(module), attribute)
 
 
-def arguments(name):
-    """Return the argument names of our own code behind a public name: a function, or a class and its methods."""
+def signatures(name):
+    """Return the arguments of our own code behind a public name: a function, or a class and its methods."""
     value = find(name)
     members = inspect.getmembers(value) if inspect.isclass(value) else [("", value)]
     return {
-        f"{name}.{member}".rstrip("."): list(inspect.signature(function).parameters)
+        f"{name}.{member}".rstrip("."): inspect.signature(function).parameters
         for member, function in members
         if (member == "__init__" or not member.startswith("_"))
         and inspect.isroutine(function)
         and (getattr(function, "__module__", None) or "").startswith(PACKAGES)
     }
+
+
+def defaults(name):
+    """Return how each argument behind a public name may be passed, and its default, as in `*rank=64`."""
+
+    def describe(each):
+        plain = isinstance(each.default, str | int | float | tuple | None)
+        default = "" if each.default is each.empty else f"={each.default!r}" if plain else "=..."
+        return "*" * (each.kind is each.KEYWORD_ONLY) + each.name + default
+
+    return {key: [describe(each) for each in value.values()] for key, value in signatures(name).items()}
 
 
 @pytest.mark.parametrize("package", ["gpytorch_compaware", "gpytorch_compaware.policies", "compaware_control"])
@@ -53,6 +66,21 @@ def test_the_manual_and_the_examples_use_only_public_names():
 
 
 def test_every_name_of_the_first_release_still_takes_its_arguments():
-    now = {key: value for name in PUBLIC for key, value in arguments(name).items()}
+    now = {key: list(value) for name in PUBLIC for key, value in signatures(name).items()}
     released = json.loads((ROOT / "tests/fixtures/interface_v1.json").read_text())
     assert {name: now.get(name, [])[: len(old)] for name, old in released.items()} == released
+
+
+def test_released_arguments_keep_their_defaults_and_new_ones_are_optional():
+    now = {key: value for name in PUBLIC for key, value in defaults(name).items()}
+    for name, old in json.loads((ROOT / "tests/fixtures/defaults_v1.json").read_text()).items():
+        for before, after in zip_longest(old, now[name]):
+            if before is None:
+                assert "=" in after, f"{name} has a new argument without a default, {after}"
+            else:  # An argument may become optional.
+                assert before in (after, after.partition("=")[0]), name
+
+
+def test_the_version_is_stated_alike_everywhere():
+    citation = yaml.safe_load((ROOT / "CITATION.cff").read_text("utf-8"))
+    assert importlib.import_module("gpytorch_compaware").__version__ == citation["version"]

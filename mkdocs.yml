@@ -1,0 +1,72 @@
+site_name: gpytorch-compaware
+site_description: Computation-aware Gaussian processes (CaGP), from GPyTorch to a Pixhawk
+use_directory_urls: false
+exclude_docs: |
+  *.py
+  __pycache__/
+not_in_nav: source/
+hooks: [docs/site.py]
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.footer, navigation.sections, search.highlight]
+
+markdown_extensions:
+  - admonition
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc:
+      permalink: true
+      slugify: !!python/object/apply:pymdownx.slugs.slugify {kwds: {case: lower}}
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [., control, flight]
+          options:
+            docstring_options: {warn_missing_types: false}
+            filters: ["!^_"]
+            members_order: source
+            merge_init_into_class: true
+            separate_signature: true
+            show_root_heading: true
+            show_root_full_path: false
+
+nav:
+  - Home: index.md
+  - Installing: install.md
+  - Inference:
+      - drop-in.md
+      - budgets.md
+      - streaming.md
+  - Control:
+      - controllers.md
+      - certificates.md
+  - Flight:
+      - flying.md
+      - safety.md
+      - learning.md
+      - autopilots.md
+      - hardware.md
+      - simulator.md
+      - logs.md
+      - sweeps.md
+      - configuration.md
+  - Evidence:
+      - benchmarks.md
+      - experiments.md
+      - departures.md
+  - Reference:
+      - api.md
+      - reference/inference.md
+      - reference/control.md
+      - reference/flight.md
+      - architecture.md
+      - source/CONTRIBUTING.md
