@@ -8,10 +8,11 @@ Passivity    P = uᵀ y            no more energy is stored than is supplied
 import math
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Literal
 
 import torch
+from numpy.polynomial.polynomial import polyfromroots
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
@@ -170,6 +171,24 @@ class Passivity(Certificate):
         """Also refuse an output that does not pair with the input."""
         super().check(system)
         require_function("output", self.output, system.probes(), (system.input_dim,))
+
+
+def barrier_gains(rates: Sequence[float]) -> list[float]:
+    """Return the gains of a high-order barrier with linear rates, as in an exponential CBF.
+
+    With ψ₀ = E and ψᵢ = ψ̇ᵢ₋₁ + rateᵢ · ψᵢ₋₁, the last condition ψᵣ ≤ 0 reads Σⱼ gainⱼ · dʲE/dtʲ ≤ 0.
+
+    Args:
+        rates: One for each derivative, in 1/s. The first i of them give the gains of ψᵢ.
+
+    Returns:
+        The `1 + r` coefficients of Π (s + rateᵢ), lowest power first. The last is 1.
+
+    Example:
+        >>> barrier_gains([4.0, 4.0])
+        [16.0, 8.0, 1.0]
+    """
+    return polyfromroots([-rate for rate in rates]).tolist()
 
 
 def register(module: nn.Module, name: str, value: Tensor | float | None) -> None:

@@ -25,6 +25,8 @@ class LearnedDynamics:
         outputs: Which entries of ẋ are learned. The others are exactly nominal.
         bound: How β is chosen.
         sigma: How σ is taken.
+        baseline: The nominal model's f and g at its probes when the data were learned, so that a verifier can tell if
+            it has changed since. None if unknown.
         beta: `n`, zero for the outputs that are known.
 
     Raises:
@@ -36,6 +38,7 @@ class LearnedDynamics:
     outputs: Sequence[int]
     bound: ErrorBound
     sigma: Sigma = "combined"
+    baseline: Tensor | None = None
     beta: Tensor = field(init=False)
 
     def __post_init__(self) -> None:

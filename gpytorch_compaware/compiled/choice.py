@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-MODULES: tuple[str, ...] = ()
+MODULES: tuple[str, ...] = ("cone",)
 """The modules of loops that `choose` offers."""
 
 _PLAIN = (Tensor, torch.nn.Parameter)

@@ -15,7 +15,7 @@ from enum import IntEnum
 import torch
 from torch import Tensor
 
-from compaware_control.cone.limits import InputSet
+from compaware_control.cone.limits import InputSet, as_double
 from compaware_control.prediction import AffinePrediction, homogeneous
 
 
@@ -112,6 +112,26 @@ class ConeProblem:
     def batch_shape(self) -> torch.Size:
         """The leading axes `...`."""
         return self.constraints[0].affine.shape[:-1]
+
+    def stacked(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """Return the problem as whole tensors, with its batch flattened.
+
+        Returns:
+            The `batch × constraints × (1 + m)` affine parts, the `batch × constraints × k × r × (1 + m)` cones, the
+            `constraints` penalties in float64 on the CPU (infinite where hard), and the `batch × m` references.
+        """
+        like, batch = self.constraints[0].affine, self.batch_shape
+        affine = torch.stack([each.affine for each in self.constraints], -2)
+        cones = torch.stack([each.cones for each in self.constraints], -4)
+        penalties = [math.inf if each.penalty is None else each.penalty for each in self.constraints]
+        m, count = like.shape[-1] - 1, batch.numel()
+        reference = like.new_zeros(m) if self.reference is None else self.reference
+        return (
+            affine.reshape(count, *affine.shape[-2:]),
+            cones.reshape(count, *cones.shape[-4:]),
+            torch.stack([as_double(penalty).cpu().reshape(()) for penalty in penalties]),
+            reference.expand(*batch, m).reshape(count, m),
+        )
 
 
 class Status(IntEnum):

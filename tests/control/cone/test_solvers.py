@@ -10,9 +10,9 @@ import torch
 from scipy.optimize import minimize
 
 from compaware_control import ConeConstraint, ConeProblem, InputSet, Status, solve, solve_differentiably
-from compaware_control.cone.layer import cone_layer
-from compaware_control.cone.program import DIFFERENTIABLE, standard_form
-from compaware_control.prediction import homogeneous
+from compaware_control.cone import ConeSolver
+from gpytorch_compaware import compiled
+from tests.control.cone.random_problems import judge, random_case
 
 needs_layer = pytest.mark.skipif(importlib.util.find_spec("cvxpylayers") is None, reason="needs Python 3.11")
 BOX = InputSet.box([-2.0] * 3, [2.0] * 3)
@@ -140,14 +140,76 @@ def test_batch_axes_and_float32_are_kept(solver, batch):
 
 
 @needs_layer
-@pytest.mark.parametrize("size", [1.0, 1e-8])
-def test_the_layer_alone_finds_what_the_direct_solver_finds(size):
-    problem = ConeProblem([random_constraint(16, size)], limits=BOX)
-    program = standard_form(problem, DIFFERENTIABLE)
-    rows = torch.from_numpy(program.needed)
-    (steps,) = cone_layer(program.layout)(program.matrix[rows], torch.ones(len(rows))[rows])
-    inputs = (program.chart[rows] @ homogeneous(steps)[..., None])[..., 0]
-    torch.testing.assert_close(inputs / size, solve(problem).input[rows] / size, rtol=0, atol=1e-4)
+def test_random_problems_over_12_orders_of_scale_and_penalty_agree_with_cvxpy():
+    statuses = {judge(random_case(seed)) for seed in range(40)}
+    assert statuses == {Status.SATISFIED, Status.RELAXED, Status.INFEASIBLE}
+
+
+@pytest.mark.parametrize("penalty", [1.0, 1e6, 1e18])
+@pytest.mark.parametrize("scale", [1e-6, 1.0, 1e6])
+def test_a_costly_soft_row_neither_breaks_a_hard_one_nor_moves_an_input_that_it_does_not_use(solver, penalty, scale):
+    along, across = torch.tensor([0.6, 0.8]), torch.tensor([0.8, -0.6])
+    hard = linear_constraint(torch.cat([torch.tensor([0.25]), along]) / scale)
+    soft = linear_constraint(torch.cat([torch.tensor([3e3]), -7 * along]) * scale, penalty)
+    found = solver(ConeProblem([hard, soft], 0.3 * across, limits=InputSet.box([-1, -1], [1, 1])))
+    assert found.status == Status.RELAXED
+    assert float(found.input @ along) == pytest.approx(-0.25, abs=1e-12)
+    assert float(found.input @ across) == pytest.approx(0.3, abs=1e-4)  # the rows are parallel only to rounding
+
+
+@pytest.mark.parametrize("reference", [1.0, 1e9, 1e15])
+@pytest.mark.parametrize("limit", [0.0, 1e-9, 0.3])
+def test_a_distant_reference_does_not_loosen_a_hard_row(reference, limit):
+    found = solve(ConeProblem([linear_constraint(torch.tensor([-3 * limit, 3.0]))], torch.tensor([reference])))
+    assert found.satisfied and limit - 1e-14 * reference <= found.input <= limit * (1 + 1e-12)
+
+
+@pytest.mark.parametrize("gap", [1e-8, -1e-8])
+def test_a_hair_decides_between_feasible_and_infeasible_whatever_the_soft_rows(solver, gap):
+    below, above = torch.tensor([-1 - gap, 1.0, 2.0]), torch.tensor([0.1, -0.1, -0.2])
+    soft = linear_constraint(torch.tensor([1e9, 1.0, 2.0]), 1e9)
+    found = solver(ConeProblem([linear_constraint(below), linear_constraint(above), soft]))
+    assert found.status == (Status.RELAXED if gap > 0 else Status.INFEASIBLE)
+    torch.testing.assert_close(found.input, torch.tensor([0.2, 0.4]), rtol=0, atol=1e-6)
+
+
+def test_the_uncompiled_solver_gives_the_same_answers():
+    problems = [random_case(seed).problem() for seed in range(12)]
+    with compiled.disabled():
+        plain = [solve(problem) for problem in problems]
+    for problem, expected in zip(problems, plain, strict=True):
+        found = solve(problem)
+        assert found.status == expected.status
+        torch.testing.assert_close(found.input, expected.input, rtol=1e-5, atol=0)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ({"affine": [[1.0, 1.0]]}, "affine must be c × 3"),
+        ({"cones": np.zeros((2, 1, 1, 3))}, "cones c × k × r × 3"),
+        ({"penalties": [0.0]}, "positive"),
+        ({"reference": [0.0]}, "reference and limits"),
+        ({"limits": (np.eye(2), np.ones(3))}, "reference and limits"),
+    ],
+)
+def test_the_array_solver_refuses_shapes_that_its_loops_would_overrun(arguments, cause):
+    with pytest.raises(ValueError, match=cause):
+        ConeSolver(2)(**{"affine": [[1.0, 1.0, 1.0]], "reference": [0.0, 0.0]} | arguments)
+
+
+@needs_layer
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_the_layers_gradient_is_the_same_in_units_of_1e_minus_8():
+    gradients = []
+    for size in (1.0, 1e-8):
+        torch.manual_seed(1)
+        constraint = random_constraint(8, size)
+        constraint.affine.requires_grad_()
+        inputs = solve_differentiably(ConeProblem([constraint])).input
+        gradients.append(torch.autograd.grad(inputs.sum() / size, constraint.affine)[0] * constraint.affine)
+    assert gradients[0].any()
+    torch.testing.assert_close(*gradients, rtol=0, atol=1e-4)
 
 
 @needs_layer
