@@ -6,7 +6,7 @@ reference:
   period: 8
   duration: 30
 controller:
-  law: explicit
+  law: auto
 learner:
   window: 2000
   rank: 64

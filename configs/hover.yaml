@@ -4,6 +4,7 @@ reference:
   altitude: 0.8
   duration: 10
 controller:
+  law: explicit
   bandwidth: 1.5
   gain: 1.2
   max_gain: 1.5

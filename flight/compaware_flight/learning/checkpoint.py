@@ -1,5 +1,6 @@
 """The file from which a later flight starts warm: tensors and plain values, in `torch.save`'s archive."""
 
+import copy
 import io
 from dataclasses import asdict, dataclass
 from pathlib import Path
@@ -13,10 +14,18 @@ from compaware_flight.errors import InputError
 from compaware_flight.files import FORMAT_VERSION, check_version
 from compaware_flight.learning.calibration import Calibration
 from compaware_flight.learning.config import LearnerConfig
+from compaware_flight.learning.kernel_prior import ChangePrior, KernelPrior
 from compaware_flight.learning.prior import Prior
 from compaware_flight.runs import CHECKPOINT, write_atomically
 from gpytorch_compaware.archive import load_archive
 
+AnyPrior = Prior | KernelPrior
+
+Lags = tuple[tuple[float, ...], tuple[float, ...]]
+"""The total, the delay and the spread of the attitude's lag and of the thrust's, in s."""
+
+_CHANGE_INPUTS = ["rate of change"]
+"""Stands for `learner.inputs` in the checkpoint of the `predictive` law, whose rows are always the same."""
 _MASS_TOLERANCE = 0.1
 _LARGEST = 2**30
 """In bytes. The largest window and rank need 0.7 of it."""
@@ -27,14 +36,16 @@ class Checkpoint:
     """What a learner knows.
 
     Attributes:
-        hyperparameters: The `state_dict` of a `Prior`.
+        hyperparameters: The `state_dict` of its prior.
         calibration: The control loop's running figures.
         samples: The belief's `n × d` inputs, `3 × n` targets and `3 × n × i` root.
+        lags: Those found by the `predictive` law. The forecaster's checkpoint has none.
     """
 
     hyperparameters: dict[str, Tensor]
     calibration: Calibration
     samples: tuple[Tensor, Tensor, Tensor]
+    lags: Lags | None = None
 
 
 def write_checkpoint(path: Path, checkpoint: Checkpoint, config: LearnerConfig, mass: float) -> None:
@@ -42,36 +53,56 @@ def write_checkpoint(path: Path, checkpoint: Checkpoint, config: LearnerConfig, 
     content = {
         "version": FORMAT_VERSION,
         "mass": float(mass),
-        "settings": _settings(config),
+        "settings": _settings(config, forecaster=checkpoint.lags is None),
         "hyperparameters": checkpoint.hyperparameters,
         "calibration": asdict(checkpoint.calibration),
         "samples": checkpoint.samples,
     }
+    if checkpoint.lags is not None:
+        content["lags"] = [[float(value) for value in lag] for lag in checkpoint.lags]
     buffer = io.BytesIO()
     torch.save(content, buffer)
     write_atomically(path, buffer.getvalue())
 
 
-def read_checkpoint(path: Path, config: LearnerConfig, mass: float) -> Checkpoint:
+def read_checkpoint(path: Path, config: LearnerConfig, mass: float, prior: AnyPrior | None = None) -> Checkpoint:
     """Return the checkpoint in a file, or in a run's folder.
 
+    Args:
+        path: The file or the folder.
+        config: The settings that it must have been made with.
+        mass: The nominal mass in kg, likewise.
+        prior: The prior that must take its hyperparameters. By default the forecaster's.
+
     Raises:
-        InputError: If it is missing, damaged, of a newer format, or made for another vehicle or other inputs.
+        InputError: If it is missing, damaged, of a newer format, or made for another vehicle, law or kernel.
     """
     path = path / CHECKPOINT if path.is_dir() else path
     content = _read_archive(path)
     check_version(content.get("version"), path)
     try:
-        _require_match(path, content, config, mass)
-        return _checked(content, config)
+        prior = Prior(config) if prior is None else copy.deepcopy(prior)
+        _require_match(path, content, config, mass, prior)
+        return _checked(content, prior)
     except InputError:
         raise
     except (AttributeError, KeyError, TypeError, ValueError, RuntimeError) as error:
         raise InputError(f"the checkpoint {path} is damaged: {type(error).__name__}: {error}") from error
 
 
-def _settings(config: LearnerConfig) -> dict[str, Any]:
+def holds_forecaster(path: Path) -> bool:
+    """Return whether a checkpoint is the forecaster's, as a replay's is, and not the `predictive` law's.
+
+    Raises:
+        InputError: If it is missing or damaged.
+    """
+    return "lags" not in _read_archive(path / CHECKPOINT if path.is_dir() else path)
+
+
+def _settings(config: LearnerConfig, forecaster: bool) -> dict[str, Any]:
     """Return the settings that give a row its meaning."""
+    if not forecaster:
+        return {"inputs": _CHANGE_INPUTS, "rate": config.rate, "thrust_gain": False}
     return {"inputs": sorted(set(config.inputs)), "rate": config.rate, "thrust_gain": config.thrust_gain}
 
 
@@ -87,8 +118,12 @@ def _read_archive(path: Path) -> dict[str, Any]:
     return content
 
 
-def _require_match(path: Path, content: dict[str, Any], config: LearnerConfig, mass: float) -> None:
-    for key, wanted in _settings(config).items():
+def _require_match(path: Path, content: dict[str, Any], config: LearnerConfig, mass: float, prior: AnyPrior) -> None:
+    forecaster = "lags" not in content
+    if forecaster == isinstance(prior, ChangePrior):
+        law = "explicit or socp" if forecaster else "predictive"
+        raise InputError(f"the checkpoint {path} suits only a flight with controller.law = {law}")
+    for key, wanted in _settings(config, forecaster).items():
         if (stored := content["settings"][key]) != wanted:
             raise InputError(
                 f"the checkpoint {path} was made with learner.{key} = {stored}, but this run has {wanted}"
@@ -96,10 +131,12 @@ def _require_match(path: Path, content: dict[str, Any], config: LearnerConfig, m
             )
     if not abs(content["mass"] - mass) <= _MASS_TOLERANCE * mass:
         raise InputError(f"the checkpoint {path} was made for a mass of {content['mass']:g} kg, not {mass:g} kg")
+    if content["hyperparameters"].keys() != prior.state_dict().keys():
+        raise InputError(f"the checkpoint {path} is damaged, or was made with another kernel")
 
 
-def _checked(content: dict[str, Any], config: LearnerConfig) -> Checkpoint:
-    prior, figures = Prior(config), content["calibration"]
+def _checked(content: dict[str, Any], prior: AnyPrior) -> Checkpoint:
+    figures, lags = content["calibration"], content.get("lags")
     prior.load_state_dict(content["hyperparameters"])
     calibration = Calibration(**{**figures, "bound": CalibratedBound(**figures["bound"])})
     inputs, targets, root = content["samples"]
@@ -108,4 +145,9 @@ def _checked(content: dict[str, Any], config: LearnerConfig) -> Checkpoint:
     numbers = [inputs, targets, root, prior.noise, *prior.parameters(), torch.from_numpy(calibration.volatility)]
     if not all(tensor.isfinite().all() for tensor in numbers):
         raise ValueError("some numbers are not finite")
-    return Checkpoint(content["hyperparameters"], calibration, (inputs, targets, root))
+    if lags is not None:
+        attitude, thrust = (tuple(map(float, lag)) for lag in lags)
+        if not all(0 <= delay < total < 10 and 0 <= spread < 10 for total, delay, spread in (attitude, thrust)):
+            raise ValueError("the lags are not plausible")
+        lags = attitude, thrust
+    return Checkpoint(content["hyperparameters"], calibration, (inputs, targets, root), lags)

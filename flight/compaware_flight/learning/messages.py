@@ -6,9 +6,8 @@ from pathlib import Path
 import torch
 
 from compaware_flight.learning.calibration import Calibration
-from compaware_flight.learning.checkpoint import Checkpoint
+from compaware_flight.learning.checkpoint import AnyPrior, Checkpoint, Lags
 from compaware_flight.learning.config import LearnerConfig
-from compaware_flight.learning.response import Tangent
 from compaware_flight.state import Array
 from gpytorch_compaware import Posterior
 
@@ -23,6 +22,7 @@ class Job:
         mass: Nominal mass in kg, for the checkpoint.
         start: The checkpoint to go on from.
         checkpoint_path: Where to keep its own.
+        prior: Its kernel and noise. By default the forecaster's.
     """
 
     config: LearnerConfig
@@ -30,6 +30,7 @@ class Job:
     mass: float
     start: Checkpoint | None
     checkpoint_path: Path | None
+    prior: AnyPrior | None = None
 
 
 @dataclass(frozen=True)
@@ -40,15 +41,15 @@ class Example:
         time: When its interval ended, in s.
         row: `d` inputs.
         target: `3`.
-        next_row: The row at the end of its interval. None if, as in a replay, no forecast is made between labels.
         calibration: The loop's calibration at that time, for the checkpoint.
+        lags: The lags that the loop has found, likewise.
     """
 
     time: float
     row: Array
     target: Array
-    next_row: Array | None
     calibration: Calibration
+    lags: Lags | None = None
 
 
 @dataclass(frozen=True)
@@ -58,11 +59,9 @@ class Update:
     Attributes:
         time: That of the newest example, in s.
         posterior: On the CPU.
-        tangent: At that example's `next_row`, if it has one.
         seconds: How long the update took.
     """
 
     time: float
     posterior: Posterior
-    tangent: Tangent | None
     seconds: float

@@ -10,11 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from compaware_flight.learning.checkpoint import Checkpoint
+from compaware_flight.learning.checkpoint import AnyPrior, Checkpoint
 from compaware_flight.learning.config import LearnerConfig
 from compaware_flight.learning.messages import Example, Update
 from compaware_flight.learning.prior import Prior
-from compaware_flight.learning.response import Tangent
 from gpytorch_compaware import Posterior, StreamingGP, condition
 from gpytorch_compaware.devices import Deadline
 from gpytorch_compaware.policies import CG
@@ -31,12 +30,13 @@ class DisturbanceModule(lightning.LightningModule):
     Args:
         config: The learner's settings.
         start: A checkpoint to go on from.
+        prior: The kernel and noise. By default the forecaster's.
     """
 
-    def __init__(self, config: LearnerConfig, start: Checkpoint | None = None) -> None:
+    def __init__(self, config: LearnerConfig, start: Checkpoint | None = None, prior: AnyPrior | None = None) -> None:
         super().__init__()
         self.automatic_optimization = False
-        self.config, self.prior = config, Prior(config)
+        self.config, self.prior = config, prior or Prior(config)
         self._start = start
         self._stream: StreamingGP | None = None
         self._recent: deque[Tensor] = deque(maxlen=_FIT_LABELS if config.solver == "stream" else config.window)
@@ -76,12 +76,10 @@ class DisturbanceModule(lightning.LightningModule):
         if self.config.adapt:
             self._adapt(len(batch), deadline)
         with torch.no_grad():
-            posterior, row = self._posterior(deadline), batch[-1].next_row
-            tangent = None if row is None else Tangent.of(posterior, row, self.prior.lengthscales(), self.config.sigma)
-            posterior = posterior.to("cpu")
+            posterior = self._posterior(deadline).to("cpu")
             if self.config.sigma != "combined":
                 _ = posterior.exact  # solved here, and not in the control loop
-        return {"update": Update(batch[-1].time, posterior, tangent, time.perf_counter() - began)}
+        return {"update": Update(batch[-1].time, posterior, time.perf_counter() - began)}
 
     def _feed(self, stream: StreamingGP, samples: Tensor, deadline: Deadline) -> None:
         """Learn a backlog while there is time, and the newest sample in any case."""

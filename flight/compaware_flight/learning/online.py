@@ -1,28 +1,25 @@
 """The control loop's end of the learner. Flights and replays both go through it."""
 
-from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
+from gpytorch.kernels import Kernel
 
 from compaware_control import CalibratedBound
-from compaware_flight.errors import InputError
 from compaware_flight.learning.calibration import Calibration
-from compaware_flight.learning.checkpoint import read_checkpoint
 from compaware_flight.learning.config import LearnerConfig
 from compaware_flight.learning.features import Features, Query
 from compaware_flight.learning.forecast import PRIOR_STD, Forecast, Scored, in_newtons
-from compaware_flight.learning.hosts import Host, LockstepHost, ProcessHost
+from compaware_flight.learning.kernel_prior import KernelPrior
 from compaware_flight.learning.labels import Label, Labeller
-from compaware_flight.learning.messages import Example, Job
+from compaware_flight.learning.learner import Learner
+from compaware_flight.learning.messages import Example
+from compaware_flight.learning.prior import Prior
 from compaware_flight.learning.response import Response
 from compaware_flight.state import Array, State
-from gpytorch_compaware.devices import resolve_device
-from gpytorch_compaware.threads import OneThread
+from gpytorch_compaware import ControlAffineKernel
 
-_FADE = 2.0
-"""In s."""
 _OUTLIER = 5.0
 """Targets are clipped at this many of their usual size, so that one glitch does not rewrite the model."""
 _BETWEEN_FLIGHTS = 60.0
@@ -41,32 +38,31 @@ class _Question:
         return Scored(label, self.forecast.mean, self.forecast.label_std, self.forecast.beta, self.last)
 
 
-class OnlineLearner:
+class OnlineLearner(Learner):
     """Turns states into labels for the learner, and the learner's newest belief into forecasts.
-
-    Use it as a context manager. Entering waits until the learner is ready, so enter before arming. After that, no
-    method waits for the learner in the flight's time, or fails because the learner has.
 
     Args:
         config: The learner's settings.
         mass: Nominal mass in kg.
         lockstep: Whether the flight's clock stands still while the learner works, as in a replay.
         checkpoint_path: Where the learner keeps its checkpoint.
+        kernel: Any GPyTorch kernel on the rows of `features`, in place of the default.
 
     Raises:
-        InputError: If the device is missing, or the checkpoint to start from is damaged or does not match.
+        InputError: If the kernel, the device or the checkpoint to start from cannot be used.
     """
 
-    _host: Host
-
-    def __init__(self, config: LearnerConfig, mass: float, lockstep: bool, checkpoint_path: Path | None = None) -> None:
-        try:
-            device = resolve_device(config.device.lower())
-        except ValueError as error:
-            raise InputError(f"learner.device: {error}") from error
-        start = None if config.checkpoint is None else read_checkpoint(config.checkpoint, config, mass)
-        self._job = Job(config, device, mass, start, checkpoint_path)
-        self._config, self._mass, self._lockstep = config, mass, lockstep
+    def __init__(
+        self,
+        config: LearnerConfig,
+        mass: float,
+        lockstep: bool,
+        checkpoint_path: Path | None = None,
+        kernel: Kernel | None = None,
+    ) -> None:
+        super().__init__(config, _prior(config, kernel), mass, lockstep, checkpoint_path)
+        start = self.start
+        self._config, self._mass = config, mass
         self._labeller, self._features = Labeller(mass, config.rate), Features(config)
         self._calibration = Calibration(CalibratedBound(config.coverage))
         if start is not None:
@@ -78,27 +74,6 @@ class OnlineLearner:
         self._question: _Question | None = None
         self._forecast = Forecast(np.zeros(3), np.full(3, PRIOR_STD * mass), np.zeros(3), self._beta(), "nominal")
         self._forecast_time = -np.inf
-
-    def __enter__(self) -> "OnlineLearner":
-        with ExitStack() as resources:
-            resources.enter_context(OneThread())  # a forecast is too small to share, and an idle worker would spin
-            self._host = (LockstepHost if self._lockstep else ProcessHost)(self._job)
-            resources.callback(self._host.close)
-            self._resources = resources.pop_all()
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self._resources.close()
-
-    @property
-    def failure(self) -> str | None:
-        """Why the learner has stopped, or None."""
-        return self._host.failure
-
-    @property
-    def learning_time(self) -> float | None:
-        """The mean time that an update took, in s, or None before the first."""
-        return self._host.seconds / self._host.updates if self._host.updates else None
 
     def observe(self, state: State, thrust: float) -> Scored | None:
         """Take the newest airborne state, and return the label that it completes with the forecast made for it.
@@ -118,7 +93,7 @@ class OnlineLearner:
             self._recalibrate(label, question)
         query = self._query(state)
         if question is not None:
-            self._host.submit(self._example(label, question.query, query))
+            self.host.submit(self._example(label, question.query))
         self._predict(query, state.time)
         self._question = _Question(query, self._forecast, label.force)
         return None if question is None else question.scored(label)
@@ -135,17 +110,14 @@ class OnlineLearner:
         return self._forecast
 
     def _predict(self, query: Query, now: float) -> None:
-        update, mass, beta = self._host.newest(now), self._mass, self._beta()
+        update, mass, beta = self.host.newest(now), self._mass, self._beta()
         if update is None:
             forecast = Forecast(mass * query.baseline, mass * query.scale, np.zeros(3), beta, "nominal")
         else:
-            if update.tangent is not None and update.tangent.reaches(query.row):
-                response = update.tangent.at(query.row)
-            else:
-                response = Response.of(update.posterior, query.row, self._config.sigma)
+            response = Response.of(update.posterior, query.row, self._config.sigma)
             forecast = in_newtons(response, query, self._labeller.thrust, mass, beta)
-        overdue = now - (self._first_time if update is None else update.time) - self._config.max_age
-        self._forecast = forecast.faded(min(overdue / _FADE, 1.0), mass) if overdue > 0 else forecast
+        stale = self.staleness(now - (self._first_time if update is None else update.time))
+        self._forecast = forecast.faded(stale, mass) if stale else forecast
         self._forecast_time = now
 
     def _query(self, state: State) -> Query:
@@ -162,9 +134,18 @@ class OnlineLearner:
         bound = self._calibration.bound.updated((label.force - forecast.mean).tolist(), forecast.label_std.tolist())
         self._calibration = self._calibration.updated(bound, target, self._clock(label.end))
 
-    def _example(self, label: Label, at_start: Query, at_end: Query) -> Example:
+    def _example(self, label: Label, at_start: Query) -> Example:
         row, target = at_start.row, (label.force / self._mass - at_start.baseline) / at_start.scale
         if self._config.thrust_gain:
             row = np.append(row, at_start.thrust_input(label.thrust / self._mass))
-        next_row = at_end.row if self._forecast_time > label.start else None
-        return Example(label.end, row, target.clip(-_OUTLIER, _OUTLIER), next_row, self._calibration)
+        return Example(label.end, row, target.clip(-_OUTLIER, _OUTLIER), self._calibration)
+
+
+def _prior(config: LearnerConfig, kernel: Kernel | None) -> Prior | KernelPrior:
+    """Return the default prior, or one with a user's kernel in place of the part that does not depend on the thrust."""
+    default = Prior(config)
+    if kernel is None:
+        return default
+    if isinstance(affine := default.kernel, ControlAffineKernel) and isinstance(kernel, Kernel):
+        kernel = ControlAffineKernel(kernel, list(affine.input_kernels), affine.state_dim)
+    return KernelPrior(kernel, default.width, noise=float(default.noise.detach().mean().sqrt()))

@@ -40,7 +40,7 @@ def train(job: Job, receive: Callable[[], list[Example]], send: Callable[[Update
         max_epochs=1,
         barebones=True,
     )
-    trainer.fit(DisturbanceModule(job.config, job.start), _Batches(receive))
+    trainer.fit(DisturbanceModule(job.config, job.start, job.prior), _Batches(receive))
 
 
 class _Batches:
@@ -89,6 +89,6 @@ class _KeepCheckpoint(lightning.Callback):
             return
         (example, update), self._due = self._newest, time.monotonic() + _CHECKPOINT_PERIOD
         samples = update.posterior.inputs, update.posterior.targets, update.posterior.belief.root
-        checkpoint = Checkpoint(dict(module.prior.state_dict()), example.calibration, samples)
+        checkpoint = Checkpoint(dict(module.prior.state_dict()), example.calibration, samples, example.lags)
         with contextlib.suppress(OSError):
             write_checkpoint(job.checkpoint_path, checkpoint, job.config, job.mass)

@@ -20,10 +20,12 @@ from compaware_flight.mission.process import periodically, precedence, stop_sign
 from compaware_flight.mission.recorder import Recorder
 from compaware_flight.mocap import open_mocap
 from compaware_flight.simulator import simulate
+from compaware_flight.tracking import Law, Tracker
+from compaware_flight.tracking.choice import resolve_law
 from compaware_flight.tracking.references import with_waypoints_read
 
 if TYPE_CHECKING:
-    from compaware_flight.learning.online import OnlineLearner
+    from gpytorch.kernels import Kernel
 
 
 def fly(
@@ -33,6 +35,8 @@ def fly(
     address: str | None = None,
     arm: bool = False,
     progress: Callable[[str, float], None] | None = None,
+    law: Law | None = None,
+    kernel: Kernel | None = None,
 ) -> dict[str, Any]:
     """Check, arm, take off, track while learning, land and disarm.
 
@@ -42,6 +46,8 @@ def fly(
         address: The vehicle's MAVLink address. Without one the embedded simulator flies.
         arm: Whether a connected vehicle may be armed. Otherwise it is only checked.
         progress: Called from another thread with the phase and the share of the route flown.
+        law: Your own control law, as for `Tracker`. The run's config cannot hold it, and its notes say so.
+        kernel: Your own GPyTorch kernel, likewise.
 
     Returns:
         The contents of `summary.json`. Its `outcome` is `"completed"`, or why the flight was refused or cut short.
@@ -53,7 +59,11 @@ def fly(
     config = resolve(config)
     plan = make_plan(config)
     folder, may_arm = Path(folder), arm or address is None
-    learner = _make_learner(config, folder, lockstep=address is None and config.simulator.lockstep)
+    lockstep = address is None and config.simulator.lockstep
+    tracker = Tracker(config, law=law, kernel=kernel, lockstep=lockstep, checkpoint_path=folder / runs.CHECKPOINT)
+    for name, own in {"law": law, "kernel": kernel}.items():
+        if own is not None:
+            tracker.notes.append(f"flown with the {name} {type(own).__name__}, which config.yaml does not hold")
     runs.new_folder(folder, "flight")
     runs.write_atomically(folder / runs.CONFIG, dump_config(config))
     summary = runs.write_summary(folder, "flight", _unfinished(config))
@@ -61,18 +71,15 @@ def fly(
         try:
             with Recorder(folder) as recorder, ExitStack() as stack:
                 link = _connect(stack, config, address, recorder)
-                if learner and may_arm:
-                    # It takes seconds to start, during which the autopilot must go on hearing from us.
+                tracker.body_rates = link.takes_body_rates
+                if config.controller.learns and may_arm:
+                    # The learner takes seconds to start, during which the autopilot must go on hearing from us.
                     with nullcontext() if link.clock.lockstep else periodically(link.poll, period=0.01):
-                        stack.enter_context(learner)
+                        stack.enter_context(tracker)
                 summary |= {"autopilot": f"{link.autopilot.name} {link.version}", "simulated": address is None}
                 summary |= _check(link, recorder, may_arm)
-                if config.learner.checkpoint and not learner:
-                    summary["notes"].append(
-                        f"learner.checkpoint was not used: the {config.controller.law} law does not learn"
-                    )
                 if summary["outcome"] != "refused":
-                    loop = Loop(config, plan, link, learner, recorder)
+                    loop = Loop(config, plan, link, tracker, recorder)
                     if progress:
                         stack.enter_context(periodically(lambda: progress(*loop.progress())))
                     with nullcontext() if link.clock.lockstep else precedence() as granted:
@@ -80,29 +87,14 @@ def fly(
         except (FlightError, InputError, KeyboardInterrupt) as error:
             _finish(folder, summary | {"outcome": "not started", "detail": str(error) or "interrupted"})
             raise
-        return _finish(folder, summary | {"files_complete": recorder.complete})
+        notes = summary["notes"] + tracker.notes
+        return _finish(folder, summary | {"notes": notes, "files_complete": recorder.complete})
 
 
 def resolve(config: FlightConfig) -> FlightConfig:
     """Return the config as it is flown and stored: waypoints read in, and the keys that follow from others set."""
-    config = config.model_copy(update={"reference": with_waypoints_read(config.reference)})
-    if config.controller.learns and config.learner.rate > config.mission.rate:
-        raise InputError(f"learner.rate, {config.learner.rate:g}, cannot exceed mission.rate, {config.mission.rate:g}")
-    return override(
-        config,
-        {
-            "link.rate": max(config.link.rate, config.mission.rate),
-            "learner.thrust_gain": config.learner.thrust_gain or config.controller.law == "socp",
-        },
-    )
-
-
-def _make_learner(config: FlightConfig, folder: Path, lockstep: bool) -> OnlineLearner | None:
-    if not config.controller.learns:
-        return None
-    from compaware_flight.learning.online import OnlineLearner  # Loads torch, which the baselines do without.
-
-    return OnlineLearner(config.learner, config.mass, lockstep, folder / runs.CHECKPOINT)
+    config = resolve_law(config.model_copy(update={"reference": with_waypoints_read(config.reference)}))
+    return override(config, {"link.rate": max(config.link.rate, config.mission.rate)})
 
 
 def _connect(stack: ExitStack, config: FlightConfig, address: str | None, recorder: Recorder) -> Link:
@@ -133,7 +125,7 @@ def _unfinished(config: FlightConfig) -> dict[str, Any]:
     known = {"outcome": "unfinished", "detail": "", "notes": [], "law": config.controller.law, "seed": config.seed}
     unknown = (
         *("autopilot", "simulated", "armed", "duration", "hover_throttle", "learning_time", "learner_failure"),
-        *(*Metrics(0.0).summary(), "realtime_priority", "files_complete"),
+        *("tuning", *Metrics(0.0).summary(), "realtime_priority", "files_complete"),
     )
     return known | dict.fromkeys(unknown)
 

@@ -15,13 +15,11 @@ from compaware_flight.config import FlightConfig
 from compaware_flight.mission.hover import HoverEstimator
 from compaware_flight.mission.plan import Plan
 from compaware_flight.safety.hazards import COMPLETED, Ending
-from compaware_flight.state import Array, Setpoint, State
-from compaware_flight.tracking.controller import Controller
-from compaware_flight.tracking.laws import PID, Law, Nominal, Observer
+from compaware_flight.state import GRAVITY, Array, Setpoint, State
+from compaware_flight.tracking import Tracker
 
-if TYPE_CHECKING:  # These load torch, which the baselines do without.
+if TYPE_CHECKING:  # This loads torch, which the baselines do without.
     from compaware_flight.learning.forecast import Forecast, Scored
-    from compaware_flight.learning.online import OnlineLearner
 
 LIFT_OFF_SPEED = 0.2
 """The rate of climb that shows the vehicle has left the ground, in m/s."""
@@ -55,18 +53,6 @@ class Step:
     ending: Ending | None = None
 
 
-def make_law(config: FlightConfig, learner: OnlineLearner | None) -> Law:
-    """Return the configured law. The two that learn need the learner."""
-    gains, mass = config.controller, config.mass
-    if learner is not None:
-        from compaware_flight.tracking.learned import Cone, Explicit
-
-        return (Cone if gains.law == "socp" else Explicit)(gains, mass, learner.forecast)
-    if gains.law == "observer":
-        return Observer(gains, mass, config.mission.rate)
-    return (PID if gains.law == "pid" else Nominal)(gains, mass)
-
-
 class Guidance:
     """Turns each new state of an armed vehicle into a `Step`.
 
@@ -74,19 +60,18 @@ class Guidance:
         config: The flight.
         plan: Its route.
         home: The vehicle on the ground, whose position and heading the plan is measured from.
-        learner: Needed by the laws that learn.
+        tracker: Flies the vehicle from lift-off on. It is given the route, the heading and the hover throttle.
 
     Attributes:
         elapsed: The time since lift-off, in s.
     """
 
-    def __init__(self, config: FlightConfig, plan: Plan, home: State, learner: OnlineLearner | None) -> None:
+    def __init__(self, config: FlightConfig, plan: Plan, home: State, tracker: Tracker) -> None:
         self.elapsed = 0.0
-        self._config, self._plan, self._learner = config, plan, learner
+        self._config, self._plan, self._tracker = config, plan, tracker
         self._home, self._heading = home.position, float(geometry.yaw(home.attitude))
         self._level = geometry.from_euler(0.0, 0.0, self._heading)
-        self._controller = Controller(config.controller, config.safety, config.mass, 1 / config.mission.rate)
-        self._climb_law, self._law = Nominal(config.controller, config.mass), make_law(config, learner)
+        self._lag_ticks = config.controller.fixed_gains().thrust_lag * config.mission.rate
         self._armed_at: float | None = None
         self._lifted_at = self._throttle = 0.0
         self._heights: deque[float] = deque(maxlen=round(config.mission.rate / 2) + 1)
@@ -105,12 +90,17 @@ class Guidance:
     @property
     def thrust(self) -> float:
         """The nominal thrust until the next tick, in N, or zero until the hover throttle is settled."""
-        return self._controller.thrust(self._throttle, self._hover.throttle) if self._hover and self.climbed else 0.0
+        settled = self._hover if self.climbed else None
+        return self._config.mass * GRAVITY * self._throttle / settled.throttle if settled else 0.0
 
-    def apply(self, throttle: float) -> None:
-        """Take the throttle that this tick sent. It reaches the vehicle with `controller.thrust_lag`."""
-        ticks = self._config.controller.thrust_lag * self._config.mission.rate
-        self._throttle += (throttle - self._throttle) / (1 + ticks)
+    def apply(self, sent: Setpoint) -> None:
+        """Take the setpoint that this tick sent. Its throttle reaches the vehicle with `controller.thrust_lag`."""
+        self._throttle += (sent.throttle - self._throttle) / (1 + self._lag_ticks)
+        self._tracker.applied(sent)
+
+    def interrupt(self) -> None:
+        """Say that the estimator has jumped, so that no label or rate of change spans the next state."""
+        self._tracker.interrupt()
 
     def neutral(self, phase: str) -> Step:
         """Return a level attitude at hover throttle, or at idle on the ground: what to send while handing over."""
@@ -123,14 +113,13 @@ class Guidance:
         self.elapsed = state.time - self._lifted_at
         if not self.climbed:
             self._hover.update(state, self._throttle)
-            return self._follow(self._climb_law, state, self._hover.throttle)
-        scored = self._learner.observe(state, self.thrust) if self._learner else None
-        return replace(
-            self._follow(self._law, state, self._hover.throttle),
-            forecast=self._learner.forecast() if self._learner else None,
-            scored=scored,
-            ending=COMPLETED if self.elapsed >= self._plan.route.duration else None,
-        )
+        tracker = self._tracker
+        tracker.hover_throttle = self._hover.throttle
+        setpoint, tick = tracker.step(state, nominal=not self.climbed), tracker.last
+        assert tick is not None
+        phase = "tracking" if self.elapsed >= self._plan.tracking else "takeoff"
+        ending = COMPLETED if self.elapsed >= self._plan.route.duration else None
+        return Step(phase, setpoint, tick.target.position, tick.force, tick.forecast, tick.scored, ending)
 
     def _lift(self, state: State) -> Step:
         """Idle while the motors spool up, then raise the throttle steadily until the vehicle climbs."""
@@ -143,15 +132,9 @@ class Guidance:
         if rise > 0 and state.velocity[2] > LIFT_OFF_SPEED and self._heights[-1] - self._heights[0] > LIFT_OFF_HEIGHT:
             guess = max(self._throttle - _LIFT_OFF_DELAY * pace.throttle_ramp, self._throttle / 2, 0.01)
             self._hover, self._lifted_at = HoverEstimator(guess, state), state.time
+            self._tracker.trajectory = self._plan.route.placed(state.time, self._home)
+            self._tracker.heading = self._heading
         elif step.setpoint.throttle > limits.max_throttle:
             detail = f"still on the ground at safety.max_throttle, {limits.max_throttle:g}; is the vehicle too heavy?"
             return replace(step, ending=Ending("no lift-off", detail))
         return step
-
-    def _follow(self, law: Law, state: State, hover: float) -> Step:
-        now, ahead = (self._plan.route.at(self.elapsed + lead) for lead in (0.0, self._controller.lead))
-        now = replace(now, position=self._home + now.position)
-        force = self._controller.force(law, state, now, ahead, self.thrust, hover)
-        setpoint = self._controller.setpoint(force, state, self._heading, hover)
-        phase = "tracking" if self.elapsed >= self._plan.tracking else "takeoff"
-        return Step(phase, setpoint, target=now.position, force=force)

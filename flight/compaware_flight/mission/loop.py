@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from compaware_flight.config import FlightConfig
 from compaware_flight.link import Link, Telemetry
@@ -17,9 +17,7 @@ from compaware_flight.mission.recorder import Recorder
 from compaware_flight.safety.hazards import COMPLETED, Ending
 from compaware_flight.safety.supervisor import Stage, Supervisor
 from compaware_flight.state import GRAVITY, State
-
-if TYPE_CHECKING:
-    from compaware_flight.learning.online import OnlineLearner
+from compaware_flight.tracking import Tracker
 
 
 class Loop:
@@ -29,19 +27,17 @@ class Loop:
         config: The flight.
         plan: Its route.
         link: A link that has passed its checks.
-        learner: Needed by the laws that learn.
+        tracker: The controller, with its learner running.
         recorder: Takes the rows and events.
     """
 
-    def __init__(
-        self, config: FlightConfig, plan: Plan, link: Link, learner: OnlineLearner | None, recorder: Recorder
-    ) -> None:
+    def __init__(self, config: FlightConfig, plan: Plan, link: Link, tracker: Tracker, recorder: Recorder) -> None:
         home = link.poll().state
         assert home is not None, "the checks pass only with a state"
-        self._config, self._plan, self._link, self._learner, self._recorder = config, plan, link, learner, recorder
+        self._config, self._plan, self._link, self._tracker, self._recorder = config, plan, link, tracker, recorder
         self._period = 1 / config.mission.rate
         self._supervisor = Supervisor(config.safety, link, home, self._period)
-        self._guidance = Guidance(config, plan, home, learner)
+        self._guidance = Guidance(config, plan, home, tracker)
         self._metrics = Metrics(config.mass * GRAVITY)
         self._step = self._guidance.neutral(Stage.ARMING.value)
         self._state_time = -math.inf
@@ -78,8 +74,7 @@ class Loop:
             "armed": telemetry.armed,
             "duration": telemetry.time - began,
             "hover_throttle": self._guidance.hover_throttle,
-            "learning_time": self._learner and self._learner.learning_time,
-            "learner_failure": self._learner and self._learner.failure,
+            **self._tracker.summary(),
             **self._metrics.summary(),
         }
 
@@ -95,7 +90,7 @@ class Loop:
         if supervisor.stage is not Stage.FLYING:
             self._step = self._guidance.neutral(supervisor.stage.value)
         supervisor.command(self._step.setpoint)
-        self._guidance.apply(supervisor.sent.throttle)
+        self._guidance.apply(supervisor.sent)
 
         self._note_changes(telemetry)
         if state and supervisor.stage is not Stage.ARMING:
@@ -131,7 +126,8 @@ class Loop:
             "phase": self._step.phase,
             "mode": telemetry.mode_name,
             "forecast": self._step.forecast.source if self._step.forecast else None,
-            "learner": self._learner.failure if self._learner else None,
+            "learner": self._tracker.learner_failure,
+            "note": self._tracker.notes[-1] if self._tracker.notes else None,
         }
         for name, value in facts.items():
             if value and value != self._noted.get(name):

@@ -50,7 +50,8 @@ class Recorder:
             _cells([step.force, *((forecast.mean, forecast.std, forecast.beta) if forecast else [None] * 3)]),
             forecast.source if forecast else "",
             _cells((scored.label.force, scored.mean, scored.label_std) if scored else [None] * 3),
-            f"{tick:.6f}\n",
+            f"{tick:.6f}",
+            _cells([state.specific_force]) + "\n",
         )
         self._rows(",".join(cells).replace("nan", "").encode())
 

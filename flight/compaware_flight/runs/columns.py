@@ -19,7 +19,7 @@ POSITION, REFERENCE = vector("p"), vector("ref_p")
 FLIGHT_COLUMNS = (
     *("t", *POSITION, *vector("v"), "qw", *vector("q"), "thrust", *REFERENCE, "phase", "throttle"),
     *(*vector("force_", "mean_", "std_", "beta_"), "source"),
-    *(*vector("label_", "label_mean_", "label_std_"), "tick"),
+    *(*vector("label_", "label_mean_", "label_std_"), "tick", *vector("a")),
 )
 
 PREDICTION_COLUMNS = ("t_start", "t_end", *vector("label_", "mean_", "std_"))

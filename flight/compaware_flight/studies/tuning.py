@@ -14,6 +14,7 @@ from compaware_flight.errors import InputError
 from compaware_flight.files import check_version, override
 from compaware_flight.studies.contenders import TUNING_FLIGHTS, Contender
 from compaware_flight.sweep import Result, run_flights
+from compaware_flight.tracking.choice import resolve_law
 
 Gains = dict[str, float]
 
@@ -83,7 +84,7 @@ def coordinate_search(start: Gains) -> Generator[Gains, float, None]:
 
 class _Tuner:
     def __init__(self, contender: Contender, base: FlightConfig) -> None:
-        config = override(base, contender.settings)
+        config = resolve_law(override(base, contender.settings))
         self.best: Gains = {key: operator.attrgetter(key)(config) for key in contender.tunable}
         self._trial = self.best
         self._config, self._least = config, math.inf

@@ -23,6 +23,7 @@ from compaware_flight.files import FORMAT_VERSION, check_version
 from compaware_flight.mission.flight import resolve
 from compaware_flight.sweep.executors import open_executor
 from compaware_flight.sweep.worker import fly_and_pack, record_failure
+from compaware_flight.tracking.config import FixedGains
 
 FLIGHTS = "flights"
 PLAN = "plan.json"
@@ -100,9 +101,7 @@ def read_result(folder: Path, name: str) -> Result:
 
 def claim(folder: Path, flights: Mapping[str, FlightConfig]) -> None:
     """Make `folder` the home of these flights, unless it holds anything but an earlier start on them."""
-    digests = {
-        name: _digest(resolve(config).model_dump_json(exclude_defaults=True)) for name, config in flights.items()
-    }
+    digests = {name: _digest(_differences(resolve(config))) for name, config in flights.items()}
     if (folder / PLAN).exists():
         for name, digest in _read_plan(folder / PLAN).items():
             if digests.get(name) != digest:
@@ -113,6 +112,14 @@ def claim(folder: Path, flights: Mapping[str, FlightConfig]) -> None:
     else:
         runs.new_folder(folder, "sweep")
     runs.write_atomically(folder / PLAN, json.dumps({"version": FORMAT_VERSION, "flights": digests}, indent=2))
+
+
+def _differences(config: FlightConfig) -> str:
+    """Return as JSON the keys in which a resolved config differs from the `explicit` law at its defaults."""
+    controller, usual = config.controller, {"law": "explicit", **FixedGains()._asdict()}
+    same = set() if controller.tunes_itself else {key for key in usual if getattr(controller, key) == usual[key]}
+    left_out: dict[str, Any] = {"controller": True if same == set(usual) else same}
+    return config.model_dump_json(exclude_defaults=True, exclude=left_out)
 
 
 def _read_plan(path: Path) -> dict[str, str]:

@@ -4,7 +4,7 @@ import itertools
 import math
 from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import Literal
+from typing import Literal, NamedTuple
 
 from pydantic import Field, field_validator
 
@@ -81,43 +81,79 @@ def check_waypoints(waypoints: Waypoints) -> None:
         raise ValueError(f"the waypoints last {length:g} s, and the limit is {MAX_DURATION:g} s")
 
 
+class FixedGains(NamedTuple):
+    """The keys of `ControllerConfig` as a law without self-tuning reads them, with its defaults for the unset ones."""
+
+    bandwidth: float = 2.0
+    gain: float = 1.5
+    max_gain: float = 2.0
+    vertical: float = 1.3
+    attitude_lag: float = 0.2
+    thrust_lag: float = 0.06
+    smoothing: float = 0.2
+    integral_gain: float = 2.0
+    observer_time: float = 0.3
+
+
 class ControllerConfig(Section):
-    """The control law. Gains are per unit of mass, so they carry over between vehicles."""
+    """The control law. Gains are per unit of mass. `predictive`, `indi` and `l1` find unset ones in flight."""
 
-    law: Literal["explicit", "socp", "nominal", "pid", "observer"] = "explicit"
-    """`explicit` and `socp` use the learner; the other three are baselines and do not start it."""
+    law: Literal["auto", "predictive", "indi", "l1", "explicit", "socp", "nominal", "pid", "observer"] = "auto"
+    """`auto` is `predictive`, or `explicit` if the config sets a gain, or the forecaster's inputs or checkpoint."""
 
-    bandwidth: float = Field(default=2.0, gt=0)
-    """Λ in the sliding variable s = velocity error + Λ × position error, in 1/s."""
+    bandwidth: float | None = Field(default=None, gt=0)
+    """Λ in the sliding variable s = velocity error + Λ × position error, in 1/s. Self-tuned, or 2."""
 
-    gain: float = Field(default=1.5, gt=0)
-    """The feedback on s when nothing is uncertain, in 1/s."""
+    gain: float | None = Field(default=None, gt=0)
+    """The feedback on s when nothing is uncertain, in 1/s. Self-tuned, or 1.5."""
 
-    max_gain: float = Field(default=2.0, gt=0)
-    """The most feedback on s that uncertainty can call for, in 1/s. Too much chatters against the attitude lag."""
+    max_gain: float | None = Field(default=None, gt=0)
+    """`explicit` and `socp` only: the most feedback on s that uncertainty can call for, in 1/s. By default 2."""
 
-    vertical: float = Field(default=1.3, gt=0)
-    """The factor on `bandwidth` and the gains along z, where thrust acts without waiting for the attitude."""
+    vertical: float | None = Field(default=None, gt=0)
+    """The factor on `bandwidth` and the gains along z, where thrust does not wait for attitude. Self-tuned, or 1.3."""
 
-    attitude_lag: float = Field(default=0.2, ge=0)
-    """The time the autopilot takes to follow 63 % of an attitude step, in s. The reference is led to match."""
+    attitude_lag: float | None = Field(default=None, ge=0)
+    """The time until the telemetry shows 63 % of an attitude step, delay included, in s. Identified, or 0.2."""
 
-    thrust_lag: float = Field(default=0.06, ge=0)
-    """The delay from a throttle command to its effect in the telemetry, in s. Left out, it passes for a disturbance."""
+    thrust_lag: float | None = Field(default=None, ge=0)
+    """The same for a throttle step, in s. Left out, it would pass for a disturbance. Identified, or 0.06."""
 
     drift_time: float = Field(default=0.3, gt=0)
     """The time in which a bias in the autopilot's velocity is found from its position and taken out, in s."""
 
-    smoothing: float = Field(default=0.2, ge=0)
-    """`explicit` and `socp` only: the time constant of a filter on the vertical forecast, in s. It damps any echo."""
+    smoothing: float | None = Field(default=None, ge=0)
+    """`explicit` and `socp` only: the time constant of a filter on the vertical forecast, in s. By default 0.2."""
 
-    integral_gain: float = Field(default=2.0, ge=0)
-    """`pid` only: the feedback on the integral of s, in 1/s²."""
+    integral_gain: float | None = Field(default=None, ge=0)
+    """`pid` only: the feedback on the integral of s, in 1/s². By default 2."""
 
-    observer_time: float = Field(default=0.3, gt=0)
-    """`observer` only: the time constant of the filter on the measured disturbance, in s."""
+    observer_time: float | None = Field(default=None, gt=0)
+    """The time constant of the filter on the measured disturbance, in s. Set from the noise, or 0.3 for `observer`."""
+
+    acceleration_gain: float | None = Field(default=None, ge=0, le=5)
+    """Self-tuning laws only: the feedback on the error in acceleration, which speeds up the attitude's response."""
+
+    caution: float = Field(default=1.0, ge=0.5, le=10)
+    """Self-tuning laws only: gains are set as if the lags were this many times longer. Below 1 the margins shrink."""
+
+    body_rates: bool = True
+    """Self-tuning laws only: whether body rates are fed forward to an autopilot that takes them safely."""
 
     @property
     def learns(self) -> bool:
-        """Whether the law needs the online learner."""
-        return self.law in ("explicit", "socp")
+        """Whether the law needs a learner."""
+        return self.law in ("auto", "predictive", "explicit", "socp")
+
+    @property
+    def tunes_itself(self) -> bool:
+        """Whether the law sets its gains from the lags that it finds in flight. `auto` must be resolved first."""
+        return self.law in ("predictive", "indi", "l1")
+
+    def given_gains(self) -> dict[str, float]:
+        """Return those keys of `FixedGains` that are set, with their values."""
+        return {key: value for key in FixedGains._fields if (value := getattr(self, key)) is not None}
+
+    def fixed_gains(self) -> FixedGains:
+        """Return the gains of a law that does not tune itself."""
+        return FixedGains(**self.given_gains())

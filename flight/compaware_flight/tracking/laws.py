@@ -7,23 +7,31 @@ With the position error e and the sliding variable s = ė + Λe, a thrust force 
 Every law makes V = ½ m sᵀWs fall, where the diagonal W weighs the vertical axis more. Its slope in F is b = Ws.
 """
 
+from __future__ import annotations
+
 import math
 from dataclasses import dataclass
-from typing import Protocol
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
 from compaware_flight.learning.labels import Labeller
 from compaware_flight.state import Array, State
-from compaware_flight.tracking.config import ControllerConfig
+from compaware_flight.tracking.config import FixedGains
 from compaware_flight.tracking.envelope import Envelope
+from compaware_flight.tracking.trajectory import Target
+
+if TYPE_CHECKING:  # Forecast loads torch, which the laws of this module do without.
+    from compaware_flight.learning.forecast import Forecast
+    from compaware_flight.tracking.sensing import Measurement
+    from compaware_flight.tracking.tuning import Tuning
 
 _MAX_INTEGRAL = 5.0  # m/s², against wind-up
 
 
 @dataclass(frozen=True)
 class Demand:
-    """The tracking problem at one tick.
+    """The tracking problem at one tick. Vectors are in the world frame.
 
     Attributes:
         state: The vehicle.
@@ -31,6 +39,15 @@ class Demand:
         nominal: `3`, the force that would hold s constant on the nominal model, in N.
         slope: `3`, b, in m/s.
         envelope: The forces that may be asked for.
+        mass: The nominal mass, in kg.
+        velocity: `3`, the state's velocity less the bias that its position reveals, in m/s.
+        target: The reference at the state's time.
+        ahead: The reference a little later, where the configured law reads its feed-forward.
+        tuning: The vehicle's lags, and gains that suit them.
+        disturbance: The force beyond the nominal model that is expected when this tick's command acts, with its σ.
+        measured: The present thrust and disturbance, from the accelerometer and the velocity.
+
+    A user's law and a safety filter are always given the last two. The built-in laws get only those that they read.
     """
 
     state: State
@@ -38,20 +55,40 @@ class Demand:
     nominal: Array
     slope: Array
     envelope: Envelope
+    mass: float
+    velocity: Array
+    target: Target
+    ahead: Target
+    tuning: Tuning
+    disturbance: Forecast | None = None
+    measured: Measurement | None = None
 
 
 class Law(Protocol):
-    """A rule for the thrust force. It is asked once for each new state."""
+    """A rule for the thrust force. Any object with this method can be given to a `Tracker` or to `fly`."""
 
     def force(self, demand: Demand) -> Array:
-        """Return `3`, world frame, in N. The caller clips it to the envelope."""
+        """Return the thrust force to ask for, `3`, world frame, in N.
+
+        It is called once for each new state, and the caller clips the result to `demand.envelope`.
+        """
+
+
+class SafetyFilter(Protocol):
+    """A check on the force of any law, such as a control barrier function (CBF)."""
+
+    def filter(self, demand: Demand, force: Array) -> Array:
+        """Return `force` itself if it is safe, or else the force to ask for instead: `3`, world frame, in N.
+
+        It is called once for each new state. `force` is within `demand.envelope`, and the result is clipped to it.
+        """
 
 
 class Nominal:
     """Linear feedback on the nominal model: what the explicit law does when it is sure there is no disturbance."""
 
-    def __init__(self, config: ControllerConfig, mass: float) -> None:
-        self._gain = mass * config.gain
+    def __init__(self, gains: FixedGains, mass: float) -> None:
+        self._gain = mass * gains.gain
 
     def force(self, demand: Demand) -> Array:
         """Return `3`, world frame, in N."""
@@ -61,9 +98,9 @@ class Nominal:
 class PID(Nominal):
     """Adds the integral of s. With Λ and the two gains it can place the closed loop's three poles anywhere."""
 
-    def __init__(self, config: ControllerConfig, mass: float) -> None:
-        super().__init__(config, mass)
-        self._integral_gain, self._limit = mass * config.integral_gain, mass * _MAX_INTEGRAL
+    def __init__(self, gains: FixedGains, mass: float) -> None:
+        super().__init__(gains, mass)
+        self._integral_gain, self._limit = mass * gains.integral_gain, mass * _MAX_INTEGRAL
         self._integral = np.zeros(3)
         self._time = math.inf
 
@@ -79,9 +116,9 @@ class PID(Nominal):
 class Observer(Nominal):
     """Cancels a low-pass estimate of the disturbance, measured as the learner's labels are but at every tick."""
 
-    def __init__(self, config: ControllerConfig, mass: float, rate: float) -> None:
-        super().__init__(config, mass)
-        self._labeller, self._time_constant = Labeller(mass, rate), config.observer_time
+    def __init__(self, gains: FixedGains, mass: float, rate: float) -> None:
+        super().__init__(gains, mass)
+        self._labeller, self._time_constant = Labeller(mass, rate), gains.observer_time
         self._estimate = np.zeros(3)
 
     def force(self, demand: Demand) -> Array:

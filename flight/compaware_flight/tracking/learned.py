@@ -9,7 +9,6 @@ cap the feedback at `max_gain`, and bound ‖s‖ instead of driving it to zero.
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -18,7 +17,7 @@ import torch
 from compaware_control import AffinePrediction, ConeConstraint, ConeProblem, InputSet, Status, solve
 from compaware_flight.learning.forecast import Forecast
 from compaware_flight.state import Array
-from compaware_flight.tracking.config import ControllerConfig
+from compaware_flight.tracking.config import FixedGains
 from compaware_flight.tracking.laws import Demand
 
 _PENALTY = 20.0  # on the slack, which like the cost is in N
@@ -27,18 +26,20 @@ _PENALTY = 20.0  # on the slack, which like the cost is in N
 class Explicit:
     """F = nominal − mean + w, with w from Sontag's formula."""
 
-    def __init__(self, config: ControllerConfig, mass: float, forecast: Callable[[], Forecast]) -> None:
-        self._gain, self._max_gain = mass * config.gain, mass * max(config.max_gain, config.gain)
-        self._forecast, self._smoothing = forecast, config.smoothing
+    def __init__(self, gains: FixedGains, mass: float) -> None:
+        self._gain, self._max_gain = mass * gains.gain, mass * max(gains.max_gain, gains.gain)
+        self._smoothing = gains.smoothing
         self._vertical, self._time = 0.0, -math.inf
 
     def force(self, demand: Demand) -> Array:
         """Return `3`, world frame, in N."""
-        return self._sontag(demand, self._smoothed(demand.state.time))
+        return self._sontag(demand, self._smoothed(demand))
 
-    def _smoothed(self, time: float) -> Forecast:
+    def _smoothed(self, demand: Demand) -> Forecast:
         """Filter the vertical mean. Thrust acts within a label, so any error in its lag could echo and grow."""
-        forecast, elapsed = self._forecast(), time - self._time
+        forecast, time = demand.disturbance, demand.state.time
+        assert forecast is not None, "the tracker runs the forecaster for this law"
+        elapsed = time - self._time
         kept = self._smoothing / (self._smoothing + elapsed) if elapsed > 0 else 0.0
         shift = np.array([0.0, 0.0, kept * (self._vertical - forecast.mean[2])])
         self._vertical, self._time = forecast.mean[2] + shift[2], time
@@ -48,7 +49,7 @@ class Explicit:
     def _sontag(self, demand: Demand, forecast: Forecast) -> Array:
         """This is `compaware_control.sontag` for a ≥ 0, where it cannot cancel, without torch's cost for each call."""
         squared = float(demand.slope @ demand.slope)
-        pull = _doubt(demand, forecast) / squared if squared else 0.0
+        pull = _robust_margin(demand, forecast) / squared if squared else 0.0
         return demand.nominal - forecast.mean - min(pull + math.hypot(pull, self._gain), self._max_gain) * demand.slope
 
 
@@ -61,12 +62,12 @@ class Cone(Explicit):
     @torch.inference_mode()
     def force(self, demand: Demand) -> Array:
         """Return `3`, world frame, in N."""
-        forecast, length = self._smoothed(demand.state.time), float(np.linalg.norm(demand.slope))
+        forecast, length = self._smoothed(demand), float(np.linalg.norm(demand.slope))
         linear = demand.nominal - forecast.mean - self._gain * demand.slope
         if length == 0:
             return linear
-        affordable, doubt = (self._max_gain - self._gain) * length**2, _doubt(demand, forecast)
-        beta = forecast.beta * (affordable / doubt if doubt > affordable else 1.0)
+        affordable, margin = (self._max_gain - self._gain) * length**2, _robust_margin(demand, forecast)
+        beta = forecast.beta * (affordable / margin if margin > affordable else 1.0)
 
         disturbance = forecast.affine or _constant(forecast)
         known = torch.from_numpy(np.column_stack([-demand.nominal, np.eye(3)]))
@@ -82,7 +83,7 @@ class Cone(Explicit):
         return self._sontag(demand, forecast) if solution.status == Status.FAILED else solution.input.numpy()
 
 
-def _doubt(demand: Demand, forecast: Forecast) -> float:
+def _robust_margin(demand: Demand, forecast: Forecast) -> float:
     return float(np.abs(demand.slope) @ (forecast.beta * forecast.std))
 
 

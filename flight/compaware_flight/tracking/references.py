@@ -52,7 +52,8 @@ class _Lissajous:
         angle = self.frequency * time + self.phase
         offset = self.amplitude * np.sin(angle)
         velocity = self.amplitude * self.frequency * np.cos(angle)
-        return Target(self.centre + offset, velocity, -(self.frequency**2) * offset)
+        pull = -(self.frequency**2)
+        return Target(self.centre + offset, velocity, pull * offset, pull * velocity)
 
 
 def _shape(config: ReferenceConfig) -> Curve:
@@ -73,4 +74,4 @@ def _spline(times: Array, points: Array) -> Curve:
     from scipy.interpolate import CubicSpline  # Slow to import, and most flights have no waypoints.
 
     spline = CubicSpline(times, points, bc_type="natural")
-    return lambda time: Target(spline(time), spline(time, 1), spline(time, 2))
+    return lambda time: Target(*(spline(time, order) for order in range(4)))

@@ -1,8 +1,8 @@
-"""Positions over time with their first two derivatives, and ways to join them smoothly."""
+"""Positions over time with their first three derivatives, and ways to join them smoothly."""
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Protocol
 
 import numpy as np
@@ -18,11 +18,13 @@ class Target:
         position: `3`, in m.
         velocity: `3`, in m/s.
         acceleration: `3`, in m/s².
+        jerk: `3`, in m/s³.
     """
 
     position: Array
     velocity: Array
     acceleration: Array
+    jerk: Array = field(default_factory=lambda: np.zeros(3))
 
     @property
     def tilt(self) -> float:
@@ -61,9 +63,11 @@ class Transfer:
 
     def at(self, time: float) -> Target:
         """Return the target `time` s after the start."""
-        share, rate, change = _smooth_step(time / self.duration)
-        step = self.end - self.start
-        return Target(self.start + share * step, rate / self.duration * step, change / self.duration**2 * step)
+        shares = [value / self.duration**order for order, value in enumerate(_smooth_step(time / self.duration))]
+        if not 0 < time < self.duration:
+            shares[3] = 0.0  # The jerk steps at both ends, and a vehicle at rest has none.
+        moved, velocity, acceleration, jerk = np.outer(shares, self.end - self.start)
+        return Target(self.start + moved, velocity, acceleration, jerk)
 
 
 @dataclass(frozen=True)
@@ -88,19 +92,27 @@ class Eased:
     def at(self, time: float) -> Target:
         """Return the target `time` s after the start."""
         if time <= self.duration / 2:
-            clock, speed, change = self._starting(time)
+            clock, speed, change, bend = self._starting(time)
         else:
-            left, speed, change = self._starting(self.duration - time)
+            left, speed, change, bend = self._starting(self.duration - time)
             clock, change = self.length - left, -change
         on = self.curve(clock)
-        return Target(on.position, speed * on.velocity, speed**2 * on.acceleration + change * on.velocity)
+        if speed == 1 and change == 0:
+            return on
+        return Target(  # the chain rule
+            on.position,
+            speed * on.velocity,
+            speed**2 * on.acceleration + change * on.velocity,
+            speed**3 * on.jerk + 3 * speed * change * on.acceleration + bend * on.velocity,
+        )
 
-    def _starting(self, time: float) -> tuple[float, float, float]:
+    def _starting(self, time: float) -> tuple[float, float, float, float]:
+        """Return the curve's clock at a time after the start, and its first three derivatives."""
         if time >= self.ramp:
-            return time - self.ramp / 2, 1.0, 0.0
+            return time - self.ramp / 2, 1.0, 0.0, 0.0
         x = time / self.ramp
-        speed, change, _ = _smooth_step(x)
-        return self.ramp * x**4 * (2.5 - 3 * x + x**2), speed, change / self.ramp
+        speed, change, bend, _ = _smooth_step(x)
+        return self.ramp * x**4 * (2.5 - 3 * x + x**2), speed, change / self.ramp, bend / self.ramp**2
 
 
 @dataclass(frozen=True)
@@ -122,7 +134,17 @@ class Chain:
             time -= part.duration
         return part.at(part.duration)
 
+    def placed(self, start: float, offset: Array) -> Curve:
+        """Return the target at each time of another clock, on which it starts at `start` s, moved by `offset` m."""
 
-def _smooth_step(x: float) -> tuple[float, float, float]:
-    """Return the quintic that rises from 0 to 1 with flat ends, and its two derivatives."""
-    return x**3 * (10 - 15 * x + 6 * x**2), 30 * x**2 * (1 - x) ** 2, 60 * x * (1 - x) * (1 - 2 * x)
+        def curve(time: float) -> Target:
+            on = self.at(time - start)
+            return Target(on.position + offset, on.velocity, on.acceleration, on.jerk)
+
+        return curve
+
+
+def _smooth_step(x: float) -> tuple[float, float, float, float]:
+    """Return the quintic that rises from 0 to 1 with flat ends, and its three derivatives."""
+    rest = 1 - x
+    return x**3 * (10 - 15 * x + 6 * x**2), 30 * (x * rest) ** 2, 60 * x * rest * (1 - 2 * x), 60 - 360 * x * rest

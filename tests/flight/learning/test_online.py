@@ -6,12 +6,10 @@ import pytest
 import torch
 
 from compaware_flight.errors import InputError
-from compaware_flight.learning import response
 from compaware_flight.learning.config import LearnerConfig
 from compaware_flight.learning.module import DisturbanceModule
 from compaware_flight.learning.online import OnlineLearner
 from tests.flight.learning.flights import THRUST, TILT, samples
-from tests.inference.watching import Operators
 
 PAPER = {"inputs": ["position", "velocity", "attitude"], "window": 20, "adapt": False, "beta": 2}
 
@@ -76,42 +74,6 @@ def test_the_gain_of_the_thrust_is_learned():
         forecast = learner.forecast()
     assert forecast.affine.mean[2, 1:].numpy() @ axis == pytest.approx(-0.3 * axis[2], abs=0.05)
     np.testing.assert_allclose(forecast.affine.at(torch.tensor(2.0 * (THRUST + change) * axis))[0], forecast.mean)
-
-
-def forecasts_at_every_tick(**settings):
-    with OnlineLearner(LearnerConfig(**settings), 1.0, lockstep=True) as learner:
-        for sample in samples(4, noise=1e-3):
-            learner.observe(*sample)
-            yield learner.forecast()
-
-
-@pytest.mark.parametrize(
-    "settings", [{}, {"thrust_gain": True}, {"solver": "cg", "max_iterations": 3, "sigma": "split"}]
-)
-def test_between_labels_the_tangent_stays_close_to_the_posterior(settings, monkeypatch):
-    quick = np.array([[each.mean, each.std] for each in forecasts_at_every_tick(**settings)])[50:]
-    monkeypatch.setattr(response, "_REACH", -1.0)
-    mean, std = np.array([[each.mean, each.std] for each in forecasts_at_every_tick(**settings)])[50:].swapaxes(0, 1)
-    assert 0 < np.abs((quick[:, 0] - mean) / std).max() < 0.1
-    np.testing.assert_allclose(quick[:, 1], std, rtol=0.1)
-
-
-def test_a_tangent_is_not_used_far_from_where_it_touches(monkeypatch):
-    late = np.array([each.mean for each in forecasts_at_every_tick(latency=1.0)])
-    monkeypatch.setattr(response, "_REACH", -1.0)
-    np.testing.assert_array_equal(late, [each.mean for each in forecasts_at_every_tick(latency=1.0)])
-
-
-def test_a_tick_between_labels_launches_no_torch_operator():
-    with OnlineLearner(LearnerConfig(), 1.0, lockstep=True) as learner:
-        counts = []
-        for sample in samples(1):
-            with Operators() as tick:
-                learner.observe(*sample)
-                source = learner.forecast().source
-            counts.append(tick.calls.total())
-    assert source == "belief"
-    assert counts[-4:-1] == [0, 0, 0]
 
 
 def test_after_a_failure_the_last_belief_is_used_and_then_the_nominal_model(monkeypatch):

@@ -44,7 +44,7 @@ def receive(connection: socket.socket) -> Any:
 
 class _TensorsAsArrays(pickle.Pickler):
     def reducer_override(self, value: Any) -> Any:
-        if isinstance(value, torch.Tensor):
+        if type(value) is torch.Tensor:  # A parameter is pickled as such, and its data then come this way.
             array = value.detach().numpy()
             order = np.argsort(array.strides, kind="stable")[::-1]  # keeps the layout, on which speed depends
             return _tensor, (array.transpose(order), np.argsort(order).tolist())

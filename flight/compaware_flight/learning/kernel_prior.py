@@ -1,0 +1,117 @@
+"""A GP prior made from any GPyTorch kernel, and the default one for the disturbance's rate of change."""
+
+import copy
+from typing import Any
+
+import torch
+from gpytorch.constraints import Positive
+from gpytorch.kernels import Kernel, LinearKernel, MaternKernel
+from torch import Tensor
+
+from compaware_flight.errors import InputError
+from gpytorch_compaware.kernels.freezing import translate
+
+_SPREAD = 1.5
+"""The prior standard deviation of every raw parameter, around the value that it was given."""
+_LEAST_NOISE = 1e-4
+
+CHANGE_WIDTH = 13
+"""The columns of a `ChangePrior`'s row: time, and then position, velocity, acceleration and jerk, in SI units."""
+
+
+class KernelPrior(torch.nn.Module):
+    """A kernel, and a noise variance for each world axis.
+
+    Args:
+        kernel: Shared by the axes, or with batch shape 3. It is copied, so the caller's is never trained.
+        width: The number of columns in a row of inputs.
+        noise: The standard deviation of the noise to start from.
+
+    Raises:
+        InputError: If the kernel is not a GPyTorch kernel, or does not take such rows.
+    """
+
+    def __init__(self, kernel: Kernel, width: int, noise: float) -> None:
+        super().__init__()
+        if not isinstance(kernel, Kernel):
+            raise InputError(f"kernel should be a gpytorch.kernels.Kernel, not {type(kernel).__name__}")
+        if tuple(kernel.batch_shape) not in ((), (3,)):
+            raise InputError(f"the kernel's batch_shape should be empty or (3,), not {tuple(kernel.batch_shape)}")
+        self.kernel, self.width = copy.deepcopy(kernel).double(), width
+        self.log_noise = torch.nn.Parameter(torch.full((3,), noise**2, dtype=torch.float64).log())
+        self.register_buffer("defaults", self._raw().detach(), persistent=False)
+        try:
+            self._covariance(torch.eye(2, width, dtype=torch.float64))
+        except (RuntimeError, IndexError, ValueError) as error:
+            raise InputError(f"the kernel does not take this learner's rows of {width} inputs: {error}") from error
+
+    @property
+    def noise(self) -> Tensor:
+        """`3` variances."""
+        return self.log_noise.exp() + _LEAST_NOISE
+
+    def loss(self, x: Tensor, y: Tensor) -> Tensor:
+        """Return the negative log posterior of the hyperparameters, given a few `n × d` rows and `3 × n` targets."""
+        covariance = self._covariance(x) + torch.diag_embed(self.noise.unsqueeze(-1).expand_as(y))
+        departure = (self._raw() - self.get_buffer("defaults")) / _SPREAD
+        return _NegativeLogLikelihood.apply(covariance, y) + departure.square().sum() / 2
+
+    def _covariance(self, x: Tensor) -> Tensor:
+        fast = translate(self.kernel) if self.kernel.active_dims is None else None
+        return self.kernel(x).to_dense() if fast is None else fast(x, x)
+
+    def _raw(self) -> Tensor:
+        return torch.nn.utils.parameters_to_vector(self.parameters())
+
+
+class _NegativeLogLikelihood(torch.autograd.Function):
+    """½ yᵀK⁻¹y + ½ log det K, summed over a batch. Its gradient, ½ (K⁻¹ − ααᵀ), costs a third of autograd's."""
+
+    @staticmethod
+    def forward(context: Any, covariance: Tensor, y: Tensor) -> Tensor:
+        factor, failed = torch.linalg.cholesky_ex(covariance)
+        weights = torch.cholesky_solve(y.unsqueeze(-1), factor)
+        context.save_for_backward(factor, weights)
+        value = (weights.squeeze(-1) * y).sum() / 2 + factor.diagonal(dim1=-2, dim2=-1).log().sum()
+        return torch.where(failed.any(), torch.nan, value)
+
+    @staticmethod
+    def backward(context: Any, upstream: Tensor) -> tuple[Tensor, None]:
+        factor, weights = context.saved_tensors
+        return (torch.cholesky_inverse(factor) - weights * weights.mT) * (upstream / 2), None
+
+
+class ChangePrior(KernelPrior):
+    """The prior on the rate ḋ at which the disturbance for each kg changes, in m/s³.
+
+    If d is a function of position, velocity and acceleration, the chain rule makes its rate
+
+        ḋ = A(t, p) v + B(v) a + C j
+
+    A is the slope of a field, such as a fan's jet, that may fade over time. B is the slope of drag, with a constant
+    part, and C is an error of the mass. Each Matérn-times-linear product of the default kernel is one of these terms.
+    Gusts, whose steps are independent, are the noise, and a steady force or a sensor's bias drops out.
+
+    Args:
+        kernel: Replaces the default, on rows of `CHANGE_WIDTH` columns.
+    """
+
+    def __init__(self, kernel: Kernel | None = None) -> None:
+        if kernel is None:
+            field = _smooth(range(4), [60.0, 0.7, 0.7, 0.7]) * _linear(range(4, 7), 0.3)
+            drag = _smooth(range(4, 7), [3.0]) * _linear(range(7, 10), 0.2)
+            kernel = field + drag + _linear(range(10, 13), 0.1)
+        super().__init__(kernel, CHANGE_WIDTH, noise=0.6)
+
+
+def _smooth(columns: range, lengthscales: list[float]) -> Kernel:
+    constraint = Positive(torch.exp, torch.log)
+    kernel = MaternKernel(ard_num_dims=len(columns), active_dims=columns, lengthscale_constraint=constraint)
+    kernel.lengthscale = torch.tensor(lengthscales).expand(1, len(columns))
+    return kernel
+
+
+def _linear(columns: range, deviation: float) -> Kernel:
+    kernel = LinearKernel(active_dims=columns, variance_constraint=Positive(torch.exp, torch.log))
+    kernel.variance = deviation**2
+    return kernel

@@ -1,0 +1,127 @@
+"""All that a law is told about the vehicle beyond its state: its lags, and the disturbance on it."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, cast
+
+import numpy as np
+
+from compaware_flight.state import GRAVITY, Setpoint, State
+from compaware_flight.tracking.config import ControllerConfig
+from compaware_flight.tracking.identification import Lag
+from compaware_flight.tracking.oscillation import OscillationGuard
+from compaware_flight.tracking.sensing import SLOW_VEHICLE, Measurement, Sensing
+from compaware_flight.tracking.trajectory import Target
+from compaware_flight.tracking.tuning import tune
+
+if TYPE_CHECKING:
+    from compaware_flight.config import FlightConfig
+    from compaware_flight.learning.forecast import Forecast, Scored
+    from compaware_flight.learning.learner import Learner
+    from compaware_flight.learning.online import OnlineLearner
+    from compaware_flight.tracking.outlook import Outlook
+
+_RETUNE_PERIOD = 0.2  # s
+_REMEMBERED_SPREAD = 0.15  # of a lag from a checkpoint, since the load or the link may have changed
+_NEAR_REFERENCE = 0.25  # m
+_UP = np.array([0.0, 0.0, GRAVITY])
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """What is known of the disturbance at one tick. A part that nothing reads is `None`.
+
+    Attributes:
+        measured: The present forces.
+        forecast: The disturbance that this tick's command will meet.
+        scored: The label that this tick completed.
+    """
+
+    measured: Measurement | None = None
+    forecast: Forecast | None = None
+    scored: Scored | None = None
+
+
+class Estimator:
+    """Runs those of the lag fits, the measurement and the learners that the law and the filters need.
+
+    Args:
+        config: A resolved config.
+        learner: That of its law.
+        everything: Whether to measure and forecast even if the configured law does not ask for it.
+
+    Attributes:
+        tuning: The newest lags and gains.
+        guard: Watches the feedback for oscillation.
+    """
+
+    def __init__(self, config: FlightConfig, learner: Learner | None, everything: bool) -> None:
+        # The gains and lags of a law that does not tune itself are settings of that law, and say nothing here.
+        self._config = config.controller if config.controller.tunes_itself else ControllerConfig()
+        self._period = 1 / config.mission.rate
+        self.guard, self._retune_at = OscillationGuard(), -math.inf
+        predictive, measures = config.controller.law == "predictive", config.controller.tunes_itself or everything
+        self._forecaster = None if predictive else cast("OnlineLearner | None", learner)
+
+        lags = SLOW_VEHICLE
+        if learner and learner.start and learner.start.lags:
+            attitude, thrust = (
+                Lag(total, delay, max(spread, _REMEMBERED_SPREAD * total, 1e-3))
+                for total, delay, spread in learner.start.lags
+            )
+            lags = attitude, thrust
+        self._sensing = Sensing(self._config, lags)
+        self._measures = measures
+        self._outlook: Outlook | None = None
+        if predictive or (everything and not learner):
+            from compaware_flight.tracking import outlook  # Loads torch, which the baselines do without.
+
+            self._outlook = outlook.Outlook(config.learner, config.mass, learner)
+        self.tuning = tune(self._config, self._sensing.attitude.lag, self._sensing.thrust.lag, self._period)
+
+    def interrupt(self) -> None:
+        """Take no difference between the last state and the next."""
+        for part in (self._sensing, self._outlook, self._forecaster):
+            if part:
+                part.interrupt()
+
+    def update(
+        self, state: State, sent: Setpoint, hover: float, thrust: float, targets: tuple[Target, Target], held: bool
+    ) -> Estimate:
+        """Return the estimate at a new state.
+
+        Args:
+            state: Finite, and later than the last.
+            sent: The setpoint in force since the last state.
+            hover: The throttle that holds the vehicle up.
+            thrust: The nominal thrust since the last state by `controller.thrust_lag`, for the forecaster, in N.
+            targets: The reference now, and `tuning.preview` later.
+            held: Whether a safety filter is keeping the vehicle from its reference.
+        """
+        measured = self._measure(state, sent, hover) if self._measures else None
+        if self._forecaster:
+            scored = self._forecaster.observe(state, thrust)
+            return Estimate(measured, self._forecaster.forecast(), scored)
+        if not (self._outlook and measured):
+            return Estimate(measured)
+        now, ahead = targets
+        if held or math.dist(state.position, now.position) > _NEAR_REFERENCE:
+            acceleration, preview = measured.thrust + measured.filtered - _UP, self.tuning.preview
+            motion = Target(state.position, state.velocity, acceleration)
+            ahead = Target(state.position + preview * state.velocity, state.velocity, acceleration)
+        else:
+            motion = Target(state.position, state.velocity, now.acceleration, now.jerk)
+        scored = self._outlook.observe(state.time, measured, motion, self.tuning)
+        return Estimate(*self._outlook.forecast(measured, ahead, self.tuning), scored)
+
+    def _measure(self, state: State, sent: Setpoint, hover: float) -> Measurement:
+        sensing, back_off = self._sensing, self.guard.back_off
+        measured = sensing.update(state, sent, hover, back_off)
+        if state.time >= self._retune_at:
+            self._retune_at = state.time + _RETUNE_PERIOD
+            sensing.attitude.refresh()
+            sensing.thrust.refresh()
+            self.tuning = tune(self._config, sensing.attitude.lag, sensing.thrust.lag, self._period, back_off)
+        return measured

@@ -1,0 +1,139 @@
+"""How late the vehicle answers a command, found in flight from the commands and the telemetry alone.
+
+A channel, the thrust's direction or its size, is modelled as a dead time T and a first-order lag τ:
+
+    response = e^(−sT) / (1 + τs) × command
+
+A grid of such models runs beside the vehicle, as in multiple-model adaptive estimation. Each is scored by its output
+error after a high-pass filter, which removes trim and slow disturbances, and the scores weigh a broad prior. A flight
+that excites nothing leaves the prior, which is slow, and so the gains stay soft. No test signal is added.
+"""
+
+import math
+from collections import deque
+from dataclasses import dataclass
+
+import numpy as np
+
+from compaware_flight.state import Array
+
+_LAGS = np.geomspace(0.008, 0.6, 26)[:, None]  # s
+_DELAYS = np.array([0, 0.008, 0.016, 0.024, 0.034, 0.045, 0.058, 0.073, 0.09, 0.11, 0.135, 0.165, 0.2, 0.25])  # s
+_TREND_TIME = 0.15  # s, of the high-pass filter
+_MEMORY = 30.0  # s
+_EVIDENCE_RATE = 8.0
+"""How many independent errors a second of flight counts as. Few, since the model is wrong in the same way for long."""
+
+
+@dataclass(frozen=True)
+class Lag:
+    """The step response of one channel, as the telemetry shows it.
+
+    Attributes:
+        total: The time to 63 % of a step, τ + T, in s.
+        delay: The dead time T, in s. It holds the link's round trip, and any fast dynamics that act like a delay.
+        spread: The standard deviation of `total`, in s.
+    """
+
+    total: float
+    delay: float
+    spread: float = 0.0
+
+    @property
+    def time_constant(self) -> float:
+        """τ, in s."""
+        return self.total - self.delay
+
+
+class LagFit:
+    """Finds the lag of one channel. Signals are complex numbers, so that one fit serves both horizontal axes.
+
+    Args:
+        prior: What to believe before there is evidence. With no spread, only the delay's share is left to find.
+        noise: The error, in the signal's unit, below which a better fit is no evidence.
+        gain_error: By what factor the channel's static gain may differ from 1.
+
+    Attributes:
+        lag: The estimate, as of the last `refresh`.
+    """
+
+    def __init__(self, prior: Lag, noise: float, gain_error: float = 1.0) -> None:
+        self._noise, self._gain_error = noise, gain_error
+        if prior.spread:
+            self._lags, self._delays = _LAGS, _DELAYS
+        else:
+            self._delays = np.linspace(0.0, 0.9 * prior.total, len(_DELAYS))
+            self._lags = np.maximum(prior.total - self._delays, 1e-4)[None]
+        self._totals = totals = self._lags + self._delays
+        self._log_prior = -0.5 * ((self._delays / totals - prior.delay / max(prior.total, 1e-4)) / 0.25) ** 2
+        if prior.spread:
+            self._log_prior -= 0.5 * (np.log(totals / prior.total) * prior.total / prior.spread) ** 2
+            self._log_prior += np.log(self._lags * np.gradient(self._delays) / totals**2)  # each cell's area
+        self._cross, self._power = np.zeros((2, *totals.shape))
+        self._measured_power = self._duration = 0.0
+        self._history: deque[tuple[float, complex, complex]] = deque()
+        self.refresh()
+
+    def restart(self) -> None:
+        """Forget the recent signals, as after a gap, and keep the evidence."""
+        self._history.clear()
+
+    def advance(self, time: float, command: complex, rate: complex = 0.0) -> complex:
+        """Run the models up to a time in s, and return the response that they expect on average.
+
+        Args:
+            time: That of the new state.
+            command: What was asked for since the previous state.
+            rate: The rate of change that was fed forward with it, per s.
+        """
+        history = self._history
+        if not history:  # as if the command had always been the same
+            history.extend([(time - 1.0, -command, 0.0), (time, 0.0, 0.0)])
+            self._outputs = np.full(self._totals.shape, command, dtype=complex)
+            self._integrals = -command * self._delays, np.zeros(len(self._delays))
+            self._trends: tuple[complex, Array] | None = None
+            return command
+        # Commands are kept as running integrals, whose differences give the mean delayed command of any interval.
+        before, command_integral, rate_integral = history[-1]
+        self._elapsed = elapsed = time - before
+        history.append((time, command_integral + command * elapsed, rate_integral + rate * elapsed))
+        while history[1][0] < time - self._delays[-1]:
+            history.popleft()
+        times, commands, rates = zip(*history, strict=True)
+        edges, (old_commands, old_rates) = time - self._delays, self._integrals
+        new_commands, new_rates = np.interp(edges, times, commands), old_rates
+        inputs = new_commands - old_commands
+        if rate_integral or rate:  # A rate acts as the command would if it were τ times that rate further on.
+            new_rates = np.interp(edges, times, rates)
+            inputs = inputs + self._lags * (new_rates - old_rates)
+        self._integrals = new_commands, new_rates
+        self._outputs += np.expm1(-elapsed / self._lags) * (self._outputs - inputs / elapsed)
+        return complex(np.vdot(self._weights, self._outputs))
+
+    def score(self, measured: complex) -> None:
+        """Compare the models with the response measured at the time of the last `advance`."""
+        if self._trends is None:
+            self._trends = measured, self._outputs.copy()
+            return
+        elapsed, (measured_trend, trend) = self._elapsed, self._trends
+        seen, expected = measured - measured_trend, self._outputs - trend
+        share = elapsed / (_TREND_TIME + elapsed)
+        self._trends = measured_trend + share * seen, trend + share * expected
+        kept, weighted = 1 - elapsed / _MEMORY, expected.conj() * elapsed
+        self._cross = kept * self._cross + (weighted * seen).real
+        self._power = kept * self._power + (weighted * expected).real
+        self._measured_power = kept * self._measured_power + elapsed * abs(seen) ** 2
+        self._duration = kept * self._duration + elapsed
+
+    def refresh(self) -> None:
+        """Weigh the models by the evidence so far, and update `lag`."""
+        gain = np.clip(self._cross / (self._power + 1e-30), 1 / self._gain_error, self._gain_error)
+        errors = self._measured_power + gain * (gain * self._power - 2 * self._cross)
+        # The likelihood of n Gaussian errors of unknown variance is their sum of squares to the power −n/2.
+        floor = self._noise**2 * self._duration + 1e-30
+        log_weights = self._log_prior - _EVIDENCE_RATE * self._duration / 2 * np.log(errors + floor)
+        weights = np.exp(log_weights - log_weights.max())
+        self._weights = weights = weights / weights.sum()
+        total = float(np.vdot(weights, self._totals))
+        spread = math.sqrt(np.vdot(weights, (self._totals - total) ** 2))
+        self.lag = Lag(total, float(weights.sum(0) @ self._delays), spread)

@@ -1,0 +1,77 @@
+"""The laws that cancel a measured disturbance and tune themselves: `predictive`, `indi` and `l1`.
+
+For each kg, with the disturbance d, the lag L of each axis and the measured thrust T, all three ask for
+
+    wanted = a_ref − g − d
+    force  = wanted + L (jerk_ref − ḋ) + k_a (wanted − T) − k_v ė − k_p e
+
+The second term inverts the lag. With ḋ = 0 this is the outer loop of incremental nonlinear dynamic inversion (INDI;
+Tal and Karaman, "Accurate Tracking of Aggressive Quadrotor Trajectories Using Incremental Nonlinear Dynamic Inversion
+and Differential Flatness", 2021): T + (a_cmd − a_measured) is a_cmd − d. The `predictive` law takes ḋ from a GP.
+"""
+
+import math
+
+import numpy as np
+
+from compaware_flight.state import GRAVITY, Array
+from compaware_flight.tracking.laws import Demand
+from compaware_flight.tracking.sensing import Measurement
+
+_UP = np.array([0.0, 0.0, GRAVITY])
+_PREDICTOR_POLE = 5.0  # 1/s
+
+
+def feedback(demand: Demand) -> Array:
+    """Return the `3` feedback on the errors in position and velocity, in m/s²."""
+    tuning, target = demand.tuning, demand.target
+    pull = tuning.position_gain * (target.position - demand.state.position)
+    return pull + tuning.velocity_gain * (target.velocity - demand.velocity)
+
+
+class Incremental:
+    """INDI's outer loop, which becomes the `predictive` law when its measurement carries a learned rate of change."""
+
+    def force(self, demand: Demand) -> Array:
+        """Return `3`, world frame, in N."""
+        measured, tuning = demand.measured, demand.tuning
+        assert measured is not None, "the tracker measures for every law that tunes itself"
+        wanted = demand.target.acceleration + _UP - self._disturbance(demand, measured)
+        lead = tuning.lead * (demand.ahead.jerk - measured.rate)
+        return demand.mass * (wanted + lead + tuning.acceleration_gain * (wanted - measured.thrust) + feedback(demand))
+
+    def _disturbance(self, demand: Demand, measured: Measurement) -> Array:
+        return measured.disturbance
+
+
+class L1(Incremental):
+    """L1 adaptive control with piecewise-constant adaptation (Hovakimyan and Cao, "L1 Adaptive Control Theory", 2010).
+
+    A predictor v̂' = g + T + σ̂ − a (v̂ − v) runs beside the vehicle. At each tick σ̂ is set to the constant that would
+    cancel its error within one tick, and a low-pass filter of σ̂ is the d of the module's formula. By design it reads
+    the velocity and not the accelerometer.
+
+    Args:
+        filter_time: The time constant of that filter, in s. By default the same as INDI's.
+    """
+
+    def __init__(self, filter_time: float | None = None) -> None:
+        self._filter_time = filter_time
+        self._error, self._adaptive, self._filtered = np.zeros((3, 3))
+        self._last: tuple[float, Array, Array] | None = None
+
+    def _disturbance(self, demand: Demand, measured: Measurement) -> Array:
+        state = demand.state
+        last, self._last = self._last, (state.time, state.velocity, measured.thrust)
+        if last is None or not measured.age.any():  # The first state after a gap has no age.
+            return self._filtered
+        elapsed = state.time - last[0]
+        decay = math.exp(-_PREDICTOR_POLE * elapsed)
+        response = (1 - decay) / _PREDICTOR_POLE
+        unexplained = (state.velocity - last[1]) / elapsed + _UP - (measured.thrust + last[2]) / 2
+        self._error = decay * self._error + response * (self._adaptive - unexplained)
+        self._adaptive = -decay / response * self._error
+        age = np.maximum(self._filter_time, [0, 0, measured.age[2]]) if self._filter_time else measured.age
+        # σ̂ settles at `decay` times the disturbance, which would leave a steady error at a slow tick.
+        self._filtered = self._filtered + (self._adaptive / decay - self._filtered) * (elapsed / (age + elapsed))
+        return self._filtered

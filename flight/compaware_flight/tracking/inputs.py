@@ -1,0 +1,72 @@
+"""Checks on what a user hands to a `Tracker`: states, references and forces."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from compaware_flight.errors import InputError
+from compaware_flight.state import Array, State
+from compaware_flight.tracking.trajectory import Target
+
+Path = Callable[[float], ArrayLike | Target]
+"""From a time in s to a `4 × 3` array of position, velocity, acceleration and jerk, or to a `Target`."""
+
+_QUATERNION_TOLERANCE = 0.01
+
+
+def checked_state(state: State) -> State:
+    """Return the state with float arrays and a unit quaternion. An accelerometer reading that is not finite is dropped.
+
+    Raises:
+        InputError: If a shape is wrong, a number is not finite, or the quaternion's length is more than 1 % from 1.
+    """
+    if not isinstance(state, State):
+        raise InputError(f"expected a compaware_flight.state.State, not {type(state).__name__}")
+    time = float(finite("state.time", state.time, ()))
+    position, velocity = finite("state.position", state.position, (3,)), finite("state.velocity", state.velocity, (3,))
+    attitude = finite("state.attitude", state.attitude, (4,))
+    length = math.hypot(*attitude.tolist())
+    if abs(length - 1) > _QUATERNION_TOLERANCE:
+        raise InputError(f"state.attitude should be a unit quaternion w, x, y, z, but its length is {length:.4g}")
+    force = None if state.specific_force is None else _array("state.specific_force", state.specific_force, (3,))
+    if force is not None and not math.isfinite(sum(force.tolist())):
+        force = None
+    return State(time, position, velocity, attitude / length, force)
+
+
+def target_at(path: Path, time: float) -> Target:
+    """Return the reference at a time in s.
+
+    Raises:
+        InputError: If the path gives anything but a `Target` or a finite `4 × 3` array.
+    """
+    value = path(time)
+    if isinstance(value, Target):
+        return value
+    return Target(*finite("the trajectory's position, velocity, acceleration and jerk", value, (4, 3)))
+
+
+def finite(name: str, value: Any, shape: tuple[int, ...]) -> Array:
+    """Return a copy of `value` as a float array.
+
+    Raises:
+        InputError: Naming `name`, unless it has that shape and every entry is finite.
+    """
+    array = _array(name, value, shape)
+    if not math.isfinite(sum(array.ravel().tolist())):
+        raise InputError(f"{name} should be finite, not {array.tolist()}")
+    return array
+
+
+def _array(name: str, value: Any, shape: tuple[int, ...]) -> Array:
+    """It is copied, because a caller may fill the same array anew at each tick."""
+    try:
+        array = np.array(value, dtype=np.float64)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} should be numbers of shape {shape}: {error}") from error
+    if array.shape != shape:
+        raise InputError(f"{name} should have shape {shape}, not {array.shape}")
+    return array

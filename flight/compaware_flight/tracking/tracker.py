@@ -1,0 +1,283 @@
+"""The learner, the law and the safety filters in one object that needs no link and no files."""
+
+from __future__ import annotations
+
+import math
+import pathlib
+from collections.abc import Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from compaware_flight import geometry
+from compaware_flight.errors import InputError
+from compaware_flight.state import GRAVITY, Array, Setpoint, State
+from compaware_flight.tracking.actuation import Drift, force_envelope, to_setpoint
+from compaware_flight.tracking.choice import make_law, make_learner, resolve_law
+from compaware_flight.tracking.config import FixedGains
+from compaware_flight.tracking.estimation import Estimate, Estimator
+from compaware_flight.tracking.incremental import feedback
+from compaware_flight.tracking.inputs import Path, checked_state, finite, target_at
+from compaware_flight.tracking.laws import Demand, Law, Nominal, SafetyFilter
+from compaware_flight.tracking.references import reference
+from compaware_flight.tracking.trajectory import Chain, Target
+
+if TYPE_CHECKING:
+    from gpytorch.kernels import Kernel
+
+    from compaware_flight.config import FlightConfig
+    from compaware_flight.learning.forecast import Forecast, Scored
+    from compaware_flight.tracking.tuning import Tuning
+
+_UP = np.array([0.0, 0.0, GRAVITY])
+_GAP = 0.25  # s, or three ticks if that is longer
+_HELD_TIME = 0.5  # s for which the vehicle counts as held back after a filter has acted
+_NO_ACCELEROMETER = "there was no accelerometer reading, so the disturbance was measured from the velocity alone"
+
+
+@dataclass(frozen=True)
+class Tick:
+    """What a `Tracker` decided for one state.
+
+    Attributes:
+        setpoint: What `step` returned.
+        target: The reference at the state's time.
+        force: `3`, the thrust force asked for, world frame, in N.
+        forecast: The disturbance that the law expected, if it forecasts one.
+        scored: The label that this state completed, with the forecast made for it.
+        filtered: Whether a safety filter changed the law's force.
+    """
+
+    setpoint: Setpoint
+    target: Target
+    force: Array
+    forecast: Forecast | None
+    scored: Scored | None
+    filtered: bool
+
+
+class Tracker:
+    """Turns each state of a flying multirotor into the attitude and throttle that follow a trajectory.
+
+    Enter it before arming, since starting the learner takes seconds. Then call `step` at about `config.mission.rate`
+    while the vehicle is in the air. The world is z-up and the body forward-left-up, in SI units.
+
+    Args:
+        config: Its `mass`, `controller`, `learner`, `mission.rate` and the tilt and throttle limits of `safety` count.
+        hover_throttle: The throttle that holds the vehicle up. Thrust is taken as proportional to throttle.
+        trajectory: From a time in s to a `4 × 3` array of position, velocity, acceleration and jerk, in the frame and
+            on the clock of the states. It is also read a little ahead. By default it is `config.reference`, moved so
+            that it starts at the first state.
+        heading: The yaw to hold, in rad. By default that of the first state.
+        law: Flies in place of the configured law, which still chooses the learner: see `Law`.
+        kernel: Any GPyTorch kernel, in place of the learner's own.
+        filters: Applied in turn to the law's force: see `SafetyFilter`.
+        body_rates: Whether the vehicle adds `Setpoint.body_rates` to its attitude loop. Only then are they given.
+        lockstep: Whether `step` waits for the learner, which suits a simulation. On a vehicle pass `False`, and the
+            learner gets a process of its own.
+        checkpoint_path: A file in which the learner keeps its checkpoint. By default none is written.
+
+    Attributes:
+        config: The config, with `controller.law` resolved.
+        hover_throttle: As given. Like `trajectory`, `heading`, `body_rates` and `filters` it may be changed.
+        last: The newest decision, or `None` before the first.
+        notes: Sentences about what the flight had to do without.
+
+    Raises:
+        InputError: If an argument, the device or the checkpoint to start from cannot be used.
+
+    Example:
+        >>> from compaware_flight.config import FlightConfig
+        >>> def hover(time):
+        ...     return [[0, 0, 1], [0, 0, 0], [0, 0, 0], [0, 0, 0]]
+        >>> with Tracker(FlightConfig(), hover_throttle=0.4, trajectory=hover) as tracker:
+        ...     setpoint = tracker.step(State(0.0, [0, 0, 1], [0, 0, 0], [1, 0, 0, 0], specific_force=[0, 0, 9.81]))
+        >>> round(setpoint.throttle, 3)
+        0.4
+    """
+
+    def __init__(
+        self,
+        config: FlightConfig,
+        hover_throttle: float = 0.5,
+        trajectory: Path | None = None,
+        *,
+        heading: float | None = None,
+        law: Law | None = None,
+        kernel: Kernel | None = None,
+        filters: Sequence[SafetyFilter] = (),
+        body_rates: bool = False,
+        lockstep: bool = True,
+        checkpoint_path: pathlib.Path | str | None = None,
+    ) -> None:
+        if not 0 < hover_throttle <= 1:
+            raise InputError(f"hover_throttle should be above 0 and at most 1, not {hover_throttle}")
+        if not (trajectory is None or callable(trajectory)):
+            raise InputError(f"trajectory should be a function of time, not {type(trajectory).__name__}")
+        if not (law is None or (callable(getattr(law, "force", None)) and not isinstance(law, type))):
+            raise InputError(f"law should be an object with a method force(demand), not {law!r}")
+        self.config = config = resolve_law(config)
+        self.hover_throttle, self.trajectory, self.heading = hover_throttle, trajectory, heading
+        self.body_rates, self.filters = body_rates, list(filters)
+        self.last: Tick | None = None
+        self.notes: list[str] = []
+        checkpoint_path = None if checkpoint_path is None else pathlib.Path(checkpoint_path)
+        self._learner = make_learner(config, kernel, lockstep, checkpoint_path)
+        self._estimator = Estimator(config, self._learner, everything=bool(law or self.filters))
+        if config.learner.checkpoint and not self._learner:
+            self.notes.append(f"learner.checkpoint was not used: the {config.controller.law} law does not learn")
+        # Gains that were set for a self-tuning law count on its feedback on acceleration, which the nominal one lacks.
+        self._gains = FixedGains() if config.controller.tunes_itself else config.controller.fixed_gains()
+        self._law, self._nominal_law = law or make_law(config), Nominal(self._gains, config.mass)
+        self._self_tuned = config.controller.tunes_itself and law is None
+        self._weights = np.array([1.0, 1.0, self._gains.vertical])
+        self._period, self._drift = 1 / config.mission.rate, Drift(config.controller.drift_time)
+        self._time = self._held_until = -math.inf
+        self._sent: Setpoint | None = None
+        self._throttle = self._blind_time = 0.0
+        self._resources: ExitStack | None = None
+
+    def __enter__(self) -> Tracker:
+        resources = ExitStack()
+        if self._learner:
+            resources.enter_context(self._learner)
+        self._resources = resources
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        resources, self._resources = self._resources, None
+        if resources:
+            resources.close()
+
+    @property
+    def tuning(self) -> Tuning:
+        """The lags found so far, and the gains that suit them."""
+        return self._estimator.tuning
+
+    @property
+    def thrust(self) -> float:
+        """The nominal thrust between the last two states, in N: the throttle through `controller.thrust_lag`."""
+        return self._throttle * self._full_thrust
+
+    @property
+    def learner_failure(self) -> str | None:
+        """Why the learner has stopped, or `None`. The tracker flies on without it."""
+        return self._learner.failure if self._learner else None
+
+    def summary(self) -> dict[str, Any]:
+        """Return `learning_time` in s, `learner_failure` and `tuning`, as in a flight's `summary.json`."""
+        tuning = self.tuning.summary() | {"oscillations": self._estimator.guard.count}
+        return {
+            "learning_time": self._learner and self._learner.learning_time,
+            "learner_failure": self.learner_failure,
+            "tuning": tuning if self.config.controller.tunes_itself else None,
+        }
+
+    def applied(self, setpoint: Setpoint) -> None:
+        """Say what was really sent, if it was not what `step` returned. Otherwise a limit passes for a disturbance."""
+        self._sent = setpoint
+
+    def interrupt(self) -> None:
+        """Say that the next state does not follow on from the last, as after a reset of the estimator.
+
+        No label or rate of change then spans the jump. A gap of more than 0.25 s and three ticks does the same.
+        """
+        self._drift.interrupt()
+        self._estimator.interrupt()
+
+    def step(self, state: State, *, nominal: bool = False) -> Setpoint:
+        """Return the setpoint for a state. A state with the same time as the last gets the same setpoint.
+
+        Args:
+            state: The vehicle. Its vectors may be any sequences of numbers.
+            nominal: Fly this tick on soft linear feedback and learn nothing from it, as suits a take-off.
+
+        Raises:
+            InputError: If the state is not finite, has a wrong shape or a quaternion that is not of unit length, or is
+                older than the last. The tracker is then unchanged, and takes the next state as usual. Also if the
+                trajectory, a law or a filter gives a wrong shape or a number that is not finite.
+            RuntimeError: If the tracker has a learner and is used outside its `with` block.
+        """
+        if self._learner and not self._resources:
+            raise RuntimeError("the learner is not running: call step inside `with Tracker(...) as tracker:`")
+        state = checked_state(state)
+        elapsed = state.time - self._time
+        if elapsed < 0:
+            raise InputError(f"state.time went back from {self._time:.6f} to {state.time:.6f} s")
+        if self.last and elapsed < self._period / 100:  # A difference over no time would be all noise.
+            return self.last.setpoint
+        self_tuned = self.config.controller.tunes_itself and not nominal
+        preview = self.tuning.preview if self_tuned else self._gains.attitude_lag + self._period / 2
+        self.trajectory = path = self.trajectory or self._default_path(state)
+        targets = target_at(path, state.time), target_at(path, state.time + preview)
+
+        sent = self._advance(state, elapsed)
+        if nominal:
+            self._estimator.interrupt()
+            estimate = Estimate()
+        else:
+            held = state.time < self._held_until
+            estimate = self._estimator.update(state, sent, self.hover_throttle, self.thrust, targets, held)
+        demand = self._demand(state, targets, estimate)
+        wanted = (self._nominal_law if nominal else self._law).force(demand)
+        force = allowed = demand.envelope.clip(finite("the law's force", wanted, (3,)))
+        for each in () if nominal else self.filters:
+            if (safe := each.filter(demand, force)) is not force:
+                force = demand.envelope.clip(finite("a safety filter's force", safe, (3,)))
+                self._held_until = state.time + _HELD_TIME
+
+        on_reference = self._self_tuned and not nominal and force is allowed
+        if on_reference and elapsed < _GAP:
+            self._estimator.guard.update(feedback(demand), elapsed)
+        self._sent = setpoint = self._setpoint(force, demand, on_reference)
+        self.last = Tick(setpoint, demand.target, force, estimate.forecast, estimate.scored, force is not allowed)
+        return setpoint
+
+    @property
+    def _full_thrust(self) -> float:
+        return self.config.mass * GRAVITY / self.hover_throttle
+
+    def _default_path(self, first: State) -> Path:
+        route = Chain([reference(self.config.reference)])
+        return route.placed(first.time, first.position - route.at(0.0).position)
+
+    def _advance(self, state: State, elapsed: float) -> Setpoint:
+        """Move the clock and the thrust's model on to a state, and return the setpoint that led to it."""
+        if self.heading is None:
+            self.heading = float(geometry.yaw(state.attitude))
+        if elapsed > max(_GAP, 3 * self._period):
+            self.interrupt()
+        sent = self._sent or Setpoint(state.attitude, self.hover_throttle)
+        self._time = state.time
+        self._throttle += (sent.throttle - self._throttle) / (1 + self._gains.thrust_lag / elapsed)
+        if self.config.controller.law in ("predictive", "indi"):
+            self._blind_time = self._blind_time + min(elapsed, _GAP) if state.specific_force is None else 0.0
+            if self._blind_time > _GAP and _NO_ACCELEROMETER not in self.notes:
+                self.notes.append(_NO_ACCELEROMETER)
+        return sent
+
+    def _demand(self, state: State, targets: tuple[Target, Target], estimate: Estimate) -> Demand:
+        (now, ahead), mass = targets, self.config.mass
+        velocity, bandwidth = self._drift.corrected(state), self._gains.bandwidth * self._weights
+        speed_error = velocity - now.velocity
+        slope = self._weights * (speed_error + bandwidth * (state.position - now.position))
+        acceleration = np.array([ahead.acceleration[0], ahead.acceleration[1], now.acceleration[2]])
+        nominal = mass * (acceleration - bandwidth * speed_error + _UP)
+        envelope = force_envelope(self.config.safety, self._full_thrust, self.hover_throttle)
+        known = self.tuning, estimate.forecast, estimate.measured
+        return Demand(state, self.thrust, nominal, slope, envelope, mass, velocity, now, ahead, *known)
+
+    def _setpoint(self, force: Array, demand: Demand, on_reference: bool) -> Setpoint:
+        axis, rate, tuning = geometry.body_z(demand.state.attitude), None, demand.tuning
+        if on_reference and demand.measured:
+            turning = (demand.ahead.jerk - demand.measured.rate) * (1, 1, 0)
+            # The throttle acts a thrust lag from now, by when the vehicle will have tilted on.
+            axis[2] -= tuning.lead[2] / GRAVITY * axis[2] ** 2 * float(axis @ turning)
+            if self.body_rates and self.config.controller.body_rates:
+                # The rates take over the lead that makes up for the attitude loop's own time constant.
+                rate = demand.mass * turning
+                force = demand.envelope.clip(force - tuning.attitude.time_constant * rate)
+        assert self.heading is not None
+        return to_setpoint(force, axis, self.heading, self.config.safety, self._full_thrust, rate)

@@ -1,0 +1,128 @@
+"""Gains from lags, for stated stability margins.
+
+Along one axis the loop that the self-tuning laws close is
+
+    (k_a + k_v / s + k_p / s²) × e^(−sT) / (1 + τs)
+
+In units of the total lag L = τ + T it depends only on the delay's share T / L. For each share, `_DESIGNS` has gains
+that reject a slow force well while keeping `PHASE_MARGIN` and `GAIN_MARGIN`. The margins hold for that model, at the
+identified lag and beyond; the vehicle's are as good as the model is.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from compaware_flight.state import Array
+from compaware_flight.tracking.config import ControllerConfig
+from compaware_flight.tracking.identification import Lag
+
+PHASE_MARGIN = 40.0
+"""In degrees."""
+
+GAIN_MARGIN = 2.0
+"""As a factor: 6 dB."""
+
+_DESIGNS = np.array([
+    # T / L, k_p L², k_v L, k_a
+    [0.35, 0.58, 1.50, 0.6],
+    [0.50, 0.52, 1.15, 0.6],
+    [0.70, 0.36, 0.82, 0.5],
+    [0.85, 0.27, 0.72, 0.4],
+    [1.00, 0.23, 0.72, 0.3],
+]).T  # fmt: skip
+
+_LEAST_LAG = 0.13
+"""In s. Gains for a shorter lag would gain little but the noise of the position."""
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """The vehicle's lags, and the feedback for each kg that suits them.
+
+    Attributes:
+        attitude: The response of the thrust's direction.
+        thrust: The response of its size.
+        period: The time between ticks, in s. Holding a command for this long delays it by half as much.
+        position_gain: `3`, k_p, in 1/s².
+        velocity_gain: `3`, k_v, in 1/s.
+        acceleration_gain: `3`, k_a.
+        back_off: The factor by which oscillation has softened the gains: 1 if there has been none.
+    """
+
+    attitude: Lag
+    thrust: Lag
+    period: float
+    position_gain: Array
+    velocity_gain: Array
+    acceleration_gain: Array
+    back_off: float = 1.0
+
+    @property
+    def lead(self) -> Array:
+        """`3`, how long after its state a command acts on average along each axis, in s."""
+        return np.array([self.attitude.total, self.attitude.total, self.thrust.total]) + self.period / 2
+
+    @property
+    def preview(self) -> float:
+        """How far ahead a horizontal rate of change is read, in s.
+
+        The inverse of the lag, e^(sT) (1 + τs), is 1 + L s e^(s × preview) to second order.
+        """
+        delay, time_constant = self.attitude.delay + self.period / 2, self.attitude.time_constant
+        return delay * (delay / 2 + time_constant) / (delay + time_constant)
+
+    def summary(self) -> dict[str, Any]:
+        """Return the values under their names in `summary.json`."""
+        return {
+            "attitude_lag": self.attitude.total,
+            "thrust_lag": self.thrust.total,
+            "delay": self.attitude.delay,
+            "position_gain": self.position_gain.tolist(),
+            "velocity_gain": self.velocity_gain.tolist(),
+            "acceleration_gain": self.acceleration_gain.tolist(),
+            "back_off": self.back_off,
+        }
+
+
+def design(lag: Lag, period: float, caution: float = 1.0) -> tuple[float, float, float]:
+    """Return k_p in 1/s², k_v in 1/s and k_a for one axis.
+
+    Args:
+        lag: Its response. What is uncertain of it is taken as further delay.
+        period: The time between ticks, in s.
+        caution: The factor by which to lengthen the lag.
+    """
+    extra = period / 2 + lag.spread
+    total, delay = lag.total + extra, lag.delay + extra
+    position, velocity, acceleration = (float(np.interp(delay / total, _DESIGNS[0], row)) for row in _DESIGNS[1:])
+    stretch = max(_LEAST_LAG / total, 1.0) * caution
+    total *= stretch
+    return position / total**2, velocity / total, acceleration / max(caution, 1.0) ** 2
+
+
+def tune(config: ControllerConfig, attitude: Lag, thrust: Lag, period: float, back_off: float = 1.0) -> Tuning:
+    """Return the gains that `config` sets, and for the others those that suit the lags.
+
+    Args:
+        config: May set Λ and the gain k on s, which stand for k_p = kΛ and k_v = k + Λ.
+        attitude: The response of the thrust's direction.
+        thrust: The response of its size.
+        period: The time between ticks, in s.
+        back_off: Softens the gains that `config` leaves unset, as `config.caution` does.
+    """
+    caution = config.caution * back_off
+    position, velocity, acceleration = design(attitude, period, caution)
+    vertical = design(thrust, period, caution)
+    if config.bandwidth or config.gain:
+        bandwidth, gain = config.bandwidth or math.sqrt(position), config.gain or math.sqrt(position)
+        position, velocity = bandwidth * gain, bandwidth + gain
+    if config.acceleration_gain is not None:
+        acceleration, vertical = config.acceleration_gain, (*vertical[:2], config.acceleration_gain)
+    if config.vertical:
+        vertical = position * config.vertical**2, velocity * config.vertical, acceleration
+    horizontal = position, velocity, acceleration
+    position_gain, velocity_gain, acceleration_gain = np.array([horizontal, horizontal, vertical]).T
+    return Tuning(attitude, thrust, period, position_gain, velocity_gain, acceleration_gain, back_off)
