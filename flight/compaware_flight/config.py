@@ -37,6 +37,8 @@ class MissionConfig(Section):
 class FlightConfig(Section):
     """Everything about a flight but the vehicle's address. The defaults fly a figure-eight with a sloshing load."""
 
+    key_hints = dict.fromkeys(("cases", "grid"), "a sweep's config is for compaware sweep")
+
     seed: int = Field(default=0, ge=0, lt=2**32)
     """Fixes every random draw of the simulator."""
 

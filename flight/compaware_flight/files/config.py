@@ -11,15 +11,14 @@ from compaware_flight.errors import InputError
 from compaware_flight.files.presets import find_config
 from compaware_flight.files.spelling import respell
 from compaware_flight.files.text import fold
-from compaware_flight.files.versions import FORMAT_VERSION, check_version
+from compaware_flight.files.versions import FORMAT_VERSION, VERSION_KEY, check_version
 from compaware_flight.files.yaml import format_yaml, parse_yaml, read_yaml
 from compaware_flight.section import Section
 
 Model = TypeVar("Model", bound=Section)
 
-_VERSION_KEY = "format_version"
-_SWEEP_KEYS = {"cases", "grid"}
 _MAX_PROBLEMS = 5
+_MAX_KEY_PARTS = 20
 
 
 def load_config(model: type[Model], source: str | Path | None, overrides: Sequence[str] | None = None) -> Model:
@@ -33,8 +32,16 @@ def load_config(model: type[Model], source: str | Path | None, overrides: Sequen
         source: A YAML file, the name of a preset, or None for the defaults.
         overrides: Texts like `learner.window=500`, applied in order; each value is YAML.
 
+    Returns:
+        The validated config.
+
     Raises:
         InputError: Naming the file, line or key at fault, and the nearest key to an unknown one.
+
+    Example:
+        >>> from compaware_flight.config import FlightConfig
+        >>> load_config(FlightConfig, "hover", ["learner.window=500"]).learner.window
+        500
     """
     values = {} if source is None else _read_values(model, find_config(source))
     for text in overrides or ():
@@ -51,7 +58,16 @@ def parse_override(text: str) -> tuple[str, Any]:
 
 
 def override(config: Model, changes: Mapping[str, Any], folder: Path | None = None) -> Model:
-    """Return a validated copy of `config` with each dotted key of `changes` set; paths are relative to `folder`."""
+    """Return a copy of a config with some settings changed.
+
+    Args:
+        config: The config to start from.
+        changes: The new value of each dotted key, such as `learner.window`.
+        folder: What relative paths are relative to; by default the current folder.
+
+    Raises:
+        InputError: If a key is unknown or a value is not allowed.
+    """
     values = config.model_dump(mode="json")
     for key, value in changes.items():
         values = _assign(type(config), values, key, value, folder or Path.cwd())
@@ -60,7 +76,7 @@ def override(config: Model, changes: Mapping[str, Any], folder: Path | None = No
 
 def dump_config(config: Section) -> str:
     """Return every setting of `config` as YAML that `load_config` reads back to an equal value."""
-    return format_yaml({_VERSION_KEY: FORMAT_VERSION} | config.model_dump(mode="json"))
+    return format_yaml({VERSION_KEY: FORMAT_VERSION} | config.model_dump(mode="json"))
 
 
 def _read_values(model: type[Section], path: Path) -> dict[str, Any]:
@@ -70,16 +86,18 @@ def _read_values(model: type[Section], path: Path) -> dict[str, Any]:
     if not isinstance(values, dict):
         hint = "; waypoints go in with --set reference.file=FILE" * (path.suffix.lower() == ".csv")
         raise InputError(f"{path} should hold lines of the form 'key: value', not {_brief(values)}{hint}")
-    for key in [key for key in values if fold(str(key)) == _VERSION_KEY]:
+    for key in [key for key in values if fold(str(key)) == VERSION_KEY]:
         check_version(values.pop(key), path)
     try:
         return respell(values, model, path.parent)
     except InputError as error:
-        sweep = _SWEEP_KEYS.intersection(fold(str(key)) for key in values) - model.model_fields.keys()
-        raise InputError(f"{path}: {error}" + " (a sweep's config is for compaware sweep)" * bool(sweep)) from None
+        hints = (model.key_hints.get(fold(str(key))) for key in values)
+        raise InputError(f"{path}: {error}" + next((f" ({hint})" for hint in hints if hint), "")) from None
 
 
 def _assign(model: type[Section], values: dict[str, Any], key: str, value: Any, folder: Path) -> dict[str, Any]:
+    if key.count(".") > _MAX_KEY_PARTS:
+        raise InputError(f"unknown key {_brief(key)}")
     for part in reversed(key.split(".")):
         value = {part: value}
     return _merge(values, respell(value, model, folder))

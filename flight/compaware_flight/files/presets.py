@@ -17,9 +17,12 @@ def preset_names() -> list[str]:
 
 def find_config(source: str | Path) -> Path:
     """Return the file that `source` stands for: itself if it exists, or else the preset of that name."""
-    path = Path(source).expanduser()
-    if path.exists() and not path.is_dir():
-        return path
+    try:
+        path = Path(source).expanduser()
+        if path.exists() and not path.is_dir():
+            return path
+    except (OSError, RuntimeError) as error:
+        raise InputError(f"cannot read the config {str(source)[:200]}: {error}") from error
     presets = _presets()
     for name, preset in presets.items():
         if fold(name) == fold(str(source)):

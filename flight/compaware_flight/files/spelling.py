@@ -47,7 +47,7 @@ class _Speller:
         if isinstance(value, list):
             return [self.respell(item, _item_types(types), f"{where}{i}.") for i, item in enumerate(value)]
         if isinstance(value, str):
-            return self._word(value, types)
+            return self._word(value, types, where)
         if isinstance(value, bool) and bool not in types and (int in types or float in types):
             raise InputError(f"{where[:-1]}: should be a number, not {str(value).lower()}")
         if value is None and _fields(types) and type(None) not in types:
@@ -66,11 +66,14 @@ class _Speller:
             section[name] = self.respell(value, fields[name], f"{where}{name}.")
         return section
 
-    def _word(self, word: str, types: list[Any]) -> str:
+    def _word(self, word: str, types: list[Any], where: str) -> str:
         for choice in _choices(types):
             if isinstance(choice, str) and fold(choice) == fold(word):
                 return choice
-        return str((self._folder / Path(word).expanduser()).resolve()) if Path in types else word
+        try:
+            return str((self._folder / Path(word).expanduser()).resolve()) if Path in types else word
+        except (OSError, RuntimeError, ValueError) as error:  # a zero byte, an unknown ~user, a loop of links
+            raise InputError(f"{where[:-1]}: {word[:60]!r} is not a usable path: {error}") from error
 
     def _hint(self, key: str, siblings: list[str], where: str) -> str:
         elsewhere = [name for name in _dotted_keys([self._root]) if name.endswith(f".{fold(key)}") or name == fold(key)]

@@ -4,6 +4,9 @@ from compaware_flight.errors import InputError
 
 FORMAT_VERSION = 1
 
+VERSION_KEY = "format_version"
+"""The first key of every config that a run writes."""
+
 
 def check_version(found: object, what: object) -> None:
     """Refuse a file or folder, named `what`, whose format this release does not know."""

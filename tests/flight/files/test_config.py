@@ -89,6 +89,16 @@ def test_other_spellings_give_the_same_config(load, content):
         ("format_version: 2", "newer"),
         ("name: café".encode("cp1252"), "UTF-8"),
         ("name: !!python/name:os.getcwd", "line 1"),
+        ("\nname: !!bool maybe", "line 2: 'maybe' is not a valid !!bool"),
+        ("name: !!int [1]", "line 1.*not a valid !!int"),
+        ("name: !!float ''", "line 1.*not a valid !!float"),
+        ("name: !!timestamp soon", "line 1: the tag !!timestamp"),
+        ("name: !!map a", "line 1"),
+        ("? [a]\n: 1", "line 1"),
+        ('name: "\\UFFFFFFFF"', "YAML"),
+        ('learner: {checkpoint: "a\\0"}', "learner.checkpoint.*not a usable path"),
+        ("learner: {checkpoint: ~nobody-at-all/a}", "not a usable path"),
+        pytest.param("gains: " + "[" * 200 + "]" * 200, "nested beyond", id="nested"),
         ("faults: &loop [*loop]", "limit"),
         pytest.param("[" * 5000, "YAML", id="deep"),
         pytest.param("#" * 1_100_000, "over the limit of 1 MB", id="large"),
@@ -112,10 +122,15 @@ def test_a_path_is_relative_to_where_it_was_written(load, tmp_path):
     assert load("# all defaults", "learner.checkpoint=a.npz").learner.checkpoint == Path.cwd() / "a.npz"
 
 
-@pytest.mark.parametrize("name", ["plain", "1e3", "null", "TRUE", "a: b", "é"])
+@pytest.mark.parametrize("name", ["plain", "1e3", "null", "TRUE", "a: b", "é", "a\u2212b"])
 def test_a_dumped_config_loads_back(load, name):
     config = override(EXPECTED, {"name": name, "learner.noise": 1e-9})
     assert (config.name, config.learner.noise, config.learner.window) == (name, 1e-9, 10)
+    assert load(dump_config(config)) == config
+
+
+def test_a_config_that_a_run_wrote_may_be_larger_than_a_users(load):
+    config = override(EXPECTED, {"name": "x" * 1_100_000})
     assert load(dump_config(config)) == config
 
 
