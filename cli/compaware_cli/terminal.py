@@ -1,8 +1,11 @@
 """Printing. Results go to stdout and all else to stderr; no text is ever read as markup or as a terminal escape."""
 
+import errno
+import os
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from typing import IO, Any
 
 from rich import box
 from rich.console import Console
@@ -13,8 +16,35 @@ from rich.text import Text
 _CONTROL_CHARACTERS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff]")
 _UNWRAPPED = 10_000
 
-_stdout = Console()
-_stderr = Console(stderr=True)
+
+class _Stream:
+    """Standard output or error. Once its terminal or pipe has closed, text is dropped and the command goes on."""
+
+    def __init__(self, file: IO[str]) -> None:
+        self._file = file
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._file, name)
+
+    def write(self, text: str) -> None:
+        try:
+            self._file.write(text)
+            self._file.flush()
+        except OSError as failure:
+            if failure.errno not in (errno.EIO, errno.EPIPE):
+                raise
+            with open(os.devnull, "w") as nowhere:  # noqa: PTH123
+                os.dup2(nowhere.fileno(), self._file.fileno())
+
+
+class _Console(Console):
+    @property  # type: ignore[misc]
+    def file(self) -> Any:
+        return _Stream(super().file)
+
+
+_stdout = _Console()
+_stderr = _Console(stderr=True)
 
 
 def say(text: str, style: str = "") -> None:
@@ -41,7 +71,7 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]], title: str | 
         grid.add_row(*(_plain(str(cell)) for cell in row))
     if title:
         say(title, "bold")
-    (_stdout if _stdout.is_terminal else Console(width=_UNWRAPPED)).print(grid)
+    (_stdout if _stdout.is_terminal else _Console(width=_UNWRAPPED)).print(grid)
 
 
 class Advance:

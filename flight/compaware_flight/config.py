@@ -31,7 +31,7 @@ class MissionConfig(Section):
     """The hover after the climb in which learning starts, in s."""
 
     landing_timeout: float = Field(default=30.0, gt=0)
-    """How long to wait for the vehicle to disarm once the autopilot or the pilot has it, in s."""
+    """How long to wait for a disarm after the flight, in s. We stay longer if the vehicle depends on us."""
 
 
 class FlightConfig(Section):

@@ -16,6 +16,9 @@ _CHUNK = 65_536
 _MOST_READS = 1_000  # in one call, so that a flood cannot hold up the control loop
 _MOST_PEERS = 8
 
+Peer = tuple[str, int] | None
+"""Who sent some bytes: a host and a port, or None on a medium with only one other end."""
+
 
 class Transport(ABC):
     """One end of a connection.
@@ -23,17 +26,32 @@ class Transport(ABC):
     Attributes:
         capacity: Bytes a second in each direction, where the medium sets a limit.
         error: The last failure to read or write.
+        listens: Whether the other end speaks first.
     """
 
     capacity: float | None = None
     error: OSError | None = None
+    listens = False
+    _sender: Peer = None  # of the last chunk
+    _only: Peer = None
 
     def read(self) -> list[bytes]:
         """Return what has arrived: whole datagrams, or pieces of a stream."""
-        chunks: list[bytes] = []
+        return [chunk for _, chunk in self.read_by_peer()]
+
+    def keep_only(self, peer: Peer) -> None:
+        """From now on hear and answer only this one of the senders that `read_by_peer` has named."""
+        self._only = peer
+
+    def read_by_peer(self) -> list[tuple[Peer, bytes]]:
+        """Return what has arrived, each piece with its sender."""
+        chunks: list[tuple[Peer, bytes]] = []
         try:
-            while len(chunks) < _MOST_READS and (chunk := self._read()):
-                chunks.append(chunk)
+            for _ in range(_MOST_READS):
+                if not (chunk := self._read()):
+                    break
+                if self._only in (None, self._sender):
+                    chunks.append((self._sender, chunk))
         except BlockingIOError:
             pass
         except OSError as error:
@@ -61,6 +79,8 @@ class Transport(ABC):
 class UdpListener(Transport):
     """A UDP port that answers those who have spoken to it. Port 0 picks a free one."""
 
+    listens = True
+
     def __init__(self, host: str, port: int) -> None:
         self._socket = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
         try:
@@ -82,12 +102,13 @@ class UdpListener(Transport):
 
     def _read(self) -> bytes:
         data, peer = self._socket.recvfrom(_CHUNK)
+        self._sender = peer
         if peer not in self._peers:
             self._peers = [peer, *self._peers][:_MOST_PEERS]
         return data
 
     def _write(self, data: bytes) -> None:
-        for peer in self._peers:
+        for peer in [self._only] if self._only else self._peers:
             self._socket.sendto(data, peer)
 
 
@@ -141,6 +162,9 @@ def open_transport(address: str, timeout: float = 5.0) -> Transport:
         address: `udp:HOST:PORT` or `udpin:HOST:PORT` to listen, `udpout:HOST:PORT` or `tcp:HOST:PORT` to call, or a
             serial device with an optional `:BAUD`.
         timeout: How long a TCP connection may take, in s.
+
+    Returns:
+        The open transport.
 
     Raises:
         InputError: The address is malformed.

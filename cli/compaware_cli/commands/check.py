@@ -26,6 +26,7 @@ def check(address: Annotated[str, CONNECT], config: Config = None, overrides: Ov
     with open_mocap(settings.mocap) as feed, Link.connect(address, RealClock(), settings.link, mocap=feed) as link:
         terminal.say(f"{link.autopilot.name} {link.version}, system {link.port.target[0]}, on {address}", "bold")
         findings = preflight(link)
+        link.stay_while_needed()  # Someone may have armed it meanwhile.
     for finding in findings:
         severity = finding.severity.value
         terminal.say(f"{severity:8} {finding.check:17} {finding.message}", _STYLES[severity])

@@ -1,13 +1,15 @@
 """`compaware fly`."""
 
+import signal
+import threading
 from collections.abc import Mapping
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from typing import Annotated, Any
 
 import typer
 
 from compaware_cli import terminal
-from compaware_cli.options import CONNECT, Config, Mass, Out, Overrides, with_shorthands
+from compaware_cli.options import CONNECT, Config, ConfigOption, Mass, Out, Overrides, with_shorthands
 from compaware_flight.errors import FlightError, InputError
 
 
@@ -19,45 +21,73 @@ def fly(
     seed: Annotated[int | None, typer.Option("--seed", metavar="N", help="The simulator's seed.")] = None,
     out: Out = None,
     overrides: Overrides = None,
+    config_option: ConfigOption = None,
 ) -> None:
     """Fly once, in the embedded simulator unless connected.
 
     A connected vehicle is checked first, and is never armed without --arm. Ctrl-C lands.
     """
-    from compaware_flight import mission, runs
+    from compaware_flight import mission
     from compaware_flight.config import FlightConfig
     from compaware_flight.files import load_config
+    from compaware_flight.mission.flight import flight_folder
 
-    settings = load_config(FlightConfig, config, with_shorthands(overrides, mass=mass, seed=seed))
+    if config is not None and config_option is not None:
+        raise InputError("give the config once: as CONFIG or with --config")
+    settings = load_config(
+        FlightConfig,
+        config if config_option is None else config_option,
+        with_shorthands(overrides, mass=mass, seed=seed),
+    )
     if address is not None and arm and "mass" not in settings.model_fields_set:
         raise InputError("give the vehicle's mass, with --mass KG or in the config")
 
-    folder = runs.new_folder(out, "flight")
-    try:
-        with terminal.progress("Checking") as advance:
-            summary = mission.fly(
-                settings,
-                folder,
-                address=address,
-                arm=arm,
-                progress=lambda phase, share: advance(share, 1.0, phase.capitalize()),
-            )
-    except InputError:
-        if out is None:
-            with suppress(OSError):  # It stays if anything was written.
-                folder.rmdir()
-                folder.parent.rmdir()
-        raise
-    _describe(summary)
+    folder = flight_folder(out)
+    with _Watcher() as watcher:
+        try:
+            with terminal.progress("Checking") as watcher.advance:
+                summary = mission.fly(settings, folder, address=address, arm=arm, progress=watcher.show)
+        except InputError:
+            if out is None:
+                with suppress(OSError):  # It stays if anything was written.
+                    folder.rmdir()
+                    folder.parent.rmdir()
+            raise
+        _describe(summary)
 
-    from compaware_flight.reports import build_report
+        from compaware_flight.reports import build_report
 
-    if summary["files_complete"]:
-        terminal.say(f"Report: {build_report(folder)}")
-    else:
-        terminal.note(f"The disk could not take all of {folder}. Make room, then run: compaware report {folder}")
+        if summary["files_complete"]:
+            terminal.say(f"Report: {build_report(folder)}")
+        else:
+            terminal.note(f"The disk could not take all of {folder}. Make room, then run: compaware report {folder}")
     if summary["outcome"] != "completed":
         raise FlightError(f"{summary['outcome']}: {summary['detail']}")
+
+
+class _Watcher(ExitStack):
+    """Shows the flight's progress. A terminal that closes before the flight stops it, and after it costs no report."""
+
+    advance: terminal.Advance
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._phase: str | None = None
+        hangup = getattr(signal, "SIGHUP", None) if threading.current_thread() is threading.main_thread() else None
+        if hangup and signal.getsignal(hangup) is signal.SIG_DFL:
+            self.callback(signal.signal, hangup, signal.signal(hangup, self._hang_up))
+
+    def show(self, phase: str, share: float) -> None:
+        from compaware_flight.mission.loop import STAYING
+
+        before, self._phase = self._phase, phase
+        if phase == STAYING != before:
+            terminal.note("The vehicle is still armed and depends on this computer. Staying until it is safe to exit.")
+        self.advance(share, 1.0, phase.capitalize())
+
+    def _hang_up(self, *_: object) -> None:
+        if self._phase is None:
+            raise KeyboardInterrupt
 
 
 def _describe(summary: Mapping[str, Any]) -> None:

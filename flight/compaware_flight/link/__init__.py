@@ -5,7 +5,7 @@ from compaware_flight.link.config import LinkConfig
 from compaware_flight.link.findings import Finding, Severity
 from compaware_flight.link.link import Link
 from compaware_flight.link.preflight import preflight
-from compaware_flight.link.telemetry import Mode, Release, Telemetry
+from compaware_flight.link.telemetry import Mode, Release, Shift, Telemetry
 
 __all__ = [
     "Command",
@@ -17,6 +17,7 @@ __all__ = [
     "Release",
     "Request",
     "Severity",
+    "Shift",
     "Telemetry",
     "preflight",
 ]

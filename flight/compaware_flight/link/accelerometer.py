@@ -13,12 +13,12 @@ _OLDEST = 0.15  # s for which a reading may stand in for lost ones
 class Accelerometer:
     """Averages the readings that come between two states, which takes out part of the rotors' vibration.
 
-    Attributes:
+    Args:
         enabled: Whether readings are passed on. The checks clear it if they come too seldom or make no sense.
     """
 
-    def __init__(self) -> None:
-        self.enabled = True
+    def __init__(self, enabled: bool) -> None:
+        self.enabled = enabled
         self._readings: list[tuple[float, float, float]] = []
         self._mean: Array | None = None
         self._received = -math.inf

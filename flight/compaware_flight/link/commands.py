@@ -6,7 +6,7 @@ failure.
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import Enum
 
 from compaware_flight.link.authority import Authority
@@ -19,6 +19,7 @@ RETRY = 0.25
 """Time between attempts, in s."""
 
 _FINAL = (mavlink.MAV_RESULT_DENIED, mavlink.MAV_RESULT_UNSUPPORTED)
+_STILL_OURS = (Release.LINK_LOST, Release.WITHDRAWN, Release.LANDING, Release.MOTORS_STOPPED)  # nobody else flies it
 _FINE = (mavlink.MAV_RESULT_ACCEPTED, mavlink.MAV_RESULT_IN_PROGRESS)
 
 
@@ -50,6 +51,7 @@ class Request:
         attempts: How often it has been sent.
         sent: When it last was, in s.
         refusal: The MAV_RESULT with which the autopilot last refused it.
+        cancelled: Returns whether the caller has called it off.
     """
 
     command: Command
@@ -58,9 +60,10 @@ class Request:
     attempts: int = 0
     sent: float = -math.inf
     refusal: int | None = None
+    cancelled: Callable[[], bool] = field(default=bool, repr=False, compare=False)
 
     def fail(self, cause: str) -> None:
-        """Give up."""
+        """Give up, with a cause that completes "could not arm: ..."."""
         self.progress, self.reason = Progress.FAILED, f"could not {self.command.value}: {cause}"
 
 
@@ -85,16 +88,17 @@ class Commander:
         self._most_attempts = math.ceil(timeout / RETRY)
         self._requests: dict[int, Request] = {}
         self._texts_before = 0
+        self._asked = -math.inf
 
-    def request(self, command: Command) -> Request:
-        """Start a command, or return the same one if it is already under way."""
+    def request(self, command: Command, cancelled: Callable[[], bool]) -> Request:
+        """Start a command that goes on until `cancelled()`, or return the same one if it is already under way."""
         number = self._encode(command)[0]
         earlier = self._requests.get(number)
         if earlier is not None and earlier.progress is Progress.PENDING:
             if earlier.command is command:
                 return earlier
             earlier.fail(f"we asked to {command.value} instead")
-        self._requests[number] = Request(command)
+        self._requests[number] = Request(command, cancelled=cancelled)
         self._texts_before = len(self._monitor.texts)
         return self._requests[number]
 
@@ -110,19 +114,31 @@ class Commander:
                 continue
             if self._achieved(request.command):
                 request.progress = Progress.CONFIRMED
+            elif request.cancelled():
+                request.fail("it was called off")
             elif objection := self._objection(request.command, now):
                 request.fail(objection)
             elif now - request.sent >= RETRY and self._monitor.mode_is_fresh(now):
-                self._attempt(request, now)
+                # A pilot may have changed the mode since the last report, so in flight act only on one just read.
+                if request.command is not Command.LAND or self._monitor.mode_time == now:
+                    self._attempt(request, now)
+                else:
+                    self._ask_for_heartbeat(now)
+
+    def _ask_for_heartbeat(self, now: float) -> None:
+        if now - self._asked > RETRY / 5:
+            self._asked = now
+            self._send(mavlink.MAV_CMD_REQUEST_MESSAGE, mavlink.MAVLINK_MSG_ID_HEARTBEAT)
 
     def _attempt(self, request: Request, now: float) -> None:
         if request.attempts >= self._most_attempts or request.refusal in _FINAL:
             request.fail(self._explain(request))
             return
+        self._authority.arming |= request.command is Command.ARM
         self._authority.landing |= request.command is Command.LAND
         self._authority.disarming = request.command is Command.DISARM
         self._send(*self._encode(request.command), attempt=request.attempts)
-        self._send(mavlink.MAV_CMD_REQUEST_MESSAGE, mavlink.MAVLINK_MSG_ID_HEARTBEAT)  # PX4's next is up to 1 s away
+        self._send(mavlink.MAV_CMD_REQUEST_MESSAGE, mavlink.MAVLINK_MSG_ID_HEARTBEAT)  # to see the result at once
         request.attempts, request.sent = request.attempts + 1, now
 
     def _encode(self, command: Command) -> tuple[int, ...]:
@@ -141,7 +157,10 @@ class Commander:
         """Return why the command must not be sent, if there is a reason."""
         released, monitor = self._authority.released, self._monitor
         ends_flight = command in (Command.LAND, Command.DISARM)
-        if released and not (ends_flight and released in (Release.LINK_LOST, Release.LANDING)):
+        stopped = self._authority.motors_stopped or monitor.motors.stopped
+        if stopped and command is not Command.DISARM:
+            return "the motors have been stopped"
+        if released and not (ends_flight and released in _STILL_OURS):
             return f"control was given up ({released.value})"
         if not ends_flight and now - monitor.heard > self._most_attempts * RETRY:
             return "the autopilot is silent"

@@ -1,6 +1,6 @@
 """Settings of the link."""
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from compaware_flight.section import Section
 
@@ -26,3 +26,17 @@ class LinkConfig(Section):
     """Whether to request the accelerometer. The checks give it up, with a warning, on a link too slow for it."""
     accelerometer_rate: float | None = Field(default=None, ge=10, le=250)
     """Rate at which it is requested, in Hz; by default `rate`. Readings between two states are averaged."""
+    require_pilot: bool = True
+    """Whether a flight needs a live RC receiver, and lands when it is lost. A firmware's own simulator needs none."""
+    filtered_route: bool = False
+    """Set it if other vehicles are heard through a router that you have made keep our poses from them."""
+    battery_cells: int | None = Field(default=None, ge=1, le=24)
+    """Cells in series. By default the autopilot's own setting, or else a guess from the voltage."""
+    cell_voltages: tuple[float, float] = (3.5, 4.2)
+    """Of an empty and of a full cell at rest, in V. The default suits LiPo; for Li-ion try [3.1, 4.2]."""
+
+    @model_validator(mode="after")
+    def _ordered(self) -> "LinkConfig":
+        if not 0 < self.cell_voltages[0] < self.cell_voltages[1]:
+            raise ValueError("cell_voltages must be positive, with the empty cell's first")
+        return self

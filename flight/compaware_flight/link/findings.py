@@ -46,6 +46,7 @@ class Rule:
         tolerable: Passes the other values that earn only a warning. Without it no value is dangerous.
         if_absent: The fix when the autopilot has no such parameter.
         renamed: Its name in later firmware.
+        for_pilot: Whether it only matters with a pilot, so that without one a danger is a warning.
     """
 
     check: str
@@ -56,6 +57,7 @@ class Rule:
     tolerable: Test | None = None
     if_absent: str = "check the firmware's version and the link"
     renamed: str | None = None
+    for_pilot: bool = False
 
     def judge(self, parameters: Mapping[str, float]) -> Finding:
         """Return the finding for the parameters that could be read."""
@@ -79,3 +81,18 @@ def one_of(*values: float) -> Test:
 def bits(mask: int) -> Test:
     """Return a test that passes a bit field with all of these bits set."""
     return lambda value: int(value) & mask == mask
+
+
+def no_bits(mask: int) -> Test:
+    """Return a test that passes a bit field with none of these bits set."""
+    return lambda value: not int(value) & mask
+
+
+def grade(badness: float, warning: float, danger: float) -> Severity:
+    """Return the severity of a measured value, given the values above which it is a warning and a danger."""
+    return Severity.DANGER if badness > danger else Severity.WARNING if badness > warning else Severity.OK
+
+
+def graded(severity: Severity, check: str, message: str, fix: str) -> Finding:
+    """Return a finding that carries its fix only if it needs one."""
+    return Finding(severity, check, message, "" if severity is Severity.OK else fix)

@@ -6,25 +6,25 @@ from contextlib import ExitStack
 
 from compaware_flight.clock import Clock
 from compaware_flight.errors import FlightError
-from compaware_flight.geometry import normalise
+from compaware_flight.link import setpoints
 from compaware_flight.link.authority import Authority
 from compaware_flight.link.autopilots import detect
 from compaware_flight.link.commands import RETRY, Command, Commander, Request
 from compaware_flight.link.config import LinkConfig
-from compaware_flight.link.frames import flip_attitude, flip_vector
+from compaware_flight.link.continuity import ContinuousFrame
+from compaware_flight.link.jumps import JumpDetector
 from compaware_flight.link.monitor import Monitor
 from compaware_flight.link.port import Port
+from compaware_flight.link.presence import Presence
 from compaware_flight.link.streams import Streams
 from compaware_flight.link.telemetry import Telemetry
 from compaware_flight.link.timesync import TimeSync
 from compaware_flight.link.vision import Forwarder
 from compaware_flight.link.wire import Message, mavlink
 from compaware_flight.mocap import Feed
-from compaware_flight.state import Array, Setpoint
+from compaware_flight.state import Setpoint, State
 from compaware_flight.transport import open_transport
 
-_IGNORE_RATES = 7  # the only mask that means attitude and thrust on both autopilots
-_MOST_COASTING = math.radians(20)  # by which body rates may turn the vehicle after our last setpoint
 _MARGIN = 0.8  # share of the autopilot's timeout at which we stop, so that we stop before it does
 _LONGEST_SLEEP = 0.02  # s
 _QUIET_ROUNDS = 12  # of requests without any reply, after which a parameter is taken not to exist
@@ -32,14 +32,18 @@ _BATCH = 8  # parameter requests at once; ArduCopter queues 20
 
 
 class Link:
-    """A connection to one PX4 or ArduCopter multirotor. Use it from one thread.
+    """A connection to one PX4 or ArduCopter multirotor. Use it from one thread, and open it with `connect`.
 
     `poll`, `send` and `request` never block. All retrying and forwarding happens inside `poll` and `wait_until`.
 
+    From the first setpoint on, states and setpoints are in a frame without the estimator's jumps: see
+    `Telemetry.shift`. Once someone has stopped the motors, the link itself holds the throttle at zero.
+
     Example:
-        >>> with Link.connect("udp:127.0.0.1:14540", RealClock()) as link:
-        ...     findings = preflight(link)
-        ...     position = link.poll().state.position
+        >>> from compaware_flight.simulator import simulate
+        >>> with simulate() as simulation, Link.connect(simulation.address, simulation.clock) as link:
+        ...     link.autopilot.name, link.poll().armed
+        ('PX4', False)
 
     Attributes:
         autopilot: The firmware's profile.
@@ -50,14 +54,17 @@ class Link:
         self.autopilot = detect(heartbeat)
         self.port, self.clock, self.config, self.mocap = port, clock, config, mocap
         self.sync = TimeSync(clock)
-        self.monitor = Monitor(self.autopilot, self.sync)
-        self.monitor.accelerometer.enabled = config.accelerometer
+        self.monitor = Monitor(self.autopilot, self.sync, config)
         self.monitor.receive(heartbeat, clock.now())
         self._setpoint_timeout, self.loss_timeout = 1.0, _MARGIN
         self._authority = Authority()
         self._commander = Commander(self.autopilot, self.monitor, self._authority, port.command, config.command_timeout)
+        self._presence = Presence(self.autopilot, self.monitor, self._authority, relays_poses=mocap is not None)
         self._streams = Streams(self.autopilot, config, port.command)
         self._forwarder = Forwarder(mocap, port, self.sync) if mocap else None
+        self._detector, self._frame = JumpDetector(), ContinuousFrame()
+        self._estimate: State | None = None
+        self._state: State | None = None
         self._last_setpoint: float | None = None
 
     @classmethod
@@ -78,6 +85,9 @@ class Link:
             config: Ids, rates and timeouts.
             mocap: Poses to forward to the autopilot.
             tlog: Takes a .tlog record of every message. It must neither block nor raise.
+
+        Returns:
+            The link, which closes at the end of a `with` block.
 
         Raises:
             InputError: The address is malformed.
@@ -117,18 +127,17 @@ class Link:
         """Whether `Setpoint.body_rates` reach the vehicle. Otherwise they are left out."""
         return self.autopilot.takes_body_rates(self.version)
 
-    def drop_accelerometer(self) -> None:
-        """Stop the accelerometer's stream. From now on `State.specific_force` is None."""
-        self.monitor.accelerometer.enabled = False
-        self._streams.stop(self.autopilot.accelerometer_stream)
-        self.wait_until(self.clock.now() + self.config.heartbeat_timeout, lambda: self._streams.settled)
+    @property
+    def misdirects_poses(self) -> bool:
+        """Whether another vehicle may get our poses, and fuse them as its own."""
+        return self.mocap is not None and bool(self.port.neighbours) and not self.config.filtered_route
 
     def poll(self) -> Telemetry:
         """Read everything that has arrived, send what is due, and return the newest reports."""
-        now, monitor, mocap = self._pump(), self.monitor, self.mocap
+        now, monitor, mocap, estimate = self._pump(), self.monitor, self.mocap, self._estimate
         return Telemetry(
             time=now,
-            state=monitor.state(),
+            state=self._state,
             state_age=monitor.state_age(now),
             mocap_age=mocap.age(now) if mocap else None,
             mocap_stale=mocap is not None and mocap.is_stale(now),
@@ -137,10 +146,15 @@ class Link:
             mode=monitor.mode,
             mode_name=monitor.mode_name,
             failsafe=monitor.failsafe,
-            battery=monitor.battery,
+            battery=monitor.battery.charge,
             estimator_ok=monitor.estimator_ok(now),
             can_arm=monitor.can_arm,
             released=self._authority.released,
+            motors_stopped=self._authority.motors_stopped or (monitor.motors.stopped and not self._authority.released),
+            receiver=monitor.receiver,
+            shift=self._frame.shift,
+            mocap_error=math.dist(estimate.position, mocap.pose.position) if estimate and mocap and mocap.pose else 0.0,
+            silence=now - monitor.heard,
         )
 
     def send(self, setpoint: Setpoint) -> None:
@@ -149,28 +163,50 @@ class Link:
         Raises:
             ValueError: The setpoint is not finite, which would stop the motors. Nothing is sent.
         """
-        if not (0 < math.hypot(*setpoint.attitude) < math.inf and math.isfinite(setpoint.throttle)):
-            raise ValueError(f"a setpoint needs a finite throttle and a finite, non-zero attitude; got {setpoint}")
-        if setpoint.body_rates is not None and not math.isfinite(sum(setpoint.body_rates)):
-            raise ValueError(f"a setpoint needs finite body rates, or none; got {setpoint}")
+        setpoints.require_finite(setpoint)
         now = self.clock.now()
         self._update_authority(now)
         if self._authority.released is None:
-            self._last_setpoint = now
-            attitude = flip_attitude(normalise(setpoint.attitude))
-            throttle = min(max(setpoint.throttle, 0.0), 1.0)
-            mask, rates = self._rate_fields(attitude, setpoint.body_rates)
-            fields = round(now * 1000) % 2**32, *self.port.target, mask, attitude.tolist(), *rates, throttle
-            self.port.send(mavlink.MAVLink_set_attitude_target_message(*fields))
+            self._send(self._frame.to_autopilot(setpoint), now)
 
-    def request(self, command: Command) -> Request:
-        """Start a command. Keep polling, and sending setpoints, while it is pending."""
-        request = self._commander.request(command)
+    def request(self, command: Command, cancelled: Callable[[], bool] = lambda: False) -> Request:
+        """Start a command. Keep polling, and sending setpoints, while it is pending.
+
+        Args:
+            command: What to ask for.
+            cancelled: Called before each attempt. Once it returns True, no more are made and the request fails.
+
+        Returns:
+            The request, whose `progress` follows the vehicle's reports.
+        """
+        request = self._commander.request(command, cancelled)
         self._commander.update(self.clock.now())
         return request
 
+    def withdraw(self) -> None:
+        """Stop the setpoints for good, so that the autopilot's own failsafe takes the vehicle."""
+        self._authority.withdraw()
+
+    def try_to_leave(self) -> bool:
+        """Wind down, and return whether the link can now be closed. Go on polling until it can.
+
+        It cannot while an armed vehicle flies on our poses, or while the end of our heartbeats would change its mode.
+        """
+        self._presence.leaving = True
+        return not self._presence.is_needed(self.clock.now())
+
+    def stay_while_needed(self) -> None:
+        """Serve the link until `try_to_leave` allows closing it, or the autopilot has fallen silent."""
+        while not self.try_to_leave() and self.poll().silence < self.config.heartbeat_timeout:
+            self.wait_until(self.clock.now() + _LONGEST_SLEEP)
+
     def wait_until(self, deadline: float, done: Callable[[], bool] = lambda: False) -> None:
-        """Sleep until a time or until `done()`, serving the link meanwhile however slow the caller's loop is."""
+        """Sleep, serving the link meanwhile however slow the caller's loop is.
+
+        Args:
+            deadline: When to return, in s on the link's clock.
+            done: Ends the sleep early by returning True.
+        """
         period = min(1 / self.config.rate, _LONGEST_SLEEP)
         while deadline - self.clock.now() > 1.5 * period:
             self.clock.sleep_until(self.clock.now() + period)
@@ -180,7 +216,7 @@ class Link:
         self.clock.sleep_until(deadline)
 
     def read_parameters(self, names: Iterable[str]) -> dict[str, float]:
-        """Wait for parameters and return them. An unknown name gets no reply, and is left out."""
+        """Wait for parameters and return them by name. An unknown name gets no reply, and is left out."""
         names, known = list(names), self.monitor.parameters
         attempts = dict.fromkeys(names, 0)
         while batch := [name for name in attempts if name not in known and attempts[name] < _QUIET_ROUNDS][:_BATCH]:
@@ -190,44 +226,55 @@ class Link:
             self.wait_until(self.clock.now() + RETRY, lambda: all(name in known for name in batch))
         return {name: known[name] for name in names if name in known}
 
-    def _rate_fields(self, attitude: Array, rates: Array | None) -> tuple[int, list[float]]:
-        """Return the type mask and the three rates of a setpoint, given its attitude in NED."""
-        if rates is None or not self.takes_body_rates:
-            return _IGNORE_RATES, [0.0, 0.0, 0.0]
-        # If this process dies, the autopilot goes on turning the last attitude at the last rates until its timeout.
-        fastest = _MOST_COASTING / self._setpoint_timeout
-        rates = flip_vector(rates) * (fastest / max(math.hypot(*rates), fastest))
-        return 0, self.autopilot.encode_body_rates(attitude, rates).tolist()
+    def drop_accelerometer(self) -> None:
+        """Stop the accelerometer's stream. From now on `State.specific_force` is None."""
+        self.monitor.accelerometer.enabled = False
+        self._streams.stop(self.autopilot.accelerometer_stream)
+        self.wait_until(self.clock.now() + self.config.heartbeat_timeout, lambda: self._streams.settled)
 
     def _introduce(self) -> None:
-        timeout = self.config.heartbeat_timeout
+        timeout, autopilot, monitor = self.config.heartbeat_timeout, self.autopilot, self.monitor
         self.wait_until(self.clock.now() + timeout, lambda: self.sync.answered > -math.inf)
         if self.sync.answered == -math.inf:
             raise FlightError(
-                f"{self.autopilot.name} is heard but gave no answer within {timeout:g} s: "
+                f"{autopilot.name} is heard but gave no answer within {timeout:g} s: "
                 "check the wire or route from this computer to it"
             )
         self.wait_until(self.clock.now() + timeout, lambda: self._streams.settled)
         for _ in range(_QUIET_ROUNDS):
-            if self.monitor.version is None:
+            if monitor.version is None:
                 self.port.command(mavlink.MAV_CMD_REQUEST_MESSAGE, mavlink.MAVLINK_MSG_ID_AUTOPILOT_VERSION)
-                self.wait_until(self.clock.now() + RETRY, lambda: self.monitor.version is not None)
-        values = self.read_parameters([self.autopilot.timeout_parameter])
-        self._setpoint_timeout = max(values.get(self.autopilot.timeout_parameter, 1.0), 0.1)
+                self.wait_until(self.clock.now() + RETRY, lambda: monitor.version is not None)
+        values = self.read_parameters([autopilot.timeout_parameter, *autopilot.link_parameters])
+        monitor.motors.channels, monitor.motors.stopped_output = autopilot.motor_outputs(values)
+        monitor.battery.known_cells = self.config.battery_cells or autopilot.battery_cells(values)
+        self._setpoint_timeout = max(values.get(autopilot.timeout_parameter, 1.0), 0.1)
         # Where the timeout only levels the vehicle, a short one is no reason to end the flight on a hiccup.
-        self.loss_timeout = _MARGIN * max(self._setpoint_timeout, 0.0 if self.autopilot.timeout_is_failsafe else 1.0)
+        self.loss_timeout = _MARGIN * max(self._setpoint_timeout, 0.0 if autopilot.timeout_is_failsafe else 1.0)
         self.sync.period = min(self.sync.period, self.loss_timeout / 8)
+
+    def _send(self, setpoint: Setpoint, now: float) -> None:
+        self._last_setpoint = now
+        self.monitor.motors.drive(setpoint.throttle, now)
+        fastest = setpoints.MOST_COASTING / self._setpoint_timeout if self.takes_body_rates else 0.0
+        self.port.send(setpoints.encode(setpoint, self.autopilot, self.port.target, now, fastest))
 
     def _pump(self) -> float:
         now, reboots = self.clock.now(), self.monitor.reboots
         self._update_authority(now)  # before reading too, so that a fresh answer cannot hide an interruption
         for message in self.port.receive():
             self._dispatch(message, now)
+        self._follow_estimate()
+        if self._authority.must_idle() and self._estimate and self.monitor.mode_is_fresh(now):
+            # Its own attitude, so that motors which restart do not try to right a vehicle that lies on its side.
+            self._send(Setpoint(self._estimate.attitude, 0.0), now)
         if self.monitor.reboots > reboots:
             self._streams.restart()
+        if self._presence.heartbeat_is_due(now):
+            self.port.send_heartbeat()
         if question := self.sync.question():
             self.port.send(question)
-        self._streams.update(now)
+        self._streams.update(now, flying=self._last_setpoint is not None)
         self._commander.update(now)
         self._forward_mocap(now)
         return now
@@ -247,12 +294,26 @@ class Link:
         last = self._last_setpoint
         interrupted = last is not None and now - min(last, self.sync.answered) > self.loss_timeout
         self._authority.update(self.monitor, streaming=last is not None, interrupted=interrupted)
+        if self._authority.released:
+            self.monitor.motors.drive(0.0, now)
+
+    def _follow_estimate(self) -> None:
+        estimate, monitor = self.monitor.state(), self.monitor
+        if estimate is None or estimate is self._estimate:
+            return
+        jump = self._detector.update(estimate, *monitor.rotation, monitor.resets)
+        if jump and self._last_setpoint is not None:  # Until then the vehicle may be carried about.
+            self._frame.absorb(jump)
+        self._estimate, self._state = estimate, self._frame.from_autopilot(estimate)
 
     def _forward_mocap(self, now: float) -> None:
         if self.mocap is None or self._forwarder is None:
             return
-        state = self.monitor.state()
-        self.mocap.update(now, state.velocity if state and self.monitor.armed else None)
+        estimate, armed = self._estimate, self.monitor.armed
+        self.mocap.update(now, estimate.velocity if estimate and armed else None, estimate and estimate.attitude)
+        # Once our vehicle is armed its need comes first, and the supervisor lands it.
+        if self._presence.guest or (self.misdirects_poses and not armed):
+            return
         self._forwarder.forward(now)
-        if self.autopilot.needs_origin and not self.monitor.armed:
+        if self.autopilot.needs_origin and not armed:
             self._forwarder.offer_origin(now)

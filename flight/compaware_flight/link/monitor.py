@@ -7,13 +7,16 @@ from collections.abc import Callable
 from compaware_flight.geometry import normalise
 from compaware_flight.link.accelerometer import Accelerometer
 from compaware_flight.link.autopilots import Autopilot
+from compaware_flight.link.battery import Battery
+from compaware_flight.link.config import LinkConfig
 from compaware_flight.link.frames import flip_attitude, flip_vector
+from compaware_flight.link.motors import Motors
 from compaware_flight.link.telemetry import Mode
 from compaware_flight.link.timesync import TimeSync
 from compaware_flight.link.wire import Message, mavlink
 from compaware_flight.state import State
 
-_FAILSAFES = (mavlink.MAV_STATE_CRITICAL, mavlink.MAV_STATE_EMERGENCY, mavlink.MAV_STATE_FLIGHT_TERMINATION)
+_FAILSAFES = (mavlink.MAV_STATE_CRITICAL, mavlink.MAV_STATE_EMERGENCY)
 _SILENCE = 0.3  # s without a message, after which the mode may have changed unseen
 _REBOOT = 1.0  # s by which the autopilot's clock must step back
 
@@ -21,26 +24,35 @@ _REBOOT = 1.0  # s by which the autopilot's clock must step back
 class Monitor:
     """The latest reports of one autopilot. A message that arrives out of order or is not finite changes nothing.
 
+    Args:
+        autopilot: Reads its modes and parameters.
+        sync: Converts its time stamps.
+        config: Describes the battery, and says whether the accelerometer is used.
+
     Attributes:
         counts: Messages received, by id.
         parameters: The values read so far, by name.
         texts: The autopilot's status texts.
         reboots: How often its clock has stepped back.
+        resets: Its estimator's count of resets, if it streams ODOMETRY.
+        heard: When its last message came, in s.
+        mode_time: When its mode was last reported, in s.
+        simulated: Whether it has said that it is a simulator.
     """
 
-    def __init__(self, autopilot: Autopilot, sync: TimeSync) -> None:
+    def __init__(self, autopilot: Autopilot, sync: TimeSync, config: LinkConfig) -> None:
         self._autopilot = autopilot
         self._sync = sync
         self.counts: Counter[int] = Counter()
         self.parameters: dict[str, float] = {}
         self.texts: list[str] = []
         self.version: str | None = None
-        self.reboots = 0
-        self.accelerometer = Accelerometer()
-        self.armed = self.failsafe = self.can_arm = False
+        self.reboots = self.resets = 0
+        self.accelerometer, self.motors = Accelerometer(config.accelerometer), Motors()
+        self.armed = self.failsafe = self.can_arm = self.receiver = self.simulated = False
         self.mode, self.mode_name = Mode.OTHER, "unknown"
-        self.battery: float | None = None
-        self.heard = self._resumed = self._mode_time = self._ground_time = self._healthy_time = -math.inf
+        self.battery = Battery(config, autopilot.counts_battery)
+        self.heard = self._resumed = self.mode_time = self._ground_time = self._healthy_time = -math.inf
         self._sequence = 0
         self._uptime = 0.0
         self._text_id = 0
@@ -62,6 +74,8 @@ class Monitor:
             mavlink.MAVLINK_MSG_ID_EXTENDED_SYS_STATE: self._on_landed_state,
             mavlink.MAVLINK_MSG_ID_SYS_STATUS: self._on_system_status,
             mavlink.MAVLINK_MSG_ID_TIMESYNC: self._on_timesync,
+            mavlink.MAVLINK_MSG_ID_ODOMETRY: self._on_odometry,
+            mavlink.MAVLINK_MSG_ID_SERVO_OUTPUT_RAW: lambda message: self.motors.on_outputs(message, self.heard),
             autopilot.estimator_stream: self._on_estimator,
             autopilot.accelerometer_stream: lambda message: self.accelerometer.receive(message, self.heard),
         }
@@ -97,13 +111,21 @@ class Monitor:
             )
         return self._state
 
+    @property
+    def rotation(self) -> tuple[float, tuple[float, float, float]]:
+        """The time of the newest attitude on the autopilot's clock, in s, and the body rates then, in rad/s."""
+        assert self._attitude is not None, "there is no state without an attitude"
+        report = self._attitude
+        rates = report.rollspeed, -report.pitchspeed, -report.yawspeed
+        return report.time_boot_ms * 1e-3, rates if math.isfinite(sum(rates)) else (0.0, 0.0, 0.0)
+
     def state_age(self, now: float) -> float:
         """Return the time since the older of position and attitude was measured, in s."""
         return now - min(self._position_time, self._attitude_time)
 
     def mode_is_fresh(self, now: float) -> bool:
         """Return whether the mode was reported since the last break in the link."""
-        return now - self.heard <= _SILENCE and self._mode_time > self._resumed
+        return now - self.heard <= _SILENCE and self.mode_time > self._resumed
 
     def on_ground(self, now: float) -> bool:
         """Return whether the land detector has just said so."""
@@ -116,6 +138,7 @@ class Monitor:
     def _on_heartbeat(self, message: Message) -> None:
         self.armed = bool(message.base_mode & mavlink.MAV_MODE_FLAG_SAFETY_ARMED)
         self._set_mode(message.custom_mode, failsafe=message.system_status in _FAILSAFES)
+        self.motors.on_heartbeat(message, self.heard)
 
     def _on_current_mode(self, message: Message) -> None:
         overruled = message.intended_custom_mode not in (0, message.custom_mode)
@@ -124,7 +147,7 @@ class Monitor:
 
     def _set_mode(self, custom_mode: int, failsafe: bool) -> None:
         self.mode, self.mode_name = self._autopilot.read_mode(custom_mode)
-        self.failsafe, self._mode_time = failsafe, self.heard
+        self.failsafe, self.mode_time = failsafe, self.heard
 
     def _on_position(self, message: Message) -> None:
         measured, uptime = self._local_time(message), message.time_boot_ms * 1e-3
@@ -138,6 +161,9 @@ class Monitor:
         time = self._local_time(message)
         if 0.9 < math.hypot(message.q1, message.q2, message.q3, message.q4) < 1.1:
             self._attitude, self._attitude_time = message, time
+
+    def _on_odometry(self, message: Message) -> None:
+        self.resets = message.reset_counter
 
     def _on_timesync(self, message: Message) -> None:
         self._watch_uptime((message.tc1 or message.ts1) * 1e-9)
@@ -153,13 +179,17 @@ class Monitor:
 
     def _on_landed_state(self, message: Message) -> None:
         self._ground_time = self.heard if message.landed_state == mavlink.MAV_LANDED_STATE_ON_GROUND else -math.inf
+        self.motors.on_landed_state(message, self.heard)
 
     def _on_estimator(self, message: Message) -> None:
         healthy = self._autopilot.healthy_flags
         self._healthy_time = self.heard if message.flags & healthy == healthy else -math.inf
 
     def _on_system_status(self, message: Message) -> None:
-        self.battery = message.battery_remaining / 100 if message.battery_remaining >= 0 else None
+        self.battery.update(message.battery_remaining, message.voltage_battery, self.armed, self.heard)
+        self.motors.on_system_status(message)
+        working = message.onboard_control_sensors_present & message.onboard_control_sensors_health
+        self.receiver = bool(working & mavlink.MAV_SYS_STATUS_SENSOR_RC_RECEIVER)
         self.can_arm = bool(message.onboard_control_sensors_health & mavlink.MAV_SYS_STATUS_PREARM_CHECK)
 
     def _on_parameter(self, message: Message) -> None:
@@ -172,6 +202,8 @@ class Monitor:
         else:
             self.texts.append(message.text)
         self._text_id = message.id
+        self.motors.on_text(message.text)
 
     def _on_version(self, message: Message) -> None:
         self.version = "{}.{}.{}".format(*message.flight_sw_version.to_bytes(4, "big"))
+        self.simulated = message.uid == self._autopilot.simulator_uid

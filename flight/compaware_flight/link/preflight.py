@@ -1,26 +1,25 @@
 """The checks before a flight. They change no parameter, no mode and nothing that outlasts a reboot."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from compaware_flight.geometry import conjugate, multiply
-from compaware_flight.link.findings import Finding, Severity
+from compaware_flight.link.bandwidth import measure_latency, measure_streams
+from compaware_flight.link.findings import Finding, Severity, grade, graded
 from compaware_flight.link.link import Link
-from compaware_flight.link.streams import STATE_STREAMS
 from compaware_flight.link.telemetry import Mode, Telemetry
-from compaware_flight.state import GRAVITY
-
-_MEASURING_TIME = 1.0
-_BANDWIDTH_FIX = (
-    "use 921600 baud, turn off streams that nothing reads, raise PX4's MAV_n_RATE, or lower link.rate and mission.rate"
-)
+from compaware_flight.wording import count
 
 
 def preflight(link: Link) -> list[Finding]:
     """Check that the vehicle is safe to fly from this computer.
 
     This waits up to `link.config.ready_timeout` for the autopilot to start, then measures the link for a second.
+
+    Args:
+        link: An open link to a vehicle on the ground.
 
     Returns:
         Every finding, the good ones too.
@@ -29,21 +28,28 @@ def preflight(link: Link) -> list[Finding]:
     parameters = link.read_parameters(rule.parameter for rule in rules)
     parameters |= link.read_parameters(r.renamed for r in rules if r.renamed and r.parameter not in parameters)
     link.wait_until(link.clock.now() + link.config.ready_timeout, lambda: _is_ready(link))
-    bandwidth = _streams(link)
-    findings = [*(rule.judge(parameters) for rule in rules), *bandwidth, _latency(link)]
+    streams, waiver = measure_streams(link), _pilot_waiver(link)
+    rules = [replace(rule, tolerable=None) if rule.for_pilot and waiver else rule for rule in rules]
+    findings = [*(rule.judge(parameters) for rule in rules), *streams, measure_latency(link)]
     telemetry = link.poll()
     if link.autopilot.watches_system_id and link.port.namesakes:
         message = f"components {sorted(link.port.namesakes)} share our system id; their heartbeats would hide our loss"
         findings.append(Finding(Severity.WARNING, "loss action", message, "move link.system to an id of its own"))
     if link.mocap:
         findings.append(_mocap(link, telemetry))
-    return [*findings, _estimator(telemetry), _battery(telemetry), _arming(link, telemetry)]
+    findings += [_receiver(telemetry, waiver), _kill_switch(link, telemetry)]
+    return [*findings, _estimator(telemetry), _battery(link), _arming(link, telemetry)]
 
 
 def _is_ready(link: Link) -> bool:
     telemetry = link.poll()
     settled = telemetry.can_arm or _verdict_is_pending(link, telemetry)
-    return telemetry.armed or (settled and telemetry.estimator_ok and telemetry.state is not None)
+    return (
+        telemetry.armed
+        or telemetry.motors_stopped
+        or link.misdirects_poses
+        or (settled and telemetry.estimator_ok and telemetry.state is not None)
+    )
 
 
 def _verdict_is_pending(link: Link, telemetry: Telemetry) -> bool:
@@ -51,66 +57,42 @@ def _verdict_is_pending(link: Link, telemetry: Telemetry) -> bool:
     return link.autopilot.arms_only_on_setpoints and telemetry.mode is Mode.EXTERNAL
 
 
-def _streams(link: Link) -> list[Finding]:
-    """Measure the streams, and give up the accelerometer if it is of no use or crowds out the state."""
-    for _ in range(2):  # one hiccup is not a slow link
-        start, counts = link.poll().time, link.monitor.counts.copy()
-        bandwidth = _bandwidth(link)
-        readings = (link.monitor.counts - counts)[link.autopilot.accelerometer_stream]
-        accelerometer = _accelerometer(link, readings / (link.clock.now() - start)) if link.config.accelerometer else []
-        if all(finding.severity is Severity.OK for finding in bandwidth + accelerometer):
-            return bandwidth + accelerometer
-    if not accelerometer or (accelerometer[0].severity is Severity.OK and link.poll().state is None):
-        return bandwidth + accelerometer
-    link.drop_accelerometer()
-    if accelerometer[0].severity is Severity.OK:
-        accelerometer = [_no_accelerometer("the link is too slow to carry it beside the state", _BANDWIDTH_FIX)]
-    return _bandwidth(link) + accelerometer
+def _pilot_waiver(link: Link) -> str | None:
+    """Return why the flight needs no pilot, if it needs none."""
+    if not link.config.require_pilot:
+        return "link.require_pilot is false"
+    simulated, name = link.monitor.simulated, link.autopilot.simulator_parameter
+    if name and not link.monitor.receiver:  # Asking a real vehicle for it takes seconds, so only when it matters.
+        simulated = bool(link.read_parameters([name]))
+    return "this is the firmware's own simulator" if simulated else None
 
 
-def _accelerometer(link: Link, rate: float) -> list[Finding]:
-    telemetry = link.poll()
-    if rate == 0:
-        return [_no_accelerometer("the autopilot does not send it", "set link.accelerometer to false")]
-    if rate < 0.7 * min(link.config.accelerometer_rate or math.inf, link.config.rate):
-        return [_no_accelerometer(f"it arrives at only {rate:.0f} Hz", _BANDWIDTH_FIX)]
-    force = telemetry.state.specific_force if telemetry.state and not telemetry.armed else None
-    if force is not None and abs(math.hypot(*force) - GRAVITY) > 0.15 * GRAVITY:
-        return [_no_accelerometer(f"it reads {math.hypot(*force):.1f} m/s² at rest", "calibrate the accelerometer")]
-    return [Finding(Severity.OK, "accelerometer", f"arrives at {rate:.0f} Hz")]
+def _receiver(telemetry: Telemetry, waiver: str | None) -> Finding:
+    if telemetry.receiver:
+        return Finding(Severity.OK, "receiver", "the autopilot hears the pilot")
+    message = "the autopilot hears no transmitter, so nobody can take over"
+    if waiver:
+        return Finding(Severity.WARNING, "receiver", f"{message}; allowed, as {waiver}", "switch the transmitter on")
+    fix = "switch the transmitter on; to fly without a pilot, set link.require_pilot to false"
+    return Finding(Severity.DANGER, "receiver", message, fix)
 
 
-def _no_accelerometer(cause: str, fix: str) -> Finding:
-    message = f"{cause}, so disturbances are taken from changes of velocity, which tracks less well"
-    return Finding(Severity.WARNING, "accelerometer", message, fix)
-
-
-def _bandwidth(link: Link) -> list[Finding]:
-    start, counts, received = link.poll().time, link.monitor.counts.copy(), link.port.received
-    link.wait_until(start + _MEASURING_TIME)
-    elapsed = link.poll().time - start
-    findings = []
-    for name, stream in STATE_STREAMS.items():
-        rate, wanted = (link.monitor.counts[stream] - counts[stream]) / elapsed, link.config.rate
-        severity = _grade(1 - rate / wanted, warning=0.2, danger=0.6)
-        fix = _BANDWIDTH_FIX if rate else "see the estimator's finding: ArduCopter sends no position until it has one"
-        findings.append(_finding(severity, "link bandwidth", f"{name} arrives at {rate:.0f} of {wanted:g} Hz", fix))
-    if capacity := link.port.transport.capacity:
-        load = (link.port.received - received) / elapsed / capacity
-        severity = Severity.WARNING if load > 0.8 else Severity.OK
-        findings.append(_finding(severity, "link bandwidth", f"the serial line is {load:.0%} full", _BANDWIDTH_FIX))
-    return findings
-
-
-def _latency(link: Link) -> Finding:
-    round_trip = link.sync.round_trip
-    message = f"clocks are synchronised over a round trip of at most {round_trip * 1000:.0f} ms"
-    return _finding(_grade(round_trip, warning=0.08, danger=0.3), "link latency", message, "use a wire, not a radio")
+def _kill_switch(link: Link, telemetry: Telemetry) -> Finding:
+    if telemetry.motors_stopped:
+        return Finding(Severity.DANGER, "kill switch", "it is engaged", "release it, or reboot after a termination")
+    if link.autopilot.motor_streams and not link.monitor.motors.channels:
+        message = "no motor was found on outputs 1 to 16, so an emergency stop may go unseen"
+        return Finding(Severity.WARNING, "kill switch", message, "check the outputs' functions")
+    return Finding(Severity.OK, "kill switch", "a stop of the motors would be seen")
 
 
 def _mocap(link: Link, telemetry: Telemetry) -> Finding:
     assert link.mocap is not None
     pose, state = link.mocap.pose, telemetry.state
+    if link.misdirects_poses:
+        message = f"vehicles {sorted(link.port.neighbours)} share the route, and would take our poses for their own"
+        fix = "give the vehicle a link of its own, or filter the poses in the router and set link.filtered_route"
+        return Finding(Severity.DANGER, "mocap", message, fix)
     if pose is None or telemetry.mocap_stale:
         fix = "check mocap.host and mocap.body, and that the cameras see every marker"
         return Finding(Severity.DANGER, "mocap", f"no usable pose: {link.mocap.trouble}", fix)
@@ -118,8 +100,8 @@ def _mocap(link: Link, telemetry: Telemetry) -> Finding:
         return Finding(Severity.DANGER, "mocap", "poses arrive but give no estimate", "see the mocap fusion findings")
     distance = float(np.linalg.norm(state.position - pose.position))
     angle = math.degrees(2 * math.acos(min(abs(multiply(conjugate(state.attitude), pose.attitude)[0]), 1.0)))
-    return _finding(
-        _grade(max(distance / 0.1, angle / 5), warning=1, danger=3),
+    return graded(
+        grade(max(distance / 0.1, angle / 5), warning=1, danger=3),
         "mocap",
         f"the autopilot's estimate is {distance:.2f} m and {angle:.0f}° from the pose",
         "check mocap.up and the fusion parameters, and define the rigid body level and facing along x",
@@ -133,12 +115,19 @@ def _estimator(telemetry: Telemetry) -> Finding:
     return Finding(Severity.DANGER, "estimator health", "the autopilot has no valid position", fix)
 
 
-def _battery(telemetry: Telemetry) -> Finding:
-    if telemetry.battery is None:
+def _battery(link: Link) -> Finding:
+    battery = link.monitor.battery
+    if battery.charge is None:
         fix = "set up the autopilot's battery monitor"
         return Finding(Severity.WARNING, "battery", "no charge is reported, so a low battery will go unseen", fix)
-    severity = _grade(1 - telemetry.battery, warning=0.6, danger=0.85)
-    return _finding(severity, "battery", f"{telemetry.battery:.0%} left", "charge the battery")
+    severity, message = grade(1 - battery.charge, warning=0.6, danger=0.85), f"{battery.charge:.0%} left"
+    if battery.voltage is None:
+        return graded(severity, "battery", message, "charge the battery")
+    message += f", at {battery.voltage:.1f} V on {count(battery.cells[0], 'cell')}"
+    if severity is Severity.OK and len(battery.cells) > 1:
+        message += f"; but a nearly empty pack of {battery.cells[1]} has that voltage too"
+        return Finding(Severity.WARNING, "battery", message, "set link.battery_cells")
+    return graded(severity, "battery", message, "charge the battery, or correct link.battery_cells and cell_voltages")
 
 
 def _arming(link: Link, telemetry: Telemetry) -> Finding:
@@ -151,11 +140,3 @@ def _arming(link: Link, telemetry: Telemetry) -> Finding:
     reasons = dict.fromkeys(text for text in link.texts if text.startswith("PreArm"))
     message = "; ".join([f"the autopilot's own checks do not pass in {telemetry.mode_name}", *reasons])
     return Finding(Severity.WARNING, "arming", message, link.autopilot.arming_hint)
-
-
-def _grade(badness: float, warning: float, danger: float) -> Severity:
-    return Severity.DANGER if badness > danger else Severity.WARNING if badness > warning else Severity.OK
-
-
-def _finding(severity: Severity, check: str, message: str, fix: str) -> Finding:
-    return Finding(severity, check, message, "" if severity is Severity.OK else fix)

@@ -14,6 +14,7 @@ STATE_STREAMS = {
 }
 
 _MOST_ATTEMPTS = 12
+_HEARTBEAT_PERIOD = 0.099  # s
 
 
 class Streams:
@@ -29,6 +30,7 @@ class Streams:
         self._rates = {
             **dict.fromkeys(STATE_STREAMS.values(), config.rate),
             autopilot.mode_stream: 10.0,
+            **dict.fromkeys(autopilot.motor_streams, 10.0),
             mavlink.MAVLINK_MSG_ID_EXTENDED_SYS_STATE: 10.0,
             autopilot.estimator_stream: 5.0,
             mavlink.MAVLINK_MSG_ID_SYS_STATUS: 2.0,
@@ -36,6 +38,8 @@ class Streams:
         if config.accelerometer:
             self._rates[autopilot.accelerometer_stream] = config.accelerometer_rate or config.rate
         self._send = send
+        self._polls = autopilot.mode_stream != mavlink.MAVLINK_MSG_ID_HEARTBEAT
+        self._polled = -math.inf
         self.restart()
 
     @property
@@ -58,8 +62,17 @@ class Streams:
         if self._attempts:
             self._waiting, self._sent, self._attempts = self._waiting[1:], -math.inf, 0
 
-    def update(self, now: float) -> None:
-        """Send the request that is due, if any."""
+    def update(self, now: float, flying: bool) -> None:
+        """Send the requests that are due.
+
+        Args:
+            now: In s.
+            flying: Whether setpoints have begun. A heartbeat whose rate is fixed is then asked for ten times a second:
+                only it shows PX4's kill switch, and before PX4 1.16 only it may show the mode.
+        """
+        if flying and self._polls and now - self._polled >= _HEARTBEAT_PERIOD:
+            self._polled = now
+            self._send(mavlink.MAV_CMD_REQUEST_MESSAGE, mavlink.MAVLINK_MSG_ID_HEARTBEAT)
         if self._attempts == _MOST_ATTEMPTS:
             self.acknowledge()
         if self._waiting and now - self._sent >= RETRY:

@@ -25,6 +25,27 @@ class Release(Enum):
     DISARMED = "disarmed"
     LANDING = "landing"
     """We asked the autopilot to land."""
+    MOTORS_STOPPED = "motors stopped"
+    """By a kill switch, an emergency stop or flight termination."""
+    WITHDRAWN = "withdrawn"
+    """We stopped the setpoints, for the autopilot's failsafe to act."""
+
+
+@dataclass(frozen=True)
+class Shift:
+    """How far the estimator's jumps have moved its frame from that of the flight, as of the last jump.
+
+    Attributes:
+        jumps: How many there have been. When this grows, take no difference between this state and an earlier one.
+        position: In m.
+        velocity: In m/s.
+        yaw: In rad.
+    """
+
+    jumps: int = 0
+    position: float = 0.0
+    velocity: float = 0.0
+    yaw: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -48,6 +69,11 @@ class Telemetry:
         estimator_ok: Whether the autopilot trusts its attitude, velocity and position.
         can_arm: Whether the autopilot's own arming checks pass.
         released: Why we no longer command the vehicle. Once set, it stays set.
+        motors_stopped: Whether a kill switch or the like holds the motors, or has since we armed.
+        receiver: Whether the autopilot hears a pilot's transmitter or joystick.
+        shift: The jumps of the estimate since the first setpoint. They have been taken out of `state`.
+        mocap_error: Distance of the autopilot's own estimate from the last good pose, in m; zero without one.
+        silence: Time since the autopilot's last message.
     """
 
     time: float
@@ -64,3 +90,8 @@ class Telemetry:
     estimator_ok: bool
     can_arm: bool
     released: Release | None
+    motors_stopped: bool = False
+    receiver: bool = True
+    shift: Shift = Shift()
+    mocap_error: float = 0.0
+    silence: float = 0.0

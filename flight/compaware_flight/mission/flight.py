@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from contextlib import ExitStack, nullcontext
+from contextlib import ExitStack, nullcontext, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -16,7 +16,7 @@ from compaware_flight.link import Link, Severity, preflight
 from compaware_flight.mission.loop import Loop
 from compaware_flight.mission.metrics import Metrics
 from compaware_flight.mission.plan import make_plan
-from compaware_flight.mission.process import periodically, precedence, stop_signals
+from compaware_flight.mission.process import periodically, realtime_priority, stop_signals
 from compaware_flight.mission.recorder import Recorder
 from compaware_flight.mocap import open_mocap
 from compaware_flight.simulator import simulate
@@ -26,6 +26,8 @@ from compaware_flight.tracking.references import with_waypoints_read
 
 if TYPE_CHECKING:
     from gpytorch.kernels import Kernel
+
+_FILES_BEFORE_ARMING = {runs.CONFIG, runs.SUMMARY, runs.FLIGHT, runs.EVENTS, runs.TLOG, runs.REPORT, runs.CHECKPOINT}
 
 
 def fly(
@@ -42,7 +44,7 @@ def fly(
 
     Args:
         config: The flight.
-        folder: A new or empty folder for the run's files.
+        folder: A new or empty folder for the run's files, or that of a flight which never got as far as arming.
         address: The vehicle's MAVLink address. Without one the embedded simulator flies.
         arm: Whether a connected vehicle may be armed. Otherwise it is only checked.
         progress: Called from another thread with the phase and the share of the route flown.
@@ -64,7 +66,7 @@ def fly(
     for name, own in {"law": law, "kernel": kernel}.items():
         if own is not None:
             tracker.notes.append(f"flown with the {name} {type(own).__name__}, which config.yaml does not hold")
-    runs.new_folder(folder, "flight")
+    flight_folder(folder)
     runs.write_atomically(folder / runs.CONFIG, dump_config(config))
     summary = runs.write_summary(folder, "flight", _unfinished(config))
     with ExitStack() as until_stored:
@@ -79,16 +81,38 @@ def fly(
                 summary |= {"autopilot": f"{link.autopilot.name} {link.version}", "simulated": address is None}
                 summary |= _check(link, recorder, may_arm)
                 if summary["outcome"] != "refused":
-                    loop = Loop(config, plan, link, tracker, recorder)
+                    loop = Loop(config, plan, link, tracker, recorder, until_stored.enter_context(stop_signals()))
                     if progress:
                         stack.enter_context(periodically(lambda: progress(*loop.progress())))
-                    with nullcontext() if link.clock.lockstep else precedence() as granted:
-                        summary |= loop.run(until_stored.enter_context(stop_signals())) | {"realtime_priority": granted}
+                    with nullcontext() if link.clock.lockstep else realtime_priority() as granted:
+                        summary |= loop.run() | {"realtime_priority": granted}
+                    summary["notes"] += loop.notes
+                else:
+                    link.stay_while_needed()
         except (FlightError, InputError, KeyboardInterrupt) as error:
             _finish(folder, summary | {"outcome": "not started", "detail": str(error) or "interrupted"})
             raise
         notes = summary["notes"] + tracker.notes
         return _finish(folder, summary | {"notes": notes, "files_complete": recorder.complete})
+
+
+def flight_folder(out: Path | None) -> Path:
+    """Return an empty folder for a flight. A flight that never tried to arm does not use its folder up.
+
+    Args:
+        out: The folder to use, or `None` for a new one under `runs/`.
+
+    Raises:
+        InputError: If `out` holds anything else, or cannot be made.
+    """
+    with suppress(InputError, OSError):  # `new_folder` says what is wrong with it.
+        if out is not None and (summary := runs.read_summary(out)).get("kind") == "flight":
+            files = list(out.iterdir())
+            unflown = summary.get("outcome") in ("not started", "refused") and summary.get("duration") is None
+            if unflown and {file.name for file in files} <= _FILES_BEFORE_ARMING:
+                for file in files:
+                    file.unlink()
+    return runs.new_folder(out, "flight")
 
 
 def resolve(config: FlightConfig) -> FlightConfig:

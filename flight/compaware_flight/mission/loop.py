@@ -8,16 +8,22 @@ from collections.abc import Sequence
 from typing import Any
 
 from compaware_flight.config import FlightConfig
-from compaware_flight.link import Link, Telemetry
+from compaware_flight.link import Link, Shift, Telemetry
 from compaware_flight.mission.guidance import Guidance, Step
 from compaware_flight.mission.metrics import Metrics
 from compaware_flight.mission.plan import Plan
 from compaware_flight.mission.process import short_collections
 from compaware_flight.mission.recorder import Recorder
+from compaware_flight.mission.takeoff import Takeoff, ThrottleSettings
 from compaware_flight.safety.hazards import COMPLETED, Ending
 from compaware_flight.safety.supervisor import Stage, Supervisor
 from compaware_flight.state import GRAVITY, State
 from compaware_flight.tracking import Tracker
+
+STAYING = "staying"
+"""The phase that `progress` reports while the program would exit, but an armed vehicle still depends on it."""
+
+_GONE = 5.0  # s of silence after which the link is taken to be dead, and a position on poses is lost anyway
 
 
 class Loop:
@@ -29,36 +35,47 @@ class Loop:
         link: A link that has passed its checks.
         tracker: The controller, with its learner running.
         recorder: Takes the rows and events.
+        signals: Grows when the process is asked to stop, which lands the vehicle.
     """
 
-    def __init__(self, config: FlightConfig, plan: Plan, link: Link, tracker: Tracker, recorder: Recorder) -> None:
+    def __init__(
+        self, config: FlightConfig, plan: Plan, link: Link, tracker: Tracker, recorder: Recorder, signals: Sequence[str]
+    ) -> None:
+        self._takeoff = Takeoff(config, ThrottleSettings.read(link))
         home = link.poll().state
         assert home is not None, "the checks pass only with a state"
         self._config, self._plan, self._link, self._tracker, self._recorder = config, plan, link, tracker, recorder
         self._period = 1 / config.mission.rate
-        self._supervisor = Supervisor(config.safety, link, home, self._period)
-        self._guidance = Guidance(config, plan, home, tracker)
+        self._supervisor = Supervisor(config.safety, link, home, self._period, interrupted=lambda: bool(signals))
+        self._guidance = Guidance(config, plan, home, tracker, self._takeoff)
         self._metrics = Metrics(config.mass * GRAVITY)
-        self._step = self._guidance.neutral(Stage.ARMING.value)
+        self._step = self._guidance.idle(Stage.ARMING.value)
         self._state_time = -math.inf
         self._handed_over = math.inf
         self._noted: dict[str, str | None] = {}
-        self._texts = self._signals = 0
+        self._signals, self._leaving = signals, False
+        self._texts = self._spent_signals = 0
+        self._shift = Shift()
+        if self._takeoff.ending:
+            self._supervisor.end(self._takeoff.ending)
+
+    @property
+    def notes(self) -> list[str]:
+        """What the user should know of a flight that is over, besides its outcome."""
+        jump = _describe(self._shift)
+        return self._takeoff.notes + ([f"{jump}, which was taken out; events.jsonl says when"] if jump else [])
 
     def progress(self) -> tuple[str, float]:
         """Return the phase, and the share of the route that has been flown."""
-        return self._step.phase, min(self._guidance.elapsed / self._plan.route.duration, 1.0)
+        phase = STAYING if self._leaving else self._step.phase
+        return phase, min(self._guidance.elapsed / self._plan.route.duration, 1.0)
 
     @short_collections()
-    def run(self, signals: Sequence[str]) -> dict[str, Any]:
-        """Fly until the vehicle is disarmed or out of our hands, and return the summary's figures.
-
-        Args:
-            signals: Grows when the process is asked to stop, which lands the vehicle.
-        """
+    def run(self) -> dict[str, Any]:
+        """Fly until the vehicle is disarmed or no longer depends on us, and return the summary's figures."""
         clock = self._link.clock
         began = due = previous = clock.now()
-        while not self._is_over(telemetry := self._tick(signals), len(signals)):
+        while not self._is_over(telemetry := self._tick()):
             if self._supervisor.stage is Stage.FLYING:
                 self._metrics.intervals.add(telemetry.time - previous)
             previous = telemetry.time
@@ -73,22 +90,25 @@ class Loop:
             "detail": ending.detail,
             "armed": telemetry.armed,
             "duration": telemetry.time - began,
-            "hover_throttle": self._guidance.hover_throttle,
+            "hover_throttle": self._takeoff.hover_throttle,
             **self._tracker.summary(),
             **self._metrics.summary(),
         }
 
-    def _tick(self, signals: Sequence[str]) -> Telemetry:
+    def _tick(self) -> Telemetry:
         started, supervisor = time.perf_counter(), self._supervisor
         telemetry = self._link.poll()
-        supervisor.review(telemetry, self._step.target if self._guidance.climbed else None)
-        if signals:
-            supervisor.end(Ending("interrupted", f"received {signals[0]}"))
+        supervisor.review(
+            telemetry, self._step.target if self._guidance.climbed else None, self._step.phase == "tracking"
+        )
+        if self._signals:
+            supervisor.end(Ending("interrupted", f"received {self._signals[0]}"))
         state = telemetry.state if telemetry.state and telemetry.state.time > self._state_time else None
         if state and supervisor.stage is Stage.FLYING:
-            self._step = self._decide(state)
+            self._step = self._decide(state, telemetry)
+            supervisor.hover_throttle = self._takeoff.hover_throttle
         if supervisor.stage is not Stage.FLYING:
-            self._step = self._guidance.neutral(supervisor.stage.value)
+            self._step = self._guidance.idle(supervisor.stage.value)
         supervisor.command(self._step.setpoint)
         self._guidance.apply(supervisor.sent)
 
@@ -102,8 +122,12 @@ class Loop:
             self._metrics.ticks.add(time.perf_counter() - started)
         return telemetry
 
-    def _decide(self, state: State) -> Step:
+    def _decide(self, state: State, telemetry: Telemetry) -> Step:
+        self._takeoff.spooled = telemetry.in_air or not self._link.autopilot.in_air_means_spooled
         try:
+            if telemetry.shift.jumps > self._shift.jumps:
+                self._shift = telemetry.shift
+                self._guidance.interrupt()
             step = self._guidance.step(state)
         except Exception as error:  # Whatever went wrong, the vehicle must still be brought down.
             self._supervisor.end(Ending("controller error", f"{type(error).__name__}: {error}"))
@@ -125,6 +149,7 @@ class Loop:
             "ending": "; ".join(filter(None, (ending.outcome, ending.detail))) if ending else None,
             "phase": self._step.phase,
             "mode": telemetry.mode_name,
+            "jump": _describe(self._shift),
             "forecast": self._step.forecast.source if self._step.forecast else None,
             "learner": self._tracker.learner_failure,
             "note": self._tracker.notes[-1] if self._tracker.notes else None,
@@ -136,14 +161,33 @@ class Loop:
             self._recorder.event(telemetry.time, f"autopilot: {text}")
         self._noted, self._texts = facts, len(self._link.texts)
 
-    def _is_over(self, telemetry: Telemetry, signals: int) -> bool:
-        stage = self._supervisor.stage
-        interrupted, self._signals = signals > self._signals, signals  # The signal that began a landing is spent.
-        if stage not in (Stage.LANDING, Stage.RELEASED):
-            return stage is Stage.STOPPED
+    def _is_over(self, telemetry: Telemetry) -> bool:
+        stage, link = self._supervisor.stage, self._link
+        # The signal that began a landing is spent.
+        interrupted, self._spent_signals = len(self._signals) > self._spent_signals, len(self._signals)
+        if stage in (Stage.ARMING, Stage.FLYING):
+            return False
         self._handed_over = min(self._handed_over, telemetry.time)
-        if telemetry.time < self._handed_over + self._config.mission.landing_timeout:
-            return interrupted and stage is Stage.RELEASED
-        # An autopilot that flies by the poses we forward needs them for as long as it is armed.
-        relaying = self._link.mocap is not None and not self._link.clock.lockstep
-        return interrupted or not relaying
+        overdue = telemetry.time >= self._handed_over + self._config.mission.landing_timeout
+        # Stopped motors need our idle setpoints until the autopilot disarms, which takes it 5 s.
+        dismissed = interrupted and stage is Stage.RELEASED and not telemetry.motors_stopped
+        if not (self._leaving or overdue or dismissed or stage is Stage.STOPPED):
+            return False
+        link.withdraw()
+        # Poses may still get through a link that has fallen silent, so then only the user can tell us to go.
+        waits_for_user = link.mocap is not None and not link.clock.lockstep and not self._signals
+        if link.try_to_leave() or (telemetry.silence > _GONE and not waits_for_user):
+            return True
+        if not self._leaving:
+            self._recorder.event(telemetry.time, f"{STAYING}: the vehicle is armed, and depends on this computer")
+        self._leaving = True
+        return False
+
+
+def _describe(shift: Shift) -> str | None:
+    """Say how far the estimate has jumped in all, to the nearest step that matters."""
+    if not shift.jumps:
+        return None
+    sizes = (round(shift.position, 1), " m"), (round(shift.velocity, 1), " m/s"), (round(math.degrees(shift.yaw)), "°")
+    text = " and ".join(f"{size}{unit}" for size, unit in sizes if size)
+    return f"the autopilot's estimate jumped by {text}" if text else None

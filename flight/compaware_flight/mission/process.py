@@ -8,7 +8,8 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 
-_STOP_SIGNALS = [number for number in signal.Signals if number.name in ("SIGINT", "SIGTERM", "SIGHUP")]
+_STOP_SIGNALS = ("SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT", "SIGTSTP")
+_IGNORED_SIGNALS = ("SIGTTIN", "SIGTTOU")  # These freeze a background job that touches its terminal.
 
 _SWITCH_INTERVAL = 1e-3
 """How long another thread may keep the interpreter from a tick, in s. Python's own 5 ms is half a period."""
@@ -16,17 +17,18 @@ _SWITCH_INTERVAL = 1e-3
 
 @contextmanager
 def stop_signals() -> Iterator[list[str]]:
-    """Collect the names of Ctrl-C, SIGTERM and a closed terminal in a list, so that they cannot kill a flight.
+    r"""Collect the signals of Ctrl-C, Ctrl-Z, Ctrl-\, `kill` and a closed terminal, so that none can end or freeze us.
 
-    Only the main thread can catch signals. On another the list stays empty.
+    The yielded list grows by each one's name. Only the main thread can catch signals; on another it stays empty.
     """
     received: list[str] = []
 
     def note(number: int, _frame: object) -> None:
         received.append(signal.Signals(number).name)
 
-    numbers = _STOP_SIGNALS if threading.current_thread() is threading.main_thread() else []
-    previous = {number: signal.signal(number, note) for number in numbers}
+    handlers = dict.fromkeys(_STOP_SIGNALS, note) | dict.fromkeys(_IGNORED_SIGNALS, signal.SIG_IGN)
+    numbers = list(signal.Signals) if threading.current_thread() is threading.main_thread() else []
+    previous = {number: signal.signal(number, handlers[number.name]) for number in numbers if number.name in handlers}
     try:
         yield received
     finally:
@@ -45,7 +47,7 @@ def short_collections() -> Iterator[None]:
 
 
 @contextmanager
-def precedence() -> Iterator[bool]:
+def realtime_priority() -> Iterator[bool]:
     """Put this thread before the process's others, and yield whether it could be put before other processes too.
 
     That takes Linux, and root or a real-time limit (`ulimit -r`) above zero.

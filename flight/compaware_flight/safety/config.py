@@ -47,6 +47,18 @@ class SafetyConfig(Section):
     min_battery: float = Field(default=0.2, ge=0, lt=1)
     """The vehicle lands, or does not arm, below this share of a full battery."""
 
+    max_position_jump: float = Field(default=0.5, ge=0)
+    """The vehicle lands once jumps have moved the autopilot's position this far, in m. Less is taken out."""
+
+    max_velocity_jump: float = Field(default=0.5, ge=0)
+    """The same for its velocity, in m/s."""
+
+    max_yaw_jump: float = Field(default=20.0, ge=0, le=60)
+    """The same for its heading, in degrees."""
+
+    max_mocap_error: float = Field(default=0.75, gt=0)
+    """The vehicle lands when the autopilot's position is this far from the motion capture pose, in m."""
+
     @model_validator(mode="after")
     def _ordered(self) -> "SafetyConfig":
         for low, high in (("floor", "ceiling"), ("max_tilt", "upset_tilt"), ("min_throttle", "max_throttle")):

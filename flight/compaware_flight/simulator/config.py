@@ -2,7 +2,7 @@
 
 from typing import Literal
 
-from pydantic import Field
+from pydantic import Field, field_validator
 
 from compaware_flight.section import Section
 
@@ -80,6 +80,8 @@ class SensorConfig(Section):
     """In rad."""
     latency: float = Field(default=0.012, ge=0, le=0.5)
     """How much older a report is than its time stamp, in s."""
+    position_drift: float = Field(default=0.0, ge=0)
+    """A further error of the position that lasts about 10 s, in m."""
     accelerometer: bool = True
     """Whether the autopilot can stream its accelerometer."""
     vibration: float = Field(default=0.3, ge=0, le=20)
@@ -104,8 +106,30 @@ class Outage(Event):
     """In s. By default it never ends."""
 
 
+class Takeover(Event):
+    """The pilot takes the vehicle, holds it where it is, and later lands it without another change of mode."""
+
+    mode: Literal["position", "return"] = "position"
+    """A position hold, or a return to launch."""
+    duration: float = Field(default=40.0, gt=0)
+    """How long it is held, in s."""
+
+
+class EstimatorJump(Event):
+    """The estimate steps, while the vehicle does not."""
+
+    position: Vector = (0.0, 0.0, 0.0)
+    """World frame, in m."""
+    velocity: Vector = (0.0, 0.0, 0.0)
+    """World frame, in m/s."""
+    yaw: float = Field(default=0.0, ge=-180, le=180)
+    """In degrees."""
+    announced: bool = False
+    """Whether PX4 counts it as a reset in ODOMETRY."""
+
+
 class FaultConfig(Section):
-    """What goes wrong. The first five act from power-on, the first four in both directions."""
+    """What goes wrong. Those without a time act from power-on, and those of packets in both directions."""
 
     packet_loss: float = Field(default=0.0, ge=0, le=1)
     """Share of packets lost."""
@@ -117,6 +141,12 @@ class FaultConfig(Section):
     """Share of packets that follow a burst of random bytes."""
     other_system: bool = False
     """Whether a ground station, a gimbal and their reports share the link."""
+    other_vehicle: bool = False
+    """Whether a second autopilot, system 2, is heard on the same route."""
+    no_receiver: bool = False
+    """Whether the pilot's transmitter is off."""
+    arming_delay: float = Field(default=0.0, ge=0)
+    """How long the autopilot refuses to arm after it is first asked, as when its safety button is not pressed, in s."""
     link_cut: Outage | None = None
     """No packet passes."""
     uplink_cut: Outage | None = None
@@ -129,12 +159,24 @@ class FaultConfig(Section):
     """The cameras repeat their last pose."""
     mocap_jump: Outage | None = None
     """The cameras put the vehicle 1 m from where it is."""
-    takeover: Event | None = None
-    """The pilot switches to a position hold."""
+    takeover: Takeover | None = None
+    """The pilot changes the mode."""
     reboot: Event | None = None
     """The autopilot restarts, which stops the motors."""
     payload_drop: Event | None = None
     """The bottle comes off."""
+    kill_switch: Outage | None = None
+    """PX4's kill switch, or ArduCopter's emergency stop, is engaged."""
+    kill_switch_on_ground: Outage | None = None
+    """The same, but with `at` counted from arming."""
+    estimator_jump: EstimatorJump | None = None
+    """The estimate steps."""
+    estimator_failure: Outage | None = None
+    """The autopilot calls its position invalid."""
+    land_refused: Outage | None = None
+    """The autopilot refuses to enter its landing mode."""
+    radio_loss: Outage | None = None
+    """The autopilot stops hearing the pilot's transmitter."""
 
 
 class SimulatorConfig(Section):
@@ -144,6 +186,8 @@ class SimulatorConfig(Section):
     """Whether time waits for the controller, which is fast and repeatable. Otherwise it runs in real time."""
     firmware: Literal["px4", "arducopter"] = "px4"
     """The autopilot to imitate."""
+    px4_version: Literal["1.14", "1.15", "1.16"] = "1.16"
+    """Before 1.16, PX4 has no CURRENT_MODE and refuses to land without a valid position."""
     parameters: dict[str, float | None] = Field(default_factory=dict)
     """Changes to the autopilot's parameters, which start out right for us. A null removes the parameter."""
     vehicle: VehicleConfig = VehicleConfig()
@@ -158,3 +202,8 @@ class SimulatorConfig(Section):
     """The estimate's errors."""
     faults: FaultConfig = FaultConfig()
     """What goes wrong."""
+
+    @field_validator("px4_version", mode="before")
+    @classmethod
+    def _as_text(cls, version: object) -> object:
+        return str(version) if isinstance(version, float) else version  # YAML reads 1.15 as a number

@@ -9,6 +9,11 @@ from compaware_flight.link.wire import Encoder, mavlink
 from compaware_flight.simulator.config import Event, FaultConfig, Outage
 
 _LONGEST_HOLD = 0.06
+_BYSTANDERS = {  # the system id, component id and MAV_AUTOPILOT of each type
+    mavlink.MAV_TYPE_GCS: (255, mavlink.MAV_COMP_ID_MISSIONPLANNER, mavlink.MAV_AUTOPILOT_INVALID),
+    mavlink.MAV_TYPE_GIMBAL: (1, mavlink.MAV_COMP_ID_GIMBAL, mavlink.MAV_AUTOPILOT_GENERIC),
+    mavlink.MAV_TYPE_QUADROTOR: (2, mavlink.MAV_COMP_ID_AUTOPILOT1, mavlink.MAV_AUTOPILOT_PX4),
+}
 
 
 class Schedule:
@@ -16,16 +21,18 @@ class Schedule:
 
     Attributes:
         lift_off: When the vehicle first left the ground, in s.
+        armed: When it was first armed, in s.
     """
 
     def __init__(self, faults: FaultConfig) -> None:
         self.faults = faults
-        self.lift_off = math.inf
+        self.lift_off = self.armed = math.inf
         self._past: set[str] = set()
 
-    def lasts(self, outage: Outage | None, now: float) -> bool:
-        """Return whether an outage is under way."""
-        return outage is not None and 0 <= now - self.lift_off - outage.at < (outage.duration or math.inf)
+    def lasts(self, outage: Outage | None, now: float, origin: float | None = None) -> bool:
+        """Return whether an outage is under way at `now`, with its start counted from `origin` or lift-off, in s."""
+        origin = self.lift_off if origin is None else origin
+        return outage is not None and 0 <= now - origin - outage.at < (outage.duration or math.inf)
 
     def strikes(self, name: str, now: float) -> bool:
         """Return True once, when the time of the named event has come."""
@@ -72,21 +79,24 @@ class Channel:
 
 
 class Bystanders:
-    """A ground station, and a gimbal that shares the vehicle's system id. Both report what would mislead us."""
+    """A ground station, and a gimbal that shares the vehicle's system id. Both report what would mislead us.
 
-    def __init__(self) -> None:
+    Args:
+        devices: Whether those two are there.
+        vehicle: Whether a second vehicle is.
+    """
+
+    def __init__(self, devices: bool, vehicle: bool) -> None:
         self._frames: list[bytes] = []
-        self._senders = {
-            mavlink.MAV_TYPE_GCS: Encoder(255, mavlink.MAV_COMP_ID_MISSIONPLANNER, self._frames.append),
-            mavlink.MAV_TYPE_GIMBAL: Encoder(1, mavlink.MAV_COMP_ID_GIMBAL, self._frames.append),
-        }
+        kinds = [mavlink.MAV_TYPE_GCS, mavlink.MAV_TYPE_GIMBAL] * devices + [mavlink.MAV_TYPE_QUADROTOR] * vehicle
+        self._senders = {kind: Encoder(*_BYSTANDERS[kind][:2], self._frames.append) for kind in kinds}
 
     def chatter(self) -> list[bytes]:
         """Return one round of their packets."""
         self._frames.clear()
         for kind, sender in self._senders.items():
             status = mavlink.MAV_STATE_CRITICAL
-            sender.send(mavlink.MAVLink_heartbeat_message(kind, mavlink.MAV_AUTOPILOT_INVALID, 0, 0, status, 3))
+            sender.send(mavlink.MAVLink_heartbeat_message(kind, _BYSTANDERS[kind][2], 0, 0, status, 3))
             sender.send(mavlink.MAVLink_local_position_ned_message(0, 50, 50, -50, 0, 0, 0))
             sender.send(mavlink.MAVLink_extended_sys_state_message(0, mavlink.MAV_LANDED_STATE_ON_GROUND))
         return self._frames

@@ -5,10 +5,10 @@ import random
 from collections import deque
 from collections.abc import Sequence
 
-from compaware_flight.geometry import multiply, rotation_matrix
+from compaware_flight.geometry import from_euler, multiply, rotation_matrix
 from compaware_flight.mocap.pose import pack_frame
 from compaware_flight.simulator.airframe import Airframe
-from compaware_flight.simulator.config import SensorConfig
+from compaware_flight.simulator.config import EstimatorJump, SensorConfig
 from compaware_flight.simulator.environment import Wander
 from compaware_flight.simulator.faults import Schedule
 from compaware_flight.simulator.model import STEP
@@ -17,7 +17,7 @@ from compaware_flight.state import GRAVITY
 _START_GAP, _STOP_GAP = 0.2, 0.4  # s between poses under which fusion starts, and over which it stops
 _FUSION_GAIN = 0.3  # share of a pose's disagreement taken over
 _BIAS = 0.05  # m/s² of accelerometer error, which only shows without poses
-_WANDER_TIME = 2.0  # s
+_VELOCITY_MEMORY, _POSITION_MEMORY = 2.0, 10.0  # s for which their slow errors last
 _ACCELEROMETER_NOISE = 0.02  # m/s², with the rotors at rest
 _CAMERA_NOISE = 0.0005  # m, and rad
 
@@ -33,6 +33,9 @@ class Estimator:
 
     Attributes:
         fused: When it last fused a pose, in s.
+        failed: Whether it calls its position invalid.
+        resets: How many jumps it has announced.
+        yaw_error: Its heading less the true one, in rad.
     """
 
     def __init__(self, config: SensorConfig, airframe: Airframe, noise: random.Random, mocap: bool) -> None:
@@ -44,13 +47,22 @@ class Estimator:
         self._history = deque([(airframe.pose, airframe.twist)] * (self._lag + 75), maxlen=self._lag + 75)
         self._bias = [noise.gauss(0, _BIAS) for _ in range(3)]
         self._error = [0.0, 0.0, 0.0]
-        self._wander = Wander(config.velocity_drift, _WANDER_TIME, noise) if config.velocity_drift else None
+        self._velocity_error: Sequence[float] = (0.0, 0.0, 0.0)
+        self.failed, self.resets, self.yaw_error = False, 0, 0.0
+        self._wander = Wander(config.velocity_drift, _VELOCITY_MEMORY, noise) if config.velocity_drift else None
+        self._creep = Wander(config.position_drift, _POSITION_MEMORY, noise) if config.position_drift else None
         self._reported = 0.0
         self._last_pose = self.fused = -math.inf
 
     def record(self) -> None:
         """Remember the true state at this step."""
         self._history.append((self._airframe.pose, self._airframe.twist))
+
+    def jump(self, jump: EstimatorJump) -> None:
+        """Step the estimate. Poses pull the position back; otherwise the errors stay."""
+        self._error = [error + step for error, step in zip(self._error, jump.position, strict=True)]
+        self._velocity_error, self.yaw_error = jump.velocity, math.radians(jump.yaw)
+        self.resets += jump.announced
 
     def unaided(self, now: float) -> float:
         """Return how long it has been dead reckoning, in s: infinite if it has never had a position."""
@@ -69,16 +81,20 @@ class Estimator:
         pose, twist = self._history[-1 - self._lag]
         gauss, config, drift = self._noise.gauss, self._config, min(self.unaided(now), 20.0)
         wander = self._wander.step(now - self._reported) if self._wander else (0.0, 0.0, 0.0)
+        creep = self._creep.step(now - self._reported) if self._creep else (0.0, 0.0, 0.0)
         self._reported = now
+        position = [pose[i] + self._error[i] + creep[i] + self._bias[i] * drift**2 / 2 for i in range(3)]
+        velocity = [twist[i] + self._velocity_error[i] + wander[i] + self._bias[i] * drift for i in range(3)]
         return (
-            [gauss(pose[i] + self._error[i] + self._bias[i] * drift**2 / 2, config.position_noise) for i in range(3)],
-            [gauss(twist[i] + wander[i] + self._bias[i] * drift, config.velocity_noise) for i in range(3)],
+            [gauss(value, config.position_noise) for value in position],
+            [gauss(value, config.velocity_noise) for value in velocity],
         )
 
     def rotation(self) -> tuple[list[float], list[float]]:
         """Return the estimated attitude and body rates."""
         pose, twist = self._history[-1 - self._lag]
-        return _disturb(pose[3:], self._config.attitude_noise, self._noise), twist[3:]
+        attitude = turn(pose[3:], self.yaw_error)
+        return _disturb(attitude, self._config.attitude_noise, self._noise), twist[3:]
 
 
 class Accelerometer:
@@ -133,6 +149,11 @@ class Cameras:
             position[0] += self._schedule.lasts(faults.mocap_jump, now)
             self._pose = position + _disturb(pose[3:], _CAMERA_NOISE, self._noise)
         return pack_frame(now, self._pose)
+
+
+def turn(attitude: list[float], yaw: float) -> list[float]:
+    """Return a quaternion turned about the world's vertical by an angle in rad."""
+    return multiply(from_euler(0.0, 0.0, yaw), attitude).tolist() if yaw else attitude
 
 
 def _disturb(attitude: Sequence[float], angle: float, noise: random.Random) -> list[float]:

@@ -21,6 +21,9 @@ class Truth:
         setpoints: How many it has received.
         longest_setpoint_gap: The longest time between two of them while armed, in s.
         arm_commands: How many commands to arm it has received.
+        throttle: What the autopilot gives the motors, or would if they were not stopped, from 0 to 1.
+        hover_throttle: The throttle that would hold it up.
+        pose_age: The time since the autopilot last fused a pose, in s.
     """
 
     position: Array
@@ -34,3 +37,6 @@ class Truth:
     setpoints: int
     longest_setpoint_gap: float
     arm_commands: int
+    throttle: float
+    hover_throttle: float
+    pose_age: float

@@ -10,7 +10,7 @@ from compaware_flight.link.wire import Decoder, Message, mavlink
 from compaware_flight.simulator.airframe import Airframe
 from compaware_flight.simulator.config import SimulatorConfig
 from compaware_flight.simulator.faults import Bystanders, Channel, Schedule
-from compaware_flight.simulator.firmware import FIRMWARES, Server
+from compaware_flight.simulator.firmware import FIRMWARES, OLDER_PX4, Server
 from compaware_flight.simulator.model import STEP
 from compaware_flight.simulator.sensors import Accelerometer, Cameras, Estimator
 from compaware_flight.simulator.truth import Truth
@@ -40,16 +40,17 @@ class Vehicle:
         faults = config.faults
         if not mocap and (faults.mocap_dropout or faults.mocap_freeze or faults.mocap_jump):
             raise InputError("a mocap fault needs motion capture: set mocap.source to simulator")
-        self._kind = FIRMWARES[config.firmware]
-        self._parameters = self._resolve_parameters(config, mocap)
+        older = OLDER_PX4.get(config.px4_version) if config.firmware == "px4" else None
+        self._kind = older or FIRMWARES[config.firmware]
         self._schedule = Schedule(faults)
         self._airframe = Airframe(config, mass, noise("wind"))
+        self._parameters = self._resolve_parameters(config, mocap)
         self._estimator = Estimator(config.sensors, self._airframe, noise("sensors"), mocap)
         self._accelerometer = Accelerometer(config.sensors, self._airframe, noise("accelerometer"))
         self._cameras = Cameras(self._airframe, self._schedule, noise("cameras"))
         self._uplink = Channel(self._schedule, (faults.link_cut, faults.uplink_cut), noise("uplink"))
         self._downlink = Channel(self._schedule, (faults.link_cut,), noise("downlink"))
-        self._bystanders = Bystanders() if faults.other_system else None
+        self._bystanders = Bystanders(faults.other_system, faults.other_vehicle)
         self._decoder = Decoder()
         self._steps = self._setpoints = self._arm_commands = 0
         self.time = self._longest_gap = 0.0
@@ -84,6 +85,9 @@ class Vehicle:
             setpoints=self._setpoints,
             longest_setpoint_gap=self._longest_gap,
             arm_commands=self._arm_commands,
+            throttle=firmware.throttle * firmware.armed,
+            hover_throttle=airframe.hover_throttle,
+            pose_age=self.time - self._estimator.fused,
         )
 
     def _resolve_parameters(self, config: SimulatorConfig, mocap: bool) -> dict[str, float]:
@@ -93,12 +97,15 @@ class Vehicle:
                 f"simulator.parameters: the simulated {config.firmware} has no {', '.join(sorted(unknown))}; "
                 f"it has {', '.join(self._kind.defaults)}"
             )
-        values = {**self._kind.defaults, **(self._kind.for_mocap if mocap else {}), **changes}
+        values = {**self._kind.defaults, **(self._kind.for_mocap if mocap else {})}
+        values |= {**self._kind.for_airframe(self._airframe), **changes}
         return {name: value for name, value in values.items() if value is not None}
 
     def _boot(self, delay: float) -> None:
         self._estimator.fused = -math.inf
         firmware = self._kind(self._parameters, self._airframe, self._estimator, self._accelerometer, self.time + delay)
+        firmware.receiver = not self._schedule.faults.no_receiver
+        firmware.arming_delay = self._schedule.faults.arming_delay
         self._server = Server(firmware, self._parameters, lambda frame: self._downlink.put(frame, self.time))
 
     def _step(self) -> None:
@@ -134,16 +141,25 @@ class Vehicle:
             self._disarmed_in_air |= was_armed and not firmware.armed and not self._airframe.touching
 
     def _inject_faults(self) -> None:
-        schedule, now = self._schedule, self.time
+        schedule, faults, firmware, now = self._schedule, self._schedule.faults, self._server.firmware, self.time
+        if firmware.armed:
+            schedule.armed = min(schedule.armed, now)
         if self._airframe.pose[2] > _LIFT_OFF:
             schedule.lift_off = min(schedule.lift_off, now)
-        self._server.stalled = schedule.lasts(schedule.faults.telemetry_stall, now)
-        if schedule.strikes("takeover", now):
-            self._server.firmware.pilot_switch()
+        self._server.stalled = schedule.lasts(faults.telemetry_stall, now)
+        self._estimator.failed = schedule.lasts(faults.estimator_failure, now)
+        firmware.refuses_landing = schedule.lasts(faults.land_refused, now)
+        firmware.receiver = not (faults.no_receiver or schedule.lasts(faults.radio_loss, now))
+        on_ground = schedule.lasts(faults.kill_switch_on_ground, now, schedule.armed)
+        firmware.set_kill_switch(on_ground or schedule.lasts(faults.kill_switch, now))
+        if faults.takeover and schedule.strikes("takeover", now):
+            firmware.pilot_switch(faults.takeover)
+        if faults.estimator_jump and schedule.strikes("estimator_jump", now):
+            self._estimator.jump(faults.estimator_jump)
         if schedule.strikes("payload_drop", now):
             self._airframe.drop_payload()
         if schedule.strikes("reboot", now):
             self._boot(_REBOOT_TIME)
-        if self._bystanders and self._steps % (5 * _SLOW_STEPS) == 0:
+        if self._steps % (5 * _SLOW_STEPS) == 0:
             for packet in self._bystanders.chatter():
                 self._downlink.put(packet, now)

@@ -48,10 +48,10 @@ def test_a_cut_shorter_than_the_timeout_is_ridden_out(firmware):
     assert (last.released, last.mode) == (None, Mode.EXTERNAL)
 
 
-def test_our_timeout_follows_the_autopilots(firmware):
+def test_a_short_timeout_ends_our_control_only_where_it_starts_a_failsafe(firmware):
     parameters = {"px4": {"COM_OF_LOSS_T": 0.4}, "arducopter": {"GUID_TIMEOUT": 0.4}}[firmware]
     with rig(firmware, parameters=parameters, faults={"link_cut": {"at": 3, "duration": 0.5}}) as vehicle:
-        assert vehicle.take_off(3.4)[-1].released is Release.LINK_LOST
+        assert vehicle.take_off(3.4)[-1].released is (Release.LINK_LOST if firmware == "px4" else None)
 
 
 def test_a_pilot_who_took_over_during_a_cut_is_not_told_to_land(firmware):

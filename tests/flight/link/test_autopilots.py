@@ -31,7 +31,7 @@ class TestContract:
 
     def test_every_rule_can_fail_and_names_its_fix(self, autopilot):
         for rule in autopilot.rules(1) + autopilot.mocap_rules():
-            findings = [rule.judge({rule.parameter: value}) for value in range(17)]
+            findings = [rule.judge({rule.parameter: value}) for value in (0.3, *range(17))]
             assert len(rule.parameter) <= 16
             assert any(finding.severity is Severity.OK for finding in findings)
             assert any(rule.parameter in finding.fix for finding in findings)

@@ -5,7 +5,7 @@ import pytest
 
 from compaware_flight import geometry
 from compaware_flight.clock import LockstepClock
-from compaware_flight.link import Mode
+from compaware_flight.link import LinkConfig, Mode
 from compaware_flight.link.autopilots import ArduCopter
 from compaware_flight.link.monitor import Monitor
 from compaware_flight.link.timesync import TimeSync
@@ -19,7 +19,7 @@ class Reports:
 
     def __init__(self):
         self.clock = LockstepClock(lambda _: None)
-        self.monitor = Monitor(ArduCopter(), TimeSync(self.clock))
+        self.monitor = Monitor(ArduCopter(), TimeSync(self.clock), LinkConfig())
         self._sender = mavlink.MAVLink(None, 1, 1)
 
     def give(self, message, sequence=None):
@@ -76,7 +76,7 @@ def test_an_old_report_of_being_on_the_ground_is_not_believed(reports):
 
 def test_an_unmeasured_battery_is_unknown_not_empty(reports):
     reports.give(mavlink.MAVLink_sys_status_message(0, 0, 0, 0, 65_535, -1, -1, *[0] * 6))
-    assert reports.monitor.battery is None
+    assert reports.monitor.battery.charge is None
 
 
 @pytest.mark.parametrize("firmware", FIRMWARES)

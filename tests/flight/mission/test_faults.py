@@ -45,7 +45,7 @@ def test_a_mild_fault_is_flown_through(fly_short, changes):
     ("name", "duration", "outcomes"),
     [
         ("link_cut", None, {"telemetry lost", "link lost"}),
-        ("link_cut", 1.5, {"telemetry lost", "link lost"}),
+        ("link_cut", 1.5, {"telemetry lost", "failsafe"}),
         ("uplink_cut", None, {"link lost"}),
         ("telemetry_stall", None, {"telemetry lost"}),
     ],

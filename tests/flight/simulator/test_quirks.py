@@ -16,6 +16,7 @@ ROLLED = [math.cos(0.1), math.sin(0.1), 0, 0]
 def stream(vehicle, seconds, thrust, mask=7, attitude=(1, 0, 0, 0)):
     for _ in range(round(seconds * 50)):
         vehicle.link.port.send(mavlink.MAVLink_set_attitude_target_message(0, 1, 1, mask, attitude, 0, 0, 0, thrust))
+        vehicle.link.port.send_heartbeat()
         vehicle.tick()
     return vehicle.truth()
 
@@ -24,7 +25,7 @@ def results(vehicle, *command, target=(1, 1)):
     vehicle.records.clear()
     vehicle.link.port.send(command_long(target, *command))
     vehicle.tick()
-    return [ack.result for ack in vehicle.messages("COMMAND_ACK", ours=False)]
+    return [ack.result for ack in vehicle.messages("COMMAND_ACK", ours=False) if ack.command == command[0]]
 
 
 def force_arm(vehicle):
@@ -97,7 +98,8 @@ def test_px4_leaves_its_failsafe_landing_when_setpoints_return_but_not_a_command
 def test_arducopter_hovers_silently_without_setpoints_and_obeys_when_they_return():
     with rig("arducopter") as vehicle:
         vehicle.take_off(6)
-        last = vehicle.hold(5)[-1]
+        stream(vehicle, 5, 0, mask=71)  # which it drops
+        last = vehicle.telemetry
         assert (last.mode_name, last.failsafe, vehicle.link.texts) == ("GUIDED", False, [])
         assert last.state.position[2] == pytest.approx(2, abs=0.3)
         assert geometry.tilt(stream(vehicle, 0.6, vehicle.throttle, attitude=ROLLED).attitude) > 0.15

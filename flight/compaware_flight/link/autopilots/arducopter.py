@@ -1,8 +1,10 @@
 """ArduCopter."""
 
+from collections.abc import Mapping
+
 from compaware_flight.geometry import rotation_matrix
 from compaware_flight.link.autopilots.autopilot import Autopilot
-from compaware_flight.link.findings import Rule, bits, one_of
+from compaware_flight.link.findings import Rule, bits, no_bits, one_of
 from compaware_flight.link.telemetry import Mode
 from compaware_flight.link.wire import Message, mavlink
 from compaware_flight.state import Array
@@ -10,6 +12,11 @@ from compaware_flight.state import Array
 _NUMBERS = {Mode.EXTERNAL: mavlink.COPTER_MODE_GUIDED, Mode.LAND: mavlink.COPTER_MODE_LAND}
 _KINDS = {number: mode for mode, number in _NUMBERS.items()}
 _EXTERNAL_NAVIGATION = 6
+_OUTPUTS = {channel: f"SERVO{channel}_FUNCTION" for channel in range(1, 17)}
+_MOTORS = (*range(33, 41), *range(82, 86))  # the output functions of motors 1 to 12
+_PILOTED = ("STABILIZE", "ACRO", "ALT_HOLD", "LOITER", "POSHOLD", "DRIFT", "SPORT", "FLOWHOLD")
+_CONTINUE_UNDER_PILOT = 16  # bit 4 of FS_OPTIONS
+_FAILSAFE_LANDS = 5
 
 
 class ArduCopter(Autopilot):
@@ -26,6 +33,38 @@ class ArduCopter(Autopilot):
     watches_system_id = True
     arms_only_on_setpoints = False
     arming_hint = "mend what ArduCopter's PreArm message names"
+    motor_streams = (mavlink.MAVLINK_MSG_ID_SERVO_OUTPUT_RAW,)
+    link_parameters = (
+        *_OUTPUTS.values(),
+        "MOT_PWM_MIN",
+        "MOT_BAT_VOLT_MAX",
+        "FS_GCS_ENABLE",
+        "FS_GCS_TIMEOUT",
+        "FS_OPTIONS",
+    )
+    hover_parameter = "MOT_THST_HOVER"
+    counts_battery = True
+    in_air_means_spooled = True
+    simulator_parameter = "SIM_SPEEDUP"
+
+    def motor_outputs(self, parameters: Mapping[str, float]) -> tuple[list[int], float]:
+        """Return the outputs whose function is a motor, and MOT_PWM_MIN, which it also reports for DShot."""
+        channels = [channel for channel, name in _OUTPUTS.items() if parameters.get(name) in _MOTORS]
+        return channels, parameters.get("MOT_PWM_MIN") or 1000.0
+
+    def battery_cells(self, parameters: Mapping[str, float]) -> int | None:
+        """Return the cells in MOT_BAT_VOLT_MAX, which is 4.2 V for each, unless it is unset."""
+        return max(round(parameters.get("MOT_BAT_VOLT_MAX", 0) / 4.2), 0) or None
+
+    def heartbeat_timeout(self, parameters: Mapping[str, float]) -> float | None:
+        """Return the timeout of its GCS failsafe, unless that is off."""
+        return parameters.get("FS_GCS_TIMEOUT", 5.0) if parameters.get("FS_GCS_ENABLE", 1) else None
+
+    def failsafe_spares(self, mode_name: str, parameters: Mapping[str, float]) -> bool:
+        """Return True for a mode flown by the sticks, given FS_OPTIONS, and for LAND if the failsafe lands too."""
+        if mode_name in _PILOTED:
+            return bool(int(parameters.get("FS_OPTIONS", 0)) & _CONTINUE_UNDER_PILOT)
+        return mode_name == "LAND" and parameters.get("FS_GCS_ENABLE") == _FAILSAFE_LANDS
 
     def takes_body_rates(self, version: str) -> bool:
         """Return True for 4.6 only, since the frame in which the rates are read differs between releases."""
@@ -85,7 +124,7 @@ class ArduCopter(Autopilot):
                 "FS_GCS_ENABLE",
                 "the vehicle does not land when this computer falls silent",
                 "set FS_GCS_ENABLE to 5 (land)",
-                good=one_of(5),
+                good=one_of(_FAILSAFE_LANDS),
                 tolerable=lambda action: action > 0,
             ),
             Rule(
@@ -114,9 +153,27 @@ class ArduCopter(Autopilot):
             Rule(
                 "stick override",
                 "FS_OPTIONS",
-                "after a takeover, this program's exit would start a failsafe under the pilot",
+                "after a takeover, the loss of this computer would start a failsafe under the pilot",
                 "set bit 4 of FS_OPTIONS (add 16)",
-                good=bits(16),
+                good=bits(_CONTINUE_UNDER_PILOT),
+            ),
+            Rule(
+                "stick override",
+                "RC_OPTIONS",
+                "the receiver is ignored, so nobody can take over",
+                "clear bit 0 of RC_OPTIONS (subtract 1)",
+                good=no_bits(1),
+                tolerable=one_of(),
+                for_pilot=True,
+            ),
+            Rule(
+                "radio loss",
+                "FS_OPTIONS",
+                "ArduCopter flies on in GUIDED when the radio is lost",
+                "clear bit 2 of FS_OPTIONS (subtract 4)",
+                good=no_bits(4),
+                tolerable=one_of(),
+                for_pilot=True,
             ),
         ]
 

@@ -1,6 +1,7 @@
 """The interface of an autopilot."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 
 from compaware_flight.link.findings import Rule
 from compaware_flight.link.telemetry import Mode
@@ -24,6 +25,14 @@ class Autopilot(ABC):
         watches_system_id: Whether its failsafe takes any heartbeat with our system id as a sign of our life.
         arms_only_on_setpoints: Whether its arming checks fail in the external mode until setpoints flow.
         arming_hint: Where to look when it refuses to arm.
+        motor_streams: Ids of the messages that are needed only to see that its motors were stopped.
+        link_parameters: Names of the parameters that the methods below read.
+        hover_parameter: Holds its own idea of the hover throttle.
+        least_throttle_parameter: Holds the least throttle of its own landing, if it has such a limit.
+        counts_battery: Whether its battery percentage starts at 100 whatever the voltage.
+        in_air_means_spooled: Whether it leaves the landed state as soon as its motors follow the throttle.
+        simulator_uid: The `uid` in the AUTOPILOT_VERSION of its software-in-the-loop (SITL) build.
+        simulator_parameter: A parameter that only that build has.
     """
 
     name: str
@@ -43,17 +52,42 @@ class Autopilot(ABC):
     watches_system_id: bool
     arms_only_on_setpoints: bool
     arming_hint: str
+    motor_streams: tuple[int, ...] = ()
+    link_parameters: tuple[str, ...] = ()
+    hover_parameter: str = ""
+    least_throttle_parameter: str = ""
+    counts_battery: bool = False
+    in_air_means_spooled: bool = False
+    simulator_uid: int | None = None
+    simulator_parameter: str = ""
 
     def timeout_rule(self) -> Rule:
         """Return the rule for `timeout_parameter`: long enough to ride out a lost packet, too short to fly away."""
+        longest = 1.0 if self.timeout_is_failsafe else 0.5
         return Rule(
             "loss timeout",
             self.timeout_parameter,
             "the last setpoint stays in force this many seconds after a lost link",
-            f"set {self.timeout_parameter} between 0.3 and 1",
-            good=lambda seconds: 0.3 <= seconds <= 1,
+            f"set {self.timeout_parameter} " + ("between 0.3 and 1" if self.timeout_is_failsafe else "to 0.3"),
+            good=lambda seconds: 0.299 <= seconds <= longest,
             tolerable=lambda seconds: 0.2 <= seconds <= 2,
         )
+
+    def motor_outputs(self, parameters: Mapping[str, float]) -> tuple[list[int], float]:
+        """Return the channels of SERVO_OUTPUT_RAW to watch for stopped motors, and their value at rest in µs."""
+        return [], 0.0
+
+    def battery_cells(self, parameters: Mapping[str, float]) -> int | None:
+        """Return the number of cells in series, if its parameters tell."""
+        return None
+
+    def heartbeat_timeout(self, parameters: Mapping[str, float]) -> float | None:
+        """Return the time in s after our last heartbeat at which it starts a failsafe, or None if it never does."""
+        return None
+
+    def failsafe_spares(self, mode_name: str, parameters: Mapping[str, float]) -> bool:
+        """Return whether that failsafe leaves a vehicle in this mode."""
+        return True
 
     def takes_body_rates(self, version: str) -> bool:
         """Return whether this release, such as "4.6.2", is known to feed body rates forward beside an attitude."""

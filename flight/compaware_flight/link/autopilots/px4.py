@@ -1,13 +1,14 @@
 """PX4."""
 
 import struct
+from collections.abc import Mapping
 
 from compaware_flight.link.autopilots.autopilot import Autopilot
-from compaware_flight.link.findings import Rule, bits, one_of
+from compaware_flight.link.findings import Rule, bits, no_bits, one_of
 from compaware_flight.link.telemetry import Mode
 from compaware_flight.link.wire import Message, mavlink
 
-_MAIN_MODES = {1: "MANUAL", 2: "ALTCTL", 3: "POSCTL", 5: "ACRO", 6: "OFFBOARD", 7: "STABILIZED"}
+_MAIN_MODES = {1: "MANUAL", 2: "ALTCTL", 3: "POSCTL", 5: "ACRO", 6: "OFFBOARD", 7: "STABILIZED", 10: "TERMINATION"}
 _AUTO = 4
 _AUTO_MODES = {2: "TAKEOFF", 3: "HOLD", 4: "MISSION", 5: "RTL", 6: "LAND"}
 _KINDS = {"OFFBOARD": Mode.EXTERNAL, "LAND": Mode.LAND}
@@ -32,6 +33,14 @@ class PX4(Autopilot):
     watches_system_id = False
     arms_only_on_setpoints = True
     arming_hint = "PX4 names the failed check only to a ground station: open QGroundControl's arming report"
+    link_parameters = ("BAT1_N_CELLS",)
+    hover_parameter = "MPC_THR_HOVER"
+    least_throttle_parameter = "MPC_THR_MIN"
+    simulator_uid = int.from_bytes(b"ONIDLATI", "little")  # two words of its board id, "SIMULATIONID0000"
+
+    def battery_cells(self, parameters: Mapping[str, float]) -> int | None:
+        """Return BAT1_N_CELLS, unless it is unset."""
+        return max(round(parameters.get("BAT1_N_CELLS", 0)), 0) or None
 
     def read_mode(self, custom_mode: int) -> tuple[Mode, str]:
         """Return the kind and name of a mode, whose main and sub mode are the two high bytes."""
@@ -92,6 +101,24 @@ class PX4(Autopilot):
                 "the sticks do nothing in OFFBOARD, so only the mode switch takes over",
                 "set COM_RC_OVERRIDE to 3",
                 good=bits(2),
+            ),
+            Rule(
+                "stick override",
+                "COM_RC_IN_MODE",
+                "the sticks and switches are ignored, so nobody can take over",
+                "set COM_RC_IN_MODE to 0",
+                good=lambda mode: mode != 4,
+                tolerable=one_of(),
+                for_pilot=True,
+            ),
+            Rule(
+                "radio loss",
+                "COM_RCL_EXCEPT",
+                "PX4 flies on in OFFBOARD when the radio is lost",
+                "clear bit 2 of COM_RCL_EXCEPT (subtract 4)",
+                good=no_bits(4),
+                tolerable=one_of(),
+                for_pilot=True,
             ),
         ]
 

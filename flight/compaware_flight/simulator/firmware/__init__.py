@@ -2,9 +2,10 @@
 
 from compaware_flight.simulator.firmware.arducopter import ArduCopter
 from compaware_flight.simulator.firmware.firmware import Firmware
-from compaware_flight.simulator.firmware.px4 import PX4
+from compaware_flight.simulator.firmware.px4 import PX4, PX4v114, PX4v115
 from compaware_flight.simulator.firmware.server import Server
 
-__all__ = ["FIRMWARES", "Firmware", "Server"]
+__all__ = ["FIRMWARES", "OLDER_PX4", "Firmware", "Server"]
 
 FIRMWARES: dict[str, type[Firmware]] = {"px4": PX4, "arducopter": ArduCopter}
+OLDER_PX4: dict[str, type[Firmware]] = {"1.14": PX4v114, "1.15": PX4v115}

@@ -8,11 +8,12 @@ from compaware_flight.link.frames import flip_vector
 from compaware_flight.link.wire import Message, mavlink
 from compaware_flight.simulator.firmware.firmware import Firmware
 
+_ARMING_DELAY = 2.0  # s for which the motors rest after arming
 _SPOOL_UP = 2.4  # s from arming to the first thrust
 _DEAD_RECKONING = 7.5  # s for which the position counts as valid without aiding
 _FAILSAFE_PAUSE = 4.0  # s for which a failsafe hovers before it descends
 _THRUST_AS_THRUST = 8
-_CONTINUE_UNDER_PILOT = 16
+_CONTINUE_IN_GUIDED, _CONTINUE_UNDER_PILOT = 4, 16
 _IGNORE_RATES, _IGNORE_THRUST = 7, 64
 
 
@@ -36,6 +37,11 @@ class ArduCopter(Firmware):
         "FS_THR_ENABLE": 3,
         "GUID_OPTIONS": 8,
         "GUID_TIMEOUT": 0.3,
+        "MOT_BAT_VOLT_MAX": 0.0,
+        "MOT_PWM_MIN": 1000,
+        "MOT_THST_HOVER": 0.35,
+        "RC_OPTIONS": 32,
+        **{f"SERVO{channel}_FUNCTION": 32 + channel if channel <= 4 else 0 for channel in range(1, 17)},
         "SYSID_MYGCS": 1,
         "VISO_TYPE": 0,
     }
@@ -55,12 +61,13 @@ class ArduCopter(Firmware):
         "EKF_STATUS_REPORT": 0,
         "EXTENDED_SYS_STATE": 0,
         "SCALED_IMU": 0,
+        "SERVO_OUTPUT_RAW": 0,
         "SYS_STATUS": 0,
     }
     modes: ClassVar = {"STABILIZE": 0, "GUIDED": 4, "RTL": 6, "LAND": 9, "LOITER": 5}
     refusal = mavlink.MAV_RESULT_FAILED
 
-    _has_origin = False
+    _has_origin = _heard_pilot = False
     _wanted_rates: list[float] | None = None
     _descend_from = -math.inf
     _station_heard: float | None = None
@@ -87,8 +94,29 @@ class ArduCopter(Firmware):
         mode = next((name for name, number in self.modes.items() if number == main), None)
         if mode is None or (mode == "GUIDED" and self.armed and not self.position_valid()):
             return [self.refusal]
+        if mode == "LAND" and self.refuses_landing:
+            return [self.refusal]
         self._enter(mode)
         return [mavlink.MAV_RESULT_ACCEPTED]
+
+    def status(self) -> int:
+        """Return the heartbeat's status, which shows nothing of an emergency stop."""
+        return (
+            mavlink.MAV_STATE_CRITICAL
+            if self.failsafe
+            else mavlink.MAV_STATE_STANDBY
+            if self.landed
+            else mavlink.MAV_STATE_ACTIVE
+        )
+
+    def battery_percent(self) -> int:
+        """Return 100 less what has been drawn since power-on, whatever the pack then held."""
+        return round(100 * (1 - self.initial_charge + self.airframe.battery.charge))
+
+    def motor_output(self) -> int:
+        """Return the motors' mean pulse width, in µs. A turning motor gets at least a tenth of the range."""
+        turning = self.armed and not self.motors_stopped and self.now - self._armed_time > _ARMING_DELAY
+        return round(self.parameters["MOT_PWM_MIN"] + turning * (100 + 850 * self.throttle))
 
     def allows_rate(self, name: str, rate: float) -> int:
         """Deny unknown messages, and rates near that of its main loop."""
@@ -109,8 +137,9 @@ class ArduCopter(Firmware):
         return self.reports_position() and self.estimator.unaided(self.now) < _DEAD_RECKONING
 
     def reports_position(self) -> bool:
-        """Return whether it has ever had a position, for which motion capture needs an origin."""
-        return not self.parameters["VISO_TYPE"] or (self._has_origin and self.estimator.fused > self.booted)
+        """Return whether it has a position, for which motion capture needs an origin."""
+        found = not self.parameters["VISO_TYPE"] or (self._has_origin and self.estimator.fused > self.booted)
+        return found and not self.estimator.failed
 
     def _permits_arming(self, force: bool) -> bool:
         problem = None if force else self.arming_problem()
@@ -127,16 +156,19 @@ class ArduCopter(Firmware):
             self.outbox.append(mavlink.MAVLink_statustext_message(mavlink.MAV_SEVERITY_CRITICAL, part, identity, chunk))
 
     def _watch(self) -> None:
-        """Only a silent ground station or a lost position start a failsafe, and its landing stays."""
+        """Only a silent ground station or radio, or a lost position, start a failsafe, and its landing stays."""
         action, heard = self.parameters["FS_GCS_ENABLE"], self._station_heard
         silent = bool(action) and heard is not None and self.now - heard > self.parameters["FS_GCS_TIMEOUT"]
         lost = self.armed and not self.position_valid()
         piloted = self.mode in ("STABILIZE", "LOITER") and int(self.parameters["FS_OPTIONS"]) & _CONTINUE_UNDER_PILOT
-        if self.armed and not self.failsafe and (lost or (silent and not piloted)):
-            self._say("EKF Failsafe" if lost else "GCS Failsafe")
-            self._enter("LAND" if lost or action == 5 else "RTL")
+        self._heard_pilot |= self.receiver
+        unpiloted = self._heard_pilot and not self.receiver and bool(self.parameters["FS_THR_ENABLE"])
+        exempt = self.mode == "GUIDED" and int(self.parameters["FS_OPTIONS"]) & _CONTINUE_IN_GUIDED
+        if self.armed and not self.failsafe and (lost or (silent and not piloted) or (unpiloted and not exempt)):
+            self._say("EKF Failsafe" if lost else "GCS Failsafe" if silent else "Radio Failsafe")
+            self._enter("RTL" if silent and not lost and action != 5 else "LAND")
             self._descend_from = self.now + _FAILSAFE_PAUSE
-        self.failsafe = silent or lost
+        self.failsafe = silent or lost or unpiloted
 
     def _follow(self) -> tuple[list[float], float] | None:
         if self.mode != "GUIDED":

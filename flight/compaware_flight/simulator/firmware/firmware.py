@@ -8,11 +8,13 @@ from typing import ClassVar
 from compaware_flight.link.frames import flip_attitude
 from compaware_flight.link.wire import Message, mavlink
 from compaware_flight.simulator.airframe import Airframe
+from compaware_flight.simulator.config import Takeover
 from compaware_flight.simulator.loops import NO_RATES, AttitudeLoop, VelocityLoop
-from compaware_flight.simulator.sensors import Accelerometer, Estimator
+from compaware_flight.simulator.sensors import Accelerometer, Estimator, turn
 
 _IDLE_DISARM = 10.0
 _LANDING_DETECTION = 1.0
+_KILL_DISARM = 5.0  # s under the kill switch after which both disarm
 
 
 class Firmware(ABC):
@@ -27,6 +29,10 @@ class Firmware(ABC):
         modes: Its modes, by name, with their `custom_mode`.
         refusal: Its result for a command that it will not carry out now.
         outbox: Messages that it sends of its own accord.
+        receiver: Whether it hears the pilot's transmitter.
+        refuses_landing: Whether it turns down a command to land.
+        arming_delay: How long it refuses to arm after it is first asked.
+        stopped_since: When the kill switch was engaged; infinite while it is not.
     """
 
     mav_autopilot: ClassVar[int]
@@ -53,17 +59,51 @@ class Firmware(ABC):
         self.mode = self.intended_mode = next(iter(self.modes))
         self.armed, self.landed, self.failsafe, self.has_flown = False, True, False, False
         self.outbox: list[Message] = []
-        self._attitude, self._throttle = airframe.pose[3:], 0.0
+        self.receiver, self.refuses_landing, self.arming_delay = True, False, 0.0
+        self.initial_charge = airframe.battery.charge
+        self.stopped_since = self._first_asked = self._pilot_lands = math.inf
+        self._attitude, self.throttle = airframe.pose[3:], 0.0
         self._setpoint: tuple[list[float], float] = self._attitude, 0.0
         self._setpoint_time = -math.inf
         self._rates = NO_RATES
+        self._pilot_mode = ""
         self._armed_time = self._last_flying = now
         self._velocity_loop = VelocityLoop(airframe)
         self._attitude_loop = AttitudeLoop(airframe.frame, *self._gains())
 
+    @classmethod
+    def for_airframe(cls, airframe: Airframe) -> dict[str, float]:
+        """Return the parameters that its owner would have had to change for this airframe."""
+        return {}
+
+    @property
+    def motors_stopped(self) -> bool:
+        """Whether the kill switch is engaged."""
+        return self.stopped_since < math.inf
+
+    def set_kill_switch(self, engaged: bool) -> None:
+        """Stop the motors, or let them restart. The mode, the setpoint and being armed stay as they are."""
+        self.stopped_since = min(self.stopped_since, self.now) if engaged else math.inf
+
+    def status(self) -> int:
+        """Return the MAV_STATE of its heartbeat."""
+        if self.motors_stopped:
+            return mavlink.MAV_STATE_FLIGHT_TERMINATION
+        if self.failsafe:
+            return mavlink.MAV_STATE_CRITICAL
+        return mavlink.MAV_STATE_ACTIVE if self.armed else mavlink.MAV_STATE_STANDBY
+
+    def battery_percent(self) -> int:
+        """Return the charge that it reports."""
+        return round(100 * self.airframe.battery.charge)
+
+    def motor_output(self) -> int:
+        """Return the motors' mean pulse width, in µs."""
+        return round(1000 + 1000 * self.throttle * (self.armed and not self.motors_stopped))
+
     def signals(self) -> list[float]:
         """Return the motor signals for one step."""
-        throttle = self._throttle if self.armed else 0.0
+        throttle = self.throttle if self.armed and not self.motors_stopped else 0.0
         return self._attitude_loop.signals(self.airframe, self._attitude, throttle, self._rates)
 
     def supervise(self) -> None:
@@ -72,34 +112,47 @@ class Firmware(ABC):
         if not self.armed:
             return
         self.steer()
-        if not self.airframe.touching or self._throttle > self._ground_throttle():
+        if not self.airframe.touching or self.throttle > self._ground_throttle():
             self.landed, self.has_flown, self._last_flying = False, True, self.now
         elif self.now - self._last_flying > _LANDING_DETECTION:
             self.landed = True
         idle = self.now - self._last_flying
         if idle > (_LANDING_DETECTION + self._disarm_delay() if self.has_flown else _IDLE_DISARM):
             self.armed = False
+        if self.now - self.stopped_since > _KILL_DISARM:
+            self.armed, self.landed = False, True
 
     def steer(self) -> None:
         """Work out the attitude and throttle that the mode asks for."""
         loop, landing = self._velocity_loop, self.mode in ("LAND", "RTL")
+        if self.mode == self._pilot_mode:
+            landing = self.now >= self._pilot_lands
         self._rates = NO_RATES
-        target = self._follow() or (loop.attitude(), loop.throttle(-self._landing_speed() if landing else 0.0))
-        self._attitude, self._throttle = target
+        if target := self._follow():
+            # It steers its estimate onto the setpoint, so an error of its heading turns the vehicle the other way.
+            self._attitude, self.throttle = turn(target[0], -self.estimator.yaw_error), target[1]
+        else:
+            self._attitude, self.throttle = loop.attitude(), loop.throttle(-self._landing_speed() if landing else 0.0)
+            if not self.airframe.touching:
+                self.throttle = max(self.throttle, self.parameters.get("MPC_THR_MIN", 0.0))
 
     def set_armed(self, arm: bool, force: bool) -> int:
         """Arm or disarm on command, and return the result."""
         if arm == self.armed:
             return mavlink.MAV_RESULT_ACCEPTED
+        self._first_asked = min(self._first_asked, self.now)
+        if arm and (self.motors_stopped or self.now < self._first_asked + self.arming_delay):
+            return self.refusal
         if not (self._permits_arming(force) if arm else self.landed or force):
             return self.refusal
         self.armed, self.has_flown = arm, False
         self._armed_time = self._last_flying = self.now
         return mavlink.MAV_RESULT_ACCEPTED
 
-    def pilot_switch(self) -> None:
-        """The pilot selects the position hold, which is the last of `modes`."""
-        self.intended_mode = list(self.modes)[-1]
+    def pilot_switch(self, takeover: Takeover) -> None:
+        """The pilot selects a return to launch, or the position hold, which is the last of `modes`."""
+        self.intended_mode = self._pilot_mode = "RTL" if takeover.mode == "return" else list(self.modes)[-1]
+        self._pilot_lands = self.now + takeover.duration
         self._enter(self.intended_mode)
 
     def _enter(self, mode: str) -> None:

@@ -1,15 +1,17 @@
-"""An imitation of PX4 1.16."""
+"""Imitations of PX4 1.14 to 1.16."""
 
 import math
 import struct
 from typing import ClassVar
 
 from compaware_flight.link.wire import Message, mavlink
+from compaware_flight.simulator.airframe import Airframe
 from compaware_flight.simulator.firmware.firmware import Firmware
 
 _LOSS_MODES = {3: "RTL", 4: "LAND", 5: "HOLD"}  # by COM_OBL_RC_ACT; the others need sticks, and sink without them
 _DEAD_RECKONING = 4.5  # s for which the position counts as valid without aiding
 _IGNORE_THRUST = 64
+_EXCEPT_OFFBOARD, _STICKS_OFF = 4, 4
 
 
 class PX4(Firmware):
@@ -18,8 +20,11 @@ class PX4(Firmware):
     mav_autopilot = mavlink.MAV_AUTOPILOT_PX4
     version = (1, 16, 1)
     defaults: ClassVar = {
+        "BAT1_N_CELLS": 4,
         "COM_OBL_RC_ACT": 4,
         "COM_OF_LOSS_T": 1.0,
+        "COM_RCL_EXCEPT": 0,
+        "COM_RC_IN_MODE": 3,
         "COM_RC_OVERRIDE": 3,
         "EKF2_EV_CTRL": 0,
         "EKF2_EVP_NOISE": 0.01,
@@ -29,6 +34,7 @@ class PX4(Firmware):
         "MAV_0_RATE": 0,
         "MAV_FWDEXTSP": 1,
         "MPC_THR_HOVER": 0.5,
+        "MPC_THR_MIN": 0.12,
         "NAV_RCL_ACT": 3,
         "THR_MDL_FAC": 0.3,
     }
@@ -42,6 +48,7 @@ class PX4(Firmware):
         "ESTIMATOR_STATUS": 1,
         "EXTENDED_SYS_STATE": 5,
         "HIGHRES_IMU": 50,
+        "ODOMETRY": 2,
         "SYS_STATUS": 5,
     }
     modes: ClassVar = {
@@ -51,6 +58,12 @@ class PX4(Firmware):
     refusal = mavlink.MAV_RESULT_TEMPORARILY_REJECTED
 
     _mode_at_arming = "HOLD"  # to which it returns after a flight
+    _armed_with_pilot = False
+
+    @classmethod
+    def for_airframe(cls, airframe: Airframe) -> dict[str, float]:
+        """Lower the least throttle for a very light vehicle, which could not otherwise descend."""
+        return {"MPC_THR_MIN": min(0.12, round(airframe.hover_throttle / 2, 2))}
 
     def receive(self, message: Message) -> None:
         """Take any setpoint as the offboard signal, in any mode. One that ignores thrust means no thrust."""
@@ -61,6 +74,8 @@ class PX4(Firmware):
         """Accept at once, then give the real result. While disarmed every mode is allowed."""
         mode = next((name for name, number in self.modes.items() if number == main << 16 | sub << 24), None)
         if mode is None or (mode == "OFFBOARD" and self.armed and not self._has_signal()):
+            return [mavlink.MAV_RESULT_ACCEPTED, self.refusal]
+        if mode == "LAND" and (self.refuses_landing or (self.version < (1, 16) and not self.position_valid())):
             return [mavlink.MAV_RESULT_ACCEPTED, self.refusal]
         self.intended_mode = mode
         self._watch()
@@ -85,14 +100,14 @@ class PX4(Firmware):
 
     def position_valid(self) -> bool:
         """Return whether it trusts its position, as it does for seconds after the last pose."""
-        return self.estimator.unaided(self.now) < _DEAD_RECKONING
+        return not self.estimator.failed and self.estimator.unaided(self.now) < _DEAD_RECKONING
 
     def reports_position(self) -> bool:
         """Return True: it sends a position even when that is invalid."""
         return True
 
     def _permits_arming(self, force: bool) -> bool:
-        self._mode_at_arming = self.intended_mode
+        self._mode_at_arming, self._armed_with_pilot = self.intended_mode, self.receiver
         return self.arming_problem() is None  # it says nothing to a companion, and external commands cannot force it
 
     def _has_signal(self) -> bool:
@@ -104,6 +119,10 @@ class PX4(Firmware):
             self.intended_mode, self.has_flown = self._mode_at_arming, False
         self.failsafe = self.armed and self.intended_mode == "OFFBOARD" and not self._has_signal()
         action = _LOSS_MODES.get(int(self.parameters["COM_OBL_RC_ACT"]), "LAND")
+        exempt = self.intended_mode == "OFFBOARD" and int(self.parameters["COM_RCL_EXCEPT"]) & _EXCEPT_OFFBOARD
+        exempt = exempt or self.parameters["COM_RC_IN_MODE"] == _STICKS_OFF or not self.parameters["NAV_RCL_ACT"]
+        if self.armed and self._armed_with_pilot and not (self.receiver or exempt):
+            self.failsafe, action = True, "LAND"
         self._enter(action if self.failsafe else self.intended_mode)
 
     def _follow(self) -> tuple[list[float], float] | None:
@@ -120,3 +139,20 @@ class PX4(Firmware):
 
     def _disarm_delay(self) -> float:
         return 2.0
+
+
+class PX4v115(PX4):
+    """PX4 1.15 as built for most boards, without CURRENT_MODE."""
+
+    version = (1, 15, 4)
+    streams: ClassVar = {name: rate for name, rate in PX4.streams.items() if name != "CURRENT_MODE"}
+
+    def set_mode(self, main: int, sub: int) -> list[int]:
+        """Give only the real result."""
+        return super().set_mode(main, sub)[1:]
+
+
+class PX4v114(PX4v115):
+    """PX4 1.14, which is the same to a companion computer."""
+
+    version = (1, 14, 4)

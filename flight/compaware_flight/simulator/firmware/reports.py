@@ -16,10 +16,8 @@ def uptime(firmware: Firmware) -> float:
 
 def _heartbeat(firmware: Firmware) -> Message:
     flags = mavlink.MAV_MODE_FLAG_CUSTOM_MODE_ENABLED | firmware.armed * mavlink.MAV_MODE_FLAG_SAFETY_ARMED
-    status = mavlink.MAV_STATE_ACTIVE if firmware.armed else mavlink.MAV_STATE_STANDBY
-    status = mavlink.MAV_STATE_CRITICAL if firmware.failsafe else status
     kind, mode = mavlink.MAV_TYPE_QUADROTOR, firmware.modes[firmware.mode]
-    return mavlink.MAVLink_heartbeat_message(kind, firmware.mav_autopilot, flags, mode, status, 3)
+    return mavlink.MAVLink_heartbeat_message(kind, firmware.mav_autopilot, flags, mode, firmware.status(), 3)
 
 
 def _current_mode(firmware: Firmware) -> Message:
@@ -72,8 +70,22 @@ def _landed_state(firmware: Firmware) -> Message:
 def _system_status(firmware: Firmware) -> Message:
     battery, checks = firmware.airframe.battery, mavlink.MAV_SYS_STATUS_PREARM_CHECK
     health = checks if firmware.armed or firmware.arming_problem() is None else 0
-    power = round(battery.voltage * 1e3), -1, round(battery.charge * 100)
-    return mavlink.MAVLink_sys_status_message(checks, checks, health, 0, *power, *[0] * 6)
+    receiver = firmware.receiver * mavlink.MAV_SYS_STATUS_SENSOR_RC_RECEIVER
+    power = round(battery.voltage * 1e3), -1, firmware.battery_percent()
+    return mavlink.MAVLink_sys_status_message(
+        checks | receiver, checks | receiver, health | receiver, 0, *power, *[0] * 6
+    )
+
+
+def _motor_outputs(firmware: Firmware) -> Message:
+    stamp = round(uptime(firmware) * 1e6) % 2**32
+    return mavlink.MAVLink_servo_output_raw_message(stamp, 0, *[firmware.motor_output()] * 4, *[0] * 4)
+
+
+def _odometry(firmware: Firmware) -> Message:
+    """Only its count of resets is filled in."""
+    fields = 0, 0, 0, 0, 0, [1, 0, 0, 0], *[0] * 6, [0] * 21, [0] * 21
+    return mavlink.MAVLink_odometry_message(round(uptime(firmware) * 1e6), *fields, firmware.estimator.resets % 256)
 
 
 def _timesync(firmware: Firmware) -> Message:
@@ -95,7 +107,9 @@ REPORTS: dict[str, Callable[[Firmware], Message]] = {
     "HEARTBEAT": _heartbeat,
     "HIGHRES_IMU": _highres_imu,
     "LOCAL_POSITION_NED": _position,
+    "ODOMETRY": _odometry,
     "SCALED_IMU": _scaled_imu,
+    "SERVO_OUTPUT_RAW": _motor_outputs,
     "SYS_STATUS": _system_status,
     "TIMESYNC": _timesync,
 }

@@ -1,0 +1,145 @@
+"""Tells a jump of the autopilot's estimate from motion.
+
+An estimator resets its position, velocity or heading when it changes sensor or lane, and neither LOCAL_POSITION_NED
+nor ATTITUDE_QUATERNION marks that. But each quantity comes with its own rate, so a jump shows as a residual:
+
+    position    Δp − mean(v) Δt
+    velocity    Δv − a Δt,                  for a both the recent acceleration and the accelerometer's
+    attitude    q ⊗ (q₀ ⊗ exp(mean(ω) Δt / 2))⁻¹
+
+A residual is a jump if it passes a floor, plus what the vehicle could do unseen in Δt, plus a multiple of its
+own running RMS. The last term keeps a noisy estimate from raising false alarms.
+"""
+
+import math
+from dataclasses import dataclass
+
+from compaware_flight.geometry import conjugate, multiply, rotation_matrix
+from compaware_flight.state import GRAVITY, State
+
+Vector = tuple[float, float, float]
+ZERO: Vector = (0.0, 0.0, 0.0)
+
+_RMS_MULTIPLE = 3.5  # of a three-axis residual's length, which is six standard deviations of one axis
+_WARM_UP, _MEMORY = 10, 100  # residuals seen before any is judged, and those that the RMS remembers
+_SETTLING = 0.5  # s after a jump of position in which the estimator's further corrections count as part of it
+_SLIDE, _SLIDE_TIME = 0.4, 0.5  # m of unexplained travel within about that many s: a jump spread over many reports
+_SMOOTHING = 0.1  # s over which the recent acceleration is averaged
+
+
+@dataclass(frozen=True)
+class Jump:
+    """A change of the estimate that is not motion.
+
+    Attributes:
+        position: World frame, in m.
+        velocity: World frame, in m/s.
+        yaw: About the vertical, in rad.
+    """
+
+    position: Vector = ZERO
+    velocity: Vector = ZERO
+    yaw: float = 0.0
+
+
+class _Threshold:
+    """The size above which one kind of residual is a jump.
+
+    Attributes:
+        noise: The part that follows the residuals' running RMS.
+    """
+
+    def __init__(self) -> None:
+        self.noise = math.inf
+        self._square, self._count = 0.0, 0
+
+    def update(self, size: float, allowance: float) -> float:
+        """Return the threshold for a residual of this size, and then learn from it. A jump counts only up to that."""
+        threshold = allowance + self.noise
+        self._count += 1
+        self._square += (min(size, threshold) ** 2 - self._square) / min(self._count, _MEMORY)
+        if self._count >= _WARM_UP:
+            self.noise = _RMS_MULTIPLE * math.sqrt(self._square)
+        return threshold
+
+
+class JumpDetector:
+    """Compares each state with the one before."""
+
+    def __init__(self) -> None:
+        self._state: State | None = None
+        self._rotation: tuple[float, Vector] = 0.0, ZERO
+        self._resets = 0
+        self._position, self._velocity, self._attitude = _Threshold(), _Threshold(), _Threshold()
+        self._slide = self._acceleration = ZERO
+        self._settled = -math.inf
+
+    def update(self, state: State, attitude_time: float, rates: Vector, resets: int = 0) -> Jump | None:
+        """Return the jump since the previous state, if there was one.
+
+        Args:
+            state: The autopilot's estimate, later than the previous one.
+            attitude_time: When its attitude was measured, in s on any clock.
+            rates: The body rates then, in rad/s.
+            resets: How many resets the autopilot has announced. A new one is a jump, however small.
+        """
+        before, self._state = self._state, state
+        (earlier, earlier_rates), self._rotation = self._rotation, (attitude_time, rates)
+        announced, self._resets = resets != self._resets, resets
+        if before is None:
+            return None
+        turning = _combine(0.5, earlier_rates, 0.5, rates)
+        position = self._position_jump(before, state, announced)
+        velocity = self._velocity_jump(before, state)
+        yaw = self._yaw_jump(before, state, turning, max(attitude_time - earlier, 0.0))
+        if position is None and velocity is None and yaw is None:
+            return None
+        return Jump(position or ZERO, velocity or ZERO, yaw or 0.0)
+
+    def _position_jump(self, before: State, state: State, announced: bool) -> Vector | None:
+        interval = state.time - before.time
+        x, y, z = (state.position - before.position - (state.velocity + before.velocity) * (interval / 2)).tolist()
+        size = math.hypot(x, y, z)
+        # The velocity may be off by 0.5 m/s.
+        if size > self._position.update(size, 0.03 + 0.5 * interval):
+            self._settled = state.time + _SETTLING
+        if announced or state.time < self._settled:
+            return x, y, z
+        self._slide = _combine(math.exp(-interval / _SLIDE_TIME), self._slide, 1.0, (x, y, z))
+        if math.hypot(*self._slide) <= _SLIDE + self._position.noise:
+            return None
+        slide, self._slide, self._settled = self._slide, ZERO, state.time + _SETTLING
+        return slide
+
+    def _velocity_jump(self, before: State, state: State) -> Vector | None:
+        interval, change = state.time - before.time, (state.velocity - before.velocity).tolist()
+        residual = _combine(1.0, change, -interval, self._acceleration)
+        size, felt = math.hypot(*residual), state.specific_force
+        # The acceleration may change unseen by 3 m/s² beside an accelerometer, and by 8 m/s² without one.
+        threshold = self._velocity.update(size, 0.05 + (8.0 if felt is None else 3.0) * interval)
+        gain = (1.0 if size <= threshold else threshold / size) / (_SMOOTHING + interval)
+        self._acceleration = _combine(1.0, self._acceleration, gain, residual)
+        if size <= threshold:
+            return None
+        if felt is not None:
+            acceleration = rotation_matrix(state.attitude) @ felt - (0.0, 0.0, GRAVITY)
+            if math.dist(change, acceleration * interval) <= threshold:
+                return None
+        # Meeting the ground is too brief for the accelerometer's stream. It is real, so nothing is taken out.
+        sinking, rising = -before.velocity[2], state.velocity[2]
+        stopped = sinking > 0.15 and abs(rising) < sinking and residual[2] > 0.5 * size
+        return ZERO if stopped else residual
+
+    def _yaw_jump(self, before: State, state: State, rates: Vector, interval: float) -> float | None:
+        expected = multiply(before.attitude, (1.0, *(rate * interval / 2 for rate in rates)))
+        w, x, y, z = multiply(state.attitude, conjugate(expected)).tolist()
+        angle = 2 * math.atan2(math.hypot(x, y, z), abs(w))
+        # The rates may be off by 1 rad/s. A jump of tilt alone is reported with no yaw.
+        if angle <= self._attitude.update(angle, math.radians(1.5) + interval):
+            return None
+        return math.remainder(2 * math.atan2(z, w), math.tau)
+
+
+def _combine(a: float, first: Vector, b: float, second: Vector) -> Vector:
+    """Return a × first + b × second, in plain floats since this runs at every tick."""
+    return a * first[0] + b * second[0], a * first[1] + b * second[1], a * first[2] + b * second[2]
