@@ -130,7 +130,8 @@ class Loop:
                 self._guidance.interrupt()
             step = self._guidance.step(state)
         except Exception as error:  # Whatever went wrong, the vehicle must still be brought down.
-            self._supervisor.end(Ending("controller error", f"{type(error).__name__}: {error}"))
+            outcome = "non-finite" if isinstance(error, FloatingPointError) else "controller error"
+            self._supervisor.end(Ending(outcome, f"{type(error).__name__}: {error}"))
             return self._step
         if step.ending:
             self._supervisor.end(step.ending)
