@@ -3,6 +3,7 @@
 import csv
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 from compaware_flight.errors import InputError
@@ -11,7 +12,7 @@ from compaware_flight.files.text import fold
 
 _SEPARATORS = ",;\t| "
 _SEARCHED_LINES = 200
-_LONGEST_HEADER = 100_000
+_LONGEST_HEADER = 500_000
 
 
 @dataclass(frozen=True)
@@ -31,7 +32,12 @@ class Header:
     def positions(self, name: str) -> list[int]:
         """Return where a name stands. An exact match wins, so that `t` and `T` can be different columns."""
         exact = [i for i, cell in enumerate(self.cells) if cell == name]
-        return exact or [i for i, cell in enumerate(self.cells) if fold(cell) == fold(name)]
+        folded = fold(name)
+        return exact or [i for i, cell in enumerate(self._folded) if cell == folded]
+
+    @cached_property
+    def _folded(self) -> list[str]:
+        return [fold(cell) for cell in self.cells]
 
 
 def split_rows(lines: Iterator[str], separator: str) -> Iterator[list[str]]:
@@ -50,7 +56,10 @@ def find_header(lines: Iterator[str], columns: Sequence[str], path: Path) -> Hea
     for number, line in zip(range(1, _SEARCHED_LINES + 1), lines, strict=False):
         for separator in _SEPARATORS:
             # NumPy writes its header as a comment.
-            cells = next(split_rows(iter([line[:_LONGEST_HEADER].lstrip("# ")]), separator), [])
+            try:
+                cells = next(split_rows(iter([line[:_LONGEST_HEADER].lstrip("# ")]), separator), [])
+            except csv.Error:  # a long line, which this separator leaves in one piece
+                continue
             header = Header(number, separator, [cell.strip() for cell in cells])
             found = len(wanted.intersection(map(fold, cells)))
             if found == len(wanted):

@@ -32,7 +32,7 @@ class NumberReader:
         """Return the values of `cells`, which stand in `column` on the given lines."""
         self._has_point = self._has_point or "." in "".join(cells)
         try:
-            return np.array(cells, dtype=np.float64)
+            return np.array([cell or "nan" for cell in cells], dtype=np.float64)
         except ValueError:
             return np.array([self._parse(cell, column, line) for cell, line in zip(cells, lines, strict=True)])
 

@@ -2,7 +2,7 @@
 
 import csv
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
@@ -19,7 +19,7 @@ from compaware_flight.state import Array
 
 TABLE_LIMIT = 1000 * MEGABYTE
 
-_CHUNK_ROWS = 4096
+_CHUNK_CELLS = 50_000
 _COMMENT = re.compile(r"#(?![A-Z/0]+[!?]$|N/A$)")  # a spreadsheet's error values begin with # too
 
 
@@ -67,6 +67,7 @@ def read_table(
     optional: Sequence[str] = (),
     text: Sequence[str] = (),
     limit: int = TABLE_LIMIT,
+    progress: Callable[[float, float], None] | None = None,
 ) -> Table:
     """Read some columns of a table, in time linear in its length.
 
@@ -79,6 +80,10 @@ def read_table(
         optional: Numeric columns that it may have.
         text: Text columns that it may have.
         limit: The largest file to accept, in bytes.
+        progress: Is given the bytes read and their total.
+
+    Returns:
+        The columns that were found.
 
     Raises:
         InputError: Naming the missing column, or the line and cell that cannot be read or is ambiguous.
@@ -91,11 +96,13 @@ def read_table(
         chunks: dict[str, list[Array]] = {name: [np.empty(0)] for name in numeric}
         words: dict[str, list[str]] = {name: [] for name in textual}
         rows = iter(body)
-        while chunk := list(islice(rows, _CHUNK_ROWS)):
+        while chunk := list(islice(rows, max(1, _CHUNK_CELLS // len(header.cells)))):
             for name, at in numeric.items():
                 chunks[name].append(reader.parse([row[at] for row in chunk], name, body.lines[-len(chunk) :]))
             for name, at in textual.items():
                 words[name] += [row[at].strip() for row in chunk]
+            if progress is not None:
+                progress(file.buffer.tell(), path.stat().st_size)
     reader.check_decimal_mark(header.separator)
     numbers = {name: np.concatenate(parts) for name, parts in chunks.items()}
     return Table(path, numbers, words, np.array(body.lines, dtype=np.int64), tuple(body.notes))
@@ -160,6 +167,8 @@ class _Body:
         if len(row) < self._width:
             return False
         try:
-            return self._width - 1 not in self._numeric or not np.isnan(parse_number(row[self._width - 1]))
+            # An empty last cell is a sign of a cut, except in a table whose rows have other empty cells too.
+            last = parse_number(row[self._width - 1]) if self._width - 1 in self._numeric else 0.0
+            return not np.isnan(last) or not all(row[: self._width - 1])
         except ValueError:
             return False

@@ -27,13 +27,13 @@ _PACKED = {
 }
 
 
-def read_head(path: Path, limit: int) -> bytes:
-    """Return the first bytes of a file, having checked that it can be read and holds at most `limit` bytes."""
+def read_head(path: Path, limit: int | None) -> bytes:
+    """Return the first bytes of a file, having checked that it can be read and holds at most `limit` bytes, if any."""
     try:
         status = path.stat()
         if not stat.S_ISREG(status.st_mode):
             raise InputError(f"{path} is {'a folder, not a' if path.is_dir() else 'not an ordinary'} file")
-        if status.st_size > limit:
+        if limit is not None and status.st_size > limit:
             raise InputError(f"{path} is {status.st_size / MEGABYTE:.1f} MB, over the limit of {limit / MEGABYTE:g} MB")
         with path.open("rb") as file:
             return file.read(4096)

@@ -1,4 +1,7 @@
-"""Recorded flights: CSV, PX4 `.ulg`, ArduPilot `.bin`, MAVLink `.tlog` and run folders, as airborne tracks."""
+"""Recorded flights as airborne tracks: tables, autopilots' logs, MAVLink telemetry, ROS bags and run folders.
+
+formats → a reader for each → Recording → airborne, contact, jumps → Selection → hover → Log
+"""
 
 from compaware_flight.logs.config import LogConfig
 from compaware_flight.logs.reader import Log, read_log

@@ -1,5 +1,6 @@
 """How to read a recorded flight."""
 
+from pathlib import Path
 from typing import Literal
 
 from pydantic import Field, NonNegativeFloat, PositiveFloat, model_validator
@@ -24,13 +25,34 @@ class Columns(Section):
     roll: str = "roll"
     pitch: str = "pitch"
     yaw: str = "yaw"
+    ax: str = "ax"
+    ay: str = "ay"
+    az: str = "az"
+    voltage: str = "voltage"
+
+
+class Topics(Section):
+    """Which topics of a ROS bag to read. Those of MAVROS and px4_msgs are found without being named."""
+
+    odometry: str | None = None
+    """An `Odometry`: the pose and the velocity."""
+    odometry_twist: Literal["body", "world"] = "body"
+    """The frame of its velocity. ROS specifies the body's, but some estimators publish the world's."""
+    pose: str | None = None
+    """A `PoseStamped`, `PoseWithCovarianceStamped` or `TransformStamped`, in place of the odometry's pose."""
+    velocity: str | None = None
+    """A `TwistStamped` or `TwistWithCovarianceStamped` in the frame that `log.velocity` gives."""
+    imu: str | None = None
+    """An `Imu`, for the accelerometer."""
+    definitions: Path | None = None
+    """A folder with the `.msg` files of your packages, for a ROS 2 bag that does not carry them."""
 
 
 class ThrustModel(Section):
     """Thrust from a CSV file's columns c: gain · Σ (volts · (c − zero) / (full − zero)) ^ exponent."""
 
     columns: tuple[str, ...] = Field(default=("thrust",), min_length=1)
-    """One column of collective thrust, or one for each motor."""
+    """One column of collective thrust, or one for each motor. In a bag, a topic and a field: `/command/thrust.z`."""
     zero: float = 0.0
     """The value of a column at no thrust."""
     full: float = 1.0
@@ -52,7 +74,7 @@ class ThrustModel(Section):
 
 
 class LogConfig(Section):
-    """Which part of a log to use, and, from `columns` on, what a CSV file holds."""
+    """Which part of a log to use, and, from `columns` on, what a table or a bag holds."""
 
     start: NonNegativeFloat = 0.0
     """Skip this much of the log, in s from its first sample."""
@@ -61,7 +83,7 @@ class LogConfig(Section):
     airborne: Literal["detect", "all"] = "detect"
     """Find the airborne parts, or take every sample as airborne."""
     hover_throttle: PositiveFloat | None = None
-    """The share of full thrust that holds the weight. By default it is fitted to the first 2 s in the air."""
+    """The share of full thrust that holds the weight. By default it is fitted to the first steady flight."""
     columns: Columns = Columns()
     """The file's name for each of ours."""
     time_unit: Literal["s", "ms", "us", "ns"] = "s"
@@ -76,6 +98,8 @@ class LogConfig(Section):
     """The frame of the velocity columns, or backward differences of position where there are none."""
     thrust: ThrustModel = ThrustModel()
     """How thrust follows from the columns."""
+    topics: Topics = Topics()
+    """The topics of a ROS bag."""
 
     @model_validator(mode="after")
     def _ends_after_its_start(self) -> "LogConfig":

@@ -1,5 +1,6 @@
-"""CSV files, in the project's own columns or in those that the config names."""
+"""Tables, in the project's own columns or in those that the config names, at one rate or at several."""
 
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -7,61 +8,129 @@ import numpy as np
 from compaware_flight.errors import InputError
 from compaware_flight.files import Table, read_table
 from compaware_flight.files.header import MissingColumnsError
+from compaware_flight.files.table import TABLE_LIMIT
 from compaware_flight.geometry import from_euler, rotation_matrix
 from compaware_flight.link.frames import flip_attitude, flip_vector
 from compaware_flight.logs.config import LogConfig, ThrustModel
-from compaware_flight.logs.recording import Recording
-from compaware_flight.logs.timeline import unwrap
+from compaware_flight.logs.recording import Progress, Recording
+from compaware_flight.logs.timeline import PAUSE, Event, Stream, period, unwrap
+from compaware_flight.runs.columns import vector
 from compaware_flight.state import Array
 
 _PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
 _PER_METRE = {"m": 1.0, "cm": 1e2, "mm": 1e3}
+_SPARSE = 0.2
+"""A table has several rates if a column lacks a new value in more than this share of its rows."""
+_BRIEF_HOLD, _STANDSTILL = 0.015, 0.5
+"""In s. A state that repeats for less than the first does no harm, and for more than the second is real."""
 
 
-def read_csv(path: Path, config: LogConfig, mass: float) -> Recording:
-    """Read a CSV file; `mass`, in kg, turns a thrust given as an acceleration into N."""
-    names, model = config.columns, config.thrust
+def read_csv(path: Path, config: LogConfig, mass: float, progress: Progress, of_a_run: bool = False) -> Recording:
+    """Read a table. Its samples are the rows with a new velocity, or with a new position if it has no velocity.
+
+    Args:
+        path: The file.
+        config: Its layout.
+        mass: In kg; it turns a thrust given as an acceleration into N.
+        progress: Is given the bytes read and their total.
+        of_a_run: Whether a flight wrote it. It may then have any size, and has the commanded force and the phase.
+    """
+    names = config.columns
     positions = [names.px, names.py, names.pz]
     velocities = [] if config.velocity == "from_position" else [names.vx, names.vy, names.vz]
     angles = [names.roll, names.pitch, names.yaw]
     attitudes = [names.qw, names.qx, names.qy, names.qz] if config.attitude == "quaternion" else angles
-    voltage = [model.voltage] if model.voltage else []
+    needed = [*positions, *velocities, *attitudes, *thrust_columns(config.thrust)]
+    accelerations, voltage = [names.ax, names.ay, names.az], [config.thrust.voltage or names.voltage]
+    forces, phase = vector("force_") * of_a_run, ["phase"] * of_a_run
     try:
-        table = read_table(path, [names.t, *positions, *velocities, *attitudes, *model.columns, *voltage])
+        optional, limit = [*accelerations, *voltage, *forces], path.stat().st_size if of_a_run else TABLE_LIMIT
+        table = read_table(path, [names.t, *needed], optional, phase, limit, progress)
     except MissingColumnsError as error:
         raise InputError(f"{error}\nA config can name other columns, in log.columns and log.thrust.") from error
 
-    time, epoch, restarts = unwrap(table[names.t] / _PER_SECOND[config.time_unit])
-    position = table.stack(positions) / _PER_METRE[config.length_unit]
-    attitude = table.stack(attitudes)
+    time, reboots = unwrap(table[names.t] / _PER_SECOND[config.time_unit])
+    columns = _Columns(table, time, needed)
+    times = columns.sample_times(velocities or positions, positions)
+    position, attitude = columns.at(times, positions) / _PER_METRE[config.length_unit], columns.at(times, attitudes)
     if config.attitude != "quaternion":
         attitude = from_euler(*(np.radians(attitude) if config.attitude == "degrees" else attitude).T)
-    velocity = table.stack(velocities) / _PER_METRE[config.length_unit] if velocities else _rate(time, position, epoch)
+    velocity = columns.at(times, velocities) / _PER_METRE[config.length_unit] if velocities else rate(times, position)
     if config.velocity == "body":
         velocity = np.einsum("nij,nj->ni", rotation_matrix(attitude), velocity)
+    accelerometer, force = columns.stream(accelerations), columns.stream(forces)
     if config.frame == "ned":
         position, velocity, attitude = flip_vector(position), flip_vector(velocity), flip_attitude(attitude)
-    return Recording(
-        time,
-        position,
-        velocity,
-        attitude,
-        _thrust(table, model) * (mass if model.unit == "acceleration" else 1.0),
-        grounded=np.zeros(len(table), dtype=bool),
-        epoch=epoch,
-        hover_guess=0.5 if model.unit == "throttle" else None,
-        notes=table.notes + restarts,
+        accelerometer = accelerometer and Stream(accelerometer.time, flip_vector(accelerometer.values))
+    commands = {name: columns.at(times, [name])[:, 0] for name in thrust_columns(config.thrust)}
+    return Recording.of(
+        Stream(times, np.hstack([position, velocity])),
+        Stream(times, attitude),
+        Stream(times, thrust(commands, config.thrust, mass)[:, None]),
+        hover_guess=0.5 if config.thrust.unit == "throttle" else None,
+        accelerometer=accelerometer,
+        commanded_axis=force and Stream(force.time, force.values / np.linalg.norm(force.values, axis=1, keepdims=True)),
+        voltage=columns.stream(voltage),
+        breaks=reboots,
+        modes=_phases(time, table.text.get("phase", [])),
+        notes=table.notes,
     )
 
 
-def _rate(time: Array, position: Array, epoch: np.ndarray) -> Array:
+def thrust_columns(model: ThrustModel) -> list[str]:
+    """Return the columns from which the thrust follows."""
+    return [*model.columns, model.voltage] if model.voltage else list(model.columns)
+
+
+def thrust(columns: Mapping[str, Array], model: ThrustModel, mass: float) -> Array:
+    """Return the `n` thrusts, in N or as a throttle, given the `n` values of each of `thrust_columns`."""
+    signal = (np.column_stack([columns[name] for name in model.columns]) - model.zero) / (model.full - model.zero)
+    if model.voltage:
+        signal *= columns[model.voltage][:, None]
+    total = model.gain * (np.sign(signal) * np.abs(signal) ** model.exponent).sum(axis=1)
+    return total * (mass if model.unit == "acceleration" else 1.0)
+
+
+def rate(time: Array, position: Array) -> Array:
+    """Return the backward differences of `n × 3` positions, and NaN where the clock stands still or restarts."""
     step = np.diff(time, prepend=np.nan)
-    step[(step <= 0) | (np.diff(epoch, prepend=0) != 0)] = np.nan
+    step[(step <= 0) | (step > PAUSE / 2)] = np.nan
     return np.diff(position, axis=0, prepend=np.nan) / step[:, None]
 
 
-def _thrust(table: Table, model: ThrustModel) -> Array:
-    signal = (table.stack(model.columns) - model.zero) / (model.full - model.zero)
-    if model.voltage:
-        signal *= table[model.voltage][:, None]
-    return model.gain * (np.sign(signal) * np.abs(signal) ** model.exponent).sum(axis=1)
+class _Columns:
+    """Looks up columns by time. In a table with several rates an empty cell means "no news", not "unknown"."""
+
+    def __init__(self, table: Table, time: Array, needed: Sequence[str]) -> None:
+        self._table, self._time = table, time
+        self._sparse = any(np.isnan(table[name]).sum() > _SPARSE * len(table) for name in needed)
+
+    def sample_times(self, leading: Sequence[str], positions: Sequence[str]) -> Array:
+        """Return the times of the rows in which the `leading` columns are new."""
+        if self._sparse:
+            return self._time[np.isfinite(self._table.stack(leading)).all(axis=1)]
+        # A table whose empty cells were filled from above repeats the state in the rows of other topics.
+        new = np.diff(self._table.stack([*leading, *positions]), axis=0, prepend=np.nan).any(axis=1)
+        changes = np.flatnonzero(new)
+        filled = len(changes) > 10 and (np.diff(changes) > 1).mean() > _SPARSE
+        return self._time[new] if filled and _BRIEF_HOLD < period(self._time[new]) < _STANDSTILL else self._time
+
+    def at(self, times: Array, names: Sequence[str]) -> Array:
+        """Return the `n × k` newest values of the named columns at some of the table's times."""
+        if times is self._time:
+            return self._table.stack(names)
+        streams = [self._present([name]) if self._sparse else Stream(self._time, self._table[name]) for name in names]
+        return np.column_stack([stream.fresh(times) for stream in streams])
+
+    def stream(self, names: Sequence[str]) -> Stream | None:
+        """Return the rows in which all the named columns have a value, or None if the table lacks one of them."""
+        return self._present(names) if names and all(name in self._table for name in names) else None
+
+    def _present(self, names: Sequence[str]) -> Stream:
+        values = self._table.stack(names)
+        rows = ~np.isnan(values).any(axis=1)
+        return Stream(self._time[rows], values[rows])
+
+
+def _phases(time: Array, phases: Sequence[str]) -> list[Event]:
+    return [Event(float(time[i]), name) for i, name in enumerate(phases) if i == 0 or name != phases[i - 1]]

@@ -1,78 +1,193 @@
-"""The container of ArduPilot's `.bin` logs: records, and FMT records that describe the others.
+"""The container of ArduPilot's logs: records, and FMT records that describe the others, as `.bin` or as text.
 
-pymavlink supplies the field types. Its own reader is not used, because it prints a line for every damaged byte.
+pymavlink supplies the field types. Its own readers are not used, because they print a line for every damaged byte and
+build an object for every record.
 """
 
+import re
 import struct
-from collections.abc import Collection, Iterator
-from dataclasses import dataclass
-from typing import Any
+from array import array
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
 
+import numpy as np
 from pymavlink.DFReader import FORMAT_TO_STRUCT
 
+from compaware_flight.files.numbers import parse_number
+from compaware_flight.files.table import TABLE_LIMIT
+from compaware_flight.files.text import open_text
+from compaware_flight.logs.recording import Progress
+from compaware_flight.wording import count
+
+Wanted = Mapping[str, Sequence[str]]
+"""The columns to keep of each kind of record."""
+
+PLACE = "place"
+"""A column that every kind of record gets: a number that grows along the file."""
+
+TEXT_COLUMNS = ("Name", "Message", "Mode")
+"""The columns that are kept as text. The others are numbers, and NaN where a record lacks them."""
+
+TEXT_FORMAT = re.compile(r'^"?FMT"?\s*?([,;\t|])\s*"?\d', re.IGNORECASE | re.MULTILINE)
+"""Matches a line of a text log that declares a kind of record, and captures the separator."""
+
 _SYNC = b"\xa3\x95"
-_FMT = 0x80
+_FMT, _FMT_BODY = 0x80, struct.Struct("<BB4s16s64s")
+_REPORT_EVERY = 2**20  # bytes
 
 
 @dataclass(frozen=True)
-class _Layout:
-    name: str
-    body: struct.Struct
-    columns: list[str]
-    scales: list[float | None]
-
-    @classmethod
-    def describe(cls, name: str, codes: str, columns: str) -> "_Layout":
-        types = [FORMAT_TO_STRUCT[code] for code in codes]
-        body = struct.Struct("<" + "".join(packing for packing, _, _ in types))
-        return cls(name, body, columns.split(","), [scale for _, scale, _ in types])
-
-    def unpack(self, data: bytes, offset: int) -> dict[str, Any]:
-        values = zip(self.columns, self.body.unpack_from(data, offset), self.scales, strict=False)
-        return {column: _convert(value, scale) for column, value, scale in values}
-
-
 class Records:
-    """Iterates over the name and fields of each record of the given names, and counts the bytes that fit no record."""
+    """The wanted part of a log.
 
-    def __init__(self, data: bytes, names: Collection[str]) -> None:
-        self._data = data
-        self._names = names
-        self._layouts = {_FMT: _Layout.describe("FMT", "BBnNZ", "Type,Length,Name,Format,Columns")}
-        self._lengths = {_FMT: 89}
+    Attributes:
+        tables: For each kind of record that the log has, its columns.
+        notes: What was skipped.
+    """
+
+    tables: dict[str, dict[str, np.ndarray]]
+    notes: list[str]
+
+
+@dataclass
+class _Layout:
+    """One declaration of a wanted kind of record, and where its records begin."""
+
+    name: str
+    codes: str
+    columns: list[str]
+    starts: "array[int]" = field(default_factory=lambda: array("q"))
+
+    @property
+    def packings(self) -> list[str]:
+        return ["<" + FORMAT_TO_STRUCT[code][0] for code in self.codes]
+
+    def column(self, data: bytes, name: str) -> np.ndarray:
+        """Gather one field from every record."""
+        starts = np.array(self.starts)
+        if name == PLACE:
+            return starts
+        if name not in self.columns[: len(self.codes)]:
+            return np.full(len(starts), "" if name in TEXT_COLUMNS else np.nan)
+        index = self.columns.index(name)
+        packing, scale = self.packings[index], FORMAT_TO_STRUCT[self.codes[index]][1]
+        offset, size = 3 + sum(map(struct.calcsize, self.packings[:index])), struct.calcsize(packing)
+        fields = np.lib.stride_tricks.sliding_window_view(np.frombuffer(data, np.uint8), size)[starts + offset]
+        if packing.endswith("s"):
+            texts = np.array([_text(each.tobytes()) for each in fields], dtype=str)
+            return texts if name in TEXT_COLUMNS else np.full(len(starts), np.nan)
+        values = fields.view(packing)[:, 0]
+        return values.astype(str) if name in TEXT_COLUMNS else values.astype(np.float64) * (scale or 1)
+
+
+def read_binary(path: Path, wanted: Wanted, progress: Progress) -> Records:
+    """Read a `.bin` log, passing over damaged bytes."""
+    data = path.read_bytes()
+    lengths, layouts, current = {_FMT: 3 + _FMT_BODY.size}, list[_Layout](), dict[int, _Layout]()
+    offset = used = next_report = 0
+    while (start := data.find(_SYNC, offset, len(data) - 1)) >= 0:
+        kind = data[start + 2]
+        end = start + lengths.get(kind, len(data) + 1)
+        # Records have no checksum, so one is believed only if another follows it.
+        if end > len(data) or not _SYNC.startswith(data[end : end + 2]):
+            offset = start + 1
+            continue
+        if kind in current:
+            current[kind].starts.append(start)
+        elif kind == _FMT:
+            declared, length, *texts = _FMT_BODY.unpack_from(data, start + 3)
+            if declared != _FMT and length >= 3:
+                lengths[declared] = length
+                current.pop(declared, None)
+                if layout := _layout(*map(_text, texts), length, wanted):
+                    current[declared] = layout
+                    layouts.append(layout)
+        offset, used = end, used + end - start
+        if offset > next_report:
+            next_report += _REPORT_EVERY
+            progress(offset, len(data))
+
+    tables = {}
+    for name, columns in wanted.items():
+        if found := [layout for layout in layouts if layout.name == name and layout.starts]:
+            tables[name] = {
+                key: np.concatenate([each.column(data, key) for each in found]) for key in (PLACE, *columns)
+            }
+    damage = f"The file is damaged or cut off: {count(len(data) - used, 'byte')} that fit no record were skipped."
+    return Records(tables, [damage] * (used < len(data)))
+
+
+def read_text(path: Path, wanted: Wanted, progress: Progress) -> Records:
+    """Read a text log as Mission Planner writes it: a record on each line, its name first, in physical units."""
+    rows = _TextRows(wanted)
+    with open_text(path, TABLE_LIMIT) as file:
+        size, separator = path.stat().st_size, None
+        for number, line in enumerate(file):
+            if separator is None and (declaration := TEXT_FORMAT.match(line.lstrip())):
+                separator = declaration[1]
+            if separator is not None:
+                rows.take(line, separator, number)
+            if number % 20_000 == 0:
+                progress(file.buffer.tell(), size)
+    damage = f"The file is damaged or cut off: {count(rows.skipped, 'line')} that fit no record were skipped."
+    return Records(rows.tables(), [damage] * bool(rows.skipped))
+
+
+class _TextRows:
+    """Gathers the wanted cells of a text log, line by line."""
+
+    def __init__(self, wanted: Wanted) -> None:
         self.skipped = 0
+        self._wanted = wanted
+        self._layouts: dict[str, tuple[int, list[int | None]]] = {}  # the cells in a record, and where the wanted are
+        self._numbers: dict[str, array[float]] = {name: array("d") for name in wanted}
+        self._texts: dict[str, list[str]] = {name: [] for name in wanted}
 
-    def __iter__(self) -> Iterator[tuple[str, dict[str, Any]]]:
-        data, offset = self._data, 0
-        while (start := data.find(_SYNC, offset, len(data) - 1)) >= 0:
-            end = start + self._lengths.get(data[start + 2], len(data) + 1)
-            # Records have no checksum, so one is believed only if another follows it.
-            if end > len(data) or not _SYNC.startswith(data[end : end + 2]):
-                end = start + 1
+    def take(self, line: str, separator: str, place: int) -> None:
+        name, _, rest = line.partition(separator)
+        name = name.strip(' "\ufeff').upper()
+        if name == "FMT":
+            self._declare([cell for cell in re.split(r'[\s,;|"]+', rest) if cell])
+        elif name in self._layouts:
+            width, positions = self._layouts[name]
+            cells = [cell.strip(' "\n') for cell in rest.split(separator)]
+            try:
+                # A last line without its end may have lost digits.
+                if len(cells) < width or not line.endswith("\n"):
+                    raise ValueError("the record is incomplete")
+                self._add(name, ["" if at is None else cells[at] for at in positions], place)
+            except ValueError:
                 self.skipped += 1
-            elif layout := self._layouts.get(data[start + 2]):
-                fields = layout.unpack(data, start + 3)
-                if layout.name == "FMT":
-                    self._declare(fields)
-                else:
-                    yield layout.name, fields
-            self.skipped += start - offset
-            offset = end
-        self.skipped += len(data) - offset
 
-    def _declare(self, fields: dict[str, Any]) -> None:
-        kind, length = fields["Type"], fields["Length"]
-        if kind == _FMT or length < 3:
-            return
-        self._lengths[kind] = length
-        self._layouts.pop(kind, None)
-        if fields["Name"] in self._names and set(fields["Format"]) <= FORMAT_TO_STRUCT.keys():
-            layout = _Layout.describe(fields["Name"], fields["Format"], fields["Columns"])
-            if layout.body.size + 3 == length:
-                self._layouts[kind] = layout
+    def tables(self) -> dict[str, dict[str, np.ndarray]]:
+        tables = {}
+        for name, columns in self._wanted.items():
+            if self._numbers[name]:
+                numeric = [PLACE, *(column for column in columns if column not in TEXT_COLUMNS)]
+                textual = [column for column in columns if column in TEXT_COLUMNS]
+                numbers = np.array(self._numbers[name]).reshape(-1, len(numeric))
+                texts = np.array(self._texts[name], dtype=str).reshape(len(numbers), len(textual))
+                tables[name] = dict(zip([*numeric, *textual], [*numbers.T, *texts.T], strict=True))
+        return tables
+
+    def _declare(self, cells: list[str]) -> None:
+        if len(cells) > 4 and (name := cells[2].upper()) in self._wanted:
+            columns = {column.lower(): at for at, column in enumerate(cells[4:])}
+            self._layouts[name] = len(cells) - 4, [columns.get(column.lower()) for column in self._wanted[name]]
+
+    def _add(self, name: str, cells: list[str], place: int) -> None:
+        pairs = list(zip(self._wanted[name], cells, strict=True))
+        self._numbers[name].extend([place, *(parse_number(cell) for key, cell in pairs if key not in TEXT_COLUMNS)])
+        self._texts[name] += [cell[:64] for key, cell in pairs if key in TEXT_COLUMNS]
 
 
-def _convert(value: Any, scale: float | None) -> Any:
-    if isinstance(value, bytes):
-        return value.partition(b"\0")[0].decode("ascii", errors="replace")
-    return value * scale if scale else value
+def _layout(name: str, codes: str, columns: str, length: int, wanted: Wanted) -> _Layout | None:
+    if name not in wanted or not set(codes) <= FORMAT_TO_STRUCT.keys():
+        return None
+    layout = _Layout(name, codes, columns.split(","))
+    return layout if 3 + sum(map(struct.calcsize, layout.packings)) == length else None
+
+
+def _text(field: bytes) -> str:
+    return field.partition(b"\0")[0].decode("ascii", errors="replace")

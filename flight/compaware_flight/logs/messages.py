@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from compaware_flight.logs.timeline import Stream, unwrap
+from compaware_flight.logs.timeline import Event, Stream, unwrap
 
 
 class Messages:
@@ -27,14 +27,14 @@ class Messages:
         if self._stamps:
             self._append(quantity, max(delay, 1e-6), values)
 
-    def streams(self) -> tuple[dict[str, Stream], tuple[str, ...]]:
-        """Return the stream of each quantity and of "epoch", the count of reboots; and a note if there were any."""
-        time, epoch, notes = unwrap(np.array(self._stamps))
-        streams = {"epoch": Stream(time, epoch.astype(np.float64))}
+    def streams(self) -> tuple[dict[str, Stream], list[Event]]:
+        """Return the stream of each quantity, and the reboots."""
+        time, reboots = unwrap(np.array(self._stamps))
+        streams = {}
         for quantity, flat in self._rows.items():
             rows = np.array(flat).reshape(-1, 2 + self._widths[quantity])
             streams[quantity] = Stream(time[rows[:, 0].astype(int)] + rows[:, 1], rows[:, 2:])
-        return streams, notes
+        return streams, reboots
 
     def _append(self, quantity: str, delay: float, values: Sequence[float]) -> None:
         self._widths[quantity] = len(values)

@@ -1,12 +1,42 @@
 """Notes on what looks wrong in a log that can be read: gaps, and signs of a mistaken unit, frame or mass."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from compaware_flight.geometry import body_z
+from compaware_flight.logs.jumps import unfelt_change
+from compaware_flight.logs.recording import Recording
 from compaware_flight.state import GRAVITY, Array, Track
 from compaware_flight.wording import count
+
+_LARGEST_MISMATCH = 3.0  # m/s²
+
+
+def checked_accelerometer(recording: Recording) -> Recording:
+    """Return a recording whose accelerometer reads the specific force in m/s², or that has none and a note.
+
+    Columns named like an accelerometer's are often in g, or hold the acceleration in the world frame.
+    """
+    present = np.isfinite(recording.specific_force).all(axis=1) & (np.abs(recording.specific_force) < 1e4).all(axis=1)
+    if present[1:].any():
+        for unit in (1.0, GRAVITY):
+            factor = np.where(present, unit, np.nan)[:, None]
+            scaled = replace(
+                recording,
+                specific_force=factor * recording.specific_force,
+                mean_specific_force=factor * recording.mean_specific_force,
+            )
+            mismatch = unfelt_change(scaled) / np.diff(recording.time)[:, None]
+            if np.linalg.norm(np.median(np.nan_to_num(mismatch[present[1:]]), axis=0)) < _LARGEST_MISMATCH:
+                return scaled
+    note = (
+        "The accelerometer does not agree with the motion, and is not used. It should read 9.81 m/s² upwards at rest."
+    )
+    unknown = np.full_like(recording.specific_force, np.nan)
+    notes = recording.notes + (note,) * bool(present.any())
+    return replace(recording, specific_force=unknown, mean_specific_force=unknown, notes=notes)
 
 
 def doubts(tracks: Sequence[Track], mass: float, period: float) -> Iterator[str]:

@@ -5,102 +5,103 @@ from pathlib import Path
 
 import numpy as np
 
-from compaware_flight import runs
 from compaware_flight.errors import InputError
-from compaware_flight.files.table import TABLE_LIMIT
-from compaware_flight.files.text import read_head
 from compaware_flight.geometry import body_z, normalise
-from compaware_flight.logs.airborne import IDLE, find_flights, split_epochs
+from compaware_flight.logs.airborne import CRASH, IDLE, keep_airborne, rough_hover_throttle
 from compaware_flight.logs.config import LogConfig
-from compaware_flight.logs.csv import read_csv
-from compaware_flight.logs.plausibility import doubts
-from compaware_flight.logs.recording import Recording
-from compaware_flight.logs.timeline import increasing, period
-from compaware_flight.state import GRAVITY, Track
+from compaware_flight.logs.formats import read_recording
+from compaware_flight.logs.hover import running_hover_throttle
+from compaware_flight.logs.jumps import find_jumps
+from compaware_flight.logs.plausibility import checked_accelerometer, doubts
+from compaware_flight.logs.recording import Progress, Recording
+from compaware_flight.logs.selection import Exclusion, Selection
+from compaware_flight.logs.timeline import PAUSE, REBOOT, Event, increasing, period
+from compaware_flight.state import GRAVITY, Array, Track
 from compaware_flight.wording import count
 
-_CALIBRATION = 2.0  # s
 _LARGEST = 1e12  # beyond any time, distance or force; a value this large is corrupt
+_MOST_LISTED = 6
+
+
+@dataclass(frozen=True)
+class LoggedTrack(Track):
+    """A track, with what else its log holds. Each attribute is None if the log lacks it, and NaN where it is stale.
+
+    Attributes:
+        mean_specific_force: `n × 3`, the accelerometer's mean since the sample before, body frame, in m/s².
+        commanded_axis: `n × 3`, where body z was asked to point.
+        throttle: `n`, the share of full thrust from which `thrust` was made.
+        voltage: `n`, of the battery, in V.
+    """
+
+    mean_specific_force: Array | None = None
+    commanded_axis: Array | None = None
+    throttle: Array | None = None
+    voltage: Array | None = None
 
 
 @dataclass(frozen=True)
 class Log:
-    """The airborne parts of a recorded flight.
+    """The airborne parts of a recorded flight. Times are the log's own, in s, made to run on across reboots.
 
     Attributes:
-        tracks: At least one, in order of time. Times are the log's own, made to run on across reboots.
+        tracks: At least one, in order of time. None spans a contact or a jump of the estimate.
         format: What kind of file it was.
-        rate: The median sample rate, in Hz.
+        rate: The usual sample rate, in Hz.
         notes: What was skipped or assumed, for the user.
+        span: The times of the first and the last sample.
+        excluded: The `start`, `end` and `reason` of all the time in that span that lies in no track.
+        modes: The `time` and `name` of each change of flight mode.
+        ages: How much older the thrust is than the velocity, and the commanded axis than the attitude, in s.
     """
 
-    tracks: tuple[Track, ...]
+    tracks: tuple[LoggedTrack, ...]
     format: str
     rate: float
     notes: tuple[str, ...]
+    span: tuple[float, float] = (0.0, 0.0)
+    excluded: tuple[Exclusion, ...] = ()
+    modes: tuple[Event, ...] = ()
+    ages: tuple[float, float] = (0.0, 0.0)
 
 
-def read_log(path: Path, config: LogConfig, mass: float) -> Log:
-    """Read a CSV file, a PX4 `.ulg`, an ArduPilot `.bin`, a `.tlog` or a run folder, of at most 1 GB.
+def read_log(path: Path, config: LogConfig, mass: float, progress: Progress | None = None) -> Log:
+    """Read a table, a log of PX4 or ArduPilot, MAVLink telemetry, a ROS bag or a run folder.
 
-    Time is linear in the log's length. Where a flight ends is decided with hindsight, but no sample's value depends
-    on a later sample.
+    Time and memory are linear in the log's length. Which samples are left out is decided with hindsight, but no
+    sample's value depends on a later sample.
 
     Args:
-        path: The file or folder.
-        config: The part to use, and the layout of a CSV file.
+        path: The file or folder. A file other than a bag may have at most 1 GB.
+        config: The part to use, and the layout of a table or the topics of a bag.
         mass: The vehicle's mass, in kg.
+        progress: Is given how much has been read and the total, in any one unit.
+
+    Returns:
+        The stretches in free flight, and an account of the rest.
 
     Raises:
         InputError: With the reason why the log holds no usable flight.
     """
     if not 0 < mass < np.inf:
         raise InputError(f"the mass should be a positive number of kilograms, not {mass}")
-    with np.errstate(invalid="ignore", over="ignore"):  # corrupt values become NaN, and are counted below
-        kind, whole = _read(Path(path), config, mass)
-        recording = _usable(whole, path)
-    origin = whole.time[np.isfinite(whole.time)][0]
-    recording = _window(recording, origin, config, path)
-    flights, notes = _flights(recording, origin, config, mass, path)
-    newtons = 1.0
+    with np.errstate(all="ignore"):  # corrupt values become NaN, and are counted below
+        kind, whole = read_recording(Path(path), config, mass, progress or (lambda done, total: None))
+        recording = checked_accelerometer(_usable(whole, path))
+    known = whole.time[increasing(whole.time) & (whole.time < _LARGEST**2)]
+    origin, end = min(float(known[0]), recording.time[0]), max(float(known[-1]), recording.time[-1])
+    selection = _select(recording, origin, config, mass, path)
+    notes = [*recording.notes, *_narrate(recording, selection, origin)]
+    thrust = recording.thrust
     if recording.hover_guess is not None:
-        hover, flights, note = _hover_throttle(recording, flights, config, path)
-        newtons = mass * GRAVITY / hover
+        hover, note = _hover_throttle(recording, selection, config, path)
+        thrust = thrust * (mass * GRAVITY / hover)
         notes.append(note)
-    parts = [recording[rows] for rows in flights]
-    tracks = tuple(Track(p.time, p.position, p.velocity, p.attitude, newtons * p.thrust) for p in parts)
+    tracks = tuple(_track(recording[rows], thrust[rows]) for rows in selection.stretches())
     step = period(np.concatenate([track.time for track in tracks]))
-    return Log(tracks, kind, 1 / step, (*recording.notes, *notes, *doubts(tracks, mass, step)))
-
-
-def _read(path: Path, config: LogConfig, mass: float) -> tuple[str, Recording]:
-    """Tell the format from the content where it has a signature. The binary readers are slow to import."""
-    if path.is_dir():
-        if not (path / runs.FLIGHT).is_file():
-            raise InputError(f"{path} is not the folder of a flight: it has no {runs.FLIGHT}")
-        if (path / runs.SUMMARY).exists():
-            runs.read_summary(path)  # refuses a newer format
-        return "run folder", read_csv(path / runs.FLIGHT, LogConfig(), mass)
-    head, suffix = read_head(path, TABLE_LIMIT), path.suffix.lower()
-    if not head:
-        raise InputError(f"{path} is empty")
-    if head.startswith(b"ULog"):
-        from compaware_flight.logs.ulog import read_ulog
-
-        return "PX4 ULog", read_ulog(path)
-    if b"\xa3\x95\x80" in head and suffix != ".tlog":
-        from compaware_flight.logs.ardupilot import read_ardupilot
-
-        return "ArduPilot log", read_ardupilot(path)
-    if suffix == ".tlog":
-        from compaware_flight.logs.tlog import read_tlog
-
-        return "MAVLink telemetry", read_tlog(path)
-    if head.startswith(b"FMT,"):
-        raise InputError(f"{path} is an ArduPilot log converted to text; give the .bin file that it came from")
-    if suffix in (".ulg", ".bin"):
-        raise InputError(f"{path} does not begin as a PX4 or ArduPilot log does")
-    return "CSV", read_csv(path, config, mass)
+    notes += doubts(tracks, mass, step)
+    excluded = tuple(selection.exclusions(origin, end))
+    return Log(tracks, kind, 1 / step, tuple(notes), (origin, end), excluded, recording.modes, recording.ages)
 
 
 def _usable(recording: Recording, path: Path) -> Recording:
@@ -120,6 +121,11 @@ def _usable(recording: Recording, path: Path) -> Recording:
     if not complete.any():
         raise InputError(f"{path}: every one of its {count(total, 'sample')} lacks a valid {lacking}")
     recording, notes = recording[complete], list(recording.notes)
+    if reboots := sum(event.name == REBOOT for event in recording.breaks):
+        notes.append(
+            f"The clock went back {count(reboots, 'time')}, as at a reboot; "
+            f"times go on from there after a gap of {PAUSE:g} s."
+        )
     if lacking:
         notes.append(f"Left out {count(total - complete.sum(), 'sample')} of {total:,} without a valid {lacking}.")
     ordered = increasing(recording.time)
@@ -130,31 +136,24 @@ def _usable(recording: Recording, path: Path) -> Recording:
     return replace(recording, attitude=normalise(recording.attitude), notes=tuple(notes))[ordered]
 
 
-def _window(recording: Recording, origin: float, config: LogConfig, path: Path) -> Recording:
-    elapsed = recording.time - origin
-    inside = (elapsed >= (config.start or -np.inf)) & (elapsed <= (config.end or np.inf))
-    if not inside.any():
+def _select(recording: Recording, origin: float, config: LogConfig, mass: float, path: Path) -> Selection:
+    """Keep the samples that were asked for, are in free flight, and are away from every jump of the estimate."""
+    selection, elapsed = Selection(recording.time), recording.time - origin
+    outside = (elapsed < config.start) | (elapsed > (config.end or np.inf))
+    if outside.all():
         raise InputError(f"{path} lasts {elapsed[-1]:.1f} s and has no sample between log.start and log.end")
-    return recording[inside]
-
-
-def _flights(
-    recording: Recording, origin: float, config: LogConfig, mass: float, path: Path
-) -> tuple[list[slice], list[str]]:
-    time = recording.time - origin
-    weight = mass * GRAVITY if recording.hover_guess is None else config.hover_throttle or recording.hover_guess
-    if config.airborne == "all":
-        flights, crashes = split_epochs(recording, slice(0, len(time))), list[float]()
-    else:
-        flights, crashes = find_flights(recording, weight)
-    if not flights:
-        raise InputError(f"{path} shows no flight in its {np.ptp(time):.1f} s: {_why_no_flight(recording, weight)}")
-    notes = []
-    if sum(rows.stop - rows.start for rows in flights) < len(time):
-        spans = [f"{time[rows.start]:.1f} to {time[rows.stop - 1]:.1f} s" for rows in flights]
-        more = f" and {len(spans) - 6} more" * (len(spans) > 6)
-        notes.append(f"Counted from the first sample, the vehicle is airborne from {', '.join(spans[:6])}{more}.")
-    return flights, notes + [f"It turns over at {crash - origin:.1f} s, which ends a flight." for crash in crashes]
+    selection.leave_out(outside, "outside log.start and log.end")
+    weight = mass * GRAVITY
+    if recording.hover_guess is not None:
+        guess = recording.hover_guess if 0 < recording.hover_guess < 1 else 0.5
+        weight = config.hover_throttle or rough_hover_throttle(recording) or guess
+    if config.airborne == "detect":
+        keep_airborne(recording, weight, selection)
+    selection.cut([*recording.breaks, *find_jumps(recording)])
+    if not selection.stretches():
+        inside = recording[~outside]
+        raise InputError(f"{path} shows no flight in its {np.ptp(inside.time):.1f} s: {_why_no_flight(inside, weight)}")
+    return selection
 
 
 def _why_no_flight(recording: Recording, weight: float) -> str:
@@ -166,26 +165,46 @@ def _why_no_flight(recording: Recording, weight: float) -> str:
         return f"thrust never exceeds {load:.0%} of the weight; check the mass and log.thrust"
     if np.median(body_z(recording.attitude)[:, 2]) < 0:
         return "the vehicle is upside down; check log.frame and the order of the quaternion"
+    if len(recording.breaks) > np.ptp(recording.time) / 2:
+        return f"the estimator is reset {count(len(recording.breaks), 'time')}, too often to leave a stretch between"
     return "the vehicle never clears the ground; to use every sample, set log.airborne to all"
 
 
-def _hover_throttle(
-    recording: Recording, flights: list[slice], config: LogConfig, path: Path
-) -> tuple[float, list[slice], str]:
-    """Return the hover throttle, the flights without the part that it was fitted to, and a note."""
+def _narrate(recording: Recording, selection: Selection, origin: float) -> list[str]:
+    """Return notes on where the flights are, and on the crashes that end them."""
+    time, flights, notes = recording.time - origin, selection.stretches(), []
+    if sum(rows.stop - rows.start for rows in flights) < len(time):
+        spans = [f"{time[rows.start]:.1f} to {time[rows.stop - 1]:.1f} s" for rows in flights]
+        more = f" and {len(spans) - _MOST_LISTED} more" * (len(spans) > _MOST_LISTED)
+        listed = ", ".join(spans[:_MOST_LISTED])
+        notes.append(f"Counted from the first sample, the vehicle is in free flight from {listed}{more}.")
+    crashes = [each.start - origin for each in selection.exclusions(origin, origin) if each.reason == CRASH]
+    return notes + [f"It crashes or falls soon after {crash:.1f} s." for crash in crashes[:_MOST_LISTED]]
+
+
+def _hover_throttle(recording: Recording, selection: Selection, config: LogConfig, path: Path) -> tuple[Array, str]:
+    """Return the hover throttle at each sample and a note, and leave out the samples at which it is not yet known."""
     if config.hover_throttle:
-        return config.hover_throttle, flights, f"A throttle of {config.hover_throttle:g} is taken to hold the weight."
-    for index, rows in enumerate(flights):
-        part = recording[rows]
-        end = int(np.searchsorted(part.time, part.time[0] + _CALIBRATION))
-        if rest := split_epochs(recording, slice(rows.start + end, rows.stop)):
-            # The vertical impulse of the throttle balances gravity and the change of speed.
-            lift = part.thrust[:end] * body_z(part.attitude[:end])[:, 2] @ np.diff(part.time[: end + 1])
-            needed = part.time[end] - part.time[0] + (part.velocity[end, 2] - part.velocity[0, 2]) / GRAVITY
-            if lift > 0 and needed > 0:
-                note = (
-                    f"A throttle of {lift / needed:.3f} holds the weight, as fitted to the first {_CALIBRATION:g} s in "
-                    "the air, which are not replayed. To use them too, set log.hover_throttle."
-                )
-                return lift / needed, [*rest, *flights[index + 1 :]], note
-    raise InputError(f"{path}: no flight is long enough to fit the hover throttle to; set log.hover_throttle")
+        return np.array(config.hover_throttle), f"A throttle of {config.hover_throttle:g} is taken to hold the weight."
+    hover = running_hover_throttle(recording, selection.stretches())
+    selection.leave_out(np.isnan(hover), "fitting the hover throttle")
+    if not (flights := selection.stretches()):
+        raise InputError(f"{path}: no flight is long enough to fit the hover throttle to; set log.hover_throttle")
+    return hover, (
+        f"A throttle of {hover[flights[-1].stop - 1]:.3f} holds the weight, as fitted to the first steady flight. "
+        "The moments before there is a fit are not replayed; to use them too, set log.hover_throttle."
+    )
+
+
+def _track(part: Recording, thrust: Array) -> LoggedTrack:
+    def known(values: Array) -> Array | None:
+        return values if np.isfinite(values).any() else None
+
+    return LoggedTrack(
+        *(part.time, part.position, part.velocity, part.attitude, thrust),
+        specific_force=known(part.specific_force),
+        mean_specific_force=known(part.mean_specific_force),
+        commanded_axis=known(part.commanded_axis),
+        throttle=None if part.hover_guess is None else part.thrust,
+        voltage=known(part.voltage),
+    )

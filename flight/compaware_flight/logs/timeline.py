@@ -1,18 +1,29 @@
 """Putting samples on one increasing clock. No value is ever taken from a later sample."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from compaware_flight.logs.recording import Mask
 from compaware_flight.state import Array
-from compaware_flight.wording import count
+
+Mask = NDArray[np.bool_]
+
+REBOOT = "reboot"
+
+PAUSE = 10.0
+"""The gap put in at a reboot, in s."""
 
 _RESTART = 1.0
 """A clock that steps back by more than this many seconds has restarted; by less, samples came out of order."""
-_PAUSE = 10.0
-"""The gap put in at a restart, in s."""
+
+
+class Event(NamedTuple):
+    """Something that happened at a `time` in s, such as a change of mode or a reset of the estimator."""
+
+    time: float
+    name: str
 
 
 @dataclass(frozen=True)
@@ -33,9 +44,42 @@ class Stream:
 
     def fresh(self, times: Array) -> Array:
         """Return `latest`, but NaN also where the stream has missed more than two samples."""
+        if times is self.time:
+            return self.values
         values, ages = self._look_up(times)
         values[ages > max(3.5 * period(self.time), 0.1)] = np.nan
         return values
+
+    def age(self, times: Array) -> float:
+        """Return how old the `latest` value typically is at the given times, in s."""
+        ages = self._look_up(times)[1]
+        return float(np.median(ages[np.isfinite(ages)])) if np.isfinite(ages).any() else 0.0
+
+    def means(self, times: Array) -> Array:
+        """Return the `m × k` means of `n × k` values from each of `m` times to the next, at the later of the two.
+
+        The samples are joined by straight lines, and the newest is held up to the time asked for.
+        """
+        keep = increasing(self.time) & (np.abs(self.values) < 1e6).all(axis=1)
+        time, values = self.time[keep], self.values[keep]
+        if not len(time):
+            return np.full((len(times), self.values.shape[1]), np.nan)
+        areas = np.cumsum(np.diff(time)[:, None] * (values[1:] + values[:-1]) / 2, axis=0)
+        newest = np.maximum(np.searchsorted(time, times, side="right") - 1, 0)
+        totals = np.vstack([0 * values[0], areas])[newest] + values[newest] * (times - time[newest])[:, None]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.diff(totals, axis=0, prepend=totals[:1]) / np.diff(times, prepend=times[:1] - 1)[:, None]
+
+    def changes(self) -> "Stream":
+        """Return the first sample, and each whose values differ from those before it."""
+        known = np.isfinite(self.time) & np.isfinite(self.values).all(axis=1)
+        time, values = self.time[known], self.values[known]
+        changed = np.diff(values, axis=0, prepend=np.nan).any(axis=1)
+        return Stream(time[changed], values[changed])
+
+    def events(self, name: str) -> list[Event]:
+        """Return an event of the given name at each change of the `n × k` values."""
+        return [Event(time, name) for time in self.changes().time[1:].tolist()]
 
     def _look_up(self, times: Array) -> tuple[Array, Array]:
         keep = increasing(self.time)
@@ -46,9 +90,9 @@ class Stream:
 
 
 def period(time: Array) -> float:
-    """Return the median step between distinct samples, in s."""
+    """Return the usual step between distinct samples, in s, even if a third of the samples are lost."""
     steps = np.diff(time)
-    return float(np.median(steps[steps > 0])) if (steps > 0).any() else np.inf
+    return float(np.quantile(steps[steps > 0], 0.45, method="lower")) if (steps > 0).any() else np.inf
 
 
 def increasing(time: Array) -> Mask:
@@ -57,25 +101,28 @@ def increasing(time: Array) -> Mask:
     return time > np.maximum.accumulate(np.concatenate([[-np.inf], time]))[:-1]
 
 
-def unwrap(time: Array) -> tuple[Array, NDArray[np.int64], tuple[str, ...]]:
+def runs(mask: Mask) -> list[tuple[int, int]]:
+    """Return the start and the stop of each run of true values."""
+    edges = np.flatnonzero(np.diff(mask, prepend=False, append=False)).tolist()
+    return list(zip(edges[::2], edges[1::2], strict=True))
+
+
+def unwrap(time: Array) -> tuple[Array, list[Event]]:
     """Make a clock run on across restarts.
 
     Args:
         time: `n`, in s, in the order of the file; NaN where unknown.
 
     Returns:
-        The new times, how many restarts precede each, and a note if there were any.
+        The new times, and a `REBOOT` in the middle of the pause that is put in at each restart.
     """
     time = _without_spikes(time)
     known = np.isfinite(time)
     steps = np.zeros(len(time))
     steps[known] = np.diff(time[known], prepend=time[known][:1])
     restarts = steps < -_RESTART
-    note = (
-        f"The clock went back {count(restarts.sum(), 'time')}, as at a reboot; "
-        f"times go on from there after a gap of {_PAUSE:g} s."
-    )
-    return time + np.cumsum(np.where(restarts, _PAUSE - steps, 0)), np.cumsum(restarts), (note,) * bool(restarts.any())
+    time = time + np.cumsum(np.where(restarts, PAUSE - steps, 0))
+    return time, [Event(after - PAUSE / 2, REBOOT) for after in time[restarts].tolist()]
 
 
 def _without_spikes(time: Array) -> Array:

@@ -10,7 +10,7 @@ PLANE, ROVER, BOAT, SUBMARINE = 1, 10, 11, 12
 _NAMES = {PLANE: "a fixed-wing aircraft", ROVER: "a rover", BOAT: "a boat", SUBMARINE: "a submarine"}
 
 
-def require_multirotor(vehicle_type: int, path: Path) -> None:
+def require_multirotor(vehicle_type: float, path: Path) -> None:
     """Refuse the log of a vehicle that does not hover."""
     if vehicle_type in _NAMES:
-        raise InputError(f"{path} is the log of {_NAMES[vehicle_type]}, not of a multirotor")
+        raise InputError(f"{path} is the log of {_NAMES[int(vehicle_type)]}, not of a multirotor")

@@ -1,4 +1,5 @@
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pytest
@@ -29,17 +30,17 @@ class Flight:
         names = ["t", "px", "py", "pz", "vx", "vy", "vz", "qw", "qx", "qy", "qz"]
         return dict(zip(names, values, strict=True)) | {"thrust": self.load * self.mass * 9.81}
 
-    @property
+    @cached_property
     def ned(self):
         """Position, velocity and attitude as an autopilot has them."""
         turn = Rotation.from_euler("x", np.pi)
         return turn.apply(self.position), turn.apply(self.velocity), turn * self.rotation * turn.inv()
 
-    def assert_read_as(self, log, tolerance=1e-5):
+    def assert_read_as(self, log, tolerance=1e-5, share=0.5):
         (track,) = log.tracks
         rows = np.searchsorted(self.time, track.time - 1e-4)
         assert self.flying[rows].all()
-        assert len(rows) > 0.5 * self.flying.sum()
+        assert len(rows) > share * self.flying.sum()
         np.testing.assert_allclose(track.time, self.time[rows], atol=1e-5)
         np.testing.assert_allclose(track.position, self.position[rows], atol=tolerance)
         np.testing.assert_allclose(track.velocity, self.velocity[rows], atol=tolerance)

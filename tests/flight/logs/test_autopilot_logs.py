@@ -1,4 +1,4 @@
-"""Each binary format, written here from a known flight by its published layout."""
+"""Each format of the autopilots, written here from a known flight by its published layout."""
 
 import struct
 
@@ -15,25 +15,62 @@ def samples(flight):
     return zip(flight.time, position, velocity, euler, quaternion, flight.hover_throttle * flight.load, strict=True)
 
 
-def ardupilot(flight, firmware=b"ArduCopter V4.6.2"):
-    def record(kind, layout, *values):
-        return b"\xa3\x95" + struct.pack("<B" + layout, kind, *values)
+ARDUPILOT = {
+    "XKF1": ("QBccCffffff", "TimeUS,C,Roll,Pitch,Yaw,VN,VE,VD,PN,PE,PD"),
+    "XKF4": ("QBb", "TimeUS,C,PI"),
+    "CTUN": ("Qff", "TimeUS,ThI,ThO"),
+    "IMU": ("QBfff", "TimeUS,I,AccX,AccY,AccZ"),
+    "MSG": ("QZ", "TimeUS,Message"),
+    "MODE": ("QM", "TimeUS,Mode"),
+    "EV": ("QB", "TimeUS,Id"),
+}
 
-    def declare(kind, name, codes, layout, columns):
-        return record(128, "BB4s16s64s", kind, 3 + struct.calcsize("<" + layout), name, codes, columns)
 
-    parts = [
-        declare(1, b"XKF1", b"QBccCffffff", "QBhhHffffff", b"TimeUS,C,Roll,Pitch,Yaw,VN,VE,VD,PN,PE,PD"),
-        declare(2, b"CTUN", b"Qff", "Qff", b"TimeUS,ThI,ThO"),
-        declare(3, b"MSG", b"QZ", "Q64s", b"TimeUS,Message"),
-        record(3, "Q64s", 0, firmware),
+def ardupilot_records(flight, firmware="ArduCopter V4.6.2", switch_at=np.inf, events=()):
+    """Yield each record's name and values. The core that is not the primary has nonsense."""
+    yield "MSG", 0, firmware
+    yield "MODE", 0, 5
+    for i, (time, position, velocity, euler, _, throttle) in enumerate(samples(flight)):
+        stamp, (roll, pitch, yaw), primary = round(1e6 * time), np.degrees(euler).round(2), int(time >= switch_at)
+        for core in (0, 1):
+            state = (roll, pitch, yaw % 360, *velocity, *position) if core == primary else (0, 0, 0, *[99.0] * 6)
+            yield "XKF1", stamp, core, *state
+            yield "XKF4", stamp, core, primary
+            yield "IMU", stamp, core, 0, 0, -9.81 * (flight.load[i] or 1) * (1 - core)
+        yield "CTUN", stamp, 0.9, throttle
+        yield from (("EV", stamp, number) for at, number in events if abs(at - time) < 1e-6)
+
+
+def ardupilot(flight, **options):
+    def record(kind, codes, *values):
+        layout = codes.translate(str.maketrans({"c": "h", "C": "H", "M": "B", "n": "4s", "N": "16s", "Z": "64s"}))
+        scaled = [round(100 * v) if code in "cC" else v for code, v in zip(codes, values, strict=True)]
+        return b"\xa3\x95" + struct.pack(f"<B{layout}", kind, *(v.encode() if type(v) is str else v for v in scaled))
+
+    kinds, parts = {name: kind for kind, name in enumerate(ARDUPILOT)}, []
+    for name, (codes, columns) in ARDUPILOT.items():
+        length = len(record(0, codes, *("" if code == "Z" else 0 for code in codes)))
+        parts.append(record(128, "BBnNZ", kinds[name], length, name, codes, columns))
+    parts += [
+        record(kinds[name], ARDUPILOT[name][0], *values) for name, *values in ardupilot_records(flight, **options)
     ]
-    for time, position, velocity, euler, _, throttle in samples(flight):
-        stamp, (roll, pitch, yaw) = round(1e6 * time), np.round(100 * np.degrees(euler)).astype(int)
-        parts.append(record(1, "QBhhHffffff", stamp, 0, roll, pitch, yaw % 36000, *velocity, *position))
-        parts.append(record(1, "QBhhHffffff", stamp + 50, 1, 0, 0, 0, *[99.0] * 6))  # a second core
-        parts.append(record(2, "Qff", stamp, 0.9, throttle))
     return b"".join(parts)
+
+
+def ardupilot_text(flight, **options):
+    lines = [f"FMT, {kind}, 0, {name}, {', '.join(layout)}" for kind, (name, layout) in enumerate(ARDUPILOT.items())]
+    lines += [", ".join(map(str, record)) for record in ardupilot_records(flight, **options)]
+    return "\r\n".join([*lines, ""]).replace("MODE, 0, 5", "MODE, 0, Loiter").encode()
+
+
+def plotjuggler(flight):
+    state = [f"vehicle_local_position/{name}" for name in ("x", "y", "z", "vx", "vy", "vz")]
+    header = ["__time", *state, *(f"vehicle_attitude/q.0{i}" for i in range(4)), "vehicle_thrust_setpoint.00/xyz.02"]
+    rows = [header]
+    for time, position, velocity, _, quaternion, throttle in samples(flight):
+        rows += [[time, *position, *velocity, *[""] * 5], [time, *[""] * 6, *quaternion, ""]]
+        rows += [[time, *[""] * 10, -throttle]]
+    return "".join(",".join(map(str, row)) + "\n" for row in rows).encode()
 
 
 def px4(flight, reset_at=np.inf):
@@ -85,12 +122,53 @@ def telemetry(flight, gps=False, vehicle_type=2):
     return b"".join(parts)
 
 
-WRITERS = {"log.BIN": ardupilot, "log.ulg": px4, "log.tlog": telemetry}
+WRITERS = {
+    "log.BIN": ardupilot,
+    "log.ulg": px4,
+    "log.tlog": telemetry,
+    "log.log": ardupilot_text,
+    "log.csv": plotjuggler,
+}
+
+
+@pytest.fixture(scope="module")
+def written(flight):
+    return {name: write(flight) for name, write in WRITERS.items()}
 
 
 @pytest.mark.parametrize("name", WRITERS)
-def test_each_format_gives_the_flight_that_was_written(flight, read, name):
-    flight.assert_read_as(read(WRITERS[name](flight), name))
+def test_each_format_gives_the_flight_that_was_written(flight, read, written, name):
+    log = read(written[name], name)
+    flight.assert_read_as(log)
+    assert not any("cut off" in note for note in log.notes)
+    assert read(written[name], "misnamed.txt").format == log.format
+
+
+@pytest.mark.parametrize("name", ["log.BIN", "log.log"])
+def test_ardupilots_accelerometer_and_modes_are_read(read, written, name):
+    log = read(written[name], name, hover_throttle=0.4)
+    np.testing.assert_allclose(log.tracks[0].specific_force, np.outer(log.tracks[0].thrust / 1.5, [0, 0, 1]), atol=1e-4)
+    assert log.modes == ((0, "LOITER"),)
+
+
+@pytest.mark.parametrize(
+    "respell",
+    [lambda text: text.encode("utf-16"), lambda text: text.replace(",", ";").replace(".", ",").lower().encode()],
+)
+def test_a_text_log_may_be_saved_another_way(flight, read, written, respell):
+    flight.assert_read_as(read(respell(written["log.log"].decode()), "log.log"))
+
+
+def test_the_primary_core_is_followed_and_no_track_spans_the_switch(flight, read):
+    first, second = read(ardupilot(flight, switch_at=8), "log.bin").tracks
+    assert first.time[-1] < 8 < 8.9 < second.time[0]
+    np.testing.assert_allclose(second.velocity, flight.velocity[np.round(50 * second.time).astype(int)], atol=1e-5)
+
+
+@pytest.mark.parametrize("events", [[(8, 62)], [(8, 54), (9, 55)]], ids=["yaw reset", "emergency stop"])
+def test_no_track_spans_an_event_that_ardupilot_marks(flight, read, events):
+    tracks = read(ardupilot(flight, events=events), "log.bin", hover_throttle=0.4).tracks
+    assert tracks[0].time[-1] < 8 < 8.9 < tracks[1].time[0]
 
 
 def test_mavlink_1_with_only_global_position_gives_the_same_flight(flight, read):
@@ -101,16 +179,16 @@ def test_mavlink_1_with_only_global_position_gives_the_same_flight(flight, read)
 
 
 @pytest.mark.parametrize("name", WRITERS)
-def test_a_truncated_file_gives_the_flight_so_far(flight, read, name):
-    content = WRITERS[name](flight)
-    log = read(content[: len(content) * 3 // 4], name)
+def test_a_truncated_file_gives_the_flight_so_far(flight, read, written, name):
+    log = read(written[name][: len(written[name]) * 3 // 4 + 2], name)
     flight.assert_read_as(log)
-    assert log.tracks[0].time[-1] == pytest.approx(12, abs=0.1)
+    assert log.tracks[0].time[-1] == pytest.approx(12, abs=0.6)
+    assert any("cut off" in note or "ends in the middle" in note for note in log.notes)
 
 
 @pytest.mark.parametrize("name", ["log.BIN", "log.tlog"])
-def test_garbage_in_the_middle_costs_only_its_neighbours(flight, read, name, capfd):
-    content, garbage = WRITERS[name](flight), np.random.default_rng(0).bytes(5000)
+def test_garbage_in_the_middle_costs_only_its_neighbours(flight, read, written, name, capfd):
+    content, garbage = written[name], np.random.default_rng(0).bytes(5000)
     log = read(content[: len(content) // 2] + garbage + content[len(content) // 2 :], name)
     flight.assert_read_as(log)
     assert len(log.tracks[0].time) >= len(read(content, name).tracks[0].time) - 2
@@ -118,8 +196,8 @@ def test_garbage_in_the_middle_costs_only_its_neighbours(flight, read, name, cap
 
 
 @pytest.mark.parametrize("name", WRITERS)
-def test_damage_anywhere_is_read_past_or_refused(flight, read, name, capfd):
-    clean, rng = np.frombuffer(WRITERS[name](flight), dtype=np.uint8), np.random.default_rng(1)
+def test_damage_anywhere_is_read_past_or_refused(read, written, name, capfd):
+    clean, rng = np.frombuffer(written[name], dtype=np.uint8), np.random.default_rng(1)
     for reach in [300, 600, len(clean), len(clean)]:
         damaged = clean.copy()
         damaged[rng.integers(reach, size=reach // 100)] = rng.integers(256, size=reach // 100)
@@ -128,13 +206,13 @@ def test_damage_anywhere_is_read_past_or_refused(flight, read, name, capfd):
         except InputError:
             continue
         assert (np.diff(np.concatenate([track.time for track in log.tracks])) > 0).all()
-        assert all(np.isfinite(values).all() for track in log.tracks for values in vars(track).values())
+        assert all(np.isfinite(np.c_[t.position, t.velocity, t.attitude, t.thrust]).all() for t in log.tracks)
     assert capfd.readouterr() == ("", "")
 
 
 @pytest.mark.parametrize("name", ["log.BIN", "log.tlog"])
-def test_flights_before_and_after_a_reboot_are_both_found(flight, read, name):
-    first, second = read(2 * WRITERS[name](flight), name, hover_throttle=flight.hover_throttle).tracks
+def test_flights_before_and_after_a_reboot_are_both_found(flight, read, written, name):
+    first, second = read(2 * written[name], name, hover_throttle=flight.hover_throttle).tracks
     assert second.time[0] > first.time[-1] + 10
     np.testing.assert_array_equal(first.position, second.position)
     np.testing.assert_array_equal(first.thrust, second.thrust)
@@ -148,7 +226,7 @@ def test_no_track_spans_a_reset_of_the_estimator(flight, read):
 @pytest.mark.parametrize(
     ("name", "write", "message"),
     [
-        ("log.bin", lambda flight: ardupilot(flight, b"ArduPlane V4.5"), "fixed-wing"),
+        ("log.bin", lambda flight: ardupilot(flight, firmware="ArduPlane V4.5"), "fixed-wing"),
         ("log.tlog", lambda flight: telemetry(flight, vehicle_type=10), "rover"),
         ("log.bin", lambda flight: ardupilot(flight).replace(b"CTUN", b"NTUN"), "no throttle"),
         (
@@ -156,10 +234,15 @@ def test_no_track_spans_a_reset_of_the_estimator(flight, read):
             lambda flight: px4(flight).replace(b"vehicle_attitude", b"vehicle_altitude"),
             "no vehicle_attitude",
         ),
-        ("log.tlog", lambda _: b"t,px\n1,2\n" * 9, "no heartbeat"),
-        ("log.ulg", lambda _: b"<html>", "does not begin"),
+        ("log.tlog", lambda _: b"t,px\n1,2\n" * 9, "does not begin"),
+        ("log.tlog", lambda _: bytes(99), "no heartbeat"),
+        ("log.ulg", lambda _: b"<!DOCTYPE html>", "a web page"),
+        ("log.bin", lambda _: b"H Product:Blackbox flight data recorder", "Betaflight"),
+        ("log.csv", lambda _: b"%PDF-1.4", "a PDF"),
+        ("log.bin", lambda _: b"PK\x03\x04", "a zip archive"),
+        ("log.txt", lambda _: b"ACRO_RP_P,4.5\nAHRS_GPS_USE,1\nARMING_CHECK,1\n", "a list of parameters"),
         ("log.ulg", lambda _: b"", "empty"),
-        ("log.log", lambda _: b"FMT, 128, 89", r"\.bin file"),
+        ("log.log", lambda _: b"FMT, 128, 89", "no position estimate"),
     ],
 )
 def test_a_log_that_cannot_be_used_is_refused_with_the_reason(flight, read, name, write, message):

@@ -33,6 +33,7 @@ def test_a_free_fall_is_part_of_the_flight(flight, read):
     columns, falling = flight.columns, (flight.time > 7) & (flight.time < 8)
     columns["thrust"] = np.where(falling, 0, columns["thrust"])
     columns["vz"] = np.where(falling, -9.81 * (flight.time - 7), columns["vz"])
+    columns["vz"] -= 9.81 * (flight.time >= 8) * np.clip(9 - flight.time, 0, 1)
     assert len(read(columns).tracks) == 1
 
 
@@ -57,6 +58,29 @@ def test_another_frame_with_other_names_and_units_gives_the_same_flight(flight, 
     assert "A throttle of 0.400" in log.notes[-1]
 
 
+def at_several_rates(flight):
+    """Return a table with the state at 10 Hz and the rest at 50 Hz in rows of their own, and its dense twin."""
+    dense = rows(flight.columns, slice(None, None, 5))
+    state = [name for name in dense if name[0] in "pv"]
+    others = {name: np.nan * values if name in state else values for name, values in flight.columns.items()}
+    others["t"] = others["t"] - 0.001
+    states = {name: values if name in ["t", *state] else np.nan * values for name, values in dense.items()}
+    order = np.argsort(np.r_[others["t"], states["t"]])
+    return {name: np.r_[others[name], states[name]][order] for name in dense}, dense
+
+
+@pytest.mark.parametrize("filled", [False, True])
+def test_a_table_with_several_rates_gives_the_flight_of_a_dense_one(flight, read, filled):
+    sparse, dense = at_several_rates(flight)
+    if filled:
+        newest = {name: np.maximum.accumulate(np.isfinite(v) * np.arange(len(v))) for name, v in sparse.items()}
+        sparse = {name: values[newest[name]] for name, values in sparse.items()}
+    lines = [",".join(sparse), *(",".join(map(str, row)) for row in zip(*sparse.values(), strict=True))]
+    one, other = (read(c, start=2.95).tracks[0] for c in ("\n".join(lines).replace("nan", "").encode(), dense))
+    for name in ("time", "position", "velocity", "attitude", "thrust"):
+        np.testing.assert_allclose(vars(one)[name][:90], vars(other)[name][:90])
+
+
 def test_velocity_can_come_from_position(flight, read):
     columns = {name: values for name, values in flight.columns.items() if name[0] != "v"}
     flight.assert_read_as(read(columns, velocity="from_position"), tolerance=0.02)
@@ -66,12 +90,13 @@ def test_velocity_can_come_from_position(flight, read):
 def test_no_sample_depends_on_a_later_one(flight, read, config):
     changed = flight.columns
     for name in ("px", "vz", "thrust"):
-        changed[name] = np.where(flight.time > 8, 3 * changed[name], changed[name])
+        changed[name] = np.where(flight.time > 8, 1.02 * changed[name], changed[name])
     before, after = (read(columns, **config).tracks[0] for columns in (flight.columns, changed))
     early = (before.time <= 8).sum()
     assert early > 100
     for name, values in vars(before).items():
-        np.testing.assert_array_equal(values[:early], vars(after)[name][:early])
+        if values is not None:
+            np.testing.assert_array_equal(values[:early], vars(after)[name][:early])
 
 
 def test_repeated_late_corrupt_and_missing_samples_are_left_out_with_notes(flight, read):
