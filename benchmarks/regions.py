@@ -23,13 +23,13 @@ from compaware_control.studies import pendulum
 
 def uniform_grid(verifier: Verifier, dynamics: LearnedDynamics, region: Region) -> int:
     """Return how many cells the ring holds, at the first depth where none is undecided."""
-    judge, n = verifier.judge(dynamics), dynamics.nominal.state_dim
+    checker, n = verifier.checker(dynamics), dynamics.nominal.state_dim
     ring = Ring(region.inner_level, region.outer_level * (1 - verifier.settings.tolerance), anchored=True)
     cells, depth = Cells.grid(n, 0), -1
     while len(cells):
-        undecided = (verdict.undecided for verdict in judge.verdicts(cells, ring, None))
+        undecided = (results.undecided for results in checker.check_all(cells, ring, None))
         cells, depth = functools.reduce(operator.add, undecided).split(), depth + 1
-    levels = judge.levels(judge.domain.states(np.random.default_rng(0).random((10**6, n))))
+    levels = checker.levels(checker.domain.states(np.random.default_rng(0).random((10**6, n))))
     return round(ring.touches(levels, levels).mean() * 2**depth)
 
 

@@ -63,7 +63,8 @@ class DynamicsPrior:
             **budget: `max_iterations`, `time_budget` and `policy`, as `gpytorch_compaware.condition` takes them.
         """
         samples = Samples.none(self.nominal) if samples is None else samples
-        return self.dynamics(condition(self.kernel, *self.residuals(samples), self.noise, **budget), self.bound)
+        posterior = condition(self.kernel, *self.residuals(samples), self.noise, **budget)
+        return self.dynamics(posterior, self.bound, self.nominal.fingerprint())
 
     def residuals(self, samples: Samples) -> tuple[Tensor, Tensor]:
         """Return the kernel's `count × d` inputs and the `outputs × count` errors of the nominal model."""
@@ -75,9 +76,9 @@ class DynamicsPrior:
         errors = derivatives - nominal(states, inputs)
         return kernel_rows(self.kernel, states, inputs).detach(), errors[:, self.outputs].mT.detach()
 
-    def dynamics(self, posterior: Posterior, bound: ErrorBound) -> LearnedDynamics:
+    def dynamics(self, posterior: Posterior, bound: ErrorBound, baseline: Tensor | None = None) -> LearnedDynamics:
         """Return the dynamics that a posterior of the `residuals` stands for."""
-        return LearnedDynamics(self.nominal, posterior, self.outputs, bound, self.sigma)
+        return LearnedDynamics(self.nominal, posterior, self.outputs, bound, self.sigma, baseline)
 
     def _require_matching_shapes(self) -> None:
         states = self.nominal.probes()
@@ -114,6 +115,7 @@ class DynamicsStream:
     def __init__(self, prior: DynamicsPrior, window: int, rank: int) -> None:
         self.prior, self.bound = prior, prior.bound
         self.gp = StreamingGP(prior.kernel, noise=prior.noise, window=window, rank=rank)
+        self._baseline = prior.nominal.fingerprint()
 
     def update(self, samples: Samples) -> LearnedDynamics:
         """Learn from new samples and return a snapshot, which later updates do not change."""
@@ -126,7 +128,7 @@ class DynamicsStream:
                 bound = bound.updated(misses, stds)
         self.gp.update(rows, errors)
         self.bound = bound
-        return self.prior.dynamics(self.gp.posterior(), bound)
+        return self.prior.dynamics(self.gp.posterior(), bound, self._baseline)
 
 
 def kernel_rows(kernel: FrozenKernel, states: Tensor, inputs: Tensor) -> Tensor:

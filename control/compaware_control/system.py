@@ -68,6 +68,11 @@ class ControlAffineSystem:
         """Return a few states on which to check a function."""
         return probe_states(self.state_dim, self.device, self.dtype)
 
+    @torch.no_grad()
+    def fingerprint(self) -> Tensor:
+        """Return the `points × n × (1 + m)` values of f and g at the probes, by which a later change shows."""
+        return self.predict(self.probes()).mean
+
     def to(self, device: torch.device | str, dtype: torch.dtype) -> "ControlAffineSystem":
         """Return the system on another device or in another precision, which its functions must follow."""
         return replace(self, device=device, dtype=dtype)

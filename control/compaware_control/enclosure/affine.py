@@ -2,6 +2,8 @@
 
 A state in a box is centre + half · ε with ε in [−1, 1]ⁿ. The plane is a gradient, so it plays the part of a Lipschitz
 constant taken for this box alone; and since planes cancel where intervals would add, the excess is second order.
+
+This is the affine arithmetic of Comba and Stolfi (1993), with all nonlinear errors gathered in one radius.
 """
 
 from dataclasses import dataclass
@@ -31,12 +33,12 @@ class Enclosure:
 
     @classmethod
     def of_interval(cls, centre: Tensor, radius: Tensor) -> "Enclosure":
-        """Return a value about which only a range is known."""
+        """Return a value that is only known to lie within a `boxes × ...` radius of a centre."""
         return cls(centre, torch.zeros_like(centre).unsqueeze(0), radius)
 
     @property
     def width(self) -> Tensor:
-        """The farthest that the value can be from the centre."""
+        """`boxes × ...`, the farthest that the value can be from the centre."""
         return self.slopes.abs().sum(0) + self.radius
 
     def __add__(self, other: "Enclosure") -> "Enclosure":
@@ -47,9 +49,28 @@ class Enclosure:
         radius = self.centre.abs() * other.radius + other.centre.abs() * self.radius + self.width * other.width
         return Enclosure(self.centre * other.centre, slopes, radius)
 
+    def scaled(self, factor: Tensor | float) -> "Enclosure":
+        """Return this value times a factor that is constant within each box."""
+        return Enclosure(factor * self.centre, factor * self.slopes, (factor * self.radius).abs())
+
     def through(self, value: Tensor, slope: Tensor, error: Tensor) -> "Enclosure":
         """Return a function of this, given that it is within `error` of value + slope · (argument − centre)."""
         return Enclosure(value, slope * self.slopes, slope.abs() * self.radius + error)
+
+    def inverse(self) -> "Enclosure":
+        """Return the inverse of `boxes × k × k` matrices, with an infinite radius where one may be singular.
+
+        With R the inverse at the centre and Δ the change from there, A⁻¹ = R − RΔR + (RΔ)² (I + RΔ)⁻¹ R. The Neumann
+        series bounds the last term by E² (I − E)⁻¹ |R|, where E = |R| · width, if E has a spectral radius below 1.
+        """
+        centre = torch.linalg.inv_ex(self.centre).inverse
+        size = centre.abs()
+        growth = size @ self.width
+        series = torch.linalg.inv_ex(torch.ones_like(growth[..., 0]).diag_embed() - growth).inverse
+        # A positive v with (I − E) v = 1 has E v < v, which bounds the spectral radius.
+        converges = (series.sum(-1) > 0).all(-1)[..., None, None]
+        radius = (size @ self.radius + growth @ growth @ series.abs()) @ size
+        return Enclosure(centre, -centre @ self.slopes @ centre, radius.where(converges, torch.inf))
 
     def sum(self, dim: int) -> "Enclosure":
         """Return the sum over an axis, counted from the end."""

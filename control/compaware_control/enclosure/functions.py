@@ -1,14 +1,17 @@
 """Enclosures of a user's function: rigorous if it can be traced, and otherwise estimated from samples."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from compaware_control.enclosure.affine import Enclosure
+from compaware_control.enclosure.derivative import gradient
+from compaware_control.enclosure.operations import UntraceableError
 from compaware_control.enclosure.program import Program
-from compaware_control.enclosure.tracing import UntraceableError, trace
-from compaware_control.functions import StateFunction, value_and_gradient
+from compaware_control.enclosure.tracing import trace
+from compaware_control.functions import StateFunction
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,24 +22,43 @@ class Encloser:
         function: The function itself.
         program: Its trace, or None.
         obstacle: Why there is no trace.
+        energy: Whether it was traced in order to be differentiated.
     """
 
     function: StateFunction
     program: Program | None
     obstacle: str | None = None
+    energy: bool = False
 
     def __call__(self, centres: Tensor, halves: Tensor) -> Enclosure:
         """Return the flattened `boxes × size` values over boxes with `boxes × n` centres and half-widths."""
         return self._sampled(centres, halves) if self.program is None else self.program(centres, halves)
 
-    @torch.no_grad()
-    def is_faithful(self, states: Tensor) -> bool:
-        """Return whether the trace, if there is one, gives what the function now gives at `points × n` states."""
+    def at(self, states: Tensor) -> Tensor:
+        """Return the function's values at `points × n` states, which it cannot overwrite."""
+        return self.function(states.clone())
+
+    def ranges(self, centres: Tensor, halves: Tensor) -> tuple[Tensor, Tensor]:
+        """Return `boxes × size` lower and upper bounds over boxes with `boxes × n` centres and half-widths."""
+        if self.program is not None:
+            return self.program.ranges(centres, halves)
+        found = self._sampled(centres, halves)
+        return found.centre - found.width, found.centre + found.width
+
+    def mismatch(self, state: Tensor, *, autograd: bool = False) -> str | None:
+        """Trace the function again, and return why that does not give its program. None if it does, or has none.
+
+        Args:
+            state: `1 × n`, where to run it.
+            autograd: Also require that autograd sees every part of it.
+        """
         if self.program is None:
-            return True
-        traced, values = self.program(states, torch.zeros_like(states)), self.function(states).reshape(len(states), -1)
-        rounding = 1e4 * torch.finfo(states.dtype).eps * values.nan_to_num(0.0, 0.0, 0.0).abs().max()
-        return not ((traced.centre - values).abs() > traced.radius + rounding).any()
+            return None
+        try:
+            again = trace(self.function, state, energy=self.energy, autograd=autograd)
+        except UntraceableError as error:
+            return str(error)
+        return None if again.equals(self.program) else "it does not compute the same thing at every call"
 
     def _sampled(self, centres: Tensor, halves: Tensor) -> Enclosure:
         """Fit the plane to the middle of each face, and allow twice the bend seen there."""
@@ -47,20 +69,52 @@ class Encloser:
         return Enclosure(centre[0], (ahead - behind) / 2, (ahead + behind - 2 * centre).abs().sum(0))
 
 
-def enclose(function: StateFunction, states: Tensor, *, continuous: bool = False) -> Encloser:
-    """Return the best encloser of a function, checked at some `points × n` states."""
-    return _checked(function, function, states, continuous)
+@torch.no_grad()
+def enclose(function: StateFunction, states: Tensor, *, energy: bool = False) -> Encloser:
+    """Return the best encloser of a function.
 
-
-def enclose_gradient(function: StateFunction, states: Tensor) -> Encloser:
-    """Return the best encloser of the gradient of a function with one value per state."""
-    traceable = torch.func.grad(lambda state: function(state).sum())
-    return _checked(lambda points: value_and_gradient(function, points)[1], traceable, states, False)
-
-
-def _checked(function: StateFunction, traceable: StateFunction, states: Tensor, continuous: bool) -> Encloser:
+    Args:
+        function: Maps `points × n` states to one tensor for each.
+        states: `points × n`, where the trace is compared with the function.
+        energy: Trace it so that `enclose_gradient` can differentiate it.
+    """
     try:
-        encloser = Encloser(function, trace(traceable, states[:1], continuous=continuous))
+        program = trace(function, states[:1], energy=energy)
     except UntraceableError as error:
         return Encloser(function, None, str(error))
-    return encloser if encloser.is_faithful(states) else Encloser(function, None, "its trace gives other values")
+    encloser = Encloser(function, program, energy=energy)
+    if not _is_faithful(program.at(states), encloser.at(states)):
+        return Encloser(function, None, "its trace gives other values")
+    # A value that left the trace by a way that is not watched, such as another thread, shows when the state is NaN.
+    obstacle = encloser.mismatch(states[:1] * torch.nan)
+    return encloser if obstacle is None else Encloser(function, None, obstacle)
+
+
+def enclose_gradient(energy: Encloser, states: Tensor) -> Encloser:
+    """Return the encloser of the gradient of a function's values. It does not use autograd.
+
+    Args:
+        energy: From `enclose(..., energy=True)`, with one value for each state.
+        states: `points × n`. Their spread sets the step of central differences, if the function has no trace.
+    """
+    if energy.program is not None:
+        program = gradient(energy.program)
+        return Encloser(partial(_centres, program), program)
+    steps = torch.finfo(states.dtype).eps ** (1 / 3) * states.std(0)
+    return Encloser(partial(_differences, energy, steps), None, energy.obstacle)
+
+
+def _centres(program: Program, states: Tensor) -> Tensor:
+    return program.at(states).centre
+
+
+def _differences(energy: Encloser, steps: Tensor, states: Tensor) -> Tensor:
+    return energy(states, steps.expand_as(states)).slopes[..., 0].mT / steps
+
+
+def _is_faithful(traced: Enclosure, values: Tensor) -> bool:
+    """Return whether a function's values lie within its enclosure at the same states, wherever that is finite."""
+    values = values.reshape(traced.centre.shape)
+    rounding = 1e4 * torch.finfo(values.dtype).eps * values.nan_to_num(0.0, 0.0, 0.0).abs().max()
+    close = (traced.centre - values).abs() <= traced.radius + rounding
+    return bool((close | ~(traced.centre + traced.radius).isfinite()).all())

@@ -15,9 +15,15 @@ Feature = tuple[Tensor, Tensor]  # the squared norm at the centre, and a bound o
 
 
 def feature_distance(kernel: FrozenKernel, centres: Tensor, halves: Tensor) -> Tensor:
-    """Return a `... × boxes` bound on ‖φ(z) − φ(centre)‖ over boxes with `boxes × d` centres and half-widths.
+    """Return a bound on ‖φ(z) − φ(centre)‖ over each of some boxes.
 
-    For a kernel that `is_opaque` it is an estimate, from two corners of each box.
+    Args:
+        kernel: With batch shape `...`. If it `is_opaque`, the result is an estimate from two corners of each box.
+        centres: `boxes × d`.
+        halves: `boxes × d`, the half-widths.
+
+    Returns:
+        `... × boxes`.
     """
     return _feature(kernel, centres, halves)[1].sqrt()
 

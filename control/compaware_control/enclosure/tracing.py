@@ -1,217 +1,206 @@
-"""From a torch function to a `Program`: record the operations that it runs, and replay them on symbols.
+"""From a torch function to a `Program`: run it once, and repeat each of its operations on symbols.
 
-Only operations listed here are accepted. Anything else, and any Python branch on the state, is `UntraceableError`.
+A trace is granted by two positive lists. Below autograd, each operation on the state must have a rule in `operations`.
+Above it, each call on the state must return tensors that are still followed, or else be known to read only shapes. So
+a Python branch on the state, a detour through NumPy, randomness and memory between calls all end in `UntraceableError`.
 """
 
-import operator
 import textwrap
-from collections.abc import Callable
 from functools import cache
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.fx import GraphModule, Interpreter, Node
+from torch.fx.node import map_aggregate
 from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import TorchDispatchMode
 
-from compaware_control.enclosure.curves import CURVES
+from compaware_control.enclosure.operations import COMPARISONS, LINEAR, RULES, SWITCHES, UntraceableError
 from compaware_control.enclosure.program import Program
-from compaware_control.enclosure.symbols import Symbol, linear, symbols_in
+from compaware_control.enclosure.shadow import Shadow, address
+from compaware_control.enclosure.symbols import Tape, instances, linear
 from compaware_control.functions import StateFunction
 
+# Calls that may return no followed tensor, since they cannot carry the state's value away.
+_HARMLESS = {
+    *("shape", "size", "dim", "ndim", "ndimension", "numel", "nelement", "__len__", "stride", "storage_offset"),
+    *("dtype", "device", "layout", "get_device", "element_size", "result_type", "is_contiguous", "is_floating_point"),
+    *("is_complex", "is_cpu", "is_cuda", "is_meta", "is_nested", "is_sparse", "is_leaf", "requires_grad", "__hash__"),
+    *("__setitem__", "grad", "backward"),
+}
+_SHAPED_BY_SECOND = {"to", "type_as", "expand_as", "view_as", "reshape_as"}
+_PYTHON_LOOPS = {"apply_", "map_", "map2_"}  # these change a followed tensor without any operation
 
-class UntraceableError(Exception):
-    """A function does something for which there is no rigorous bound here."""
 
-
-def trace(function: StateFunction, example: Tensor, *, continuous: bool = False) -> Program:
+def trace(function: StateFunction, example: Tensor, *, energy: bool = False, autograd: bool = False) -> Program:
     """Return the program of a function.
 
     Args:
-        function: Maps states to any tensor.
-        example: `1 × n`, one state.
-        continuous: Also refuse what could make the function jump, or hide a part of it from autograd.
+        function: Maps `1 × n` states to any tensor.
+        example: `1 × n`, the state to run it on. The program does not depend on its value.
+        energy: The function is to be differentiated, so refuse comparisons. Its roots are taken to be defined: where
+            one is not, or is zero, the gradient has no bound.
+        autograd: Also refuse a function of which autograd does not see every part.
+
+    Raises:
+        UntraceableError: With the reason.
     """
-    from torch.fx.experimental.proxy_tensor import make_fx  # slow to import, and only regions need it
+    with torch.inference_mode(False), torch.set_grad_enabled(autograd):
+        state = example.detach().clone().requires_grad_(autograd)
+        operations = _Operations(state, energy)
+        try:
+            with _Calls(operations, autograd), operations:
+                result = function(state).clone()  # the result is checked like any other operand
+            program = operations.tape.program(operations.tape.lift(operations.shadow.read(result)))
+        except Exception as error:
+            raise UntraceableError(operations.obstacle or _reason(error)) from error
+    if operations.obstacle is not None:  # the function caught the error, and went on in another way
+        raise UntraceableError(operations.obstacle)
+    if not program.is_finite():
+        raise UntraceableError("it computes with a constant that is infinite or NaN")
+    return program
 
-    def watched(state: Tensor) -> Tensor:
-        with _Refuse(_LEAKS | _HIDING if continuous else _LEAKS):
-            return function(state)
 
-    try:
-        with torch.no_grad():
-            graph = make_fx(torch.func.functionalize(watched), _decompositions())(example.clone())
-            state = Symbol.of_state(example)
-            result = _Replay(graph, example.dtype, continuous).run(state)
-    except UntraceableError:
-        raise
-    except Exception as error:
-        raise UntraceableError(f"it cannot be traced ({textwrap.shorten(str(error), 120)})") from error
-    rows = result.rows if isinstance(result, Symbol) else result.detach().clone().unsqueeze(0)
-    return Program(tuple(state.steps), rows.reshape(len(rows), -1))
+class _Operations(TorchDispatchMode):
+    """Repeats each ATen operation on symbols, and remembers the first reason for which that failed."""
+
+    def __init__(self, state: Tensor, energy: bool) -> None:
+        super().__init__()
+        self.state, self._energy = state, energy
+        self.tape = Tape(state.numel(), state.detach(), trusts_roots=energy)
+        self.shadow = Shadow(self.tape)
+        self.shadow.write(state.detach(), self.tape.state())
+        self.obstacle: str | None = None
+        self.autograd_is_watched = True
+        self._made: dict[int, Tensor] = {}  # by this call, which may therefore write to them
+
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        return False  # otherwise torch imports its compiler, which takes seconds
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: tuple = (), kwargs: dict | None = None) -> Any:
+        try:
+            with torch._C.DisableTorchFunction():
+                return self._run(func, args, kwargs or {})
+        except Exception as error:
+            self.obstacle = self.obstacle or _reason(error)
+            raise
+
+    def _run(self, func: Any, args: tuple, kwargs: dict) -> Any:
+        with self:  # under inference_mode, composite operations arrive whole
+            parts = func.decompose(*args, **kwargs)
+        if parts is not NotImplemented:
+            return parts
+        name, tensors = func.overloadpacket.__name__, instances(Tensor, (args, kwargs))
+        if torch.Tag.nondeterministic_seeded in func.tags:
+            raise UntraceableError(f"it is random ({name})")
+        if name == "_linalg_check_errors":  # a matrix that may be singular in a cell leaves that cell undecided
+            return None
+        followed = any(each in self.shadow for each in tensors) and not _is_factory(name)
+        if followed and not self.autograd_is_watched:
+            raise UntraceableError(f"it runs {name} outside torch's Python interface, as TorchScript and Variable do")
+        if func._schema.is_mutable and torch.Tag.inplace_view not in func.tags:
+            return self._run_in_place(func, args, kwargs, followed)
+
+        result = func(*args, **kwargs)
+        outputs, given = instances(Tensor, [result]), set(map(address, tensors))
+        fresh = {address(each): each for each in outputs if name == "lift_fresh" or address(each) not in given}
+        self._made |= fresh
+        if followed and (fresh or not outputs):  # anything else is a view
+            self._record(name, outputs, self._symbols(func, args, kwargs), tensors)
+        return result
+
+    def _run_in_place(self, func: Any, args: tuple, kwargs: dict, followed: bool) -> Any:
+        name, options = func.overloadpacket.__name__.rstrip("_"), dict(kwargs)
+        target = options.pop("out", args[0])
+        if address(target) == address(self.state):
+            raise UntraceableError("it changes its argument in place")
+        if address(target) not in self._made:
+            raise UntraceableError("it writes to a tensor that outlives the call, so it may have a memory")
+        if not followed:
+            return func(*args, **kwargs)
+        # The operands are read before one of them is overwritten, and by the operation's out-of-place form.
+        packet, overload = getattr(torch.ops.aten, name, None), func._overloadname.removesuffix("out").rstrip("_")
+        symbols = self._symbols(getattr(packet, overload or "default", func), args, options)
+        result = func(*args, **kwargs)
+        self._record(name, [target], symbols, instances(Tensor, args))
+        return result
+
+    def _symbols(self, func: Any, args: tuple, kwargs: dict) -> Any:
+        """Return the symbols of an operation's results, by its rule or by torch's decomposition into others."""
+        name = func.overloadpacket.__name__.rstrip("_")
+        if self._energy and name in SWITCHES:
+            raise UntraceableError(f"it uses {name}, so it may jump")
+        if func.namespace == "aten" and (name in RULES or name in LINEAR):
+            arguments, options = map_aggregate((args, kwargs), self.shadow.read)
+            return RULES[name](*arguments, **options) if name in RULES else linear(func, *arguments, **options)
+        if name == "_local_scalar_dense":
+            raise UntraceableError("it cannot be traced: it turns the state into a Python number, as an `if` does")
+        if func._schema.is_mutable or func not in _decompositions():
+            raise UntraceableError(f"it uses {name}")
+        with self:
+            result = _decompositions()[func](*args, **kwargs)
+        return map_aggregate(result, self.shadow.read)
+
+    def _record(self, name: str, outputs: list[Tensor], symbols: Any, sources: list[Tensor]) -> None:
+        # On truth values, arithmetic on 0 and 1 agrees with torch, but for sums.
+        logical = name in COMPARISONS or (name != "add" and all(each.dtype == torch.bool for each in sources))
+        for tensor, symbol in zip(outputs, symbols if isinstance(symbols, tuple | list) else [symbols], strict=True):
+            if symbol is None:
+                self.shadow.forbid(tensor, f"the indices or factors of {name}")
+            elif tensor.dtype == self.state.dtype or (tensor.dtype == torch.bool and logical and name != "sum"):
+                self.shadow.write(tensor, symbol)
+            else:
+                raise UntraceableError(f"it converts to {tensor.dtype}")
+
+
+class _Calls(TorchFunctionMode):
+    """Refuses calls through which the state's value could leave the trace or, if asked, escape autograd."""
+
+    def __init__(self, operations: _Operations, autograd: bool) -> None:
+        super().__init__()
+        self._operations, self._autograd = operations, autograd
+        operations.autograd_is_watched = not autograd
+
+    def __torch_function__(self, func: Any, types: Any, args: tuple = (), kwargs: dict | None = None) -> Any:
+        operations, kwargs = self._operations, kwargs or {}
+        name = func.__self__.__name__ if func.__name__ in ("__get__", "__set__") else func.__name__
+        read = args[:1] if name in _SHAPED_BY_SECOND else (args[1:] if _is_factory(name) else args, kwargs)
+        followed = [each for each in instances(Tensor, read) if each in operations.shadow]
+        if self._autograd and followed and (name == "__setitem__" or name not in _HARMLESS):
+            tracked = all(each is operations.state or each.grad_fn is not None for each in followed)
+            if not (tracked and torch.is_grad_enabled()):
+                self._refuse(f"autograd does not follow the state into {name}")
+
+        operations.autograd_is_watched = True
+        try:
+            result = func(*args, **kwargs)
+        finally:
+            operations.autograd_is_watched = not self._autograd
+        kept = name not in _PYTHON_LOOPS and any(each in operations.shadow for each in instances(Tensor, [result]))
+        if followed and not kept and name not in _HARMLESS:
+            self._refuse(f"it takes the state's value out of torch, by {name}")
+        return result
+
+    def _refuse(self, reason: str) -> None:
+        self._operations.obstacle = self._operations.obstacle or reason
+        raise UntraceableError(reason)
+
+
+def _is_factory(name: str) -> bool:
+    """Return whether an operation takes only a shape, a dtype and a device from its first argument."""
+    return name == "new" or name.startswith("new_") or name.endswith("_like")
+
+
+def _reason(error: Exception) -> str:
+    if isinstance(error, UntraceableError):
+        return str(error)
+    return f"it cannot be traced ({textwrap.shorten(str(error), 120)})"
 
 
 @cache
 def _decompositions() -> dict[Any, Any]:
     """Return torch's table that rewrites its many operations in terms of a few."""
-    from torch._decomp import core_aten_decompositions
+    from torch._decomp import core_aten_decompositions  # slow to build, and few functions need it
 
     return core_aten_decompositions()
-
-
-class _Refuse(TorchFunctionMode):
-    """Stops at calls that a trace would not record, such as a detour through NumPy."""
-
-    def __init__(self, names: set[str]) -> None:
-        super().__init__()
-        self._names = names
-
-    def __torch_function__(self, func: Any, types: Any, args: tuple = (), kwargs: dict | None = None) -> Any:
-        name = func.__self__.__name__ if func.__name__ == "__get__" else func.__name__
-        if name in self._names:
-            raise UntraceableError(f"it uses {name}")
-        return func(*args, **(kwargs or {}))
-
-
-class _Replay(Interpreter):
-    def __init__(self, graph: GraphModule, dtype: torch.dtype, continuous: bool) -> None:
-        super().__init__(graph)
-        self.extra_traceback = False
-        self._dtype, self._continuous = dtype, continuous
-
-    def run_node(self, node: Node) -> Any:
-        if node.op != "call_function" or node.target is operator.getitem:
-            return super().run_node(node)
-        target: Any = node.target
-        name, recorded = target.overloadpacket.__name__, node.meta["val"]
-        arguments, options = self.fetch_args_kwargs_from_env(node)
-        if torch.Tag.nondeterministic_seeded in target.tags:
-            raise UntraceableError(f"it is random ({name})")
-        if name in _SHAPE_ONLY and isinstance(arguments[0], Symbol):
-            arguments = (arguments[0].rows[0].to(node.all_input_nodes[0].meta["val"].dtype), *arguments[1:])
-        if not symbols_in((arguments, options)):
-            return target(*arguments, **options)
-
-        dtype = recorded.dtype if isinstance(recorded, Tensor) else self._dtype
-        if dtype != self._dtype and not (dtype == torch.bool and _keeps_truth_values(name, node)):
-            raise UntraceableError(f"it converts to {dtype}")
-        if self._continuous and name in _JUMPS:
-            raise UntraceableError(f"it uses {name}, so it may jump")
-        if name in _LINEAR or (name == "addmm" and len(symbols_in(arguments[1:])) < 2):
-            return linear(target, *arguments, **options)
-        if name not in _RULES and name not in _JUMPS:
-            raise UntraceableError(f"it uses {name}")
-        return (_RULES | _JUMPS)[name](*arguments, **({} if name == "_to_copy" else options))
-
-
-def _keeps_truth_values(name: str, node: Node) -> bool:
-    """Return whether an operation with a boolean result gives 0 or 1 when it is replayed on numbers."""
-    sources = [source.meta["val"] for source in node.all_input_nodes]
-    return name in _COMPARISONS or (name != "add" and all(source.dtype == torch.bool for source in sources))
-
-
-def _number(value: Any) -> Any:
-    """Return a constant truth value as 0 or 1, so that it can enter arithmetic."""
-    return value.to(torch.int8) if isinstance(value, Tensor) and value.dtype == torch.bool else value
-
-
-def _maximum(a: Any, b: Any) -> Symbol:
-    return (a - b).curve("relu") + b
-
-
-def _minimum(a: Any, b: Any) -> Symbol:
-    return a - (a - b).curve("relu")
-
-
-def _clamp(x: Any, low: Any = None, high: Any = None) -> Symbol:
-    if symbols_in((low, high)) or low is None or high is None or torch.as_tensor(low > high, device="cpu").any():
-        x = x if low is None else _maximum(x, low)
-        return x if high is None else _minimum(x, high)
-    return (x - low).curve("relu") - (x - high).curve("relu") + low
-
-
-def _where(condition: Any, a: Any, b: Any) -> Symbol:
-    if isinstance(condition, Symbol):
-        return condition * (_number(a) - _number(b)) + _number(b)
-    return linear(torch.where, condition, a, b)
-
-
-def _matmul(a: Any, b: Any) -> Symbol:
-    if len(symbols_in((a, b))) == 1:
-        return linear(torch.matmul, a, b)
-    return linear(torch.sum, linear(torch.unsqueeze, a, -1) * linear(torch.unsqueeze, b, -3), -2)
-
-
-def _divide(a: Any, b: Any) -> Symbol:
-    return a * b**-1 if isinstance(b, Symbol) else linear(torch.div, a, b)
-
-
-def _power(base: Symbol, exponent: Tensor | float) -> Symbol:
-    return base ** float(exponent)
-
-
-def _norm(x: Symbol, order: float = 2, dim: Any = None, keepdim: bool = False) -> Symbol:
-    if order != 2:
-        raise UntraceableError(f"it uses a norm of order {order}")
-    return linear(torch.sum, x**2, dim, keepdim) ** 0.5
-
-
-def _above(a: Any, b: Any) -> Symbol:
-    return (a - b).curve("step")
-
-
-def _equal(a: Any, b: Any) -> Symbol:
-    return 1 - _above(a, b) - _above(b, a)
-
-
-def _product(a: Any, b: Any) -> Symbol:
-    return _number(a) * _number(b)
-
-
-_LINEAR = {
-    *("add", "sub", "neg", "sum", "mean", "cumsum", "alias", "clone", "copy", "view", "_unsafe_view", "expand"),
-    *("permute", "transpose", "t", "squeeze", "unsqueeze", "select", "slice", "split", "split_with_sizes", "unbind"),
-    *("cat", "stack", "repeat", "flip", "diagonal", "index", "index_select", "gather", "constant_pad_nd"),
-    *("select_scatter", "slice_scatter", "diagonal_scatter", "index_put", "detach"),
-}
-_COMPARISONS = {"gt", "ge", "lt", "le", "eq", "ne"}
-_LEAKS = {"numpy", "__array__", "__dlpack__", "tolist", "data_ptr", "untyped_storage"}
-_HIDING = {"detach", "detach_", "data", "_set_grad_enabled"}
-_SHAPE_ONLY = {"full_like", "zeros_like", "ones_like", "empty_like", "new_zeros", "new_ones", "new_full", "new_empty"}
-_RULES: dict[str, Callable[..., Symbol]] = {
-    **{name: operator.methodcaller("curve", name) for name in CURVES},
-    "_to_copy": lambda x: x,
-    "mul": _product,
-    "div": _divide,
-    "mm": _matmul,
-    "bmm": _matmul,
-    "pow": _power,
-    "sqrt": lambda x: x**0.5,
-    "rsqrt": lambda x: x**-0.5,
-    "reciprocal": lambda x: x**-1,
-    "linalg_vector_norm": _norm,
-    "abs": lambda x: 2 * x.curve("relu") - x,
-    "maximum": _maximum,
-    "minimum": _minimum,
-    "clamp": _clamp,
-    "hardtanh": lambda x, low=-1.0, high=1.0: _clamp(x, low, high),
-    "tan": lambda x: x.curve("sin") * x.curve("cos") ** -1,
-    "sigmoid": lambda x: (x * 0.5).curve("tanh") * 0.5 + 0.5,
-    "sinh": lambda x: (x.curve("exp") - (-x).curve("exp")) * 0.5,
-    "cosh": lambda x: (x.curve("exp") + (-x).curve("exp")) * 0.5,
-    "expm1": lambda x: x.curve("exp") - 1,
-    "log1p": lambda x: (x + 1).curve("log"),
-}
-_JUMPS: dict[str, Callable[..., Symbol]] = {
-    "where": _where,
-    "sign": lambda x: _above(x, 0) - _above(0, x),
-    "gt": _above,
-    "ge": lambda a, b: 1 - _above(b, a),
-    "lt": lambda a, b: _above(b, a),
-    "le": lambda a, b: 1 - _above(a, b),
-    "eq": _equal,
-    "ne": lambda a, b: 1 - _equal(a, b),
-    **dict.fromkeys(("bitwise_not", "logical_not"), lambda x: 1 - x),
-    **dict.fromkeys(("bitwise_and", "logical_and"), _product),
-    **dict.fromkeys(("bitwise_or", "logical_or"), lambda a, b: 1 - _product(1 - _number(a), 1 - _number(b))),
-}

@@ -108,12 +108,12 @@ def _budgets(size: int) -> Iterator[int]:
 @torch.no_grad()
 def _shortfall(verifier: Verifier, dynamics: LearnedDynamics, region: Region) -> Need:
     """Tell the causes apart by asking what the most favourable system within the bound would allow."""
-    judge = verifier.judge(dynamics)
+    checker = verifier.checker(dynamics)
     edge, states = verifier.domain.sample(_HOPE_SAMPLES, verifier.bottom)
-    levels, settings = judge.levels(states), verifier.settings
-    wanted = judge.tensor(states[(levels >= settings.inner_level) & (levels <= settings.max_level)])
-    hopeless = any(judge.decrease.surely_fails(part).any() for part in wanted.split(judge.chunk) if len(part))
-    if hopeless or region.limit == "domain" or judge.levels(edge).min() <= settings.max_level:
+    levels, settings = checker.levels(states), verifier.settings
+    wanted = checker.tensor(states[(levels >= settings.inner_level) & (levels <= settings.max_level)])
+    hopeless = any(checker.decrease.surely_fails(part).any() for part in wanted.split(checker.chunk) if len(part))
+    if hopeless or region.limit == "domain" or checker.levels(edge).min() <= settings.max_level:
         return "redesign"
     return "data" if region.limit == "decrease" else "search"
 

@@ -1,4 +1,4 @@
-"""The bound on V̇, at a state and over a cell.
+"""The bound on V̇, at a state and over a cell, after Berkenkamp et al. (2016) and the paper's Corollary 1.
 
 At a state x with e = ∇V(x) and input u, every system within the error bound has
 
@@ -34,7 +34,17 @@ _ROUNDING = 256  # units in the last place, of the terms of V̇, that are given 
 
 @dataclass(frozen=True, eq=False)
 class Decrease:
-    """The condition V̇ + rate · V < 0, with all that is needed to test it."""
+    """The Lyapunov condition V̇ + rate · V < 0, with all that is needed to test it.
+
+    Attributes:
+        dynamics: What is known about the system.
+        level: V.
+        gradient: ∇V.
+        drift: The nominal f.
+        input_matrix: The nominal g.
+        law: Which input acts.
+        rate: In 1/s.
+    """
 
     dynamics: Dynamics
     level: Encloser
@@ -44,31 +54,38 @@ class Decrease:
     law: GivenPolicy | BestInput
     rate: float
 
+    def constraint(self, states: Tensor, rates: AffinePrediction | None = None) -> ConeConstraint:
+        """Return the condition as a constraint on the input at `points × n` states, with `rates` predicted there."""
+        dynamics = self.dynamics
+        rates = dynamics.predict(states.clone()) if rates is None else rates
+        power = pad(-self.rate * self.level.at(states).unsqueeze(-1), (0, dynamics.nominal.input_dim))
+        return ConeConstraint.on_energy(self.gradient.at(states), rates, dynamics.beta, power, None, dynamics.outputs)
+
     def at(self, states: Tensor) -> Tensor:
-        """Return the bound on V̇ + rate · V at `points × n` states."""
-        constraint = self._constraint(states, self.dynamics.predict(states))
+        """Return the `points` bounds on V̇ + rate · V at `points × n` states."""
+        constraint = self.constraint(states)
         return -constraint.margin(self.law.at(states, constraint))
 
     def inputs(self, states: Tensor) -> Tensor:
         """Return the `points × m` inputs for which that bound is taken."""
-        return self.law.at(states, self._constraint(states, self.dynamics.predict(states)))
+        return self.law.at(states, self.constraint(states))
 
-    def doubt(self, states: Tensor) -> Tensor:
+    def uncertain_share(self, states: Tensor) -> Tensor:
         """Return how much of the bound is uncertainty: 0 if none, 1/2 if it just hides the mean's sign, 1 if all."""
-        constraint = self._constraint(states, self.dynamics.predict(states))
+        constraint = self.constraint(states)
         mean, spread = constraint.parts(self.law.at(states, constraint))
         return (spread / (spread + mean.abs())).nan_to_num()
 
     def surely_fails(self, states: Tensor) -> Tensor:
-        """Return at which states the condition fails for every system within the error bound."""
-        mean, spread = self._constraint(states, self.dynamics.predict(states)).parts(self.law.options(states))
+        """Return at which of `points × n` states the condition fails for every system within the error bound."""
+        mean, spread = self.constraint(states).parts(self.law.options(states))
         return (mean > spread).all(0)
 
     def over(self, centres: Tensor, halves: Tensor) -> tuple[Tensor, Tensor]:
         """Return that bound at the centres of `boxes × n` boxes, and one that holds throughout each box."""
         n, m = centres.shape[1], self.dynamics.nominal.input_dim
-        rates = self.dynamics.predict(centres)
-        constraint = self._constraint(centres, rates)
+        rates = self.dynamics.predict(centres.clone())
+        constraint = self.constraint(centres, rates)
         gradient, matrix = self.gradient(centres, halves), self.input_matrix(centres, halves).shaped(n, m)
         inputs = self.law.over(centres, halves, constraint, (gradient.shaped(n, 1) * matrix).sum(-2).width)
         velocity = self.drift(centres, halves) + (matrix * inputs.shaped(1, m)).sum(-1)
@@ -78,15 +95,14 @@ class Decrease:
         terms = gradient * velocity
         total = terms.sum(-1)
         if self.rate:
-            level = self.level(centres, halves).shaped()
-            total = total + Enclosure(*(self.rate * part for part in vars(level).values()))
+            total = total + self.level(centres, halves).shaped().scaled(self.rate)
         rounding = _ROUNDING * torch.finfo(centres.dtype).eps * terms.centre.abs().sum(-1)
         return -constraint.margin(self.law.at(centres, constraint)), total.centre + total.width + rounding
 
     def terms(self, state: Tensor) -> Terms:
-        """Return the parts of the bound on V̇ at one state."""
+        """Return the parts of the bound on V̇ at one `n` state."""
         dynamics, states = self.dynamics, state.unsqueeze(0)
-        inputs, gradient = self.inputs(states), self.gradient.function(states)
+        inputs, gradient = self.inputs(states), self.gradient.at(states)
         (mean, std), weights = dynamics.predict(states).at(inputs), gradient.abs() * dynamics.beta
         exact_std = std
         if isinstance(dynamics, LearnedDynamics):
@@ -97,31 +113,26 @@ class Decrease:
         parts = gradient * mean, weights * exact_std, weights * (std - exact_std).clamp_min(0)
         return Terms(*(float(part.sum()) for part in parts))
 
-    def _constraint(self, states: Tensor, rates: AffinePrediction) -> ConeConstraint:
-        power = pad(-self.rate * self.level.function(states).unsqueeze(-1), (0, self.dynamics.nominal.input_dim))
-        gradient = self.gradient.function(states)
-        return ConeConstraint.on_energy(gradient, rates, self.dynamics.beta, power, uncertain=self.dynamics.outputs)
-
     def _learned(
         self, dynamics: LearnedDynamics, rates: AffinePrediction, centres: Tensor, halves: Tensor, inputs: Enclosure
     ) -> Enclosure:
         """Return the range of what the nominal model misses, over each box."""
         kernel = dynamics.posterior.kernel
         rows, row_halves = kernel_rows(kernel, centres, inputs.centre), kernel_rows(kernel, halves, inputs.width)
-        distance = feature_distance(kernel, rows.to(self._steepness), row_halves.to(self._steepness))
-        movement = (self._steepness.unsqueeze(-1) * distance).to(centres)
+        distance = feature_distance(kernel, rows.to(self._lipschitz), row_halves.to(self._lipschitz))
+        movement = (self._lipschitz.unsqueeze(-1) * distance).to(centres)
         mean, std = rates.at(inputs.centre)
         correction = mean - dynamics.nominal(centres, inputs.centre)
         return Enclosure.of_interval(correction, dynamics.beta * std + dynamics.place(movement.mT))
 
     @cached_property
-    def _steepness(self) -> Tensor:
+    def _lipschitz(self) -> Tensor:
         """L, for each learned output."""
         assert isinstance(self.dynamics, LearnedDynamics)
         posterior, bound = self.dynamics.posterior, self.dynamics.bound
         belief = posterior.belief
         mean_norm = (belief.data_fit - posterior.noise * belief.weights.square().sum(-1)).clamp_min(0).sqrt()
-        steepness = mean_norm + bound.beta(posterior) * (math.sqrt(2) if self.dynamics.sigma == "split" else 1)
+        lipschitz = mean_norm + bound.beta(posterior) * (math.sqrt(2) if self.dynamics.sigma == "split" else 1)
         if isinstance(bound, RKHSBound) and isinstance(self.law, GivenPolicy):
-            return steepness.minimum(per_output("norm", bound.norm, posterior))
-        return steepness
+            return lipschitz.minimum(per_output("norm", bound.norm, posterior))
+        return lipschitz

@@ -40,16 +40,16 @@ def next_sample(verifier: Verifier, dynamics: LearnedDynamics, level: float, see
     It is the state on the rim of that set where the sign of V̇ is most in doubt, since that is what keeps the region
     from growing. The input is the one that the verifier certifies with.
     """
-    judge, bottom = verifier.judge(dynamics), verifier.bottom
-    if not judge.levels(bottom[None])[0] <= level:
+    checker, bottom = verifier.checker(dynamics), verifier.bottom
+    if not checker.levels(bottom[None])[0] <= level:
         raise ValueError(f"No state has a level of {level} or less, so there is nowhere safe to measure.")
     rays = verifier.domain.sample(_CANDIDATES, bottom, seed)[0] - bottom
     reach = np.zeros((len(rays), 1))
     for stride in 0.5 ** np.arange(1, _BISECTIONS):
-        reach[judge.levels(bottom + (reach + stride) * rays) <= level] += stride
-    states = judge.tensor(bottom + reach * rays)
-    state = states[judge.decrease.doubt(states).argmax().unsqueeze(0)]
-    return state, judge.decrease.inputs(state)
+        reach[checker.levels(bottom + (reach + stride) * rays) <= level] += stride
+    states = checker.tensor(bottom + reach * rays)
+    state = states[checker.decrease.uncertain_share(states).argmax().unsqueeze(0)]
+    return state, checker.decrease.inputs(state)
 
 
 def explore(

@@ -28,7 +28,7 @@ class Terms:
 
 @dataclass(frozen=True, eq=False)
 class Region:
-    """A ring of levels on which V falls.
+    """A region of attraction: a ring of levels on which the Lyapunov function V falls.
 
     From any state of the domain with V ≤ `outer_level`, the system stays in that set, reaches {V ≤ `inner_level`}
     in finite time, and remains there. Nothing is claimed about what happens inside the inner set.
@@ -63,8 +63,8 @@ class Region:
 
     @property
     def is_proof(self) -> bool:
-        """Whether the claim follows from the stated assumptions, up to float64 rounding."""
-        return not self.caveats
+        """Whether there is a region, and its claim follows from the stated assumptions up to float64 rounding."""
+        return not (self.is_empty or self.caveats)
 
     def __str__(self) -> str:
         claim = (

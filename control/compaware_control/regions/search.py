@@ -1,6 +1,6 @@
 """Finding a ring: a guess from samples, then a proof by splitting only the cells that are undecided.
 
-The cells wait on a stack and the deepest are judged first, so memory is the batch times the depth, however many cells
+The cells wait on a stack and the deepest are checked first, so memory is the batch times the depth, however many cells
 are visited. A state at which the bound fails cuts the ring, and a cell that cannot be settled is cut out of it whole.
 What remains when the stack is empty touches only settled cells.
 """
@@ -12,8 +12,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from compaware_control.regions.checker import CellChecker, CellResults
 from compaware_control.regions.domain import Cells
-from compaware_control.regions.judge import Judge, Verdict
 from compaware_control.regions.region import Limit
 from compaware_control.regions.ring import Ring
 
@@ -45,19 +45,19 @@ class Settings:
             )
 
 
-def sampled_ring(judge: Judge, settings: Settings, bottom: np.ndarray, count: int) -> tuple[Ring, int]:
+def sampled_ring(checker: CellChecker, settings: Settings, bottom: np.ndarray, count: int) -> tuple[Ring, int]:
     """Return the ring in which none of about `count` states fails, and how many were evaluated."""
-    edge, states = judge.domain.sample(count, bottom)
+    edge, states = checker.domain.sample(count, bottom)
     anchored = settings.inner_level is not None
-    ring = Ring(settings.inner_level or float(judge.levels(bottom[None])[0]), settings.max_level, anchored)
-    ring = ring.below_edge(judge.levels(edge), edge, settings.tolerance)
-    levels = judge.levels(states)
+    ring = Ring(settings.inner_level or float(checker.levels(bottom[None])[0]), settings.max_level, anchored)
+    ring = ring.below_edge(checker.levels(edge), edge, settings.tolerance)
+    levels = checker.levels(states)
     order = np.flatnonzero(ring.touches(levels, levels))
     order = order[levels[order].argsort()]
     if not len(order):
         return ring, 0
     states, levels = states[order], levels[order]
-    failed = np.flatnonzero(judge.fails(states))
+    failed = np.flatnonzero(checker.fails(states))
     if not anchored and len(failed):  # start from the longest run of good samples, which chance does not produce
         longest = np.diff(failed, prepend=-1, append=len(states)).argmax()
         floor = levels[failed[longest - 1]] * (1 + settings.tolerance) if longest else ring.inner
@@ -68,13 +68,13 @@ def sampled_ring(judge: Judge, settings: Settings, bottom: np.ndarray, count: in
 
 
 def proved_ring(
-    judge: Judge, settings: Settings, ring: Ring, executor: Executor | None, advance: Callable[[float], object]
+    checker: CellChecker, settings: Settings, ring: Ring, executor: Executor | None, advance: Callable[[float], object]
 ) -> tuple[Ring, int]:
     """Return the part of a ring that holds in every cell, and how many cells were evaluated.
 
     `advance` is told the share of the domain that each batch has settled.
     """
-    dim = len(judge.domain.lower)
+    dim = len(checker.domain.lower)
     deepest = dim * math.ceil(-math.log2(settings.resolution))
     stack, evaluations = Cells.grid(dim, min(_FIRST_DEPTH, deepest)), 0
     while len(stack) and not ring.is_empty:
@@ -82,23 +82,23 @@ def proved_ring(
         while len(batch) < _SMALL_BATCH and batch.depths.max() < deepest:
             batch = batch.split()
         settled = batch.volume
-        for verdict in judge.verdicts(batch, ring, executor):
-            evaluations += verdict.evaluations
-            ring = _cut(judge, ring, verdict, settings.tolerance)
+        for results in checker.check_all(batch, ring, executor):
+            evaluations += results.evaluations
+            ring = _cut(checker, ring, results, settings.tolerance)
             spent = evaluations >= settings.max_evaluations
-            final = (verdict.undecided.depths >= deepest) | spent
+            final = (results.undecided.depths >= deepest) | spent
             limit: Limit = "max_evaluations" if spent else "resolution"
-            given_up = judge.domain.states(verdict.undecided.centres[final])
-            ring = ring.without(verdict.lows[final], verdict.highs[final], given_up, limit)
-            halves = verdict.undecided[~final & ring.touches(verdict.lows, verdict.highs)].split()
+            given_up = checker.domain.states(results.undecided.centres[final])
+            ring = ring.without(results.lows[final], results.highs[final], given_up, limit)
+            halves = results.undecided[~final & ring.touches(results.lows, results.highs)].split()
             stack, settled = stack + halves, settled - halves.volume
         advance(settled)
     return ring, evaluations
 
 
-def _cut(judge: Judge, ring: Ring, verdict: Verdict, tolerance: float) -> Ring:
+def _cut(checker: CellChecker, ring: Ring, results: CellResults, tolerance: float) -> Ring:
     """Return the ring less what the failed states and the edge of the domain rule out."""
-    on_edge, points = verdict.undecided.edge_points()
-    edge = judge.domain.states(points[on_edge])
-    ring = ring.below_edge(judge.levels(edge), edge, tolerance)
-    return ring.around_failures(judge.levels(verdict.failures), verdict.failures, tolerance)
+    on_edge, points = results.undecided.edge_points()
+    edge = checker.domain.states(points[on_edge])
+    ring = ring.below_edge(checker.levels(edge), edge, tolerance)
+    return ring.around_failures(checker.levels(results.failures), results.failures, tolerance)

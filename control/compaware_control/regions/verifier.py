@@ -2,6 +2,7 @@
 
 import math
 from concurrent.futures import Executor
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,17 +11,19 @@ from numpy.typing import ArrayLike
 from rich.console import Console
 from rich.progress import Progress
 
-from compaware_control.certificates import Lyapunov, require_rate
+from compaware_control.certificates import require_rate
 from compaware_control.cone import InputSet
 from compaware_control.controllers import SOCPController
 from compaware_control.dynamics import Dynamics
 from compaware_control.enclosure import enclose, enclose_gradient
 from compaware_control.functions import StateFunction, require_energy, require_function
-from compaware_control.regions.caveats import function_caveats, model_caveats
+from compaware_control.regions.caveats import model_caveats
+from compaware_control.regions.checker import CellChecker
+from compaware_control.regions.controller import controller_caveats, lyapunov_problem
 from compaware_control.regions.decrease import Decrease
 from compaware_control.regions.domain import Domain
-from compaware_control.regions.judge import Judge
 from compaware_control.regions.laws import BestInput, GivenPolicy
+from compaware_control.regions.minimum import lowest_state
 from compaware_control.regions.region import Region
 from compaware_control.regions.ring import Ring
 from compaware_control.regions.search import Settings, proved_ring, sampled_ring
@@ -37,11 +40,12 @@ class Verifier:
 
     Args:
         nominal: The nominal model.
-        lyapunov: V, from `points × n` states to `points`: not negative, and continuously differentiable.
+        lyapunov: V, from `points × n` states to `points`: continuous and not negative. Its least value need not be at
+            the origin.
         policy: From `points × n` states to `points × m` inputs. Or a bounded `InputSet`, to ask where some allowed
             input makes V fall.
-        domain: The (lower, upper) corners of the box to search, in which the error bound must hold.
-        rate: Ask for V̇ < −rate · V.
+        domain: The (lower, upper) corners, each `n`, of the box to search, in which the error bound must hold.
+        rate: Ask for V̇ < −rate · V, in 1/s.
         inner_level: Where the ring must begin. None finds the widest ring.
         max_level: Look no higher.
         tolerance: The share of a level that may be given up, to stop short of a state that fails.
@@ -49,12 +53,17 @@ class Verifier:
         max_evaluations: After this many, cells are no longer split.
 
     Attributes:
-        bottom: `n`, the state with the least V that was seen: the origin, if V is zero there.
+        bottom: `n`, the state with the least V that a search found: the origin, if V is zero there.
+
+    Raises:
+        ValueError: If a function, the domain or a setting does not fit, or if V is nowhere below `inner_level`.
 
     Example:
-        >>> verifier = Verifier(nominal, V, policy, domain=([-1, -1], [1, 1]))
-        >>> region = verifier.certify(dynamics)
-        >>> region.is_proof, region.inner_level, region.outer_level
+        >>> plant = ControlAffineSystem(lambda x: x**3, lambda x: x[..., None] * 0 + 1, 1, 1, dtype=torch.float64)
+        >>> verifier = Verifier(plant, lambda x: x[:, 0] ** 2, torch.neg, domain=([-2], [2]), inner_level=0.01)
+        >>> region = verifier.certify()
+        >>> region.is_proof, round(region.outer_level, 1)
+        (True, 1.0)
     """
 
     @torch.no_grad()
@@ -73,7 +82,7 @@ class Verifier:
         max_evaluations: int = 20_000_000,
     ) -> None:
         require_rate(rate)
-        self.nominal, self.rate = nominal, rate
+        self.nominal, self.rate = nominal, float(rate)
         self.domain = Domain.checked(domain, nominal.state_dim)
         self.settings = Settings(inner_level, max_level, tolerance, resolution, max_evaluations)
         origin = np.zeros(nominal.state_dim).clip(self.domain.lower, self.domain.upper)
@@ -81,25 +90,25 @@ class Verifier:
         self._states = torch.tensor(states, device=nominal.device, dtype=nominal.dtype)
 
         require_energy("lyapunov", lyapunov, self._states)
-        levels = lyapunov(self._states)
+        levels = lyapunov(self._states.clone())
         if not (levels >= 0).all():
             raise ValueError(
                 f"lyapunov must not be negative or NaN, but it is {levels.min()} at {states[levels.argmin()]}."
             )
-        if inner_level is not None and inner_level <= levels.min():
-            raise ValueError(f"inner_level must be above the least level in the domain, {levels.min():.4g}.")
-        self.bottom = states[int(levels.argmin())]
-        self._level = enclose(lyapunov, self._states, continuous=True)
-        self._gradient = enclose_gradient(lyapunov, self._states)
-        self._drift, self._matrix = enclose(nominal.drift, self._states), enclose(nominal.input_matrix, self._states)
-        self._traced = {
-            "the Lyapunov function": self._level,
-            "its gradient": self._gradient,
-            "the drift": self._drift,
-            "the input matrix": self._matrix,
-        }
-        self._law = self._checked_law(policy)
-        self._caveats = [caveat for item in self._traced.items() for caveat in function_caveats(*item)]
+        level = enclose(lyapunov, self._states, energy=True)
+        drift, matrix = enclose(nominal.drift, self._states), enclose(nominal.input_matrix, self._states)
+        self._traced = {"the Lyapunov function": level, "the drift": drift, "the input matrix": matrix}
+        gradient, law = enclose_gradient(level, self._states), self._checked_law(policy)
+        self._decrease = Decrease(nominal, level, gradient, drift, matrix, law, self.rate)
+        self._controller: SOCPController | None = None
+
+        checker = CellChecker(self._decrease, self.domain)
+        self.bottom = lowest_state(checker, states[int(levels.argmin())])
+        least = checker.levels(self.bottom[None])[0]
+        if inner_level is not None and inner_level <= least:
+            raise ValueError(
+                f"inner_level must be above the least level that was found in the domain, {least:.4g} at {self.bottom}."
+            )
 
     @classmethod
     def of_controller(
@@ -107,18 +116,23 @@ class Verifier:
     ) -> "Verifier":
         """Return the verifier of the levels on which a controller's problem is feasible: the paper's Theorem 2.
 
-        The controller must have input limits and one hard `Lyapunov` certificate with a positive rate. Pass its
-        `dynamics` to `certify`.
+        Its regions are proofs only for the dynamics that the controller holds when `certify` is called, for continuous
+        feedback, and for a V that has no kink in the ring and hides nothing from autograd.
+
+        Args:
+            controller: With bounded input limits, and one hard `Lyapunov` certificate with a positive rate.
+            domain: The (lower, upper) corners of the box to search, each `n`.
+            **options: As for `Verifier`, but for `rate`, which is the certificate's.
+
+        Raises:
+            TypeError: If the controller is not an `SOCPController`.
+            ValueError: If it has other certificates, or no limits.
         """
-        certificate, *others = controller.certificates
-        if others or type(certificate) is not Lyapunov or certificate.penalty is not None or certificate.rate <= 0:
-            raise ValueError(
-                "Feasibility implies attraction only for one Lyapunov certificate with a rate and no slack."
-            )
-        if controller.limits is None:
-            raise ValueError("The controller needs input limits: feasibility is searched for within them.")
+        certificate, limits = lyapunov_problem(controller)
         nominal, rate = controller.dynamics.nominal, float(certificate.rate.detach())
-        return cls(nominal, certificate.energy, controller.limits, domain, rate=rate, **options)
+        verifier = cls(nominal, certificate.energy, limits, domain, rate=rate, **options)
+        verifier._controller = controller
+        return verifier
 
     @torch.no_grad()
     def certify(
@@ -127,34 +141,55 @@ class Verifier:
         """Return the region that holds in every cell it touches: the paper's Corollary 1, corrected.
 
         Args:
-            dynamics: What has been learned. None takes the nominal model as exact.
-            executor: Where to judge cells: threads, processes or a Dask client's executor. The result is the same.
+            dynamics: What has been learned. None takes the nominal model as exact or, after `of_controller`, takes the
+                controller's dynamics.
+            executor: Where to check cells: threads, processes or a Dask client's executor. The result is the same.
             progress: Show a bar, if there is a terminal.
+
+        Returns:
+            The region, which may be empty. Its `caveats` give each requirement of a proof that was not met.
+
+        Raises:
+            ValueError: If the dynamics have another nominal model, or a function has changed since it was traced.
         """
-        judge, console = self.judge(dynamics), Console(stderr=True)
-        ring, sampled = sampled_ring(judge, self.settings, self.bottom, _SEED_SAMPLES)
+        checker, console = self.checker(dynamics), Console(stderr=True)
+        ring, sampled = sampled_ring(checker, self.settings, self.bottom, _SEED_SAMPLES)
         with Progress(console=console, transient=True, disable=not (progress and console.is_terminal)) as bar:
             task = bar.add_task("Certifying", total=1.0)
-            ring, cells = proved_ring(judge, self.settings, ring, executor, lambda share: bar.advance(task, share))
-        return self._region(judge, ring, sampled + cells, self._caveats)
+            ring, cells = proved_ring(checker, self.settings, ring, executor, lambda share: bar.advance(task, share))
+        caveats = [
+            f"The variation of {name} was sampled, because {encloser.obstacle}."
+            for name, encloser in self._traced.items()
+            if encloser.program is None
+        ]
+        return self._region(checker, ring, sampled + cells, caveats)
 
     @torch.no_grad()
     def estimate(self, dynamics: Dynamics | None = None, *, samples: int = 2**15) -> Region:
-        """Return the region in which no sampled state fails: the paper's Theorem 1. Quick, and never a proof."""
-        judge = self.judge(dynamics)
-        ring, evaluations = sampled_ring(judge, self.settings, self.bottom, samples)
-        return self._region(judge, ring, evaluations, ["Only sampled states were checked."])
+        """Return the region in which no sampled state fails: the paper's Theorem 1. It is quick, and never a proof.
 
-    def judge(self, dynamics: Dynamics | None) -> Judge:
-        """Return what tests single states and cells, refusing dynamics or functions other than those traced."""
-        dynamics = self.nominal if dynamics is None else dynamics
-        if dynamics.nominal != self.nominal:
+        Args:
+            dynamics: As for `certify`, with the same errors.
+            samples: About how many states to check.
+        """
+        checker = self.checker(dynamics)
+        ring, evaluations = sampled_ring(checker, self.settings, self.bottom, samples)
+        return self._region(checker, ring, evaluations, ["Only sampled states were checked."])
+
+    def checker(self, dynamics: Dynamics | None) -> CellChecker:
+        """Return what tests single states and cells, for dynamics as in `certify` and with the same errors."""
+        if dynamics is None:
+            dynamics = self.nominal if self._controller is None else self._controller.dynamics
+        if not isinstance(dynamics, Dynamics):
+            raise TypeError(
+                f"dynamics must be LearnedDynamics or a ControlAffineSystem, got {type(dynamics).__name__}."
+            )
+        if dynamics.nominal != self._decrease.dynamics:
             raise ValueError("These dynamics were learned around another nominal model than the verifier's.")
         for name, encloser in self._traced.items():
-            if not encloser.is_faithful(self._states):
+            if encloser.mismatch(self._states[:1]):
                 raise ValueError(f"This verifier is out of date, because {name} has changed. Make a new one.")
-        decrease = Decrease(dynamics, self._level, self._gradient, self._drift, self._matrix, self._law, self.rate)
-        return Judge(decrease, self.domain)
+        return CellChecker(replace(self._decrease, dynamics=dynamics, rate=self.rate), self.domain)
 
     def _checked_law(self, policy: StateFunction | InputSet) -> GivenPolicy | BestInput:
         if isinstance(policy, InputSet):
@@ -165,15 +200,17 @@ class Verifier:
         self._traced["the policy"] = enclose(policy, self._states)
         return GivenPolicy(self._traced["the policy"])
 
-    def _region(self, judge: Judge, ring: Ring, evaluations: int, caveats: list[str]) -> Region:
-        dynamics = judge.decrease.dynamics
-        state = None if ring.state is None else judge.tensor(ring.state)
+    def _region(self, checker: CellChecker, ring: Ring, evaluations: int, caveats: list[str]) -> Region:
+        dynamics = checker.decrease.dynamics
+        state = None if ring.state is None else checker.tensor(ring.state)
+        if self._controller is not None:
+            caveats += controller_caveats(self._controller, checker, ring, self._states[-_CHECK_SAMPLES:])
         return Region(
             inner_level=0.0 if ring.is_empty else ring.inner,
             outer_level=0.0 if ring.is_empty else ring.outer,
             limit=ring.limit,
             limiting_state=state,
-            terms=None if state is None else judge.decrease.terms(state),
+            terms=None if state is None else checker.decrease.terms(state),
             caveats=(*model_caveats(dynamics), *caveats),
             bound=dynamics.bound_kind,
             sigma=dynamics.sigma,

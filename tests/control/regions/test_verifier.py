@@ -89,7 +89,7 @@ def test_v_truly_falls_on_a_proved_ring_which_grows_with_the_budget(system, veri
 def test_the_bound_over_a_cell_covers_every_state_in_it(system, bound, law):
     dynamics = system.learned(10)
     dynamics = dynamics if bound == "rkhs" else dataclasses.replace(dynamics, bound=FixedBound(1.0), sigma="split")
-    decrease = Verifier(system.prior.nominal, lyapunov, law, DOMAIN, rate=0.3).judge(dynamics).decrease
+    decrease = Verifier(system.prior.nominal, lyapunov, law, DOMAIN, rate=0.3).checker(dynamics).decrease
     centres, halves = 3 * torch.rand(300, 2) - 1.5, 0.1 * torch.rand(300, 2)
     _, throughout = decrease.over(centres, halves)
     for offsets in torch.randn(5, 300, 2).clamp(-1, 1):

@@ -1,4 +1,4 @@
-"""The verdict on a batch of cells or states, here or in another process. Only NumPy arrays and bytes travel."""
+"""Checking a batch of cells or states, here or in another process. Only NumPy arrays and bytes travel."""
 
 from collections.abc import Iterator
 from concurrent.futures import Executor
@@ -20,7 +20,7 @@ _CHUNK_ENTRIES = 2**20  # of a chunk's covariance with the data
 
 
 @dataclass(frozen=True, eq=False)
-class Verdict:
+class CellResults:
     """What was found in some cells.
 
     Attributes:
@@ -39,8 +39,13 @@ class Verdict:
 
 
 @dataclass(frozen=True, eq=False)
-class Judge:
-    """Tests a `Decrease` condition in a domain, a chunk at a time."""
+class CellChecker:
+    """Tests the decrease condition in a domain, a chunk of cells or states at a time.
+
+    Attributes:
+        decrease: The condition.
+        domain: The box that the cells divide.
+    """
 
     decrease: Decrease
     domain: Domain
@@ -57,32 +62,39 @@ class Judge:
         system = self.decrease.dynamics.nominal
         return torch.tensor(array, device=system.device, dtype=system.dtype)
 
+    def boxes(self, cells: Cells) -> tuple[Tensor, Tensor]:
+        """Return the `cells × n` centres and half-widths of cells, in the units of the state."""
+        lower, upper = self.domain.lower, self.domain.upper
+        # Rounding moves the centres. Neighbours overlap by more than that, or a jump could hide between them.
+        overlap = 4 * np.spacing(np.maximum(abs(lower), abs(upper)))
+        return self.tensor(self.domain.states(cells.centres)), self.tensor(cells.halves * (upper - lower) + overlap)
+
     @torch.no_grad()
     def levels(self, states: np.ndarray) -> np.ndarray:
-        """Return V at `points × n` states."""
-        return _array(self.decrease.level.function(self.tensor(states))) if len(states) else np.zeros(0)
+        """Return the `points` values of V at `points × n` states."""
+        return _array(self.decrease.level.at(self.tensor(states))) if len(states) else np.zeros(0)
 
     @torch.no_grad()
     def level_ranges(self, cells: Cells) -> tuple[np.ndarray, np.ndarray]:
         """Return a lower and an upper bound on V in each cell."""
-        level = self.decrease.level(*self._boxes(cells)).shaped()
-        return _array(level.centre - level.width), _array(level.centre + level.width)
+        lows, highs = self.decrease.level.ranges(*self.boxes(cells))
+        return _array(lows[:, 0]), _array(highs[:, 0])
 
     @torch.no_grad()
     def fails(self, states: np.ndarray) -> np.ndarray:
         """Return at which of `points × n` states V may not fall."""
         return ~(_array(torch.cat([self.decrease.at(part) for part in self.tensor(states).split(self.chunk)])) < 0)
 
-    def verdicts(self, cells: Cells, ring: Ring, executor: Executor | None) -> Iterator[Verdict]:
-        """Return a verdict for each chunk of cells, in order. The chunks do not depend on who judges them."""
+    def check_all(self, cells: Cells, ring: Ring, executor: Executor | None) -> Iterator[CellResults]:
+        """Return the results for each chunk of cells, in order. The chunks do not depend on the executor."""
         chunks = [cells[start : start + self.chunk] for start in range(0, len(cells), self.chunk)]
         if executor is None:
-            return (self.verdict(ring, chunk) for chunk in chunks)
-        return executor.map(partial(_remote_verdict, self._pickled, ring), chunks)
+            return (self.check(ring, chunk) for chunk in chunks)
+        return executor.map(partial(_check_remotely, self._pickled, ring), chunks)
 
     @torch.no_grad()
-    def verdict(self, ring: Ring, cells: Cells) -> Verdict:
-        """Return the verdict on one chunk. A cell on the domain's edge is settled only by lying above the ring."""
+    def check(self, ring: Ring, cells: Cells) -> CellResults:
+        """Return the results for one chunk. A cell on the domain's edge is settled only by lying above the ring."""
         lows, highs = self.level_ranges(cells)
         on_edge, _ = cells.edge_points()
         highs[on_edge] = np.inf
@@ -90,26 +102,22 @@ class Judge:
         tested = np.flatnonzero(undecided & ~on_edge)
         failed = tested
         if len(tested):
-            at_centre, throughout = map(_array, self.decrease.over(*self._boxes(cells[tested])))
+            at_centre, throughout = map(_array, self.decrease.over(*self.boxes(cells[tested])))
             undecided[tested], failed = ~(throughout < 0), tested[~(at_centre < 0)]
         failures = self.domain.states(cells.centres[failed])
-        return Verdict(cells[undecided], lows[undecided], highs[undecided], failures, len(tested))
-
-    def _boxes(self, cells: Cells) -> tuple[Tensor, Tensor]:
-        sides = self.domain.upper - self.domain.lower
-        return self.tensor(self.domain.states(cells.centres)), self.tensor(cells.halves * sides)
+        return CellResults(cells[undecided], lows[undecided], highs[undecided], failures, len(tested))
 
     @cached_property
     def _pickled(self) -> bytes:
-        """This judge, by cloudpickle, since users' functions are often lambdas."""
+        """This checker, by cloudpickle, since users' functions are often lambdas."""
         return cloudpickle.dumps(self)
 
 
 _unpickled = lru_cache(maxsize=1)(cloudpickle.loads)
 
 
-def _remote_verdict(judge: bytes, ring: Ring, cells: Cells) -> Verdict:
-    return _unpickled(judge).verdict(ring, cells)
+def _check_remotely(checker: bytes, ring: Ring, cells: Cells) -> CellResults:
+    return _unpickled(checker).check(ring, cells)
 
 
 def _array(tensor: Tensor) -> np.ndarray:
