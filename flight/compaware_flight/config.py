@@ -2,6 +2,7 @@
 
 from pydantic import Field
 
+from compaware_flight.barriers.config import MAX_BARRIERS, BarrierFilterConfig, Shape
 from compaware_flight.learning.config import LearnerConfig
 from compaware_flight.link.config import LinkConfig
 from compaware_flight.logs.config import LogConfig
@@ -45,6 +46,10 @@ class FlightConfig(Section):
     mass: float = Field(default=1.5, ge=0.01, le=100)
     """The vehicle's nominal mass, in kg. It sets the unit of force; hover throttle is measured at take-off."""
 
+    barriers: tuple[Shape, ...] = Field(default=(), max_length=MAX_BARRIERS)
+    """Walls and upright cylinders to keep clear of, in the reference's frame."""
+
+    barrier_filter: BarrierFilterConfig = BarrierFilterConfig()
     reference: ReferenceConfig = ReferenceConfig()
     controller: ControllerConfig = ControllerConfig()
     learner: LearnerConfig = LearnerConfig()

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from compaware_flight import geometry
+from compaware_flight.barriers.config import require_allowed
 from compaware_flight.errors import InputError
 from compaware_flight.state import GRAVITY, Array, Setpoint, State
 from compaware_flight.tracking.actuation import Drift, force_envelope, to_setpoint
@@ -27,6 +28,7 @@ from compaware_flight.tracking.trajectory import Chain, Target
 if TYPE_CHECKING:
     from gpytorch.kernels import Kernel
 
+    from compaware_flight.barriers.filter import BarrierFilter, BarrierReport
     from compaware_flight.config import FlightConfig
     from compaware_flight.learning.forecast import Forecast, Scored
     from compaware_flight.tracking.tuning import Tuning
@@ -48,6 +50,7 @@ class Tick:
         forecast: The disturbance that the law expected, if it forecasts one.
         scored: The label that this state completed, with the forecast made for it.
         filtered: Whether a safety filter changed the law's force.
+        barrier: What the config's barriers did, if it has any.
     """
 
     setpoint: Setpoint
@@ -56,6 +59,7 @@ class Tick:
     forecast: Forecast | None
     scored: Scored | None
     filtered: bool
+    barrier: BarrierReport | None = None
 
 
 class Tracker:
@@ -65,7 +69,8 @@ class Tracker:
     while the vehicle is in the air. The world is z-up and the body forward-left-up, in SI units.
 
     Args:
-        config: Its `mass`, `controller`, `learner`, `mission.rate` and the tilt and throttle limits of `safety` count.
+        config: Its `mass`, `controller`, `learner`, `barriers`, `barrier_filter`, `mission.rate` and the tilt and
+            throttle limits of `safety` count. The barriers are in the frame of the trajectory.
         hover_throttle: The throttle that holds the vehicle up. Thrust is taken as proportional to throttle.
         trajectory: From a time in s to a `4 × 3` array of position, velocity, acceleration and jerk, in the frame and
             on the clock of the states. It is also read a little ahead. By default it is `config.reference`, moved so
@@ -82,6 +87,7 @@ class Tracker:
     Attributes:
         config: The config, with `controller.law` resolved.
         hover_throttle: As given. Like `trajectory`, `heading`, `body_rates` and `filters` it may be changed.
+        barriers: The filter of `config.barriers`, which acts last, or `None` if there are none.
         last: The newest decision, or `None` before the first.
         notes: Sentences about what the flight had to do without.
 
@@ -125,7 +131,12 @@ class Tracker:
         self.notes: list[str] = []
         checkpoint_path = None if checkpoint_path is None else pathlib.Path(checkpoint_path)
         self._learner = make_learner(config, kernel, lockstep, checkpoint_path)
-        self._estimator = Estimator(config, self._learner, everything=bool(law or self.filters))
+        self.barriers: BarrierFilter | None = None
+        if config.barriers:
+            from compaware_flight.barriers import filter as barriers  # Loads torch, which the baselines do without.
+
+            self.barriers = barriers.BarrierFilter(config.barriers, config.barrier_filter)
+        self._estimator = Estimator(config, self._learner, everything=bool(law or self.filters or self.barriers))
         if config.learner.checkpoint and not self._learner:
             self.notes.append(f"learner.checkpoint was not used: the {config.controller.law} law does not learn")
         # Gains that were set for a self-tuning law count on its feedback on acceleration, which the nominal one lacks.
@@ -167,12 +178,13 @@ class Tracker:
         return self._learner.failure if self._learner else None
 
     def summary(self) -> dict[str, Any]:
-        """Return `learning_time` in s, `learner_failure` and `tuning`, as in a flight's `summary.json`."""
+        """Return `learning_time` in s, `learner_failure`, `tuning` and `barriers`, as in a flight's `summary.json`."""
         tuning = self.tuning.summary() | {"oscillations": self._estimator.guard.count}
         return {
             "learning_time": self._learner and self._learner.learning_time,
             "learner_failure": self.learner_failure,
             "tuning": tuning if self.config.controller.tunes_itself else None,
+            "barriers": self.barriers and self.barriers.summary(),
         }
 
     def applied(self, setpoint: Setpoint) -> None:
@@ -197,7 +209,8 @@ class Tracker:
         Raises:
             InputError: If the state is not finite, has a wrong shape or a quaternion that is not of unit length, or is
                 older than the last. The tracker is then unchanged, and takes the next state as usual. Also if the
-                trajectory, a law or a filter gives a wrong shape or a number that is not finite.
+                trajectory, a law or a filter gives a wrong shape or a number that is not finite, or if the first state
+                is on the wrong side of a barrier.
             RuntimeError: If the tracker has a learner and is used outside its `with` block.
         """
         if self._learner and not self._resources:
@@ -210,7 +223,10 @@ class Tracker:
             return self.last.setpoint
         self_tuned = self.config.controller.tunes_itself and not nominal
         preview = self.tuning.preview if self_tuned else self._gains.attitude_lag + self._period / 2
-        self.trajectory = path = self.trajectory or self._default_path(state)
+        path = self.trajectory or self._default_path(state)
+        if self.barriers and not self.last:
+            require_allowed(self.config.barriers, state.position - self.barriers.origin, climbing=nominal)
+        self.trajectory = path
         targets = target_at(path, state.time), target_at(path, state.time + preview)
 
         sent = self._advance(state, elapsed)
@@ -221,18 +237,17 @@ class Tracker:
             held = state.time < self._held_until
             estimate = self._estimator.update(state, sent, self.hover_throttle, self.thrust, targets, held)
         demand = self._demand(state, targets, estimate)
-        wanted = (self._nominal_law if nominal else self._law).force(demand)
-        force = allowed = demand.envelope.clip(finite("the law's force", wanted, (3,)))
-        for each in () if nominal else self.filters:
-            if (safe := each.filter(demand, force)) is not force:
-                force = demand.envelope.clip(finite("a safety filter's force", safe, (3,)))
-                self._held_until = state.time + _HELD_TIME
+        wanted = finite("the law's force", (self._nominal_law if nominal else self._law).force(demand), (3,))
+        force, filtered = self._filter(demand, wanted, () if nominal else self.filters, estimate.scored)
+        if filtered:
+            self._held_until = state.time + _HELD_TIME
 
-        on_reference = self._self_tuned and not nominal and force is allowed
+        on_reference = self._self_tuned and not nominal and not filtered
         if on_reference and elapsed < _GAP:
             self._estimator.guard.update(feedback(demand), elapsed)
         self._sent = setpoint = self._setpoint(force, demand, on_reference)
-        self.last = Tick(setpoint, demand.target, force, estimate.forecast, estimate.scored, force is not allowed)
+        barrier = self.barriers.last if self.barriers else None
+        self.last = Tick(setpoint, demand.target, force, estimate.forecast, estimate.scored, filtered, barrier)
         return setpoint
 
     @property
@@ -241,7 +256,25 @@ class Tracker:
 
     def _default_path(self, first: State) -> Path:
         route = Chain([reference(self.config.reference)])
-        return route.placed(first.time, first.position - route.at(0.0).position)
+        origin = first.position - route.at(0.0).position
+        if self.barriers:
+            self.barriers.origin = origin
+        return route.placed(first.time, origin)
+
+    def _filter(
+        self, demand: Demand, wanted: Array, filters: Sequence[SafetyFilter], scored: Scored | None
+    ) -> tuple[Array, bool]:
+        """Return the force within the limits that the filters and then the barriers allow, and whether one acted."""
+        force = allowed = demand.envelope.clip(wanted)
+        for each in filters:
+            if (safe := each.filter(demand, force)) is not force:
+                force = wanted = demand.envelope.clip(finite("a safety filter's force", safe, (3,)))
+        if self.barriers:
+            if scored:
+                self.barriers.score(scored)
+            force = self.barriers.filter(demand, force, wanted)
+            finite("the barriers' force", force, (3,))
+        return force, force is not allowed
 
     def _advance(self, state: State, elapsed: float) -> Setpoint:
         """Move the clock and the thrust's model on to a state, and return the setpoint that led to it."""
