@@ -1,4 +1,4 @@
-"""`compaware reproduce`: the paper's studies."""
+"""`compaware reproduce`: the paper's studies, and ours of barriers in flight."""
 
 import enum
 from collections.abc import Callable
@@ -11,7 +11,7 @@ import typer
 from compaware_cli import terminal
 from compaware_cli.options import Out, Overrides, Scheduler, Workers, resumable
 
-app = typer.Typer(no_args_is_help=True, help="Repeat one of the paper's studies.")
+app = typer.Typer(no_args_is_help=True, help="Repeat one of the paper's studies, or ours of barriers in flight.")
 
 Seed = Annotated[int, typer.Option(min=0, max=2**63 - 1, metavar="N", help="Seeds the systems and the noise.")]
 
@@ -77,6 +77,33 @@ def quadrotor(
         terminal.progress("Flying") as advance,
     ):
         run(base, folder, seeds=seeds, parts=parts, trials=tune, executor=executor, progress=advance)
+    _show(folder)
+
+
+@app.command()
+def wall(
+    out: Out = None,
+    seeds: Annotated[int, typer.Option(min=1, max=1000, metavar="N", help="Seeds for each row.")] = 20,
+    overrides: Overrides = None,
+    scheduler: Scheduler = None,
+    workers: Workers = None,
+) -> None:
+    """Fly a path through a wall with the wind behind it, at a range of budgets.
+
+    This is several hundred flights. To resume an interrupted study, give the same options and --out again.
+    """
+    from compaware_flight.config import FlightConfig
+    from compaware_flight.files import load_config
+    from compaware_flight.studies.wall import run
+    from compaware_flight.sweep import open_executor
+
+    base = load_config(FlightConfig, None, overrides)
+    with (
+        open_executor(scheduler, workers) as executor,
+        resumable(out, "wall") as folder,
+        terminal.progress("Flying") as advance,
+    ):
+        run(base, folder, seeds=seeds, executor=executor, progress=advance)
     _show(folder)
 
 
