@@ -22,6 +22,7 @@ class Report:
     Attributes:
         actions: The number taken so far.
         residual: ‖y − K̂Cy‖ / ‖y‖, the worst in the batch. It measures the mean's progress, not the variance's.
+            If a deadline left time only for a subset of the data, it is estimated from a sample of the rest.
         reason: `"converged"` if the solve is exact to rounding or has met its tolerance, `"max_iterations"` or
             `"time_budget"` if that ran out, and `"policy"` if no budget was set and the given actions are all taken.
     """
@@ -29,6 +30,19 @@ class Report:
     actions: int
     residual: float
     reason: Reason
+
+
+def default_limit(size: int, element_size: int, memory_budget: float, timed: bool = False) -> int:
+    """Return the most actions when no `max_iterations` is given.
+
+    Args:
+        size: n, the number of observations. Each action keeps a vector of that length, so memory limits their number.
+        element_size: The bytes of one number.
+        memory_budget: The bytes allowed, if more than `DEFAULT_MEMORY`.
+        timed: Whether there is a time budget, which lifts the limit of `DEFAULT_ITERATIONS`.
+    """
+    fitting = max(memory_budget, DEFAULT_MEMORY) / max(1, size * element_size)
+    return int(min(fitting, max(size, 1) if timed else DEFAULT_ITERATIONS))
 
 
 def require_budget(max_iterations: object = None, **amounts: object) -> None:

@@ -7,8 +7,12 @@ from gpytorch.kernels import Kernel
 from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
+from gpytorch_compaware import compiled
+from gpytorch_compaware.budget import require_budget
 from gpytorch_compaware.checks import require_finite, require_inputs
+from gpytorch_compaware.devices import Deadline
 from gpytorch_compaware.kernels import FrozenKernel, freeze
+from gpytorch_compaware.modes import ordinary_tensors
 from gpytorch_compaware.operators import Covariance, TiledKernelOperator
 from gpytorch_compaware.policies import Policy
 from gpytorch_compaware.posterior import Posterior
@@ -19,7 +23,7 @@ _UNTILED = 48
 """Up to this many points, setting up tiles would cost more than the matrix."""
 
 
-@torch.no_grad()
+@ordinary_tensors()
 def condition(
     kernel: Kernel | FrozenKernel,
     x: Tensor,
@@ -43,8 +47,24 @@ def condition(
         max_iterations: The most actions. From n up the result is the exact GP.
         time_budget: The most seconds.
         policy: Chooses the actions. None is `Mixed()`.
+
+    Returns:
+        An immutable posterior, with its own copy of the kernel and the data.
+
+    Raises:
+        ValueError: If the shapes do not match, a value is not finite, or the noise is not positive.
+
+    Example:
+        >>> from gpytorch.kernels import MaternKernel
+        >>> x = torch.linspace(0, 1, 50)[:, None]
+        >>> posterior = condition(MaternKernel(), x, torch.sin(6 * x[:, 0]), noise=0.01, max_iterations=8)
+        >>> mean, variance = posterior.predict(x[:3])
+        >>> variance.shape
+        torch.Size([3])
     """
     require_inputs(x)
+    require_budget(max_iterations, time_budget=time_budget)
+    deadline = Deadline(time_budget, x.device)
     if y.ndim not in (1, 2) or y.shape[-1] != len(x):
         raise ValueError(f"y must have shape {len(x)} or outputs × {len(x)} to match x, got {tuple(y.shape)}.")
     variance = torch.as_tensor(noise, dtype=x.dtype, device=x.device).detach().clone().squeeze()
@@ -54,13 +74,13 @@ def condition(
     frozen = kernel if isinstance(kernel, FrozenKernel) else freeze(kernel).to(x.device, x.dtype)
     x, targets = x.clone(), y.to(x, copy=True) if mean is None else (y - mean(x)).to(x)
 
-    with OneThread(len(x) ** 2):
+    with OneThread(len(x) ** 2), compiled.no_loading(time_budget is not None):
         covariance = _covariance(frozen, x, variance)
         if covariance.shape[:-2] not in ((), (1,), y.shape[:-1]):
             outputs = tuple(covariance.shape[:-2])
             raise ValueError(f"The kernel has batch shape {outputs}, but y has shape {tuple(y.shape)}.")
-        solver = Solver(covariance, targets, policy, cross=lambda points: frozen(points[0], x))
-        solver.run(max_iterations, time_budget)
+        solver = Solver(covariance, targets, policy, cross=lambda points: frozen(points[0], x), dense_root=True)
+        solver.run(max_iterations, None if time_budget is None else max(0.0, deadline.remaining()))
         return Posterior(frozen, x, targets, variance, solver.belief, mean)
 
 

@@ -1,27 +1,47 @@
-"""A linear solver that can be stopped at any point and still knows what it has not computed."""
+"""A linear solver that can be stopped at any point and still knows what it has not computed.
+
+This is IterGP, Algorithm 1 of Wenger et al. (2022), "Posterior and Computational Uncertainty in Gaussian Processes",
+taken a block of actions at a time. The `Subspace` holds its state, and the `Policy` chooses the actions.
+"""
 
 import math
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from gpytorch_compaware import compiled
 from gpytorch_compaware.belief import Belief
-from gpytorch_compaware.budget import DEFAULT_ITERATIONS, DEFAULT_MEMORY, Reason, Report, require_budget
+from gpytorch_compaware.budget import DEFAULT_ITERATIONS, DEFAULT_MEMORY, Reason, Report, default_limit, require_budget
 from gpytorch_compaware.checks import require_finite
 from gpytorch_compaware.devices import Deadline
+from gpytorch_compaware.modes import ordinary_tensors
 from gpytorch_compaware.operators import Covariance, stored, stored_if_small
+from gpytorch_compaware.operators.access import fits_in, has_cheap_entries, is_compact
+from gpytorch_compaware.pacing import Pace
 from gpytorch_compaware.policies import Mixed, PivotedCholesky, Policy
-from gpytorch_compaware.subspace import Actions, AnyBelief, FactoredBelief, Subspace
-from gpytorch_compaware.subspace.direct import finished
+from gpytorch_compaware.subspace import Actions, AnyBelief, FactoredBelief, SparseActions, Subspace
+from gpytorch_compaware.subspace.actions import appended
+from gpytorch_compaware.subspace.direct import exact_belief
+from gpytorch_compaware.subspace.subset import Subset, spread_order
 from gpytorch_compaware.threads import OneThread
 
 _TIMED_BLOCK = 64
 """The most actions between two looks at the clock."""
 
-_TIMED_DIRECT = 256
-"""Up to this size a direct solve is as quick as a few steps, so it is used even under a deadline."""
+_TIMED_DIRECT = 96
+"""Up to this size the exact solve is as quick as one action, so it is used under any deadline."""
+
+_FEWEST_STORED_PASSES, _FEWEST_TILED_PASSES = 4, 16
+"""With time for fewer passes than this, a subset of the data predicts better than the default policy's actions."""
+
+_SMALL_SUBSET = 256
+"""A subset that `max_iterations` keeps below this size is used only if there is no time for a single pass."""
+
+_FEWEST_OBSERVATIONS = 16
+"""So many join a subset in the time of one."""
 
 
 class Solver:
@@ -34,15 +54,21 @@ class Solver:
         observed: `... × n`, false where a target is missing. Such targets may hold anything.
         cross: Maps a list of other inputs to their `... × m × n` covariance with the data, for `InducingPoints`.
         memory_budget: A LinearOperator is swapped for the dense matrix if that takes at most this many bytes.
+        dense_root: Whether a time budget must also cover multiplying out the `n × i` root, which `belief` does.
 
     Attributes:
         progress: The work so far, in whichever form predicts faster. It carries no gradients.
 
     Example:
-        >>> solver = Solver(covariance, y, CG())
-        >>> solver.run(max_iterations=10)
-        Report(actions=10, residual=0.031, reason='max_iterations')
-        >>> solver.run(time_budget=0.01)  # goes on from the tenth action
+        >>> x = torch.linspace(0, 1, 50)
+        >>> covariance = torch.exp(-10 * (x[:, None] - x).abs()) + 0.1 * torch.eye(50)
+        >>> solver = Solver(covariance, torch.sin(6 * x))
+        >>> solver.run(max_iterations=10).reason
+        'max_iterations'
+        >>> solver.run(max_iterations=20).actions  # goes on from the tenth action
+        20
+        >>> solver.belief.root.shape
+        torch.Size([50, 20])
     """
 
     def __init__(
@@ -54,6 +80,7 @@ class Solver:
         observed: Tensor | None = None,
         cross: Callable[[Any], Tensor] | None = None,
         memory_budget: float = DEFAULT_MEMORY,
+        dense_root: bool = False,
     ) -> None:
         if covariance.shape[-2:] != targets.shape[-1:] * 2:
             shapes = f"{tuple(covariance.shape)} and {tuple(targets.shape)}"
@@ -65,7 +92,9 @@ class Solver:
         require_finite(targets=targets)
         self._covariance, self._targets, self._observed, self._cross = covariance, targets, observed, cross
         self._policy = Mixed() if policy is None else policy
-        self._memory_budget = memory_budget
+        self._memory_budget, self._dense_root = memory_budget, dense_root
+        self._subset: Subset | None = None
+        self._actions, self._residual = 0, targets
         self._subspace: Subspace | None = None
         self._blocks: Iterator[Actions] = iter(())
         self._pending: Actions | None = None
@@ -77,7 +106,12 @@ class Solver:
         """The work so far."""
         return self.progress.plain() if isinstance(self.progress, FactoredBelief) else self.progress
 
-    @torch.no_grad()
+    @property
+    def subspace(self) -> Subspace | None:
+        """The state of the iteration. None before it starts, and after a direct solve."""
+        return self._subspace
+
+    @ordinary_tensors()
     def run(
         self, max_iterations: int | None = None, time_budget: float | None = None, tolerance: float | None = None
     ) -> Report:
@@ -86,70 +120,143 @@ class Solver:
         Args:
             max_iterations: The most actions in all, those of earlier runs included. From n up the solve is direct and
                 exact. With neither this nor a time it is `DEFAULT_ITERATIONS`, or all of a finite policy.
-            time_budget: Seconds for this run. A step is not interrupted, so the run can be late by up to one.
+            time_budget: Seconds for this run. It takes at most twice this, or one action if that is longer.
             tolerance: Stop once the relative residual is this small. The variance may still be far from exact.
+
+        Returns:
+            How the solve ended.
+
+        Raises:
+            NotPSDError: If the covariance is not positive definite, even allowing for rounding.
         """
         require_budget(max_iterations, time_budget=time_budget, tolerance=tolerance)
-        with OneThread(self._covariance.shape.numel()):
+        with OneThread(self._covariance.shape.numel()), compiled.no_loading(time_budget is not None):
             return self._final or self._run(max_iterations, time_budget, tolerance)
 
     def _run(self, max_iterations: int | None, time_budget: float | None, tolerance: float | None) -> Report:
-        n, deadline = self._targets.shape[-1], Deadline(time_budget, self._targets.device)
+        targets, timed = self._targets, time_budget is not None and time_budget < math.inf
+        n, deadline = targets.shape[-1], Deadline(time_budget, targets.device)
         own_actions = max_iterations is None and self._policy.finite
-        limit = self._default_limit(time_budget) if max_iterations is None else max_iterations
-        if n and self._subspace is None and (limit == 0 or deadline.expired()):
-            return Report(0, self._relative(self._targets), "time_budget" if limit else "max_iterations")
-        may_finish = tolerance is None and not own_actions and (time_budget is None or n <= _TIMED_DIRECT)
-        if n == 0 or (limit >= n and may_finish):
+        limit = max_iterations
+        if limit is None:
+            limit = default_limit(n, targets.element_size(), self._memory_budget, time_budget is not None)
+        if n and (limit == 0 or deadline.expired()):
+            return self._report("time_budget" if limit > self._actions else "max_iterations")
+        may_finish = limit >= n and tolerance is None and not own_actions
+        if n == 0 or (may_finish and (not timed or n <= _TIMED_DIRECT)):
             return self._finish()
-        subspace = self._start()
-        before = subspace.size
-        reason = self._iterate(subspace, math.inf if own_actions else min(limit, n), deadline, tolerance)
+        pace = Pace(deadline, self._covariance, self._members(), self._dense_root) if timed else None
+        if pace is not None and may_finish and pace.direct_seconds() <= deadline.remaining():
+            return self._finish()
+        if self._subset is not None and self._subset.size >= limit:
+            return self._report("max_iterations")
+        if pace is not None and self._subspace is None and tolerance is None and self._passes_too_dear(pace, limit):
+            return self._run_on_subset(pace, min(limit, n))
+        subspace = self._start(pace)
+        reason = self._iterate(subspace, math.inf if own_actions else min(limit, n), pace, tolerance)
         if reason == "max_iterations" and limit >= n:  # some actions may have been wasted
-            return self._finish()
-        if subspace.size > before:
-            self.progress = subspace.belief()
-        return Report(subspace.size, self._relative(subspace.residual), reason)
+            if pace is None or n <= _TIMED_DIRECT or pace.direct_seconds() <= deadline.remaining():
+                return self._finish()
+            reason = "time_budget"
+        if subspace.size > self._actions:
+            self._publish(subspace.belief(), subspace.size, subspace.residual)
+        return self._report(reason)
 
-    def _default_limit(self, time_budget: float | None) -> int:
-        """Each action keeps its image, a vector of length n, so memory limits their number too."""
-        n = self._targets.shape[-1]
-        fitting = max(self._memory_budget, DEFAULT_MEMORY) / max(1, n * self._targets.element_size())
-        return int(min(fitting, DEFAULT_ITERATIONS if time_budget is None else max(n, 1)))
+    def _passes_too_dear(self, pace: Pace, limit: int) -> bool:
+        """Return whether the default policy should give way to single observations for the time that is left."""
+        if not isinstance(self._policy, Mixed) or not has_cheap_entries(self._covariance):
+            return False
+        passes = _FEWEST_STORED_PASSES if fits_in(self._covariance, self._memory_budget) else _FEWEST_TILED_PASSES
+        return pace.deadline.remaining() < pace.pass_seconds * (passes if limit >= _SMALL_SUBSET else 1)
 
-    def _start(self) -> Subspace:
+    def _run_on_subset(self, pace: Pace, limit: int) -> Report:
+        subset = self._subset = self._subset or Subset(self._covariance, self._targets, self._observed)
+        while (size := subset.size) < limit:
+            most = min(max(_TIMED_BLOCK, size), limit - size)
+            count = pace.affordable("subset", most, size, partial(pace.subset_seconds, size=size))
+            if size > self._actions and count < min(most, size // 8 + 1):  # so small a step is mostly overhead
+                break
+            count = max(count, min(most, _FEWEST_OBSERVATIONS))
+            with pace.step("subset", pace.subset_seconds(count, size)):
+                subset.extend(count)
+        belief = subset.belief()
+        self._publish(belief, subset.size, subset.sampled_residual(belief.weights))
+        if subset.size == self._targets.shape[-1]:
+            self._final = self._report("converged")
+        return self._final or self._report("max_iterations" if subset.size == limit else "time_budget")
+
+    def _start(self, pace: Pace | None) -> Subspace:
+        """Return the subspace, over the stored covariance if that is quicker and there is time to store it."""
+        covariance = self._covariance
+        in_time = pace is None or 2 * pace.storing_seconds() <= pace.deadline.remaining()
+        if in_time and not isinstance(covariance, Tensor) and not is_compact(covariance):
+            self._covariance = stored_if_small(covariance, self._memory_budget)
+            if pace is not None and self._covariance is not covariance:
+                pace.measure(self._covariance)
         if self._subspace is None:
-            self._covariance = stored_if_small(self._covariance, self._memory_budget)
             self._subspace = Subspace(self._covariance, self._targets, self._observed, self._cross)
             self._blocks = self._policy.actions(self._subspace)
+            if self._subset is not None:  # taking its actions again keeps the variance from rising
+                self._pending, self._subset = self._subset.actions(), None
+        self._subspace.covariance, self._subspace.timed = self._covariance, pace is not None
         return self._subspace
 
-    def _iterate(self, subspace: Subspace, limit: float, deadline: Deadline, tolerance: float | None) -> Reason:
-        left, step_time = deadline.remaining(), -math.inf
-        widest = _TIMED_BLOCK if left < math.inf or tolerance is not None else math.inf
-        if widest == math.inf and limit < math.inf:
-            subspace.reserve(int(limit))
+    def _iterate(self, subspace: Subspace, limit: float, pace: Pace | None, tolerance: float | None) -> Reason:
+        widest, first = math.inf if pace is None and tolerance is None else _TIMED_BLOCK, subspace.size
+        if tolerance is None and limit < math.inf:
+            subspace.reserve(int(limit if pace is None else min(limit, DEFAULT_ITERATIONS)))
         while True:
             if tolerance is not None and self._relative(subspace.residual) <= tolerance:
                 return "converged"
             if subspace.size >= limit:
                 return "max_iterations"
-            if left <= step_time or (left <= 0 and subspace.size):
-                return "time_budget"
-            block = self._next_block(subspace, min(widest, limit - subspace.size), limit < math.inf)
+            room = min(widest, limit - subspace.size)
+            block = self._next_block(subspace, room, limit < math.inf, pace)
             if block is None:
                 return "policy"
-            subspace.extend(block)
+            if pace is None:
+                subspace.extend(block)
+            elif not block or not self._extend_in_time(subspace, block, pace, int(room), subspace.size == first):
+                return "time_budget"
             if not subspace.useful.any() and subspace.exhausted():
                 return "converged"
-            if left < math.inf:
-                before, left = left, deadline.remaining()
-                step_time = before - left
 
-    def _next_block(self, subspace: Subspace, most: float, go_on: bool) -> Actions | None:
-        """Return at most so many of the policy's next actions. Once it has none, pivots if `go_on` and else None."""
+    def _extend_in_time(self, subspace: Subspace, block: Actions, pace: Pace, room: int, must: bool) -> bool:
+        """Take as much of a block as there is time for, and return whether that was any.
+
+        Each run `must` take one action. If the default policy's next is too dear, up to `room` single observations
+        stand in for it.
+        """
+        size = subspace.size
+
+        def affordable(block: Actions) -> int:
+            return pace.affordable(
+                type(block).__name__, len(block), size, lambda count: pace.block_seconds(block.split(count)[0], size)
+            )
+
+        count = affordable(block)
+        cheaper = must and not count and isinstance(self._policy, Mixed)
+        count = max(count, int(must and not cheaper))
+        if count < len(block):
+            block, rest = block.split(count)
+            self._pending = rest if self._pending is None else appended([rest], self._pending)[0]
+        if cheaper:
+            units = SparseActions.unit_vectors(spread_order(self._targets, size, size + room), self._targets)
+            block = units.split(max(1, affordable(units)))[0]
+        if block:
+            with pace.step(type(block).__name__, pace.block_seconds(block, size)):
+                subspace.extend(block)
+        return bool(block)
+
+    def _next_block(self, subspace: Subspace, most: float, go_on: bool, pace: Pace | None) -> Actions | None:
+        """Return at most so many of the policy's next actions. Once it has none, pivots if `go_on` and else None.
+
+        The block is empty if the time ran out while the policy was setting up.
+        """
         block, self._pending = self._pending, None
         while not block:
+            if block is not None and pace is not None and pace.deadline.expired():
+                return block
             block = next(self._blocks, None)
             if block is None and not go_on:
                 return None
@@ -161,13 +268,21 @@ class Solver:
 
     def _finish(self) -> Report:
         covariance = stored(self._covariance)
-        self.progress = finished(covariance, self._targets, self._observed)
-        residual = self._targets - (self.progress.weights.unsqueeze(-2) @ covariance).squeeze(-2)
-        if self._observed is not None:
-            residual = residual * self._observed
-        self._subspace, self._blocks, self._pending = None, iter(()), None
-        self._final = Report(self._targets.shape[-1], self._relative(residual), "converged")
+        belief = exact_belief(covariance, self._targets, self._observed)
+        residual = self._targets - (belief.weights.unsqueeze(-2) @ covariance).squeeze(-2)
+        self._publish(belief, residual.shape[-1], residual if self._observed is None else residual * self._observed)
+        self._subspace, self._subset, self._blocks, self._pending = None, None, iter(()), None
+        self._final = self._report("converged")
         return self._final
+
+    def _publish(self, belief: AnyBelief, actions: int, residual: Tensor) -> None:
+        self.progress, self._actions, self._residual = belief, actions, residual
+
+    def _report(self, reason: Reason) -> Report:
+        return Report(self._actions, self._relative(self._residual), reason)
+
+    def _members(self) -> int:
+        return torch.broadcast_shapes(self._covariance.shape[:-2], self._targets.shape[:-1]).numel()
 
     def _relative(self, residual: Tensor) -> float:
         return relative_residual(residual, self._targets)

@@ -1,7 +1,6 @@
 """The blocks of a prior's covariance, each in the cheapest form that gives the same numbers."""
 
 from collections.abc import Iterator, Sequence
-from functools import partial
 from typing import Any
 
 import torch
@@ -15,6 +14,7 @@ from torch import Tensor
 from gpytorch_compaware.operators import Covariance, TiledKernelOperator
 from gpytorch_compaware.operators.access import interpolates
 from gpytorch_compaware.operators.evaluator import Evaluator
+from gpytorch_compaware.operators.replica import own_parameter, replica
 
 _DENSE_CROSS = 2**22
 """The most entries, for one batch member, of a test-train covariance that is computed in one piece."""
@@ -23,9 +23,9 @@ _NO_STRUCTURE = {kind.prediction_strategy for kind in (kernels.Kernel, kernels.S
 
 
 def train_covariance(prior: MultivariateNormal) -> LinearOperator:
-    """Return the prior's covariance: tiled if it is a kernel yet to be evaluated, and else in its own structure."""
+    """Return a prior's covariance: tiled if it is a kernel yet to be evaluated, and else in its own structure."""
     covariance = prior.lazy_covariance_matrix
-    return TiledKernelOperator.from_lazy(covariance) if _tileable(covariance) else covariance.evaluate_kernel()
+    return TiledKernelOperator.from_lazy(covariance) if is_tileable(covariance) else covariance.evaluate_kernel()
 
 
 def observation_noise(
@@ -53,13 +53,18 @@ def joined_inputs(train_inputs: Sequence[Tensor], test_inputs: Sequence[Tensor])
     return [torch.cat(pair, -2) for pair in pairs]
 
 
-def prediction_blocks(joint: MultivariateNormal, num_train: int) -> tuple[Covariance, Covariance]:
-    """Return the test-test and test-train blocks of a prior whose first `num_train` entries are the data.
+def prediction_blocks(covariance: LinearOperator, num_train: int, lazy: bool = False) -> tuple[Covariance, Covariance]:
+    """Return the `... × m × m` test-test and the `... × m × n` test-train block of a prior's covariance.
 
-    A large test-test block stays unevaluated, with its own copy of the hyperparameters, so variances take linear time.
+    Large blocks of a kernel stay unevaluated, so variances take linear time. They hold their own copy of the kernel,
+    which later changes to the model and other threads do not reach.
+
+    Args:
+        covariance: `... × (n + m) × (n + m)`, that of the data followed by the test points.
+        num_train: n.
+        lazy: Whether small blocks of a kernel stay unevaluated too.
     """
-    covariance = joint.lazy_covariance_matrix
-    if not _tileable(covariance):
+    if not is_tileable(covariance):
         cross = covariance[..., :num_train, num_train:].evaluate_kernel().mT
         structured = isinstance(covariance, LazyEvaluatedKernelTensor) or interpolates(covariance)
         return covariance[..., num_train:, num_train:].evaluate_kernel(), cross if structured else cross.to_dense()
@@ -67,10 +72,13 @@ def prediction_blocks(joint: MultivariateNormal, num_train: int) -> tuple[Covari
     tasks = evaluator.outputs(x, x)[0]
     train, test = x[..., : num_train // tasks, :], x[..., num_train // tasks :, :]
     num_test = test.shape[-2] * tasks
-    if num_test > settings.max_eager_kernel_size.value() or num_test * num_train > _DENSE_CROSS:
-        values = [value.clone() for value in evaluator.hyperparameters()]
-        with_test = partial(TiledKernelOperator, test, evaluator=evaluator)
-        return with_test(test, *values), with_test(train, *values)
+    if lazy or num_test > settings.max_eager_kernel_size.value() or num_test * num_train > _DENSE_CROSS:
+        evaluator = Evaluator(replica(covariance.kernel, own_parameter), covariance.params)
+        own, cross = (
+            TiledKernelOperator(test, other, *evaluator.hyperparameters(), evaluator=evaluator)
+            for other in (test, train)
+        )
+        return own, cross
     kernel = evaluator.bind(x)
     if kernel.plain is None:
         own = kernel.matrix(test, test)
@@ -82,19 +90,21 @@ def prediction_blocks(joint: MultivariateNormal, num_train: int) -> tuple[Covari
     return both[..., num_train:], both[..., :num_train]
 
 
-def has_moving_grid(prior: MultivariateNormal) -> bool:
-    """Return whether the kernel fits a new grid to the inputs of each call, so that all blocks must come from one."""
-    covariance = prior.lazy_covariance_matrix
-    return isinstance(covariance, LazyEvaluatedKernelTensor) and any(
-        isinstance(part, kernels.GridInterpolationKernel) and part.grid_is_dynamic for part in _parts(covariance.kernel)
-    )
+def has_moving_grid(kernel: kernels.Kernel) -> bool:
+    """Return whether a kernel fits a new grid to the inputs of each call, so that all blocks must come from one."""
+    return any(isinstance(part, kernels.GridInterpolationKernel) and part.grid_is_dynamic for part in _parts(kernel))
 
 
-def leading_points(prior: MultivariateNormal, count: int) -> MultivariateNormal:
-    """Return the marginal of the first points."""
-    tasks = prior.event_shape[1:]
-    size = count * tasks.numel()
-    return type(prior)(prior.mean.narrow(-1 - len(tasks), 0, count), prior.lazy_covariance_matrix[..., :size, :size])
+def has_features(kernel: kernels.Kernel) -> bool:
+    """Return whether a kernel, scaled or not, is one of inducing points, random features or grid interpolation."""
+    if isinstance(kernel, kernels.ScaleKernel):
+        return has_features(kernel.base_kernel)
+    return isinstance(kernel, kernels.InducingPointKernel | kernels.RFFKernel | kernels.GridInterpolationKernel)
+
+
+def may_change_itself(kernel: kernels.Kernel) -> bool:
+    """Return whether a kernel may set attributes when it is evaluated, as RFF does when it draws its features."""
+    return not _built_in(kernel) or any(isinstance(part, kernels.RFFKernel) for part in _parts(kernel))
 
 
 def _built_in(kernel: kernels.Kernel) -> bool:
@@ -102,8 +112,11 @@ def _built_in(kernel: kernels.Kernel) -> bool:
     return all(type(part).__module__.startswith("gpytorch.") for part in _parts(kernel))
 
 
-def _tileable(covariance: LinearOperator) -> bool:
-    """Grids, inducing points and random features have faster products of their own, and depend on seeing all points."""
+def is_tileable(covariance: LinearOperator) -> bool:
+    """Return whether a covariance is an unevaluated kernel that may be computed a block at a time.
+
+    Grids, inducing points and random features have faster products of their own, and depend on seeing all points.
+    """
     return (
         isinstance(covariance, LazyEvaluatedKernelTensor)
         and not covariance.last_dim_is_batch

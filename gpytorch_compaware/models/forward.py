@@ -11,16 +11,44 @@ from gpytorch.models import ExactGP
 from linear_operator import to_linear_operator
 from torch import Tensor
 
+from gpytorch_compaware.modes import is_transformed
+
 _PIECE = 512
 
 
 def prior_at(model: ExactGP, inputs: Sequence[Tensor], options: dict[str, Any], most: float) -> MultivariateNormal:
-    """Return the prior. Above `most` points, a `forward` that computes its covariance at once is given pieces."""
-    if inputs[0].shape[-2] > max(most, 2 * _PIECE):
+    """Return a model's prior at some points, with the tasks of each point side by side.
+
+    Args:
+        model: Its `forward` is called, in whatever mode it is in.
+        inputs: One `... × m × d` tensor for each argument of `forward`.
+        options: Keyword arguments for `forward`.
+        most: Above this many points, a `forward` that computes its covariance at once is called on pieces as needed.
+
+    Raises:
+        RuntimeError: If `forward` returns no `MultivariateNormal`.
+    """
+    if not model.training:
+        refresh_kernels(model)
+    if inputs[0].shape[-2] > max(most, 2 * _PIECE) and not is_transformed():
         sample = _forward(model, [tensor[..., :2, :] for tensor in inputs], options)
         if not isinstance(sample.lazy_covariance_matrix, LazyEvaluatedKernelTensor):
-            return _ForwardKernel(model, inputs, options, sample).prior(inputs)
+            return ForwardKernel(model, inputs, options, sample).prior(inputs)
     return _forward(model, inputs, options)
+
+
+def refresh_kernels(module: torch.nn.Module) -> None:
+    """Drop what the kernels of a model in eval mode have cached, such as SGPR's and SKI's inducing matrices.
+
+    GPyTorch keeps those when a hyperparameter changes. These kernels also define another prior in training mode, which
+    is where a new or copied one starts, so they are put in eval mode.
+    """
+    queue = [module]
+    for part in queue:
+        queue += [child for child in part._modules.values() if child is not None]
+        if isinstance(part, Kernel) and type(part)._clear_cache is not Kernel._clear_cache:
+            part._clear_cache()
+            part.training = False
 
 
 def interleaved(prior: MultivariateNormal) -> MultivariateNormal:
@@ -39,7 +67,7 @@ def _forward(model: ExactGP, inputs: Sequence[Tensor], options: dict[str, Any]) 
     return interleaved(prior)
 
 
-class _ForwardKernel(Kernel):
+class ForwardKernel(Kernel):
     """A model's `forward` as a kernel, on rows that hold all its inputs side by side."""
 
     def __init__(
@@ -53,9 +81,11 @@ class _ForwardKernel(Kernel):
 
     @property
     def batch_shape(self) -> torch.Size:
+        """That of the prior."""
         return self._batch_shape
 
     def num_outputs_per_input(self, x1: Tensor, x2: Tensor) -> int:
+        """Return the number of tasks."""
         return self._tasks.numel()
 
     def prior(self, inputs: Sequence[Tensor]) -> MultivariateNormal:
@@ -66,6 +96,7 @@ class _ForwardKernel(Kernel):
         return self._distribution(mean, LazyEvaluatedKernelTensor(rows, rows, self))
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
+        """Return the dense covariance between two sets of rows, or its diagonal."""
         if diag or torch.equal(x1, x2):
             matrix = self._at(x1).covariance_matrix
             return matrix.diagonal(dim1=-2, dim2=-1) if diag else matrix

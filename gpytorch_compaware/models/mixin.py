@@ -1,8 +1,11 @@
 """What makes an ExactGP computation-aware."""
 
+import copy
+import importlib
+import threading
 import weakref
-from collections.abc import Sequence
-from functools import partial
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from typing import Any
 
 import torch
@@ -11,24 +14,36 @@ from gpytorch.distributions import MultivariateNormal
 from gpytorch.models import ExactGP
 from torch import Tensor
 
+from gpytorch_compaware import compiled
 from gpytorch_compaware.budget import DEFAULT_MEMORY, Report, require_budget
-from gpytorch_compaware.models.covariances import has_moving_grid, joined_inputs, leading_points, prediction_blocks
-from gpytorch_compaware.models.forward import prior_at
-from gpytorch_compaware.models.snapshot import Snapshot
-from gpytorch_compaware.models.strategy import ComputationAwareStrategy, Plan
+from gpytorch_compaware.models import upkeep
+from gpytorch_compaware.models.covariances import joined_inputs, prediction_blocks
+from gpytorch_compaware.models.forward import prior_at, refresh_kernels
+from gpytorch_compaware.models.prior import Prior, Promoted
+from gpytorch_compaware.models.strategy import Plan
+from gpytorch_compaware.modes import branch_free, branch_free_gpytorch, ordinary_tensors, under_functorch
 from gpytorch_compaware.policies import Policy
 from gpytorch_compaware.solver import require_policy
-from gpytorch_compaware.subspace import AnyBelief
 from gpytorch_compaware.uncertainty import Uncertainty, require_splittable
 
-_HOOKS = ("_get_train_prior_distribution", "_get_test_prior_mean_and_covariances")
+_TRAIN_HOOK, _TEST_HOOK = "_get_train_prior_distribution", "_get_test_prior_mean_and_covariances"
 _OWN_POSTERIOR = ("HigherOrderGP", "KroneckerMultiTaskGP", "LatentKroneckerGP")
+
+_BUDGET = ("max_iterations", "time_budget", "memory_budget")
+"""The attributes that are checked when they are set, and saved with a state dict."""
+
+_ENTRIES_A_SECOND = 2e7
+"""A cautious guess of how fast GPyTorch evaluates a dense kernel."""
+
+_LOCKS: "weakref.WeakKeyDictionary[ExactGP, threading.RLock]" = weakref.WeakKeyDictionary()
+"""One for each model, kept here because a lock can be neither copied nor pickled."""
 
 
 class ComputationAwareMixin(ExactGP):
     """Gives any ExactGP subclass a budget. It has no constructor: set its attributes on the class or the instance.
 
     A change to any of them takes effect at the next prediction, and a larger budget goes on from the work done.
+    Several threads may predict from one model; they take turns.
 
     Attributes:
         max_iterations: The most actions. From the number of scalar observations up, the result is the exact GP.
@@ -38,8 +53,10 @@ class ComputationAwareMixin(ExactGP):
         policy: Chooses the actions. None is `Mixed()`.
 
     Example:
-        >>> class BudgetedGP(SingleTaskGP, ComputationAwareMixin):
-        ...     max_iterations = 32
+        ```python
+        class BudgetedGP(botorch.models.SingleTaskGP, ComputationAwareMixin):
+            max_iterations = 32
+        ```
     """
 
     max_iterations: int | None = None
@@ -50,19 +67,26 @@ class ComputationAwareMixin(ExactGP):
     train_targets: Any
     likelihood: Any
     _class_policy: Policy | None = None
+    _custom_train_prior = _custom_test_prior = False  # whether a subclass overrides GPyTorch's two hooks
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
         if "policy" in vars(cls):  # left there, it would hide the policy of an instance, which is a submodule
             cls._class_policy = vars(cls)["policy"]
             delattr(cls, "policy")
-        for base in cls.__mro__:
-            if base.__module__.startswith("botorch.") and base.__name__ in _OWN_POSTERIOR:
-                raise TypeError(f"{base.__name__} computes its own posterior, which no budget would reach.")
+        from_botorch = [base.__name__ for base in cls.__mro__ if base.__module__.startswith("botorch.")]
+        for name in from_botorch:
+            if name in _OWN_POSTERIOR:
+                raise TypeError(f"{name} computes its own posterior, which no budget would reach.")
+        if from_botorch:
+            importlib.import_module("gpytorch_compaware.models.botorch_paths")
         later = cls.__mro__[cls.__mro__.index(ComputationAwareMixin) + 1 : cls.__mro__.index(ExactGP)]
         for base in later:
-            if vars(base).keys() & set(_HOOKS):
+            if vars(base).keys() & {_TRAIN_HOOK, _TEST_HOOK}:
                 raise TypeError(f"List ComputationAwareMixin after {base.__name__}, or it hides how that predicts.")
+        cls._custom_train_prior, cls._custom_test_prior = (
+            getattr(cls, hook) is not getattr(ComputationAwareMixin, hook) for hook in (_TRAIN_HOOK, _TEST_HOOK)
+        )
 
     @property
     def policy(self) -> Policy | None:
@@ -77,68 +101,141 @@ class ComputationAwareMixin(ExactGP):
                 return
         elif name == "memory_budget" and value is None:
             value = DEFAULT_MEMORY
-        elif name in ("max_iterations", "time_budget", "memory_budget"):
+        elif name in _BUDGET:
             require_budget(**{name: value})
         super().__setattr__(name, value)
 
     def __call__(self, *args: Tensor, **kwargs: Any) -> Any:
-        """Return the prior in training and prior mode, and otherwise the posterior with the combined covariance."""
-        if self.training or settings.prior_mode.on() or not self._has_data():
+        """Return the prior in training and prior mode, and otherwise the posterior with the combined covariance.
+
+        Args:
+            *args: One `... × m × d` tensor for each argument of `forward`.
+            **kwargs: For `forward`.
+
+        Returns:
+            A distribution of the class that `forward` returns.
+        """
+        if self.training:
             return super().__call__(*args, **kwargs)
-        strategy = self._solved_strategy(kwargs)
-        if settings.detach_test_caches.off() and torch.is_grad_enabled():
-            prior = self._get_train_prior_distribution(strategy.train_inputs, **kwargs)
-            return self._predict_from(strategy.attached_belief(prior), args, kwargs)
-        return super().__call__(*args, **kwargs)
+        with self._lock():
+            if settings.prior_mode.on() or not self._has_data():
+                refresh_kernels(self)
+                return super().__call__(*args, **kwargs)
+            with compiled.no_loading(self.time_budget is not None):
+                if self._custom_test_prior:  # it need not call ours, which is where the strategy is checked
+                    upkeep.attach_if_asked(self, upkeep.solved_strategy(self, kwargs), kwargs)
+                elif self.prediction_strategy is None:  # or ExactGP would make its own
+                    upkeep.new_strategy(self, kwargs)
+                with branch_free_gpytorch() if under_functorch() else nullcontext():
+                    return super().__call__(*args, **kwargs)
 
     def solve(self, time_budget: float | None = None, **kwargs: Any) -> Report:
-        """Do the solve that the next prediction would do, if it is not done, and return how it ended.
+        """Do the solve that the next prediction would do, if it is not done.
 
         Args:
             time_budget: Seconds to go on for, if the solve was stopped by its deadline.
             **kwargs: For `forward`.
+
+        Returns:
+            How the solve ended.
+
+        Raises:
+            RuntimeError: If the model is in training mode or has no data.
         """
         require_budget(time_budget=time_budget)
         self._require_eval("solve")
-        if not self._has_data():
-            raise RuntimeError("There is nothing to solve: the model has no training data.")
-        return self._solved_strategy(kwargs, time_budget).report()
+        with self._lock(), compiled.no_loading(time_budget is not None or self.time_budget is not None):
+            if not self._has_data():
+                raise RuntimeError("There is nothing to solve: the model has no training data.")
+            return upkeep.solved_strategy(self, kwargs, time_budget).report()
 
     def uncertainty(self, *args: Tensor, **kwargs: Any) -> Uncertainty:
         """Split the variance of `model(*args, **kwargs)` into its mathematical and computational parts.
 
-        This needs the exact solve. The first call is cubic in the number of observations, and more than
-        `MAX_SPLIT_SIZE` of them are refused.
+        This needs the exact solve, so the first call is cubic in the number of observations.
+
+        Args:
+            *args: One `... × m × d` tensor for each argument of `forward`.
+            **kwargs: For `forward`.
+
+        Returns:
+            Latent variances, each of the shape of `model(*args).variance`.
+
+        Raises:
+            RuntimeError: If the model is in training mode.
+            ValueError: If there are more than `MAX_SPLIT_SIZE` observations.
         """
         self._require_eval("uncertainty")
-        if settings.prior_mode.on() or not self._has_data():
-            variance = self(*args, **kwargs).variance
-            return Uncertainty.split(variance, variance)
-        require_splittable(self._current_strategy(kwargs).num_train)
-        with settings.skip_posterior_variances(False):
-            combined = self(*args, **kwargs).variance
-            exact = self._predict_from(self.prediction_strategy.exact_belief(), args, kwargs).variance
-        return Uncertainty.split(combined, exact)
+        return self._split(lambda model: model(*args, **kwargs).variance, kwargs)
+
+    def posterior_uncertainty(self, x: Tensor, **options: Any) -> Uncertainty:
+        """Split the variance of a BoTorch model's `posterior`, which applies the input and outcome transforms.
+
+        Args:
+            x: `... × q × d`, raw inputs.
+            **options: For `posterior`. Any observation noise counts as mathematical.
+
+        Returns:
+            Variances in the units of the outcomes, each `... × q × outputs`.
+
+        Raises:
+            TypeError: If the model has no `posterior` method.
+            ValueError: If there are more than `MAX_SPLIT_SIZE` observations.
+        """
+        if not hasattr(self, "posterior"):
+            raise TypeError(f"{type(self).__name__} is no BoTorch model: it has no posterior(). Use uncertainty().")
+        return self.eval()._split(lambda model: model.posterior(x, **options).variance, {})
 
     def get_fantasy_model(self, inputs: Any, targets: Tensor, **kwargs: Any) -> Any:
-        """Return a model with more data, which keeps the work done and adds one action for each new observation."""
-        if self.prediction_strategy is not None:
-            self._solved_strategy({name: value for name, value in kwargs.items() if name != "noise"})
+        """Return a model with more data, which keeps the work done and adds one action for each new observation.
+
+        Args:
+            inputs: `... × m × d`, or a list with one such tensor for each argument of `forward`.
+            targets: `... × m`, or `... × m × tasks`. They may have one more leading axis than the inputs.
+            **kwargs: For `forward`, and `noise` for a likelihood with fixed noise.
+
+        Returns:
+            A new model. This one is left as it is.
+
+        Raises:
+            RuntimeError: If the model has not predicted yet.
+        """
+        options = {name: value for name, value in kwargs.items() if name != "noise"}
         inputs = list(inputs) if isinstance(inputs, tuple) else inputs
-        state = self.prediction_strategy, self.train_inputs, self.train_targets, self.likelihood
-        try:
-            fantasy = super().get_fantasy_model(inputs, targets, **kwargs)
-        finally:
-            self.prediction_strategy, self.train_inputs, self.train_targets, self.likelihood = state
-        fantasy.prediction_strategy.likelihood = fantasy.likelihood
-        fantasy.prediction_strategy.adopt(fantasy._plan())
-        fantasy.prediction_strategy.snapshot = Snapshot(fantasy)
+        with self._lock(), ordinary_tensors(torch.is_grad_enabled()):
+            if self.prediction_strategy is not None:
+                upkeep.solved_strategy(self, options)
+            state = self.prediction_strategy, self.train_inputs, self.train_targets, self.likelihood
+            try:
+                fantasy = super().get_fantasy_model(inputs, targets, **kwargs)
+            finally:
+                self.prediction_strategy, self.train_inputs, self.train_targets, self.likelihood = state
+            upkeep.continue_in(fantasy, self.prediction_strategy, fantasy.prediction_strategy, options)
         return fantasy
 
     def cross_covariance(self, points: Sequence[Tensor], **kwargs: Any) -> Tensor:
-        """Return the `... × m × n` prior covariance with the data of m points, given as one tensor for each input."""
-        joint = self._joint_prior(self.train_inputs, points, kwargs)
-        return prediction_blocks(joint, self.train_inputs[0].shape[-2] * joint.event_shape[1:].numel())[1].to_dense()
+        """Return the prior covariance of some points with the data.
+
+        Args:
+            points: One `... × m × d` tensor for each argument of `forward`.
+            **kwargs: For `forward`.
+
+        Returns:
+            `... × m × n`, with the tasks of each point side by side.
+        """
+        return self._cross_covariance(points, kwargs, "nothing")
+
+    def _working_cross_covariance(self, points: Sequence[Tensor], **kwargs: Any) -> Tensor:
+        """Return `cross_covariance` in the precision of the solve."""
+        strategy = self.prediction_strategy
+        points = [x.to(own.dtype) for x, own in zip(points, self.train_inputs, strict=False)]
+        return self._cross_covariance(points, kwargs, strategy.promoted)
+
+    def _cross_covariance(self, points: Sequence[Tensor], options: dict[str, Any], promoted: Promoted) -> Tensor:
+        count = self.train_inputs[0].shape[-2]
+        most = min(2 * count, self._most_stored_points())
+        joint = Prior.at(self, joined_inputs(self.train_inputs, points), options, most, promoted)
+        return prediction_blocks(joint.covariance, count * joint.distribution.event_shape[1:].numel())[1].to_dense()
 
     def _get_train_prior_distribution(self, train_inputs: Sequence[Tensor], **kwargs: Any) -> MultivariateNormal:
         return prior_at(self, train_inputs, kwargs, self._most_stored_points())
@@ -146,70 +243,59 @@ class ComputationAwareMixin(ExactGP):
     def _get_test_prior_mean_and_covariances(
         self, train_inputs: Sequence[Tensor], test_inputs: Sequence[Tensor], **kwargs: Any
     ) -> tuple[Any, ...]:
-        if not isinstance(self.prediction_strategy, ComputationAwareStrategy):  # `ExactGP.__call__` was used by name
-            self._solved_strategy(kwargs)
-        joint, points = self._joint_prior(train_inputs, test_inputs, kwargs), train_inputs[0].shape[-2]
-        if has_moving_grid(joint):
-            joint = type(joint)(joint.mean, joint.lazy_covariance_matrix.evaluate_kernel())
-            if self._is_stale():
-                self._solve_on_moved_grid(leading_points(joint, points))
-        strategy = self.prediction_strategy
-        own, cross = prediction_blocks(joint, strategy.num_train)
-        test_shape = torch.Size([joint.event_shape[0] - points, *joint.event_shape[1:]])
-        batch_shape = strategy.batch_shape_with(joint.batch_shape)
-        return joint.loc[..., strategy.num_train :], own, cross, batch_shape, test_shape, type(joint)
+        joint = upkeep.joint_prior(self, train_inputs, test_inputs, kwargs)
+        strategy, prior = self.prediction_strategy, joint.distribution
+        size = strategy.num_train
+        cross: Any
+        if joint.low_rank is None:
+            own, cross = prediction_blocks(joint.covariance, size)
+        else:
+            train, test = joint.low_rank.part(slice(size)), joint.low_rank.part(slice(size, None))
+            own, cross = test.operator(), test if strategy.predicts_from_features() else train.between(test).mT
+        test_shape = torch.Size([prior.event_shape[0] - train_inputs[0].shape[-2], *prior.event_shape[1:]])
+        kind = branch_free(type(prior)) if under_functorch() else type(prior)
+        return prior.loc[..., size:], own, cross, strategy.batch_shape_with(prior.batch_shape), test_shape, kind
 
-    def _joint_prior(
-        self, train_inputs: Sequence[Tensor], test_inputs: Sequence[Tensor], kwargs: dict[str, Any]
-    ) -> MultivariateNormal:
-        most = min(2 * train_inputs[0].shape[-2], self._most_stored_points())
-        return prior_at(self, joined_inputs(train_inputs, test_inputs), kwargs, most)
+    def _split(self, variance: Callable[[Any], Tensor], options: dict[str, Any]) -> Uncertainty:
+        """Split a variance by asking a shallow copy of the model, which has the full budget, for the same one."""
+        with self._lock(), settings.skip_posterior_variances(False):
+            if settings.prior_mode.on() or not self._has_data():
+                return Uncertainty.split(*[variance(self)] * 2)
+            require_splittable(upkeep.current_strategy(self, options).num_train)
+            combined, strategy = variance(self), self.prediction_strategy
+            report, size = strategy.solution().report, strategy.num_train
+            if report.actions >= size and report.reason == "converged":
+                return Uncertainty.split(combined, combined)
+            exact = copy.copy(self)
+            exact.max_iterations, exact.time_budget, exact.prediction_strategy = size, None, strategy.exact
+            mathematical, strategy.exact = variance(exact), exact.prediction_strategy
+            return Uncertainty.split(combined, mathematical)
 
-    def _solve_on_moved_grid(self, prior: MultivariateNormal) -> None:
-        """Solve for this prediction only. The old snapshot stays, so the next one starts again."""
-        old = self.prediction_strategy
-        with torch.no_grad():
-            new = ComputationAwareStrategy(self.train_inputs, prior, self.train_targets, self.likelihood)
-        new.plan, new.snapshot = old.plan, old.snapshot
-        self.prediction_strategy = new
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        """The budget goes in the dict's metadata. A key for it would stop an ExactGP from loading the dict."""
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        budget = {name: getattr(self, name) for name in _BUDGET}
+        if hasattr(destination, "_metadata") and budget != {
+            name: vars(ComputationAwareMixin)[name] for name in _BUDGET
+        }:
+            destination._metadata[prefix[:-1]]["budget"] = {name: _builtin(value) for name, value in budget.items()}
 
-    def _current_strategy(self, kwargs: dict[str, Any]) -> ComputationAwareStrategy:
-        """Return the strategy, made anew if the data or the hyperparameters are no longer those it was solved for."""
-        strategy = self.prediction_strategy
-        if not isinstance(strategy, ComputationAwareStrategy) or self._is_stale():
-            self.prediction_strategy = None
-            with torch.no_grad():
-                prior = self._get_train_prior_distribution(list(self.train_inputs), **kwargs)
-                strategy = ComputationAwareStrategy(self.train_inputs, prior, self.train_targets, self.likelihood)
-            strategy.snapshot = Snapshot(self)
-            self.prediction_strategy = strategy
-        strategy.plan = self._plan()
-        return strategy
-
-    def _is_stale(self) -> bool:
-        return not torch.jit.is_tracing() and not self.prediction_strategy.snapshot.matches(self)
-
-    def _solved_strategy(self, kwargs: dict[str, Any], seconds: float | None = None) -> ComputationAwareStrategy:
-        strategy = self._current_strategy(kwargs)
-        if not strategy.is_solved() or (seconds is not None and strategy.solution().report.reason == "time_budget"):
-            cross = partial(_call_weakly, weakref.WeakMethod(self.cross_covariance), **kwargs)
-            strategy.solve(self.time_budget if seconds is None else seconds, cross)
-            strategy.snapshot = Snapshot(self)  # some kernels and policies fill their buffers at first use
-        return strategy
-
-    def _predict_from(self, belief: AnyBelief, args: Sequence[Tensor], kwargs: dict[str, Any]) -> Any:
-        strategy = self.prediction_strategy
-        self.prediction_strategy = strategy.believing(belief)
-        try:
-            return super().__call__(*args, **kwargs)
-        finally:
-            self.prediction_strategy = strategy
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, local_metadata: dict[str, Any], *args: Any) -> None:
+        budget = local_metadata.get("budget", {})
+        for name in budget.keys() & _BUDGET:
+            setattr(self, name, budget[name])
+        super()._load_from_state_dict(state_dict, prefix, local_metadata, *args)
 
     def _plan(self) -> Plan:
         return Plan(self.max_iterations, self.time_budget, self.memory_budget, self.policy)
 
     def _most_stored_points(self) -> float:
-        return (self.memory_budget / self.train_targets.element_size()) ** 0.5
+        """Return the most points on which a `forward` that computes its covariance at once is called."""
+        entries = self.memory_budget / self.train_targets.element_size()
+        return (entries if self.time_budget is None else min(entries, self.time_budget * _ENTRIES_A_SECOND)) ** 0.5
+
+    def _lock(self) -> "threading.RLock":
+        return _LOCKS.get(self) or _LOCKS.setdefault(self, threading.RLock())
 
     def _has_data(self) -> bool:
         return self.train_inputs is not None and self.train_targets is not None
@@ -219,6 +305,6 @@ class ComputationAwareMixin(ExactGP):
             raise RuntimeError(f"{method}() is about the posterior: call model.eval() first.")
 
 
-def _call_weakly(method: Any, *args: Any, **kwargs: Any) -> Any:
-    """The solver must not keep its model alive, or a discarded model would go on holding its kernel matrix."""
-    return method()(*args, **kwargs)
+def _builtin(number: Any) -> Any:
+    """Return a NumPy number as Python's own, which `torch.load` accepts with `weights_only`."""
+    return number.item() if hasattr(number, "item") else number

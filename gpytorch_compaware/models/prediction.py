@@ -1,4 +1,8 @@
-"""From a belief and the prior at some test points to the posterior there."""
+"""From a belief and the prior at some test points to the posterior there.
+
+With P = k(x, X) D the projection of the test points, the mean is prior(x) + k(x, X) · weights, and the combined
+covariance is k(x, x) − P Pᵀ (Wenger et al., 2022).
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -16,31 +20,51 @@ from linear_operator.operators import (
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
+from gpytorch_compaware.models.posterior_covariance import PosteriorCovariance, rounded_up
+from gpytorch_compaware.modes import is_transformed, under_functorch
 from gpytorch_compaware.operators import Covariance, TiledKernelOperator, broadcast_matmul
+from gpytorch_compaware.operators.access import interpolates
+from gpytorch_compaware.operators.low_rank import LowRank
 from gpytorch_compaware.subspace import AnyBelief
+from gpytorch_compaware.subspace.features import FeatureBelief
 
 _STRIP_ENTRIES = 2**22
 _STRIP_ROWS = 64
 
 
-def predict(belief: AnyBelief, mean: Tensor, own: Covariance, cross: Covariance) -> tuple[Tensor, LinearOperator]:
+def predict(
+    belief: AnyBelief | FeatureBelief,
+    mean: Tensor,
+    own: Covariance,
+    cross: Covariance | LowRank,
+    dtype: torch.dtype | None = None,
+) -> tuple[Tensor, LinearOperator]:
     """Return the `... × m` posterior mean and the combined covariance, which stays lazy for many test points.
 
     Args:
         belief: The work done on n observations.
         mean: `... × m`, the prior mean at the test points.
         own: `... × m × m`, their prior covariance.
-        cross: `... × m × n`, their prior covariance with the observations.
+        cross: `... × m × n`, their prior covariance with the observations, or their features for a `FeatureBelief`.
+        dtype: That of the results, if it is lower than that of the work.
     """
-    shift, projection = _by_strips(partial(_effects, belief, settings.skip_posterior_variances.off()), cross)
+    with_variance = settings.skip_posterior_variances.off()
+    if isinstance(belief, FeatureBelief):
+        assert isinstance(cross, LowRank)
+        shift, projection = belief.effects(cross, with_variance)
+    else:
+        shift, projection = _by_strips(partial(_effects, belief, with_variance), cross)
     mean = mean + shift.squeeze(-1)
-    shape = (*mean.shape, mean.shape[-1])
-    if settings.skip_posterior_variances.on():
+    mean, shape = mean if dtype is None else mean.to(dtype), (*mean.shape, mean.shape[-1])
+    if not with_variance:
         return mean, ZeroLinearOperator(*shape, dtype=mean.dtype, device=mean.device)
-    if own.shape[-1] <= settings.max_eager_kernel_size.value():
-        return mean, DenseLinearOperator((own.to_dense() - projection @ projection.mT).expand(shape))
+    few = min(settings.max_eager_kernel_size.value(), settings.max_cholesky_size.value())
+    if (own.shape[-1] <= few and not interpolates(own)) or under_functorch():
+        matrix = rounded_up(own.to_dense() - projection @ projection.mT, dtype or projection.dtype)
+        return mean, DenseLinearOperator(matrix.expand(shape))
     covariance = SumLinearOperator(to_linear_operator(own), MatmulLinearOperator(projection, -projection.mT))
-    return mean, covariance if covariance.shape == shape else covariance.expand(shape)
+    covariance = covariance if covariance.shape == shape else covariance._expand_batch(mean.shape[:-1])
+    return mean, PosteriorCovariance(covariance, dtype or projection.dtype)
 
 
 def _effects(belief: AnyBelief, with_variance: bool, cross: Tensor) -> tuple[Tensor, Tensor]:
@@ -51,9 +75,11 @@ def _effects(belief: AnyBelief, with_variance: bool, cross: Tensor) -> tuple[Ten
 
 def _by_strips(function: Callable[[Tensor], tuple[Tensor, Tensor]], cross: Covariance) -> tuple[Tensor, Tensor]:
     """Apply a function to the rows of a matrix. A large one is held a few rows at a time, in the backward pass too."""
+    if isinstance(cross, Tensor) or is_transformed():  # a loop would fix the number of rows in a trace
+        return function(cross.to_dense())
     m = cross.shape[-2]
     step = max(_STRIP_ROWS, _STRIP_ENTRIES * m // max(cross.shape.numel(), 1))
-    if isinstance(cross, Tensor) or m <= step:
+    if m <= step:
         return function(cross.to_dense())
 
     def strip(index: Tensor) -> tuple[Tensor, Tensor]:

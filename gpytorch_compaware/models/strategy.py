@@ -1,6 +1,5 @@
 """The prediction strategy: what an ExactGP keeps between predictions."""
 
-import copy
 import math
 import warnings
 from collections.abc import Callable, Sequence
@@ -9,30 +8,45 @@ from typing import Any
 
 import torch
 from gpytorch import settings
-from gpytorch.distributions import MultivariateNormal
 from gpytorch.likelihoods import Likelihood
-from linear_operator.operators import LinearOperator
+from linear_operator.operators import DiagLinearOperator, LinearOperator
 from torch import Tensor
 
 from gpytorch_compaware.belief import Belief
-from gpytorch_compaware.budget import Report
+from gpytorch_compaware.budget import DEFAULT_ITERATIONS, Report, default_limit
+from gpytorch_compaware.models.covariances import observation_noise
+from gpytorch_compaware.models.fingerprint import Fingerprint, is_stock_likelihood
 from gpytorch_compaware.models.observations import Observations
 from gpytorch_compaware.models.prediction import predict
+from gpytorch_compaware.models.prior import Prior, Promoted
 from gpytorch_compaware.models.snapshot import Snapshot
-from gpytorch_compaware.operators import Covariance, stored
+from gpytorch_compaware.modes import ordinary_tensors
+from gpytorch_compaware.operators import Covariance
+from gpytorch_compaware.operators.low_rank import LowRank
+from gpytorch_compaware.pacing import algebra_seconds
 from gpytorch_compaware.policies import Policy
 from gpytorch_compaware.solver import Solver, relative_residual
-from gpytorch_compaware.subspace import AnyBelief, direct
+from gpytorch_compaware.subspace import AnyBelief
+from gpytorch_compaware.subspace.direct import differentiable_belief, extend_belief
+from gpytorch_compaware.subspace.features import FeatureBelief
 
 
 @dataclass(frozen=True)
 class Plan:
-    """A model's settings for a solve."""
+    """A model's settings for a solve. They are the attributes of `ComputationAwareMixin` of the same names."""
 
     max_iterations: int | None
     time_budget: float | None
     memory_budget: float
     policy: Policy | None
+
+    def is_exact(self, size: int, features: bool = False) -> bool:
+        """Return whether the plan aims at the exact GP of so many observations, whose kernel may have `features`."""
+        if self.max_iterations is not None:
+            return self.max_iterations >= size
+        if self.policy is None:
+            return features or size <= DEFAULT_ITERATIONS
+        return size <= DEFAULT_ITERATIONS and not self.policy.finite
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,56 +54,74 @@ class Solution:
     """A belief, the plan that led to it, and the solver that can take it further, if there still is one."""
 
     plan: Plan
-    belief: AnyBelief
+    belief: AnyBelief | FeatureBelief
     report: Report
     solver: Solver | None = None
 
     def leads_to(self, plan: Plan) -> bool:
         """Return whether going on from here is the same as starting afresh under a plan."""
+        if plan.policy is not self.plan.policy or (plan.time_budget is None and self.plan.time_budget is not None):
+            return False  # a deadline may have chosen cheaper actions
         if plan.max_iterations is None:
-            return plan.policy is self.plan.policy and self.plan.max_iterations is None
-        return plan.policy is self.plan.policy and plan.max_iterations >= self.report.actions
+            return self.plan.max_iterations is None
+        return plan.max_iterations >= self.report.actions
 
 
 class ComputationAwareStrategy:
-    """Stands where GPyTorch's `DefaultPredictionStrategy` does, with the same constructor and public names.
+    """Stands where GPyTorch's `DefaultPredictionStrategy` does, with the same public names.
+
+    Args:
+        train_inputs: One `... × p × d` tensor for each argument of `forward`.
+        prior: The prior at those.
+        train_labels: `... × p`, or `... × p × tasks`.
+        likelihood: Gives the noise.
+        promoted: What the prior computes in float64 for a model of lower precision.
 
     Attributes:
         plan: What the next solve follows. The model keeps it current.
-        snapshot: The model as it was at the last solve.
+        snapshot: The state of the model that this strategy belongs to.
+        fingerprint: What that model computed.
+        set_up: The seconds spent on making this strategy, which its first solve counts against the time budget.
+        exact: The strategy of the exact GP, once `uncertainty` has needed it.
     """
 
     plan: Plan
     snapshot: Snapshot
+    fingerprint: Fingerprint
 
     def __init__(
         self,
         train_inputs: Sequence[Tensor],
-        train_prior_dist: MultivariateNormal,
+        prior: Prior,
         train_labels: Tensor,
         likelihood: Likelihood,
+        promoted: Promoted,
     ) -> None:
-        self.train_inputs, self.train_prior_dist = list(train_inputs), train_prior_dist
-        self.train_labels, self.likelihood = train_labels, likelihood
-        self.train_shape = train_prior_dist.event_shape
+        self.train_inputs, self.train_prior_dist = list(train_inputs), prior.distribution
+        self.train_labels, self.likelihood, self.promoted = train_labels, likelihood, promoted
+        self.train_shape = prior.distribution.event_shape
         self.num_train = self.train_shape.numel()
-        self.observations = Observations.of(train_prior_dist, train_labels, likelihood, self.train_inputs)
+        self.observations = Observations.of(prior.working(), train_labels, likelihood, self.train_inputs)
+        self.low_rank = prior.low_rank
+        self._noise = None if is_stock_likelihood(likelihood) else self._noise_under(likelihood)
+        self.set_up = 0.0
+        self.exact: ComputationAwareStrategy | None = None
         self._memoize_cache: dict[str, Solution] = {}
-        self._exact: dict[str, AnyBelief] = {}
+        self._attached: Belief | None = None
 
     @property
     def lik_train_train_covar(self) -> LinearOperator:
-        """K̂."""
+        """K̂, `... × n × n`."""
         return self.observations.covariance()
 
     @property
     def mean_cache(self) -> Tensor:
-        """The belief's weights."""
+        """The belief's weights, `... × n`."""
         return self.solution().belief.weights
 
     @property
     def covar_cache(self) -> Tensor:
-        """The belief's root."""
+        """The belief's root, `... × n × i`."""
         return self.solution().belief.root
 
     def batch_shape_with(self, test_batch: torch.Size) -> torch.Size:
@@ -97,21 +129,33 @@ class ComputationAwareStrategy:
         own = (self.observations.centred.shape[:-1], self.observations.noise.batch_shape)
         return torch.broadcast_shapes(test_batch, *own) if any(own) else test_batch
 
+    def has_same_noise(self, likelihood: Likelihood) -> bool:
+        """Return whether a likelihood with the user's own code in it still adds the noise that was solved for."""
+        return self._noise is None or torch.equal(self._noise_under(likelihood), self._noise)
+
     def is_solved(self) -> bool:
         """Return whether there is a solution for the current plan and NaN policy."""
         known = self._memoize_cache.get(_nan_policy())
         return known is not None and known.plan == self.plan
 
     def solution(self) -> Solution:
-        """Return the solution for the current plan and NaN policy."""
+        """Return the solution for the current plan and NaN policy, solving if there is none."""
         return self._memoize_cache[_nan_policy()] if self.is_solved() else self.solve(self.plan.time_budget)
 
-    @torch.no_grad()
+    @ordinary_tensors()
     def solve(self, time_budget: float | None, cross: Callable[[Any], Tensor] | None = None) -> Solution:
-        """Work on the plan for some time, going on from earlier work where that gives the same result."""
+        """Work on the plan, going on from earlier work where that gives the same result.
+
+        Args:
+            time_budget: The most seconds, or None.
+            cross: Maps a list of other inputs to their covariance with the data, for the `InducingPoints` policy.
+        """
         if _nan_policy() == "fill":
             warnings.warn("Observation NaN policy 'fill' gives each batch member its own solve.", RuntimeWarning, 2)
+        seconds, self.set_up = None if time_budget is None else max(0.0, time_budget - self.set_up), 0.0
         plan, known, targets = self.plan, self._memoize_cache.get(_nan_policy()), self.observations.targets()
+        if (in_features := self._solve_in_features(seconds)) is not None:
+            return self._keep(in_features)
         if known is not None and known.solver is not None and known.leads_to(plan):
             solver = known.solver
         else:
@@ -120,15 +164,15 @@ class ComputationAwareStrategy:
             solver = Solver(
                 covariance, finite, plan.policy, observed=observed, cross=cross, memory_budget=plan.memory_budget
             )
-        report = solver.run(plan.max_iterations, time_budget)
+        report = solver.run(plan.max_iterations, seconds)
         belief = solver.progress
         if not targets.isfinite().all():  # the policy "ignore" lets NaN spread to the mean
             belief = replace(belief, weights=belief.weights + 0 * targets.sum(-1, keepdim=True))
         return self._keep(Solution(plan, belief, report, solver))
 
-    @torch.no_grad()
+    @ordinary_tensors()
     def report(self) -> Report:
-        """Return how the solve ended. A fantasy's residual takes a product with K̂, so it waits until now."""
+        """Return how the solve ended. Where the residual takes a product with K̂ of its own, it waits until now."""
         solution, data = self.solution(), self.observations
         if not math.isnan(solution.report.residual):
             return solution.report
@@ -137,56 +181,78 @@ class ComputationAwareStrategy:
         residual = residual if observed is None else residual * observed
         return replace(solution.report, residual=relative_residual(residual, targets))
 
-    @torch.no_grad()
-    def exact_belief(self) -> AnyBelief:
-        """Return the belief that unlimited computation would reach."""
-        solution, data = self.solution(), self.observations
-        if solution.report.actions >= self.num_train and solution.report.reason == "converged":
-            return solution.belief
-        if _nan_policy() not in self._exact:
-            self._exact[_nan_policy()] = direct.finished(stored(data.covariance()), data.targets(), data.observed())
-        return self._exact[_nan_policy()]
+    def attach(self, prior: Prior | None, likelihood: Likelihood) -> None:
+        """Let the next prediction have gradients to all that a freshly evaluated prior, the noise and targets carry.
 
-    def attached_belief(self, prior: MultivariateNormal) -> Belief:
-        """Return the belief with gradients to all that a freshly evaluated prior, the noise and the targets carry."""
-        data = Observations.of(prior, self.train_labels, self.likelihood, self.train_inputs)
-        return direct.attached(self.covar_cache, data.covariance(), data.targets())
+        Args:
+            prior: The prior at the data, with its graph. None lets the next prediction use the cached belief.
+            likelihood: The model's.
+        """
+        self._attached = None
+        if prior is not None:
+            belief = self.solution().belief
+            with ordinary_tensors():
+                covariance = self.lik_train_train_covar
+                root = belief.root_with_weights(covariance) if isinstance(belief, FeatureBelief) else belief.root
+            data = Observations.of(prior.working(), self.train_labels, likelihood, self.train_inputs)
+            self._attached = differentiable_belief(root, data.covariance(), data.targets())
 
-    def believing(self, belief: AnyBelief) -> "ComputationAwareStrategy":
-        """Return a passing copy that predicts from another belief."""
-        other = copy.copy(self)
-        other._memoize_cache = {_nan_policy(): replace(self.solution(), belief=belief)}
-        return other
+    def predicts_from_features(self) -> bool:
+        """Return whether the next prediction wants the test points' features in place of their covariance with data."""
+        return self._attached is None and isinstance(self.solution().belief, FeatureBelief)
 
     def exact_prediction(
-        self, test_mean: Tensor, test_test_covar: Covariance, test_train_covar: Covariance
+        self, test_mean: Tensor, test_test_covar: Covariance, test_train_covar: Covariance | LowRank
     ) -> tuple[Tensor, LinearOperator]:
-        """Return the posterior mean and the combined covariance."""
-        return predict(self.solution().belief, test_mean, test_test_covar, test_train_covar)
+        """Return the `... × m` posterior mean and the combined covariance. The arguments are those of `predict`."""
+        belief, self._attached = self._attached or self.solution().belief, None
+        dtype = None if self.promoted == "nothing" else self.train_labels.dtype
+        return predict(belief, test_mean, test_test_covar, test_train_covar, dtype)
 
     def get_fantasy_strategy(
-        self,
-        inputs: Sequence[Tensor],
-        targets: Tensor,
-        full_inputs: Sequence[Tensor],
-        full_targets: Tensor,
-        full_output: MultivariateNormal,
-        **kwargs: Any,
-    ) -> "ComputationAwareStrategy":
-        """Return the strategy that keeps the work done so far and adds one action for each new observation."""
-        solution, likelihood = self.solution(), self.likelihood.get_fantasy_likelihood(**kwargs)
-        with torch.no_grad():
-            grown = type(self)(full_inputs, full_output, full_targets, likelihood)
-            data, grown.plan = grown.observations, self.plan
-            belief = direct.grown(solution.belief.root, data.covariance(), data.targets(), data.observed())
-        report = replace(solution.report, actions=belief.root.shape[-1], residual=math.nan)  # see `report`
-        grown._keep(Solution(self.plan, belief, report))
-        return grown
+        self, inputs: Sequence[Tensor], targets: Tensor, full_inputs: Sequence[Tensor], *_: Any, **__: Any
+    ) -> Sequence[Tensor]:
+        """Return the inputs of a fantasy, from which `ComputationAwareMixin.get_fantasy_model` makes its strategy.
 
-    def adopt(self, plan: Plan) -> None:
-        """Let the solutions so far count as following a plan, such as that of a copy of their model."""
-        self.plan = plan
-        self._memoize_cache = {key: replace(known, plan=plan) for key, known in self._memoize_cache.items()}
+        They lack any batch axis that only the targets have, so fantasies at shared inputs share one root.
+        """
+        return full_inputs
+
+    @ordinary_tensors()
+    def inherit(self, parent: "ComputationAwareStrategy") -> None:
+        """Keep the work done on the first observations, and add one action for each of the others."""
+        solution, data = parent.solution(), self.observations
+        if not isinstance(solution.belief, FeatureBelief):  # that is as quick to solve again
+            belief = extend_belief(solution.belief.root, data.covariance(), data.targets(), data.observed())
+            report = replace(solution.report, actions=belief.root.shape[-1], residual=math.nan)
+            self._keep(Solution(self.plan, belief, report))
+
+    @ordinary_tensors()
+    def _noise_under(self, likelihood: Likelihood) -> Tensor:
+        """Return the noise's variances and its row sums."""
+        noise = observation_noise(likelihood, self.train_prior_dist, self.train_inputs).lazy_covariance_matrix
+        variance = noise.diagonal(dim1=-2, dim2=-1)
+        return torch.stack([variance, (noise @ torch.ones_like(variance).unsqueeze(-1)).squeeze(-1)])
+
+    def _solve_in_features(self, seconds: float | None) -> Solution | None:
+        """Solve among the kernel's features, if it has some, the plan is for the exact GP, and that is the quicker."""
+        features, plan, data, size = self.low_rank, self.plan, self.observations, self.num_train
+        if features is None or not plan.is_exact(size, True) or not isinstance(data.noise, DiagLinearOperator):
+            return None
+        to_rounding, rank = plan.is_exact(size), features.rank
+        most = size if to_rounding else default_limit(size, data.centred.element_size(), plan.memory_budget)
+        if (to_rounding or features.inner is None) and rank > min(most, size - 1):
+            return None
+        rank = min(rank, most)
+        flops = 4 * features.values.numel() * rank + 8 * features.rank * rank**2
+        if features.values.dtype != torch.float64 or (seconds is not None and algebra_seconds(flops) > seconds):
+            return None
+        noise, observed = data.noise.diagonal(), data.observed()
+        precision = 1 / (noise if features.diagonal is None else noise + features.diagonal)
+        precision = precision if observed is None else precision * observed
+        belief = FeatureBelief.solve(features, precision, data.targets(), most, to_rounding)
+        reason = "converged" if belief.converged else "max_iterations"
+        return Solution(plan, belief, Report(belief.mixing.shape[-1], math.nan, reason))
 
     def _keep(self, solution: Solution) -> Solution:
         self._memoize_cache[_nan_policy()] = solution
@@ -198,7 +264,7 @@ class ComputationAwareStrategy:
     def __getstate__(self) -> dict[str, Any]:
         """A pickle keeps the beliefs and drops the solvers, which hold the kernel matrix."""
         solutions = {key: replace(known, solver=None) for key, known in self._memoize_cache.items()}
-        return {**self.__dict__, "_memoize_cache": solutions}
+        return {**self.__dict__, "_memoize_cache": solutions, "_attached": None}
 
 
 def _nan_policy() -> str:

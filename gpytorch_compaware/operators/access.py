@@ -1,8 +1,10 @@
 """The cheapest way to read rows of a covariance, or the whole of it, whatever form it has."""
 
+from collections.abc import Iterator
 from typing import TypeAlias
 
 import torch
+from gpytorch.lazy import LazyEvaluatedKernelTensor
 from linear_operator.operators import (
     DenseLinearOperator,
     DiagLinearOperator,
@@ -17,6 +19,7 @@ from gpytorch_compaware.operators.tiled_kernel import TiledKernelOperator
 Covariance: TypeAlias = Tensor | LinearOperator
 
 _STRIP = 64
+_COMPACT = 4
 
 
 def rows(covariance: Covariance, index: Tensor) -> Tensor:
@@ -40,6 +43,27 @@ def rows(covariance: Covariance, index: Tensor) -> Tensor:
             return (covariance @ unit_vectors.to(covariance.dtype)).mT
 
 
+def submatrix(covariance: Covariance, row_index: Tensor, column_index: Tensor) -> Tensor:
+    """Return the `... × r × c` entries of a symmetric `... × n × n` covariance at r row and c column indices.
+
+    For a tensor or a kernel plus diagonal noise the cost does not grow with n. Other operators pay for r whole rows.
+    """
+    match covariance:
+        case Tensor():
+            return covariance[..., row_index.unsqueeze(-1), column_index]
+        case DenseLinearOperator():
+            return submatrix(covariance.tensor, row_index, column_index)
+        case TiledKernelOperator():
+            return covariance.submatrix(row_index, column_index)
+        case DiagLinearOperator():
+            return covariance.diagonal()[..., row_index, None] * (row_index.unsqueeze(-1) == column_index)
+        case SumLinearOperator():
+            first, *others = (submatrix(part, row_index, column_index) for part in covariance.linear_ops)
+            return sum(others, first)
+        case _:
+            return rows(covariance, row_index)[..., column_index]
+
+
 def stored(covariance: Covariance) -> Tensor:
     """Return the covariance as a dense tensor. A kernel plus diagonal noise is built without a second copy."""
     match covariance:
@@ -61,10 +85,41 @@ def interpolates(part: object) -> bool:
     return isinstance(part, LinearOperator) and any(map(interpolates, part._args))
 
 
+def has_cheap_entries(covariance: Covariance) -> bool:
+    """Return whether `submatrix` and `rows` cost only the entries that they return, and no product with the whole."""
+    if isinstance(covariance, SumLinearOperator):
+        return all(map(has_cheap_entries, covariance.linear_ops))
+    return isinstance(covariance, Tensor | DenseLinearOperator | TiledKernelOperator | DiagLinearOperator)
+
+
+def is_compact(covariance: Covariance) -> bool:
+    """Return whether an operator is so structured that a product with it is far cheaper than with the stored matrix.
+
+    Low-rank, interpolated and Kronecker operators are: they are made of far fewer numbers than they have entries.
+    """
+    parts = list(leaves(covariance))
+    if not all(isinstance(part, Tensor) for part in parts):
+        return False
+    return _COMPACT * sum(part.numel() for part in parts) < covariance.shape.numel()
+
+
+def leaves(part: object) -> Iterator[Tensor | LinearOperator]:
+    """Yield the tensors and the unevaluated kernels that an operator is made of."""
+    if isinstance(part, Tensor | TiledKernelOperator | LazyEvaluatedKernelTensor):
+        yield part
+    elif isinstance(part, LinearOperator):
+        for argument in (*part._args, *part._differentiable_kwargs.values()):
+            yield from leaves(argument)
+
+
 def stored_if_small(covariance: Covariance, memory_budget: float) -> Covariance:
     """Return the dense tensor if it takes at most so many bytes, and otherwise the covariance as it is."""
-    size = covariance.shape.numel() * covariance.dtype.itemsize
-    return stored(covariance) if size <= memory_budget else covariance
+    return stored(covariance) if fits_in(covariance, memory_budget) else covariance
+
+
+def fits_in(covariance: Covariance, memory_budget: float) -> bool:
+    """Return whether the dense tensor would take at most so many bytes."""
+    return covariance.shape.numel() * covariance.dtype.itemsize <= memory_budget
 
 
 def broadcast_matmul(left: Tensor, right: Tensor) -> Tensor:

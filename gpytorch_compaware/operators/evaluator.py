@@ -1,6 +1,7 @@
 """Calls a kernel with hyperparameters that are passed in, by the fastest route that the kernel allows."""
 
-from collections.abc import Callable, Sequence
+import threading
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -13,9 +14,13 @@ from torch import Tensor
 from gpytorch_compaware.kernels import FrozenKernel
 from gpytorch_compaware.kernels.freezing import translate
 from gpytorch_compaware.kernels.tiled import Index, Tiling, tile_edge
+from gpytorch_compaware.operators.replica import replica
 
 _GENERAL_EDGE = 1024
 """A call to a GPyTorch kernel has an overhead that only a larger tile hides."""
+
+_GPYTORCH = threading.RLock()
+"""GPyTorch changes a kernel's `active_dims` and a global setting while it evaluates it, so threads take turns."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,20 +46,26 @@ class Evaluator:
         return count if isinstance(count, tuple) else (count, count)
 
     def bind(self, x: Tensor, hyperparameters: Sequence[Tensor] | None = None) -> "BoundKernel":
-        """Return the kernel for inputs like x, with these hyperparameters or with its own."""
+        """Return the kernel ready to be evaluated. The evaluator's own kernel is never changed.
+
+        Args:
+            x: `... × n × d`, inputs with the dtype and device of those to come.
+            hyperparameters: Stand in for `self.hyperparameters()`, in the same order. None keeps those.
+        """
         if isinstance(self.kernel, FrozenKernel):
-            return BoundKernel(self, self.kernel, None, x.dtype)
-        values = None
+            return BoundKernel(self, self.kernel, x.dtype)
+        evaluator, kernel = self, self.kernel
         if hyperparameters is not None:
-            named = dict(self.kernel.named_parameters())
-            if any(given is not own for given, own in zip(hyperparameters, named.values(), strict=True)):
-                values = {f"kernel.{name}": value for name, value in zip(named, hyperparameters, strict=True)}
-        plain = None if self.options else _with_values(self.kernel, values, translate)
+            pairs = zip(kernel.parameters(), hyperparameters, strict=True)
+            if values := {id(own): given for own, given in pairs if given is not own}:
+                kernel = replica(kernel, lambda tensor: values.get(id(tensor), tensor))
+                evaluator = Evaluator(kernel, self.options)
+        plain = None if self.options else translate(kernel)
         given = next(self.kernel.parameters(), x) if not hyperparameters else hyperparameters[0]
         dtype = torch.promote_types(x.dtype, given.dtype)
         if plain is not None and given.dtype != dtype:
             plain = plain.to(x.device, dtype)
-        return BoundKernel(self, plain, values, dtype)
+        return BoundKernel(evaluator, plain, dtype)
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +74,6 @@ class BoundKernel:
 
     evaluator: Evaluator
     plain: FrozenKernel | None
-    values: dict[str, Tensor] | None
     dtype: torch.dtype
 
     def tiling(self, x1: Tensor, x2: Tensor, symmetric: bool = False) -> Tiling:
@@ -84,7 +94,8 @@ class BoundKernel:
         if self.plain is not None:
             return self.plain(x1.to(self.dtype), x2.to(self.dtype))
         # GPyTorch centres distances on its first argument. Here that is the data, never a stray test point.
-        matrix = self._call(lambda kernel, **options: _matrix(kernel, x2, x1, options))
+        with _GPYTORCH:
+            matrix = LazyEvaluatedKernelTensor(x2, x1, self.evaluator.kernel, **self.evaluator.options).to_dense()
         return matrix.mT.clone(memory_format=torch.contiguous_format)
 
     def diagonal(self, x: Tensor) -> Tensor:
@@ -92,35 +103,12 @@ class BoundKernel:
         if self.plain is not None:
             return self.plain.diagonal(x.to(self.dtype))
         parts = x.split(_GENERAL_EDGE // 2, -2)
-        return self._call(lambda kernel, **options: torch.cat([_diagonal(kernel, p, options) for p in parts], -1))
-
-    def _call(self, function: Callable[..., Tensor]) -> Tensor:
-        return _with_values(self.evaluator.kernel, self.values, function, **self.evaluator.options)
-
-
-def _matrix(kernel: Kernel, x1: Tensor, x2: Tensor, options: dict[str, Any]) -> Tensor:
-    return LazyEvaluatedKernelTensor(x1, x2, kernel, **options).to_dense()
+        return torch.cat([_diagonal(self.evaluator.kernel, part, self.evaluator.options) for part in parts], -1)
 
 
 def _diagonal(kernel: Kernel, x: Tensor, options: dict[str, Any]) -> Tensor:
     """Users' kernels may ignore `diag` and return the matrix."""
-    result = gpytorch.Module.__call__(kernel, x, x, diag=True, last_dim_is_batch=False, **options).to_dense()
+    with _GPYTORCH:
+        result = gpytorch.Module.__call__(kernel, x, x, diag=True, last_dim_is_batch=False, **options).to_dense()
     is_matrix = result.ndim == max(x.ndim - 2, len(kernel.batch_shape)) + 2
     return result.diagonal(dim1=-2, dim2=-1) if is_matrix else result
-
-
-class _Holder(torch.nn.Module):
-    """Lets `functional_call`, which only calls `forward`, run any function of a kernel."""
-
-    def __init__(self, kernel: Kernel) -> None:
-        super().__init__()
-        self.kernel = kernel
-
-    def forward(self, function: Callable[..., Any], /, **options: Any) -> Any:
-        return function(self.kernel, **options)
-
-
-def _with_values(kernel: Kernel, values: dict[str, Tensor] | None, function: Callable[..., Any], **options: Any) -> Any:
-    if values is None:
-        return function(kernel, **options)
-    return torch.func.functional_call(_Holder(kernel), values, (function,), options)

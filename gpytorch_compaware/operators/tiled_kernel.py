@@ -10,6 +10,7 @@ from torch import Tensor
 
 from gpytorch_compaware.kernels import FrozenKernel
 from gpytorch_compaware.kernels.tiled import Tiling
+from gpytorch_compaware.modes import is_transformed
 from gpytorch_compaware.operators.evaluator import BoundKernel, Evaluator
 
 _ALL = slice(None)
@@ -65,8 +66,20 @@ class TiledKernelOperator(LinearOperator):
         points, position = (index // tasks).unique(return_inverse=True)
         return tiling.rows(points).index_select(-2, position * tasks + index % tasks)
 
+    def submatrix(self, row_index: Tensor, column_index: Tensor) -> Tensor:
+        """Return the `... × r × c` entries at r row and c column indices, at a cost that does not grow with n."""
+        (down, across), kernel = self._outputs, self._bound()
+        if down == across == 1:
+            return kernel.matrix(self.x1[..., row_index, :], self.x2[..., column_index, :])
+        row_points, row_place = (row_index // down).unique(return_inverse=True)
+        column_points, column_place = (column_index // across).unique(return_inverse=True)
+        block = kernel.matrix(self.x1[..., row_points, :], self.x2[..., column_points, :])
+        return block[..., row_place * down + row_index % down, :][..., column_place * across + column_index % across]
+
     def to_dense(self) -> Tensor:
-        """Return the matrix. It is not cached."""
+        """Return the `... × m × n` matrix. It is not cached."""
+        if is_transformed():  # a loop over tiles would fix the number of points in a trace
+            return self._bound().matrix(self.x1, self.x2)
         return self._tiling().dense()
 
     def _tiling(self) -> Tiling:

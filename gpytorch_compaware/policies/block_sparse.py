@@ -49,7 +49,7 @@ class BlockSparse(Policy):
         targets = subspace.targets
         self._resize(targets.shape[-1])
         if (self.block < 0).any():
-            self._assign(subspace)
+            yield from self._assign(subspace)
         block = self.block.to(targets.device)
         yield SparseActions.from_owners(block, self.weights.to(targets), int(block.max()) + 1)
 
@@ -61,7 +61,7 @@ class BlockSparse(Policy):
             self.block = pad(self.block, change, value=-1)
 
     @torch.no_grad()
-    def _assign(self, subspace: Subspace) -> None:
+    def _assign(self, subspace: Subspace) -> Iterator[Actions]:
         """Put each observation that has no block in that of the nearest centre, making new blocks up to the limit."""
         block = self.block.to(subspace.targets.device)
         order = shuffled(len(block), block.device)
@@ -69,7 +69,7 @@ class BlockSparse(Policy):
         centres.pop(-1)
         unused = sorted(set(range(self.projection_dim)) - centres.keys())
         centres.update(zip(unused, order[block[order] < 0].tolist(), strict=False))
-        nearest = Cells(subspace.covariance).add(block.new_tensor(list(centres.values())))
+        nearest = yield from Cells(subspace).add(block.new_tensor(list(centres.values())))
         self.block = torch.where(block < 0, block.new_tensor(list(centres))[nearest], block).to(self.block.device)
 
     def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any) -> None:

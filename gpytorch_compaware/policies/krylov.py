@@ -38,6 +38,8 @@ class PreconditionedCG(Policy):
         pivots = Subspace(subspace.covariance, subspace.targets, subspace.observed)
         for block in islice(PivotedCholesky().actions(pivots), min(self.rank, subspace.targets.shape[-1] // 2 + 1)):
             pivots.extend(block)
+            if subspace.timed:
+                yield subspace.pause()
         # With K̂ ≈ LᵀL + σ²I, the inverse is proportional to I − Lᵀ(σ²I + LLᵀ)⁻¹L.
         factor = pivots.images().double()
         if subspace.observed is not None:

@@ -27,14 +27,15 @@ class Mixed(Policy):
         """Yield the rounds, until every observation is the centre of a cell."""
         targets = subspace.targets
         n = targets.shape[-1]
-        cells, centres = Cells(subspace.covariance), shuffled(n, targets.device)
+        cells, centres = Cells(subspace), shuffled(n, targets.device)
         rounds = _CHEAP_ROUNDS if n <= _CHEAP_SIZE else _ROUNDS
         largest, last_steps = rounds[-1]
         for end, steps in chain(rounds, ((largest * 2**doubling, last_steps) for doubling in count(1))):
-            wanted = end - steps - subspace.size
+            wanted = max(0, end - steps - subspace.size)
             new, centres = centres[:wanted], centres[wanted:]
             if len(new):
-                yield SparseActions.from_owners(cells.add(new), targets.new_ones(n), len(new))
+                owner = yield from cells.add(new)
+                yield SparseActions.from_owners(owner, targets.new_ones(n), len(new))
             if not len(centres):
                 return
             yield from islice(CG().actions(subspace), steps)

@@ -15,8 +15,7 @@ class UnitVectors(Policy):
     def actions(self, subspace: Subspace) -> Iterator[Actions]:
         """Yield all the unit vectors as one block."""
         targets = subspace.targets
-        index = torch.arange(targets.shape[-1], device=targets.device)
-        yield SparseActions(index, index, targets.new_ones(len(index)), len(index))
+        yield SparseActions.unit_vectors(torch.arange(targets.shape[-1], device=targets.device), targets)
 
 
 class PivotedCholesky(Policy):

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from gpytorch_compaware.operators import Covariance, broadcast_matmul, rows
+from gpytorch_compaware.operators.access import is_compact
 
 _ROWS = 32
 _ENTRIES = 2**20
@@ -87,6 +88,12 @@ class SparseActions:
         used = action >= 0
         return cls(action[used], observation[used], values[..., observation[used]], count)
 
+    @classmethod
+    def unit_vectors(cls, observation: Tensor, like: Tensor) -> "SparseActions":
+        """Return one action for each of b observations, given by index, in the dtype of another tensor."""
+        count = len(observation)
+        return cls(torch.arange(count, device=observation.device), observation, like.new_ones(count), count)
+
     def __len__(self) -> int:
         return self.count
 
@@ -115,6 +122,9 @@ class SparseActions:
 
     def write_image(self, covariance: Covariance, out: Tensor) -> None:
         """Put the image in a tensor of its shape, without gradients."""
+        if is_compact(covariance):  # one product for each action is cheaper than one for each entry
+            out.copy_(DenseActions(self.to_dense(covariance.shape[-1])).image(covariance))
+            return
         out.zero_()
         for span, piece in self._pieces(covariance):
             out[..., span, :] += piece.image(covariance)

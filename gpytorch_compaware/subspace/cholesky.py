@@ -60,6 +60,15 @@ def inverse_factor(gram: Tensor, magnitude: Tensor, dtype: torch.dtype) -> Tenso
     return torch.linalg.solve_triangular(factor, identity, upper=False, left=False)
 
 
+def bordered(factor: Tensor, overlap: Tensor, corner: Tensor) -> Tensor:
+    """Return [[factor, 0], [overlap, corner]]. A view of a larger buffer would be copied by every triangular solve."""
+    old, new = factor.shape[-1], factor.shape[-1] + corner.shape[-1]
+    result = factor.new_empty(*factor.shape[:-2], new, new)
+    result[..., :old, :old], result[..., :old, old:] = factor, 0.0
+    result[..., old:, :old], result[..., old:, old:] = overlap, corner
+    return result
+
+
 def solve_rows(triangle: Tensor, rows: Tensor, *, upper: bool) -> Tensor:
     """Return `rows @ triangle⁻¹`. Batch members that share a triangle are solved together, so it is not copied."""
     if rows.shape[:-2] == triangle.shape[:-2]:

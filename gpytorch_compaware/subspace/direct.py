@@ -1,4 +1,4 @@
-"""Beliefs that need no iteration: the finished one, one grown by new observations, and one that carries gradients."""
+"""Beliefs that need no iteration: the exact one, one extended by new observations, and one that carries gradients."""
 
 import torch
 from torch import Tensor
@@ -11,47 +11,72 @@ from gpytorch_compaware.subspace.cholesky import entry_error, floored_cholesky, 
 from gpytorch_compaware.subspace.factored import FactoredBelief
 
 
-def finished(covariance: Tensor, targets: Tensor, observed: Tensor | None = None) -> FactoredBelief:
-    """Return the exact GP's belief, at cubic cost. Observations where the `... × n` mask is false are left out."""
+def exact_belief(covariance: Tensor, targets: Tensor, observed: Tensor | None = None) -> FactoredBelief:
+    """Return the exact GP's belief, from one Cholesky factorisation.
+
+    Args:
+        covariance: `... × n × n`, K̂.
+        targets: `... × n`, less the prior mean.
+        observed: `... × n`, false for observations to leave out. None keeps all.
+
+    Raises:
+        NotPSDError: If the covariance is not positive definite, even allowing for rounding.
+    """
     n = targets.shape[-1]
+    covariance = without_missing(covariance, observed, observed)
     magnitude = entry_error(covariance.diagonal(dim1=-2, dim2=-1), n) / 2  # no products to round
     blocks, seen = None, targets.double()
     if observed is not None:
-        covariance, magnitude, seen = covariance * _both(observed), magnitude * observed, seen * observed
-        index = torch.arange(n, device=targets.device)
-        blocks = (SparseActions(index, index, observed.double(), n),)
+        blocks = (SparseActions.unit_vectors(torch.arange(n, device=targets.device), seen).masked(observed),)
+        seen = seen * observed
     factor = floored_cholesky(covariance, magnitude, covariance.dtype)
     coordinates = solve_rows(factor.mT, seen.unsqueeze(-2), upper=True)
     weights, data_fit = solve_rows(factor, coordinates, upper=False).squeeze(-2), coordinates.square().sum((-2, -1))
     return FactoredBelief(blocks, factor, weights.to(targets.dtype), data_fit.to(targets.dtype))
 
 
-def grown(root: Tensor, covariance: Covariance, targets: Tensor, observed: Tensor | None = None) -> Belief:
-    """Return the belief that keeps a `... × n × i` root and adds one action for each observation past the n-th.
+finished = exact_belief
+
+
+def extend_belief(root: Tensor, covariance: Covariance, targets: Tensor, observed: Tensor | None = None) -> Belief:
+    """Return the belief that keeps a root and adds one unit action for each new observation.
 
     It needs only the new rows of the covariance, and if the root was exact so is the result.
+
+    Args:
+        root: `... × n × i`, D for the first n observations.
+        covariance: `... × N × N`, K̂ for those and the N − n new ones.
+        targets: `... × N`, less the prior mean, and zero where missing.
+        observed: `... × N`, false where a target is missing. None if none is.
     """
     old, size = root.shape[-2], targets.shape[-1]
-    new_rows = rows(covariance, torch.arange(old, size, device=targets.device))
+    seen = None if observed is None else observed[..., old:]
+    new_rows = without_missing(rows(covariance, torch.arange(old, size, device=targets.device)), seen, observed)
     overlap, corner = broadcast_matmul(new_rows[..., :old].to(root.dtype), root), new_rows[..., old:]
-    novelty, magnitude = corner - overlap @ overlap.mT, entry_error(corner.diagonal(dim1=-2, dim2=-1), size)
-    if observed is None:
-        corner = inverse_factor(novelty, magnitude, targets.dtype).mT
-    else:
-        both = _both(observed[..., old:])
-        corner = inverse_factor(novelty * both, magnitude * observed[..., old:], targets.dtype).mT * both
+    schur_complement, magnitude = corner - overlap @ overlap.mT, entry_error(corner.diagonal(dim1=-2, dim2=-1), size)
+    corner = without_missing(inverse_factor(schur_complement, magnitude, targets.dtype).mT, seen, seen)
     columns = torch.cat([broadcast_matmul(root, -overlap.mT @ corner), corner], -2)
     kept = pad(root, (0, 0, 0, size - old)).expand(*columns.shape[:-1], -1)
     return Belief.from_root(torch.cat([kept, columns], -1), targets)
 
 
-def attached(root: Tensor, covariance: Covariance, targets: Tensor) -> Belief:
-    """Return the belief of a root, differentiable in the covariance and the targets with the actions held fixed."""
+def differentiable_belief(root: Tensor, covariance: Covariance, targets: Tensor) -> Belief:
+    """Rebuild a belief so that gradients reach the hyperparameters, treating its actions as constants.
+
+    Args:
+        root: `... × n × i`, D with DᵀK̂D = I, computed without gradients.
+        covariance: `... × n × n`, K̂, with its autograd graph.
+        targets: `... × n`, less the prior mean.
+    """
     gram = root.mT @ (covariance @ root.to(targets.dtype)).to(root.dtype)
     identity = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
+    # DᵀK̂D is I up to rounding. Use exactly I as the value, and DᵀK̂D for the gradient.
     factor = torch.linalg.cholesky(gram - gram.detach() + identity)
     return Belief.from_root(torch.linalg.solve_triangular(factor.mT, root, upper=True, left=False), targets)
 
 
-def _both(observed: Tensor) -> Tensor:
-    return observed.unsqueeze(-1) & observed.unsqueeze(-2)
+def without_missing(matrix: Tensor, row_seen: Tensor | None, column_seen: Tensor | None) -> Tensor:
+    """Return a `... × r × c` matrix with zeros where a `... × r` or a `... × c` mask is false, if there are masks."""
+    if row_seen is None or column_seen is None:
+        return matrix
+    return matrix * (row_seen.unsqueeze(-1) & column_seen.unsqueeze(-2))

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from gpytorch_compaware.belief import Belief
+from gpytorch_compaware.modes import ordinary_tensors
 from gpytorch_compaware.subspace.actions import Actions, DenseActions, appended, combine
 from gpytorch_compaware.subspace.cholesky import shrinkage, solve_rows
 
@@ -30,6 +31,7 @@ class FactoredBelief:
     data_fit: Tensor
 
     @cached_property
+    @ordinary_tensors()
     def root(self) -> Tensor:
         """D, `... × n × i`, in float64."""
         scale = self.factor.new_full(self.factor.shape[-1:], shrinkage(self.weights.dtype))
@@ -42,11 +44,12 @@ class FactoredBelief:
         return Belief(self.root, self.weights, self.data_fit)
 
     def project(self, cross: Tensor) -> Tensor:
-        """Return `cross @ root`."""
-        products = cross.double()
-        if self.blocks is not None:
+        """Return `cross @ root`, `... × m × i`, for the `... × m × n` prior covariance of m points with the data."""
+        if self.blocks is None:
+            products = cross.double()
+        else:
             blocks, order = self._merged
-            parts = [block.apply(products) for block in blocks]
+            parts = [block.apply(cross) for block in blocks]
             if len({part.shape[:-1] for part in parts}) > 1:
                 leading = torch.broadcast_shapes(*(part.shape[:-1] for part in parts))
                 parts = [part.expand(*leading, -1) for part in parts]
@@ -55,6 +58,7 @@ class FactoredBelief:
         return (solve_rows(self.factor.mT, products, upper=True) * shrinkage(cross.dtype)).to(cross.dtype)
 
     @cached_property
+    @ordinary_tensors()
     def _merged(self) -> tuple[list[Actions], Tensor]:
         """The blocks, joined by kind and in the form they are applied fastest in, and where that puts each action."""
         assert self.blocks is not None

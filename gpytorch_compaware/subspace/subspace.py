@@ -14,7 +14,14 @@ from torch.nn.functional import pad
 
 from gpytorch_compaware.operators import Covariance
 from gpytorch_compaware.subspace.actions import Actions, DenseActions, appended, combine
-from gpytorch_compaware.subspace.cholesky import entry_error, floored_cholesky, inverse_factor, rounding
+from gpytorch_compaware.subspace.cholesky import (
+    bordered,
+    entry_error,
+    floored_cholesky,
+    inverse_factor,
+    rounding,
+    solve_rows,
+)
 from gpytorch_compaware.subspace.factored import FactoredBelief
 
 _LONG_SUM = 8.0
@@ -39,6 +46,7 @@ class Subspace:
         size: i, the number of actions so far.
         residual: `... × n`, y − K̂ C y.
         useful: `...`, whether the last block added anything.
+        timed: Whether the solve has a deadline, so that a policy with a long set-up should yield `pause()` in it.
     """
 
     def __init__(
@@ -51,7 +59,7 @@ class Subspace:
         self.covariance, self.observed, self.cross = covariance, observed, cross
         self.diagonal, self.targets = torch.broadcast_tensors(covariance.diagonal(dim1=-2, dim2=-1), targets)
         *batch, n = self.targets.shape
-        self.size = 0
+        self.size, self.timed = 0, False
         self.residual = self.targets
         self.useful = targets.new_ones(batch, dtype=torch.bool)
         self._entry_error = entry_error(self.diagonal, n)
@@ -92,16 +100,20 @@ class Subspace:
         overlap, gram = self._forward(products[..., :old]), products[..., old:]
         magnitude = _LONG_SUM * gram.diagonal(dim1=-2, dim2=-1).abs() + actions.squared_norms(allowance)
         corner = floored_cholesky((gram + gram.mT) / 2 - overlap @ overlap.mT, magnitude, dtype)
-        self._factor = _bordered(self._factor, overlap, corner)
+        self._factor = bordered(self._factor, overlap, corner)
         self._blocks, self.size = blocks, new
         resolution = corner.diagonal(dim1=-2, dim2=-1).square() / (rounding(dtype) * magnitude)
         self.useful = ((magnitude > 0) & (resolution > _RESOLVED)).any(-1)
 
         unseen = actions.apply(self.targets.unsqueeze(-2)) - self._coordinates @ overlap.mT
-        step = torch.linalg.solve_triangular(corner.mT, unseen, upper=True, left=False)
+        step = solve_rows(corner.mT, unseen, upper=True)
         self._coordinates = torch.cat([self._coordinates, step], -1)
         residual = self.residual - self._image_of(pad(step, (old, 0))).squeeze(-2)
         self.residual = residual if self.observed is None else residual * self.observed
+
+    def pause(self) -> Actions:
+        """Return an empty block. A policy that yields it lets the solver look at the clock, and perhaps stop there."""
+        return DenseActions(self.targets.new_empty(self.targets.shape[-1], 0))
 
     def images(self, start: int = 0) -> Tensor:
         """Return the rows of DᵀK̂ from `start` on, `... × (i − start) × n`."""
@@ -128,11 +140,11 @@ class Subspace:
 
     def _forward(self, rows: Tensor) -> Tensor:
         """Return rows L⁻ᵀ: products with the actions become products with the root."""
-        return torch.linalg.solve_triangular(self._factor.mT, rows, upper=True, left=False)
+        return solve_rows(self._factor.mT, rows, upper=True)
 
     def _backward(self, rows: Tensor) -> Tensor:
         """Return rows L⁻¹: combinations of the root's columns become combinations of the actions."""
-        return torch.linalg.solve_triangular(self._factor, rows, upper=False, left=False)
+        return solve_rows(self._factor, rows, upper=False)
 
     def _image_of(self, rows: Tensor) -> Tensor:
         return self._backward(rows).to(self.targets.dtype) @ self._images[..., : self.size, :]
@@ -154,15 +166,6 @@ class Subspace:
             whiten = inverse_factor(precise.mT @ precise, precise.square().sum(-2), torch.float64)
             matrix = _normalised(precise @ whiten.mT, 0.5).to(matrix.dtype)
         return DenseActions(matrix)
-
-
-def _bordered(factor: Tensor, overlap: Tensor, corner: Tensor) -> Tensor:
-    """Return [[factor, 0], [overlap, corner]]. A view of a larger buffer would be copied by every triangular solve."""
-    old, new = factor.shape[-1], factor.shape[-1] + corner.shape[-1]
-    result = factor.new_empty(*factor.shape[:-2], new, new)
-    result[..., :old, :old], result[..., :old, old:] = factor, 0.0
-    result[..., old:, :old], result[..., old:, old:] = overlap, corner
-    return result
 
 
 def _normalised(matrix: Tensor, negligible: Tensor | float) -> Tensor:

@@ -33,7 +33,7 @@ def exact_for_kernel(kernel, x, y, noise, test_x):
 def exact_for_model(model, *test_inputs, keep=slice(None), **options):
     """Return the flat mean and the covariance that a model's `forward`, likelihood and data imply."""
     if model.train_targets.dtype != torch.float64:
-        model = copy.deepcopy(model).double()
+        model = copy.deepcopy(model).double().eval()
     tests = [x.unsqueeze(-1) if x.ndim == 1 else x for x in test_inputs]
     batch = torch.broadcast_shapes(*(x.shape[:-2] for x in (*model.train_inputs, *tests)))
     pairs = zip(model.train_inputs, tests, strict=True)

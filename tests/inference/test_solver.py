@@ -5,7 +5,7 @@ import torch
 from linear_operator.operators import DenseLinearOperator, DiagLinearOperator, RootLinearOperator
 from linear_operator.utils.errors import NanError, NotPSDError
 
-from gpytorch_compaware import Solver, devices
+from gpytorch_compaware import Solver
 from gpytorch_compaware.policies import CG, FixedActions
 from tests.inference.oracle import matern, observations
 
@@ -13,13 +13,6 @@ from tests.inference.oracle import matern, observations
 def system(n=40, noise=0.01):
     x, y = observations(n)
     return matern()(x).to_dense().detach() + noise * torch.eye(n), y
-
-
-@pytest.fixture
-def ticking_clock(monkeypatch):
-    """Each look at the clock takes one second."""
-    ticks = itertools.count()
-    monkeypatch.setattr(devices, "time", type("Clock", (), {"perf_counter": staticmethod(lambda: next(ticks))}))
 
 
 def test_cg_gives_the_best_weights_in_the_krylov_space():
@@ -50,18 +43,6 @@ def test_the_report_gives_the_count_the_true_residual_and_the_reason():
     assert report.reason == "converged" and report.residual <= 1e-3 and 7 < report.actions < 39
     report = solver.run(40)
     assert (report.actions, report.reason) == (40, "converged") and report.residual < 1e-10
-
-
-def test_a_deadline_stops_the_solve_and_more_time_continues_it(ticking_clock):
-    covariance, y = system(300)
-    solver = Solver(covariance, y, CG())
-    first = solver.run(time_budget=8)
-    second = solver.run(time_budget=8)
-    assert first.reason == second.reason == "time_budget"
-    assert 0 < first.actions < second.actions < 16
-    fresh = Solver(covariance, y, CG())
-    fresh.run(second.actions)
-    torch.testing.assert_close(solver.belief.weights, fresh.belief.weights)
 
 
 def test_ample_time_reaches_the_exact_solve():

@@ -6,6 +6,9 @@ import torch
 from gpytorch.kernels import RBFKernel
 from torch.utils._python_dispatch import TorchDispatchMode
 
+PROBE = 40**2
+"""The most entries that checking a kernel of unknown form for changes may take."""
+
 
 class CountingKernel(RBFKernel):
     entries = 0

@@ -11,6 +11,7 @@ from botorch.models import KroneckerMultiTaskGP, ModelListGP, MultiTaskGP, Singl
 from botorch.models.transforms import Normalize
 from botorch.optim import optimize_acqf
 from botorch.sampling import SobolQMCNormalSampler
+from botorch.sampling.pathwise import draw_matheron_paths, gaussian_update
 from gpytorch.mlls import ExactMarginalLogLikelihood
 
 from gpytorch_compaware import ComputationAwareELBO, ComputationAwareMixin, make_computation_aware
@@ -102,6 +103,30 @@ def test_other_botorch_models_convert():
     for stock in (ModelListGP(*singles), MultiTaskGP(tasks, y[:, :1], -1), additive(x, y[:, :1])):
         assert_same_posterior(make_computation_aware(stock), stock, test_x)
         assert (make_computation_aware(stock, 3).posterior(test_x).variance > stock.posterior(test_x).variance).all()
+
+
+def test_the_uncertainty_of_a_posterior_takes_raw_inputs_and_gives_outcome_units():
+    (x, y), test_x = data(2), 100 * points(5, 2)
+    stock = SingleTaskGP(100 * x, 7 * y, input_transform=Normalize(2))
+    ours = make_computation_aware(stock, 6)
+    split = ours.train().posterior_uncertainty(test_x)
+    torch.testing.assert_close(split.combined, ours.posterior(test_x).variance)
+    torch.testing.assert_close(split.mathematical, stock.posterior(test_x).variance)
+    assert split.computational.min() > 0
+
+
+@pytest.mark.parametrize("budget", [3, None])
+@torch.no_grad()
+def test_pathwise_samples_have_the_budgets_mean_and_variance(budget):
+    (x, y), test_x = data(), 100 * points(6, 2)
+    model = make_computation_aware(SingleTaskGP(100 * x, 7 * y, input_transform=Normalize(2)), budget)
+    model.eval().likelihood.noise = 0.1
+    draws, posterior = draw_matheron_paths(model, torch.Size([1000]))(test_x), model.posterior(test_x)
+    assert ((draws.mean(0) - posterior.mean[:, 0]).abs() < 0.15 * draws.std(0)).all()
+    torch.testing.assert_close(draws.var(0), posterior.variance[:, 0], rtol=0.25, atol=0)
+    if budget:
+        with pytest.raises(ValueError, match="points cannot be given"):
+            gaussian_update(model, sample_values=y[:, 0], points=x)
 
 
 def test_what_would_ignore_the_budget_or_hide_a_hook_is_refused():

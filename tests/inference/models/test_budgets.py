@@ -5,7 +5,7 @@ from gpytorch_compaware.budget import DEFAULT_ITERATIONS
 from gpytorch_compaware.policies import CG
 from gpytorch_compaware.uncertainty import MAX_SPLIT_SIZE
 from tests.inference.oracle import Aware, assert_exact, exact_for_kernel, exact_for_model, matern, observations, points
-from tests.inference.watching import CountingKernel
+from tests.inference.watching import PROBE, CountingKernel
 
 
 @pytest.mark.parametrize("n", [799, 801, 1000, DEFAULT_ITERATIONS + 1])
@@ -27,7 +27,7 @@ def test_a_larger_budget_goes_on_from_the_work_done_and_a_smaller_one_starts_aga
     model = Aware(x, y, kernel=CountingKernel(), max_iterations=10, policy=CG(), memory_budget=0)
     first = model(test_x).variance
     model.max_iterations, CountingKernel.entries = 12, 0
-    assert model.solve().actions == 12 and CountingKernel.entries == 2 * 100**2
+    assert model.solve().actions == 12 and 0 <= CountingKernel.entries - 2 * 100**2 <= PROBE
     fresh = Aware(x, y, kernel=CountingKernel(), max_iterations=12, policy=CG())
     torch.testing.assert_close(model(test_x).variance, fresh(test_x).variance)
     model.max_iterations = 10
@@ -71,14 +71,14 @@ def test_too_large_a_split_is_refused_before_any_work():
     model, CountingKernel.entries = Aware(*observations(MAX_SPLIT_SIZE + 1), kernel=CountingKernel()), 0
     with pytest.raises(ValueError, match="cubic"):
         model.uncertainty(points(5, 2))
-    assert CountingKernel.entries == 0
+    assert CountingKernel.entries <= PROBE
 
 
 def test_many_single_predictions_of_three_outputs_share_one_solve():
     kernel = CountingKernel(batch_shape=torch.Size([3]))
-    model = Aware(points(50, 2), points(3, 50), kernel=kernel, max_iterations=9)
+    model = Aware(points(200, 2), points(3, 200), kernel=kernel, max_iterations=9)
     model.solve()
     CountingKernel.entries = 0
     with torch.no_grad():
-        assert all(model(point).variance.shape == (3, 1) for point in points(100, 1, 2))
-    assert CountingKernel.entries == 100 * 3 * 51
+        assert all(model(point).variance.shape == (3, 1) for point in points(20, 1, 2))
+    assert CountingKernel.entries <= 20 * 3 * (201 + PROBE)

@@ -1,5 +1,6 @@
 """Programs written for ExactGP: types, modes, losses, results, batches and noise."""
 
+import copy
 import unittest
 
 import gpytorch
@@ -110,7 +111,7 @@ def test_a_grid_that_moves_to_cover_the_test_points_is_solved_again():
     model = Aware(*observations(d=1), kernel=kernels.GridInterpolationKernel(matern(0.2), 20, 1))
     (x,), n, strategies = model.train_inputs, 30, []
     for test_x in (x[:3] / 2 + x[3:6] / 2, x[:4], 2 * points(5, 1) + 0.5, x[:2]):
-        posterior, joint = model(test_x), model.covar_module(torch.cat([x, test_x])).to_dense()
+        posterior, joint = model(test_x), copy.deepcopy(model.covar_module)(torch.cat([x, test_x])).to_dense()
         noisy = joint[:n, :n] + model.likelihood.noise * torch.eye(n)
         mean, covariance = exact(noisy, joint[n:, :n], joint[n:, n:], model.train_targets - 0.3)
         torch.testing.assert_close(

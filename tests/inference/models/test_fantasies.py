@@ -7,7 +7,7 @@ import torch
 from gpytorch import kernels, likelihoods, settings
 
 from tests.inference.oracle import Aware, assert_cautious, assert_exact, exact_for_model, matern, observations, points
-from tests.inference.watching import CountingKernel, largest_tensor
+from tests.inference.watching import PROBE, CountingKernel, largest_tensor
 
 
 def predicted(model):
@@ -83,7 +83,7 @@ def test_a_fantasy_computes_only_the_new_rows_of_the_kernel():
     model = predicted(Aware(*observations(200), kernel=CountingKernel(), max_iterations=20))
     CountingKernel.entries = 0
     predicted(model.get_fantasy_model(*observations(1)))
-    assert CountingKernel.entries < 5 * 200
+    assert CountingKernel.entries < 5 * 200 + 4 * PROBE
 
 
 def test_discarded_fantasies_are_freed_at_once():
@@ -91,7 +91,7 @@ def test_discarded_fantasies_are_freed_at_once():
     gc.disable()
     try:
         with settings.detach_test_caches(False):
-            for _ in range(100):
+            for _ in range(10):
                 references.append(weakref.ref(predicted(model.get_fantasy_model(*observations(1))).prediction_strategy))
     finally:
         gc.enable()

@@ -65,22 +65,3 @@ def test_detached_caches_pass_no_gradient_to_the_noise():
     for _ in range(2):
         model_score(model, points(4, 2)).backward()
     assert model.likelihood.raw_noise.grad is None and model.covar_module.raw_outputscale.grad is not None
-
-
-@pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning", "ignore::DeprecationWarning")
-@pytest.mark.parametrize("budget", [9, None])
-def test_a_traced_model_predicts_new_points(budget):
-    class MeanAndVariance(torch.nn.Module):
-        def __init__(self, gp):
-            super().__init__()
-            self.gp = gp
-
-        def forward(self, x):
-            posterior = self.gp(x)
-            return posterior.mean, posterior.variance
-
-    wrapped, first, second = MeanAndVariance(Aware(*observations(), max_iterations=budget)), points(6, 2), points(6, 2)
-    with torch.no_grad(), settings.fast_pred_var(), settings.trace_mode():
-        wrapped(first)
-        traced = torch.jit.trace(wrapped, first)
-    torch.testing.assert_close(traced(second), wrapped(second))

@@ -5,7 +5,7 @@ from gpytorch.distributions import MultivariateNormal
 
 from gpytorch_compaware import ComputationAwareGP
 from tests.inference.oracle import Aware, assert_exact, matern, observations, points
-from tests.inference.watching import CountingKernel, largest_tensor
+from tests.inference.watching import PROBE, CountingKernel, largest_tensor
 
 
 class Eager(ComputationAwareGP):
@@ -30,7 +30,7 @@ def test_variances_cost_time_and_memory_linear_in_the_test_points():
     CountingKernel.entries = 0
     with largest_tensor() as largest, torch.no_grad():
         variance = model.likelihood(model(test_x)).variance
-    assert CountingKernel.entries <= 31 * len(test_x) and largest.entries <= 31 * len(test_x)
+    assert CountingKernel.entries <= 31 * len(test_x) + PROBE and largest.entries <= 31 * len(test_x)
     torch.testing.assert_close(variance[-5:], model.likelihood(model(test_x[-5:])).variance)
 
 

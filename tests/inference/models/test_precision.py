@@ -3,11 +3,11 @@
 import pytest
 import torch
 from gpytorch.distributions import MultivariateNormal
-from gpytorch.kernels import RBFKernel, ScaleKernel
+from gpytorch.kernels import RBFKernel, RQKernel, ScaleKernel
 from gpytorch.likelihoods import GaussianLikelihood
 
 from gpytorch_compaware import ComputationAwareGP, condition
-from tests.inference.oracle import exact_for_kernel
+from tests.inference.oracle import exact_for_kernel, exact_for_model
 
 X, QUERIES = torch.linspace(0, 1, 700).unsqueeze(-1), torch.linspace(0, 1, 101).unsqueeze(-1)
 Y, NOISE = torch.sin(6 * X[:, 0]), 1e-3
@@ -35,6 +35,50 @@ def test_the_variance_is_exact_to_rounding_and_never_below(max_iterations):
         condition(model.kernel, X, Y, NOISE, max_iterations=max_iterations).predict(QUERIES)[1],
     ]
     excess = torch.stack(variances) - exact_for_kernel(model.kernel, X, Y, NOISE, QUERIES)[1]
+    assert 0 <= excess.min() <= excess.max() < 2e-5
+
+
+class Mixing(RBFKernel):
+    """Makes a float32 tensor of its own, so it cannot run in float64."""
+
+    def forward(self, x1, x2, **params):
+        return super().forward(x1 @ torch.ones(1, 1), x2 @ torch.ones(1, 1), **params)
+
+
+COVARIANCES = {
+    "plain": lambda model, x: model.kernel(x),
+    "of unknown form": lambda model, x: model.other(x),
+    "sum of calls": lambda model, x: model.kernel(x) + model.other(x),
+    "evaluated": lambda model, x: model.kernel(x).evaluate_kernel(),
+}
+
+
+@pytest.mark.parametrize("count", [101, 600])
+@pytest.mark.parametrize("name", COVARIANCES)
+@torch.no_grad()
+def test_at_full_budget_float32_gives_the_float64_variance_rounded_up(name, count):
+    class Other(Model):
+        def forward(self, x):
+            return MultivariateNormal(x.new_zeros(len(x)), COVARIANCES[name](self, x))
+
+    model, queries = Other(300, 8), torch.linspace(0, 1, count).unsqueeze(-1)
+    model.other, model.likelihood.noise = RQKernel(), 2e-4
+    mean, covariance = exact_for_model(model, queries)
+    mathematical, model.max_iterations = model.uncertainty(queries).mathematical, None
+    posterior = model(queries)
+    for variance in (mathematical, posterior.variance, posterior.covariance_matrix.diagonal()):
+        ratio = variance / covariance.diagonal()
+        assert variance.dtype == torch.float32 and 1 <= ratio.min() <= ratio.max() < 1.001
+    torch.testing.assert_close(posterior.mean, mean.float())
+    assert model.likelihood(posterior).log_prob(posterior.sample()).dtype == torch.float32
+
+
+@torch.no_grad()
+def test_a_kernel_that_cannot_run_in_float64_stays_in_float32_and_cautious():
+    model = Model(300, None)
+    exact = exact_for_kernel(model.kernel, X[:300], Y[:300], NOISE, QUERIES[:40])[1]
+    model.kernel = Mixing().initialize(lengthscale=0.3)
+    excess = model(QUERIES[:40]).variance - exact
     assert 0 <= excess.min() <= excess.max() < 2e-5
 
 

@@ -1,15 +1,18 @@
 """What a model keeps between predictions, and what happens to that when the model changes or is copied."""
 
 import copy
+import io
 import pickle
 
+import numpy as np
 import pytest
 import torch
 from gpytorch import likelihoods
+from gpytorch.models import IndependentModelList
 
 from gpytorch_compaware.policies import CG, FixedActions, InducingPoints, PreconditionedCG
 from tests.inference.oracle import Aware, Stock, assert_cautious, assert_exact, exact_for_model, observations, points
-from tests.inference.watching import CountingKernel
+from tests.inference.watching import PROBE, CountingKernel
 
 
 def test_set_train_data_takes_either_part_and_checks_when_strict():
@@ -89,6 +92,19 @@ def test_state_dicts_load_strictly_in_both_directions(policy):
     assert_cautious(ours, points(5, 2))
 
 
+def test_the_budget_survives_a_saved_state_dict_and_a_dict_without_one_leaves_it():
+    (x, y), file = observations(), io.BytesIO()
+    saved = IndependentModelList(Aware(x, y, max_iterations=np.int64(4), memory_budget=0), Aware(x, y, time_budget=2.0))
+    torch.save(saved.state_dict(), file)
+    loaded = IndependentModelList(Aware(x, y, time_budget=9.0), Aware(x, y))
+    loaded.load_state_dict(torch.load(io.BytesIO(file.getvalue()), weights_only=True))
+    for source in (saved.models[0], Stock(x, y), Aware(x, y)):
+        loaded.models[0].load_state_dict(source.state_dict())
+        budgets = [(model.max_iterations, model.time_budget, model.memory_budget) for model in loaded.models]
+        assert budgets == [(4, None, 0), (None, 2.0, 2**30)]
+    assert loaded.models[0].solve().actions == 4
+
+
 def test_learned_actions_load_at_any_size_and_survive_a_stock_state_dict():
     (x, y), test_x = observations(), points(5, 2)
     trained, blank = Aware(x, y, projection_dim=5), Aware(None, None, projection_dim=5)
@@ -108,15 +124,15 @@ def test_learned_actions_load_at_any_size_and_survive_a_stock_state_dict():
 
 @pytest.mark.parametrize("budget", [{}, {"max_iterations": 9}, {"projection_dim": 4}, {"memory_budget": 0}])
 def test_deepcopy_drops_the_cache_and_pickle_keeps_it(budget):
-    model, test_x = Aware(*observations(), kernel=CountingKernel(), **budget), points(1, 2)
+    model, test_x = Aware(*observations(100), kernel=CountingKernel(), **budget), points(1, 2)
     expected = model(test_x).variance
     copied, pickled = copy.deepcopy(model), pickle.loads(pickle.dumps(model))
     assert copied.prediction_strategy is None
     torch.testing.assert_close(copied(test_x).variance, expected)
     CountingKernel.entries = 0
     torch.testing.assert_close(pickled(test_x).variance, expected)
-    assert CountingKernel.entries == 31
-    pickled.max_iterations = 30
+    assert CountingKernel.entries <= 101 + PROBE
+    pickled.max_iterations = 100
     assert_exact(pickled, test_x)
 
 

@@ -1,0 +1,141 @@
+"""A model's prior in the form and the precision in which a solve and a prediction work with it.
+
+Near dense data the exact variance k(x, x) − ‖k(x, X) D‖² is a millionth of the prior's, which float32 cannot resolve.
+So a model of lower precision that is solved exactly has its covariance computed in float64, by a copy of its kernel if
+`forward` leaves that unevaluated, and by a copy of the whole model if not.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import torch
+from gpytorch.distributions import MultivariateNormal
+from gpytorch.lazy import LazyEvaluatedKernelTensor
+from gpytorch.models import ExactGP
+from linear_operator.operators import LinearOperator
+from torch import Tensor
+
+from gpytorch_compaware.models.covariances import has_features, has_moving_grid, may_change_itself
+from gpytorch_compaware.models.forward import ForwardKernel, prior_at
+from gpytorch_compaware.operators.access import leaves
+from gpytorch_compaware.operators.low_rank import LowRank
+from gpytorch_compaware.operators.replica import in_float64, own_parameter, replica
+
+Promoted = Literal["nothing", "kernel", "model"]
+"""What is evaluated in float64 on behalf of a model of lower precision."""
+
+
+@dataclass(frozen=True, eq=False)
+class Prior:
+    """The prior at m points.
+
+    Attributes:
+        distribution: What `forward` returned.
+        covariance: `... × m × m`, its covariance in the working precision. A kernel of features is evaluated, since
+            that takes linear time, and so is one whose grid moves. Any other is left as `forward` left it.
+        low_rank: The covariance's features, if it comes from a kernel of features.
+    """
+
+    distribution: MultivariateNormal
+    covariance: LinearOperator
+    low_rank: LowRank | None = None
+
+    @classmethod
+    def at(
+        cls, model: ExactGP, inputs: Sequence[Tensor], options: dict[str, Any], most: float, promoted: Promoted
+    ) -> "Prior":
+        """Return a model's prior. The first four arguments are those of `prior_at`."""
+        if promoted != "model":
+            returned = prior_at(model, inputs, options, most)
+            if promoted == "nothing" or unevaluated_kernels(returned.lazy_covariance_matrix):
+                return cls.of(returned, promoted == "kernel")
+        options = {name: in_float64(x) if isinstance(x, Tensor) else x for name, x in options.items()}
+        precise = prior_at(replica(model, in_float64), [in_float64(x) for x in inputs], options, most)
+        return cls.of(type(precise)(precise.mean.to(model.train_targets.dtype), precise.lazy_covariance_matrix))
+
+    @classmethod
+    def of(cls, distribution: MultivariateNormal, promote: bool = False) -> "Prior":
+        """Return the prior that `forward` returned, with its unevaluated kernels in float64 if `promote`."""
+        covariance = distribution.lazy_covariance_matrix
+        if promote:
+            covariance = _with_copied_kernels(covariance, in_float64)
+        if not isinstance(covariance, LazyEvaluatedKernelTensor):
+            return cls(distribution, covariance)
+        features = has_features(covariance.kernel)
+        if not features and not has_moving_grid(covariance.kernel):
+            return cls(distribution, covariance)
+        # A copy takes the cache and the moved grid that an evaluation leaves behind.
+        covariance = (covariance if promote else _with_copied_kernels(covariance, own_parameter)).evaluate_kernel()
+        return cls(distribution, covariance, LowRank.of(covariance) if features else None)
+
+    def leading(self, points: int) -> "Prior":
+        """Return the prior at the first points."""
+        whole, tasks = self.distribution, self.distribution.event_shape[1:]
+        span, mean = slice(points * tasks.numel()), whole.mean.narrow(-1 - len(tasks), 0, points)
+        low_rank = self.low_rank and self.low_rank.part(span)
+        covariance = low_rank.operator() if low_rank else self.covariance[..., span, span]
+        return Prior(type(whole)(mean, whole.lazy_covariance_matrix[..., span, span]), covariance, low_rank)
+
+    def working(self) -> MultivariateNormal:
+        """Return the distribution with the working covariance, over a kernel that changes to the model do not reach."""
+        covariance = self.covariance
+        if isinstance(covariance, LazyEvaluatedKernelTensor):
+            covariance = _with_copied_kernels(covariance, own_parameter)
+        return type(self.distribution)(self.distribution.mean, covariance)
+
+
+def unevaluated_kernels(covariance: LinearOperator) -> list[LazyEvaluatedKernelTensor]:
+    """Return the unevaluated kernels that a covariance is made of, or an empty list if it has any other part."""
+    parts = list(leaves(covariance))
+    pure = all(isinstance(x, LazyEvaluatedKernelTensor) and not isinstance(x.kernel, ForwardKernel) for x in parts)
+    return parts if pure else []
+
+
+def use_kernels_once(distribution: MultivariateNormal) -> None:
+    """Evaluate a prior's kernels at two points if they may change themselves, so that their copies inherit that."""
+    for part in unevaluated_kernels(distribution.lazy_covariance_matrix):
+        if may_change_itself(part.kernel) and not has_moving_grid(part.kernel) and part.shape[-1]:
+            _first_entries(part)
+
+
+def promotion(
+    model: ExactGP, returned: MultivariateNormal, inputs: Sequence[Tensor], options: dict[str, Any]
+) -> Promoted:
+    """Return what must be copied to compute a prior's covariance in float64: "nothing" if it is, or if it cannot be.
+
+    Args:
+        model: The model.
+        returned: What its `forward` returned at some inputs.
+        inputs: Those inputs.
+        options: The keyword arguments that it was given.
+    """
+    if any(x.dtype == torch.float64 for x in (model.train_targets, *inputs)) or not returned.event_shape.numel():
+        return "nothing"
+    parts = unevaluated_kernels(returned.lazy_covariance_matrix)
+    try:
+        if parts:
+            risky = (part for part in parts if may_change_itself(part.kernel) and not has_moving_grid(part.kernel))
+            trials = [_first_entries(_with_copied_kernels(part, in_float64)) for part in risky]
+        else:
+            trials = [Prior.at(model, [x[..., :8, :] for x in inputs], options, 8, "model").covariance.to_dense()]
+    except RuntimeError:  # the user's code mixes in float32 tensors of its own
+        return "nothing"
+    if any(trial.dtype != torch.float64 for trial in trials):
+        return "nothing"
+    return "kernel" if parts else "model"
+
+
+def _first_entries(part: LazyEvaluatedKernelTensor) -> Tensor:
+    x = part.x1[..., :2, :]
+    return LazyEvaluatedKernelTensor(x, x, part.kernel, part.last_dim_is_batch, **part.params).to_dense()
+
+
+def _with_copied_kernels(covariance: LinearOperator, convert: Callable[[Tensor], Tensor]) -> LinearOperator:
+    """Return a covariance of unevaluated kernels with their tensors and inputs converted."""
+    if not isinstance(covariance, LazyEvaluatedKernelTensor):
+        return type(covariance)(*(_with_copied_kernels(x, convert) for x in covariance._args), **covariance._kwargs)
+    x1 = convert(covariance.x1)
+    x2 = x1 if covariance.x2 is covariance.x1 else convert(covariance.x2)
+    kernel = replica(covariance.kernel, convert)
+    return LazyEvaluatedKernelTensor(x1, x2, kernel, covariance.last_dim_is_batch, **covariance.params)

@@ -1,0 +1,215 @@
+"""Keeping a model's strategy true to the model: when it is made anew, and from which prior.
+
+These functions are the private half of `ComputationAwareMixin`. The caller holds the model's lock.
+"""
+
+import warnings
+import weakref
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import torch
+from gpytorch import settings
+from torch import Tensor
+
+from gpytorch_compaware.devices import Deadline
+from gpytorch_compaware.models.covariances import has_features, has_moving_grid, joined_inputs
+from gpytorch_compaware.models.fingerprint import Fingerprint
+from gpytorch_compaware.models.forward import prior_at
+from gpytorch_compaware.models.prior import Prior, Promoted, promotion, unevaluated_kernels, use_kernels_once
+from gpytorch_compaware.models.snapshot import Snapshot
+from gpytorch_compaware.models.strategy import ComputationAwareStrategy
+from gpytorch_compaware.modes import is_transformed, ordinary_tensors
+from gpytorch_compaware.operators import TiledKernelOperator
+from gpytorch_compaware.operators.access import leaves
+
+if TYPE_CHECKING:
+    from gpytorch_compaware.models.mixin import ComputationAwareMixin as Model
+
+Options = dict[str, Any]
+
+
+def solved_strategy(model: "Model", options: Options, seconds: float | None = None) -> ComputationAwareStrategy:
+    """Return the model's strategy, checked against its prior at the data, and solved.
+
+    Args:
+        model: In eval mode, with data.
+        options: Keyword arguments for `forward`.
+        seconds: More time for a solve that its deadline stopped. It stands in for the model's own time budget.
+    """
+    with ordinary_tensors():
+        known, strategy = model.prediction_strategy, current_strategy(model, options, seconds)
+        if strategy is known and not strategy.fingerprint.matches(train_prior(model, strategy, options)):
+            strategy = new_strategy(model, options, seconds=seconds)
+    return _solved(model, strategy, options, seconds)
+
+
+def joint_prior(
+    model: "Model", train_inputs: Sequence[Tensor], test_inputs: Sequence[Tensor], options: Options
+) -> Prior:
+    """Return the prior at the data and some test points, and leave the model with a strategy solved for that prior.
+
+    Raises:
+        RuntimeError: If the prior moves with the test points while the model is traced or transformed.
+    """
+    inputs, points = joined_inputs(train_inputs, test_inputs), train_inputs[0].shape[-2]
+    most = min(2 * points, model._most_stored_points())
+    own_inputs = all(given is own for given, own in zip(train_inputs, model.train_inputs, strict=False))
+    if is_transformed() or model._custom_train_prior or not own_inputs:  # the joint prior cannot be compared
+        strategy = solved_strategy(model, options)
+        if is_transformed() and _moves(strategy):
+            raise RuntimeError(
+                "A grid that moves with the test points cannot be traced or transformed: set grid_bounds."
+            )
+        attach_if_asked(model, strategy, options)
+        return Prior.at(model, inputs, options, most, strategy.promoted)
+    strategy, from_joint = current_strategy(model, options), False
+    joint = Prior.at(model, inputs, options, most, strategy.promoted)
+    if not strategy.fingerprint.matches(joint):
+        if not _moves(strategy):
+            strategy = new_strategy(model, options)
+            joint = Prior.at(model, inputs, options, most, strategy.promoted)
+        # If the prior at the data depends on the test points, or is random, only this call's own will do.
+        from_joint = _moves(strategy) or not strategy.fingerprint.matches(joint)
+    if from_joint:
+        with torch.no_grad():
+            leading = _detached(joint.leading(points))
+        strategy = _install(model, model.train_inputs, leading, strategy.promoted)
+    _solved(model, strategy, options)
+    attach_if_asked(model, strategy, options, joint)
+    return joint
+
+
+def current_strategy(model: "Model", options: Options, seconds: float | None = None) -> ComputationAwareStrategy:
+    """Return the model's strategy, made anew if its state, or the precision that its plan needs, has changed."""
+    strategy, plan = model.prediction_strategy, model._plan()
+    known = hasattr(strategy, "fingerprint")  # GPyTorch's strategies, and ours in older pickles, cannot be checked
+    if not (known and strategy.snapshot.matches(model) and strategy.has_same_noise(model.likelihood)):
+        return new_strategy(model, options, seconds=seconds)
+    if plan != strategy.plan:
+        size, features = strategy.num_train, strategy.low_rank is not None
+        may_promote = strategy.train_labels.dtype != torch.float64
+        if may_promote and plan.is_exact(size, features) != (strategy.promoted != "nothing"):
+            return new_strategy(model, options, seconds=seconds)
+        strategy.plan = plan
+    return strategy
+
+
+@ordinary_tensors()
+def new_strategy(model: "Model", options: Options, seconds: float | None = None) -> ComputationAwareStrategy:
+    """Give the model a strategy for its present state, not yet solved, and return that."""
+    since_start, model.prediction_strategy = Deadline(0.0, model.train_targets.device), None
+    snapshot, inputs = Snapshot(model), list(model.train_inputs)
+    returned = model._get_train_prior_distribution(inputs, **options)
+    use_kernels_once(returned)
+    kernels = unevaluated_kernels(returned.lazy_covariance_matrix)
+    features = len(kernels) == 1 and has_features(kernels[0].kernel)
+    custom = model._custom_train_prior or model._custom_test_prior
+    promoted: Promoted = "nothing"
+    if not custom and model._plan().is_exact(returned.event_shape.numel(), features):
+        promoted = promotion(model, returned, inputs, options)
+    if promoted == "model":
+        prior = Prior.at(model, inputs, options, model._most_stored_points(), promoted)
+    else:
+        prior = Prior.of(returned, promoted == "kernel")
+    seen = (
+        Prior.of(prior_at(model, inputs, options, model._most_stored_points())) if model._custom_train_prior else prior
+    )
+    strategy = _install(model, inputs, prior, promoted, snapshot, seen)
+    strategy.set_up = -since_start.remaining()
+    _warn_if_late(strategy, model.time_budget if seconds is None else seconds)
+    return strategy
+
+
+@ordinary_tensors()
+def continue_in(fantasy: "Model", parent: ComputationAwareStrategy, inputs: Sequence[Tensor], options: Options) -> None:
+    """Give a fantasy a strategy for its inputs, which keeps its parent's work if their priors agree on the old data."""
+    fantasy.prediction_strategy = None
+    if fantasy._custom_train_prior:
+        prior = Prior.of(fantasy._get_train_prior_distribution(inputs, **options))
+    seen = Prior.at(fantasy, inputs, options, fantasy._most_stored_points(), parent.promoted)
+    strategy = _install(fantasy, inputs, prior if fantasy._custom_train_prior else seen, parent.promoted, seen=seen)
+    if parent.fingerprint.matches(seen, copied=True):
+        strategy.inherit(parent)
+
+
+def train_prior(model: "Model", strategy: ComputationAwareStrategy, options: Options) -> Prior:
+    """Return the prior that `forward` now gives at a strategy's inputs, in its precision."""
+    return Prior.at(model, strategy.train_inputs, options, model._most_stored_points(), strategy.promoted)
+
+
+def attach_if_asked(
+    model: "Model", strategy: ComputationAwareStrategy, options: Options, joint: Prior | None = None
+) -> None:
+    """Give the next prediction gradients through the solve, if `detach_test_caches(False)` asks for them."""
+    prior = None
+    if settings.detach_test_caches.off() and torch.is_grad_enabled():
+        if model._custom_train_prior:
+            prior = Prior.of(model._get_train_prior_distribution(strategy.train_inputs, **options))
+        else:
+            prior = train_prior(model, strategy, options)
+            if joint is not None and not strategy.fingerprint.matches(prior):
+                prior = joint.leading(strategy.train_shape[0])
+    strategy.attach(prior, model.likelihood)
+
+
+@ordinary_tensors()
+def _install(
+    model: "Model",
+    inputs: Sequence[Tensor],
+    prior: Prior,
+    promoted: Promoted,
+    snapshot: Snapshot | None = None,
+    seen: Prior | None = None,
+) -> ComputationAwareStrategy:
+    """Give the model a strategy for a prior. Later priors are compared with `seen`, which is by default the same."""
+    snapshot, fingerprint = snapshot or Snapshot(model), Fingerprint(model, seen or prior)
+    if model._custom_test_prior:  # it gives a prediction the covariance with the data, and no features
+        prior = replace(prior, low_rank=None)
+    strategy = ComputationAwareStrategy(inputs, prior, model.train_targets, model.likelihood, promoted)
+    snapshot.settle(model)
+    strategy.plan, strategy.snapshot, strategy.fingerprint = model._plan(), snapshot, fingerprint
+    model.prediction_strategy = strategy
+    return strategy
+
+
+def _solved(
+    model: "Model", strategy: ComputationAwareStrategy, options: Options, seconds: float | None = None
+) -> ComputationAwareStrategy:
+    if not strategy.is_solved() or (seconds is not None and strategy.solution().report.reason == "time_budget"):
+        cross = partial(_call_weakly, weakref.WeakMethod(model._working_cross_covariance), **options)
+        with ordinary_tensors():
+            strategy.solve(model.time_budget if seconds is None else seconds, cross)
+            strategy.snapshot.settle(model)
+    return strategy
+
+
+def _moves(strategy: ComputationAwareStrategy) -> bool:
+    kernels = unevaluated_kernels(strategy.train_prior_dist.lazy_covariance_matrix)
+    return any(has_moving_grid(part.kernel) for part in kernels)
+
+
+def _detached(prior: Prior) -> Prior:
+    """Return a prior without the graph of the prediction that it was cut from, which a backward pass would free."""
+    distribution, covariance = prior.distribution, prior.covariance.detach()
+    returned = type(distribution)(distribution.mean.detach(), distribution.lazy_covariance_matrix.detach())
+    return Prior(returned, covariance, prior.low_rank and prior.low_rank.of(covariance))
+
+
+def _warn_if_late(strategy: ComputationAwareStrategy, seconds: float | None) -> None:
+    """A covariance that only `forward` can evaluate, and only as a whole, is beyond the reach of a deadline."""
+    tiled = any(isinstance(part, TiledKernelOperator) for part in leaves(strategy.observations.prior))
+    if seconds and not tiled and strategy.set_up > 2 * seconds:
+        warnings.warn(
+            f"time_budget={seconds} cannot be kept: this model evaluates its covariance at the data in one piece, "
+            "which alone takes more than twice as long.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+
+
+def _call_weakly(method: Any, *args: Any, **kwargs: Any) -> Any:
+    """The solver must not keep its model alive, or a discarded model would go on holding its kernel matrix."""
+    return method()(*args, **kwargs)

@@ -1,0 +1,82 @@
+"""Keeping cached work independent of the autograd mode of the call that happens to trigger it.
+
+A solve outlives the prediction that starts it. Its tensors must therefore not be inference tensors, which no later
+gradient could use, nor belong to a trace or to a `torch.func` transform that has ended by the next call.
+"""
+
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from functools import cache
+from typing import Any
+
+import torch
+from gpytorch import settings
+from gpytorch.distributions import MultivariateNormal
+from torch import Tensor
+from torch._functorch.pyfunctorch import temporarily_pop_interpreter_stack
+from torch.overrides import TorchFunctionMode
+
+
+def under_functorch() -> bool:
+    """Return whether the caller runs inside `vmap`, `jacrev` or another `torch.func` transform."""
+    return torch._C._are_functorch_transforms_active()
+
+
+def is_transformed() -> bool:
+    """Return whether the caller is being traced or transformed, and so must not branch on a tensor's values."""
+    return torch.jit.is_tracing() or under_functorch()
+
+
+@contextmanager
+def ordinary_tensors(grad: bool = False) -> Iterator[None]:
+    """Suspend inference mode, tracing and `torch.func` transforms inside a `with` block.
+
+    Args:
+        grad: Whether gradients are recorded inside the block.
+    """
+    with ExitStack() as stack:
+        while under_functorch():
+            stack.enter_context(temporarily_pop_interpreter_stack())
+        if torch.jit.is_tracing():
+            stack.callback(torch._C._set_tracing_state, torch._C._get_tracing_state())
+            torch._C._set_tracing_state(None)
+        if torch.is_inference_mode_enabled():
+            stack.enter_context(torch.inference_mode(False))
+        with torch.set_grad_enabled(grad):  # last, since leaving inference mode turns gradients on
+            yield
+
+
+@contextmanager
+def branch_free_gpytorch() -> Iterator[None]:
+    """Let GPyTorch's kernels and checks run under a `torch.func` transform inside a `with` block.
+
+    Trace mode makes the kernels use plain operations in place of custom autograd functions, and `torch.equal`
+    compares identity where `vmap` cannot answer it.
+    """
+    with settings.trace_mode(True), _EqualIfSame():
+        yield
+
+
+@cache
+def branch_free(kind: type[MultivariateNormal]) -> type[MultivariateNormal]:
+    """Return a subclass of a distribution whose variance can be read under `vmap`."""
+    return _ClampedNormal if kind is MultivariateNormal else type(kind.__name__, (kind, _ClampedNormal), {})
+
+
+class _ClampedNormal(MultivariateNormal):
+    """GPyTorch first asks whether any variance is below its floor. This applies the floor without asking."""
+
+    @property
+    def variance(self) -> Tensor:
+        diagonal = self.lazy_covariance_matrix.diagonal(dim1=-2, dim2=-1)
+        return diagonal.clamp_min(settings.min_variance.value(diagonal.dtype)).expand(*self.batch_shape, -1)
+
+
+class _EqualIfSame(TorchFunctionMode):
+    def __torch_function__(self, function: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        try:
+            return function(*args, **(kwargs or {}))
+        except RuntimeError:
+            if function not in (torch.equal, Tensor.equal):
+                raise
+            return args[0] is args[1]
