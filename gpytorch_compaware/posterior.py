@@ -3,16 +3,22 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from gpytorch_compaware.belief import Belief
 from gpytorch_compaware.checks import require_inputs
+from gpytorch_compaware.compiled import choose
+from gpytorch_compaware.compiled.predictor import CompiledPosterior, compile_posterior
 from gpytorch_compaware.kernels import FrozenKernel
 from gpytorch_compaware.subspace.direct import finished
 from gpytorch_compaware.threads import OneThread
 from gpytorch_compaware.uncertainty import Uncertainty, require_splittable
+
+_COMPILED_WORK = 2**23
+"""The inputs times the root's entries, past which torch's matrix products and threads are faster."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,17 +45,48 @@ class Posterior:
     prior_mean: Callable[[Tensor], Tensor] | None = None
 
     def predict(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the latent mean and combined variance, each `... × m` and in the dtype of the `m × d` inputs."""
-        require_inputs(x, self.inputs.shape[-1])
-        with OneThread(x.shape[0] * self.belief.root.numel()):
-            cross, prior_variance = self._prior_covariances(x)
-            mean, variance = self.belief.mean(cross).to(x.dtype), self.belief.variance(cross, prior_variance)
-        if self.prior_mean is not None:
-            mean = mean + self.prior_mean(x)
+        """Predict the latent function. The result is differentiable in x.
+
+        Args:
+            x: `m × d`, or `m` if d is 1.
+
+        Returns:
+            The mean and the combined variance, each `... × m` and in the dtype of x.
+
+        Raises:
+            TypeError: If x is not a tensor of floats.
+            ValueError: If it has another shape.
+        """
+        x = as_points(x, self.inputs.shape[-1])
+        work = x.shape[0] * self.belief.root.numel()
+        fast = self._compiled_for(x) if work <= _COMPILED_WORK else None
+        if fast is None:
+            with OneThread(work):
+                cross, prior_variance = self._prior_covariances(x)
+                mean, variance = self.belief.mean(cross), self.belief.variance(cross, prior_variance)
+        else:
+            arrays = fast.predict(x.to(self.inputs.dtype).numpy(force=True))
+            mean, variance = (torch.from_numpy(each if self.belief.weights.ndim > 1 else each[0]) for each in arrays)
+        mean = mean.to(x.dtype) if self.prior_mean is None else mean.to(x.dtype) + self.prior_mean(x)
         return mean, variance.to(x.dtype).expand_as(mean)
 
+    def compiled(self) -> CompiledPosterior | None:
+        """Return this posterior, less its prior mean, as compiled loops over NumPy arrays, for a control loop.
+
+        The first call loads the loops, if `compiled.warm_up` has not.
+
+        Returns:
+            None if only torch can serve: off the CPU, for a kernel outside the fast set, or when gradients are wanted.
+        """
+        return self._compiled_for()
+
     def uncertainty(self, x: Tensor) -> Uncertainty:
-        """Split the variance at `m × d` inputs. The first call pays for `exact`."""
+        """Split the variance at `m × d` inputs into its two parts. The first call pays for `exact`.
+
+        Raises:
+            ValueError: If x has another shape, or there are more than `MAX_SPLIT_SIZE` observations.
+        """
+        x = as_points(x, self.inputs.shape[-1])
         _, combined = self.predict(x)
         return Uncertainty.split(combined, self.exact.variance(*self._prior_covariances(x)))
 
@@ -82,3 +119,28 @@ class Posterior:
     def _prior_covariances(self, x: Tensor) -> tuple[Tensor, Tensor]:
         x = x.to(self.inputs.dtype)
         return self.kernel(x, self.inputs), self.kernel.diagonal(x)
+
+    def _compiled_for(self, *others: Tensor) -> CompiledPosterior | None:
+        tensors = self._tensors
+        loops = choose("posterior", *tensors, *others) if tensors else None
+        if loops is not None and "_compiled" not in vars(self):
+            vars(self)["_compiled"] = compile_posterior(loops, self.kernel, self.inputs, self.belief)
+        return None if loops is None else vars(self)["_compiled"]
+
+    @cached_property
+    def _tensors(self) -> list[Tensor]:
+        """All that a compiled prediction would read. Empty if there can be none."""
+        if self.kernel.gpytorch_parts() or self.inputs.dtype not in (torch.float32, torch.float64):
+            return []
+        return [self.inputs, self.belief.root, self.belief.weights, *self.kernel.hyperparameters()]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if not name.startswith("_")}
+
+
+def as_points(x: Tensor, width: int | None = None) -> Tensor:
+    """Return `n × d` inputs, reading a vector as n points of width 1, as GPyTorch does. Refuse anything else."""
+    if isinstance(x, Tensor) and x.ndim == 1 and width in (None, 1):
+        x = x.unsqueeze(-1)
+    require_inputs(x, width)
+    return x

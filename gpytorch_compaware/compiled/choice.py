@@ -10,10 +10,13 @@ from contextvars import ContextVar
 from typing import Any
 
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 from torch.autograd import forward_ad
 
-MODULES: tuple[str, ...] = ("cone",)
+Array = NDArray[Any]
+
+MODULES = ("cone", "posterior", "stream")
 """The modules of loops that `choose` offers."""
 
 _PLAIN = (Tensor, torch.nn.Parameter)
@@ -36,7 +39,7 @@ def choose(name: str, *tensors: Tensor) -> Any:
         name: One of `MODULES`.
         tensors: Those that the loops would read.
     """
-    if _is_traced() or _disabled.get():
+    if is_traced() or _disabled.get():
         return None
     for tensor in tensors:
         if type(tensor) not in _PLAIN or not tensor.is_cpu or (tensor.requires_grad and torch.is_grad_enabled()):
@@ -88,7 +91,7 @@ def _switched_on(switch: ContextVar[bool]) -> Iterator[None]:
         switch.reset(token)
 
 
-def _is_traced() -> bool:
+def is_traced() -> bool:
     """Return whether `torch.compile`, `export`, `jit.trace`, `torch.func` or forward-mode autograd is at work."""
     return (
         torch.compiler.is_compiling()

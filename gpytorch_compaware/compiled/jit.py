@@ -14,33 +14,51 @@ from collections.abc import Callable
 from typing import Any
 
 import numba
+from llvmlite.binding import add_symbol
+from numba.core import cgutils
 from numba.core.errors import NumbaError
+from numba.core.typing.templates import infer_global, make_concrete_template
+from numba.extending import lower_builtin
 
-from gpytorch_compaware.compiled.choice import CompilationWarning
+from gpytorch_compaware.compiled.choice import Array, CompilationWarning
+
+__all__ = ["Array", "inline", "loop", "subroutine"]
 
 # Sums may be reordered and fused, which lets them use vector instructions. NaN and infinity keep their meaning.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"}, "no_cfunc_wrapper": True}
 
+_subroutines: list[Any] = []
+"""Keeps their machine code alive."""
+
 
 def loop(*signatures: str, allocates: bool = False) -> Callable[[Callable[..., Any]], Any]:
-    """Return a decorator that compiles a function now, or reads it from the cache.
+    """Return a decorator that compiles a function for Python to call, now, or reads it from the cache.
 
     Args:
         signatures: In numba's notation, such as `"void(f8[:, ::1], i8)"`.
         allocates: Whether the function makes arrays. One that does not is spared reference counting, and compiles
             and runs faster.
     """
+    return lambda function: _compile(function, list(signatures), _nrt=allocates)
+
+
+def subroutine(*signatures: str) -> Callable[[Callable[..., Any]], Any]:
+    """Return a decorator like `loop`'s, for a function that only other compiled functions call. It must not raise.
+
+    numba would copy such a function into each caller, and optimise it again there, which more than doubles the time
+    that compiling takes. A subroutine is compiled once, and linked by name as a function of a C library is.
+    """
 
     def decorate(function: Callable[..., Any]) -> Any:
-        # numba would notice a change to this function's file, but not to the file of a function that it calls.
-        function.__qualname__ += "_" + _fingerprint(function.__module__)
-        build = functools.partial(numba.njit, _nrt=allocates, **_OPTIONS)
-        try:
-            return build(list(signatures), cache=True)(function)
-        except NumbaError:
-            raise
-        except Exception:  # a damaged cache fails in many ways, and an unwritable one in two
-            return _rebuild(build, list(signatures), function)
+        results = _compile(function, list(signatures), _nrt=False, no_cpython_wrapper=True).overloads.values()
+        template = make_concrete_template(function.__name__, function, [result.signature for result in results])
+        infer_global(function, numba.types.Function(template))
+        for number, result in enumerate(results):
+            name = f"{function.__module__}.{function.__qualname__}.{number}"
+            add_symbol(name, result.library.get_pointer_to_function(result.fndesc.llvm_func_name))
+            lower_builtin(function, *result.signature.args)(_caller(name))
+        _subroutines.append(results)
+        return function
 
     return decorate
 
@@ -48,6 +66,29 @@ def loop(*signatures: str, allocates: bool = False) -> Callable[[Callable[..., A
 def inline(function: Callable[..., Any]) -> Any:
     """Make a small function, for any types, callable from loops and only from them. It is cached as part of those."""
     return numba.njit(_nrt=False, forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
+
+
+def _caller(name: str) -> Callable[..., Any]:
+    """Return the function that builds a call to a subroutine."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kinds = signature.return_type, signature.args
+        callee = cgutils.get_or_insert_function(builder.module, context.call_conv.get_function_type(*kinds), name)
+        return context.call_conv.call_function(builder, callee, *kinds, args)[1]
+
+    return build
+
+
+def _compile(function: Callable[..., Any], signatures: list[str], **options: bool) -> Any:
+    # numba would notice a change to this function's file, but not to the file of a function that it calls.
+    function.__qualname__ += "_" + _fingerprint(function.__module__)
+    build = functools.partial(numba.njit, **options, **_OPTIONS)
+    try:
+        return build(signatures, cache=True)(function)
+    except NumbaError:
+        raise
+    except Exception:  # a damaged cache fails in many ways, and an unwritable one in two
+        return _rebuild(build, signatures, function)
 
 
 def _rebuild(build: Callable[..., Any], signatures: list[str], function: Callable[..., Any]) -> Any:
@@ -63,11 +104,11 @@ def _rebuild(build: Callable[..., Any], signatures: list[str], function: Callabl
 
 @functools.cache
 def _fingerprint(module: str) -> str:
-    """Return a digest of a module's source, and of that of each module of this package that it imports from."""
-    owners = {
-        value.__name__ if inspect.ismodule(value) else getattr(value, "__module__", None)
-        for value in vars(sys.modules[module]).values()
-    }
-    imported = sorted(name for name in owners if name and name != module and name.startswith(f"{__package__}."))
-    text = inspect.getsource(sys.modules[module]) + "".join(map(_fingerprint, imported))
+    """Return a digest of a module's source and constants, and of each module of this package that it imports from."""
+    values = list(vars(sys.modules[module]).values())
+    owners = {value.__name__ if inspect.ismodule(value) else getattr(value, "__module__", None) for value in values}
+    owners -= {None, module, CompilationWarning.__module__}  # the last holds nothing that is compiled
+    constants = [value for value in values if isinstance(value, int | float)]
+    imported = sorted(name for name in owners if str(name).startswith(f"{__package__}."))
+    text = inspect.getsource(sys.modules[module]) + repr(constants) + "".join(map(_fingerprint, imported))
     return hashlib.sha256(text.encode()).hexdigest()[:8]

@@ -1,6 +1,5 @@
 """Translation of a GPyTorch kernel into a `FrozenKernel`."""
 
-import copy
 import math
 from collections.abc import Callable, Iterable
 
@@ -19,6 +18,10 @@ def freeze(kernel: Kernel | FrozenKernel) -> FrozenKernel:
 
     RBF, Matérn, linear, constant, scale and control-affine kernels, and their sums and products, become plain tensor
     operations. Any other kernel, a subclass of those included, is copied and called as it is.
+
+    Raises:
+        TypeError: If it is no kernel.
+        ValueError: If it interpolates on a grid that is not yet placed, and so is no fixed function.
     """
     if isinstance(kernel, FrozenKernel):
         return kernel
@@ -26,7 +29,7 @@ def freeze(kernel: Kernel | FrozenKernel) -> FrozenKernel:
         raise TypeError(f"kernel must be a gpytorch.kernels.Kernel, got {type(kernel).__name__}.")
     node = _translate(kernel, freeze)
     if node is None:
-        return frozen.Opaque(copy.deepcopy(kernel).eval().requires_grad_(False))
+        return frozen.Opaque(_fixed_copy(kernel))
     return _on_active_dims(node, kernel)
 
 
@@ -37,6 +40,18 @@ def translate(kernel: Kernel) -> FrozenKernel | None:
     `active_dims`.
     """
     return _translate(kernel, _translate_part)
+
+
+def _fixed_copy(kernel: Kernel) -> Kernel:
+    private = frozen.private_copy(kernel)
+    for part in private.modules():
+        if isinstance(part, kernels.GridInterpolationKernel) and part.grid_is_dynamic:
+            if not part.has_initialized_grid:
+                raise ValueError(
+                    "Give the GridInterpolationKernel its grid_bounds: a grid that moves changes the prior."
+                )
+            part.grid_is_dynamic = False
+    return private
 
 
 def _translate_part(kernel: Kernel) -> FrozenKernel | None:
@@ -55,6 +70,8 @@ def _on_active_dims(node: FrozenKernel, kernel: Kernel) -> FrozenKernel:
 
 def _translate(kernel: Kernel, part: Callable[[Kernel], FrozenKernel | None]) -> FrozenKernel | None:
     """Hyperparameters are cloned, since a constraint without a transform hands out the parameter itself."""
+    if "forward" in vars(kernel):  # replaced on this instance
+        return None
     match type(kernel):
         case kernels.RBFKernel:
             return frozen.Stationary(math.inf, kernel.lengthscale**-2)

@@ -14,7 +14,7 @@ from functools import reduce
 from typing import Any
 
 import torch
-from gpytorch.kernels import Kernel
+from gpytorch.kernels import InducingPointKernel, Kernel
 from torch import Tensor
 
 from gpytorch_compaware.kernels.control_affine import split_rows
@@ -40,12 +40,20 @@ class FrozenKernel(ABC):
 
     def tiling(self, x1: Tensor, x2: Tensor, symmetric: bool, edge: int) -> Tiling:
         """Return k(x1, x2) as tiles."""
-        threaded = x1.is_cpu and not _calls_gpytorch(self)
+        threaded = x1.is_cpu and not self.gpytorch_parts()
         return Tiling(self.tile(x1, x2), (x1.shape[-2], x2.shape[-2]), symmetric, edge, threaded=threaded)
 
     def tile(self, x1: Tensor, x2: Tensor) -> Tile:
         """Return the function that computes blocks of k(x1, x2)."""
         return lambda rows, columns: self(x1[..., rows, :], x2[..., columns, :])
+
+    def hyperparameters(self) -> list[Tensor]:
+        """Return the floating-point tensors of this kernel and its parts, but none of a GPyTorch kernel's."""
+        return [leaf for leaf in _leaves(self) if isinstance(leaf, Tensor) and leaf.is_floating_point()]
+
+    def gpytorch_parts(self) -> list[Kernel]:
+        """Return the kernels of the `Opaque` parts. They change as they run, so threads cannot share them."""
+        return [leaf for leaf in _leaves(self) if isinstance(leaf, Kernel)]
 
     def to(self, device: torch.device | str, dtype: torch.dtype) -> "FrozenKernel":
         """Return the same kernel on another device or in another precision."""
@@ -235,10 +243,20 @@ class Opaque(FrozenKernel):
         return self.kernel(x, diag=True).to_dense()
 
 
-def _calls_gpytorch(value: Any) -> bool:
-    """A GPyTorch kernel changes its own attributes while it is evaluated, so threads cannot share it."""
-    parts = vars(value).values() if isinstance(value, FrozenKernel) else value if isinstance(value, tuple) else ()
-    return isinstance(value, Kernel) or any(map(_calls_gpytorch, parts))
+def private_copy(kernel: Kernel) -> Kernel:
+    """Return a copy in evaluation mode that shares nothing with a kernel, takes no gradients and has empty caches."""
+    private = copy.deepcopy(kernel)
+    for part in list(private.modules()):
+        if isinstance(part, InducingPointKernel):  # whose own copy shares the user's likelihood
+            part.likelihood = copy.deepcopy(part.likelihood)
+    return private.train().eval().requires_grad_(False)  # training mode empties the caches
+
+
+def _leaves(value: Any) -> list[Any]:
+    """Return all that a tree of kernels holds."""
+    if isinstance(value, FrozenKernel):
+        value = tuple(vars(value).values())
+    return [leaf for part in value for leaf in _leaves(part)] if isinstance(value, tuple) else [value]
 
 
 def _combined(combine: Callable[[Tensor, Tensor], Tensor], tiles: list[Tile]) -> Tile:
@@ -260,6 +278,6 @@ def _moved(value: Any, device: torch.device | str, dtype: torch.dtype) -> Any:
         case FrozenKernel():
             return value.to(device, dtype)
         case Kernel():
-            return copy.deepcopy(value).to(device, dtype)
+            return private_copy(value).to(device, dtype)
         case _:
             return value

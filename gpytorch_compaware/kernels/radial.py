@@ -1,5 +1,8 @@
 """Stationary kernels: a distance, and a function of it.
 
+With r the distance in lengthscales and a = √(2ν) r, the Matérn correlation is e⁻ᵃ, (1 + a) e⁻ᵃ or (1 + a + a²/3) e⁻ᵃ
+for ν = 1/2, 3/2 or 5/2, and exp(−r²/2) for infinite ν (Rasmussen and Williams 2006, §4.2).
+
 A few pairs of points take their differences directly, in as few operations as possible. Many pairs get their distances
 from one matrix product, and work in base 2, where the exponential is several times faster.
 
@@ -7,17 +10,19 @@ Points are `... × m × d` and `... × n × d`, and a `precision` is `... × 1 �
 """
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
+from gpytorch_compaware.compiled.choice import is_traced
 from gpytorch_compaware.kernels.tiled import Index, Tile
 
 _DIRECT_ROWS = 4
 _DIRECT_ENTRIES = 2**15
 _WORTH_A_STALL = 2**20
 
-_LARGEST_EXPONENT = 80.0
+LARGEST_EXPONENT = 80.0
 """Correlations stop at 2⁻⁸⁰, since denormal numbers are slow."""
 
 _SINGLE_PRECISION_REACH = 16.0
@@ -26,16 +31,18 @@ _SINGLE_PRECISION_REACH = 16.0
 
 def profile(squared: Tensor, smoothness: float) -> Tensor:
     """Return the Matérn correlation at squared distances, for a smoothness of 0.5, 1.5, 2.5 or infinity."""
-    return _correlation(squared * _gain(smoothness), smoothness)
+    return _correlation_for(squared)(squared * gain(smoothness), smoothness)
 
 
 def correlation_matrix(x1: Tensor, x2: Tensor, precision: Tensor, smoothness: float) -> Tensor:
     """Return the `... × m × n` correlation in one piece."""
     m, (n, d) = x1.shape[-2], x2.shape[-2:]
     if m <= _DIRECT_ROWS or m * n * d <= _DIRECT_ENTRIES:
-        return profile(_squared_distance(x1, x2, precision), smoothness)
-    left, right = _distance_factors(x1, x2, precision, smoothness)
-    return _correlation((left @ right).to(x1.dtype), smoothness)
+        scaled = _squared_distance(x1, x2, precision) * gain(smoothness)
+    else:
+        left, right = _distance_factors(x1, x2, precision, smoothness)
+        scaled = (left @ right).to(x1.dtype)
+    return _correlation_for(x1, x2)(scaled, smoothness)
 
 
 def correlation_tile(x1: Tensor, x2: Tensor, precision: Tensor, smoothness: float) -> Tile:
@@ -43,8 +50,10 @@ def correlation_tile(x1: Tensor, x2: Tensor, precision: Tensor, smoothness: floa
     left, right = _distance_factors(x1, x2, precision, smoothness)
 
     def tile(rows: Index, columns: slice) -> Tensor:
-        frugal = not torch.is_grad_enabled() and not torch.jit.is_tracing()
-        return _correlation((left[..., rows, :] @ right[..., columns]).to(x1.dtype), smoothness, frugal)
+        scaled = (left[..., rows, :] @ right[..., columns]).to(x1.dtype)
+        if torch.is_grad_enabled() or is_traced():
+            return _correlation_for(x1, x2)(scaled, smoothness)
+        return _correlation(scaled, smoothness, frugal=True)
 
     return tile
 
@@ -60,19 +69,42 @@ def _squared_distance(x1: Tensor, x2: Tensor, precision: Tensor) -> Tensor:
     return distance.view(*distance.shape[:-2], m, n)
 
 
-def _gain(smoothness: float) -> float:
+def gain(smoothness: float) -> float:
     """Return the factor that turns a squared distance into the base-2 exponent (RBF) or into its square (Matérn)."""
     return -0.5 / math.log(2) if smoothness == math.inf else 2 * smoothness / math.log(2) ** 2
 
 
+def _correlation_for(*points: Tensor) -> Callable[[Tensor, float], Tensor]:
+    """Return the cheapest form of the correlation that has the right derivatives in these points."""
+    differentiated = is_traced() or (torch.is_grad_enabled() and any(each.requires_grad for each in points))
+    return _smooth_correlation if differentiated else _correlation
+
+
+def _smooth_correlation(scaled: Tensor, smoothness: float) -> Tensor:
+    """Return `_correlation` in a form whose higher derivatives are also right at and near zero distance.
+
+    There the chain rule divides by the distance, and rounding spoils what is left. So a Taylor series in the squared
+    distance takes over, below the distance at which the two forms' second derivatives are equally accurate.
+    """
+    if smoothness in (0.5, math.inf):  # the one has no derivative at zero, and the other takes no square root
+        return _correlation(scaled, smoothness)
+    limit = torch.finfo(scaled.dtype).eps ** 0.5
+    square = scaled.clamp_max(limit) * math.log(2) ** 2
+    if smoothness == 1.5:
+        near = 1 + square * (square.clamp_min(limit**4).sqrt() / 3 - square / 8 - 1 / 2)
+    else:
+        near = 1 + square * (square / 24 - 1 / 6)
+    return torch.where(scaled < limit, near, _correlation(scaled.clamp_min(limit), smoothness))
+
+
 def _correlation(scaled: Tensor, smoothness: float, frugal: bool = False) -> Tensor:
-    """Return the correlation at squared distances times `_gain`, which are overwritten.
+    """Return the correlation at squared distances times `gain`, which are overwritten.
 
     A `frugal` call works in two buffers, which stay in the cache, and cannot be differentiated.
     """
     if smoothness == math.inf:
-        return scaled.clamp_min_(-_LARGEST_EXPONENT).exp2_()
-    scaled = scaled.clamp_(1e-30, _LARGEST_EXPONENT**2)  # the floor keeps the gradient finite at zero
+        return scaled.clamp_min_(-LARGEST_EXPONENT).exp2_()
+    scaled = scaled.clamp_(1e-30, LARGEST_EXPONENT**2)  # the floor keeps the gradient finite at zero
     if frugal:
         first, second = scaled, scaled.rsqrt()
         exponent = torch.addcmul(scaled.new_zeros(()), scaled, second, value=-1, out=first)
@@ -87,20 +119,20 @@ def _correlation(scaled: Tensor, smoothness: float, frugal: bool = False) -> Ten
 
 
 def _distance_factors(x1: Tensor, x2: Tensor, precision: Tensor, smoothness: float) -> tuple[Tensor, Tensor]:
-    """Return two matrices whose product is the squared distances times `_gain`, in float64 unless float32 will do.
+    """Return two matrices whose product is the squared distances times `gain`, in float64 unless float32 will do.
 
     Centring on x2 alone keeps one distant row of x1 from spoiling the others. The roughest kernel takes a square root
     at zero, so its distances are shortened by their rounding error. On a GPU, asking whether float32 will do
-    stalls the queue, so it is asked only for a large matrix.
+    stalls the queue, so it is asked only for a large matrix. A trace cannot ask at all.
     """
     centre, scale = x2.detach().mean(-2, keepdim=True).double(), precision.double().sqrt()
     a, b = (x1 - centre) * scale, (x2 - centre) * scale
     rough = smoothness == 0.5
     shorten = 1 - 8 * torch.finfo(torch.float64).eps if rough else 1.0
     a_norm, b_norm = (part.square().sum(-1, keepdim=True) * shorten for part in (a, b))
-    left = torch.cat([-2 * a, a_norm, torch.ones_like(a_norm)], -1) * _gain(smoothness)
+    left = torch.cat([-2 * a, a_norm, torch.ones_like(a_norm)], -1) * gain(smoothness)
     right = torch.cat([b, torch.ones_like(b_norm), b_norm], -1).mT.contiguous()
-    worth_asking = x1.is_cpu or x1.shape[-2] * x2.shape[-2] >= _WORTH_A_STALL
+    worth_asking = not is_traced() and (x1.is_cpu or x1.shape[-2] * x2.shape[-2] >= _WORTH_A_STALL)
     if x1.dtype == torch.float64 or rough or not worth_asking or (b_norm > _SINGLE_PRECISION_REACH).any():
         return left, right
     return left.to(x1.dtype), right.to(x1.dtype)

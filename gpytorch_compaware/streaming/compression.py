@@ -7,16 +7,20 @@ directions into new ones that are orthonormal under K̂.
 import torch
 from torch import Tensor
 
-_DOUBT_PENALTY = 1e4
+PADDING = 1e-13
+"""What a cut adds to the diagonal of DᵀK̂D, as a share of the terms that it sums. Their rounding error is far less."""
+
+ALLOWANCE_PENALTY = 1e4
+"""How much more a direction's allowance for rounding counts against it than its noise does."""
 
 
 def whitening(gram: Tensor) -> Tensor:
-    """Return T with T G Tᵀ = I, for a positive definite `b × r × r` Gram matrix G = DᵀK̂D."""
+    """Return the lower triangular T with T G Tᵀ = I, for a positive definite `b × r × r` Gram matrix G = DᵀK̂D."""
     factor, _ = torch.linalg.cholesky_ex(gram)
     return torch.linalg.solve_triangular(factor, identity_like(gram), upper=False)
 
 
-def best_combinations(gram: Tensor, noise_gram: Tensor, doubt: Tensor, coordinates: Tensor, count: int) -> Tensor:
+def best_combinations(gram: Tensor, cost: Tensor, coordinates: Tensor, count: int) -> Tensor:
     """Return the `b × count × r` combinations worth keeping.
 
     First come those that carry the posterior means, in up to half the places. The rest go to the directions in which
@@ -24,17 +28,15 @@ def best_combinations(gram: Tensor, noise_gram: Tensor, doubt: Tensor, coordinat
 
     Args:
         gram: `b × r × r`, DᵀK̂D.
-        noise_gram: `b × r × r`, the part of it that is noise.
-        doubt: `b × r × r`, the part of it that is an allowance for rounding.
+        cost: `b × r × r`, the part of it that is noise, plus `ALLOWANCE_PENALTY` times the allowance for rounding.
         coordinates: `b × r × g`, Dᵀy.
         count: How many to keep.
     """
     white = whitening(gram)
-    cost = white @ torch.add(noise_gram, doubt, alpha=_DOUBT_PENALTY) @ white.mT
     basis = torch.linalg.qr(white @ coordinates[..., : count // 2]).Q
     protected = basis @ basis.mT
-    free = identity_like(gram) - protected
-    order = torch.linalg.eigh(free @ cost @ free - protected).eigenvectors
+    free = (identity_like(gram) - protected) @ white
+    order = torch.linalg.eigh(free @ cost @ free.mT - protected).eigenvectors
     return order[..., :count].mT @ white
 
 

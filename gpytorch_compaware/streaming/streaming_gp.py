@@ -2,23 +2,30 @@
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Mapping
+from typing import Any
 
 import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from gpytorch_compaware.belief import Belief, remaining_variance
+from gpytorch_compaware import compiled
+from gpytorch_compaware.belief import Belief
 from gpytorch_compaware.budget import require_budget
-from gpytorch_compaware.checks import require_count, require_finite, require_inputs
+from gpytorch_compaware.checks import require_count, require_finite
 from gpytorch_compaware.devices import Deadline
 from gpytorch_compaware.kernels import FrozenKernel, freeze
-from gpytorch_compaware.posterior import Posterior
+from gpytorch_compaware.kernels.description import describe, rebuild
+from gpytorch_compaware.means.freezing import MeanFunction, freeze_mean
+from gpytorch_compaware.posterior import Posterior, as_points
+from gpytorch_compaware.streaming.compiled_window import new_window
+from gpytorch_compaware.streaming.rank_check import RankCheck
 from gpytorch_compaware.streaming.window import Window
-from gpytorch_compaware.threads import OneThread
 
 _NOISE_FLOOR = 1e-8
 """The least noise, as a share of the prior variance, at which float64 still carries the root from sample to sample."""
+
+_FORMAT, _VERSION = "gpytorch_compaware.StreamingGP", 1
 
 
 class StreamingGP:
@@ -27,20 +34,30 @@ class StreamingGP:
     Its variance is never below that of the exact GP on the same window, and equals it when `rank ≥ window`. The first
     update fixes the device, the width of an input and the number of outputs, and allocates the buffers. These are in
     float64 whatever the data are, since rounding errors are carried from sample to sample; results come back in the
-    data's dtype. Below, `...` is empty for one output and `outputs` for several.
+    data's dtype. Below, `...` is empty for one output and `outputs` for several, and inputs of width 1 may be given
+    as a vector. Other threads should be given a `posterior()`, and not the stream, while it learns.
 
     Args:
         kernel: Any GPyTorch kernel, shared by the outputs or with `batch_shape=(outputs,)`. Its hyperparameters are
-            read now; see `set_hyperparameters`.
+            read now; see `set_hyperparameters`. For a kernel of the fast set on the CPU, the compiled loops load now.
         noise: The noise variance, shared or one for each output. Raised to 1e-8 of the prior variance if below it.
-        window: The most samples to keep. With `rank < window` the oldest leave in blocks of at most a sixteenth.
-        rank: How many actions outlive a compression. Up to a quarter more, or one, gather before the next.
-        mean: The prior mean, from `n × d` inputs to `... × n`. Zero if not given.
+        window: The most samples to keep. Unless the stream is exact, the oldest leave in blocks of at most a sixteenth.
+        rank: How many actions outlive a compression. Up to a quarter more, or one, gather before the next. A window
+            that is cheaper to keep exact is never compressed: at rank 64, one of up to 256 samples.
+        mean: The prior mean, from `n × d` inputs to `... × n`. Zero if not given. A module's parameters are read now.
+
+    Raises:
+        TypeError: If an argument is of the wrong kind.
+        ValueError: If the noise is not positive, or the window or the rank is below 1.
 
     Example:
-        >>> stream = StreamingGP(ScaleKernel(RBFKernel()), noise=1e-2, window=2000, rank=64)
-        >>> stream.update(x, y)
-        >>> mean, variance = stream.predict(x_next)
+        >>> from gpytorch.kernels import RBFKernel
+        >>> stream = StreamingGP(RBFKernel(), noise=1e-4, window=2000, rank=64)
+        >>> x = torch.linspace(0, 3, 100)
+        >>> stream.update(x, x.sin())
+        >>> mean, variance = stream.predict(torch.tensor([1.0]))
+        >>> round(mean.item(), 2)
+        0.84
     """
 
     def __init__(
@@ -49,83 +66,122 @@ class StreamingGP:
         noise: float | Tensor = 1e-2,
         window: int = 2000,
         rank: int = 64,
-        mean: Callable[[Tensor], Tensor] | None = None,
+        mean: MeanFunction | None = None,
     ) -> None:
         require_count(least=1, window=window, rank=rank)
-        self.window, self.rank = int(window), int(min(rank, window))
-        self._kernel, self._noise, self._mean = freeze(kernel), _noise_variances(noise), mean
+        self._window, self._rank = int(window), int(rank)
+        self._kernel, self._noise, self._mean = freeze(kernel), _noise_variances(noise), freeze_mean(mean)
         self._samples: Window | None = None
-        self._outputs = torch.Size()
+        self._outputs: tuple[int, ...] = ()
         self._step_seconds = 0.0
+        self._rank_check = RankCheck()
+        if not self._kernel.gpytorch_parts():
+            compiled.choose("stream", *self._kernel.hyperparameters())  # so that the first update need not load them
 
     def __len__(self) -> int:
         """Return the number of samples in the window."""
         return 0 if self._samples is None else self._samples.size
 
+    @property
+    def window(self) -> int:
+        """The most samples to keep. Setting it costs time quadratic in the window."""
+        return self._window
+
+    @window.setter
+    def window(self, window: int) -> None:
+        self._change(StreamingGP(self._kernel, self._noise, window, self._rank))
+
+    @property
+    def rank(self) -> int:
+        """How many actions outlive a compression. Setting it costs time quadratic in the window."""
+        return min(self._rank, self._window)
+
+    @rank.setter
+    def rank(self, rank: int) -> None:
+        self._change(StreamingGP(self._kernel, self._noise, self._window, rank))
+
     def update(self, x: Tensor, y: Tensor) -> None:
-        """Learn from `n × d` inputs and `... × n` targets, in order. If any is refused, none is learned."""
-        with torch.inference_mode():
-            inputs, targets = self._checked(x, y)
-            count = x.shape[0]
-            if count == 0:
-                return
-            samples = self._samples or self._allocate(x, y)
-            targets = targets.reshape(samples.noise.shape[0], -1, count)
-            with OneThread(samples.entries):
-                for i in range(max(0, count - self.window), count):
-                    samples.append(inputs[i : i + 1], targets[..., i : i + 1])
+        """Learn from samples, in order. If any is refused, none is learned.
+
+        Args:
+            x: `n × d`.
+            y: `... × n`.
+
+        Raises:
+            TypeError: If either is not a tensor, or x does not hold floats.
+            ValueError: If a shape or device does not suit the stream or its kernel, or a value is not finite.
+
+        Warns:
+            RankWarning: Once, if the rank proves too small for the data.
+        """
+        inputs, targets = self._checked(x, y)
+        count = inputs.shape[0]
+        if count == 0:
+            return
+        if self._samples is None:
+            self._samples, self._outputs = self._allocate(inputs, targets), tuple(y.shape[:-1])
+        if count > self._window:
+            inputs, targets = inputs[-self._window :], targets[..., -self._window :]
+        self._samples.extend(inputs, targets if self._outputs else targets.unsqueeze(0))
+        self._rank_check.count(self._samples, count)
 
     def predict(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the latent mean and combined variance, each `... × m`, at `m × d` inputs. Differentiable in x."""
+        """Return the latent mean and combined variance, each `... × m`, at `m × d` inputs. Differentiable in x.
+
+        Raises:
+            TypeError: If x is not a tensor of floats.
+            ValueError: If it has another shape.
+        """
         samples = self._samples
+        x = as_points(x, None if samples is None else samples.width)
         if samples is None:
-            require_inputs(x)
             variance = self._kernel.to(x.device, x.dtype).diagonal(x)
             mean = torch.zeros_like(variance) if self._mean is None else self._mean(x)
             return torch.broadcast_tensors(mean, variance)
-        require_inputs(x, samples.width)
-        query, shape = x.double(), (*self._outputs, x.shape[0])
-        with OneThread(shape[-1] * samples.entries):
-            projection = torch.bmm(samples.covariance(query), samples.directions.mT)
-            mean = torch.bmm(samples.coordinates.mT, projection.mT).view(shape)
-        variance = remaining_variance(samples.kernel.diagonal(query), projection)
-        if variance.shape != shape:
-            variance = variance.squeeze(0).expand(shape)
-        if x.dtype != query.dtype:
+        mean, variance = samples.predict(x.double())
+        if not self._outputs:
+            mean, variance = mean[0], variance[0]
+        if x.dtype != mean.dtype:
             mean, variance = mean.to(x.dtype), variance.to(x.dtype)
         return mean if self._mean is None else mean + self._mean(x), variance
 
     @torch.inference_mode()
     def refine(self, max_iterations: int = 1, time_budget: float | None = None) -> int:
-        """Spend spare time on conjugate-gradient steps, each quadratic in the window, and return how many were taken.
+        """Spend spare time on conjugate-gradient steps, each quadratic in the window.
 
         Args:
             max_iterations: The most steps for each output.
             time_budget: Seconds. No step begins that would end late if it took as long as the last one.
+
+        Returns:
+            The number of steps taken.
         """
         require_count(max_iterations=max_iterations)
         require_budget(time_budget=time_budget)
         samples = self._samples
-        if samples is None:
+        if samples is None or samples.used == samples.size or max_iterations == 0:
             return 0
-        deadline, steps = Deadline(time_budget, samples.noise.device), 0
-        for output in [*range(samples.targets.shape[1])] * max_iterations:
-            if deadline.remaining() <= self._step_seconds:
-                self._step_seconds *= 0.99  # so that one slow step does not rule out all later ones
-                break
-            start = time.perf_counter()
-            steps += samples.descend(output)
-            deadline.remaining()
-            self._step_seconds = time.perf_counter() - start
+        deadline, group, steps = Deadline(time_budget, samples.noise.device), samples.targets.shape[1], 0
+        idle = 0  # the turns in a row at which an output was already solved
+        with compiled.no_loading(time_budget is not None):
+            for turn in range(group * max_iterations):
+                if deadline.remaining() <= self._step_seconds:
+                    self._step_seconds *= 0.99  # so that one slow step does not rule out all later ones
+                    break
+                start = time.perf_counter()
+                if samples.cg_step(turn % group):
+                    deadline.remaining()  # waits for a GPU
+                    self._step_seconds, steps, idle = time.perf_counter() - start, steps + 1, 0
+                elif (idle := idle + 1) == group:
+                    break
         return steps
 
     def set_hyperparameters(self, kernel: Kernel | FrozenKernel, noise: float | Tensor) -> None:
-        """Change the prior but keep the samples and the actions, at a cost quadratic in the window."""
-        changed = StreamingGP(kernel, noise, self.window, self.rank, self._mean)
-        if self._samples is not None:
-            old = self.posterior()
-            changed.restore(old.inputs, old.targets, old.belief.root)
-        vars(self).update(vars(changed))
+        """Change the prior but keep the samples and the actions, at a cost quadratic in the window.
+
+        The arguments and errors are the constructor's. If either is refused, nothing changes.
+        """
+        self._change(StreamingGP(kernel, noise, self._window, self._rank))
 
     def restore(self, x: Tensor, y: Tensor, actions: Tensor) -> None:
         """Start again from stored samples, at a cost quadratic in the window. Any actions give a valid posterior.
@@ -134,65 +190,123 @@ class StreamingGP:
             x: `n × d`, such as the `inputs` of a `posterior()`. Only the last `window` are kept.
             y: `... × n`, less the prior mean, such as its `targets`.
             actions: `... × n × i`, such as its belief's `root`.
+
+        Raises:
+            ValueError: If the shapes disagree or a value is not finite. The stream is then unchanged.
         """
-        require_inputs(x)
-        if not 0 < len(x) == y.shape[-1] == actions.shape[-2]:
+        x = as_points(x)
+        if y.ndim not in (1, 2) or actions.ndim < 2 or not 0 < len(x) == y.shape[-1] == actions.shape[-2]:
             shapes = ", ".join(str(tuple(tensor.shape)) for tensor in (x, y, actions))
             raise ValueError(f"x, y and actions must hold the same samples, at least one; got shapes {shapes}.")
         require_finite(x=x, y=y, actions=actions)
-        x, y, actions = x[-self.window :], y[..., -self.window :], actions.mT[..., -self.window :]
+        x, y, actions = x[-self._window :], y[..., -self._window :], actions[..., -self._window :, :]
+        x, y, actions = (tensor.detach().double() for tensor in (x, y, actions))
         samples = self._allocate(x, y)
-        batch = len(samples.noise)
-        if samples.is_exact:
-            actions = torch.eye(len(x), dtype=x.dtype, device=x.device)
         with torch.inference_mode():
-            actions = (
-                actions.double()
-                .reshape(-1, *actions.shape[-2:])[:batch, : min(samples.slots, len(x))]
-                .expand(batch, -1, -1)
-            )
-            samples.load(x.double(), y.double().reshape(batch, -1, len(x)), actions)
+            samples.load(x, y.reshape(len(samples.noise), -1, len(x)), actions.mT)
+        self._samples, self._outputs = samples, tuple(y.shape[:-1])
 
     def posterior(self) -> Posterior:
-        """Return a snapshot, in float64, that later updates do not change."""
+        """Return a snapshot, in float64, that later updates do not change.
+
+        Raises:
+            RuntimeError: Before the first update.
+        """
         samples = self._samples
         if samples is None:
             raise RuntimeError("The stream has no posterior before its first update.")
         batch = (len(samples.noise),) if len(samples.noise) > 1 else ()
-        kernel_batch = samples.kernel.diagonal(samples.inputs[:1]).shape[:-1]
+        kernel_batch = batch or samples.kernel.diagonal(samples.inputs[:1]).shape[:-1]
         targets = samples.targets.reshape(*self._outputs, samples.size).clone()
-        root = samples.directions.clone().reshape(*(batch or kernel_batch), samples.used, samples.size).mT
-        belief, noise = Belief.from_root(root, targets), samples.noise.reshape(batch)
+        root = samples.directions.clone().reshape(*kernel_batch, samples.used, samples.size).mT
+        belief, noise = Belief.from_root(root, targets), samples.noise.reshape(batch).clone()
         return Posterior(samples.kernel, samples.inputs.clone(), targets, noise, belief, self._mean)
 
+    def state_dict(self) -> dict[str, Any]:
+        """Return the settings, hyperparameters, samples and actions as tensors and plain values, for `torch.save`."""
+        held = None if self._samples is None else self.posterior()
+        return {
+            "format": _FORMAT,
+            "version": _VERSION,
+            "window": self._window,
+            "rank": self._rank,
+            "kernel": describe(self._kernel),
+            "noise": self._noise.clone(),
+            "has_mean": self._mean is not None,
+            "samples": None if held is None else (held.inputs, held.targets, held.belief.root),
+            "cost": None if self._samples is None else self._samples.cost.clone(),
+        }
+
+    def load_state_dict(self, state: Mapping[str, Any]) -> None:
+        """Become the stream whose `state_dict` this is, on the device of its tensors. Quadratic in the window.
+
+        Code is not saved, so this stream must have the same prior mean, and any kernel outside the fast set. The
+        actions are orthonormalised again, so the variance is valid whatever the state holds.
+
+        Raises:
+            ValueError: If the state is damaged, of a later version, or does not suit this stream, which is unchanged.
+        """
+        if not isinstance(state, Mapping) or state.get("format") != _FORMAT:
+            raise ValueError("This is not the state_dict of a StreamingGP.")
+        if state.get("version") != _VERSION:
+            raise ValueError(f"The state has version {state.get('version')!r}, and this release reads {_VERSION}.")
+        try:
+            if state["has_mean"] != (self._mean is not None):
+                had = "a" if state["has_mean"] else "no"
+                raise ValueError(f"The saved stream had {had} prior mean, and this one must be made the same way.")
+            loaded = StreamingGP(rebuild(state["kernel"], self._kernel), state["noise"], state["window"], state["rank"])
+            if state["samples"] is not None:
+                loaded.restore(*state["samples"])
+            if loaded._samples is not None:
+                require_finite(cost=state["cost"])
+                loaded._samples.cost.copy_(state["cost"])
+        except (KeyError, TypeError, AttributeError, RuntimeError) as error:
+            raise ValueError(f"The saved stream is damaged, or does not suit this one: {error!r}") from error
+        vars(self).update(vars(loaded), _mean=self._mean)
+
+    def _change(self, settings: "StreamingGP") -> None:
+        """Take the prior and the sizes of an empty stream, and keep all else."""
+        if self._samples is not None:
+            settings.restore(
+                self._samples.inputs, self._samples.targets.view(*self._outputs, -1), self._samples.directions.mT
+            )
+        kept = {name: vars(self)[name] for name in ("_mean", "_step_seconds", "_rank_check")}
+        vars(self).update(vars(settings), **kept)
+
     def _checked(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-        """Return a sample in float64, less its prior mean, or refuse it."""
-        require_inputs(x, None if self._samples is None else self._samples.width)
+        """Return samples in float64, less their prior mean, or refuse them."""
+        samples = self._samples
+        x = as_points(x, None if samples is None else samples.width)
         if not isinstance(y, Tensor):
             raise TypeError(f"y must be a torch.Tensor, got {type(y).__name__}.")
-        outputs = y.shape[:-1][:1] if self._samples is None else self._outputs
+        outputs = y.shape[:-1][:1] if samples is None else self._outputs
         if y.shape != (*outputs, x.shape[0]):
-            expected = "n or outputs × n" if self._samples is None else " × ".join([*map(str, outputs), "n"])
+            expected = "n or outputs × n" if samples is None else " × ".join([*map(str, outputs), "n"])
             raise ValueError(f"y must have shape {expected}, with n = {len(x)} as in x; got {tuple(y.shape)}.")
-        if self._samples is not None and not x.device == y.device == self._samples.noise.device:
-            raise ValueError(f"The stream is on {self._samples.noise.device}, but x is on {x.device}, y on {y.device}.")
+        if samples is not None and not x.device == y.device == samples.noise.device:
+            raise ValueError(f"The stream is on {samples.noise.device}, but x is on {x.device}, y on {y.device}.")
         inputs, targets = x.double(), y.double()
         if self._mean is not None:
-            prior = self._mean(x)
+            with torch.no_grad():
+                prior = self._mean(x)
             if prior.shape not in (y.shape, y.shape[-1:]):
                 raise ValueError(f"mean must return the shape of y, {tuple(y.shape)}; got {tuple(prior.shape)}.")
             targets = targets - prior
+        if inputs.requires_grad or targets.requires_grad:
+            inputs, targets = inputs.detach(), targets.detach()
         if not math.isfinite(torch.linalg.vector_norm(inputs) + torch.linalg.vector_norm(targets)):
             require_finite(x=x, y=y, **{"y - mean(x)": targets})
             raise ValueError("x or y is so large that its square is not finite.")
         return inputs, targets
 
     @torch.inference_mode(False)
+    @torch.no_grad()
     def _allocate(self, x: Tensor, y: Tensor) -> Window:
+        """Return an empty window for samples like these float64 ones."""
         kernel, outputs = self._kernel.to(x.device, torch.float64), y.shape[:-1]
         try:
-            variances = kernel.diagonal(x.detach().double()).amax(-1)
-            kernel(x[:1].detach().double(), x[:1].detach().double())
+            variances = kernel.diagonal(x).amax(-1)
+            kernel(x[:1], x[:1])
         except (RuntimeError, IndexError) as error:
             raise ValueError(f"The kernel does not accept x of shape {tuple(x.shape)}: {error}") from error
         for name, shape in {
@@ -201,10 +315,10 @@ class StreamingGP:
         }.items():
             if shape.numel() > 1 and shape != outputs:
                 raise ValueError(f"{name} is {tuple(shape)}, which does not match y of shape {tuple(y.shape)}.")
+        if not variances.isfinite().all():
+            raise ValueError("The kernel's variance at x is not finite; check its hyperparameters.")
         noise = torch.maximum(self._noise.to(x.device), _NOISE_FLOOR * variances)
-        self._samples = Window(kernel, noise.reshape(-1, 1, 1), x.shape[1], outputs.numel(), self.window, self.rank)
-        self._outputs = outputs
-        return self._samples
+        return new_window(kernel, noise.reshape(-1, 1, 1), x.shape[1], outputs.numel(), self._window, self.rank)
 
 
 def _noise_variances(noise: float | Tensor) -> Tensor:

@@ -1,29 +1,34 @@
 """The samples of a stream and their root, kept valid as samples come and go.
 
-Any actions give a valid belief, so the root D (see `belief`) is carried from one sample to the next instead of being
-solved for again. Every method leaves DᵀK̂D = I:
+Any actions give a valid belief (Wenger et al. 2022, IterGP), so the root D (see `belief`) is carried from one sample to
+the next instead of being solved for again. Every method leaves DᵀK̂D = I:
 
 - A new sample extends D with a zero row, and its own unit vector joins as an action.
 - When rows or rank run out, a block of both is freed at once, so that the samples that follow share the cost.
-- A window no longer than the rank is an exact GP, and stays one.
+- A window so short that compressing it would cost more than it saves is an exact GP, and stays one.
 
 Cutting rows from D shrinks some directions, and rescaling those magnifies their rounding errors, without bound in a
-long stream. So each cut pads DᵀK̂D by more than its rounding error, which can only raise the variance. The padding
-follows the directions as `doubt`, and directions that have gathered much of it are the first to be dropped.
+long stream. So each cut pads DᵀK̂D by more than its rounding error, which can only raise the variance. This rounding
+allowance follows the directions as part of their `cost`, and those that have gathered much of it are the first to go.
 
-In shapes, b counts the distinct covariances and g the outputs that share each. One `b × slots × …` buffer holds a row
-for each direction, so that one product combines all three of its parts:
-
-    [ coordinates Dᵀy | a square root of the doubt | the direction, a column of D ]
+In shapes, b counts the distinct covariances and g the outputs that share each. A direction is a column of D, stored as
+a row. This is the torch form, for any device and kernel; `compiled_window` has the one for the CPU.
 """
 
 import torch
 from torch import Tensor
 
+from gpytorch_compaware.belief import remaining_variance
 from gpytorch_compaware.kernels import FrozenKernel
-from gpytorch_compaware.streaming.compression import best_combinations, identity_like, whitening
+from gpytorch_compaware.streaming.compression import (
+    ALLOWANCE_PENALTY,
+    PADDING,
+    best_combinations,
+    identity_like,
+    whitening,
+)
+from gpytorch_compaware.threads import OneThread
 
-_PADDING = 1e-13
 _EXHAUSTED = 1e-12
 """A residual this small, as a share of the targets' squared norm, is not worth an action."""
 
@@ -38,28 +43,28 @@ class Window:
         outputs: b × g.
         capacity: The most samples.
         rank: How many directions a compression keeps. A block more can gather before the next one.
+
+    Attributes:
+        size: The number of samples.
+        used: The number of directions.
+        slots: The most directions.
     """
 
     def __init__(self, kernel: FrozenKernel, noise: Tensor, width: int, outputs: int, capacity: int, rank: int) -> None:
         self.kernel, self.noise = kernel, noise
         self.width, self.capacity, self.rank = width, capacity, rank
         self.size = self.used = 0
-        self._block = max(1, min(rank // 4, capacity // 16))
-        self.slots = min(rank + self._block, capacity)
+        self._block, self.slots = block_and_slots(capacity, rank)
         self._batch, self._group = len(noise), outputs // len(noise)
-        self._start = self._group + (0 if self.is_exact else self.slots)  # of a direction within its row
-        self._rows = noise.new_zeros(self._batch, self.slots, self._start + capacity)
+        self._directions = noise.new_zeros(self._batch, self.slots, row_length(capacity))
+        self._coordinates = noise.new_zeros(self._batch, self.slots, self._group)
+        self._cost = noise.new_zeros(self._batch, *(0 if self.is_exact else self.slots,) * 2)
         self._samples = noise.new_zeros(width + outputs, capacity)  # a column each, so that distances vectorise
 
     @property
     def is_exact(self) -> bool:
-        """Whether each sample keeps a direction, so that nothing is compressed and no doubt gathers."""
+        """Whether each sample keeps a direction, so that nothing is ever compressed."""
         return self.slots == self.capacity
-
-    @property
-    def entries(self) -> int:
-        """How many numbers the directions hold."""
-        return self._batch * self.used * self.size
 
     @property
     def inputs(self) -> Tensor:
@@ -73,42 +78,38 @@ class Window:
 
     @property
     def directions(self) -> Tensor:
-        """`b × used × size`."""
-        return self._rows[:, : self.used, self._start : self._start + self.size]
+        """`b × used × size`, Dᵀ."""
+        return self._directions[:, : self.used, : self.size]
 
     @property
     def coordinates(self) -> Tensor:
-        """`b × used × g`."""
-        return self._rows[:, : self.used, : self._group]
+        """`b × used × g`, Dᵀy."""
+        return self._coordinates[:, : self.used]
 
-    def covariance(self, x: Tensor) -> Tensor:
-        """Return the `b × m × size` covariance of `m × d` inputs with the samples."""
-        cross = self.kernel(x, self.inputs)
-        return cross if cross.shape[:-2] == (self._batch,) else cross.expand(self._batch, -1, -1)
+    @property
+    def cost(self) -> Tensor:
+        """`b × used × used`, as `best_combinations` takes it. It guides only that choice. Empty for an exact window."""
+        return self._cost[:, : self.used, : self.used]
 
-    def append(self, x: Tensor, y: Tensor) -> None:
-        """Add one sample, with `1 × d` inputs and `b × g × 1` targets, making room for it first."""
-        if self.used == self.capacity:
-            self._forget_exactly()
-        elif self.size == self.capacity or self.used == self.slots:
-            self._compress()
-        last = self.size
-        self._samples[:, last] = torch.cat([x.flatten(), y.flatten()])
-        self._rows[..., self._start + last] = 0
-        self.size += 1
-        column = self.covariance(x)
-        overlap = torch.bmm(column, self.directions.mT)
-        novelty = torch.baddbmm(column[..., last:], overlap, overlap.mT, alpha=-1).clamp_min_(0).add_(self.noise)
-        row = self._next_row()
-        row[..., : self._group], row[..., -1] = y.mT, 1
-        self._orthonormalise(row, overlap, novelty)
+    @torch.inference_mode()
+    def extend(self, x: Tensor, y: Tensor) -> None:
+        """Add samples with `n × d` inputs and `bg × n` targets in order, making room for each first."""
+        with OneThread(self._batch * self.used * self.size):
+            for i in range(x.shape[0]):
+                self._append(x[i : i + 1], y[:, i])
 
-    def descend(self, output: int) -> bool:
+    def predict(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the shift of the mean and the combined variance, each `bg × m`, at `m × d` inputs."""
+        return self._predict(x, self.inputs, self.directions, self.coordinates)
+
+    def cg_step(self, output: int) -> bool:
         """Take a conjugate-gradient step for one of the g outputs, at quadratic cost. Return False if it is solved."""
+        if self.used == self.size:
+            return False
         targets = self.targets[:, output, None]
         residual = targets - self._times_covariance(self.coordinates.mT[:, output, None] @ self.directions)
         unsolved = residual.square().sum(-1, keepdim=True) > _EXHAUSTED * targets.square().sum(-1, keepdim=True)
-        if self.used == self.size or not unsolved.any():
+        if not unsolved.any():
             return False
         if self.used == self.slots:
             self._compress()
@@ -117,78 +118,150 @@ class Window:
         action = torch.where(unsolved, residual[..., -self.size :], rough)
         product = self._times_covariance(action)
         overlap, energy = product @ self.directions.mT, product @ action.mT
-        novelty = (energy - overlap @ overlap.mT).clamp_min_(0).add_(energy, alpha=_EXHAUSTED)
-        row = self._next_row()
-        row[..., : self._group], row[..., self._start :] = action @ self.targets.mT, action
-        self._orthonormalise(row, overlap, novelty)
+        allowance = _EXHAUSTED * energy
+        schur_complement = (energy - overlap @ overlap.mT).clamp_min_(0) + allowance
+        cost = self.noise * (action @ action.mT) + ALLOWANCE_PENALTY * allowance
+        self._extend_cost(overlap, schur_complement, cost, self.noise * (action @ self.directions.mT))
+        self._orthonormalise(action, action @ self.targets.mT, overlap, schur_complement)
         return True
 
     def load(self, inputs: Tensor, targets: Tensor, actions: Tensor) -> None:
-        """Start again from `n × d` inputs, `b × g × n` targets and `b × i × n` actions, at quadratic cost."""
+        """Fill an empty window from `n × d` inputs, `b × g × n` targets and `... × i × n` actions, at quadratic cost.
+
+        Actions past the last slot are left out. An exact window takes the unit vectors instead.
+        """
         self.size = len(inputs)
+        if self.is_exact:
+            actions = torch.eye(self.size, dtype=inputs.dtype, device=inputs.device)
+        actions = actions[None].flatten(0, -3)[: self._batch, : min(self.slots, self.size)].expand(self._batch, -1, -1)
         self.inputs.copy_(inputs)
         self.targets.copy_(targets)
         gram = self._times_covariance(actions) @ actions.mT
         padding = self._padding(actions) * identity_like(gram)
-        self._recombine(whitening(gram + padding), actions, padding)
+        cost = None if self.is_exact else self.noise * (actions @ actions.mT) + ALLOWANCE_PENALTY * padding
+        self._recombine(whitening(gram + padding), actions, cost)
+
+    def _predict(self, x: Tensor, inputs: Tensor, directions: Tensor, coordinates: Tensor) -> tuple[Tensor, Tensor]:
+        with OneThread(x.shape[0] * directions.numel()):
+            projection = torch.bmm(self._covariance(x, inputs), directions.mT)
+            mean = torch.bmm(coordinates.mT, projection.mT).flatten(0, 1)
+        return mean, remaining_variance(self.kernel.diagonal(x), projection).expand_as(mean)
+
+    def _covariance(self, x: Tensor, inputs: Tensor) -> Tensor:
+        """Return the `b × m × n` covariance of `m × d` and `n × d` inputs."""
+        cross = self.kernel(x, inputs)
+        return cross if cross.shape[:-2] == (self._batch,) else cross.expand(self._batch, -1, -1)
+
+    def _append(self, x: Tensor, y: Tensor) -> None:
+        if self.used == self.capacity:
+            self._forget_exactly()
+        elif self.size == self.capacity or self.used == self.slots:
+            self._compress()
+        last = self.size
+        self._samples[:, last] = torch.cat([x.flatten(), y])
+        self._directions[..., last] = 0
+        self.size += 1
+        column = self._covariance(x, self.inputs)
+        overlap = torch.bmm(column, self.directions.mT)
+        schur_complement = torch.baddbmm(column[..., last:], overlap, overlap.mT, alpha=-1).clamp_min_(0) + self.noise
+        action = self.noise.new_zeros(self._batch, 1, self.size)
+        action[..., last] = 1
+        if not self.is_exact:
+            self._extend_cost(overlap, schur_complement, self.noise)
+        self._orthonormalise(action, y.view(self._batch, 1, -1), overlap, schur_complement)
 
     def _forget_exactly(self) -> None:
         """Drop the oldest sample of a full root. A reflection gathers it into the last direction, which goes too."""
-        rows, start = self._rows, self._start
-        mirror = rows[..., start : start + 1].clone()
+        mirror = self._directions[..., :1].clone()
         last = mirror[:, -1:]
         last += torch.linalg.vector_norm(mirror, dim=1, keepdim=True).copysign_(last)
         mirror /= torch.linalg.vector_norm(mirror, dim=1, keepdim=True)
-        rows.baddbmm_(mirror, torch.bmm(mirror.mT, rows), alpha=-2)
-        _shift(rows[..., start:], 1)
+        for rows in (self._directions, self._coordinates):
+            rows.baddbmm_(mirror, torch.bmm(mirror.mT, rows), alpha=-2)
+        _shift(self.directions, 1)
         _shift(self._samples, 1)
         self.size = self.used = self.size - 1
 
+    @property
+    def _leaving(self) -> int:
+        """How many samples a compression must cut to leave room for a block."""
+        return max(0, self.size + self._block - self.capacity)
+
     def _compress(self) -> None:
         """Free a block of samples and a block of directions."""
-        leaving = max(0, self.size + self._block - self.capacity)
+        leaving = self._leaving
         gone, kept = self.directions.split([leaving, self.size - leaving], -1)
-        columns = self.covariance(self.inputs[:leaving])
+        columns = self._covariance(self.inputs[:leaving], self.inputs)
 
         # DᵀK̂D = I, less the terms in which a leaving sample takes part.
         coupling = gone @ (columns[..., leaving:] @ kept.mT)
-        own = gone @ (columns[..., :leaving, :leaving] @ gone.mT + self.noise * gone.mT)
-        identity = identity_like(own)
+        own_noise = self.noise * (gone @ gone.mT)
+        identity = identity_like(coupling)
         padding = self._padding(gone) * identity
-        gram = identity - coupling - coupling.mT - own + padding
+        gram = identity - coupling - coupling.mT - gone @ columns[..., :leaving] @ gone.mT - own_noise + padding
+        cost = self.cost - own_noise + ALLOWANCE_PENALTY * padding
 
-        doubt_root = self._rows[:, : self.used, self._group : self._start]
-        doubt = doubt_root @ doubt_root.mT + padding
         _shift(self._samples, leaving)
         self.size -= leaving
-        best = best_combinations(gram, self.noise * (kept @ kept.mT), doubt, kept @ self.targets.mT, self.rank)
-        self._recombine(best, kept, doubt)
+        self._recombine(best_combinations(gram, cost, kept @ self.targets.mT, self.rank), kept, cost)
 
     def _padding(self, entries: Tensor) -> Tensor:
         """Return a `b × 1 × 1` allowance for the rounding of these entries' part in DᵀK̂D."""
         variance = self.kernel.diagonal(self.inputs).amax(-1)[..., None, None]
-        return _PADDING * (1 + variance * entries.square().sum((1, 2), keepdim=True))
+        return PADDING * (1 + variance * entries.square().sum((1, 2), keepdim=True))
 
     def _times_covariance(self, rows: Tensor) -> Tensor:
         return self.kernel.matmul(self.inputs, rows.mT).mT + self.noise * rows
 
-    def _next_row(self) -> Tensor:
-        return self.noise.new_zeros(self._batch, 1, self._start + self.size)
+    def _orthonormalise(self, action: Tensor, values: Tensor, overlap: Tensor, schur_complement: Tensor) -> None:
+        """Add the direction of an action.
 
-    def _orthonormalise(self, row: Tensor, overlap: Tensor, novelty: Tensor) -> None:
-        """Add an action's row, given its products under K̂ with the directions and the squared norm they leave it."""
-        rows = self._rows[..., : row.shape[-1]]
-        row.baddbmm_(overlap, rows[:, : self.used], alpha=-1)
-        torch.mul(row, novelty.rsqrt_(), out=rows[:, self.used : self.used + 1])
+        Args:
+            action: `b × 1 × size`.
+            values: `b × 1 × g`, its products with the targets.
+            overlap: `b × 1 × used`, its products under K̂ with the directions.
+            schur_complement: `b × 1 × 1`, the squared norm under K̂ of the part of it that is new.
+        """
+        scale, used = schur_complement.rsqrt(), self.used
+        for row, rows in ((action, self._directions[..., : self.size]), (values, self._coordinates)):
+            torch.mul(torch.baddbmm(row, overlap, rows[:, :used], alpha=-1), scale, out=rows[:, used : used + 1])
         self.used += 1
 
-    def _recombine(self, combinations: Tensor, directions: Tensor, doubt: Tensor) -> None:
-        self.used = combinations.shape[1]
-        self.directions.copy_(combinations @ directions)
-        self.coordinates.copy_(self.directions @ self.targets.mT)
-        if not self.is_exact:
-            doubt_root = self._rows[:, : self.used, self._group : self._start].zero_()
-            doubt_root[..., : doubt.shape[-1]] = combinations @ torch.linalg.cholesky_ex(doubt).L
+    def _extend_cost(
+        self, overlap: Tensor, schur_complement: Tensor, own: Tensor, shared: Tensor | None = None
+    ) -> None:
+        """Border the cost for the next direction, given its action's own cost and that shared with the directions."""
+        used = self.used
+        border = torch.bmm(overlap, self.cost).neg_()
+        if shared is not None:
+            border, own = border + shared, own - shared @ overlap.mT
+        self._cost[:, used, used] = (torch.baddbmm(own, border, overlap.mT, alpha=-1) / schur_complement).flatten()
+        self._cost[:, used, :used] = self._cost[:, :used, used] = (border * schur_complement.rsqrt())[:, 0]
+
+    def _recombine(self, combinations: Tensor, directions: Tensor, cost: Tensor | None) -> None:
+        self.used = used = combinations.shape[1]
+        combined = combinations @ directions
+        self._directions[:, :used, : self.size] = combined
+        self._coordinates[:, :used] = combined @ self.targets.mT
+        if cost is not None:
+            cost = combinations @ cost @ combinations.mT
+            self._cost[:, :used, :used] = (cost + cost.mT) / 2
+
+
+def block_and_slots(capacity: int, rank: int) -> tuple[int, int]:
+    """Return how many samples and directions a compression frees, and the most directions that a window holds.
+
+    A compression's cost is cubic in the rank, and an exact update's quadratic in the capacity. At rank 64 they meet
+    near 256 samples, and a window no longer than that keeps every direction.
+    """
+    block = max(1, min(rank // 4, capacity // 16))
+    exact = capacity <= max(rank + block, min(rank**2 // 16, 2 * rank + 128))
+    return block, capacity if exact else rank + block
+
+
+def row_length(least: int) -> int:
+    """Return a length of float64 row with room for a vector's overhang, at which rows do not collide in the cache."""
+    return least // 16 * 16 + 40
 
 
 def _shift(buffer: Tensor, count: int) -> None:

@@ -5,19 +5,21 @@ import torch
 from gpytorch.kernels import RBFKernel, ScaleKernel
 from torch.utils.flop_counter import FlopCounterMode
 
-from gpytorch_compaware import StreamingGP
+from gpytorch_compaware import StreamingGP, compiled
 from gpytorch_compaware.devices import Deadline, resolve_device
 from tests.inference.watching import Operators
 
 # The operators that make the host wait for a CUDA device.
 WAITING = {"_local_scalar_dense", "nonzero", "_linalg_eigh", "_linalg_check_errors", "equal"}
+pytestmark = pytest.mark.filterwarnings("ignore::gpytorch_compaware.streaming.RankWarning")
 
 
 def filled(window, device="cpu"):
     three = torch.Size([3])
     stream = StreamingGP(ScaleKernel(RBFKernel(ard_num_dims=15, batch_shape=three), batch_shape=three), 0.01, window)
     x, y = torch.randn(window + 32, 15).to(device), torch.randn(3, window + 32).to(device)
-    stream.update(x[32:], y[:, 32:])
+    with compiled.disabled():
+        stream.update(x[32:], y[:, 32:])
     return stream, x[:32], y[:, :32]
 
 
@@ -33,17 +35,17 @@ def test_a_tick_launches_few_operators_and_waits_once(window):
     waits = [sum(tick.calls[name] for name in WAITING) for tick in ticks]
     assert sorted(waits)[:30] == [1] * 30
     assert max(waits) <= 2  # a compression, one tick in 16
-    assert sum(tick.calls.total() for tick in ticks) / 32 <= 65
-    assert max(tick.largest for tick in ticks) <= 3 * 64 * (window + 67) < 600**2
+    assert sum(tick.calls.total() for tick in ticks) / 32 <= 80
+    assert max(tick.largest for tick in ticks) <= 3 * 80 * window < 600**2
 
 
 def test_the_float64_arithmetic_of_a_tick_is_small():
-    stream, x, y = filled(2000)
+    stream, x, y = filled(1000)
     with FlopCounterMode(display=False) as counter:
         for i in range(32):
             stream.update(x[i : i + 1], y[:, i : i + 1])
             stream.predict(x[:1])
-    assert 1e6 < counter.get_total_flops() / 32 < 15e6
+    assert 0.5e6 < counter.get_total_flops() / 32 < 7.5e6
 
 
 @pytest.mark.parametrize("window", [20, 100])

@@ -2,15 +2,28 @@ import copy
 import math
 import pickle
 import time
+import warnings
 
 import pytest
 import torch
-from gpytorch.kernels import LinearKernel, MaternKernel, RBFKernel, RQKernel, ScaleKernel
+from gpytorch.kernels import (
+    GridInterpolationKernel,
+    InducingPointKernel,
+    LinearKernel,
+    MaternKernel,
+    RBFKernel,
+    RQKernel,
+    ScaleKernel,
+)
+from gpytorch.likelihoods import GaussianLikelihood
+from gpytorch.means import ConstantMean
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from gpytorch_compaware import StreamingGP
+from gpytorch_compaware.streaming import RankWarning
 
+pytestmark = pytest.mark.filterwarnings("ignore::gpytorch_compaware.streaming.RankWarning")
 THREE = torch.Size([3])
 KERNELS = {
     "shared": lambda: ScaleKernel(RBFKernel()),
@@ -249,3 +262,56 @@ def test_a_first_sample_that_does_not_suit_the_kernel_is_refused(x, y, message):
 def test_a_bad_option_is_named(option):
     with pytest.raises(TypeError if "rank" in option else ValueError, match=next(iter(option))):
         StreamingGP(RBFKernel(), **option)
+
+
+def test_a_vector_is_a_column_of_points():
+    x, flat, column = torch.linspace(0, 3, 20), StreamingGP(RBFKernel()), StreamingGP(RBFKernel())
+    flat.update(x, x.sin())
+    column.update(x[:, None], x.sin())
+    for source in (flat, flat.posterior()):
+        torch.testing.assert_close(source.predict(x[:7]), column.predict(x[:7, None]))
+
+
+@pytest.mark.parametrize("step", [1, 300])
+@pytest.mark.parametrize(("spread", "expected"), [(0.05, 0), (3.0, 1)])
+def test_a_rank_that_is_too_small_is_reported_once(step, spread, expected):
+    stream = StreamingGP(RBFKernel(), 1e-2, 300, 12)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        for part in (spread * torch.randn(300, 2)).split(step):
+            stream.update(part, part[:, 0])
+    assert [each.category for each in caught] == [RankWarning] * expected
+
+
+def test_a_mean_that_is_trained_on_does_not_shift_the_predictions():
+    mean, x = ConstantMean(), torch.linspace(0, 3, 20)
+    stream = StreamingGP(RBFKernel(), 1e-4, mean=mean)
+    stream.update(x, x.sin())
+    mean.constant = 5.0
+    torch.testing.assert_close(stream.predict(x)[0], x.sin(), atol=0.01, rtol=0)
+
+
+def test_a_new_window_and_rank_take_effect():
+    stream, kernel, x = filled()
+    stream.window = stream.rank = 30
+    expected = dense(kernel, [0.01, 0.02, 0.03], x[-30:], smooth(x[-30:]), x)
+    torch.testing.assert_close(stream.predict(x), expected)
+
+
+def test_a_kernels_stale_cache_is_not_copied():
+    def sparse():
+        return InducingPointKernel(RBFKernel(), torch.linspace(0, 3, 6)[:, None], GaussianLikelihood()).eval()
+
+    x, used, fresh = torch.linspace(0, 3, 9), sparse(), sparse()
+    with torch.no_grad():
+        used(x).to_dense()
+    used.base_kernel.lengthscale = fresh.base_kernel.lengthscale = 0.3
+    streams = StreamingGP(used), StreamingGP(fresh)
+    for stream in streams:
+        stream.update(x, x.sin())
+    torch.testing.assert_close(*(stream.predict(x + 0.1) for stream in streams))
+
+
+def test_a_grid_that_would_move_with_the_data_is_refused():
+    with pytest.raises(ValueError, match="grid_bounds"):
+        StreamingGP(GridInterpolationKernel(RBFKernel(), 20, num_dims=1))

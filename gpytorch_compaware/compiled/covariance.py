@@ -1,0 +1,64 @@
+"""The entries of a kernel's matrix, from its `Program`.
+
+Distances are sums of squared differences, so they are accurate however far the inputs are from the origin. The weights
+include `radial.gain`, which makes a squared distance the base-2 exponent (RBF) or its square (Matérn).
+"""
+
+import math
+
+from gpytorch_compaware.compiled.jit import Array, subroutine
+from gpytorch_compaware.compiled.program import DOT, END, MATERN_12, MATERN_32, RBF
+from gpytorch_compaware.compiled.simd import at_most, decay, filled, lanes, load, sqrt, store
+from gpytorch_compaware.kernels.radial import LARGEST_EXPONENT
+
+_LN2 = math.log(2)
+
+
+@subroutine("void(f8[:, :], i8[::1], f8[::1], f8[:, :], f8[:, :])")
+def covariance(out: Array, codes: Array, weights: Array, x: Array, samples: Array) -> None:
+    """Fill an `m × n` matrix, given one row of a program's weights, `m × d` inputs and `d × n` samples."""
+    m, n = out.shape
+    for i in range(m):
+        for j in range(0, n, lanes(out)):
+            result, term, place = filled(out, 0.0), filled(out, 1.0), 0
+            while place < len(codes):
+                kind, first = codes[place], place + 2
+                place = first + codes[place + 1]
+                value = filled(out, 0.0)
+                if kind == END:
+                    result += weights[first - 2] * term
+                    term = filled(out, 1.0)
+                    continue
+                if kind == DOT:
+                    for k in range(first, place):
+                        value += weights[k] * x[i, codes[k]] * load(samples, codes[k], j, n)
+                    term *= value
+                    continue
+                for k in range(first, place):
+                    difference = load(samples, codes[k], j, n) - x[i, codes[k]]
+                    value += weights[k] * difference * difference
+                exponent = at_most(value if kind == RBF else sqrt(value), LARGEST_EXPONENT)
+                term *= decay(exponent)
+                if kind == MATERN_32:
+                    term *= 1.0 + _LN2 * exponent
+                elif kind > MATERN_12:
+                    term *= 1.0 + exponent * (_LN2 + _LN2**2 / 3 * exponent)
+            store(out, i, j, n, result)
+
+
+@subroutine("f8(i8[::1], f8[::1], f8[:])")
+def prior_variance(codes: Array, weights: Array, x: Array) -> float:
+    """Return k(x, x) for one input. Every correlation is 1 there."""
+    result, term, place = 0.0, 1.0, 0
+    while place < len(codes):
+        kind, first = codes[place], place + 2
+        place = first + codes[place + 1]
+        if kind == END:
+            result += weights[first - 2] * term
+            term = 1.0
+        elif kind == DOT:
+            value = 0.0
+            for k in range(first, place):
+                value += weights[k] * x[codes[k]] * x[codes[k]]
+            term *= value
+    return result

@@ -1,0 +1,99 @@
+"""A posterior's prediction at a few inputs: the compiled form of `Belief.mean` and `Belief.variance`."""
+
+import math
+
+from gpytorch_compaware.compiled.blas import inner_products, multiply
+from gpytorch_compaware.compiled.covariance import covariance, prior_variance
+from gpytorch_compaware.compiled.jit import Array, inline, loop
+
+
+@inline
+def remaining_variance(prior: float, explained: float, epsilon: float) -> float:
+    """Return `belief.remaining_variance` for numbers, given the precision's machine epsilon. NaN stays NaN."""
+    return (0.0 if explained > prior else prior - explained) + 4 * epsilon * prior
+
+
+@loop(
+    "void(f8[:, :, ::1], f8[:, :, ::1], f8[:, ::1], f8[:, :],"
+    " i8[::1], f8[:, ::1], f8[:, ::1], f8[:, ::1], f8[:, :, ::1], b1, f8)"
+)
+def predict(
+    out: Array,
+    joint: Array,
+    scratch: Array,
+    x: Array,
+    codes: Array,
+    weights: Array,
+    samples: Array,
+    solution: Array,
+    root: Array,
+    transposed: bool,
+    epsilon: float,
+) -> None:
+    """Predict at m inputs.
+
+    Args:
+        out: `3 × outputs × m`, filled with the shift of the mean, the variance and the prior variance.
+        joint: `outputs × m × m`, filled with the covariance, or empty if that is not wanted.
+        scratch: `m × (n + i)`.
+        x: `m × d`, in Fortran order if there is a `joint`.
+        codes: The kernel's `Program`.
+        weights: Its weights, with one row or one for each output.
+        samples: `d × n`, the data's inputs.
+        solution: `outputs × n`, the belief's weights.
+        root: `b × n × i`, or `b × i × n` if `transposed`. b is 1 or the number of outputs.
+        transposed: Which way round the root is.
+        epsilon: The machine epsilon of the data's precision.
+    """
+    n = samples.shape[1]
+    cross, projection = scratch[:, :n], scratch[:, n:]
+    for output in range(len(solution)):
+        own = weights[output % len(weights)]
+        if output < len(weights):
+            covariance(cross, codes, own, x, samples)
+        if output < max(len(weights), len(root)):
+            if transposed:
+                inner_products(projection, cross, root[output % len(root)], False)
+            else:
+                multiply(projection, cross, root[output % len(root)], 1.0, False)
+        inner_products(out[0, output : output + 1], solution[output : output + 1], cross, False)
+        if len(joint):
+            covariance(joint[output], codes, own, x, x.T)
+        for i in range(len(x)):
+            prior = out[2, output, i] = prior_variance(codes, own, x[i])
+            for j in range(0 if len(joint) else i, i + 1):
+                explained = 0.0
+                for k in range(projection.shape[1]):
+                    explained += scratch[i, n + k] * scratch[j, n + k]
+                if j < i:
+                    joint[output, i, j] = joint[output, j, i] = joint[output, i, j] - explained
+                    continue
+                out[1, output, i] = remaining_variance(prior, explained, epsilon)
+                if len(joint):
+                    joint[output, i, i] = out[1, output, i]
+
+
+@loop("void(f8[:, :, ::1], f8[:, :, ::1], f8[:, ::1], f8)")
+def factorise(factors: Array, joint: Array, prior: Array, epsilon: float) -> None:
+    """Fill zeroed `outputs × m × m` factors F, upper triangular, so that FᵀF is at least the joint covariance.
+
+    The covariance may be singular or, by rounding, slightly indefinite. Rounding is relative to the `outputs × m` prior
+    variance, so a growing share of that is added to the diagonal until a Cholesky factor exists.
+    """
+    for output in range(len(joint)):
+        factor, lift, i = factors[output], 12 * epsilon, 0
+        while i < len(factor):
+            pivot = joint[output, i, i] + lift * prior[output, i]
+            for k in range(i):
+                pivot -= factor[k, i] * factor[k, i]
+            if pivot <= 0 and prior[output, i] > 0:
+                lift, i = 4 * lift, 0
+                continue
+            scale = 0.0 if pivot <= 0 else 1 / math.sqrt(pivot)
+            factor[i, i] = pivot * scale
+            for j in range(i + 1, len(factor)):
+                entry = joint[output, i, j]
+                for k in range(i):
+                    entry -= factor[k, i] * factor[k, j]
+                factor[i, j] = entry * scale
+            i += 1

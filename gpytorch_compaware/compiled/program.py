@@ -1,0 +1,111 @@
+"""A frozen kernel as two arrays, which one compiled loop can evaluate whatever the kernel is.
+
+Every kernel of the fast set is a sum of terms, and a term is a scale times some factors. A factor is a Matérn
+correlation or a dot product, over some weighted columns. The control-affine kernel's uⱼ u′ⱼ is such a dot product.
+
+`codes` lists each factor as its kind, its number of columns and those columns, and ends each term with `END` and 0.
+`weights` has a row for each member of the batch, with a column's weight, and a term's scale, in the same places.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import reduce
+from itertools import product
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gpytorch_compaware.compiled.choice import Array
+from gpytorch_compaware.kernels import FrozenKernel, frozen
+from gpytorch_compaware.kernels.radial import gain
+
+END, DOT, RBF, MATERN_12, MATERN_32, MATERN_52 = range(6)
+_KINDS = {math.inf: RBF, 0.5: MATERN_12, 1.5: MATERN_32, 2.5: MATERN_52}
+
+_MOST_TERMS = 64
+"""A product of sums can multiply out to so many terms that torch, which does not multiply it out, is faster."""
+
+_Factor = tuple[int, list[int], Array]
+_Term = tuple[Array, list[_Factor]]
+_ONE = np.ones((1, 1))
+
+
+@dataclass(frozen=True, eq=False)
+class Program:
+    """A kernel for inputs of one width.
+
+    Attributes:
+        codes: `length` integers.
+        weights: `b × length`, in float64. b is 1 for a kernel with no batch.
+        batch_shape: The kernel's, which has at most one axis.
+    """
+
+    codes: Array
+    weights: Array
+    batch_shape: tuple[int, ...]
+
+
+class _UnsupportedError(Exception):
+    pass
+
+
+def program_of(kernel: FrozenKernel, width: int) -> Program | None:
+    """Return a kernel's program, or None if it is outside the fast set or does not suit inputs of this width."""
+    try:
+        terms = _terms(kernel, list(range(width)))
+        batch_shape = np.broadcast_shapes(*(tuple(tensor.shape[:-2]) for tensor in kernel.hyperparameters()))
+    except (_UnsupportedError, IndexError, ValueError):  # the torch form will say what is wrong
+        return None
+    codes, placed = [], []
+    for scale, factors in terms:
+        for kind, columns, values in factors:
+            placed.append((len(codes) + 2, len(columns), values))
+            codes += [kind, len(columns), *columns]
+        placed.append((len(codes), 1, scale))
+        codes += [END, 0]
+    weights = np.zeros((math.prod(batch_shape), len(codes)))
+    for start, count, values in placed:
+        weights[:, start : start + count] = values
+    return Program(np.array(codes, dtype=np.int64), weights, batch_shape)
+
+
+def _terms(kernel: FrozenKernel, columns: list[int]) -> list[_Term]:
+    """Multiply out a kernel that sees some columns of the input."""
+    if type(kernel).__module__ != frozen.__name__:  # a subclass may compute anything
+        raise _UnsupportedError
+    match kernel:
+        case frozen.Stationary(smoothness, precision) if smoothness in _KINDS:
+            return [(_ONE, [(_KINDS[smoothness], columns, abs(gain(smoothness)) * _rows(precision, len(columns)))])]
+        case frozen.Linear(variance):
+            return [(_ONE, [(DOT, columns, _rows(variance, len(columns)))])]
+        case frozen.Constant(variance):
+            return [(_rows(variance, 1), [])]
+        case frozen.Scaled(base, variance):
+            return _times(_terms(base, columns), [(_rows(variance, 1), [])])
+        case frozen.Sum(parts):
+            return [term for part in parts for term in _terms(part, columns)]
+        case frozen.Product(parts):
+            return reduce(_times, (_terms(part, columns) for part in parts))
+        case frozen.Columns(base, chosen):
+            return _terms(base, np.array(columns)[chosen if isinstance(chosen, slice) else chosen.tolist()].tolist())
+        case frozen.ControlAffine(drift, gains, count) if len(columns) == count + len(gains):
+            terms = _terms(drift, columns[:count])
+            for part, column in zip(gains, columns[count:], strict=True):
+                terms += _times(_terms(part, columns[:count]), [(_ONE, [(DOT, [column], _ONE)])])
+            return terms
+        case _:
+            raise _UnsupportedError
+
+
+def _times(left: list[_Term], right: list[_Term]) -> list[_Term]:
+    if len(left) * len(right) > _MOST_TERMS:
+        raise _UnsupportedError
+    return [(a * b, first + second) for (a, first), (b, second) in product(left, right)]
+
+
+def _rows(hyperparameter: Tensor, count: int) -> Array:
+    """Return a `[b ×] 1 × count` or `[b ×] 1 × 1` hyperparameter as a matrix with a row for each batch member."""
+    if not hyperparameter.is_cpu or hyperparameter.ndim > 3 or hyperparameter.shape[-1] not in (1, count):
+        raise _UnsupportedError
+    return hyperparameter.detach().to(torch.float64).numpy().reshape(-1, hyperparameter.shape[-1])

@@ -1,0 +1,190 @@
+"""A vector of floats as a numba type, so that a loop can say which values stay in the processor's vector registers.
+
+numba vectorises only the simplest loops by itself, and no exponential. A `Vector` is plain LLVM, which turns it into
+AVX-512, AVX2 or NEON instructions, whichever the processor has. It supports `+ - *` with a vector or a number.
+
+`load` and `store` check no bounds, and take the entries of a row to be adjacent in memory.
+"""
+
+import math
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import config, types
+from numba.core import cgutils
+from numba.core.codegen import get_host_cpu_features
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+_FEATURES = get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
+_HAS_MASKS = "+avx512f" in _FEATURES
+_BITS = 1024 if _HAS_MASKS else 512
+"""A vector spans at least two registers, so that one instruction need not wait for the last."""
+
+_FLAGS = ("contract",)  # and no reordering, which would undo the rounding in `decay`
+_INDEX = ir.IntType(32)
+
+
+class Vector(types.Type):
+    """As many floats of one precision as fit in `_BITS`."""
+
+    def __init__(self, dtype: types.Float) -> None:
+        self.dtype, self.lanes = dtype, _BITS // dtype.bitwidth
+        super().__init__(f"Vector({dtype} x {self.lanes})")
+
+
+@register_model(Vector)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, vector: Vector) -> None:
+        super().__init__(manager, vector, ir.VectorType(manager.lookup(vector.dtype).get_value_type(), vector.lanes))
+
+
+@intrinsic
+def lanes(_: Any, like: Any) -> Any:
+    """Return how many entries of an array make a vector."""
+    return types.intp(like), lambda context, *_: context.get_constant(types.intp, Vector(like.dtype).lanes)
+
+
+@intrinsic
+def filled(_: Any, like: Any, value: Any) -> Any:
+    """Return a vector in the precision of an array, with one value in every lane."""
+    vector = Vector(like.dtype)
+    return vector(like, value), lambda context, builder, _, args: _as_vector(context, builder, args[1], value, vector)
+
+
+@intrinsic
+def load(_: Any, matrix: Any, row: Any, start: Any, stop: Any) -> Any:
+    """Return the vector that begins at `matrix[row, start]`, with zeros from column `stop` on."""
+    return Vector(matrix.dtype)(matrix, types.intp, types.intp, types.intp), _access
+
+
+@intrinsic
+def store(_: Any, matrix: Any, row: Any, start: Any, stop: Any, vector: Any) -> Any:
+    """Write a vector from `matrix[row, start]` on, but nothing from column `stop` on."""
+    return types.void(matrix, types.intp, types.intp, types.intp, Vector(matrix.dtype)), _access
+
+
+@intrinsic
+def total(_: Any, vector: Any) -> Any:
+    """Return the sum of the lanes."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        value = args[0]
+        while (half := value.type.count // 2) > 0:
+            parts = (builder.shuffle_vector(value, value, _indices(range(i, i + half))) for i in (0, half))
+            value = builder.fadd(*parts, flags=_FLAGS)
+        return builder.extract_element(value, _INDEX(0))
+
+    return vector.dtype(vector), build
+
+
+@intrinsic
+def sqrt(_: Any, vector: Any) -> Any:
+    """Return the square root of each lane."""
+    return vector(vector), lambda _, builder, __, args: _call(builder, "sqrt", args[0].type, args[0].type, args)
+
+
+@intrinsic
+def at_most(_: Any, vector: Any, limit: Any) -> Any:
+    """Return each lane or a limit, whichever is less. NaN stays NaN."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        most = _as_vector(context, builder, args[1], limit, vector)
+        return builder.select(builder.fcmp_ordered(">", args[0], most, flags=_FLAGS), most, args[0])
+
+    return vector(vector, limit), build
+
+
+@intrinsic
+def decay(_: Any, vector: Any) -> Any:
+    """Return 2⁻ᵗ for each lane t from 0 to 126, to about one unit in the last place.
+
+    With −t = n + f for a whole n and |f| ≤ ½, 2ⁿ is written straight into the exponent's bits, and 2ᶠ is a Taylor
+    series that ends below the rounding error.
+    """
+    mantissa, degree = {32: (23, 7), 64: (52, 13)}[vector.dtype.bitwidth]
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind, bits = args[0].type, ir.VectorType(ir.IntType(vector.dtype.bitwidth), vector.lanes)
+        shifter = kind(1.5 * 2.0**mantissa)  # adding this rounds to a whole number, and leaves it in the lowest bits
+        shifted = builder.fsub(shifter, args[0], flags=_FLAGS)
+        fraction = builder.fsub(builder.fsub(shifter, shifted, flags=_FLAGS), args[0], flags=_FLAGS)
+        series, *coefficients = (kind(math.log(2) ** k / math.factorial(k)) for k in range(degree, -1, -1))
+        for coefficient in coefficients:
+            series = builder.fadd(builder.fmul(series, fraction, flags=_FLAGS), coefficient, flags=_FLAGS)
+        power = builder.add(
+            builder.shl(builder.bitcast(shifted, bits), bits(mantissa)), builder.bitcast(kind(1.0), bits)
+        )
+        return builder.fmul(series, builder.bitcast(power, kind), flags=_FLAGS)
+
+    return vector(vector), build
+
+
+def _define(operators: tuple[Callable[..., Any], ...], instruction: str) -> None:
+    """Teach numba an arithmetic operator and its in-place form."""
+
+    def result(left: Any, right: Any) -> Any:
+        return left if isinstance(left, Vector) else right if isinstance(right, Vector) else None
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pairs = zip(args, signature.args, strict=True)
+        operands = (_as_vector(context, builder, *pair, signature.return_type) for pair in pairs)
+        return getattr(builder, instruction)(*operands, flags=_FLAGS)
+
+    for each in operators:
+        type_callable(each)(lambda _: result)
+        for operands in ((Vector, Vector), (Vector, types.Number), (types.Number, Vector)):
+            lower_builtin(each, *operands)(build)
+
+
+_define((operator.add, operator.iadd), "fadd")
+_define((operator.sub, operator.isub), "fsub")
+_define((operator.mul, operator.imul), "fmul")
+
+
+def _access(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    """Build a `load`, or a `store` if there is a vector among the arguments."""
+    matrix, row, start, stop, *stored = args
+    vector = Vector(signature.args[0].dtype)
+    kind, alignment = context.get_value_type(vector), vector.dtype.bitwidth // 8
+    array = context.make_array(signature.args[0])(context, builder, matrix)
+    first = cgutils.pointer_add(builder, array.data, builder.mul(row, builder.extract_value(array.strides, 0)))
+    address = builder.bitcast(builder.gep(first, [start]), kind.as_pointer())
+    left, result = builder.sub(stop, start), cgutils.alloca_once(builder, kind)
+    with builder.if_else(builder.icmp_signed(">=", left, left.type(vector.lanes)), likely=True) as (whole, part):
+        with whole:
+            if stored:
+                builder.store(stored[0], address, align=alignment)
+            else:
+                builder.store(builder.load(address, align=alignment), result)
+        with part:
+            count = _broadcast(builder, builder.trunc(left, _INDEX), vector.lanes)
+            place = [address, _INDEX(alignment), builder.icmp_signed("<", _indices(range(vector.lanes)), count)]
+            if stored:
+                _call(builder, "masked.store", kind, ir.VoidType(), [*stored, *place])
+            else:
+                builder.store(_call(builder, "masked.load", kind, kind, [*place, kind(0.0)]), result)
+    return context.get_dummy_value() if stored else builder.load(result)
+
+
+def _call(builder: Any, name: str, kind: Any, result: Any, args: Any) -> Any:
+    """Call the LLVM intrinsic of some name for a kind of vector."""
+    full_name = f"llvm.{name}.v{kind.count}{kind.element.intrinsic_name}"
+    function_type = ir.FunctionType(result, [arg.type for arg in args])
+    return builder.call(cgutils.get_or_insert_function(builder.module, function_type, full_name), args)
+
+
+def _as_vector(context: Any, builder: Any, value: Any, given: Any, vector: Vector) -> Any:
+    if isinstance(given, Vector):
+        return value
+    return _broadcast(builder, context.cast(builder, value, given, vector.dtype), vector.lanes)
+
+
+def _broadcast(builder: Any, value: Any, count: int) -> Any:
+    first = builder.insert_element(ir.VectorType(value.type, count)(ir.Undefined), value, _INDEX(0))
+    return builder.shuffle_vector(first, first, _indices([0] * count))
+
+
+def _indices(values: Any) -> Any:
+    return ir.VectorType(_INDEX, len(values))(list(values))

@@ -1,0 +1,177 @@
+"""`Window` with its update and prediction in compiled loops. The results are the same, but for rounding.
+
+The loops work on NumPy views of the window's own tensors, so the rarer operations stay in torch.
+
+An exact window keeps its directions triangular, which halves the work. A compressed one puts off work, so that no tick
+is much slower than the others. Its directions are a small `mixing` matrix times some stored rows and the unit vectors
+of the newest samples, and a compression changes only the mixing. Each of the ticks that follow multiplies out one
+member of the batch, and prepares what the next compression needs of it. From then on its mixing is the identity.
+
+    table     b × slots × …   a row for each direction: [ Dᵀy | coupling, DᵀK̂ at the oldest block of samples | mixing ]
+    extent    b × 4           the number of stored rows, the samples that they cover, the column where these begin, and
+                              the number of directions that are stored rows as they stand
+    largest   b               the largest prior variance in the window
+    oldest    b × block × n   the rows of K̂ of the oldest block of samples
+"""
+
+import math
+import threading
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gpytorch_compaware.compiled import choose
+from gpytorch_compaware.compiled.choice import Array
+from gpytorch_compaware.compiled.program import Program, program_of
+from gpytorch_compaware.kernels import FrozenKernel
+from gpytorch_compaware.streaming.window import Window, block_and_slots, row_length
+
+_FEW_INPUTS = 16
+"""Past this many inputs, a prediction is a matrix product, at which torch is faster."""
+
+_STRIP = 224
+"""The fewest samples that are multiplied out at a time."""
+
+
+@torch.inference_mode(False)
+def new_window(kernel: FrozenKernel, noise: Tensor, width: int, outputs: int, capacity: int, rank: int) -> Window:
+    """Return an empty window, in the compiled form if that can serve. The arguments are `Window`'s."""
+    settings = kernel, noise, width, outputs, capacity, rank
+    program = program_of(kernel, width)
+    loops = None if program is None else choose("stream", noise)
+    if program is None or loops is None:
+        return Window(*settings)
+    form = ExactWindow if block_and_slots(capacity, rank)[1] == capacity else CompressedWindow
+    return form(loops, program, *settings)
+
+
+class _CompiledWindow(Window):
+    """What the two forms share. `first` is the table's first column of mixing."""
+
+    def __init__(self, loops: Any, program: Program, *settings: Any) -> None:
+        super().__init__(*settings)
+        self._loops, self._settings = loops, settings
+        self._first = self._group + (0 if self.is_exact else self._block)
+        columns = self._first if self.is_exact else row_length(self._first + self.slots + self._block)
+        self._table = self._zeros(self._batch, self.slots, columns)
+        self._coordinates = torch.from_numpy(self._table)[..., : self._group]
+        self._extent = np.zeros((0 if self.is_exact else self._batch, 4), dtype=np.int64)
+        self._work = self._zeros(5, row_length(max(self.capacity, columns)))
+        self._lock = threading.Lock()  # even a prediction writes to the arrays
+        if self.is_exact:
+            self._scratch = self._work[None]
+        else:
+            self._scratch = self._zeros(7, max(self.slots, self._first, 8), row_length(max(columns, _STRIP)))
+        weights = np.broadcast_to(program.weights, (self._batch, len(program.codes))).copy()
+        prior = program.codes, weights, self.noise.numpy().reshape(-1).copy()
+        self._arrays = *prior, self._samples.numpy(), self._directions.numpy(), self._table, self._scratch
+
+    def predict(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        count = x.shape[0]
+        if choose("stream", x) is None:  # autograd cannot see the loops overwrite a tensor, so it is given copies
+            return self._predict(x, self.inputs.clone(), self.directions.clone(), self.coordinates.clone())
+        if count > _FEW_INPUTS:
+            return super().predict(x)
+        out = np.empty((2, self._batch * self._group, count))
+        with self._lock:
+            self._loops.predict(*self._state(), out, self._work, x.numpy(force=True))
+        return torch.from_numpy(out[0]), torch.from_numpy(out[1])
+
+    def _state(self) -> tuple[Any, ...]:
+        return *self._arrays, self._extent, self._first, self.size, self.used
+
+    def _zeros(self, *shape: int) -> Array:
+        """Return zeros that begin on a cache line, as torch's do and NumPy's need not."""
+        return self.noise.new_zeros(shape).numpy()
+
+    def _adopt(self) -> None:
+        """Take over the tensors as torch has left them."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy chooses its form anew, since it may be on a machine without numba."""
+        tensors = self._samples, self.directions, self.coordinates, self._cost
+        return _copied, (self._settings, *(tensor.clone() for tensor in tensors))
+
+
+def _copied(
+    settings: tuple[Any, ...], samples: Tensor, directions: Tensor, coordinates: Tensor, cost: Tensor
+) -> Window:
+    window = new_window(*settings)
+    window.used, window.size = directions.shape[1:]
+    window._samples[:], window._cost[:] = samples, cost
+    window._directions[:, : window.used, : window.size], window.coordinates[:] = directions, coordinates
+    if isinstance(window, _CompiledWindow):
+        window._adopt()
+    return window
+
+
+class ExactWindow(_CompiledWindow):
+    """A window that keeps a direction for each sample."""
+
+    def extend(self, x: Tensor, y: Tensor) -> None:
+        """Add samples with `n × d` inputs and `bg × n` targets in order, making room for each first."""
+        inputs, targets = x.numpy(force=True), y.numpy(force=True)
+        for i in range(len(inputs)):
+            forget = self.size == self.capacity
+            self._loops.slide(*self._arrays, self.size - forget, forget, inputs, targets, i)
+            self.size = self.used = self.size + 1 - forget
+
+
+class CompressedWindow(_CompiledWindow):
+    """A window that keeps its best directions."""
+
+    def __init__(self, loops: Any, program: Program, *settings: Any) -> None:
+        super().__init__(loops, program, *settings)
+        self._prepared = np.zeros(self._batch), self._zeros(self._batch, self._block, row_length(self.capacity))
+        self._costs = self._cost.numpy()
+        self._unprepared = list(range(self._batch))
+
+    @property
+    def directions(self) -> Tensor:
+        """`b × used × size`, Dᵀ."""
+        with self._lock:
+            self._loops.multiply_out(*self._state()[4:])
+        return super().directions
+
+    def extend(self, x: Tensor, y: Tensor) -> None:
+        """Add samples with `n × d` inputs and `bg × n` targets in order, making room for each first."""
+        inputs, targets = x.numpy(force=True), y.numpy(force=True)
+        for i in range(len(inputs)):
+            if self.size == self.capacity or self.used == self.slots:
+                self._compress()
+            elif self._unprepared and self.size >= self._block:
+                self._prepare(math.ceil(self._batch / max(self._block - 1, 1)))
+            self._loops.append(*self._state(), *self._prepared, self._costs, self._work, inputs, targets, i)
+            self.size += 1
+            self.used += 1
+
+    def cg_step(self, output: int) -> bool:
+        """Take a conjugate-gradient step for one of the g outputs, at quadratic cost. Return False if it is solved."""
+        taken = super().cg_step(output)
+        if taken:
+            self._adopt()
+        return taken
+
+    def load(self, inputs: Tensor, targets: Tensor, actions: Tensor) -> None:
+        """Fill an empty window from `n × d` inputs, `b × g × n` targets and `... × i × n` actions."""
+        super().load(inputs, targets, actions)
+        self._adopt()
+
+    def _adopt(self) -> None:
+        self._table[:, : self.used, self._first : self._first + self.used] = np.eye(self.used)
+        self._extent[:] = self.used, self.size, 0, self.used
+        self._unprepared = list(range(self._batch))
+
+    def _compress(self) -> None:
+        self._prepare(self._batch)
+        leaving = self._leaving
+        self._loops.compress(*self._state(), *self._prepared, self._costs, leaving, self.rank)
+        self.size, self.used = self.size - leaving, min(self.used, self.rank)
+        self._unprepared = list(range(self._batch))
+
+    def _prepare(self, count: int) -> None:
+        """Prepare up to so many members for the next compression."""
+        for _ in range(min(count, len(self._unprepared))):
+            self._loops.prepare(*self._state(), *self._prepared, self._unprepared.pop())
