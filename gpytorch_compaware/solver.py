@@ -40,6 +40,9 @@ _FEWEST_STORED_PASSES, _FEWEST_TILED_PASSES = 4, 16
 _SMALL_SUBSET = 256
 """A subset that `max_iterations` keeps below this size is used only if there is no time for a single pass."""
 
+_LARGEST_SUBSET = 8192
+"""Its factor takes half of the default memory budget."""
+
 _FEWEST_OBSERVATIONS = 16
 """So many join a subset in the time of one."""
 
@@ -141,17 +144,20 @@ class Solver:
         if limit is None:
             limit = default_limit(n, targets.element_size(), self._memory_budget, time_budget is not None)
         if n and (limit == 0 or deadline.expired()):
-            return self._report("time_budget" if limit > self._actions else "max_iterations")
+            return self._report("time_budget" if limit else "max_iterations")
         may_finish = limit >= n and tolerance is None and not own_actions
         if n == 0 or (may_finish and (not timed or n <= _TIMED_DIRECT)):
             return self._finish()
         pace = Pace(deadline, self._covariance, self._members(), self._dense_root) if timed else None
         if pace is not None and may_finish and pace.direct_seconds() <= deadline.remaining():
             return self._finish()
-        if self._subset is not None and self._subset.size >= limit:
+        outgrown = self._subset is not None and self._subset.size >= limit  # a subspace could not hold its actions
+        if pace and self._subspace is None and tolerance is None and (outgrown or self._passes_too_dear(pace, limit)):
+            # A subset keeps no vectors of length n, so the default limit, which is for those, need not hold it back.
+            free = max_iterations is None and not self._dense_root
+            return self._run_on_subset(pace, min(n, max(limit, _LARGEST_SUBSET) if free else limit))
+        if outgrown:
             return self._report("max_iterations")
-        if pace is not None and self._subspace is None and tolerance is None and self._passes_too_dear(pace, limit):
-            return self._run_on_subset(pace, min(limit, n))
         subspace = self._start(pace)
         reason = self._iterate(subspace, math.inf if own_actions else min(limit, n), pace, tolerance)
         if reason == "max_iterations" and limit >= n:  # some actions may have been wasted
@@ -183,7 +189,7 @@ class Solver:
         self._publish(belief, subset.size, subset.sampled_residual(belief.weights))
         if subset.size == self._targets.shape[-1]:
             self._final = self._report("converged")
-        return self._final or self._report("max_iterations" if subset.size == limit else "time_budget")
+        return self._final or self._report("max_iterations" if subset.size >= limit else "time_budget")
 
     def _start(self, pace: Pace | None) -> Subspace:
         """Return the subspace, over the stored covariance if that is quicker and there is time to store it."""

@@ -12,8 +12,9 @@ from gpytorch_compaware.policies import BlockSparse, Policy
 class ComputationAwareGP(ComputationAwareMixin):
     """An ExactGP that stops at a budget, and whose variance includes what it left uncomputed.
 
-    That variance is never below the exact GP's, never grows with `max_iterations`, and equals the exact one once
-    `max_iterations` reaches the number of observations.
+    This is a computation-aware GP (CaGP; Wenger et al., 2022, "Posterior and Computational Uncertainty in Gaussian
+    Processes"). Its variance is never below the exact GP's, never grows with `max_iterations`, and equals the exact one
+    once `max_iterations` reaches the number of observations.
 
     Args:
         train_inputs: `... × n × d`, several such tensors, or None.
@@ -27,16 +28,20 @@ class ComputationAwareGP(ComputationAwareMixin):
         memory_budget: The most bytes for a stored kernel matrix. None is `DEFAULT_MEMORY`.
 
     Example:
+        >>> import gpytorch, torch
         >>> class Model(ComputationAwareGP):
         ...     def __init__(self, x, y, likelihood):
         ...         super().__init__(x, y, likelihood, max_iterations=15)
-        ...         self.mean_module, self.covar_module = ConstantMean(), ScaleKernel(RBFKernel())
+        ...         self.kernel = gpytorch.kernels.MaternKernel()
         ...
         ...     def forward(self, x):
-        ...         return MultivariateNormal(self.mean_module(x), self.covar_module(x))
-        >>> model = Model(x, y, GaussianLikelihood()).eval()
-        >>> model(test_x).variance
-        >>> model.uncertainty(test_x).computational
+        ...         return gpytorch.distributions.MultivariateNormal(torch.zeros(len(x)), self.kernel(x))
+        >>> x = torch.linspace(0, 10, 100)
+        >>> model = Model(x, x.sin(), gpytorch.likelihoods.GaussianLikelihood()).eval()
+        >>> model(torch.tensor([2.5, 7.5])).variance.shape
+        torch.Size([2])
+        >>> bool((model.uncertainty(torch.tensor([2.5])).computational > 0).all())
+        True
     """
 
     def __init__(

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from gpytorch_compaware.operators import Covariance, TiledKernelOperator
 from gpytorch_compaware.operators.access import interpolates
-from gpytorch_compaware.operators.evaluator import Evaluator
+from gpytorch_compaware.operators.evaluator import BoundKernel, Evaluator
 from gpytorch_compaware.operators.replica import own_parameter, replica
 
 _DENSE_CROSS = 2**22
@@ -72,22 +72,32 @@ def prediction_blocks(covariance: LinearOperator, num_train: int, lazy: bool = F
     tasks = evaluator.outputs(x, x)[0]
     train, test = x[..., : num_train // tasks, :], x[..., num_train // tasks :, :]
     num_test = test.shape[-2] * tasks
-    if lazy or num_test > settings.max_eager_kernel_size.value() or num_test * num_train > _DENSE_CROSS:
+    if lazy or not is_small(num_test, num_train):
         evaluator = Evaluator(replica(covariance.kernel, own_parameter), covariance.params)
         own, cross = (
             TiledKernelOperator(test, other, *evaluator.hyperparameters(), evaluator=evaluator)
             for other in (test, train)
         )
         return own, cross
-    kernel = evaluator.bind(x)
-    if kernel.plain is None:
-        own = kernel.matrix(test, test)
-        if own.dtype != torch.float64 and num_test > 1 and _built_in(covariance.kernel):
-            # One distant test point spoils GPyTorch's float32 distances among the others, but not their variances.
-            own = own.diagonal_scatter(kernel.diagonal(test).expand(own.shape[:-1]), 0, -2, -1)
-        return own, kernel.matrix(test, train)
-    both = kernel.matrix(test, x)
-    return both[..., num_train:], both[..., :num_train]
+    return dense_blocks(evaluator.bind(x), x, num_train // tasks)
+
+
+def is_small(num_test: int, num_train: int) -> bool:
+    """Return whether the blocks of a prediction are small enough to be computed in one piece."""
+    return num_test <= settings.max_eager_kernel_size.value() and num_test * num_train <= _DENSE_CROSS
+
+
+def dense_blocks(kernel: BoundKernel, x: Tensor, points: int) -> tuple[Tensor, Tensor]:
+    """Return the test-test and test-train blocks of a kernel at `... × (p + m) × d` inputs, of which p are data."""
+    test = x[..., points:, :]
+    if kernel.plain is not None:
+        both = kernel.matrix(test, x)
+        return both[..., points:], both[..., :points]
+    own = kernel.matrix(test, test)
+    if own.dtype != torch.float64 and own.shape[-1] > 1 and is_built_in(kernel.evaluator.kernel):
+        # One distant test point spoils GPyTorch's float32 distances among the others, but not their variances.
+        own = own.diagonal_scatter(kernel.diagonal(test).expand(own.shape[:-1]), 0, -2, -1)
+    return own, kernel.matrix(test, x[..., :points, :])
 
 
 def has_moving_grid(kernel: kernels.Kernel) -> bool:
@@ -104,11 +114,11 @@ def has_features(kernel: kernels.Kernel) -> bool:
 
 def may_change_itself(kernel: kernels.Kernel) -> bool:
     """Return whether a kernel may set attributes when it is evaluated, as RFF does when it draws its features."""
-    return not _built_in(kernel) or any(isinstance(part, kernels.RFFKernel) for part in _parts(kernel))
+    return not is_built_in(kernel) or any(isinstance(part, kernels.RFFKernel) for part in _parts(kernel))
 
 
-def _built_in(kernel: kernels.Kernel) -> bool:
-    """A user's kernel need not support `diag`, since GPyTorch does not ask for it at a few test points."""
+def is_built_in(kernel: kernels.Kernel) -> bool:
+    """Return whether all of a kernel's code is GPyTorch's. A user's may read any state, and need not support `diag`."""
     return all(type(part).__module__.startswith("gpytorch.") for part in _parts(kernel))
 
 

@@ -6,7 +6,7 @@ the test points, and dropout.
 
 | The covariance is | Compared, beside the mean |
 |---|---|
-| made of the model's own kernels, all of known form | which kernels, and all their inputs |
+| made of the model's own kernels, with none of the user's code | which kernels, and all their inputs |
 | made of any other unevaluated kernels | all their inputs, and their values among a few of those |
 | evaluated | its product with a fixed random vector |
 | partly evaluated, or evaluated in pieces | its leading block |
@@ -22,6 +22,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from gpytorch_compaware.kernels.freezing import translate
+from gpytorch_compaware.models.covariances import is_built_in, is_tileable
 from gpytorch_compaware.models.forward import ForwardKernel
 from gpytorch_compaware.models.prior import Prior, unevaluated_kernels
 from gpytorch_compaware.operators.access import leaves
@@ -110,7 +111,8 @@ class _KernelPrint:
         # The snapshot has a copy of the data, but not of anything else that the inputs may be a view of.
         inputs = inputs if any(part.x1 is x for x in model.train_inputs) else inputs.clone()
         watched = any(part.kernel is module for module in model.modules())
-        if not inputs.numel() or (watched and not part.params and translate(part.kernel) is not None):
+        known = is_tileable(part) and (is_built_in(part.kernel) or translate(part.kernel) is not None)
+        if not inputs.numel() or (watched and known and not part.params):
             return cls(inputs, part.kernel)
         probes = _probes(inputs)
         return cls(inputs, None, probes, _among(part, probes))

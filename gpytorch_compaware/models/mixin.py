@@ -17,7 +17,7 @@ from torch import Tensor
 from gpytorch_compaware import compiled
 from gpytorch_compaware.budget import DEFAULT_MEMORY, Report, require_budget
 from gpytorch_compaware.models import upkeep
-from gpytorch_compaware.models.covariances import joined_inputs, prediction_blocks
+from gpytorch_compaware.models.covariances import dense_blocks, joined_inputs, prediction_blocks
 from gpytorch_compaware.models.forward import prior_at, refresh_kernels
 from gpytorch_compaware.models.prior import Prior, Promoted
 from gpytorch_compaware.models.strategy import Plan
@@ -247,7 +247,9 @@ class ComputationAwareMixin(ExactGP):
         strategy, prior = self.prediction_strategy, joint.distribution
         size = strategy.num_train
         cross: Any
-        if joint.low_rank is None:
+        if joint.frozen is not None:
+            own, cross = dense_blocks(joint.frozen, joint.covariance.x1, size)
+        elif joint.low_rank is None:
             own, cross = prediction_blocks(joint.covariance, size)
         else:
             train, test = joint.low_rank.part(slice(size)), joint.low_rank.part(slice(size, None))

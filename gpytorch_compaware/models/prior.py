@@ -19,6 +19,7 @@ from torch import Tensor
 from gpytorch_compaware.models.covariances import has_features, has_moving_grid, may_change_itself
 from gpytorch_compaware.models.forward import ForwardKernel, prior_at
 from gpytorch_compaware.operators.access import leaves
+from gpytorch_compaware.operators.evaluator import BoundKernel
 from gpytorch_compaware.operators.low_rank import LowRank
 from gpytorch_compaware.operators.replica import in_float64, own_parameter, replica
 
@@ -35,11 +36,13 @@ class Prior:
         covariance: `... × m × m`, its covariance in the working precision. A kernel of features is evaluated, since
             that takes linear time, and so is one whose grid moves. Any other is left as `forward` left it.
         low_rank: The covariance's features, if it comes from a kernel of features.
+        frozen: The cached solve's own kernel, in the working precision, if it may stand in for the covariance's.
     """
 
     distribution: MultivariateNormal
     covariance: LinearOperator
     low_rank: LowRank | None = None
+    frozen: BoundKernel | None = None
 
     @classmethod
     def at(

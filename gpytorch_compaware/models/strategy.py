@@ -4,6 +4,7 @@ import math
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -13,7 +14,7 @@ from linear_operator.operators import DiagLinearOperator, LinearOperator
 from torch import Tensor
 
 from gpytorch_compaware.belief import Belief
-from gpytorch_compaware.budget import DEFAULT_ITERATIONS, Report, default_limit
+from gpytorch_compaware.budget import DEFAULT_ITERATIONS, DEFAULT_MEMORY, Report, default_limit
 from gpytorch_compaware.models.covariances import observation_noise
 from gpytorch_compaware.models.fingerprint import Fingerprint, is_stock_likelihood
 from gpytorch_compaware.models.observations import Observations
@@ -21,7 +22,8 @@ from gpytorch_compaware.models.prediction import predict
 from gpytorch_compaware.models.prior import Prior, Promoted
 from gpytorch_compaware.models.snapshot import Snapshot
 from gpytorch_compaware.modes import ordinary_tensors
-from gpytorch_compaware.operators import Covariance
+from gpytorch_compaware.operators import Covariance, TiledKernelOperator
+from gpytorch_compaware.operators.evaluator import BoundKernel
 from gpytorch_compaware.operators.low_rank import LowRank
 from gpytorch_compaware.pacing import algebra_seconds
 from gpytorch_compaware.policies import Policy
@@ -124,6 +126,14 @@ class ComputationAwareStrategy:
         """The belief's root, `... × n × i`."""
         return self.solution().belief.root
 
+    @cached_property
+    @ordinary_tensors()
+    def frozen_kernel(self) -> BoundKernel | None:
+        """The solve's kernel as plain tensor operations without gradients, if it has that form."""
+        prior = self.observations.prior
+        kernel = prior.evaluator.bind(prior.x1) if isinstance(prior, TiledKernelOperator) else None
+        return kernel if kernel and kernel.plain else None
+
     def batch_shape_with(self, test_batch: torch.Size) -> torch.Size:
         """Return the batch shape of a prediction. The targets and the noise may have axes that the prior lacks."""
         own = (self.observations.centred.shape[:-1], self.observations.noise.batch_shape)
@@ -152,7 +162,8 @@ class ComputationAwareStrategy:
         """
         if _nan_policy() == "fill":
             warnings.warn("Observation NaN policy 'fill' gives each batch member its own solve.", RuntimeWarning, 2)
-        seconds, self.set_up = None if time_budget is None else max(0.0, time_budget - self.set_up), 0.0
+        # If setting up took all the time, as copying a million points can, a few actions still beat the prior.
+        seconds, self.set_up = None if time_budget is None else max(time_budget / 4, time_budget - self.set_up), 0.0
         plan, known, targets = self.plan, self._memoize_cache.get(_nan_policy()), self.observations.targets()
         if (in_features := self._solve_in_features(seconds)) is not None:
             return self._keep(in_features)
@@ -222,7 +233,11 @@ class ComputationAwareStrategy:
     def inherit(self, parent: "ComputationAwareStrategy") -> None:
         """Keep the work done on the first observations, and add one action for each of the others."""
         solution, data = parent.solution(), self.observations
-        if not isinstance(solution.belief, FeatureBelief):  # that is as quick to solve again
+        root_bytes = 8 * self.num_train * solution.report.actions
+        timed_subset = self.plan.time_budget is not None and root_bytes > 2 * max(
+            self.plan.memory_budget, DEFAULT_MEMORY
+        )
+        if not timed_subset and not isinstance(solution.belief, FeatureBelief):  # those are quicker to solve again
             belief = extend_belief(solution.belief.root, data.covariance(), data.targets(), data.observed())
             report = replace(solution.report, actions=belief.root.shape[-1], residual=math.nan)
             self._keep(Solution(self.plan, belief, report))

@@ -15,7 +15,7 @@ from gpytorch import settings
 from torch import Tensor
 
 from gpytorch_compaware.devices import Deadline
-from gpytorch_compaware.models.covariances import has_features, has_moving_grid, joined_inputs
+from gpytorch_compaware.models.covariances import has_features, has_moving_grid, is_small, joined_inputs
 from gpytorch_compaware.models.fingerprint import Fingerprint
 from gpytorch_compaware.models.forward import prior_at
 from gpytorch_compaware.models.prior import Prior, Promoted, promotion, unevaluated_kernels, use_kernels_once
@@ -66,8 +66,13 @@ def joint_prior(
         attach_if_asked(model, strategy, options)
         return Prior.at(model, inputs, options, most, strategy.promoted)
     strategy, from_joint = current_strategy(model, options), False
-    joint = Prior.at(model, inputs, options, most, strategy.promoted)
-    if not strategy.fingerprint.matches(joint):
+    # Without gradients, a few points are quickest with the solve's own kernel, which is translated and cast already.
+    quick = not torch.is_grad_enabled() and is_small(inputs[0].shape[-2] - points, points)
+    frozen = strategy.frozen_kernel if quick else None
+    joint = Prior.at(model, inputs, options, most, "nothing" if frozen else strategy.promoted)
+    if strategy.fingerprint.matches(joint):
+        joint = replace(joint, frozen=frozen) if frozen else joint
+    else:
         if not _moves(strategy):
             strategy = new_strategy(model, options)
             joint = Prior.at(model, inputs, options, most, strategy.promoted)
