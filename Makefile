@@ -11,6 +11,7 @@ demo: $(VENV)/.installed
 	$(BIN)/compaware fly
 
 test: $(VENV)/.installed-dev
+	$(BIN)/python -c "from gpytorch_compaware import compiled; compiled.warm_up()"  # once, not in every worker
 	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
 lint: $(VENV)/.installed-dev

@@ -51,6 +51,7 @@ nav:
       - certificates.md
   - Flight:
       - flying.md
+      - barriers.md
       - safety.md
       - learning.md
       - autopilots.md
@@ -62,6 +63,7 @@ nav:
   - Evidence:
       - benchmarks.md
       - experiments.md
+      - paper.md
       - departures.md
   - Reference:
       - api.md
