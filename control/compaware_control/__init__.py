@@ -6,6 +6,7 @@ from compaware_control.cone import ConeConstraint, ConeProblem, InputSet, Soluti
 from compaware_control.controllers import Controller, Decision, QPController, SOCPController, SontagController
 from compaware_control.dynamics import LearnedDynamics
 from compaware_control.learning import DynamicsPrior, DynamicsStream
+from compaware_control.loop import ControlLoop, SlowLoopWarning
 from compaware_control.prediction import AffinePrediction, Sigma, predict, predict_affine
 from compaware_control.regions import Budget, Exploration, Region, Verifier, explore, next_sample, smallest_budget
 from compaware_control.sontag import sontag
@@ -20,6 +21,7 @@ __all__ = [
     "ConeConstraint",
     "ConeProblem",
     "ControlAffineSystem",
+    "ControlLoop",
     "Controller",
     "Decision",
     "DynamicsPrior",
@@ -38,6 +40,7 @@ __all__ = [
     "SOCPController",
     "Samples",
     "Sigma",
+    "SlowLoopWarning",
     "Solution",
     "SontagController",
     "Status",

@@ -57,25 +57,53 @@ class LearnedDynamics:
         """Return ẋ at `points × n` states: its mean as an affine function of the input, and its σ as a cone in it.
 
         `mean[..., 0]` is the posterior mean of f and `mean[..., 1:]` that of g.
+
+        Args:
+            states: `points × n`.
         """
         require_inputs(states, self.nominal.state_dim)
-        learned = predict_affine(self.posterior, states, self.sigma)
-        known_gains = (0, 1 + self.nominal.input_dim - learned.mean.shape[-1])
-        mean = self.nominal.predict(states).mean + self.place(pad(learned.mean, known_gains))
-        return AffinePrediction(mean, self.place(pad(learned.factors, known_gains)))
+        return corrected(self.nominal, self.outputs, states, predict_affine(self.posterior, states, self.sigma))
 
     def place(self, learned: Tensor) -> Tensor:
-        """Spread `points × learned outputs × ...` over `points × n × ...`, with zeros for the known outputs."""
-        placed = learned.new_zeros(len(learned), self.nominal.state_dim, *learned.shape[2:])
-        return placed.index_copy(1, learned.new_tensor(self.outputs, dtype=torch.long), learned)
+        """Return values for all entries of ẋ, `points × n × ...`, with zeros for those that are known.
+
+        Args:
+            learned: `points × learned outputs × ...`.
+        """
+        return _place(learned, self.outputs, self.nominal.state_dim)
 
     def to(self, device: torch.device | str, dtype: torch.dtype) -> "LearnedDynamics":
         """Return the same dynamics on another device or in another precision.
 
         The posterior is never rounded to a lower precision, which would cost much of what was learned.
+
+        Args:
+            device: Where the dynamics should work.
+            dtype: Their precision.
         """
         posterior = self.posterior.to(device, torch.promote_types(dtype, self.posterior.inputs.dtype))
         return replace(self, nominal=self.nominal.to(device, dtype), posterior=posterior)
 
 
 Dynamics = LearnedDynamics | ControlAffineSystem
+
+
+def corrected(
+    nominal: ControlAffineSystem, outputs: Sequence[int], states: Tensor, learned: AffinePrediction
+) -> AffinePrediction:
+    """Return the prediction of all of ẋ: the nominal model's, plus a learned part.
+
+    Args:
+        nominal: The model to correct.
+        outputs: Which entries of ẋ the learned part is for.
+        states: `points × n`.
+        learned: With the leading axes `points × outputs`. If g is known, it has no columns for the input.
+    """
+    known_gains = (0, 1 + nominal.input_dim - learned.mean.shape[-1])
+    mean, factors = (_place(pad(part, known_gains), outputs, nominal.state_dim) for part in vars(learned).values())
+    return AffinePrediction(nominal.predict(states).mean + mean, factors)
+
+
+def _place(learned: Tensor, outputs: Sequence[int], state_dim: int) -> Tensor:
+    placed = learned.new_zeros(len(learned), state_dim, *learned.shape[2:])
+    return placed.index_copy(1, learned.new_tensor(outputs, dtype=torch.long), learned)

@@ -16,8 +16,19 @@ def probe_states(state_dim: int, device: torch.device | str, dtype: torch.dtype)
 
 
 @torch.no_grad()
-def require_function(name: str, function: StateFunction, states: Tensor, shape: tuple[int, ...]) -> None:
-    """Refuse a function that does not give one `shape` tensor for each of some states, independently of the others."""
+def require_function(name: str, function: StateFunction, states: Tensor, shape: tuple[int, ...] | None) -> None:
+    """Refuse a function that does not give one tensor for each of some states, independently of the others.
+
+    Args:
+        name: What the error calls the function.
+        function: The user's function.
+        states: `points × n`, where to try it.
+        shape: That of the result for one state. None allows a number, or a row of them.
+
+    Raises:
+        TypeError: If it is no function, or returns no tensor.
+        ValueError: If it fails, mixes the states, or returns another shape, dtype or device.
+    """
     if not callable(function):
         raise TypeError(f"{name} must be a function of the states, got {type(function).__name__}.")
     described = f"{states.dtype} states of shape {tuple(states.shape)}"
@@ -27,6 +38,8 @@ def require_function(name: str, function: StateFunction, states: Tensor, shape: 
         raise ValueError(f"{name} failed on {described}: {error}") from error
     if not isinstance(values, Tensor):
         raise TypeError(f"{name} must return a torch.Tensor, got {type(values).__name__}.")
+    if shape is None:
+        shape = (max(values.shape[-1], 1),) if values.ndim > 1 else ()
     if values.shape != (len(states), *shape):
         raise ValueError(
             f"For {described}, {name} must return shape {(len(states), *shape)}, got {tuple(values.shape)}."
@@ -38,9 +51,16 @@ def require_function(name: str, function: StateFunction, states: Tensor, shape: 
         raise ValueError(f"{name} must treat each row as a separate state, but its result depends on the other rows.")
 
 
-def require_energy(name: str, function: StateFunction, states: Tensor) -> None:
-    """Refuse a function that is not one number for each state, or that autograd cannot differentiate."""
-    require_function(name, function, states, ())
+def require_energy(name: str, function: StateFunction, states: Tensor, *, several: bool = False) -> None:
+    """Refuse a function that is not one number for each state, or that autograd cannot differentiate.
+
+    Args:
+        name: What the error calls the function.
+        function: The user's function.
+        states: `points × n`, where to try it.
+        several: Also allow a row of numbers for each state.
+    """
+    require_function(name, function, states, None if several else ())
     try:
         value_and_gradient(function, states)
     except RuntimeError as error:

@@ -16,7 +16,7 @@ from torch.autograd import forward_ad
 
 Array = NDArray[Any]
 
-MODULES = ("cone", "posterior", "stream")
+MODULES = ("cone", "posterior", "stream", "tape")
 """The modules of loops that `choose` offers."""
 
 _PLAIN = (Tensor, torch.nn.Parameter)

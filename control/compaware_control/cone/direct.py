@@ -18,7 +18,7 @@ import torch
 from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
-from compaware_control.cone.limits import as_double
+from compaware_control.cone.limits import InputSet, as_double
 from compaware_control.cone.problem import ConeProblem, Solution, Status, weight_root
 from gpytorch_compaware import compiled
 from gpytorch_compaware.compiled import projection
@@ -50,6 +50,9 @@ class ConeSolver:
         weight: `m × m`, positive definite: the metric of "nearest". None is the identity.
         dtype: The precision that the input is rounded to before it is rechecked.
 
+    Attributes:
+        precision: The machine epsilon of that dtype.
+
     Raises:
         ValueError: If the weight has another shape or is not positive definite.
 
@@ -66,7 +69,8 @@ class ConeSolver:
             if metric.shape != self._chart.shape:
                 raise ValueError(f"weight must have shape {self._chart.shape}, got {tuple(metric.shape)}.")
             self._chart = as_array(weight_root(metric).inverse())
-        self._dtype, self._tolerance = dtype, max(_ROUNDING, torch.finfo(dtype).eps)
+        self.precision = torch.finfo(dtype).eps
+        self._dtype, self._tolerance = dtype, max(_ROUNDING, self.precision)
         self._no_limits = np.zeros((0, input_dim)), np.zeros(0)
         loops = compiled.choose("cone") or projection
         self._normalise, self._project, self._evaluate = loops.normalise, loops.project, loops.evaluate
@@ -107,7 +111,6 @@ class ConeSolver:
             inputs.fill(math.nan)
         if self._dtype != torch.float64:
             inputs = as_array(torch.from_numpy(inputs).to(self._dtype))
-        # The solver may have loosened its own copy of the constraints, so the recheck reads the caller's.
         return self._recheck(affine, cones, softness, inputs)
 
     def recheck(self, inputs: ArrayLike, affine: ArrayLike, cones: ArrayLike, penalties: ArrayLike) -> Answer:
@@ -197,6 +200,7 @@ def solve(problem: ConeProblem) -> Solution:
         The inputs, statuses and margins, on the device and in the dtype of the problem.
 
     Example:
+        >>> from compaware_control import ConeConstraint
         >>> at_most_minus_one = ConeConstraint(torch.tensor([1.0, 1.0]), torch.zeros(0, 1, 2))
         >>> solve(ConeProblem([at_most_minus_one])).input
         tensor([-1.])
@@ -204,7 +208,7 @@ def solve(problem: ConeProblem) -> Solution:
     like, batch = problem.constraints[0].affine, problem.batch_shape
     solver = ConeSolver(like.shape[-1] - 1, problem.weight, like.dtype)
     affine, cones, penalties, references = map(as_array, problem.stacked())
-    limits = problem.limits and (as_array(problem.limits.matrix), as_array(problem.limits.bound))
+    limits = limit_arrays(problem.limits)
     answers = [
         solver(*rows, reference=reference, penalties=penalties, limits=limits)
         for *rows, reference in zip(affine, cones, references, strict=True)
@@ -220,6 +224,11 @@ def as_solution(answers: list[Answer], shape: tuple[int, ...], input_dim: int, l
         torch.from_numpy(statuses.reshape(shape[:-1])).to(like.device, torch.int64),
         torch.from_numpy(margins.reshape(shape)).to(like),
     )
+
+
+def limit_arrays(limits: InputSet | None) -> tuple[Array, Array] | None:
+    """Return input limits as a `ConeSolver` takes them."""
+    return None if limits is None else (as_array(limits.matrix), as_array(limits.bound))
 
 
 def as_array(values: Any) -> Array:
