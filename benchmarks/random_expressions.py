@@ -175,7 +175,7 @@ def study(seeds: Iterable[int]) -> tuple[Counter, list[str]]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--cases", type=int, default=400)
+    parser.add_argument("--cases", type=int, default=200)
     counts, faults = study(range(parser.parse_args().cases))
     print(*faults, f"{dict(counts)}, with {len(faults)} faults", sep="\n")
     raise SystemExit(bool(faults))

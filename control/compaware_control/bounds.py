@@ -1,6 +1,10 @@
 """Three ways to choose β in |h(x) − mean(x)| ≤ β σ(x), where h is what the nominal model misses.
 
 Only `RKHSBound` turns the inequality into a theorem. Whatever is computed from a bound reports its `kind`.
+
+`RKHSBound` extends the worst-case bound of Wenger et al. (2022) for computation-aware GPs, which is the paper's
+Lemma 1, to noisy labels. `CalibratedBound` is adaptive conformal prediction (Gibbs and Candès 2021), with the step
+taken in log β.
 """
 
 import math
@@ -34,6 +38,9 @@ class RKHSBound:
         norm: B, at least the norm of h in the kernel's reproducing kernel Hilbert space. One, or one per output.
         noise_norm: E, at least the Euclidean norm of the errors of all the labels that the posterior holds. For n
             labels that are each within e of the truth, e√n will do.
+
+    Raises:
+        ValueError: If either is negative or not finite.
     """
 
     norm: PerOutput
@@ -41,17 +48,20 @@ class RKHSBound:
     kind: ClassVar[BoundKind] = "rkhs"
 
     def __post_init__(self) -> None:
-        _require_non_negative("norm", self.norm)
-        _require_non_negative("noise_norm", self.noise_norm)
+        require_non_negative("norm", self.norm)
+        require_non_negative("noise_norm", self.noise_norm)
 
     def beta(self, posterior: Posterior) -> Tensor:
         """Return β for each output.
 
+        Args:
+            posterior: Gives the noise variance and the data fit.
+
         Raises:
             RefutedBoundError: If the data contradict `norm` or `noise_norm`.
         """
-        noise_norm = per_output("noise_norm", self.noise_norm, posterior)
-        allowed = per_output("norm", self.norm, posterior).square() + noise_norm.square() / posterior.noise
+        noise_norm = per_output("noise_norm", self.noise_norm, posterior.targets)
+        allowed = per_output("norm", self.norm, posterior.targets).square() + noise_norm.square() / posterior.noise
         used = posterior.belief.data_fit
         rounding = 64 * torch.finfo(used.dtype).eps * allowed
         if (used > allowed + rounding).any():
@@ -64,7 +74,7 @@ class RKHSBound:
 
 @dataclass(frozen=True)
 class FixedBound:
-    """A β of your choosing, as most papers use. Nothing checks it.
+    """A constant β, as most papers use. Nothing checks it, so what rests on it is an estimate.
 
     Attributes:
         value: β: one, or one per output.
@@ -74,11 +84,15 @@ class FixedBound:
     kind: ClassVar[BoundKind] = "fixed"
 
     def __post_init__(self) -> None:
-        _require_non_negative("value", self.value)
+        require_non_negative("value", self.value)
 
     def beta(self, posterior: Posterior) -> Tensor:
-        """Return β for each output."""
-        return per_output("value", self.value, posterior)
+        """Return β for each output.
+
+        Args:
+            posterior: Gives the number of outputs, the dtype and the device.
+        """
+        return per_output("value", self.value, posterior.targets)
 
 
 @dataclass(frozen=True)
@@ -106,11 +120,15 @@ class CalibratedBound:
             raise ValueError(f"coverage must lie strictly between 0 and 1, got {self.coverage}.")
         if not all(0 < number < math.inf for number in (self.rate, *_numbers(self.value))):
             raise ValueError(f"value and rate must be positive and finite, got {self.value} and {self.rate}.")
-        _require_non_negative("count", self.count)
+        require_non_negative("count", self.count)
 
     def beta(self, posterior: Posterior) -> Tensor:
-        """Return β for each output."""
-        return per_output("value", self.value, posterior)
+        """Return β for each output.
+
+        Args:
+            posterior: Gives the number of outputs, the dtype and the device.
+        """
+        return per_output("value", self.value, posterior.targets)
 
     def updated(self, errors: Sequence[float], stds: Sequence[float]) -> "CalibratedBound":
         """Return the bound after one more label.
@@ -118,6 +136,9 @@ class CalibratedBound:
         Args:
             errors: For each output, the label less the mean predicted before it was seen.
             stds: For each output, the standard deviation predicted with that mean.
+
+        Raises:
+            ValueError: If a number is not finite, or the lengths differ.
         """
         if not all(map(math.isfinite, (*errors, *stds))):
             raise ValueError(f"errors and stds must be finite, got {list(errors)} and {list(stds)}.")
@@ -136,12 +157,21 @@ class CalibratedBound:
 ErrorBound = RKHSBound | FixedBound | CalibratedBound
 
 
-def per_output(name: str, value: PerOutput, posterior: Posterior) -> Tensor:
-    """Return one number for each output of a posterior, on its device and in its dtype."""
-    shape, numbers = posterior.targets.shape[:-1], _numbers(value)
+def per_output(name: str, value: PerOutput, targets: Tensor) -> Tensor:
+    """Return a setting as one number for each output.
+
+    Args:
+        name: What to call the setting in an error.
+        value: One number, or one for each output.
+        targets: `[outputs ×] count`. The result has its device and its dtype, and its shape without the last axis.
+
+    Raises:
+        ValueError: If there is another number of entries.
+    """
+    shape, numbers = targets.shape[:-1], _numbers(value)
     if len(numbers) not in (1, shape.numel()):
         raise ValueError(f"{name} has {len(numbers)} entries, but {shape.numel()} outputs are learned.")
-    return posterior.targets.new_tensor(numbers).expand(shape.numel()).reshape(shape)
+    return targets.new_tensor(numbers).expand(shape.numel()).reshape(shape)
 
 
 def _numbers(value: PerOutput) -> list[float]:
@@ -150,6 +180,7 @@ def _numbers(value: PerOutput) -> list[float]:
     return torch.as_tensor(value, dtype=torch.float64, device="cpu").reshape(-1).tolist()
 
 
-def _require_non_negative(name: str, value: PerOutput) -> None:
+def require_non_negative(name: str, value: PerOutput) -> None:
+    """Refuse a setting, called `name`, unless each of its numbers is finite and not negative."""
     if not all(0 <= number < math.inf for number in _numbers(value)):
         raise ValueError(f"{name} must be finite and not negative, got {value}.")

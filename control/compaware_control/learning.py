@@ -7,13 +7,28 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from compaware_control.bounds import CalibratedBound, ErrorBound
+from compaware_control.bounds import (
+    CalibratedBound,
+    ErrorBound,
+    FixedBound,
+    PerOutput,
+    RKHSBound,
+    per_output,
+    require_non_negative,
+)
 from compaware_control.dynamics import LearnedDynamics
+from compaware_control.identification.diagnostics import LEAST_SAMPLES, warn_of_unexcited_inputs, warn_of_wrong_scale
+from compaware_control.identification.evidence import Basis, LowerBounds, cross_validate, lower_bounds
+from compaware_control.identification.hyperparameters import fit_kernel, rms
+from compaware_control.identification.regression import spread_out
 from compaware_control.prediction import Sigma, predict, require_sigma
 from compaware_control.system import ControlAffineSystem, Samples
 from gpytorch_compaware import Posterior, StreamingGP, condition
+from gpytorch_compaware.checks import require_finite
 from gpytorch_compaware.kernels import FrozenKernel, freeze
 from gpytorch_compaware.kernels.frozen import ControlAffine
+
+_FIT_SAMPLES, _LOWER_BOUND_SAMPLES = 400, 1000
 
 
 class DynamicsPrior:
@@ -28,9 +43,20 @@ class DynamicsPrior:
         outputs: Which entries of ẋ to learn. None is all of them.
         sigma: How σ is taken.
 
+    Attributes:
+        basis: What the bound rests on, if the prior comes from `fit`. Otherwise None.
+
+    Raises:
+        ValueError: If the kernel, the noise or the outputs do not fit the nominal model.
+
     Example:
-        >>> prior = DynamicsPrior(nominal, MaternKernel(), noise=1e-4, bound=RKHSBound(2.0, 0.05), outputs=[1])
-        >>> dynamics = prior.condition(Samples(states, inputs, derivatives), max_iterations=15)
+        >>> from gpytorch.kernels import MaternKernel
+        >>> nominal = ControlAffineSystem(torch.zeros_like, lambda x: torch.ones_like(x)[..., None], 1, 1)
+        >>> x = torch.linspace(-1, 1, 20)[:, None]
+        >>> prior = DynamicsPrior(nominal, MaternKernel(), noise=1e-4, bound=RKHSBound(2.0))
+        >>> dynamics = prior.condition(Samples(x, 0 * x, x.sin()), max_iterations=15)
+        >>> round(dynamics.predict(torch.tensor([[0.5]])).mean[0, 0, 0].item(), 2)
+        0.48
     """
 
     def __init__(
@@ -46,14 +72,73 @@ class DynamicsPrior:
         require_sigma(sigma)
         if not isinstance(bound, ErrorBound):
             raise TypeError(f"bound must be an RKHSBound, a FixedBound or a CalibratedBound, got {bound!r}.")
-        entries = range(nominal.state_dim)
-        self.outputs = tuple(entries if outputs is None else outputs)
-        if not self.outputs or len(set(self.outputs) & set(entries)) != len(self.outputs):
-            raise ValueError(f"outputs must be distinct indices from 0 to {entries[-1]}, got {outputs}.")
+        self.outputs = _checked_outputs(nominal, outputs)
         self.nominal, self.bound, self.sigma = nominal, bound, sigma
         self.kernel = freeze(kernel).to(nominal.device, nominal.dtype)
         self.noise = torch.as_tensor(noise, device=nominal.device, dtype=nominal.dtype).detach().squeeze()
+        self.basis: Basis | None = None
         self._require_matching_shapes()
+
+    @classmethod
+    @torch.inference_mode(False)
+    @torch.no_grad()
+    def fit(
+        cls,
+        nominal: ControlAffineSystem,
+        samples: Samples,
+        outputs: Sequence[int] | None = None,
+        *,
+        learn_input_matrix: bool = True,
+        coverage: float = 0.999,
+        sigma: Sigma = "combined",
+    ) -> "DynamicsPrior":
+        """Return a prior whose kernel, scales, noise and bound come from data, and are the same in any units.
+
+        The bound is a `FixedBound` that was checked by cross-validation: an estimate, and no guarantee. Print the
+        prior's `basis` to see what it rests on. The fit uses at most 400 of the samples, on the CPU in float64.
+
+        Args:
+            nominal: The best model at hand.
+            samples: At least 10, in the order in which they were logged. Pass them to `condition` as well.
+            outputs: Which entries of ẋ to learn. None is all of them.
+            learn_input_matrix: Learn g as well as f. Otherwise the nominal g is taken as exact.
+            coverage: The share of a Gaussian that β σ is to cover.
+            sigma: How σ is taken.
+
+        Raises:
+            ValueError: If the samples are too few or do not fit the nominal model.
+
+        Warns:
+            UserWarning: If the inputs do not excite g.
+
+        Example:
+            >>> nominal = ControlAffineSystem(torch.zeros_like, lambda x: torch.ones_like(x)[..., None], 1, 1)
+            >>> x, u = torch.linspace(-1, 1, 40)[:, None], torch.arange(40.0)[:, None].square().sin()
+            >>> samples = Samples(x, u, 0.5 + 1.2 * u)
+            >>> dynamics = DynamicsPrior.fit(nominal, samples).condition(samples)
+            >>> [round(each, 1) for each in dynamics.predict(x).mean[0, 0].tolist()]
+            [0.5, 1.2]
+        """
+        outputs = _checked_outputs(nominal, outputs)
+        states, inputs, errors = _nominal_errors(nominal, samples, outputs)
+        require_finite(**{"the nominal model's errors": errors})
+        if len(samples) < LEAST_SAMPLES:
+            raise ValueError(f"Too few samples: a fit needs at least {LEAST_SAMPLES}, got {len(samples)}.")
+        if not 0 < coverage < 1:
+            raise ValueError(f"coverage must lie strictly between 0 and 1, got {coverage}.")
+        learned = slice(None if learn_input_matrix else 0)
+        unexcited = warn_of_unexcited_inputs(states, inputs[:, learned])
+        gains = rms(nominal.input_matrix(states)[:, outputs, learned].movedim(0, -1))
+        chosen = spread_out(len(samples), _FIT_SAMPLES)
+        parts = states[chosen], inputs[chosen, learned], errors[:, chosen], gains
+        states, inputs, errors, gains = (part.to("cpu", torch.float64) for part in parts)
+
+        kernel, noise = fit_kernel(states, inputs, errors, gains, torch.finfo(nominal.dtype).eps)
+        rows = kernel_rows(kernel, states, inputs)
+        basis = cross_validate(kernel(rows, rows), noise, errors, coverage, unexcited)
+        prior = cls(nominal, kernel, noise, FixedBound(basis.beta), outputs=outputs, sigma=sigma)
+        prior.basis = basis
+        return prior
 
     def condition(self, samples: Samples | None = None, **budget: Any) -> LearnedDynamics:
         """Return the dynamics learned from samples.
@@ -61,23 +146,82 @@ class DynamicsPrior:
         Args:
             samples: The data. None gives what is known before any.
             **budget: `max_iterations`, `time_budget` and `policy`, as `gpytorch_compaware.condition` takes them.
+
+        Raises:
+            RefutedBoundError: If the data contradict an `RKHSBound`.
+
+        Warns:
+            UserWarning: If a hand-made prior is far from the data's scale, or learns g from inputs that do not excite
+                it. These checks take a few milliseconds, so a `time_budget` turns them off.
+        """
+        if self.basis is None and samples and len(samples) >= LEAST_SAMPLES and budget.get("time_budget") is None:
+            (rows, errors), n = self.residuals(samples), self.nominal.state_dim
+            warn_of_unexcited_inputs(rows[:, :n], rows[:, n:])
+            # A norm above 1 allows a function that many times larger than the kernel's own draws.
+            room = per_output("norm", self.bound.norm, errors).clamp_min(1) if isinstance(self.bound, RKHSBound) else 1
+            warn_of_wrong_scale(self.kernel, self.noise, rows, errors, self.outputs, n, room)
+        return self.condition_quietly(samples, **budget)
+
+    def condition_quietly(self, samples: Samples | None = None, **budget: Any) -> LearnedDynamics:
+        """Return what `condition` does, without the checks behind its warnings. This suits a loop.
+
+        Args:
+            samples: As for `condition`.
+            **budget: Likewise.
         """
         samples = Samples.none(self.nominal) if samples is None else samples
         posterior = condition(self.kernel, *self.residuals(samples), self.noise, **budget)
-        return self.dynamics(posterior, self.bound, self.nominal.fingerprint())
+        states = torch.cat([self.nominal.probes(), posterior.inputs[:, : self.nominal.state_dim]])
+        return self.dynamics(posterior, self.bound, self.nominal.fingerprint(states))
+
+    @torch.no_grad()
+    def lower_bounds(
+        self, samples: Samples, *, norm: PerOutput | None = None, noise_norm: PerOutput | None = None
+    ) -> LowerBounds:
+        """Return the least RKHS norm and noise that can explain samples with this kernel. It is no guarantee.
+
+        Either can be traded for the other. Give one to get the least value of the other, or neither to get the pair
+        that this prior's noise variance strikes. At most 1,000 samples are used, which can only lower the result.
+
+        Args:
+            samples: The data.
+            norm: The largest RKHS norm that you believe in: one, or one per learned output.
+            noise_norm: The largest Euclidean norm of the labels' errors that you believe in, likewise.
+
+        Raises:
+            ValueError: If both are given, one is negative, or there are no samples.
+        """
+        given = {name: value for name, value in (("norm", norm), ("noise_norm", noise_norm)) if value is not None}
+        if len(given) > 1:
+            raise ValueError("Give norm or noise_norm, not both: the result is the least value of the other.")
+        if not len(samples):
+            raise ValueError("Too few samples: a lower bound needs at least one.")
+        for name, value in given.items():
+            require_non_negative(name, value)
+        (rows, errors), chosen = self.residuals(samples), spread_out(len(samples), _LOWER_BOUND_SAMPLES)
+        rows, errors = rows[chosen].double(), errors[:, chosen].double()
+        gram, ridge = self.kernel.to(rows.device, rows.dtype)(rows, rows), self.noise.to(rows).expand(len(errors))
+        return lower_bounds(
+            gram, errors, ridge, **{name: per_output(name, each, errors) for name, each in given.items()}
+        )
 
     def residuals(self, samples: Samples) -> tuple[Tensor, Tensor]:
-        """Return the kernel's `count × d` inputs and the `outputs × count` errors of the nominal model."""
-        nominal = self.nominal
-        found, wanted = (samples.states.shape[1], samples.inputs.shape[1]), (nominal.state_dim, nominal.input_dim)
-        if found != wanted:
-            raise ValueError(f"The nominal model has (states, inputs) = {wanted}, but the samples have {found}.")
-        states, inputs, derivatives = (part.to(nominal.device, nominal.dtype) for part in vars(samples).values())
-        errors = derivatives - nominal(states, inputs)
-        return kernel_rows(self.kernel, states, inputs).detach(), errors[:, self.outputs].mT.detach()
+        """Return the kernel's `count × d` inputs and the `outputs × count` errors of the nominal model.
+
+        Args:
+            samples: With as many states and inputs as the nominal model.
+        """
+        states, inputs, errors = _nominal_errors(self.nominal, samples, self.outputs)
+        return kernel_rows(self.kernel, states, inputs), errors
 
     def dynamics(self, posterior: Posterior, bound: ErrorBound, baseline: Tensor | None = None) -> LearnedDynamics:
-        """Return the dynamics that a posterior of the `residuals` stands for."""
+        """Return the dynamics that a posterior stands for.
+
+        Args:
+            posterior: Of the `residuals`.
+            bound: How β is chosen.
+            baseline: The nominal model's `fingerprint` when those residuals were taken.
+        """
         return LearnedDynamics(self.nominal, posterior, self.outputs, bound, self.sigma, baseline)
 
     def _require_matching_shapes(self) -> None:
@@ -115,10 +259,17 @@ class DynamicsStream:
     def __init__(self, prior: DynamicsPrior, window: int, rank: int) -> None:
         self.prior, self.bound = prior, prior.bound
         self.gp = StreamingGP(prior.kernel, noise=prior.noise, window=window, rank=rank)
-        self._baseline = prior.nominal.fingerprint()
+        self._baseline = prior.nominal.fingerprint(prior.nominal.probes())
 
     def update(self, samples: Samples) -> LearnedDynamics:
-        """Learn from new samples and return a snapshot, which later updates do not change."""
+        """Learn from new samples.
+
+        Args:
+            samples: Any number of them, the newest last.
+
+        Returns:
+            A snapshot, which later updates do not change.
+        """
         rows, errors = self.prior.residuals(samples)
         bound = self.bound
         if isinstance(bound, CalibratedBound) and len(self.gp):
@@ -134,3 +285,26 @@ class DynamicsStream:
 def kernel_rows(kernel: FrozenKernel, states: Tensor, inputs: Tensor) -> Tensor:
     """Return what a kernel takes: rows [x, u] if it learns g, otherwise the states."""
     return torch.cat([states, inputs], -1) if isinstance(kernel, ControlAffine) else states
+
+
+def _checked_outputs(nominal: ControlAffineSystem, outputs: Sequence[int] | None) -> tuple[int, ...]:
+    entries = range(nominal.state_dim)
+    chosen = tuple(entries if outputs is None else outputs)
+    if not chosen or len(set(chosen) & set(entries)) != len(chosen):
+        raise ValueError(f"outputs must be distinct indices from 0 to {entries[-1]}, got {outputs}.")
+    return chosen
+
+
+def _nominal_errors(
+    nominal: ControlAffineSystem, samples: Samples, outputs: tuple[int, ...]
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the states, the inputs and the `outputs × count` errors, on the model's device and in its dtype."""
+    if not isinstance(samples, Samples):
+        raise TypeError(
+            f"samples must be Samples, such as Samples.from_trajectory gives; got {type(samples).__name__}."
+        )
+    found, wanted = (samples.states.shape[1], samples.inputs.shape[1]), (nominal.state_dim, nominal.input_dim)
+    if found != wanted:
+        raise ValueError(f"The nominal model has (states, inputs) = {wanted}, but the samples have {found}.")
+    states, inputs, derivatives = (part.to(nominal.device, nominal.dtype).detach() for part in vars(samples).values())
+    return states, inputs, (derivatives - nominal(states, inputs))[:, outputs].mT.detach()

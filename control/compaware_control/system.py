@@ -5,9 +5,11 @@ from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import ClassVar
 
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from compaware_control.functions import StateFunction, probe_states, require_function
+from compaware_control.identification.trajectory import differentiate
 from compaware_control.prediction import AffinePrediction
 from gpytorch_compaware.checks import require_finite
 
@@ -25,6 +27,14 @@ class ControlAffineSystem:
         input_dim: m.
         dtype: The precision that the functions, and all that is built on them, work in. By default torch's.
         device: Where they work.
+
+    Raises:
+        ValueError: If a function fails on a few small states, gives another shape or dtype, or mixes the rows.
+
+    Example:
+        >>> integrator = ControlAffineSystem(torch.zeros_like, lambda x: torch.ones_like(x)[..., None], 1, 1)
+        >>> integrator(torch.zeros(1, 1), torch.ones(1, 1)).tolist()
+        [[1.0]]
     """
 
     drift: StateFunction
@@ -46,7 +56,12 @@ class ControlAffineSystem:
         require_function("input_matrix", self.input_matrix, self.probes(), (self.state_dim, self.input_dim))
 
     def __call__(self, states: Tensor, inputs: Tensor) -> Tensor:
-        """Return ẋ, `points × n`, for `points × n` states and `points × m` inputs."""
+        """Return ẋ, `points × n`.
+
+        Args:
+            states: `points × n`.
+            inputs: `points × m`.
+        """
         return self.drift(states) + (self.input_matrix(states) * inputs.unsqueeze(-2)).sum(-1)
 
     @property
@@ -60,32 +75,49 @@ class ControlAffineSystem:
         return torch.zeros(self.state_dim, device=self.device, dtype=self.dtype)
 
     def predict(self, states: Tensor) -> AffinePrediction:
-        """Return ẋ at `points × n` states as an affine function of the input, with no uncertainty."""
+        """Return ẋ as an affine function of the input, with no uncertainty.
+
+        Args:
+            states: `points × n`.
+        """
         mean = torch.cat([self.drift(states).unsqueeze(-1), self.input_matrix(states)], -1)
         return AffinePrediction(mean, mean.new_zeros(*mean.shape[:-1], 0, 1, mean.shape[-1]))
 
     def probes(self) -> Tensor:
-        """Return a few states on which to check a function."""
+        """Return a few small `points × n` states on which to check a function."""
         return probe_states(self.state_dim, self.device, self.dtype)
 
     @torch.no_grad()
-    def fingerprint(self) -> Tensor:
-        """Return the `points × n × (1 + m)` values of f and g at the probes, by which a later change shows."""
-        return self.predict(self.probes()).mean
+    def fingerprint(self, states: Tensor) -> Tensor:
+        """Return rows that hold a state, then f and g at that state. A later change of the functions shows in them.
+
+        Args:
+            states: `points × n`.
+        """
+        return torch.cat([states, self.predict(states.clone()).mean.flatten(1)], 1)
 
     def to(self, device: torch.device | str, dtype: torch.dtype) -> "ControlAffineSystem":
-        """Return the system on another device or in another precision, which its functions must follow."""
+        """Return the system on another device or in another precision, which its functions must follow.
+
+        Args:
+            device: Where to work.
+            dtype: In which precision.
+        """
         return replace(self, device=device, dtype=dtype)
 
 
 @dataclass(frozen=True, eq=False)
 class Samples:
-    """Measurements of a system.
+    """Measurements of a system. `a + b` joins two sets, and `len` counts them.
 
     Attributes:
         states: `count × n`.
         inputs: `count × m`.
         derivatives: `count × n`, the measured ẋ.
+
+    Raises:
+        TypeError: If one is not a tensor.
+        ValueError: If the shapes do not agree, or a number is not finite.
     """
 
     states: Tensor
@@ -105,8 +137,56 @@ class Samples:
         require_finite(**vars(self))
 
     @classmethod
+    def from_trajectory(
+        cls,
+        times: Tensor | ArrayLike,
+        states: Tensor | ArrayLike,
+        inputs: Tensor | ArrayLike,
+        *,
+        max_gap: float | None = None,
+        window: int | None = None,
+    ) -> "Samples":
+        """Return samples with derivatives taken from a log of states, in which each input is held to the next time.
+
+        Each sample is an average over one or more intervals: of the state, the input and the slope alike. So there are
+        fewer samples than rows, and none spans a gap.
+
+        Args:
+            times: `rows`, strictly increasing, in s. They need not be evenly spaced.
+            states: `rows × n`, measured at those times, with or without noise.
+            inputs: `rows × m`, each applied from its time to the next. The last row is not used.
+            max_gap: Longer intervals than this, in s, are left out. None leaves out those that are outliers among the
+                log's intervals.
+            window: How many intervals to average into a sample. None balances the noise that it finds in the states
+                against how far they move.
+
+        Returns:
+            Samples on the device and in the dtype of `states` if that is a tensor of floats, and otherwise in float64.
+
+        Raises:
+            ValueError: If the shapes do not agree, the times are out of order, a number is not finite, or there are
+                too few rows.
+
+        Warns:
+            UserWarning: If a state jumps, as a wrapped angle does, or if gaps take many of the intervals.
+
+        Example:
+            >>> samples = Samples.from_trajectory([0.0, 0.5, 1.0], [[0.0], [1.0], [0.5]], [[2.0], [-1.0], [0.0]])
+            >>> samples.states.tolist(), samples.derivatives.tolist()
+            ([[0.5], [0.75]], [[2.0], [-1.0]])
+        """
+        parts = map(torch.from_numpy, differentiate(times, states, inputs, max_gap, window))
+        if isinstance(states, Tensor) and states.is_floating_point():
+            return cls(*(part.to(states) for part in parts))
+        return cls(*parts)
+
+    @classmethod
     def none(cls, system: ControlAffineSystem) -> "Samples":
-        """Return no samples, in the shapes of a system's."""
+        """Return no samples.
+
+        Args:
+            system: Gives the shapes, the dtype and the device.
+        """
         states = system.probes()[:0]
         return cls(states, states.new_zeros(0, system.input_dim), states)
 
@@ -131,10 +211,13 @@ def simulate(
     Args:
         system: A `ControlAffineSystem`, or any function from states and inputs to ẋ.
         policy: Maps `points × n` states to `points × m` inputs.
-        states: Where to start.
-        step: The time step.
+        states: `points × n`, where to start.
+        step: The time step, in s.
         steps: How many to take.
         hold: Keep each input for a whole step, as a digital controller does. Otherwise feedback is continuous.
+
+    Raises:
+        TypeError: If the policy does not return a tensor.
     """
     trajectory = [states]
     for _ in range(steps):

@@ -16,6 +16,8 @@ from compaware_control import (
 from gpytorch_compaware import ControlAffineKernel
 from tests.control.plants import drift, input_matrix, plant, rbf
 
+pytestmark = pytest.mark.filterwarnings("ignore:The prior is far")  # several priors here are wrong on purpose
+
 
 def nominal():
     return ControlAffineSystem(drift, input_matrix, 2, 1)

@@ -71,6 +71,9 @@ def smallest_budget(
         samples: The data.
         level: The outer level wanted.
         policy: The solver's action policy. None is the library's default.
+
+    Raises:
+        ValueError: If the verifier has no `inner_level`, or `level` is not above it.
     """
     if verifier.settings.inner_level is None:
         raise ValueError("The verifier needs an inner_level: how near the goal the system has to get.")
@@ -87,7 +90,7 @@ def smallest_budget(
         return Budget(_shortfall(verifier, exact, region), None, None, region)
 
     for budget in _budgets(len(samples)):
-        dynamics = prior.condition(samples, max_iterations=budget, policy=policy)
+        dynamics = prior.condition_quietly(samples, max_iterations=budget, policy=policy)
         if verifier.estimate(dynamics, samples=_QUICK_SAMPLES).outer_level < level:
             continue
         found = verifier.certify(dynamics)
@@ -122,6 +125,6 @@ def _seconds(prior: DynamicsPrior, samples: Samples, iterations: int, policy: Po
     device = torch.device(prior.nominal.device)
     synchronise(device)
     start = time.perf_counter()
-    prior.condition(samples, max_iterations=iterations, policy=policy)
+    prior.condition_quietly(samples, max_iterations=iterations, policy=policy)
     synchronise(device)
     return time.perf_counter() - start

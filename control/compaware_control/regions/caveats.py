@@ -64,7 +64,9 @@ def override_caveats(value: object, kind: type) -> Iterator[str]:
 def _has_changed(nominal: ControlAffineSystem, baseline: Tensor | None) -> bool:
     if baseline is None or baseline.dtype != nominal.dtype:  # another precision has a caveat of its own
         return False
-    return not nominal.fingerprint().allclose(baseline.to(nominal.device), rtol=1e-10, atol=1e-14, equal_nan=True)
+    baseline = baseline.to(nominal.device)
+    rounding = 1e-12 * float(baseline[:, nominal.state_dim :].nan_to_num(0.0, 0.0, 0.0).abs().max())
+    return not nominal.fingerprint(baseline[:, : nominal.state_dim]).allclose(baseline, 0, rounding, equal_nan=True)
 
 
 def _is_accurate(posterior: Posterior) -> bool:

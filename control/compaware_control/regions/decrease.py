@@ -134,5 +134,5 @@ class Decrease:
         mean_norm = (belief.data_fit - posterior.noise * belief.weights.square().sum(-1)).clamp_min(0).sqrt()
         lipschitz = mean_norm + bound.beta(posterior) * (math.sqrt(2) if self.dynamics.sigma == "split" else 1)
         if isinstance(bound, RKHSBound) and isinstance(self.law, GivenPolicy):
-            return lipschitz.minimum(per_output("norm", bound.norm, posterior))
+            return lipschitz.minimum(per_output("norm", bound.norm, posterior.targets))
         return lipschitz

@@ -39,6 +39,15 @@ def next_sample(verifier: Verifier, dynamics: LearnedDynamics, level: float, see
 
     It is the state on the rim of that set where the sign of V̇ is most in doubt, since that is what keeps the region
     from growing. The input is the one that the verifier certifies with.
+
+    Args:
+        verifier: Gives V, the domain and the policy.
+        dynamics: What has been learned so far.
+        level: Up to which level it is safe to go.
+        seed: Of the random directions in which candidates are sought.
+
+    Raises:
+        ValueError: If no state has so low a level.
     """
     checker, bottom = verifier.checker(dynamics), verifier.bottom
     if not checker.levels(bottom[None])[0] <= level:
@@ -63,16 +72,22 @@ def explore(
         measure: Runs the experiment: from a `1 × n` state and a `1 × m` input to the `1 × n` derivative.
         count: How many samples to take.
         **budget: As for `DynamicsPrior.condition`.
+
+    Yields:
+        All samples so far, the dynamics learned from them, and the region that those certify.
+
+    Raises:
+        ValueError: If the verifier has no `inner_level`.
     """
     level = verifier.settings.inner_level
     if level is None:
         raise ValueError("The verifier needs an inner_level: the set that is known to be safe at the start.")
     samples = Samples.none(prior.nominal)
-    dynamics = prior.condition(samples, **budget)
+    dynamics = prior.condition_quietly(samples, **budget)
     for index in range(count):
         state, control = next_sample(verifier, dynamics, level, seed=index)
         samples = samples + Samples(state, control, measure(state, control))
-        dynamics = prior.condition(samples, **budget)
+        dynamics = prior.condition_quietly(samples, **budget)
         region = verifier.certify(dynamics, progress=False)
         level = max(level, region.outer_level)
         yield Exploration(samples, dynamics, region)

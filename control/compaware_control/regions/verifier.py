@@ -177,7 +177,11 @@ class Verifier:
         return self._region(checker, ring, evaluations, ["Only sampled states were checked."])
 
     def checker(self, dynamics: Dynamics | None) -> CellChecker:
-        """Return what tests single states and cells, for dynamics as in `certify` and with the same errors."""
+        """Return what tests single states and cells.
+
+        Args:
+            dynamics: As for `certify`, with the same errors.
+        """
         if dynamics is None:
             dynamics = self.nominal if self._controller is None else self._controller.dynamics
         if not isinstance(dynamics, Dynamics):
@@ -190,6 +194,8 @@ class Verifier:
             if encloser.mismatch(self._states[:1]):
                 raise ValueError(f"This verifier is out of date, because {name} has changed. Make a new one.")
         return CellChecker(replace(self._decrease, dynamics=dynamics, rate=self.rate), self.domain)
+
+    judge = checker  # its name in the first release
 
     def _checked_law(self, policy: StateFunction | InputSet) -> GivenPolicy | BestInput:
         if isinstance(policy, InputSet):

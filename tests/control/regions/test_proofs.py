@@ -140,7 +140,7 @@ def test_a_model_that_is_not_what_the_bound_assumes_gives_an_estimate():
             return super().beta(posterior) / 2
 
     gain = torch.zeros(())
-    nominal = actuated(lambda x: gain * x)
+    nominal = actuated(lambda x: gain * (x - 0.5).relu())
     dynamics, halved = learned(nominal), learned(nominal, bound=Halved)
     other_data = dataclasses.replace(dynamics.posterior, targets=3 * dynamics.posterior.targets)
 

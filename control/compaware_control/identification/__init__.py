@@ -1,0 +1,1 @@
+"""System identification: from a log to samples, and from samples to a prior, with what the data do and do not show."""

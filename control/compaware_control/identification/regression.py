@@ -1,0 +1,46 @@
+"""Polynomial least squares, for rough questions about data that must not depend on their units."""
+
+import itertools
+import math
+
+import numpy as np
+
+_ROWS_PER_FEATURE = 6
+_MOST_FEATURES = 120
+
+
+def polynomials(states: np.ndarray, degree: int, factors: int = 1) -> np.ndarray:
+    """Return the `rows × features` monomials of standardised states.
+
+    Args:
+        states: `rows × n`.
+        degree: The highest degree wanted. It is lowered, though not below 1, until the rows far outnumber the features.
+        factors: By how many times the caller will multiply the number of features.
+    """
+    rows, dim = states.shape
+    while degree > 1 and factors * math.comb(dim + degree, dim) > min(rows / _ROWS_PER_FEATURE, _MOST_FEATURES):
+        degree -= 1
+    columns = np.column_stack([np.ones(rows), standardised(states)])
+    choices = list(itertools.combinations_with_replacement(range(1 + dim), degree))
+    return columns[:, choices].prod(-1)
+
+
+def unexplained(features: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    """Return what least squares on `rows × features` leaves of `rows × ...` targets, enlarged for what it overfits."""
+    weights, _, rank, _ = np.linalg.lstsq(features, targets, rcond=1e-10)
+    return (targets - features @ weights) * math.sqrt(len(features) / max(len(features) - rank, 1))
+
+
+def standardised(values: np.ndarray) -> np.ndarray:
+    """Return `rows × columns` values with a mean of 0 and a deviation of 1. A constant column becomes 0."""
+    return (values - values.mean(0)) / np.where(varies(values), values.std(0), np.inf)
+
+
+def varies(values: np.ndarray) -> np.ndarray:
+    """Return which of the columns of `rows × columns` values differ by more than rounding."""
+    return values.std(0) > 1e-12 * np.abs(values).max(0)
+
+
+def spread_out(count: int, most: int) -> np.ndarray:
+    """Return, in order, the same random choice of at most `most` among `count` rows at every call."""
+    return np.sort(np.random.default_rng(0).choice(count, min(count, most), replace=False))

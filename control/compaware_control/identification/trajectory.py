@@ -1,0 +1,184 @@
+"""Derivatives from sampled states, with each input held until the next sample (a zero-order hold).
+
+Over one interval the input is constant, so (x_{k+1} − x_k) / Δt is the mean of f(x) + g(x) u_k, and belongs with u_k
+and the state halfway. A central difference or a filter on the states would instead mix two inputs, and bias g.
+
+Against noise, neighbouring intervals are averaged with parabolic weights, and so are their states and inputs: the
+modulating-function method. For a linear system that is exact at any length. Otherwise it errs by the curvature of f and
+g times the variance of the state in the window, so the length is chosen to balance that against the noise.
+"""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+
+from compaware_control.identification.regression import polynomials, standardised, unexplained
+from gpytorch_compaware.checks import require_count
+
+_LEAST_ROWS = 3
+_WINDOWS = (2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
+_LEAST_SAMPLES = 40  # that averaging must leave
+_LEAST_KEPT = 0.7  # the share of intervals that averaging must use, and that gaps should leave
+_BIAS_WEIGHT = 1.5  # half a unit curvature, tripled because a bias does not average out over samples as noise does
+
+
+@dataclass(frozen=True, eq=False)
+class _Intervals:
+    """The intervals of a log that are no gaps. `runs` numbers the stretches between gaps."""
+
+    lengths: np.ndarray
+    states: np.ndarray
+    inputs: np.ndarray
+    slopes: np.ndarray
+    runs: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class _Averages:
+    """One row for each window. `gains` turn the variance of a state's noise into that of its slope."""
+
+    states: np.ndarray
+    inputs: np.ndarray
+    slopes: np.ndarray
+    gains: np.ndarray
+    state_variances: np.ndarray
+
+
+def differentiate(
+    times: Any, states: Any, inputs: Any, max_gap: float | None, window: int | None
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the states, inputs and derivatives of `Samples.from_trajectory`, which describes the arguments."""
+    times, states, inputs = _checked(times, states, inputs)
+    if max_gap is not None and not max_gap > 0:
+        raise ValueError(f"max_gap must be positive, got {max_gap}.")
+    if window is not None:
+        require_count(1, window=window)
+    intervals = _intervals(times, states, inputs, max_gap)
+    longest = int(np.bincount(intervals.runs).max(initial=0))
+    if longest < (window or 1):
+        raise ValueError(
+            f"Too few samples: the longest stretch without a gap has {longest} intervals, fewer than {window or 1}. "
+            "Raise max_gap, or lower window."
+        )
+    found = _best_averages(intervals) if window is None else _averages(intervals, window)
+    return found.states, found.inputs, found.slopes
+
+
+def _checked(times: Any, states: Any, inputs: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    given = {"times": times, "states": states, "inputs": inputs}
+    for name, value in given.items():
+        try:
+            given[name] = np.asarray(value.numpy(force=True) if torch.is_tensor(value) else value).astype(float)
+        except (TypeError, ValueError) as error:
+            raise TypeError(f"{name} must be a tensor or an array of numbers: {error}") from error
+    times, states, inputs = given.values()
+    if (times.ndim, states.ndim, inputs.ndim) != (1, 2, 2) or not len(times) == len(states) == len(inputs):
+        raise ValueError(
+            "times, states and inputs must have shapes rows, rows × n and rows × m, with one row for each time; "
+            f"got {times.shape}, {states.shape} and {inputs.shape}."
+        )
+    if len(times) < _LEAST_ROWS:
+        raise ValueError(f"Too few samples: a trajectory needs at least {_LEAST_ROWS} rows, got {len(times)}.")
+    for name, values in (("times", times), ("states", states), ("inputs", inputs[:-1])):  # the last input never acts
+        if len(bad := np.argwhere(~np.isfinite(values))):
+            raise ValueError(
+                f"{name} must be finite, but row {bad[0, 0]} holds {values[tuple(bad[0])]}. Drop such rows, which "
+                "then count as a gap."
+            )
+    if len(late := np.flatnonzero(np.diff(times) <= 0)):
+        row = late[0] + 1
+        raise ValueError(
+            f"times must be strictly increasing, but row {row} is out of order: {times[row]} follows {times[row - 1]}. "
+            "Give separate runs one at a time and add the results, and keep clock times in float64."
+        )
+    return times, states, inputs
+
+
+def _intervals(times: np.ndarray, states: np.ndarray, inputs: np.ndarray, max_gap: float | None) -> _Intervals:
+    lengths, steps = np.diff(times), np.diff(states, axis=0)
+    if max_gap is None:
+        # In a regular log one lost row is a gap, since the input may have changed there. An uneven one has more room.
+        first, median, third = np.quantile(lengths, [0.25, 0.5, 0.75], method="lower")
+        max_gap = max(1.6 * median, third + 3 * (third - first))
+    kept = lengths <= max_gap
+    if 0 < kept.mean() < _LEAST_KEPT:
+        message = f"{1 - kept.mean():.0%} of the intervals are longer than max_gap={max_gap:.3g}, and were left out."
+        warnings.warn(message, stacklevel=4)
+
+    slopes = steps / lengths[:, None]
+    usual = np.quantile(np.abs(slopes), 0.9, axis=0)
+    jumps = kept[:, None] & (np.abs(steps) > np.ptp(states, axis=0) / 2) & (np.abs(slopes) > 10 * usual) & (usual > 0)
+    if jumps.any():
+        row, column = np.argwhere(jumps)[0]
+        message = f"State {column} jumps after row {row}, as a wrapped angle or a reset does. Jumps count as gaps."
+        warnings.warn(message, stacklevel=4)
+    kept &= ~jumps.any(1)
+    middles = states[:-1] + steps / 2
+    return _Intervals(lengths[kept], middles[kept], inputs[:-1][kept], slopes[kept], np.cumsum(~kept)[kept])
+
+
+def _averages(intervals: _Intervals, window: int) -> _Averages:
+    """Split each run evenly into windows of at least some intervals, and average over each. Shorter runs are lost."""
+    sizes = np.bincount(intervals.runs)
+    counts = sizes // window
+    used = counts[intervals.runs] > 0
+    runs, lengths = intervals.runs[used], intervals.lengths[used]
+    places = np.flatnonzero(used) - (sizes.cumsum() - sizes)[runs]
+    windows = (counts.cumsum() - counts)[runs] + places * counts[runs] // sizes[runs]
+    starts = np.flatnonzero(np.diff(windows, prepend=-1))
+
+    def total(values: np.ndarray) -> np.ndarray:
+        return np.add.reduceat(values, starts)
+
+    elapsed = lengths.cumsum() - lengths
+    phases = (elapsed - elapsed[starts][windows] + lengths / 2) / total(lengths)[windows]
+    density = phases * (1 - phases)
+    density /= total(density * lengths)[windows]
+    weights = (density * lengths)[:, None]
+    states, inputs, slopes = (
+        total(weights * each[used]) for each in (intervals.states, intervals.inputs, intervals.slopes)
+    )
+    # A row's noise enters the intervals on both its sides, with opposite signs.
+    shared = np.append(density[:-1] * density[1:] * (np.diff(windows) == 0), 0.0)
+    variances = total(weights * (intervals.states[used] - states[windows]) ** 2)
+    return _Averages(states, inputs, slopes, 2 * total(density**2 - shared), variances)
+
+
+def _best_averages(intervals: _Intervals) -> _Averages:
+    """Return the averages with the least estimated error, relative to how much the derivatives vary."""
+    best = _averages(intervals, 1)
+    if len(intervals.runs) < 2 * _LEAST_SAMPLES:
+        return best
+    noise, spread = _noise_variances(intervals), intervals.states.var(0)
+    moving = spread > 10 * noise
+
+    def error(found: _Averages) -> float:
+        scatter = noise * found.gains.mean()
+        variance = np.divide(scatter, found.slopes.var(0), out=np.zeros_like(noise), where=found.slopes.var(0) > 0)
+        travel = (found.state_variances.mean(0) - noise / 2).clip(0)
+        return variance.clip(0, 1).mean() + (_BIAS_WEIGHT * (travel[moving] / spread[moving]).sum()) ** 2
+
+    sizes = np.bincount(intervals.runs)
+    for window in _WINDOWS:
+        if (sizes // window).sum() < _LEAST_SAMPLES or sizes[sizes >= window].sum() < _LEAST_KEPT * sizes.sum():
+            break
+        best = min(best, _averages(intervals, window), key=error)
+    return best
+
+
+def _noise_variances(intervals: _Intervals) -> np.ndarray:
+    """Return the `n` variances of the states' noise.
+
+    A polynomial model of f and g takes out the jumps that the inputs cause in the slopes. A second difference then
+    takes out what is smooth, and leaves the noise.
+    """
+    inputs = np.column_stack([np.ones(len(intervals.runs)), standardised(intervals.inputs)])
+    features = (polynomials(intervals.states, 3, inputs.shape[1])[:, None] * inputs[..., None]).reshape(len(inputs), -1)
+    bends = np.diff(unexplained(features, intervals.slopes), 2, axis=0)
+    a, b, c = 1 / intervals.lengths[:-2], 2 / intervals.lengths[1:-1], 1 / intervals.lengths[2:]
+    gains = np.sqrt(a**2 + (a + b) ** 2 + (b + c) ** 2 + c**2)
+    # A quantile ignores rare steps. Nine tenths of a Gaussian lie within 1.645 standard deviations.
+    return (np.quantile(np.abs(bends) / gains[:, None], 0.9, axis=0) / 1.645) ** 2
