@@ -13,7 +13,7 @@ from gpytorch_compaware.checks import require_inputs
 from gpytorch_compaware.compiled import choose
 from gpytorch_compaware.compiled.predictor import CompiledPosterior, compile_posterior
 from gpytorch_compaware.kernels import FrozenKernel
-from gpytorch_compaware.subspace.direct import finished
+from gpytorch_compaware.subspace.direct import exact_belief
 from gpytorch_compaware.threads import OneThread
 from gpytorch_compaware.uncertainty import Uncertainty, require_splittable
 
@@ -97,7 +97,7 @@ class Posterior:
         inputs = self.inputs.double()
         noise = torch.diag_embed(self.noise.double().unsqueeze(-1) * inputs.new_ones(len(inputs)))
         covariance = self.kernel.to(inputs.device, inputs.dtype)(inputs, inputs) + noise
-        return finished(covariance, self.targets.double()).plain().to(inputs.device, self.inputs.dtype)
+        return exact_belief(covariance, self.targets.double()).plain().to(inputs.device, self.inputs.dtype)
 
     def to(self, device: torch.device | str, dtype: torch.dtype | None = None) -> "Posterior":
         """Return the same posterior on another device or in another precision. The prior mean is not moved.

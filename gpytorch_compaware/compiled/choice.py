@@ -16,7 +16,7 @@ from torch.autograd import forward_ad
 
 Array = NDArray[Any]
 
-MODULES = ("cone", "posterior", "stream", "tape")
+MODULES = ("cone", "posterior", "product", "solve", "stream", "tape")
 """The modules of loops that `choose` offers."""
 
 _PLAIN = (Tensor, torch.nn.Parameter)
@@ -39,14 +39,21 @@ def choose(name: str, *tensors: Tensor) -> Any:
         name: One of `MODULES`.
         tensors: Those that the loops would read.
     """
-    if is_traced() or _disabled.get():
+    if not may_compile(*tensors):
         return None
-    for tensor in tensors:
-        if type(tensor) not in _PLAIN or not tensor.is_cpu or (tensor.requires_grad and torch.is_grad_enabled()):
-            return None
     if name not in _loaded and not _timed.get():
         _loaded[name] = _load(name)
     return _loaded.get(name)
+
+
+def may_compile(*tensors: Tensor) -> bool:
+    """Return whether `choose` would offer loops for these tensors, without loading any."""
+    if is_traced() or _disabled.get():
+        return False
+    for tensor in tensors:
+        if type(tensor) not in _PLAIN or not tensor.is_cpu or (tensor.requires_grad and torch.is_grad_enabled()):
+            return False
+    return True
 
 
 def warm_up(*names: str) -> float:

@@ -6,9 +6,11 @@ include `radial.gain`, which makes a squared distance the base-2 exponent (RBF) 
 
 import math
 
+from numba import uint64
+
 from gpytorch_compaware.compiled.jit import Array, subroutine
 from gpytorch_compaware.compiled.program import DOT, END, MATERN_12, MATERN_32, RBF
-from gpytorch_compaware.compiled.simd import at_most, decay, filled, lanes, load, sqrt, store
+from gpytorch_compaware.compiled.simd import at_most, decay, sqrt, store, wide_filled, wide_lanes, wide_load
 from gpytorch_compaware.kernels.radial import LARGEST_EXPONENT
 
 _LN2 = math.log(2)
@@ -19,24 +21,29 @@ def covariance(out: Array, codes: Array, weights: Array, x: Array, samples: Arra
     """Fill an `m × n` matrix, given one row of a program's weights, `m × d` inputs and `d × n` samples."""
     m, n = out.shape
     for i in range(m):
-        for j in range(0, n, lanes(out)):
-            result, term, place = filled(out, 0.0), filled(out, 1.0), 0
+        for j in range(0, n, wide_lanes(out)):
+            result, term, place = wide_filled(out, 0.0), wide_filled(out, 1.0), 0
             while place < len(codes):
                 kind, first = codes[place], place + 2
                 place = first + codes[place + 1]
-                value = filled(out, 0.0)
+                value = wide_filled(out, 0.0)
                 if kind == END:
                     result += weights[first - 2] * term
-                    term = filled(out, 1.0)
+                    term = wide_filled(out, 1.0)
                     continue
                 if kind == DOT:
                     for k in range(first, place):
-                        value += weights[k] * x[i, codes[k]] * load(samples, codes[k], j, n)
+                        value += weights[k] * x[i, codes[k]] * wide_load(samples, codes[k], j, n)
                     term *= value
                     continue
-                for k in range(first, place):
-                    difference = load(samples, codes[k], j, n) - x[i, codes[k]]
-                    value += weights[k] * difference * difference
+                if weights[first - 2]:
+                    for k in range(uint64(codes[first]), uint64(codes[first] + place - first)):
+                        difference = wide_load(samples, k, j, n) - x[i, k]
+                        value += difference * difference
+                else:
+                    for k in range(uint64(first), uint64(place)):  # unsigned indices skip the test for negative ones
+                        difference = wide_load(samples, codes[k], j, n) - x[i, uint64(codes[k])]
+                        value += weights[k] * difference * difference
                 exponent = at_most(value if kind == RBF else sqrt(value), LARGEST_EXPONENT)
                 term *= decay(exponent)
                 if kind == MATERN_32:

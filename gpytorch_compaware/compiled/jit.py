@@ -17,6 +17,7 @@ import numba
 from llvmlite.binding import add_symbol
 from numba.core import cgutils
 from numba.core.errors import NumbaError
+from numba.core.itanium_mangler import mangle_args
 from numba.core.typing.templates import infer_global, make_concrete_template
 from numba.extending import lower_builtin
 
@@ -26,6 +27,9 @@ __all__ = ["Array", "inline", "loop", "subroutine"]
 
 # Sums may be reordered and fused, which lets them use vector instructions. NaN and infinity keep their meaning.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"}, "no_cfunc_wrapper": True}
+
+_templates: dict[Callable[..., Any], Any] = {}
+"""The signatures of each subroutine."""
 
 _subroutines: list[Any] = []
 """Keeps their machine code alive."""
@@ -47,14 +51,17 @@ def subroutine(*signatures: str) -> Callable[[Callable[..., Any]], Any]:
 
     numba would copy such a function into each caller, and optimise it again there, which more than doubles the time
     that compiling takes. A subroutine is compiled once, and linked by name as a function of a C library is.
+    Decorating it again adds signatures.
     """
 
     def decorate(function: Callable[..., Any]) -> Any:
         results = _compile(function, list(signatures), _nrt=False, no_cpython_wrapper=True).overloads.values()
-        template = make_concrete_template(function.__name__, function, [result.signature for result in results])
-        infer_global(function, numba.types.Function(template))
-        for number, result in enumerate(results):
-            name = f"{function.__module__}.{function.__qualname__}.{number}"
+        if function not in _templates:
+            _templates[function] = make_concrete_template(function.__name__, function, [])
+            infer_global(function, numba.types.Function(_templates[function]))
+        for result in results:
+            name = f"{function.__module__}.{function.__name__}.{mangle_args(result.signature.args)}"
+            _templates[function].cases.append(result.signature)
             add_symbol(name, result.library.get_pointer_to_function(result.fndesc.llvm_func_name))
             lower_builtin(function, *result.signature.args)(_caller(name))
         _subroutines.append(results)
@@ -81,7 +88,7 @@ def _caller(name: str) -> Callable[..., Any]:
 
 def _compile(function: Callable[..., Any], signatures: list[str], **options: bool) -> Any:
     # numba would notice a change to this function's file, but not to the file of a function that it calls.
-    function.__qualname__ += "_" + _fingerprint(function.__module__)
+    function.__qualname__ = f"{function.__name__}_{_fingerprint(function.__module__)}"
     build = functools.partial(numba.njit, **options, **_OPTIONS)
     try:
         return build(signatures, cache=True)(function)

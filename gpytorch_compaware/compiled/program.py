@@ -5,12 +5,14 @@ correlation or a dot product, over some weighted columns. The control-affine ker
 
 `codes` lists each factor as its kind, its number of columns and those columns, and ends each term with `END` and 0.
 `weights` has a row for each member of the batch, with a column's weight, and a term's scale, in the same places.
+A 1 in the place of a correlation's kind says that its columns are consecutive and already scaled.
 """
 
 import math
 from dataclasses import dataclass
 from functools import reduce
 from itertools import product
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
@@ -25,6 +27,9 @@ _KINDS = {math.inf: RBF, 0.5: MATERN_12, 1.5: MATERN_32, 2.5: MATERN_52}
 
 _MOST_TERMS = 64
 """A product of sums can multiply out to so many terms that torch, which does not multiply it out, is faster."""
+
+_REACH = 16.0
+"""How far from their centre scaled inputs may lie, in about lengthscales, before rounding them loses digits."""
 
 _Factor = tuple[int, list[int], Array]
 _Term = tuple[Array, list[_Factor]]
@@ -45,6 +50,39 @@ class Program:
     weights: Array
     batch_shape: tuple[int, ...]
 
+    def prescaled(self, member: int, x1: Array, x2: Array) -> tuple[Array, Array, Array, Array]:
+        """Return codes, weights and inputs that give one member's matrix with a multiplication less for each column.
+
+        The inputs get a column for each column of each factor, centred and scaled where that is accurate.
+
+        Args:
+            member: Its place in the batch, which an unbatched kernel ignores.
+            x1: `m × d`.
+            x2: `n × d`.
+
+        Returns:
+            The codes, a row of weights, and the `c × m` and `c × n` transposed inputs, in their own dtype.
+        """
+        codes, weights = self.codes.copy(), self.weights[member % len(self.weights)].copy()
+        points = np.concatenate([x1.T, x2.T], 1)
+        table, place = [points[:0]], 0
+        while place < len(codes):
+            entries = slice(place + 2, place + 2 + codes[place + 1])
+            columns = points[codes[entries]]
+            if codes[place] >= RBF:
+                centre = columns[:, len(x1) :].mean(1, keepdims=True, dtype=np.float64)
+                scaled = (columns - centre) * np.sqrt(weights[entries, None])
+                if np.abs(scaled).max() <= _REACH:
+                    columns, weights[place] = scaled, 1.0
+            codes[entries] = sum(map(len, table)) + np.arange(len(columns))
+            table.append(columns)
+            place = entries.stop
+        left, right = np.split(np.concatenate(table, dtype=x1.dtype), [len(x1)], 1)
+        return codes, weights.astype(x1.dtype), left, right
+
+
+_programs: WeakKeyDictionary[FrozenKernel, dict[int, Program | None]] = WeakKeyDictionary()
+
 
 class _UnsupportedError(Exception):
     pass
@@ -52,6 +90,13 @@ class _UnsupportedError(Exception):
 
 def program_of(kernel: FrozenKernel, width: int) -> Program | None:
     """Return a kernel's program, or None if it is outside the fast set or does not suit inputs of this width."""
+    known = _programs.setdefault(kernel, {})
+    if width not in known:
+        known[width] = _translate(kernel, width)
+    return known[width]
+
+
+def _translate(kernel: FrozenKernel, width: int) -> Program | None:
     try:
         terms = _terms(kernel, list(range(width)))
         batch_shape = np.broadcast_shapes(*(tuple(tensor.shape[:-2]) for tensor in kernel.hyperparameters()))

@@ -16,10 +16,10 @@ from numba import config, types
 from numba.core import cgutils
 from numba.core.codegen import get_host_cpu_features
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numpy.polynomial import Chebyshev, Polynomial
 
 _FEATURES = get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
-_HAS_MASKS = "+avx512f" in _FEATURES
-_BITS = 1024 if _HAS_MASKS else 512
+_BITS = 1024 if "+avx512f" in _FEATURES else 512
 """A vector spans at least two registers, so that one instruction need not wait for the last."""
 
 _FLAGS = ("contract",)  # and no reordering, which would undo the rounding in `decay`
@@ -27,10 +27,10 @@ _INDEX = ir.IntType(32)
 
 
 class Vector(types.Type):
-    """As many floats of one precision as fit in `_BITS`."""
+    """As many floats of one precision as fit in so many bits."""
 
-    def __init__(self, dtype: types.Float) -> None:
-        self.dtype, self.lanes = dtype, _BITS // dtype.bitwidth
+    def __init__(self, dtype: types.Float, bits: int) -> None:
+        self.dtype, self.lanes = dtype, bits // dtype.bitwidth
         super().__init__(f"Vector({dtype} x {self.lanes})")
 
 
@@ -40,29 +40,38 @@ class _VectorModel(models.PrimitiveModel):
         super().__init__(manager, vector, ir.VectorType(manager.lookup(vector.dtype).get_value_type(), vector.lanes))
 
 
-@intrinsic
-def lanes(_: Any, like: Any) -> Any:
-    """Return how many entries of an array make a vector."""
-    return types.intp(like), lambda context, *_: context.get_constant(types.intp, Vector(like.dtype).lanes)
+def _sources(bits: int) -> tuple[Any, Any, Any]:
+    """Return the three functions that begin work on vectors of some size."""
+
+    @intrinsic
+    def lanes(_: Any, like: Any) -> Any:
+        """Return how many entries of an array make a vector."""
+        return types.intp(like), lambda context, *_: context.get_constant(types.intp, Vector(like.dtype, bits).lanes)
+
+    @intrinsic
+    def filled(_: Any, like: Any, value: Any) -> Any:
+        """Return a vector in the precision of an array, with one value in every lane."""
+        vector = Vector(like.dtype, bits)
+        return vector(like, value), lambda context, builder, _, args: _as_vector(
+            context, builder, args[1], value, vector
+        )
+
+    @intrinsic
+    def load(_: Any, matrix: Any, row: Any, start: Any, stop: Any) -> Any:
+        """Return the vector that begins at `matrix[row, start]`, with zeros from column `stop` on."""
+        return Vector(matrix.dtype, bits)(matrix, types.intp, types.intp, types.intp), _access
+
+    return lanes, filled, load
 
 
-@intrinsic
-def filled(_: Any, like: Any, value: Any) -> Any:
-    """Return a vector in the precision of an array, with one value in every lane."""
-    vector = Vector(like.dtype)
-    return vector(like, value), lambda context, builder, _, args: _as_vector(context, builder, args[1], value, vector)
-
-
-@intrinsic
-def load(_: Any, matrix: Any, row: Any, start: Any, stop: Any) -> Any:
-    """Return the vector that begins at `matrix[row, start]`, with zeros from column `stop` on."""
-    return Vector(matrix.dtype)(matrix, types.intp, types.intp, types.intp), _access
+lanes, filled, load = _sources(_BITS)
+wide_lanes, wide_filled, wide_load = _sources(2 * _BITS)  # for a long chain of steps that each wait for the last
 
 
 @intrinsic
 def store(_: Any, matrix: Any, row: Any, start: Any, stop: Any, vector: Any) -> Any:
     """Write a vector from `matrix[row, start]` on, but nothing from column `stop` on."""
-    return types.void(matrix, types.intp, types.intp, types.intp, Vector(matrix.dtype)), _access
+    return types.void(matrix, types.intp, types.intp, types.intp, vector), _access
 
 
 @intrinsic
@@ -100,17 +109,19 @@ def at_most(_: Any, vector: Any, limit: Any) -> Any:
 def decay(_: Any, vector: Any) -> Any:
     """Return 2⁻ᵗ for each lane t from 0 to 126, to about one unit in the last place.
 
-    With −t = n + f for a whole n and |f| ≤ ½, 2ⁿ is written straight into the exponent's bits, and 2ᶠ is a Taylor
-    series that ends below the rounding error.
+    With −t = n + f for a whole n and |f| ≤ ½, 2ⁿ is written straight into the exponent's bits, and 2ᶠ is a polynomial:
+    1, plus f times the Chebyshev series of the rest, cut where it falls below the rounding error.
     """
-    mantissa, degree = {32: (23, 7), 64: (52, 13)}[vector.dtype.bitwidth]
+    mantissa, degree = {32: (23, 6), 64: (52, 11)}[vector.dtype.bitwidth]
+    rest = Polynomial([math.log(2) ** k / math.factorial(k) for k in range(1, 20)])
+    polynomial = [1.0, *rest.convert([-0.5, 0.5], Chebyshev).truncate(degree).convert(kind=Polynomial).coef.tolist()]
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         kind, bits = args[0].type, ir.VectorType(ir.IntType(vector.dtype.bitwidth), vector.lanes)
         shifter = kind(1.5 * 2.0**mantissa)  # adding this rounds to a whole number, and leaves it in the lowest bits
         shifted = builder.fsub(shifter, args[0], flags=_FLAGS)
         fraction = builder.fsub(builder.fsub(shifter, shifted, flags=_FLAGS), args[0], flags=_FLAGS)
-        series, *coefficients = (kind(math.log(2) ** k / math.factorial(k)) for k in range(degree, -1, -1))
+        series, *coefficients = map(kind, reversed(polynomial))
         for coefficient in coefficients:
             series = builder.fadd(builder.fmul(series, fraction, flags=_FLAGS), coefficient, flags=_FLAGS)
         power = builder.add(
@@ -146,7 +157,7 @@ _define((operator.mul, operator.imul), "fmul")
 def _access(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     """Build a `load`, or a `store` if there is a vector among the arguments."""
     matrix, row, start, stop, *stored = args
-    vector = Vector(signature.args[0].dtype)
+    vector = signature.args[-1] if stored else signature.return_type
     kind, alignment = context.get_value_type(vector), vector.dtype.bitwidth // 8
     array = context.make_array(signature.args[0])(context, builder, matrix)
     first = cgutils.pointer_add(builder, array.data, builder.mul(row, builder.extract_value(array.strides, 0)))

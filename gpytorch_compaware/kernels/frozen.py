@@ -10,7 +10,7 @@ import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
-from functools import reduce
+from functools import cached_property, reduce
 from typing import Any
 
 import torch
@@ -40,8 +40,11 @@ class FrozenKernel(ABC):
 
     def tiling(self, x1: Tensor, x2: Tensor, symmetric: bool, edge: int) -> Tiling:
         """Return k(x1, x2) as tiles."""
-        threaded = x1.is_cpu and not self.gpytorch_parts()
-        return Tiling(self.tile(x1, x2), (x1.shape[-2], x2.shape[-2]), symmetric, edge, threaded=threaded)
+        from gpytorch_compaware.compiled.tiling import compiled_tiling  # which needs this module's classes
+
+        points, threaded = (x1.shape[-2], x2.shape[-2]), x1.is_cpu and not self.gpytorch_parts()
+        compiled = compiled_tiling(self, x1, x2, symmetric, edge) if threaded else None
+        return compiled or Tiling(self.tile(x1, x2), points, symmetric, edge, threaded=threaded)
 
     def tile(self, x1: Tensor, x2: Tensor) -> Tile:
         """Return the function that computes blocks of k(x1, x2)."""
@@ -49,11 +52,19 @@ class FrozenKernel(ABC):
 
     def hyperparameters(self) -> list[Tensor]:
         """Return the floating-point tensors of this kernel and its parts, but none of a GPyTorch kernel's."""
-        return [leaf for leaf in _leaves(self) if isinstance(leaf, Tensor) and leaf.is_floating_point()]
+        return [leaf for leaf in self._contents if isinstance(leaf, Tensor) and leaf.is_floating_point()]
 
     def gpytorch_parts(self) -> list[Kernel]:
         """Return the kernels of the `Opaque` parts. They change as they run, so threads cannot share them."""
-        return [leaf for leaf in _leaves(self) if isinstance(leaf, Kernel)]
+        return [leaf for leaf in self._contents if isinstance(leaf, Kernel)]
+
+    @cached_property
+    def _contents(self) -> list[Any]:
+        """All that this kernel and its parts hold."""
+        return _leaves(tuple(getattr(self, field.name) for field in fields(self)))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_contents"}
 
     def to(self, device: torch.device | str, dtype: torch.dtype) -> "FrozenKernel":
         """Return the same kernel on another device or in another precision."""
@@ -253,9 +264,8 @@ def private_copy(kernel: Kernel) -> Kernel:
 
 
 def _leaves(value: Any) -> list[Any]:
-    """Return all that a tree of kernels holds."""
     if isinstance(value, FrozenKernel):
-        value = tuple(vars(value).values())
+        return value._contents
     return [leaf for part in value for leaf in _leaves(part)] if isinstance(value, tuple) else [value]
 
 

@@ -1,0 +1,65 @@
+"""The product of a kernel matrix with a few vectors, fused with the kernel so that no entry leaves the fastest cache.
+
+This module also compiles the subroutines that it needs for float32.
+"""
+
+from gpytorch_compaware.compiled.blas import inner_products, multiply
+from gpytorch_compaware.compiled.covariance import covariance
+from gpytorch_compaware.compiled.jit import Array, loop, subroutine
+
+subroutine("void(f4[:, :], f4[:, :], f4[:, :], f8, b1)")(multiply)
+subroutine("void(f4[:, :], f4[:, :], f4[:, :], b1)")(inner_products)
+subroutine("void(f4[:, :], i8[::1], f4[::1], f4[:, :], f4[:, :])")(covariance)
+
+
+def _both_precisions(signature: str) -> list[str]:
+    return [signature.replace("f8", "f4"), signature]
+
+
+@loop(*_both_precisions("void(f8[:, ::1], i8[::1], f8[::1], f8[:, :], f8[:, :])"))
+def entries(out: Array, codes: Array, weights: Array, x: Array, samples: Array) -> None:
+    """Fill the `m × n` covariance of `m × d` inputs and `d × n` samples."""
+    for j in range(0, out.shape[1], 256):  # so few samples stay in the cache
+        covariance(out[:, j : j + 256], codes, weights, x, samples[:, j:])
+
+
+@loop(*_both_precisions("void(f8[:, ::1], f8[:, ::1], f8[:, :], i8[::1], f8[::1], f8[:, :], f8[:, :], i8, i8, b1)"))
+def add_product(
+    out: Array,
+    vectors: Array,
+    tile: Array,
+    codes: Array,
+    weights: Array,
+    x: Array,
+    samples: Array,
+    start: int,
+    stop: int,
+    symmetric: bool,
+) -> None:
+    """Add what some rows of k(x, samples) give to its product with some vectors.
+
+    Args:
+        out: `k × m`, the products.
+        vectors: `k × n`.
+        tile: Scratch, whose shape is that of the blocks that are computed at a time.
+        codes: The kernel's `Program`.
+        weights: One row of its weights.
+        x: `m × d`.
+        samples: `d × n`.
+        start: The first row.
+        stop: The row after the last.
+        symmetric: Whether x holds the samples. If so, the entries left of column `start` also serve as their mirror
+            images, and those from column `stop` on are left to later rows.
+    """
+    height, width = tile.shape
+    end, j = stop if symmetric else samples.shape[1], 0
+    while j < end:
+        mirrored = symmetric and j < start
+        count = min(width, (start if mirrored else end) - j)
+        for i in range(start, stop, height):
+            block = tile[: stop - i, :count]
+            covariance(block, codes, weights, x[i:], samples[:, j:])
+            inner_products(out[:, i : i + len(block)], vectors[:, j:], block, True)
+            if mirrored:
+                multiply(out[:, j : j + count], vectors[:, i:], block, 1.0, True)
+        j += count
