@@ -8,31 +8,13 @@ import argparse
 from collections.abc import Callable
 from functools import partial
 
-import gpytorch
-import torch
-from gpytorch import settings, variational
-from gpytorch.distributions import MultivariateNormal
-from torch import Tensor
+from gpytorch import settings
 
 from benchmarks.harness import duration, parse_options, print_table
 from benchmarks.isolation import measure
 from benchmarks.uci_data import SCORES, ExactModel, Problem, Score, cholesky_settings, load, precision_for, train_model
+from benchmarks.uci_peers import svgp
 from gpytorch_compaware import ComputationAwareELBO, policies
-
-
-class SVGP(gpytorch.models.ApproximateGP):
-    def __init__(self, start: ExactModel, points: Tensor) -> None:
-        distribution = variational.NaturalVariationalDistribution(len(points))
-        super().__init__(variational.VariationalStrategy(self, points, distribution))
-        self.covar_module, self.likelihood = start.covar_module, start.likelihood
-        self.to(points)
-
-    def forward(self, x: Tensor) -> MultivariateNormal:
-        return MultivariateNormal(x.new_zeros(len(x)), self.covar_module(x))
-
-
-def some_inputs(problem: Problem, count: int) -> Tensor:
-    return problem.x[torch.randperm(len(problem.x))[:count]]
 
 
 def cholesky(problem: Problem) -> Score:
@@ -43,23 +25,6 @@ def cholesky(problem: Problem) -> Score:
 def fast_pred_var(problem: Problem) -> Score:
     with settings.fast_pred_var():
         return problem.score(problem.model(ExactModel))
-
-
-def svgp(problem: Problem, size: int, steps: int = 300) -> Score:
-    """Natural gradients for the variational distribution, and Adam for the inducing points and hyperparameters."""
-    model, n = SVGP(problem.model(ExactModel), some_inputs(problem, size)).train(), len(problem.x)
-    objective = gpytorch.mlls.VariationalELBO(model.likelihood, model, n)
-    optimisers = [
-        gpytorch.optim.NGD(model.variational_parameters(), n, lr=0.1),
-        torch.optim.Adam(model.hyperparameters(), lr=0.02),
-    ]
-    for _ in range(steps):
-        batch = torch.randperm(n)[:512]
-        model.zero_grad()
-        (-objective(model(problem.x[batch]), problem.y[batch])).backward()
-        for optimiser in optimisers:
-            optimiser.step()
-    return problem.score(model.eval())
 
 
 def learned(problem: Problem, size: int, steps: int = 10) -> Score:
@@ -74,7 +39,7 @@ def aware(problem: Problem, size: int | None = None, policy: policies.Policy | N
 
 def methods(problem: Problem, size: int) -> dict[str, Callable[[Problem], Score]]:
     chosen = [policies.Mixed(), policies.CG(), policies.PreconditionedCG(), policies.Lanczos(), policies.UnitVectors()]
-    chosen += [policies.PivotedCholesky(), policies.InducingPoints(some_inputs(problem, size))]
+    chosen += [policies.PivotedCholesky(), policies.InducingPoints(problem.some_inputs(size))]
     return {
         "Cholesky": cholesky,
         "`fast_pred_var`": fast_pred_var,

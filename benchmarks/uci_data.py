@@ -50,11 +50,17 @@ class Problem:
         model.load_state_dict(self.hyperparameters)
         return model.eval()
 
+    def some_inputs(self, count: int) -> Tensor:
+        return self.x[torch.randperm(len(self.x))[:count]]
+
     @torch.no_grad()
     def score(self, model: gpytorch.models.GP) -> "Score":
         """Predict the test set, noise included."""
         predictive = model.likelihood(model(self.test_x))
-        squared, variance = (predictive.mean - self.test_y).square(), predictive.variance
+        return self.score_of(predictive.mean, predictive.variance)
+
+    def score_of(self, mean: Tensor, variance: Tensor) -> "Score":
+        squared = (mean - self.test_y).square()
         nll = 0.5 * (squared / variance + (2 * math.pi * variance).log()).mean()
         covered = (squared <= 1.96**2 * variance).double().mean()
         return Score(squared.mean().sqrt().item(), nll.item(), covered.item(), 2 * 1.96 * variance.sqrt().mean().item())
@@ -83,6 +89,11 @@ def load(name: str) -> Problem:
         raise SystemExit(f"The UCI data are not at {folder}; set COMPAWARE_DATA.")
     table = torch.from_numpy(np.loadtxt(folder / "data.csv.gz", delimiter=","))
     is_test = torch.from_numpy(np.loadtxt(folder / "test_mask.csv.gz", delimiter=",", usecols=0)).bool()
+    return split(table, is_test)
+
+
+def split(table: Tensor, is_test: Tensor) -> Problem:
+    """Return the standardised problem of a table whose last column is the target."""
     table = (table - table[~is_test].mean(0)) / table[~is_test].std(0).clamp_min(1e-9)
     train, test = table[~is_test], table[is_test]
     return Problem(train[:, :-1], train[:, -1], test[:, :-1], test[:, -1], _fit(train.float()))

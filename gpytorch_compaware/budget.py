@@ -12,6 +12,9 @@ DEFAULT_ITERATIONS = 1536
 DEFAULT_MEMORY = 2**30
 """The most bytes that a stored kernel matrix may take."""
 
+MAX_NEIGHBOURS = 4096
+"""Each test point factorises a matrix of this size, which takes about a second."""
+
 Reason = Literal["converged", "max_iterations", "time_budget", "policy"]
 
 
@@ -20,16 +23,18 @@ class Report:
     """How a solve ended.
 
     Attributes:
-        actions: The number taken so far.
+        actions: The number taken so far. With neighbours, the number behind each prediction, theirs included.
         residual: ‖y − K̂Cy‖ / ‖y‖, the worst in the batch. It measures the mean's progress, not the variance's.
             If a deadline left time only for a subset of the data, it is estimated from a sample of the rest.
         reason: `"converged"` if the solve is exact to rounding or has met its tolerance, `"max_iterations"` or
             `"time_budget"` if that ran out, and `"policy"` if no budget was set and the given actions are all taken.
+        neighbours: The nearby training points that each test point is also conditioned on. The residual ignores them.
     """
 
     actions: int
     residual: float
     reason: Reason
+    neighbours: int = 0
 
 
 def default_limit(size: int, element_size: int, memory_budget: float, timed: bool = False) -> int:
@@ -45,10 +50,14 @@ def default_limit(size: int, element_size: int, memory_budget: float, timed: boo
     return int(min(fitting, max(size, 1) if timed else DEFAULT_ITERATIONS))
 
 
-def require_budget(max_iterations: object = None, **amounts: object) -> None:
-    """Refuse a bad iteration count, or a time, size or tolerance that is not a number from zero up. None is fine."""
+def require_budget(max_iterations: object = None, neighbours: object = None, **amounts: object) -> None:
+    """Refuse a bad count, or a time, size or tolerance that is not a number from zero up. None is fine."""
     if max_iterations is not None:
         require_count(max_iterations=max_iterations)
+    if neighbours is not None:
+        require_count(neighbours=neighbours)
+        if neighbours > MAX_NEIGHBOURS:  # type: ignore[operator]
+            raise ValueError(f"neighbours must be at most {MAX_NEIGHBOURS:,}, got {neighbours}.")
     for name, value in amounts.items():
         if value is not None and (isinstance(value, bool) or not isinstance(value, Real)):
             raise TypeError(f"{name} must be a number, got {value!r}.")

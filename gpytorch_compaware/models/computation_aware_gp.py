@@ -26,6 +26,8 @@ class ComputationAwareGP(ComputationAwareMixin):
         policy: Chooses the actions. None is `Mixed()`.
         projection_dim: Short for `policy=BlockSparse(n, projection_dim)`, whose actions can be learned.
         memory_budget: The most bytes for a stored kernel matrix. None is `DEFAULT_MEMORY`.
+        neighbours: How many nearby training points each test point is also conditioned on. 0 is none. None lets large
+            data choose, unless `max_iterations`, `time_budget` or `policy` is given.
 
     Example:
         >>> import gpytorch, torch
@@ -55,6 +57,7 @@ class ComputationAwareGP(ComputationAwareMixin):
         *,
         projection_dim: int | None = None,
         memory_budget: float | None = None,
+        neighbours: int | None = None,
     ) -> None:
         super().__init__(train_inputs, train_targets, likelihood)
         if projection_dim is not None:
@@ -62,7 +65,7 @@ class ComputationAwareGP(ComputationAwareMixin):
                 raise ValueError("Give either policy or projection_dim, which stands for the BlockSparse policy.")
             policy = self._learned_actions(projection_dim)
         given = {"max_iterations": max_iterations, "time_budget": time_budget, "memory_budget": memory_budget}
-        for name, value in {**given, "policy": policy}.items():
+        for name, value in {**given, "policy": policy, "neighbours": neighbours}.items():
             if value is not None:  # None leaves in force what a subclass has set on the class
                 setattr(self, name, value)
 

@@ -29,7 +29,7 @@ from gpytorch_compaware.uncertainty import Uncertainty, require_splittable
 _TRAIN_HOOK, _TEST_HOOK = "_get_train_prior_distribution", "_get_test_prior_mean_and_covariances"
 _OWN_POSTERIOR = ("HigherOrderGP", "KroneckerMultiTaskGP", "LatentKroneckerGP")
 
-_BUDGET = ("max_iterations", "time_budget", "memory_budget")
+_BUDGET = ("max_iterations", "time_budget", "memory_budget", "neighbours")
 """The attributes that are checked when they are set, and saved with a state dict."""
 
 _ENTRIES_A_SECOND = 2e7
@@ -51,6 +51,8 @@ class ComputationAwareMixin(ExactGP):
         time_budget: The most seconds for one solve.
         memory_budget: The kernel matrix is stored if it takes at most this many bytes, and computed in tiles if not.
         policy: Chooses the actions. None is `Mixed()`.
+        neighbours: How many nearby training points each test point is also conditioned on. 0 is none. None lets large
+            data choose, unless `max_iterations`, `time_budget` or `policy` is set.
 
     Example:
         ```python
@@ -62,6 +64,7 @@ class ComputationAwareMixin(ExactGP):
     max_iterations: int | None = None
     time_budget: float | None = None
     memory_budget: float = DEFAULT_MEMORY
+    neighbours: int | None = None
     prediction_strategy: Any
     train_inputs: Any
     train_targets: Any
@@ -247,7 +250,9 @@ class ComputationAwareMixin(ExactGP):
         strategy, prior = self.prediction_strategy, joint.distribution
         size = strategy.num_train
         cross: Any
-        if joint.frozen is not None:
+        if strategy.solution().local is not None:
+            own, cross = prediction_blocks(joint.covariance, size, lazy=True)
+        elif joint.frozen is not None:
             own, cross = dense_blocks(joint.frozen, joint.covariance.x1, size)
         elif joint.low_rank is None:
             own, cross = prediction_blocks(joint.covariance, size)
@@ -289,7 +294,11 @@ class ComputationAwareMixin(ExactGP):
         super()._load_from_state_dict(state_dict, prefix, local_metadata, *args)
 
     def _plan(self) -> Plan:
-        return Plan(self.max_iterations, self.time_budget, self.memory_budget, self.policy)
+        custom = self._custom_train_prior or self._custom_test_prior  # their covariances need not be the kernel's
+        if custom and self.neighbours:
+            raise ValueError("neighbours cannot be used by a model that overrides how its prior is split into blocks.")
+        neighbours = 0 if custom else self.neighbours
+        return Plan(self.max_iterations, self.time_budget, self.memory_budget, self.policy, neighbours)
 
     def _most_stored_points(self) -> float:
         """Return the most points on which a `forward` that computes its covariance at once is called."""

@@ -53,7 +53,7 @@ def predict(
         assert isinstance(cross, LowRank)
         shift, projection = belief.effects(cross, with_variance)
     else:
-        shift, projection = _by_strips(partial(_effects, belief, with_variance), cross)
+        shift, projection = shift_and_projection(belief, cross, with_variance)
     mean = mean + shift.squeeze(-1)
     mean, shape = mean if dtype is None else mean.to(dtype), (*mean.shape, mean.shape[-1])
     if not with_variance:
@@ -67,8 +67,12 @@ def predict(
     return mean, PosteriorCovariance(covariance, dtype or projection.dtype)
 
 
-def _effects(belief: AnyBelief, with_variance: bool, cross: Tensor) -> tuple[Tensor, Tensor]:
+def shift_and_projection(belief: AnyBelief, cross: Covariance, with_variance: bool) -> tuple[Tensor, Tensor]:
     """Return the `... × m × 1` shift of the mean and the `... × m × i` projection, which is empty if not wanted."""
+    return _by_strips(partial(_effects, belief, with_variance), cross)
+
+
+def _effects(belief: AnyBelief, with_variance: bool, cross: Tensor) -> tuple[Tensor, Tensor]:
     shift = broadcast_matmul(cross, belief.weights.unsqueeze(-1))
     return shift, belief.project(cross) if with_variance else shift[..., :0]
 

@@ -1,5 +1,6 @@
 """The prediction strategy: what an ExactGP keeps between predictions."""
 
+import copy
 import math
 import warnings
 from collections.abc import Callable, Sequence
@@ -13,8 +14,8 @@ from gpytorch.likelihoods import Likelihood
 from linear_operator.operators import DiagLinearOperator, LinearOperator
 from torch import Tensor
 
-from gpytorch_compaware.belief import Belief
 from gpytorch_compaware.budget import DEFAULT_ITERATIONS, DEFAULT_MEMORY, Report, default_limit
+from gpytorch_compaware.models import neighbour_route
 from gpytorch_compaware.models.covariances import observation_noise
 from gpytorch_compaware.models.fingerprint import Fingerprint, is_stock_likelihood
 from gpytorch_compaware.models.observations import Observations
@@ -22,6 +23,7 @@ from gpytorch_compaware.models.prediction import predict
 from gpytorch_compaware.models.prior import Prior, Promoted
 from gpytorch_compaware.models.snapshot import Snapshot
 from gpytorch_compaware.modes import ordinary_tensors
+from gpytorch_compaware.neighbours.conditional import NeighbourBelief
 from gpytorch_compaware.operators import Covariance, TiledKernelOperator
 from gpytorch_compaware.operators.evaluator import BoundKernel
 from gpytorch_compaware.operators.low_rank import LowRank
@@ -41,6 +43,11 @@ class Plan:
     time_budget: float | None
     memory_budget: float
     policy: Policy | None
+    neighbours: int | None = None
+
+    def is_stated(self) -> bool:
+        """Return whether the user has said which global actions to take, how many, or for how long."""
+        return self.max_iterations is not None or self.time_budget is not None or self.policy is not None
 
     def is_exact(self, size: int, features: bool = False) -> bool:
         """Return whether the plan aims at the exact GP of so many observations, whose kernel may have `features`."""
@@ -53,12 +60,16 @@ class Plan:
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """A belief, the plan that led to it, and the solver that can take it further, if there still is one."""
+    """A belief, the plan that led to it, and the solver that can take it further, if there still is one.
+
+    If test points also have actions on their neighbours, `local` adds those to the belief.
+    """
 
     plan: Plan
     belief: AnyBelief | FeatureBelief
     report: Report
     solver: Solver | None = None
+    local: NeighbourBelief | None = None
 
     def leads_to(self, plan: Plan) -> bool:
         """Return whether going on from here is the same as starting afresh under a plan."""
@@ -109,7 +120,7 @@ class ComputationAwareStrategy:
         self.set_up = 0.0
         self.exact: ComputationAwareStrategy | None = None
         self._memoize_cache: dict[str, Solution] = {}
-        self._attached: Belief | None = None
+        self._attached: Solution | None = None
 
     @property
     def lik_train_train_covar(self) -> LinearOperator:
@@ -118,13 +129,13 @@ class ComputationAwareStrategy:
 
     @property
     def mean_cache(self) -> Tensor:
-        """The belief's weights, `... × n`."""
-        return self.solution().belief.weights
+        """The belief's weights, `... × n`. Neighbours have none, so these are from the same plan without them."""
+        return self._global_belief().weights
 
     @property
     def covar_cache(self) -> Tensor:
-        """The belief's root, `... × n × i`."""
-        return self.solution().belief.root
+        """The belief's root, `... × n × i`, likewise."""
+        return self._global_belief().root
 
     @cached_property
     @ordinary_tensors()
@@ -167,14 +178,16 @@ class ComputationAwareStrategy:
         plan, known, targets = self.plan, self._memoize_cache.get(_nan_policy()), self.observations.targets()
         if (in_features := self._solve_in_features(seconds)) is not None:
             return self._keep(in_features)
-        if known is not None and known.solver is not None and known.leads_to(plan):
-            solver = known.solver
-        else:
+
+        def solver_for(policy: Policy | None) -> Solver:
             covariance, observed = self.lik_train_train_covar, self.observations.observed()
             finite = targets.nan_to_num(0.0, 0.0, 0.0)
-            solver = Solver(
-                covariance, finite, plan.policy, observed=observed, cross=cross, memory_budget=plan.memory_budget
-            )
+            return Solver(covariance, finite, policy, observed=observed, cross=cross, memory_budget=plan.memory_budget)
+
+        if neighbour_route.wanted(plan, self.observations):
+            belief, local, report = neighbour_route.solve(plan, self.observations, solver_for)
+            return self._keep(Solution(plan, belief, report, local=local))
+        solver = (known.solver if known is not None and known.leads_to(plan) else None) or solver_for(plan.policy)
         report = solver.run(plan.max_iterations, seconds)
         belief = solver.progress
         if not targets.isfinite().all():  # the policy "ignore" lets NaN spread to the mean
@@ -201,12 +214,15 @@ class ComputationAwareStrategy:
         """
         self._attached = None
         if prior is not None:
-            belief = self.solution().belief
+            solution = self.solution()
+            belief, local = solution.belief, solution.local
             with ordinary_tensors():
                 covariance = self.lik_train_train_covar
                 root = belief.root_with_weights(covariance) if isinstance(belief, FeatureBelief) else belief.root
             data = Observations.of(prior.working(), self.train_labels, likelihood, self.train_inputs)
-            self._attached = differentiable_belief(root, data.covariance(), data.targets())
+            attached = differentiable_belief(root, data.covariance(), data.targets())
+            local = local and neighbour_route.differentiable(local, attached, data)
+            self._attached = replace(solution, belief=attached, local=local)
 
     def predicts_from_features(self) -> bool:
         """Return whether the next prediction wants the test points' features in place of their covariance with data."""
@@ -216,7 +232,10 @@ class ComputationAwareStrategy:
         self, test_mean: Tensor, test_test_covar: Covariance, test_train_covar: Covariance | LowRank
     ) -> tuple[Tensor, LinearOperator]:
         """Return the `... × m` posterior mean and the combined covariance. The arguments are those of `predict`."""
-        belief, self._attached = self._attached or self.solution().belief, None
+        solution, self._attached = self._attached or self.solution(), None
+        belief: Any = solution.belief
+        if solution.local is not None:
+            return neighbour_route.predict(belief, solution.local, test_mean, test_train_covar)
         dtype = None if self.promoted == "nothing" else self.train_labels.dtype
         return predict(belief, test_mean, test_test_covar, test_train_covar, dtype)
 
@@ -233,14 +252,25 @@ class ComputationAwareStrategy:
     def inherit(self, parent: "ComputationAwareStrategy") -> None:
         """Keep the work done on the first observations, and add one action for each of the others."""
         solution, data = parent.solution(), self.observations
-        root_bytes = 8 * self.num_train * solution.report.actions
+        root_bytes = 8 * self.num_train * (solution.report.actions - solution.report.neighbours)
         timed_subset = self.plan.time_budget is not None and root_bytes > 2 * max(
             self.plan.memory_budget, DEFAULT_MEMORY
         )
         if not timed_subset and not isinstance(solution.belief, FeatureBelief):  # those are quicker to solve again
             belief = extend_belief(solution.belief.root, data.covariance(), data.targets(), data.observed())
-            report = replace(solution.report, actions=belief.root.shape[-1], residual=math.nan)
-            self._keep(Solution(self.plan, belief, report))
+            actions = solution.report.actions + self.num_train - parent.num_train
+            local = solution.local and neighbour_route.extended(solution.local, belief, data)
+            report = replace(solution.report, actions=actions, residual=math.nan)
+            self._keep(Solution(self.plan, belief, report, local=local))
+
+    def _global_belief(self) -> AnyBelief | FeatureBelief:
+        if self.solution().local is None:
+            return self.solution().belief
+        key, twin = f"{_nan_policy()}, without neighbours", copy.copy(self)
+        twin.plan = replace(self.plan, neighbours=0)
+        if key not in self._memoize_cache or self._memoize_cache[key].plan != twin.plan:
+            self._memoize_cache[key] = replace(twin.solution(), solver=None)
+        return self._memoize_cache[key].belief
 
     @ordinary_tensors()
     def _noise_under(self, likelihood: Likelihood) -> Tensor:

@@ -68,6 +68,8 @@ def differentiable_belief(root: Tensor, covariance: Covariance, targets: Tensor)
         covariance: `... × n × n`, K̂, with its autograd graph.
         targets: `... × n`, less the prior mean.
     """
+    if not root.shape[-1]:  # a product with no columns would still pass over the whole kernel
+        return Belief.from_root(root, targets)
     gram = root.mT @ (covariance @ root.to(targets.dtype)).to(root.dtype)
     identity = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
     # DᵀK̂D is I up to rounding. Use exactly I as the value, and DᵀK̂D for the gradient.

@@ -1,0 +1,232 @@
+"""Fitting a model's hyperparameters in one call."""
+
+import sys
+import time
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Literal
+
+import torch
+from gpytorch import settings
+from gpytorch.likelihoods.noise_models import HomoskedasticNoise
+from gpytorch.mlls import ExactMarginalLogLikelihood
+from gpytorch.models import ExactGP
+from torch import Tensor
+
+from gpytorch_compaware import compiled
+from gpytorch_compaware.budget import require_budget
+from gpytorch_compaware.checks import require_count
+from gpytorch_compaware.devices import Deadline
+from gpytorch_compaware.fitting.optimisers import Loss, Search, Stop, adam, lbfgs
+from gpytorch_compaware.fitting.parameters import ParameterVector
+from gpytorch_compaware.fitting.starts import guesses
+from gpytorch_compaware.mlls.groups import groups_of
+from gpytorch_compaware.mlls.nearest_neighbour import NearestNeighbourMLL, has_added_loss, require_training_data
+from gpytorch_compaware.models.forward import prior_at
+
+EXACT_SIZE = 1024
+"""The most scalar observations for which `fit` uses the exact marginal likelihood."""
+
+_JUDGING_BATCHES = 3
+"""The size, in minibatches, of the fixed sample on which hyperparameters are compared."""
+
+
+@dataclass(frozen=True)
+class FitReport:
+    """How a fit ended.
+
+    Attributes:
+        method: `"exact"` for the marginal likelihood of all the data, `"neighbours"` for `NearestNeighbourMLL`.
+        loss: The negative log marginal likelihood, with the priors, for each observation, averaged over a batch. With
+            neighbours it is estimated from a fixed sample of the points.
+        initial_loss: The same before the fit.
+        steps: The gradients computed.
+        seconds: The time taken.
+        reason: `"converged"` if the loss had stopped falling, or else the limit met: `"time_budget"` or `"max_steps"`.
+    """
+
+    method: Literal["exact", "neighbours"]
+    loss: float
+    initial_loss: float
+    steps: int
+    seconds: float
+    reason: Literal["converged", "time_budget", "max_steps"]
+
+
+@dataclass(frozen=True)
+class _Objective:
+    """A loss that compares hyperparameters and, unless L-BFGS can follow it, what `adam` takes."""
+
+    method: Literal["exact", "neighbours"]
+    loss: Loss
+    estimate: Loss | None = None
+    refreshed: Callable[[], Loss] | None = None
+
+
+def fit(
+    model: ExactGP,
+    time_budget: float | None = None,
+    progress: bool | None = None,
+    *,
+    seed: int = 0,
+    max_steps: int = 1000,
+    **kwargs: Any,
+) -> FitReport:
+    """Fit the hyperparameters of a model and its likelihood in place, and leave both in eval mode.
+
+    Up to `EXACT_SIZE` observations it maximises the exact marginal likelihood, and above that `NearestNeighbourMLL`.
+    Priors count, constraints hold, and a parameter that does not require gradients stays as it is. It starts from the
+    present values or from ones scaled to the data, whichever fit better. Ctrl-C leaves the best values so far, and an
+    error leaves those that the model came with.
+
+    Args:
+        model: A `ComputationAwareGP`, or any other ExactGP, with training data.
+        time_budget: The most seconds. A step is not interrupted, and the last values are still evaluated.
+        progress: Whether to show progress on the standard error stream. None shows it if that is a terminal.
+        seed: The same seed gives the same fit, unless the time runs out. torch's own generator is left as it was.
+        max_steps: The most gradients.
+        **kwargs: For `forward`.
+
+    Returns:
+        The loss before and after, the work done and why it stopped.
+
+    Raises:
+        TypeError: If the model is not an ExactGP.
+        ValueError: If it has no data, if they are not finite, or if no loss can be computed from them. NaN targets are
+            left out under GPyTorch's `observation_nan_policy`.
+
+    Example:
+        >>> import gpytorch
+        >>> class Model(gpytorch.models.ExactGP):
+        ...     def __init__(self, x, y):
+        ...         super().__init__(x, y, gpytorch.likelihoods.GaussianLikelihood())
+        ...         self.kernel = gpytorch.kernels.RBFKernel()
+        ...
+        ...     def forward(self, x):
+        ...         return gpytorch.distributions.MultivariateNormal(x.new_zeros(len(x)), self.kernel(x))
+        >>> x = torch.linspace(0, 6, 40)
+        >>> report = fit(Model(x, x.sin() + 0.1 * torch.randn(40)))
+        >>> report.method, report.loss < report.initial_loss
+        ('exact', True)
+    """
+    started = time.perf_counter()
+    require_budget(time_budget=time_budget)
+    require_count(seed=seed, max_steps=max_steps)
+    require_training_data(model)
+    device = model.train_targets.device
+    deadline = Deadline(time_budget, device)
+    progress = bool(sys.stderr and sys.stderr.isatty()) if progress is None else progress
+    with (
+        torch.random.fork_rng([device] if device.type == "cuda" else []),
+        torch.inference_mode(False),
+        torch.enable_grad(),
+        settings.lazily_evaluate_kernels(True),
+        compiled.no_loading(time_budget is not None),
+    ):
+        torch.default_generator.manual_seed(seed)
+        if device.type == "cuda":
+            torch.cuda.default_generators[device.index].manual_seed(seed)
+        was_training, original = model.training, [each.detach().clone() for each in model.parameters()]
+        parameters, search = ParameterVector(model.train()), None
+        try:
+            objective = _objective(model, parameters.has_network, kwargs)
+            search = Search(parameters, objective.loss, deadline, max_steps, progress)
+            reason = _minimise(search, objective, partial(guesses, model, kwargs))
+        except BaseException as error:
+            _set(model.train(was_training), original)
+            if isinstance(error, KeyboardInterrupt) and search is not None and search.best is not None:
+                parameters.write(search.best)
+            raise
+        finally:
+            if search is not None:
+                search.show("\n")
+        _set(model, original)
+        if search.best is not None:
+            parameters.write(search.best)
+        with torch.no_grad():  # layers such as ScaleToBounds keep what they saw last, which must be all the data
+            prior_at(model, model.train_inputs, kwargs, 0)
+    _warn_of_noise_floor(model.eval())
+    seconds = time.perf_counter() - started
+    return FitReport(objective.method, search.least, search.initial, search.steps, seconds, reason)
+
+
+def _minimise(search: Search, objective: _Objective, starts: Callable[[], list[dict[Tensor, Tensor]]]) -> Any:
+    """Return the reason for stopping."""
+    own = search.parameters.read()
+    if not len(own):
+        return "converged"
+    try:
+        search.check()
+        for vector in [search.parameters.read(guess) for guess in starts()]:
+            search.check()
+            search.score(vector)
+        if search.least == torch.inf:
+            raise ValueError("The marginal likelihood is not finite. Check that forward gives a valid covariance.")
+        start = own if search.best is None else search.best
+        if objective.estimate is None:
+            lbfgs(search, start)
+        else:
+            adam(search, start, objective.estimate, objective.refreshed)
+    except Stop as stop:
+        return stop.args[0]
+    return "converged"
+
+
+def _objective(model: ExactGP, has_network: bool, options: dict[str, Any]) -> _Objective:
+    inputs, targets = model.train_inputs, model.train_targets
+    n = inputs[0].shape[-2]
+    with torch.no_grad():
+        tasks = prior_at(model, [x[..., :2, :] for x in inputs], options, n).event_shape[1:]
+    if targets.shape[-1 - len(tasks) :] != (n, *tasks):
+        shapes = f"{tuple(targets.shape)}, but the prior at the training inputs has event shape {(n, *tasks)}"
+        raise ValueError(f"The training targets have shape {shapes}.")
+    size, stock = n * tasks.numel(), ExactMarginalLogLikelihood(model.likelihood, model)
+
+    if has_added_loss(model):  # the terms are defined for all the data, and SGPR's own algebra is linear in n
+
+        def whole() -> Tensor:
+            with settings.max_cholesky_size(EXACT_SIZE):
+                return -stock(model(*inputs, **options), targets).mean()
+
+        return _Objective("exact", whole, whole if has_network or size > EXACT_SIZE else None)
+
+    if size <= EXACT_SIZE:
+        everything = torch.arange(n, device=targets.device)
+
+        def exact() -> Tensor:
+            group = groups_of(model, model.likelihood, everything.unsqueeze(0), everything[:0], options)
+            return -stock._add_other_terms(group.log_density(size).sum(-1), ()).mean() / size
+
+        return _Objective("exact", exact, exact if has_network else None)
+
+    batch_size = max(8, 128 // tasks.numel())
+    mll = NearestNeighbourMLL(model.likelihood, model, 24, batch_size)
+
+    def refreshed() -> Loss:
+        fixed = mll.fixed(_JUDGING_BATCHES * batch_size, **options)
+        return lambda: -fixed().mean()
+
+    return _Objective("neighbours", refreshed(), lambda: -mll(**options).mean(), refreshed)
+
+
+@torch.no_grad()
+def _set(model: ExactGP, values: list[Tensor]) -> None:
+    for parameter, value in zip(model.parameters(), values, strict=True):
+        parameter.copy_(value)
+
+
+@torch.no_grad()
+def _warn_of_noise_floor(model: ExactGP) -> None:
+    """GPyTorch's least noise variance, 1e-4, swamps targets that are in small units."""
+    variance = float(model.train_targets[~model.train_targets.isnan()].var(correction=0))
+    for module in model.likelihood.modules():
+        if isinstance(module, HomoskedasticNoise) and module.raw_noise.requires_grad:
+            floor = float(module.raw_noise_constraint.lower_bound.min())
+            if 0 < 0.01 * variance < floor <= 1.01e-4 and module.noise.min() < 1.5 * floor:
+                warnings.warn(
+                    f"The noise variance ended at its lower bound, {floor:.2g}, while the targets have a variance of "
+                    f"only {variance:.2g}. Standardise the targets, or give the likelihood a lower noise_constraint.",
+                    stacklevel=4,
+                )

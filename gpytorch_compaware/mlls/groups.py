@@ -1,0 +1,142 @@
+"""A model's prior and data on small groups of its training points, for any `forward`."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from gpytorch import settings
+from gpytorch.distributions import MultivariateNormal
+from gpytorch.likelihoods import Likelihood
+from gpytorch.models import ExactGP
+from linear_operator.operators import DiagLinearOperator, LinearOperator
+from torch import Tensor
+
+from gpytorch_compaware.models.covariances import is_tileable, observation_noise
+from gpytorch_compaware.models.forward import prior_at
+from gpytorch_compaware.neighbours.batches import each_group, observations_of, take
+from gpytorch_compaware.operators import TiledKernelOperator
+from gpytorch_compaware.subspace.cholesky import floored_cholesky
+
+_PACK = 384
+"""The observations in one call of a `forward` whose whole covariance must be computed. Only its blocks are used."""
+
+
+@dataclass(frozen=True, eq=False)
+class Groups:
+    """g groups of s scalar observations each.
+
+    Attributes:
+        covariance: `... × g × s × s`, noise included, in float64.
+        centred: `... × g × s`, the targets less the prior mean. NaN where an observation does not count.
+        precision: The dtype that the covariance was computed in.
+    """
+
+    covariance: Tensor
+    centred: Tensor
+    precision: torch.dtype
+
+    def log_density(self, last: int) -> Tensor:
+        """Return the `... × g` log density of the last observations of each group, given those before them.
+
+        With K̂ = LLᵀ and z = L⁻¹y, it is the sum of −zⱼ²/2 − log Lⱼⱼ − log(2π)/2 over the last rows. Differentiating the
+        factorisation costs several times as much as the factorisation, so the gradient is attached by hand. With W the
+        last rows of L⁻¹, it is (ααᵀ − α′α′ᵀ − WᵀW)/2 for K̂ and α′ − α for y, where α = K̂⁻¹y, and α′ is the same for
+        the earlier observations alone.
+        """
+        counts = ~self.centred.isnan()
+        covariance, centred = self.covariance, self.centred.double()
+        if not counts.all():
+            covariance, centred = covariance * (counts.unsqueeze(-1) & counts.unsqueeze(-2)), centred.where(counts, 0.0)
+        with torch.no_grad():
+            factor = floored_cholesky(covariance, covariance.diagonal(dim1=-2, dim2=-1), self.precision)
+            size = factor.shape[-1]
+            whitened = torch.linalg.solve_triangular(factor.mT, centred.unsqueeze(-2), upper=True, left=False)
+            terms = whitened.squeeze(-2).square() / 2 + factor.diagonal(dim1=-2, dim2=-1).log()
+            value = -((terms + math.log(2 * math.pi) / 2) * counts)[..., -last:].sum(-1)
+        if not (covariance.requires_grad or centred.requires_grad):
+            return value
+        with torch.no_grad():
+            is_last = torch.arange(size, device=factor.device) >= size - last
+            parts = torch.cat([whitened * ~is_last, whitened * is_last], -2)
+            earlier, added = torch.linalg.solve_triangular(factor, parts, upper=False, left=False).split(1, -2)
+            rows = torch.linalg.solve_triangular(factor, is_last.double().diag()[-last:], upper=False, left=False)
+            slope = (added.mT @ (added + 2 * earlier) - rows.mT @ rows) / 2
+            slope = (slope + slope.mT) / 2
+        linear = (slope * covariance).sum((-2, -1)) - (added.squeeze(-2) * centred).sum(-1)
+        return value + (linear - linear.detach())
+
+
+def groups_of(model: ExactGP, likelihood: Likelihood, points: Tensor, extra: Tensor, options: dict[str, Any]) -> Groups:
+    """Return the model's observations at groups of its training points.
+
+    Args:
+        model: The model.
+        likelihood: Its likelihood.
+        points: `... × g × k`, indices of training points. The batch shape is empty or the model's.
+        extra: The indices of other points that `forward` is to see at each call.
+        options: Keyword arguments for `forward`.
+    """
+    prior = _prior(model, points.flatten(-2), extra, options)
+    tasks, kernel = prior.event_shape[1:].numel(), lazy_kernel(prior)
+    bound = None if kernel is None else kernel.evaluator.bind(kernel.x1.double())
+    count, size = points.shape[-2:]
+    if kernel is not None and bound is not None and bound.plain is not None:
+        features = kernel.x1[..., : count * size, :].double().unflatten(-2, (count, size))
+        covariance = each_group(bound, kernel.batch_shape, features, features)
+        mean = prior.loc[..., : count * size].unflatten(-1, (count, size))
+    else:
+        packs = points.split(max(1, _PACK // (size * tasks)), -2)
+        priors = [prior] if len(packs) == 1 else [_prior(model, pack.flatten(-2), extra, options) for pack in packs]
+        blocks = [_blocks(each, pack.shape[-2], size * tasks) for each, pack in zip(priors, packs, strict=True)]
+        mean, covariance = torch.cat([part[0] for part in blocks], -2), torch.cat([part[1] for part in blocks], -3)
+    index = observations_of(points, tasks)
+    noise = _noise(model, likelihood, prior)
+    targets = model.train_targets.flatten(-len(prior.event_shape)) - noise.loc
+    centred = take(_masked(targets).unsqueeze(-1), index).squeeze(-1) - mean
+    return Groups(covariance.double() + _noise_blocks(noise.lazy_covariance_matrix, index), centred, covariance.dtype)
+
+
+def lazy_kernel(prior: MultivariateNormal) -> TiledKernelOperator | None:
+    """Return the prior's covariance as a kernel and its features, if `forward` left it unevaluated."""
+    covariance = prior.lazy_covariance_matrix
+    return TiledKernelOperator.from_lazy(covariance) if is_tileable(covariance) else None
+
+
+def _prior(model: ExactGP, points: Tensor, extra: Tensor, options: dict[str, Any]) -> MultivariateNormal:
+    points = torch.cat([points, extra.expand(*points.shape[:-1], -1)], -1).unsqueeze(-2)
+    return prior_at(model, [take(x, points).squeeze(-3) for x in model.train_inputs], options, _PACK)
+
+
+def _blocks(prior: MultivariateNormal, count: int, size: int) -> tuple[Tensor, Tensor]:
+    """Return the means and the covariances of the first groups of observations."""
+    matrix = prior.lazy_covariance_matrix.to_dense()[..., : count * size, : count * size]
+    blocks = matrix.unflatten(-1, (count, size)).unflatten(-3, (count, size)).diagonal(dim1=-4, dim2=-2)
+    return prior.loc[..., : count * size].unflatten(-1, (count, size)), blocks.movedim(-1, -3)
+
+
+def _noise(model: ExactGP, likelihood: Likelihood, like: MultivariateNormal) -> MultivariateNormal:
+    """Return the noise of all the observations, since a likelihood may hold a variance for each."""
+    n, tasks = model.train_inputs[0].shape[-2], like.event_shape[1:]
+    zero = like.loc.new_zeros(())
+    everywhere = type(like)(zero.expand(n, *tasks), DiagLinearOperator(zero.expand(n * tasks.numel())))
+    return observation_noise(likelihood, everywhere, list(model.train_inputs))
+
+
+def _noise_blocks(noise: LinearOperator, index: Tensor) -> Tensor:
+    if isinstance(noise, DiagLinearOperator):
+        return take(noise.diagonal().unsqueeze(-1), index).squeeze(-1).diag_embed()
+    batch = torch.broadcast_shapes(noise.batch_shape, index.shape[:-2])
+    members = [
+        torch.arange(size, device=index.device).view(-1, *[1] * (len(batch) - axis + 2))
+        for axis, size in enumerate(batch)
+    ]
+    places = torch.broadcast_tensors(*members, index.unsqueeze(-1), index.unsqueeze(-2))
+    return noise.expand(*batch, *noise.matrix_shape)[tuple(place.flatten() for place in places)].view(places[0].shape)
+
+
+def _masked(targets: Tensor) -> Tensor:
+    """Under the NaN policy "mask", an observation that one batch member lacks is missing for all."""
+    if targets.ndim == 1 or settings.observation_nan_policy.value() != "mask":
+        return targets
+    return targets.masked_fill(targets.isnan().flatten(0, -2).any(0), math.nan)

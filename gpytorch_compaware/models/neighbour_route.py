@@ -1,0 +1,191 @@
+"""A model's solve and prediction when each test point also has actions on its own neighbours."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import torch
+from gpytorch import settings
+from gpytorch.kernels import Kernel
+from linear_operator.operators import DenseLinearOperator, DiagLinearOperator, LinearOperator, ZeroLinearOperator
+from torch import Tensor
+from torch.nn.functional import pad
+
+from gpytorch_compaware.belief import Belief
+from gpytorch_compaware.budget import Report
+from gpytorch_compaware.models.observations import Observations
+from gpytorch_compaware.models.posterior_covariance import PosteriorCovariance, rounded_up
+from gpytorch_compaware.models.prediction import shift_and_projection
+from gpytorch_compaware.neighbours import selection
+from gpytorch_compaware.neighbours.conditional import NeighbourBelief
+from gpytorch_compaware.neighbours.deferred import DeferredCovariance, Once
+from gpytorch_compaware.neighbours.joint import joint_covariance
+from gpytorch_compaware.neighbours.metric import distance_scale, is_local
+from gpytorch_compaware.neighbours.neighbourhoods import Neighbourhoods
+from gpytorch_compaware.neighbours.prediction import condition_all
+from gpytorch_compaware.operators import TiledKernelOperator, broadcast_matmul, rows
+from gpytorch_compaware.policies import Policy
+from gpytorch_compaware.policies.cells import shuffled
+from gpytorch_compaware.solver import Solver
+from gpytorch_compaware.subspace import AnyBelief
+from gpytorch_compaware.subspace.cholesky import entry_error, rounding, shrinkage
+
+if TYPE_CHECKING:
+    from gpytorch_compaware.models.strategy import Plan
+
+_PRODUCT_ROUNDING = 8.0
+"""How much more the products with the global image round than one entry of the kernel does."""
+
+
+def wanted(plan: "Plan", data: Observations) -> bool:
+    """Return whether a plan's solve of some data uses neighbours.
+
+    Raises:
+        ValueError: If the plan states a number of neighbours, and the model cannot use them.
+    """
+    size = data.centred.shape[-1]
+    if plan.neighbours == 0 or size == 0 or plan.is_exact(size):
+        return False
+    if plan.neighbours is None:
+        return not plan.is_stated() and size > selection.LEAST_SIZE and _obstacle(data) is None
+    if (obstacle := _obstacle(data)) is not None:
+        raise ValueError(f"neighbours={plan.neighbours} cannot be used, since {obstacle}. Leave it as None.")
+    return True
+
+
+def _obstacle(data: Observations) -> str | None:
+    prior = data.prior
+    if not isinstance(prior, TiledKernelOperator) or prior.evaluator.options:
+        return "the covariance is not one plain call of a kernel"
+    if not isinstance(prior.evaluator.kernel, Kernel) or not is_local(prior.evaluator.kernel, prior.x1):
+        return "the kernel is not made of RBF, Matérn, RQ or piecewise polynomial parts on the same inputs"
+    if not isinstance(data.noise, DiagLinearOperator):
+        return "the noise is correlated between observations"
+    if not prior.x1.isfinite().all():
+        return "the training inputs are not finite"
+    observed = data.observed()
+    return "no target is observed" if observed is not None and not observed.any() else None
+
+
+def solve(
+    plan: "Plan", data: Observations, solver_for: Callable[[Policy | None], Solver]
+) -> tuple[AnyBelief, NeighbourBelief | None, Report]:
+    """Return the global belief, the belief with neighbours, and the report.
+
+    Args:
+        plan: One for which `wanted` is true.
+        data: The observations.
+        solver_for: Gives a new solver for them, with some policy.
+    """
+    local = _local(data, _neighbourhoods(data, tree=plan.time_budget is None), plan.neighbours or 0)
+    # Under a deadline neighbours stand alone, since the image of global actions takes time that no solver counts.
+    policy, is_global = plan.policy, plan.time_budget is None
+    if not plan.is_stated():
+        (count, is_global), policy = selection.choose(local), selection.OneRound()
+        local = replace(local, count=plan.neighbours or count)
+    solver = solver_for(policy)
+    report = solver.run(plan.max_iterations) if is_global else replace(solver.run(0), reason="policy")
+    belief, subspace = solver.progress, solver.subspace
+    if subspace is not None:
+        image = subspace.images().mul_(shrinkage(subspace.targets.dtype)).mT.contiguous()
+        local = _local(data, local.neighbourhoods, local.count, image, subspace.residual)
+    elif report.actions:  # it has ended in the exact solve
+        return belief, None, report
+    count = min(local.count, sum(len(members) for members in local.neighbourhoods.members))
+    return belief, local, replace(report, actions=report.actions + count * local.tasks, neighbours=count)
+
+
+def extended(parent: NeighbourBelief, belief: Belief, data: Observations) -> NeighbourBelief:
+    """Return the belief of a fantasy. Neighbours are still sought among the old points, so no variance can rise.
+
+    Args:
+        parent: The belief on the first n observations.
+        belief: Its global belief with one more action for each new observation, from `extend_belief`.
+        data: All N observations.
+    """
+    (old, actions), size = parent.image.shape[-2:], data.centred.shape[-1]
+    new_rows = rows(data.covariance(), torch.arange(old, size, device=data.centred.device)).double()
+    overlap = broadcast_matmul(new_rows, belief.root[..., :actions])
+    kept = pad(parent.image.double(), (0, 0, 0, size - old)) + pad(overlap, (0, 0, old, 0))
+    # The new columns of the root are the new unit vectors less their part along the old, times this corner.
+    added = (new_rows.mT - kept @ overlap.mT) @ belief.root[..., old:, actions:]
+    image = torch.cat([kept.expand(*added.shape[:-1], -1), added], -1)
+    return _with_root(parent, belief, data, image.to(data.centred.dtype))
+
+
+def differentiable(local: NeighbourBelief, belief: Belief, data: Observations) -> NeighbourBelief:
+    """Return a belief with the same actions, and gradients to all that the data and a `differentiable_belief` carry."""
+    root = belief.root.to(data.centred.dtype)
+    return _with_root(local, belief, data, data.covariance() @ root if root.shape[-1] else root)
+
+
+def predict(
+    belief: AnyBelief, local: NeighbourBelief, mean: Tensor, cross: TiledKernelOperator
+) -> tuple[Tensor, LinearOperator]:
+    """Return the `... × m` posterior mean and the combined covariance, of which only the diagonal is computed now.
+
+    Args:
+        belief: The global work.
+        local: The same with neighbours.
+        mean: `... × m`, the prior mean at the test points.
+        cross: `... × m × n`, their prior covariance with the observations, unevaluated.
+    """
+    x, dtype = cross.x1.double(), cross.dtype
+    projection = x.new_zeros(*x.shape[:-1], local.tasks, 0)
+    if local.image.shape[-1]:
+        shift, projection = shift_and_projection(belief, cross, with_variance=True)
+        mean, projection = mean + shift.squeeze(-1), projection.unflatten(-2, (-1, local.tasks))
+    points, conditional = condition_all(local, x, projection)
+    mean = (mean + conditional.shift.flatten(-2)).to(dtype)
+    shape = (*mean.shape, mean.shape[-1])
+    if settings.skip_posterior_variances.on():
+        return mean, ZeroLinearOperator(*shape, dtype=dtype, device=mean.device)
+    variance = conditional.variance.flatten(-2).expand(mean.shape)
+    if not torch.jit.is_tracing() and mean.shape[-1] <= 1:
+        return mean, DenseLinearOperator(rounded_up(variance.diag_embed(), dtype))
+    matrix = Once(lambda: joint_covariance(local, x, points, projection, conditional).expand(shape))
+    return mean, PosteriorCovariance(DeferredCovariance(variance, matrix=matrix), dtype)
+
+
+def _neighbourhoods(data: Observations, tree: bool) -> Neighbourhoods:
+    prior, observed = data.prior, data.observed()
+    features = prior.x1
+    order = shuffled(features.shape[-2], features.device)
+    if observed is not None:
+        order = order[observed.reshape(-1, len(order), prior.shape[-1] // len(order)).any(2).any(0)[order]]
+    scale = distance_scale(prior.evaluator.kernel, features)
+    assert scale is not None
+    return Neighbourhoods.of(features, scale, order, tree)
+
+
+def _with_root(like: NeighbourBelief, belief: Belief, data: Observations, image: Tensor) -> NeighbourBelief:
+    targets = data.targets().double()
+    coordinates = broadcast_matmul(targets.unsqueeze(-2), belief.root)
+    residual = targets - broadcast_matmul(coordinates, image.double().mT).squeeze(-2)
+    return _local(data, like.neighbourhoods, like.count, image, residual)
+
+
+def _local(
+    data: Observations,
+    neighbourhoods: Neighbourhoods,
+    count: int,
+    image: Tensor | None = None,
+    residual: Tensor | None = None,
+) -> NeighbourBelief:
+    """Return the belief with neighbours on top of the global actions whose image and residual are given, if any."""
+    prior, targets = data.prior, data.targets().double()
+    features, size = prior.x1, targets.shape[-1]
+    tasks = size // features.shape[-2]
+    kernel = prior.evaluator.bind(features[..., :1, :].double(), [x.double().clone() for x in prior.hyperparameters])
+    image = data.centred.new_zeros(size, 0) if image is None else image
+    residual = targets if residual is None else residual.double()
+    if not targets.isfinite().all():  # the policy "ignore" lets NaN spread to the mean
+        residual = residual + 0 * targets.sum(-1, keepdim=True)
+    noise = data.noise.diagonal().double()
+    variance = (prior.diagonal(dim1=-2, dim2=-1) + noise).detach()
+    magnitude = _PRODUCT_ROUNDING * variance + entry_error(variance, max(count, 256) * tasks)
+    noise = noise + rounding(image.dtype if image.shape[-1] else torch.float64) * magnitude
+    batch = prior.evaluator.batch_shape(features)
+    return NeighbourBelief(
+        neighbourhoods, count, kernel, batch, tasks, features, noise, residual, image, data.observed()
+    )

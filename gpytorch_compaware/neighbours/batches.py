@@ -1,0 +1,45 @@
+"""Gathering and evaluating many small neighbourhoods at once, for models with any batch shape."""
+
+import torch
+from torch import Tensor
+
+from gpytorch_compaware.modes import is_transformed
+from gpytorch_compaware.operators.evaluator import BoundKernel
+
+
+def is_eager() -> bool:
+    """Return whether tensors hold plain values that Python may read: nothing is tracing, exporting or mapping."""
+    return not (is_transformed() or torch.compiler.is_compiling())
+
+
+def take(table: Tensor, index: Tensor) -> Tensor:
+    """Return the `... × m × k × c` rows of a `... × n × c` table at `... × m × k` indices. Batch shapes broadcast."""
+    if table.ndim == 2 and is_eager():  # several times faster than indexing
+        return table.index_select(0, index.flatten()).unflatten(0, index.shape)
+    axes = table.ndim - 2
+    members = [
+        torch.arange(size, device=index.device).view(-1, *[1] * (axes - axis + 1))
+        for axis, size in enumerate(table.shape[:-2])
+    ]
+    return table[(*members, index)]
+
+
+def each_group(kernel: BoundKernel, batch: torch.Size, x1: Tensor, x2: Tensor) -> Tensor:
+    """Return the `... × m × a × b` matrices of a kernel between m groups, `... × m × a × d` and `... × m × b × d`.
+
+    The kernel's hyperparameters, of the given batch shape, line up with the last batch axes. So the axis of the groups
+    goes first for the call.
+    """
+    batch = torch.broadcast_shapes(batch, x1.shape[:-3], x2.shape[:-3]) if batch or x1.ndim + x2.ndim > 6 else batch
+    first = x1.expand(*batch, -1, -1, -1).movedim(-3, 0)
+    second = first if x2 is x1 else x2.expand(*batch, -1, -1, -1).movedim(-3, 0)
+    if kernel.plain is not None and x2 is x1:  # a tile takes its distances from a product, however small the group
+        return kernel.plain.tile(first, first)(slice(None), slice(None)).movedim(0, -3)
+    return kernel.matrix(first, second).movedim(0, -3)
+
+
+def observations_of(points: Tensor, tasks: int) -> Tensor:
+    """Return the `... × (k·tasks)` indices of the scalar observations at `... × k` indices of points."""
+    if tasks == 1:
+        return points
+    return (points.unsqueeze(-1) * tasks + torch.arange(tasks, device=points.device)).flatten(-2)

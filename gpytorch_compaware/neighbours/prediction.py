@@ -1,0 +1,63 @@
+"""From a belief with neighbours to the posterior at any number of test points, with any batch shape."""
+
+from functools import partial
+
+import torch
+from torch import Tensor
+from torch.utils.checkpoint import checkpoint
+
+from gpytorch_compaware.neighbours.batches import is_eager
+from gpytorch_compaware.neighbours.conditional import Conditional, NeighbourBelief
+
+_ENTRIES = 2**19
+"""The entries of the neighbourhoods' matrices that are held at once."""
+
+
+def condition_all(
+    belief: NeighbourBelief, x: Tensor, projection: Tensor, leave_out: Tensor | None = None
+) -> tuple[Tensor, Conditional]:
+    """Find the neighbours of test points and condition on them, a few at a time, in the backward pass too.
+
+    Args:
+        belief: The training data.
+        x: `... × m × d`, the test features, in float64.
+        projection: `... × m × t × i`, their projection on the global actions.
+        leave_out: `m`, for each test point a training point that it must not use.
+
+    Returns:
+        The `... × m × k` neighbours, and what they tell.
+    """
+    points = belief.neighbourhoods.around(x, belief.count)
+    used = None if leave_out is None else (points != leave_out.unsqueeze(-1)).repeat_interleave(belief.tasks, -1)
+    if not is_eager():  # a loop would fix the number of points in a trace
+        return points, belief.condition(x, points, projection, used)
+
+    # Batch axes that the model lacks, such as BoTorch's restarts, are more test points.
+    own = max(belief.features.ndim - 2, belief.residual.ndim - 1, belief.noise.ndim - 1, len(belief.kernel_batch))
+    extra = points.shape[: max(points.ndim - 2 - own, 0)]
+    arguments = [_folded(x.expand(*points.shape[:-1], -1), extra, 1), _folded(points, extra, 1)]
+    arguments.append(_folded(projection.expand(*extra, *projection.shape[len(extra) :]), extra, 2))
+    size = points.shape[-1] * belief.tasks
+    step = max(1, _ENTRIES // (size * max(size, belief.image.shape[-1] // 2) * arguments[1].shape[:-2].numel()))
+    pieces = [tensor.split(step, axis) for tensor, axis in zip(arguments, (-2, -2, -3), strict=True)]
+    pieces += [] if used is None else [used.split(step, -2)]
+    graph = torch.is_grad_enabled() and (x.requires_grad or belief.residual.requires_grad)
+    run = (
+        partial(checkpoint, belief.condition, use_reentrant=False) if graph and len(pieces[0]) > 1 else belief.condition
+    )
+    results = zip(*(run(*piece) for piece in zip(*pieces, strict=True)), strict=True)
+    joined = (
+        _unfolded(torch.cat(parts, -1 - tail), extra, tail) for parts, tail in zip(results, (1, 1, 2), strict=True)
+    )
+    return points, Conditional(*joined)
+
+
+def _folded(tensor: Tensor, extra: torch.Size, tail: int) -> Tensor:
+    """Merge leading axes into the axis of the test points, which has `tail` axes after it."""
+    return tensor.flatten(0, len(extra) - 1).movedim(0, -2 - tail).flatten(-2 - tail, -1 - tail) if extra else tensor
+
+
+def _unfolded(tensor: Tensor, extra: torch.Size, tail: int) -> Tensor:
+    if not extra:
+        return tensor
+    return tensor.unflatten(-1 - tail, (extra.numel(), -1)).movedim(-2 - tail, 0).unflatten(0, extra)
