@@ -31,10 +31,11 @@ class Bench(ExitStack):
         for transport in (self._firmware, self._flight, self._cameras):
             self.callback(transport.close)
         self.address, self.cameras = self._flight.address, self._cameras.address
-        self.cut = self.piloting = self._prepared = False
-        self.modes, self.setpoints, self.height = [], 0, 0.0
+        self.cut = self.piloting = self.killed = self._prepared = False
+        self.modes, self.setpoints, self.poses, self.throttle = [], 0, 0, 0.0
+        self.height, self.position, self._pose_offset, self._resets = 0.0, (0.0, 0.0, 0.0), (0.0, 0.0, 0.0), 0
         self._latest, self._values, self._origin = {}, {}, None
-        self._send = Encoder(self.pilot_system, 190, self._firmware.write).send
+        self._send = Encoder(255, 190, self._firmware.write).send
         self._stopped = threading.Event()
         relay = threading.Thread(target=self._relay)
         relay.start()
@@ -83,21 +84,38 @@ class Bench(ExitStack):
     def land(self):
         self._send(command_long(TARGET, mavlink.MAV_CMD_NAV_LAND, 0, 0, 0, *[math.nan] * 4))
 
+    def reset_estimate(self, north, down, yaw):
+        """Offset the poses from now on, and flag them so that the estimator resets itself onto them."""
+        self._pose_offset, self._resets = (north, down, yaw), self._resets + 1
+
+    def _forward(self, message):
+        frame = message.get_msgbuf()
+        if message.get_type() == "SET_ATTITUDE_TARGET":
+            self.setpoints, self.throttle = self.setpoints + 1, message.thrust
+        elif message.get_type() == "VISION_POSITION_ESTIMATE":
+            self.poses += 1
+            if self._resets:
+                north, down, yaw = self._pose_offset
+                message.x, message.z, message.reset_counter = message.x + north, message.z + down, self._resets
+                message.yaw = math.remainder(message.yaw + yaw, math.tau)
+                frame = message.pack(mavlink.MAVLink(None, message.get_srcSystem(), message.get_srcComponent()))
+        self._firmware.write(frame)
+
     def _relay(self):
         downlink, uplink, sticks = Decoder(), Decoder(), 0.0
         while not self._stopped.wait(0.003):
             for data in self._flight.read():
                 if not self.cut:
-                    self._firmware.write(data)
-                    self.setpoints += sum(m.get_type() == "SET_ATTITUDE_TARGET" for m in uplink.feed(data))
+                    for message in uplink.feed(data):
+                        self._forward(message)
             if data := b"".join(self._firmware.read()):
                 if not self.cut:
                     self._flight.write(data[:60_000])
                 for message in downlink.feed(data):
                     self._note(message)
-            if time.monotonic() > sticks + 0.05 and self._prepared and (radio := self.radio()):
+            if time.monotonic() > sticks + 0.05 and self._prepared:
                 sticks = time.monotonic()
-                self._send(radio)
+                self.transmit()
 
     def _note(self, message):
         self._latest[message.get_type()] = message
@@ -111,6 +129,7 @@ class Bench(ExitStack):
             north, east, self.height = (now - first for now, first in zip(place, self._origin, strict=True))
             west = -east * math.cos(math.radians(self._origin[0] * 1e-7))
             position = [random.gauss(x, 5e-4) for x in (north * METRES_PER_UNIT, west * METRES_PER_UNIT, self.height)]
+            self.position = position
             self._cameras.read()
             self._cameras.write(pack_frame(time.monotonic(), [*position, *flip_attitude(attitude)]))
 
@@ -119,17 +138,26 @@ class PX4Bench(Bench):
     """PX4 with its SIH quadrotor of 1 kg, which carries a fifth more."""
 
     mass, disturbance = 1.0, ("SIH_MASS", 1.2)
-    settings = {"COM_OBL_RC_ACT": 4, "COM_RC_OVERRIDE": 3, "NAV_RCL_ACT": 3}  # noqa: RUF012
+    settings = {  # noqa: RUF012
+        "COM_OBL_RC_ACT": 4,
+        "COM_RC_IN_MODE": 0,
+        "COM_RC_LOSS_T": 2.0,
+        "COM_RC_OVERRIDE": 3,
+        "NAV_RCL_ACT": 3,
+        "RC_CHAN_CNT": 8,
+        **{f"RC_MAP_{name}": i for i, name in enumerate(["ROLL", "PITCH", "THROTTLE", "YAW", "KILL_SW"], start=1)},
+    }
     mocap_parameter, truth_stream = "EKF2_EV_CTRL", mavlink.MAVLINK_MSG_ID_HIL_STATE_QUATERNION
-    bytewise, pilot_system = True, 255
+    bytewise = True
     external, landing, piloted = 6 << 16, 4 << 16 | 6 << 24, 3 << 16
 
     def truth(self, message):
         return message.lat, message.lon, message.alt * 1e-3, message.attitude_quaternion
 
-    def radio(self):
-        """Sticks at rest, or the yaw stick pushed over."""
-        return mavlink.MAVLink_manual_control_message(1, 0, 0, 500, 600 * self.piloting, 0)
+    def transmit(self):
+        """Sticks at rest or the yaw stick pushed over, and the kill switch."""
+        channels = 1500, 1500, 1500, 1500 + 300 * self.piloting, 1000 + 1000 * self.killed, 1000, 1000, 1000
+        self._send(mavlink.MAVLink_rc_channels_override_message(*TARGET, *channels))
 
 
 class ArduCopterBench(Bench):
@@ -142,18 +170,31 @@ class ArduCopterBench(Bench):
         "FS_GCS_TIMEOUT": 2,
         "FS_THR_ENABLE": 3,
         "GUID_OPTIONS": 8,
-        "GUID_TIMEOUT": 1,
+        "GUID_TIMEOUT": 0.3,
+        "RC6_OPTION": 31,
         "SYSID_MYGCS": 1,
         "FLTMODE5": 5,
         "SIM_WIND_T": 1,
     }
     mocap_parameter, truth_stream = "VISO_TYPE", mavlink.MAVLINK_MSG_ID_SIM_STATE
-    bytewise, pilot_system = False, 1  # it takes a radio override only from the system that it watches
-    external, landing, piloted = 4, 9, 5
+    bytewise = False
+    external, landing, piloted, returning = 4, 9, 5, 6
+
+    def __init__(self, firmware):
+        # Its simulated receiver, on the default port. An override over MAVLink would feed the GCS failsafe.
+        self._receiver = open_transport(f"udpout:{firmware.split(':')[1]}:5501")
+        super().__init__(firmware)
+        self.callback(self._receiver.close)
+
+    def return_to_launch(self):
+        self._send(command_long(TARGET, mavlink.MAV_CMD_DO_SET_MODE, 1, self.returning))
 
     def truth(self, message):
         return message.lat_int, message.lon_int, message.alt, (message.q1, message.q2, message.q3, message.q4)
 
-    def radio(self):
-        """The mode switch on LOITER with the sticks centred. Nothing otherwise, as it would feed the failsafe."""
-        return self.piloting and mavlink.MAVLink_rc_channels_override_message(*TARGET, *[1500] * 4, 1700, 0, 0, 0)
+    def transmit(self):
+        """The throttle down, or centred with the mode switch on LOITER; and the emergency stop."""
+        throttle, mode = (1500, 1700) if self.piloting else (1000, 1800)
+        self._receiver.write(
+            struct.pack("<8H", 1500, 1500, throttle, 1500, mode, 1000 + 1000 * self.killed, 1000, 1000)
+        )

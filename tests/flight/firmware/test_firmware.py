@@ -5,16 +5,26 @@ parameters and arm it. They fly on motion capture if the firmware was started wi
 """
 
 import json
+import math
 import os
+import signal
 import subprocess
 import sys
 import time
 from contextlib import contextmanager
 
+import numpy as np
 import pytest
 
+from compaware_flight import geometry
+from compaware_flight.clock import RealClock
+from compaware_flight.link import Link
+from compaware_flight.state import Setpoint
 from tests.flight.firmware.bench import ArduCopterBench, PX4Bench
+from tests.flight.link.rig import Rig
 
+HOVER = ["--set=reference.shape=hover", "--set=reference.duration=12"]
+QUICK = [*HOVER, "--set=controller.law=observer"]
 BENCHES = {"px4": PX4Bench, "arducopter": ArduCopterBench}
 
 
@@ -36,22 +46,23 @@ def compaware(*arguments):
 
 
 @contextmanager
-def flight(bench, folder):
-    """Yield the summary once the vehicle is tracking. It is filled in when the block has ended and the flight too."""
+def flight(bench, folder, options=(), phase="tracking"):
+    """Yield the summary once the phase has begun. It is filled in when the block has ended and the flight too."""
     bench.modes.clear()
     summary, events = {}, folder / "events.jsonl"
-    command = compaware("fly", *bench.arguments, "--mass", bench.mass, "--arm", "--out", folder)
+    command = compaware("fly", *bench.arguments, "--mass", bench.mass, "--arm", "--out", folder, *options)
     with subprocess.Popen(command) as process:
+        bench.process = process
         try:
             bench.wait(
-                lambda: process.poll() is not None or (events.exists() and "tracking" in events.read_text()), 300
+                lambda: process.poll() is not None or (events.exists() and f"phase: {phase}" in events.read_text()), 300
             )
-            assert process.poll() is None, "the flight ended before it was tracking"
+            assert process.poll() is None, f"the flight ended before its {phase}"
             yield summary
             process.wait(180)
         finally:
             process.kill()
-            bench.cut = bench.piloting = False
+            bench.cut = bench.piloting = bench.killed = False
             assert bench.wait(lambda: not bench.armed, 60, bench.land)
     summary |= json.loads((folder / "summary.json").read_text())
     assert process.returncode == (summary["outcome"] != "completed")
@@ -71,27 +82,101 @@ def test_it_tracks_while_learning_and_lands(bench, tmp_path):
 
 @pytest.mark.parametrize("duration", [1.3, 3.0])
 def test_after_a_link_cut_it_lands_and_is_not_taken_back(bench, tmp_path, duration):
-    with flight(bench, tmp_path) as summary:
+    with flight(bench, tmp_path, QUICK) as summary:
         time.sleep(3)
         bench.cut = True
         time.sleep(duration)
         setpoints, bench.cut = bench.setpoints, False
         assert bench.wait(lambda: not bench.armed, 60)
-    assert summary["outcome"] in ("link lost", "telemetry lost")
+    assert summary["outcome"] in ("link lost", "telemetry lost", "failsafe")
     assert bench.setpoints == setpoints
     assert bench.modes == [bench.external, bench.landing]
 
 
-def test_a_takeover_is_final(bench, tmp_path):
-    with flight(bench, tmp_path) as summary:
-        time.sleep(3)
+def test_a_takeover_is_final_and_our_exit_changes_nothing(bench, tmp_path):
+    with flight(bench, tmp_path, QUICK) as summary:
+        time.sleep(2)
         bench.piloting = True
         assert bench.wait(lambda: bench.modes[-1] == bench.piloted, 5)
         time.sleep(0.5)
         setpoints = bench.setpoints
-        time.sleep(5)
+        bench.process.send_signal(signal.SIGINT)
+        bench.process.send_signal(signal.SIGHUP)
+        if bench.on_mocap:
+            poses = bench.poses
+            time.sleep(8)
+            assert bench.poses > poses + 150
+        else:
+            bench.process.wait(90)
+            time.sleep(4)
         assert bench.modes == [bench.external, bench.piloted]
         assert bench.height > 0.3
-        bench.piloting = False
         assert bench.wait(lambda: not bench.armed, 60, bench.land)
     assert (summary["outcome"], bench.setpoints) == ("takeover", setpoints)
+    assert (tmp_path / "report.html").exists()
+
+
+def test_our_exit_does_not_cut_the_pilots_return_to_launch_short(bench, tmp_path):
+    if not isinstance(bench, ArduCopterBench):
+        pytest.skip("only ArduCopter watches our heartbeats")
+    with flight(bench, tmp_path, [*QUICK, "--set=mission.landing_timeout=2"]) as summary:
+        assert bench.wait(lambda: bench.modes[-1] == bench.returning, 5, bench.return_to_launch)
+        time.sleep(0.5)
+        bench.process.send_signal(signal.SIGINT)
+        assert bench.wait(lambda: not bench.armed, 90)
+    assert bench.modes == [bench.external, bench.returning]
+    assert (summary["outcome"], summary["armed"]) == ("takeover", False)
+
+
+@pytest.mark.parametrize("phase", ["takeoff", "tracking"])
+def test_motors_that_were_killed_do_not_lift_it_again(bench, tmp_path, phase):
+    with flight(bench, tmp_path, QUICK, phase) as summary:
+        time.sleep(2.7)
+        bench.killed = True
+        time.sleep(0.6)
+        assert bench.throttle == 0
+        time.sleep(2.4)
+        bench.killed, lowest, heights = False, bench.height, []
+        bench.wait(lambda: heights.append(bench.height), 4)
+        assert max(heights) < lowest + 0.05
+        assert not bench.armed
+    assert summary["outcome"] == "motors stopped"
+
+
+@pytest.mark.parametrize(
+    ("north", "down", "yaw", "outcome"), [(0.2, -0.35, 0.2, "completed"), (0.0, -1.1, 0.0, "estimator jump")]
+)
+def test_a_reset_of_the_estimator_is_not_flown(bench, tmp_path, north, down, yaw, outcome):
+    if not bench.on_mocap:
+        pytest.skip("the reset is made through the poses")
+    try:
+        with flight(bench, tmp_path, HOVER) as summary:
+            time.sleep(4)
+            start, moved = bench.position, []
+            bench.reset_estimate(north, down, yaw)
+            bench.wait(lambda: moved.append(math.dist(bench.position, start)) or bench.modes[-1] != bench.external, 6)
+    finally:
+        bench.reset_estimate(0.0, 0.0, 0.0)
+    print(f"moved by at most {max(moved):.3f} m")
+    assert summary["outcome"] == outcome
+    assert "jumped" in summary["detail"] + "".join(summary["notes"])
+    assert max(moved) < 0.2
+
+
+def test_body_rates_take_the_lag_out_of_a_roll_at_any_heading(bench):
+    if not isinstance(bench, ArduCopterBench) or bench.on_mocap:
+        pytest.skip("only ArduCopter takes body rates, and this test forwards no poses")
+    errors = {}
+    with Link.connect(bench.address, RealClock()) as link:
+        vehicle = Rig(link, None, [])
+        vehicle.arm()
+        for rates in (None, np.array([0.4, 0.0, 0.0])):
+            vehicle.hover(8, target=(0, 0, 5))
+            vehicle.hold(3, Setpoint(geometry.from_euler(0, 0, 2.5), vehicle.throttle))
+            start = link.clock.now()
+            while (roll := 0.4 * (link.clock.now() - start)) < 0.3:
+                state = vehicle.tick(Setpoint(geometry.from_euler(roll, 0, 2.5), vehicle.throttle, rates)).state
+            errors[rates is not None] = math.dist(geometry.to_euler(state.attitude)[:2], (roll, 0))
+        assert bench.wait(lambda: not link.poll().armed, 60, bench.land)
+    print(f"error of roll and pitch in rad, by whether rates were sent: {errors}")
+    assert errors[True] < 0.4 * errors[False]
