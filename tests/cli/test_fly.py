@@ -1,4 +1,9 @@
+import os
+import signal
 import socket
+import subprocess
+import sys
+import time
 
 from compaware_flight import runs
 from compaware_flight.simulator import simulate
@@ -29,6 +34,7 @@ def test_bad_input_exits_with_2_and_leaves_nothing(compaware, tmp_path):
     for arguments, reason in [
         (("--set", "reference.altitude=9"), "safety.ceiling"),
         (("--set", "controler.law=pid"), "controller"),
+        (("hover", "--config", "hover"), "give the config once"),
         (("--connect", "udp:127.0.0.1:0", "--arm"), "--mass"),
     ]:
         result = compaware("fly", *arguments)
@@ -44,6 +50,9 @@ def test_a_silent_link_says_that_no_heartbeat_came(compaware, tmp_path):
     assert result.code == 1
     assert "no heartbeat" in result.err
     assert runs.read_summary(tmp_path / "run")["outcome"] == "not started"
+    assert "no heartbeat" in compaware("fly", "--connect", str(tmp_path / "ttyNone"), "--out", "run", *QUICK).err
+    (tmp_path / "run" / "mine.txt").write_text("keep")
+    assert compaware("fly", "--out", "run", *QUICK).code == 2
 
 
 def test_a_connected_vehicle_is_not_armed_without_the_flag(compaware, tmp_path):
@@ -54,6 +63,24 @@ def test_a_connected_vehicle_is_not_armed_without_the_flag(compaware, tmp_path):
     assert "--arm" in result.err
     assert (tmp_path / "run" / runs.FLIGHT).read_text().count("\n") == 1
     assert "arming" not in (tmp_path / "run" / runs.EVENTS).read_text()
+    assert compaware("fly", "--config", "hover", "--out", "run", *QUICK).code == 0
+
+
+def test_a_terminal_closed_in_flight_lands_and_still_leaves_the_report(tmp_path):
+    terminal, device = os.openpty()
+    command = [sys.executable, "-c", "from compaware_cli.app import main; main()", "fly", "--out", tmp_path, *QUICK]
+    with subprocess.Popen([*command, "--set=reference.duration=600"], stdout=device, stderr=device) as child:
+        os.close(device)
+        shown = b""
+        while b"Tracking" not in shown:
+            shown += os.read(terminal, 4096)
+        os.close(terminal)
+        while child.poll() is None and not (tmp_path / runs.REPORT).exists():
+            child.send_signal(signal.SIGHUP)
+            time.sleep(0.05)
+    summary = runs.read_summary(tmp_path)
+    assert (summary["outcome"], summary["armed"]) == ("interrupted", False)
+    assert (tmp_path / runs.REPORT).is_file()
 
 
 def test_a_checkpoint_that_the_law_cannot_use_is_noted(compaware):

@@ -125,9 +125,9 @@ class JumpDetector:
             acceleration = rotation_matrix(state.attitude) @ felt - (0.0, 0.0, GRAVITY)
             if math.dist(change, acceleration * interval) <= threshold:
                 return None
-        # Meeting the ground is too brief for the accelerometer's stream. It is real, so nothing is taken out.
-        sinking, rising = -before.velocity[2], state.velocity[2]
-        stopped = sinking > 0.15 and abs(rising) < sinking and residual[2] > 0.5 * size
+        # Meeting the ground or a tether's end is too brief for the accelerometer's stream, but it is real.
+        speed = abs(before.velocity[2])
+        stopped = speed > 0.15 and abs(state.velocity[2]) < speed and abs(residual[2]) > 0.5 * size
         return ZERO if stopped else residual
 
     def _yaw_jump(self, before: State, state: State, rates: Vector, interval: float) -> float | None:

@@ -9,6 +9,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from compaware_flight import geometry
 from compaware_flight.config import FlightConfig
 from compaware_flight.mission.plan import Plan
@@ -109,7 +111,10 @@ class Guidance:
     def _lift(self, state: State) -> Step:
         throttle = self._takeoff.ramp(state)
         if self._takeoff.hover_throttle is not None:
-            self._lifted_at = state.time
-            self._tracker.trajectory = self._plan.route.placed(state.time, self._home)
+            # The vehicle is already rising. It joins the climb where that is as fast, and so need not brake.
+            route, times = self._plan.route, np.linspace(0.0, self._plan.climbed / 4, 8).tolist()
+            joined = max(time for time in times if not time or route.at(time).velocity[2] <= self._takeoff.speed)
+            self._lifted_at = state.time - joined
+            self._tracker.trajectory = self._plan.route.placed(self._lifted_at, self._home)
             self._tracker.heading = self._heading
         return Step("takeoff", Setpoint(self._level, throttle), ending=self._takeoff.ending)

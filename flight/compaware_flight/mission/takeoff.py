@@ -85,6 +85,7 @@ class Takeoff:
         spooled: Clear it while the autopilot says that its motors do not yet follow the throttle.
         ending: Set when the flight must not start or go on.
         thrust_throttle: The throttle that the rotors have reached.
+        speed: The rate of climb at lift-off, in m/s.
         notes: Advice for the summary.
     """
 
@@ -95,7 +96,7 @@ class Takeoff:
         self._lag = config.controller.fixed_gains().thrust_lag * config.mission.rate  # in ticks
         self._history: deque[tuple[float, float, float, float, float]] = deque()
         self._armed_at = self._ramp_from = math.inf
-        self.thrust_throttle = self._ground = 0.0
+        self.thrust_throttle = self.speed = self._ground = 0.0
         self._hover: HoverEstimator | None = None
         self.ending = self._too_light(autopilot.hover) if autopilot.hover else None
 
@@ -167,8 +168,8 @@ class Takeoff:
             felt_gain, noise = _felt_gain(felt[: start + 1], felt[start + 1 :], times[-1] - times[start])
             least = caution * max(_FELT_GAIN, needed.sigmas * noise) if needed.sigmas else gain / 2 - 3 * noise
             if felt_gain > least:
-                best = felt_gain if noise < 0.05 else gain
-                return _hover_throttle(throttles[start + 1 :], np.diff(times[start:]), best)
+                self.speed = felt_gain if noise < 0.05 else gain
+                return _hover_throttle(throttles[start + 1 :], np.diff(times[start:]), self.speed)
         return None
 
     def _too_light(self, hover: float) -> Ending | None:

@@ -33,7 +33,7 @@ class Bench(ExitStack):
         self.address, self.cameras = self._flight.address, self._cameras.address
         self.cut = self.piloting = self.killed = self._prepared = False
         self.modes, self.setpoints, self.poses, self.throttle = [], 0, 0, 0.0
-        self.height, self.position, self._pose_offset, self._resets = 0.0, (0.0, 0.0, 0.0), (0.0, 0.0, 0.0), 0
+        self.height, self._pose_offset, self._resets = 0.0, (0.0, 0.0, 0.0), 0
         self._latest, self._values, self._origin = {}, {}, None
         self._send = Encoder(255, 190, self._firmware.write).send
         self._stopped = threading.Event()
@@ -129,7 +129,6 @@ class Bench(ExitStack):
             north, east, self.height = (now - first for now, first in zip(place, self._origin, strict=True))
             west = -east * math.cos(math.radians(self._origin[0] * 1e-7))
             position = [random.gauss(x, 5e-4) for x in (north * METRES_PER_UNIT, west * METRES_PER_UNIT, self.height)]
-            self.position = position
             self._cameras.read()
             self._cameras.write(pack_frame(time.monotonic(), [*position, *flip_attitude(attitude)]))
 

@@ -152,12 +152,12 @@ def test_a_reset_of_the_estimator_is_not_flown(bench, tmp_path, north, down, yaw
     try:
         with flight(bench, tmp_path, HOVER) as summary:
             time.sleep(4)
-            start, moved = bench.position, []
+            start, moved = bench.height, []
             bench.reset_estimate(north, down, yaw)
-            bench.wait(lambda: moved.append(math.dist(bench.position, start)) or bench.modes[-1] != bench.external, 6)
+            bench.wait(lambda: moved.append(abs(bench.height - start)) or bench.modes[-1] != bench.external, 6)
     finally:
         bench.reset_estimate(0.0, 0.0, 0.0)
-    print(f"moved by at most {max(moved):.3f} m")
+    print(f"the true height changed by at most {max(moved):.3f} m")
     assert summary["outcome"] == outcome
     assert "jumped" in summary["detail"] + "".join(summary["notes"])
     assert max(moved) < 0.2

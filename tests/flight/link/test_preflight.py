@@ -23,6 +23,11 @@ def summary(findings):
         ("px4", "COM_OBL_RC_ACT", 7, "loss action", DANGER),
         ("px4", "NAV_RCL_ACT", 2, "radio loss", WARNING),
         ("px4", "COM_RC_OVERRIDE", 1, "stick override", WARNING),
+        ("px4", "COM_RC_IN_MODE", 4, "stick override", DANGER),
+        ("px4", "COM_RCL_EXCEPT", 4, "radio loss", DANGER),
+        ("arducopter", "RC_OPTIONS", 33, "stick override", DANGER),
+        ("arducopter", "FS_OPTIONS", 20, "radio loss", DANGER),
+        ("arducopter", "GUID_TIMEOUT", 1, "loss timeout", WARNING),
         ("arducopter", "GUID_OPTIONS", 4, "thrust meaning", DANGER),
         ("arducopter", "ATC_ANGLE_BOOST", 1, "angle boost", DANGER),
         ("arducopter", "GUID_TIMEOUT", 3, "loss timeout", DANGER),
@@ -70,9 +75,21 @@ def test_a_slow_link_is_found(delay, severity):
 
 
 @pytest.mark.parametrize(("charge", "severity"), [(0.3, WARNING), (0.1, DANGER)])
-def test_a_low_battery_is_found(charge, severity):
-    with rig(battery={"charge": charge}) as vehicle:
+@pytest.mark.parametrize("firmware", FIRMWARES)
+def test_a_low_battery_is_found_whatever_percentage_is_reported(firmware, charge, severity):
+    with rig(firmware, battery={"charge": charge}) as vehicle:
         assert summary(vehicle.problems()) == {("battery", severity)}
+        reported = vehicle.messages("SYS_STATUS", ours=False)[-1].battery_remaining
+    assert reported == (100 if firmware == "arducopter" else 100 * charge)
+
+
+@pytest.mark.parametrize("firmware", FIRMWARES)
+@pytest.mark.parametrize(("required", "severity"), [(True, DANGER), (False, WARNING)])
+def test_a_missing_pilot_is_a_danger_unless_waived(firmware, required, severity):
+    parameters = {"px4": {"COM_RCL_EXCEPT": 4}, "arducopter": {"FS_OPTIONS": 20}}[firmware]
+    settings = {"faults": {"no_receiver": True}, "parameters": parameters, "link": {"require_pilot": required}}
+    with rig(firmware, **settings) as vehicle:
+        assert summary(vehicle.problems()) == {("receiver", severity), ("radio loss", severity)}
 
 
 def test_a_device_that_would_mask_arducopters_failsafe_is_found():

@@ -19,6 +19,7 @@ SHORT = {
     "reference.shape": "hover",
     "reference.altitude": 0.8,
     "reference.duration": 3.0,
+    "mission.spool_time": 0.5,
     "mission.settle_time": 0.5,
     "mission.landing_timeout": 12.0,
 }
@@ -52,9 +53,12 @@ class Flown:
 
 @pytest.fixture
 def fly_short(tmp_path_factory, monkeypatch):
-    """Fly a few seconds in lockstep, and see what the simulated vehicle really did. `watch` gets it at every tick."""
+    """Fly a few seconds in lockstep, and see what the simulated vehicle really did.
 
-    def run(changes=(), watch=lambda truth: None):
+    `watch` gets its truth at every tick, and it goes on for `after` seconds once the flight has exited.
+    """
+
+    def run(changes=(), watch=lambda truth: None, after=0.0):
         truths = []
 
         @contextmanager
@@ -66,6 +70,7 @@ def fly_short(tmp_path_factory, monkeypatch):
                     watch(simulation.truth())
 
                 yield replace(simulation, clock=LockstepClock(advance))
+                simulation.clock.sleep_until(simulation.clock.now() + after)
                 truths.append(simulation.truth())
 
         monkeypatch.setattr(flight, "simulate", watched)

@@ -7,14 +7,7 @@ import pytest
 
 from compaware_flight.simulator.firmware.px4 import PX4
 from compaware_flight.tracking.laws import Observer
-
-both_autopilots = pytest.mark.parametrize("firmware", ["px4", "arducopter"])
-
-MOCAP = {"mocap.source": "simulator"}
-
-
-def fault(name, value, firmware="px4"):
-    return {f"simulator.faults.{name}": value, "simulator.firmware": firmware}
+from tests.flight.mission.faults import MOCAP, both_autopilots, fault
 
 
 @pytest.mark.parametrize(
@@ -136,7 +129,7 @@ def test_a_vehicle_too_heavy_to_lift_is_disarmed(fly_short):
     flown.assert_landed_gently()
 
 
-@pytest.mark.parametrize("name", ["SIGINT", "SIGTERM", "SIGHUP"])
+@pytest.mark.parametrize("name", ["SIGINT", "SIGTERM", "SIGHUP", "SIGTSTP", "SIGQUIT"])
 def test_a_signal_lands_however_often_it_comes(fly_short, name):
     number = signal.Signals[name]
     before = signal.getsignal(number)

@@ -149,3 +149,48 @@ def test_without_poses_the_estimate_drifts(firmware):
     with rig(firmware, mocap=True, faults={"mocap_dropout": {"at": 2}}) as vehicle:
         last = vehicle.take_off(8)[-1]
         assert math.dist(last.state.position, vehicle.truth().position) > 0.3
+
+
+@pytest.mark.parametrize(("firmware", "status"), [("px4", 8), ("arducopter", 4)])
+def test_the_kill_switch_leaves_it_armed_in_our_mode_and_the_motors_restart_at_the_setpoint(firmware, status):
+    with rig(firmware, faults={"kill_switch": {"at": 1, "duration": 2}}) as vehicle:
+        vehicle.take_off(0.9)
+        vehicle.link.send = vehicle.link._send = lambda *_: None  # so that only this test's setpoints go out
+        truth = stream(vehicle, 1.8, 0.8)
+        assert (truth.armed, truth.airborne, truth.mode_name in ("OFFBOARD", "GUIDED")) == (True, False, True)
+        assert vehicle.messages("HEARTBEAT", ours=False)[-1].system_status == status
+        assert stream(vehicle, 0.8, 0.8).velocity[2] > 2
+
+
+@pytest.mark.parametrize(("version", "acks", "mode"), [("1.14", [1], "OFFBOARD"), ("1.16", [0, 0], "LAND")])
+def test_px4_before_116_has_no_current_mode_and_will_not_land_without_a_position(version, acks, mode):
+    with rig(px4_version=version, faults={"estimator_failure": {"at": 0.5}}) as vehicle:
+        vehicle.take_off(1)
+        assert bool(vehicle.messages("CURRENT_MODE", ours=False)) == (version == "1.16")
+        assert results(vehicle, mavlink.MAV_CMD_DO_SET_MODE, 1, 4, 6) == acks
+        assert vehicle.truth().mode_name == mode
+
+
+@pytest.mark.parametrize(("chosen", "mode"), [("return", "LAND"), ("position", "LOITER")])
+def test_arducopters_gcs_failsafe_spares_the_sticks_but_not_the_pilots_return(chosen, mode):
+    with rig("arducopter", faults={"takeover": {"at": 1, "mode": chosen}}) as vehicle:
+        vehicle.take_off(1.2)
+        vehicle.link.clock.sleep_until(vehicle.link.clock.now() + 2.5)
+        assert vehicle.truth().mode_name == mode
+
+
+@pytest.mark.parametrize(("exception", "mode"), [(0, "LAND"), (4, "OFFBOARD")])
+def test_px4_can_be_told_to_fly_on_without_a_radio(exception, mode):
+    settings = {"parameters": {"COM_RCL_EXCEPT": exception}, "link": {"require_pilot": False}}
+    with rig(faults={"radio_loss": {"at": 0.5}}, **settings) as vehicle:
+        vehicle.take_off(1)
+        assert vehicle.truth().mode_name == mode
+
+
+@pytest.mark.parametrize("announced", [False, True])
+def test_a_reset_steps_the_reported_position_and_shows_at_most_in_odometry(announced):
+    with rig(faults={"estimator_jump": {"at": 0.2, "position": (1, 0, 0), "announced": announced}}) as vehicle:
+        vehicle.take_off(1)
+        assert vehicle.messages("LOCAL_POSITION_NED", ours=False)[-1].x == pytest.approx(1, abs=0.2)
+        assert vehicle.messages("ODOMETRY", ours=False)[-1].reset_counter == announced
+        assert abs(vehicle.truth().position[0]) < 0.2
