@@ -149,7 +149,7 @@ def _unfinished(config: FlightConfig) -> dict[str, Any]:
     known = {"outcome": "unfinished", "detail": "", "notes": [], "law": config.controller.law, "seed": config.seed}
     unknown = (
         *("autopilot", "simulated", "armed", "duration", "hover_throttle", "learning_time", "learner_failure"),
-        *("tuning", *Metrics(0.0).summary(), "realtime_priority", "files_complete"),
+        *("tuning", "barriers", *Metrics(0.0).summary(), "realtime_priority", "files_complete"),
     )
     return known | dict.fromkeys(unknown)
 

@@ -20,6 +20,7 @@ from compaware_flight.state import GRAVITY, Array, Setpoint, State
 from compaware_flight.tracking import Tracker
 
 if TYPE_CHECKING:  # This loads torch, which the baselines do without.
+    from compaware_flight.barriers.filter import BarrierReport
     from compaware_flight.learning.forecast import Forecast, Scored
 
 
@@ -35,6 +36,7 @@ class Step:
         forecast: The learner's, as the law used it.
         scored: The label that this state completed.
         ending: Set when the flight should land.
+        barrier: What the barriers did.
     """
 
     phase: str
@@ -44,6 +46,7 @@ class Step:
     forecast: Forecast | None = None
     scored: Scored | None = None
     ending: Ending | None = None
+    barrier: BarrierReport | None = None
 
 
 class Guidance:
@@ -64,6 +67,8 @@ class Guidance:
         self.elapsed = 0.0
         self._config, self._plan, self._tracker, self._takeoff = config, plan, tracker, takeoff
         self._home, self._heading = home.position, float(geometry.yaw(home.attitude))
+        if tracker.barriers:
+            tracker.barriers.origin = home.position
         self._level = geometry.from_euler(0.0, 0.0, self._heading)
         self._lifted_at = 0.0
 
@@ -77,6 +82,12 @@ class Guidance:
         """The nominal thrust until the next tick, in N, or zero until the hover throttle is settled."""
         hover = self._takeoff.hover_throttle if self.climbed else None
         return self._config.mass * GRAVITY * self._takeoff.thrust_throttle / hover if hover else 0.0
+
+    def course(self, step: Step) -> Array | None:
+        """Return the `3` point to hold the vehicle near, in m: a step's target, moved out of any barrier."""
+        if step.target is None or not self.climbed:
+            return None
+        return self._tracker.barriers.nearest_allowed(step.target) if self._tracker.barriers else step.target
 
     def apply(self, sent: Setpoint) -> None:
         """Take the setpoint that this tick sent."""
@@ -106,7 +117,7 @@ class Guidance:
         assert tick is not None
         phase = "tracking" if self.elapsed >= self._plan.tracking else "takeoff"
         ending = COMPLETED if self.elapsed >= self._plan.route.duration else takeoff.ending
-        return Step(phase, setpoint, tick.target.position, tick.force, tick.forecast, tick.scored, ending)
+        return Step(phase, setpoint, tick.target.position, tick.force, tick.forecast, tick.scored, ending, tick.barrier)
 
     def _lift(self, state: State) -> Step:
         throttle = self._takeoff.ramp(state)

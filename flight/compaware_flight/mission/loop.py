@@ -98,9 +98,7 @@ class Loop:
     def _tick(self) -> Telemetry:
         started, supervisor = time.perf_counter(), self._supervisor
         telemetry = self._link.poll()
-        supervisor.review(
-            telemetry, self._step.target if self._guidance.climbed else None, self._step.phase == "tracking"
-        )
+        supervisor.review(telemetry, self._guidance.course(self._step), self._step.phase == "tracking")
         if self._signals:
             supervisor.end(Ending("interrupted", f"received {self._signals[0]}"))
         state = telemetry.state if telemetry.state and telemetry.state.time > self._state_time else None
@@ -145,13 +143,14 @@ class Loop:
             self._metrics.cover(scored.label.force - scored.mean, scored.beta * scored.label_std)
 
     def _note_changes(self, telemetry: Telemetry) -> None:
-        ending = self._supervisor.ending
+        ending, barrier = self._supervisor.ending, self._step.barrier
         facts = {
             "ending": "; ".join(filter(None, (ending.outcome, ending.detail))) if ending else None,
             "phase": self._step.phase,
             "mode": telemetry.mode_name,
             "jump": _describe(self._shift),
             "forecast": self._step.forecast.source if self._step.forecast else None,
+            "barrier": "infeasible: braking as hard as it can" if barrier and barrier.status == "infeasible" else None,
             "learner": self._tracker.learner_failure,
             "note": self._tracker.notes[-1] if self._tracker.notes else None,
         }

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from compaware_flight.barriers.config import require_allowed
 from compaware_flight.config import FlightConfig
 from compaware_flight.errors import InputError
 from compaware_flight.safety.hazards import fence_breach
@@ -32,11 +33,14 @@ def make_plan(config: FlightConfig) -> Plan:
     """Return the plan of a flight.
 
     Raises:
-        InputError: If even perfect tracking would break the geofence or the tilt limit.
+        InputError: If even perfect tracking would break the geofence or the tilt limit, or if the take-off is on the
+            wrong side of a barrier.
     """
     path = reference(config.reference)
     start = path.at(0.0).position
     above = start * (0, 0, 1)
+    require_allowed(config.barriers, np.zeros(3), climbing=True)
+    require_allowed(config.barriers, above, climbing=False)
     climb = Transfer.at_speed(np.zeros(3), above, config.mission.speed)
     move = Transfer.at_speed(above, start, config.mission.speed)
     settle = Transfer(start, start, max(config.mission.settle_time - move.duration, 1e-3))

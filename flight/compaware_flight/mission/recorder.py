@@ -40,7 +40,7 @@ class Recorder:
 
     def row(self, state: State, step: Step, throttle: float, thrust: float, tick: float) -> None:
         """Write one tick: the state, the decision, the throttle sent, its thrust in N, and the seconds spent."""
-        forecast, scored = step.forecast, step.scored
+        forecast, scored, barrier = step.forecast, step.scored, step.barrier
         cells = (
             f"{state.time:.6f}",
             _cells([state.position, state.velocity, state.attitude]),
@@ -51,7 +51,10 @@ class Recorder:
             forecast.source if forecast else "",
             _cells((scored.label.force, scored.mean, scored.label_std) if scored else [None] * 3),
             f"{tick:.6f}",
-            _cells([state.specific_force]) + "\n",
+            _cells([state.specific_force]),
+            f"{barrier.distance:.5f},{barrier.stand_off:.5f},{barrier.status}\n".replace("inf,", ",")
+            if barrier
+            else ",,\n",
         )
         self._rows(",".join(cells).replace("nan", "").encode())
 
