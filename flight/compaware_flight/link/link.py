@@ -310,7 +310,8 @@ class Link:
         if self.mocap is None or self._forwarder is None:
             return
         estimate, armed = self._estimate, self.monitor.armed
-        self.mocap.update(now, estimate.velocity if estimate and armed else None, estimate and estimate.attitude)
+        attitude = estimate.attitude if estimate else None
+        self.mocap.update(now, estimate.velocity if estimate and armed else None, attitude)
         # Once our vehicle is armed its need comes first, and the supervisor lands it.
         if self._presence.guest or (self.misdirects_poses and not armed):
             return

@@ -97,8 +97,8 @@ class Vehicle:
                 f"simulator.parameters: the simulated {config.firmware} has no {', '.join(sorted(unknown))}; "
                 f"it has {', '.join(self._kind.defaults)}"
             )
-        values = {**self._kind.defaults, **(self._kind.for_mocap if mocap else {})}
-        values |= {**self._kind.for_airframe(self._airframe), **changes}
+        kind = self._kind
+        values = {**kind.defaults, **(kind.for_mocap if mocap else {}), **kind.for_airframe(self._airframe), **changes}
         return {name: value for name, value in values.items() if value is not None}
 
     def _boot(self, delay: float) -> None:

@@ -80,6 +80,13 @@ def test_it_tracks_while_learning_and_lands(bench, tmp_path):
     assert max(summary["rmse"]) < 0.15
 
 
+def test_a_barrier_keeps_it_just_short_of_a_wall(bench, tmp_path):
+    with flight(bench, tmp_path, ["--set=barriers=[{shape: wall, point: [0.8, 0, 0], normal: [-1, 0, 0]}]"]) as summary:
+        pass
+    assert summary["outcome"] == "completed"
+    assert 0 < summary["barriers"]["closest"] < 0.3
+
+
 @pytest.mark.parametrize("duration", [1.3, 3.0])
 def test_after_a_link_cut_it_lands_and_is_not_taken_back(bench, tmp_path, duration):
     with flight(bench, tmp_path, QUICK) as summary:
