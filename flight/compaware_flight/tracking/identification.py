@@ -5,8 +5,8 @@ A channel, the thrust's direction or its size, is modelled as a dead time T and 
     response = e^(−sT) / (1 + τs) × command
 
 A grid of such models runs beside the vehicle, as in multiple-model adaptive estimation. Each is scored by its output
-error after a high-pass filter, which removes trim and slow disturbances, and the scores weigh a broad prior. A flight
-that excites nothing leaves the prior, which is slow, and so the gains stay soft. No test signal is added.
+error, and the scores weigh a broad prior. Both signals first pass a band filter, which removes trim and slow
+disturbances below the band, and above it the fast dynamics that the model lacks. A flight that excites nothing leaves the prior, which is slow, and so the gains stay soft. No test signal is added.
 """
 
 import math
@@ -19,7 +19,7 @@ from compaware_flight.state import Array
 
 _LAGS = np.geomspace(0.008, 0.6, 26)[:, None]  # s
 _DELAYS = np.array([0, 0.008, 0.016, 0.024, 0.034, 0.045, 0.058, 0.073, 0.09, 0.11, 0.135, 0.165, 0.2, 0.25])  # s
-_TREND_TIME = 0.15  # s, of the high-pass filter
+_BAND = 1.0, 0.2  # s, the time constants of the high-pass and the low-pass filter
 _MEMORY = 30.0  # s
 _EVIDENCE_RATE = 8.0
 """How many independent errors a second of flight counts as. Few, since the model is wrong in the same way for long."""
@@ -43,6 +43,44 @@ class Lag:
     def time_constant(self) -> float:
         """τ, in s."""
         return self.total - self.delay
+
+
+class LagModel:
+    """The response that a `Lag` predicts for a run of commands."""
+
+    def __init__(self) -> None:
+        self._commands: deque[tuple[float, float, float]] = deque(maxlen=128)
+        self._response = 0.0
+
+    def restart(self) -> None:
+        """Go on as if the next command had always been in force."""
+        self._commands.clear()
+
+    def advance(self, time: float, command: float, lag: Lag) -> float:
+        """Return the response at a time in s, given the command that was in force since the previous call."""
+        if not self._commands:
+            self._commands.append((-math.inf, time, command))
+            self._response = command
+            return command
+        before = self._commands[-1][1]
+        self._commands.append((before, time, command))
+        start, end, change = before - lag.delay, time - lag.delay, 0.0
+        for began, ended, value in reversed(self._commands):
+            if ended <= start:
+                break
+            change += (value - self._response) * max(min(ended, end) - max(began, start), 0.0)
+        self._response -= math.expm1((start - end) / lag.time_constant) * change / (end - start)
+        return self._response
+
+
+class _BandPass:
+    def __init__(self, first: complex) -> None:
+        self._trend, self._value = first, 0j
+
+    def __call__(self, signal: complex, elapsed: float) -> complex:
+        self._trend += (signal - self._trend) * elapsed / (_BAND[0] + elapsed)
+        self._value += (signal - self._trend - self._value) * elapsed / (_BAND[1] + elapsed)
+        return self._value
 
 
 class LagFit:
@@ -78,62 +116,60 @@ class LagFit:
         """Forget the recent signals, as after a gap, and keep the evidence."""
         self._history.clear()
 
-    def advance(self, time: float, command: complex, rate: complex = 0.0) -> complex:
-        """Run the models up to a time in s, and return the response that they expect on average.
+    def update(self, time: float, measured: complex, command: complex, rate: complex = 0.0) -> None:
+        """Run the models up to a new state, and score them against it.
 
         Args:
-            time: That of the new state.
+            time: That of the state, in s.
+            measured: The response in it.
             command: What was asked for since the previous state.
-            rate: The rate of change that was fed forward with it, per s.
+            rate: The rate of change that was fed forward with that, per s.
         """
         history = self._history
-        if not history:  # as if the command had always been the same
-            history.extend([(time - 1.0, -command, 0.0), (time, 0.0, 0.0)])
-            self._outputs = np.full(self._totals.shape, command, dtype=complex)
-            self._integrals = -command * self._delays, np.zeros(len(self._delays))
-            self._trends: tuple[complex, Array] | None = None
-            return command
-        # Commands are kept as running integrals, whose differences give the mean delayed command of any interval.
+        if not history:  # as if all three had always been the same
+            history.extend([(time - 1.0, 0.0, 0.0), (time, 0.0, 0.0)])
+            self._filters = [_BandPass(signal) for signal in (measured, command, rate)]
+            self._outputs = np.zeros(self._totals.shape, dtype=complex)
+            self._integrals = self._outputs[0].copy(), self._outputs[0].copy()
+            return
         before, command_integral, rate_integral = history[-1]
-        self._elapsed = elapsed = time - before
+        elapsed = time - before
+        signals = zip(self._filters, (measured, command, rate), strict=True)
+        measured, command, rate = (band(signal, elapsed) for band, signal in signals)
+
+        # Commands are kept as running integrals, whose differences give the mean delayed command of any interval.
         history.append((time, command_integral + command * elapsed, rate_integral + rate * elapsed))
         while history[1][0] < time - self._delays[-1]:
             history.popleft()
         times, commands, rates = zip(*history, strict=True)
         edges, (old_commands, old_rates) = time - self._delays, self._integrals
         new_commands, new_rates = np.interp(edges, times, commands), old_rates
-        inputs = new_commands - old_commands
+        inputs = (new_commands - old_commands) / elapsed
         if rate_integral or rate:  # A rate acts as the command would if it were τ times that rate further on.
             new_rates = np.interp(edges, times, rates)
-            inputs = inputs + self._lags * (new_rates - old_rates)
+            inputs = inputs + self._lags * ((new_rates - old_rates) / elapsed)
         self._integrals = new_commands, new_rates
-        self._outputs += np.expm1(-elapsed / self._lags) * (self._outputs - inputs / elapsed)
-        return complex(np.vdot(self._weights, self._outputs))
+        self._outputs += np.expm1(-elapsed / self._lags) * (self._outputs - inputs)
 
-    def score(self, measured: complex) -> None:
-        """Compare the models with the response measured at the time of the last `advance`."""
-        if self._trends is None:
-            self._trends = measured, self._outputs.copy()
-            return
-        elapsed, (measured_trend, trend) = self._elapsed, self._trends
-        seen, expected = measured - measured_trend, self._outputs - trend
-        share = elapsed / (_TREND_TIME + elapsed)
-        self._trends = measured_trend + share * seen, trend + share * expected
-        kept, weighted = 1 - elapsed / _MEMORY, expected.conj() * elapsed
-        self._cross = kept * self._cross + (weighted * seen).real
-        self._power = kept * self._power + (weighted * expected).real
-        self._measured_power = kept * self._measured_power + elapsed * abs(seen) ** 2
-        self._duration = kept * self._duration + elapsed
+        weighted = self._outputs.conj() * elapsed
+        self._cross += (weighted * measured).real
+        self._power += (weighted * self._outputs).real
+        self._measured_power += elapsed * abs(measured) ** 2
+        self._duration += elapsed
 
     def refresh(self) -> None:
         """Weigh the models by the evidence so far, and update `lag`."""
+        if self._duration > _MEMORY:
+            kept, self._duration = _MEMORY / self._duration, _MEMORY
+            self._cross, self._power = kept * self._cross, kept * self._power
+            self._measured_power *= kept
         gain = np.clip(self._cross / (self._power + 1e-30), 1 / self._gain_error, self._gain_error)
         errors = self._measured_power + gain * (gain * self._power - 2 * self._cross)
         # The likelihood of n Gaussian errors of unknown variance is their sum of squares to the power −n/2.
         floor = self._noise**2 * self._duration + 1e-30
         log_weights = self._log_prior - _EVIDENCE_RATE * self._duration / 2 * np.log(errors + floor)
         weights = np.exp(log_weights - log_weights.max())
-        self._weights = weights = weights / weights.sum()
+        weights /= weights.sum()
         total = float(np.vdot(weights, self._totals))
         spread = math.sqrt(np.vdot(weights, (self._totals - total) ** 2))
         self.lag = Lag(total, float(weights.sum(0) @ self._delays), spread)

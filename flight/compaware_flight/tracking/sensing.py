@@ -19,13 +19,13 @@ import numpy as np
 from compaware_flight import geometry
 from compaware_flight.state import GRAVITY, Array, Setpoint, State
 from compaware_flight.tracking.config import ControllerConfig
-from compaware_flight.tracking.identification import Lag, LagFit
+from compaware_flight.tracking.identification import Lag, LagFit, LagModel
 
 SLOW_VEHICLE = Lag(0.25, 0.1, 0.12), Lag(0.08, 0.04, 0.05)
 """The attitude's and the thrust's lag until a flight shows better."""
 
 _UP = np.array([0.0, 0.0, GRAVITY])
-_JITTER = 0.08  # m/s² by which noise may move the filtered disturbance from one tick to the next
+_JITTER = 0.04  # m/s² by which noise may move the filtered disturbance from one tick to the next
 _FILTER_TIMES = 0.02, 0.4  # s
 _LONGEST_CROSSOVER = 0.5  # s
 _NOISE_TIME = 2.0  # s
@@ -90,16 +90,18 @@ class Sensing:
             for prior, given in zip(lags, (config.attitude_lag, config.thrust_lag), strict=True)
         )
         self.attitude, self.thrust = LagFit(attitude, noise=1e-3), LagFit(thrust, noise=0.02, gain_error=1.6)
+        self._thrust_model = LagModel()
         self._filter_time = config.observer_time
         self._accelerometer_noise, self._velocity_noise, self._noise = _Noise(0.3), _Noise(0.005), _Noise(0.3)
         self._last: tuple[State, Array] | None = None
-        self._bias, self._filtered, self._zero = np.zeros((3, 3))
+        self._bias, self._halfway, self._filtered, self._zero = np.zeros((4, 3))
 
     def interrupt(self) -> None:
         """Take no difference between the last state and the next."""
         self._last = None
         self.attitude.restart()
         self.thrust.restart()
+        self._thrust_model.restart()
         for noise in (self._accelerometer_noise, self._velocity_noise, self._noise):
             noise.recent = []
 
@@ -114,9 +116,9 @@ class Sensing:
         """
         rotation = geometry.rotation_matrix(state.attitude)
         axis = rotation[:, 2]
-        self.attitude.advance(state.time, *_direction(sent))
-        self.attitude.score(complex(axis[0], axis[1]))
-        thrust = self.thrust.advance(state.time, GRAVITY * sent.throttle / hover).real
+        self.attitude.update(state.time, complex(axis[0], axis[1]), *_direction(sent))
+        asked = GRAVITY * sent.throttle / hover
+        thrust = self._thrust_model.advance(state.time, asked, self.thrust.lag)
         force, last, self._last = thrust * axis, self._last, (state, axis)
         if last is None:
             return Measurement(force, self._filtered, self._filtered, self._zero, self._zero)
@@ -131,14 +133,17 @@ class Sensing:
             crossover = min(self._velocity_noise.std / (self._accelerometer_noise.std + 1e-9), _LONGEST_CROSSOVER)
             self._bias = self._bias + (from_accelerometer - raw - self._bias) * (elapsed / (crossover + elapsed))
             raw = from_accelerometer - self._bias
-        self.thrust.score(thrust + float(axis @ raw))
+        self.thrust.update(state.time, thrust + float(axis @ raw), asked)
 
         self._noise.update(raw, elapsed)
         shortest, longest = _FILTER_TIMES
-        time = self._filter_time or back_off * min(max(elapsed * (self._noise.std / _JITTER - 1), shortest), longest)
+        needed = 2 * elapsed * (math.sqrt(self._noise.std / _JITTER) - 1)
+        time = self._filter_time or back_off * min(max(needed, shortest), longest)
         # An error in the thrust's model comes back as a vertical disturbance. Filtered over the lag, it cannot grow.
         age = np.array([time, time, max(time, back_off * self.thrust.lag.total)])
-        self._filtered = self._filtered + (raw - self._filtered) * (elapsed / (age + elapsed))
+        share = elapsed / (age / 2 + elapsed)  # of each of two equal stages
+        self._halfway = self._halfway + share * (raw - self._halfway)
+        self._filtered = self._filtered + share * (self._halfway - self._filtered)
         return Measurement(force, raw, self._filtered, age, self._zero)
 
     def _plausible(self, reading: Array) -> Array:

@@ -19,7 +19,7 @@ from compaware_flight.state import Array
 from compaware_flight.tracking.config import ControllerConfig
 from compaware_flight.tracking.identification import Lag
 
-PHASE_MARGIN = 40.0
+PHASE_MARGIN = 35.0
 """In degrees."""
 
 GAIN_MARGIN = 2.0
@@ -27,14 +27,15 @@ GAIN_MARGIN = 2.0
 
 _DESIGNS = np.array([
     # T / L, k_p L², k_v L, k_a
-    [0.35, 0.58, 1.50, 0.6],
-    [0.50, 0.52, 1.15, 0.6],
-    [0.70, 0.36, 0.82, 0.5],
-    [0.85, 0.27, 0.72, 0.4],
-    [1.00, 0.23, 0.72, 0.3],
+    [0.25, 0.86, 2.20, 0.8],
+    [0.35, 0.84, 1.72, 0.8],
+    [0.50, 0.72, 1.35, 0.75],
+    [0.70, 0.46, 0.90, 0.55],
+    [0.85, 0.35, 0.84, 0.4],
+    [1.00, 0.31, 0.78, 0.35],
 ]).T  # fmt: skip
 
-_LEAST_LAG = 0.13
+_LEAST_LAG = 0.135
 """In s. Gains for a shorter lag would gain little but the noise of the position."""
 
 
@@ -97,10 +98,11 @@ def design(lag: Lag, period: float, caution: float = 1.0) -> tuple[float, float,
     """
     extra = period / 2 + lag.spread
     total, delay = lag.total + extra, lag.delay + extra
-    position, velocity, acceleration = (float(np.interp(delay / total, _DESIGNS[0], row)) for row in _DESIGNS[1:])
-    stretch = max(_LEAST_LAG / total, 1.0) * caution
-    total *= stretch
-    return position / total**2, velocity / total, acceleration / max(caution, 1.0) ** 2
+    acceleration = float(np.interp(delay / total, _DESIGNS[0], _DESIGNS[3])) / max(caution, 1.0) ** 2
+    least_share = 0.55 if total < _LEAST_LAG else 0.0
+    total = max(total, _LEAST_LAG)
+    position, velocity = (float(np.interp(max(delay / total, least_share), _DESIGNS[0], row)) for row in _DESIGNS[1:3])
+    return position / (caution * total) ** 2, velocity / (caution * total), acceleration
 
 
 def tune(config: ControllerConfig, attitude: Lag, thrust: Lag, period: float, back_off: float = 1.0) -> Tuning:
