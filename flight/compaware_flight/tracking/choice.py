@@ -16,8 +16,6 @@ if TYPE_CHECKING:
     from compaware_flight.config import FlightConfig
     from compaware_flight.learning.learner import Learner
 
-_DEFAULT = "explicit"
-
 # What learns is imported on use, since it loads torch and the baselines do without.
 
 
@@ -32,7 +30,7 @@ def resolve_law(config: FlightConfig) -> FlightConfig:
         raise InputError(f"learner.rate, {learner.rate:g}, cannot exceed mission.rate, {config.mission.rate:g}")
     if controller.law == "auto":
         explicit = controller.given_gains() or _is_for_forecaster(learner)
-        controller = controller.model_copy(update={"law": "explicit" if explicit else _DEFAULT})
+        controller = controller.model_copy(update={"law": "explicit" if explicit else "predictive"})
     if not controller.tunes_itself:
         controller = controller.model_copy(update=controller.fixed_gains()._asdict())
     if controller.law == "socp":

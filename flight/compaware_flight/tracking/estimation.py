@@ -79,7 +79,7 @@ class Estimator:
             from compaware_flight.tracking import outlook  # Loads torch, which the baselines do without.
 
             self._outlook = outlook.Outlook(config.learner, config.mass, learner)
-        self.tuning = tune(self._config, self._sensing.attitude.lag, self._sensing.thrust.lag, self._period)
+        self.tuning = tune(self._config, *self._sensing.lags(), self._period)
 
     def interrupt(self) -> None:
         """Take no difference between the last state and the next."""
@@ -121,7 +121,5 @@ class Estimator:
         measured = sensing.update(state, sent, hover, back_off)
         if state.time >= self._retune_at:
             self._retune_at = state.time + _RETUNE_PERIOD
-            sensing.attitude.refresh()
-            sensing.thrust.refresh()
-            self.tuning = tune(self._config, sensing.attitude.lag, sensing.thrust.lag, self._period, back_off)
+            self.tuning = tune(self._config, *sensing.lags(), self._period, back_off)
         return measured

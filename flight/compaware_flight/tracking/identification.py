@@ -19,7 +19,7 @@ from compaware_flight.state import Array
 
 _LAGS = np.geomspace(0.008, 0.6, 26)[:, None]  # s
 _DELAYS = np.array([0, 0.008, 0.016, 0.024, 0.034, 0.045, 0.058, 0.073, 0.09, 0.11, 0.135, 0.165, 0.2, 0.25])  # s
-_BAND = 1.0, 0.2  # s, the time constants of the high-pass and the low-pass filter
+_OUTLIER = 3.0  # usual errors
 _MEMORY = 30.0  # s
 _EVIDENCE_RATE = 8.0
 """How many independent errors a second of flight counts as. Few, since the model is wrong in the same way for long."""
@@ -74,12 +74,12 @@ class LagModel:
 
 
 class _BandPass:
-    def __init__(self, first: complex) -> None:
-        self._trend, self._value = first, 0j
+    def __init__(self, band: tuple[float, float], first: complex) -> None:
+        self._band, self._trend, self._value = band, first, 0j
 
     def __call__(self, signal: complex, elapsed: float) -> complex:
-        self._trend += (signal - self._trend) * elapsed / (_BAND[0] + elapsed)
-        self._value += (signal - self._trend - self._value) * elapsed / (_BAND[1] + elapsed)
+        self._trend += (signal - self._trend) * elapsed / (self._band[0] + elapsed)
+        self._value += (signal - self._trend - self._value) * elapsed / (self._band[1] + elapsed)
         return self._value
 
 
@@ -88,6 +88,7 @@ class LagFit:
 
     Args:
         prior: What to believe before there is evidence. With no spread, only the delay's share is left to find.
+        band: The time constants of the high-pass and the low-pass filter, in s.
         noise: The error, in the signal's unit, below which a better fit is no evidence.
         gain_error: By what factor the channel's static gain may differ from 1.
 
@@ -95,8 +96,9 @@ class LagFit:
         lag: The estimate, as of the last `refresh`.
     """
 
-    def __init__(self, prior: Lag, noise: float, gain_error: float = 1.0) -> None:
-        self._noise, self._gain_error = noise, gain_error
+    def __init__(self, prior: Lag, band: tuple[float, float], noise: float, gain_error: float = 1.0) -> None:
+        self._band, self._noise, self._gain_error = band, noise, gain_error
+        self._usual_error = (5 * noise) ** 2
         if prior.spread:
             self._lags, self._delays = _LAGS, _DELAYS
         else:
@@ -109,6 +111,7 @@ class LagFit:
             self._log_prior += np.log(self._lags * np.gradient(self._delays) / totals**2)  # each cell's area
         self._cross, self._power = np.zeros((2, *totals.shape))
         self._measured_power = self._duration = 0.0
+        self._trust = 1.0
         self._history: deque[tuple[float, complex, complex]] = deque()
         self.refresh()
 
@@ -128,7 +131,7 @@ class LagFit:
         history = self._history
         if not history:  # as if all three had always been the same
             history.extend([(time - 1.0, 0.0, 0.0), (time, 0.0, 0.0)])
-            self._filters = [_BandPass(signal) for signal in (measured, command, rate)]
+            self._filters = [_BandPass(self._band, signal) for signal in (measured, command, rate)]
             self._outputs = np.zeros(self._totals.shape, dtype=complex)
             self._integrals = self._outputs[0].copy(), self._outputs[0].copy()
             return
@@ -151,14 +154,19 @@ class LagFit:
         self._integrals = new_commands, new_rates
         self._outputs += np.expm1(-elapsed / self._lags) * (self._outputs - inputs)
 
+        # The loop answers a sudden force with a command, which looks like a slow response. Such moments count little.
+        error = abs(measured - self._outputs.flat[self._best]) ** 2 / (self._usual_error + self._noise**2)
+        self._usual_error *= 1 + (min(error, _OUTLIER**2) - 1) * min(elapsed, 0.5)
+        self._trust = min(self._trust + elapsed / (2 * sum(self._band)), 1.0, _OUTLIER**4 / (error**2 + 1e-9))
+        elapsed *= self._trust
         weighted = self._outputs.conj() * elapsed
         self._cross += (weighted * measured).real
         self._power += (weighted * self._outputs).real
         self._measured_power += elapsed * abs(measured) ** 2
         self._duration += elapsed
 
-    def refresh(self) -> None:
-        """Weigh the models by the evidence so far, and update `lag`."""
+    def refresh(self, longest: float = math.inf) -> None:
+        """Weigh the models by the evidence so far, leaving out those whose total lag exceeds `longest` s."""
         if self._duration > _MEMORY:
             kept, self._duration = _MEMORY / self._duration, _MEMORY
             self._cross, self._power = kept * self._cross, kept * self._power
@@ -168,6 +176,8 @@ class LagFit:
         # The likelihood of n Gaussian errors of unknown variance is their sum of squares to the power −n/2.
         floor = self._noise**2 * self._duration + 1e-30
         log_weights = self._log_prior - _EVIDENCE_RATE * self._duration / 2 * np.log(errors + floor)
+        log_weights[self._totals > max(longest, self._totals.min() + 1e-3)] = -np.inf
+        self._best = int(log_weights.argmax())
         weights = np.exp(log_weights - log_weights.max())
         weights /= weights.sum()
         total = float(np.vdot(weights, self._totals))

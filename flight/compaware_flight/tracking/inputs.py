@@ -17,6 +17,10 @@ Path = Callable[[float], ArrayLike | Target]
 _QUATERNION_TOLERANCE = 0.01
 
 
+class NonFiniteError(InputError, FloatingPointError):
+    """A number that should be finite is not."""
+
+
 def checked_state(state: State) -> State:
     """Return the state with float arrays and a unit quaternion. An accelerometer reading that is not finite is dropped.
 
@@ -57,7 +61,7 @@ def finite(name: str, value: Any, shape: tuple[int, ...]) -> Array:
     """
     array = _array(name, value, shape)
     if not math.isfinite(sum(array.ravel().tolist())):
-        raise InputError(f"{name} should be finite, not {array.tolist()}")
+        raise NonFiniteError(f"{name} should be finite, not {array.tolist()}")
     return array
 
 

@@ -25,6 +25,8 @@ SLOW_VEHICLE = Lag(0.25, 0.1, 0.12), Lag(0.08, 0.04, 0.05)
 """The attitude's and the thrust's lag until a flight shows better."""
 
 _UP = np.array([0.0, 0.0, GRAVITY])
+_ATTITUDE_BAND = 1.0, 0.2  # s; low, since the feed-forward needs the lag at the path's own frequencies
+_THRUST_BAND = 0.08, 0.03  # s; high, since slow forces along the thrust would pass for its response
 _JITTER = 0.04  # m/s² by which noise may move the filtered disturbance from one tick to the next
 _FILTER_TIMES = 0.02, 0.4  # s
 _LONGEST_CROSSOVER = 0.5  # s
@@ -89,7 +91,8 @@ class Sensing:
             prior if given is None else Lag(given, 0.4 * given)
             for prior, given in zip(lags, (config.attitude_lag, config.thrust_lag), strict=True)
         )
-        self.attitude, self.thrust = LagFit(attitude, noise=1e-3), LagFit(thrust, noise=0.02, gain_error=1.6)
+        self.attitude = LagFit(attitude, _ATTITUDE_BAND, noise=1e-3)
+        self.thrust = LagFit(thrust, _THRUST_BAND, noise=0.02, gain_error=1.6)
         self._thrust_model = LagModel()
         self._filter_time = config.observer_time
         self._accelerometer_noise, self._velocity_noise, self._noise = _Noise(0.3), _Noise(0.005), _Noise(0.3)
@@ -104,6 +107,12 @@ class Sensing:
         self._thrust_model.restart()
         for noise in (self._accelerometer_noise, self._velocity_noise, self._noise):
             noise.recent = []
+
+    def lags(self) -> tuple[Lag, Lag]:
+        """Weigh the evidence so far, and return the attitude's lag and the thrust's."""
+        self.attitude.refresh()
+        self.thrust.refresh(longest=self.attitude.lag.total)  # The attitude waits for the same link and motors.
+        return self.attitude.lag, self.thrust.lag
 
     def update(self, state: State, sent: Setpoint, hover: float, back_off: float = 1.0) -> Measurement:
         """Return the measurement at a new state.
