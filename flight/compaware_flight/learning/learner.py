@@ -9,6 +9,7 @@ from compaware_flight.learning.checkpoint import AnyPrior, read_checkpoint
 from compaware_flight.learning.config import LearnerConfig
 from compaware_flight.learning.hosts import Host, LockstepHost, ProcessHost
 from compaware_flight.learning.messages import Job
+from gpytorch_compaware import compiled
 from gpytorch_compaware.devices import resolve_device
 from gpytorch_compaware.threads import OneThread
 
@@ -54,6 +55,7 @@ class Learner:
     def __enter__(self: _Self) -> _Self:
         with ExitStack() as resources:
             resources.enter_context(OneThread())  # a forecast is too small to share, and an idle worker would spin
+            compiled.warm_up("posterior")
             self.host = (LockstepHost if self._lockstep else ProcessHost)(self._job)
             resources.callback(self.host.close)
             self._resources = resources.pop_all()

@@ -1,6 +1,7 @@
 """The learner as a LightningModule: a training step takes the examples that have come since the last one."""
 
 import time
+import warnings
 from collections import deque
 from collections.abc import Sequence
 from typing import Any
@@ -17,6 +18,7 @@ from compaware_flight.learning.prior import Prior
 from gpytorch_compaware import Posterior, StreamingGP, condition
 from gpytorch_compaware.devices import Deadline
 from gpytorch_compaware.policies import CG
+from gpytorch_compaware.streaming import RankWarning
 
 _FIT_LABELS = 128
 """Hyperparameters are fitted to this many of the newest labels, so that a gradient step has a fixed cost."""
@@ -72,7 +74,9 @@ class DisturbanceModule(lightning.LightningModule):
         samples = samples.to(self.prior.log_noise)
         self._recent.extend(samples)
         if self._stream is not None:
-            self._feed(self._stream, samples, deadline)
+            with warnings.catch_warnings():  # A small rank is the config's choice, and σ accounts for it.
+                warnings.simplefilter("ignore", RankWarning)
+                self._feed(self._stream, samples, deadline)
         if self.config.adapt:
             self._adapt(len(batch), deadline)
         with torch.no_grad():

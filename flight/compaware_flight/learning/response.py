@@ -8,10 +8,14 @@ import torch
 from compaware_control import Sigma, predict, predict_affine
 from compaware_flight.state import Array
 from gpytorch_compaware import Posterior
+from gpytorch_compaware.compiled.predictor import CompiledPosterior
 
 
 def predict_row(posterior: Posterior, row: Array, sigma: Sigma) -> tuple[Array, Array]:
     """Return the `3` mean and the `3` latent σ at a row of `d` inputs."""
+    if fast := _compiled(posterior, sigma):
+        means, variances = fast.predict(row[None])
+        return means[:, 0], np.sqrt(variances[:, 0])
     with torch.inference_mode():
         mean, std = predict(posterior, torch.from_numpy(row[None]).to(posterior.inputs.dtype), sigma)
     return mean.numpy()[:, 0], std.numpy()[:, 0]
@@ -38,6 +42,14 @@ class Response:
         if len(row) == posterior.inputs.shape[1]:
             mean, std = predict_row(posterior, row, sigma)
             return cls(mean[:, None], std[:, None, None, None], noise)
+        if fast := _compiled(posterior, sigma):
+            slopes, factors = fast.affine(row)
+            return cls(slopes, factors[:, None], noise)
         with torch.inference_mode():
             affine = predict_affine(posterior, torch.from_numpy(row[None]).to(posterior.inputs.dtype), sigma)
         return cls(affine.mean[0].numpy(), affine.factors[0].numpy(), noise)
+
+
+def _compiled(posterior: Posterior, sigma: Sigma) -> CompiledPosterior | None:
+    """The learner's posteriors have no prior mean, which the compiled form would leave out."""
+    return posterior.compiled() if sigma == "combined" else None

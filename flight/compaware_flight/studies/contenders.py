@@ -27,6 +27,7 @@ def _tunable(*own: str) -> tuple[str, ...]:
 
 
 _TWENTY_POINTS = {
+    "controller.law": "explicit",
     "learner.window": 20,
     "learner.inputs": ["position", "velocity", "attitude"],
     "learner.beta": 2.0,
@@ -52,8 +53,10 @@ CONTENDERS = {
     ),
     "exact": Contender("Exact GP, 20 points", _EXACT, _LEARNED),
     "paper": Contender("The paper's method, i = 5", truncated(5, aware=True), _LEARNED),
-    "ours": Contender("Ours", {}, _LEARNED),
-    "untuned": Contender("Ours, default gains", {}, ()),
+    "explicit": Contender("The explicit law on the stream", {"controller.law": "explicit"}, _LEARNED),
+    "l1": Contender("L1 adaptive, self-tuned", {"controller.law": "l1"}, ()),
+    "indi": Contender("INDI, self-tuned", {"controller.law": "indi"}, ()),
+    "ours": Contender("Ours, self-tuned", {"controller.law": "predictive"}, ()),
 }
 
 PROTOCOL = Contender("The paper's protocol", _EXACT | {"mission.rate": 10.0}, _LEARNED)

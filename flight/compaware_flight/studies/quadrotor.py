@@ -7,8 +7,7 @@ from pathlib import Path
 
 from compaware_flight import runs
 from compaware_flight.config import FlightConfig
-from compaware_flight.errors import InputError
-from compaware_flight.files import dump_config, override
+from compaware_flight.files import override
 from compaware_flight.reports.page import Listing
 from compaware_flight.studies import figures, tables
 from compaware_flight.studies.contenders import (
@@ -19,8 +18,10 @@ from compaware_flight.studies.contenders import (
     Settings,
     truncated,
 )
+from compaware_flight.studies.folder import claim
 from compaware_flight.studies.tuning import Gains, stored_gains, tune
 from compaware_flight.sweep import Setting, run_flights
+from compaware_flight.tracking.config import ControllerConfig
 
 PARTS = ("paper", "weak", "baselines")
 ITERATIONS = {"paper": (1, 2, 5, 10, 15), "weak": (1, 5)}
@@ -48,7 +49,7 @@ def run(
         executor: Where to fly.
         progress: Called with the work done, the total and a caption.
     """
-    _claim(folder, base)
+    claim(folder, "quadrotor", base)
     gains = stored_gains()
     if trials:
         contenders = dict(CONTENDERS) if "baselines" in parts else {}
@@ -85,23 +86,14 @@ def _baselines(gains: Mapping[str, Gains]) -> Iterator[_Row]:
     for scenario in SCENARIOS:
         for name, contender in CONTENDERS.items():
             # A slow learner changes nothing for a controller without one, so its slosh flights serve twice.
-            flown = "slosh" if scenario == "throttled" and "controller.law" in contender.settings else scenario
+            learns = ControllerConfig(law=contender.settings["controller.law"]).learns
+            flown = "slosh" if scenario == "throttled" and not learns else scenario
             keys = {**contender.settings, **gains.get(name, {}), **SCENARIOS[flown]}
             yield {"scenario": scenario, "contender": name}, f"{flown}-{name}", keys
 
 
 def _caption(progress: Callable[[float, float, str], None], part: str) -> Callable[[float, float], None]:
     return lambda done, total: progress(done, total, f"Flying: {part}")
-
-
-def _claim(folder: Path, base: FlightConfig) -> None:
-    """Start in an empty folder, or go on in this study's. Each part checks that its own flights are the same."""
-    if not (folder / runs.SUMMARY).exists():
-        runs.new_folder(folder, "quadrotor")
-        runs.write_summary(folder, "quadrotor", {"outcome": "unfinished"})
-        runs.write_atomically(folder / runs.CONFIG, dump_config(base))
-    elif runs.read_summary(folder).get("kind") != "quadrotor":
-        raise InputError(f"{folder} holds another kind of run; choose another folder")
 
 
 def _write(folder: Path, results: Mapping[str, list[Setting]], gains: Mapping[str, Gains], seeds: int) -> list[Listing]:

@@ -15,10 +15,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from compaware_flight.state import Array
-
 _LAGS = np.geomspace(0.008, 0.6, 26)[:, None]  # s
 _DELAYS = np.array([0, 0.008, 0.016, 0.024, 0.034, 0.045, 0.058, 0.073, 0.09, 0.11, 0.135, 0.165, 0.2, 0.25])  # s
+_SHORTEST_STEP = 0.015  # s; at a faster tick the models skip states, which costs little accuracy
 _OUTLIER = 3.0  # usual errors
 _MEMORY = 30.0  # s
 _EVIDENCE_RATE = 8.0
@@ -133,7 +132,7 @@ class LagFit:
             history.extend([(time - 1.0, 0.0, 0.0), (time, 0.0, 0.0)])
             self._filters = [_BandPass(self._band, signal) for signal in (measured, command, rate)]
             self._outputs = np.zeros(self._totals.shape, dtype=complex)
-            self._integrals = self._outputs[0].copy(), self._outputs[0].copy()
+            self._integrals, self._time = (self._outputs[0].copy(), self._outputs[0].copy()), time
             return
         before, command_integral, rate_integral = history[-1]
         elapsed = time - before
@@ -142,13 +141,18 @@ class LagFit:
 
         # Commands are kept as running integrals, whose differences give the mean delayed command of any interval.
         history.append((time, command_integral + command * elapsed, rate_integral + rate * elapsed))
+        if time - self._time >= _SHORTEST_STEP:
+            self._score(time, measured)
+
+    def _score(self, time: float, measured: complex) -> None:
+        history, elapsed, self._time = self._history, time - self._time, time
         while history[1][0] < time - self._delays[-1]:
             history.popleft()
         times, commands, rates = zip(*history, strict=True)
         edges, (old_commands, old_rates) = time - self._delays, self._integrals
         new_commands, new_rates = np.interp(edges, times, commands), old_rates
         inputs = (new_commands - old_commands) / elapsed
-        if rate_integral or rate:  # A rate acts as the command would if it were τ times that rate further on.
+        if rates[-1]:  # A rate acts as the command would if it were τ times that rate further on.
             new_rates = np.interp(edges, times, rates)
             inputs = inputs + self._lags * ((new_rates - old_rates) / elapsed)
         self._integrals = new_commands, new_rates

@@ -11,7 +11,7 @@ reference, or held back by a safety filter, is it read on the measured motion.
 
 import math
 from collections import deque
-from dataclasses import astuple, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -24,6 +24,7 @@ from compaware_flight.learning.learner import Learner
 from compaware_flight.learning.messages import Example
 from compaware_flight.learning.response import predict_row
 from compaware_flight.state import Array
+from compaware_flight.tracking.identification import Lag
 from compaware_flight.tracking.sensing import Measurement
 from compaware_flight.tracking.trajectory import Target
 from compaware_flight.tracking.tuning import Tuning
@@ -104,7 +105,7 @@ class Outlook:
         mean = self._mass * measured.filtered + horizon * rate
         forecast = Forecast(mean, horizon * std, self._noise, self._beta, "belief" if believed else "nominal")
         self._forecasts.append((self._time, forecast))
-        return replace(measured, rate=rate), forecast
+        return Measurement(measured.thrust, measured.raw, measured.filtered, measured.age, rate), forecast
 
     def _rate(self, motion: Target) -> tuple[Array, Array, bool]:
         """Return the mean and σ of ḋ in m/s³, and whether they come from a fresh belief."""
@@ -125,7 +126,7 @@ class Outlook:
         span = (after.start + after.end - before.start - before.end) / 2
         rate = ((after.force - before.force) / (self._mass * span)).clip(-_LARGEST_RATE, _LARGEST_RATE)
         clock = self._clock((middle.start + middle.end) / 2)
-        lags = astuple(tuning.attitude), astuple(tuning.thrust)
+        lags = _numbers(tuning.attitude), _numbers(tuning.thrust)
         return Example(after.end, np.append(clock, motion), rate, Calibration(self._bound, clock=clock), lags)
 
     def _score(self, label: Label, tuning: Tuning) -> Scored | None:
@@ -148,6 +149,10 @@ class Outlook:
 
     def _clock(self, time: float) -> float:
         return self._first_clock + (time - self._first_time)
+
+
+def _numbers(lag: Lag) -> tuple[float, float, float]:
+    return lag.total, lag.delay, lag.spread
 
 
 def _columns(motion: Target) -> tuple[Array, ...]:

@@ -27,7 +27,7 @@ SLOW_VEHICLE = Lag(0.25, 0.1, 0.12), Lag(0.08, 0.04, 0.05)
 _UP = np.array([0.0, 0.0, GRAVITY])
 _ATTITUDE_BAND = 1.0, 0.2  # s; low, since the feed-forward needs the lag at the path's own frequencies
 _THRUST_BAND = 0.08, 0.03  # s; high, since slow forces along the thrust would pass for its response
-_JITTER = 0.04  # m/s² by which noise may move the filtered disturbance from one tick to the next
+_JITTER = 0.06  # m/s² by which noise may move the filtered disturbance from one tick to the next
 _FILTER_TIMES = 0.02, 0.4  # s
 _LONGEST_CROSSOVER = 0.5  # s
 _NOISE_TIME = 2.0  # s
@@ -121,7 +121,7 @@ class Sensing:
             state: Finite, and later than the last.
             sent: The setpoint in force since the last state.
             hover: The throttle that holds the vehicle up.
-            back_off: The factor by which to lengthen the filter.
+            back_off: The factor by which to soften, after oscillation.
         """
         rotation = geometry.rotation_matrix(state.attitude)
         axis = rotation[:, 2]
@@ -147,7 +147,9 @@ class Sensing:
         self._noise.update(raw, elapsed)
         shortest, longest = _FILTER_TIMES
         needed = 2 * elapsed * (math.sqrt(self._noise.std / _JITTER) - 1)
-        time = self._filter_time or back_off * min(max(needed, shortest), longest)
+        # A short filter follows a swinging load in phase, and a long one ignores it. Ringing that outlasts the first
+        # step back calls for the second kind.
+        time = self._filter_time or min(max(needed, shortest), longest) + 0.8 * max(back_off - 1.3, 0.0)
         # An error in the thrust's model comes back as a vertical disturbance. Filtered over the lag, it cannot grow.
         age = np.array([time, time, max(time, back_off * self.thrust.lag.total)])
         share = elapsed / (age / 2 + elapsed)  # of each of two equal stages

@@ -11,6 +11,7 @@ identified lag and beyond; the vehicle's are as good as the model is.
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -61,7 +62,7 @@ class Tuning:
     acceleration_gain: Array
     back_off: float = 1.0
 
-    @property
+    @cached_property
     def lead(self) -> Array:
         """`3`, how long after its state a command acts on average along each axis, in s."""
         return np.array([self.attitude.total, self.attitude.total, self.thrust.total]) + self.period / 2
@@ -98,8 +99,10 @@ def design(lag: Lag, period: float, caution: float = 1.0) -> tuple[float, float,
     """
     extra = period / 2 + lag.spread
     total, delay = lag.total + extra, lag.delay + extra
-    acceleration = float(np.interp(delay / total, _DESIGNS[0], _DESIGNS[3])) / max(caution, 1.0) ** 2
-    least_share = 0.55 if total < _LEAST_LAG else 0.0
+    # The feedback on acceleration is what excites a swinging load, so caution gives it up first.
+    acceleration = float(np.interp(delay / total, _DESIGNS[0], _DESIGNS[3])) / max(caution, 1.0) ** 5
+    # The designs for a small share of delay lean on that feedback, and on a time constant that a short lag lacks.
+    least_share = 0.55 if total < _LEAST_LAG else min(2 * (caution - 1), 0.6)
     total = max(total, _LEAST_LAG)
     position, velocity = (float(np.interp(max(delay / total, least_share), _DESIGNS[0], row)) for row in _DESIGNS[1:3])
     return position / (caution * total) ** 2, velocity / (caution * total), acceleration

@@ -68,7 +68,9 @@ class ProcessHost(Host):
         try:
             while batch := self._next_batch():
                 channel.send(self._connection, batch)
-                self._update = update = self._answer()
+                update = self._answer()
+                update.posterior.compiled()  # built here, and not in the tick that first reads it
+                self._update = update
                 self._count(update)
             channel.send(self._connection, [])
             self._answer()

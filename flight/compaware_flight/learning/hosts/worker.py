@@ -24,7 +24,7 @@ def _main() -> None:
     print("ready: learner", flush=True)
     failure = None
     try:
-        train(receive(), receive, send)
+        train(receive(), receive, send, real_time=True)
     except Exception as error:
         failure = f"{type(error).__name__}: {error}"
     with contextlib.suppress(OSError):
