@@ -41,7 +41,7 @@ def comparison(settings: Sequence[Setting]) -> Figure:
         shown = [setting for setting in reversed(settings) if setting.values["scenario"] == scenario]
         names = [setting.values["contender"] for setting in shown]
         means, half_widths = 1e3 * np.array([setting.rmse for setting in shown]).T
-        colours = [BLUE if not CONTENDERS[name].settings else GREY for name in names]
+        colours = [BLUE if name == "ours" else GREY for name in names]
         axes.barh([CONTENDERS[name].title for name in names], means, xerr=half_widths, color=colours)
         axes.set(title=scenario, xlabel="RMSE (mm)")
     return figure

@@ -6,7 +6,8 @@ A channel, the thrust's direction or its size, is modelled as a dead time T and 
 
 A grid of such models runs beside the vehicle, as in multiple-model adaptive estimation. Each is scored by its output
 error, and the scores weigh a broad prior. Both signals first pass a band filter, which removes trim and slow
-disturbances below the band, and above it the fast dynamics that the model lacks. A flight that excites nothing leaves the prior, which is slow, and so the gains stay soft. No test signal is added.
+disturbances below the band, and above it the fast dynamics that the model lacks. A flight that excites nothing leaves
+the prior, which is slow, and so the gains stay soft. No test signal is added.
 """
 
 import math
