@@ -1,18 +1,18 @@
 """Noticing that the feedback loop rings, whatever the lag model says.
 
 A loop with too much gain rings slowly, and that shows in the feedback on position and velocity. A swinging load that
-the loop excites rings faster, moves the vehicle little, and shows in the tilt. Both are watched.
+the loop excites rings faster, moves the vehicle little, and shows in the command as a whole. Both are watched.
 """
 
 import math
 
 from compaware_flight.state import Array
 
-_AMPLITUDE = 0.45  # m/s², or 2.6° of tilt
+_SLOW, _FAST = (0.45, 1.2, 4), (1.0, 0.35, 6)
+"""For each kind of ringing, its least amplitude in m/s², its longest half period in s, and how many half periods."""
 _TREND_TIME = 0.5  # s
 _SMOOTHING_TIME = 0.04  # s; sensor noise is not oscillation
 _SHORTEST_SWING = 0.08  # s, half a period
-_SWINGS = 3
 _STEP, _STEP_FOR_LOAD = 1.25, 1.6
 _PAUSE = 1.0  # s after a step, for it to take effect
 _MOST = 4.0
@@ -22,8 +22,8 @@ _RECOVERY_TIME = 40.0  # s
 class _Axis:
     """Counts successive large swings of one signal that are of like length and do not die away."""
 
-    def __init__(self, longest_swing: float) -> None:
-        self._longest_swing = longest_swing
+    def __init__(self, amplitude: float, longest_swing: float, swings: int) -> None:
+        self._amplitude, self._longest_swing, self._enough = amplitude, longest_swing, swings
         self._value = self._trend = self._peak = self._length = self._last_peak = self._last_length = 0.0
         self._swings = 0
 
@@ -35,18 +35,18 @@ class _Axis:
             self._peak = max(self._peak, self._value, key=abs)
             return False
         peak, length = abs(self._peak), self._length
-        large = peak > _AMPLITUDE and _SHORTEST_SWING < length < self._longest_swing
+        large = peak > self._amplitude and _SHORTEST_SWING < length < self._longest_swing
         sustained = peak > 0.85 * self._last_peak and 0.65 < self._last_length / length < 1.55
         self._swings = (self._swings + 1 if sustained else 1) if large else 0
         self._peak, self._length, self._last_peak, self._last_length = self._value, 0.0, peak, length
-        if self._swings <= _SWINGS:
+        if self._swings < self._enough:
             return False
         self._swings = 1
         return True
 
 
 class OscillationGuard:
-    """Softens the gains after each two cycles of ringing, and lets them recover slowly.
+    """Softens the gains after two or three cycles of ringing, and lets them recover slowly.
 
     Attributes:
         back_off: The factor by which to lengthen the lags that gains are set for, from 1 to 4.
@@ -55,20 +55,20 @@ class OscillationGuard:
 
     def __init__(self) -> None:
         self.back_off, self.count = 1.0, 0
-        self._axes = [_Axis(longest) for longest in (1.2, 1.2, 1.2, 0.4, 0.4)]
+        self._axes = [_Axis(*kind) for kind in (_SLOW, _SLOW, _SLOW, _FAST, _FAST)]
         self._quiet_time = 0.0
 
-    def update(self, feedback: Array, unplanned_thrust: Array, elapsed: float) -> None:
+    def update(self, feedback: Array, unplanned: Array, elapsed: float) -> None:
         """Watch one more tick.
 
         Args:
             feedback: `3`, the feedback on position and velocity, in m/s².
-            unplanned_thrust: `3`, the measured thrust for each kg less the reference's acceleration, in m/s².
+            unplanned: `3`, the commanded force for each kg less the reference's acceleration, in m/s².
             elapsed: The time since the last call, in s.
         """
         self.back_off **= math.exp(-elapsed / _RECOVERY_TIME)
         self._quiet_time += elapsed
-        signals = feedback.tolist() + unplanned_thrust.tolist()[:2]
+        signals = feedback.tolist() + unplanned.tolist()[:2]
         ringing = [axis.rings(signal, elapsed) for axis, signal in zip(self._axes, signals, strict=True)]
         if any(ringing) and self._quiet_time > _PAUSE:
             step = _STEP if any(ringing[:3]) else _STEP_FOR_LOAD

@@ -243,8 +243,8 @@ class Tracker:
             self._held_until = state.time + _HELD_TIME
 
         on_reference = self._self_tuned and not nominal and not filtered
-        if on_reference and demand.measured and elapsed < _GAP:
-            self._estimator.guard.update(feedback(demand), demand.measured.thrust - demand.target.acceleration, elapsed)
+        if on_reference and elapsed < _GAP:
+            self._estimator.guard.update(feedback(demand), force / demand.mass - demand.target.acceleration, elapsed)
         self._sent = setpoint = self._setpoint(force, demand, on_reference)
         barrier = self.barriers.last if self.barriers else None
         self.last = Tick(setpoint, demand.target, force, estimate.forecast, estimate.scored, filtered, barrier)
