@@ -6,7 +6,8 @@ matrix of actions, the work done so far stands in for K̂⁻¹ with
     C = S (SᵀK̂S)⁻¹ Sᵀ = D Dᵀ,        Dᵀ K̂ D = I.
 
 D is the `root`, C y the `weights` and yᵀC y the `data_fit`. Since 0 ⪯ C ⪯ K̂⁻¹, the variance below is never less than
-the exact one, whatever the actions were.
+the exact one, whatever the actions were. This is the computation-aware GP (CaGP) of Wenger et al. (2022), "Posterior
+and Computational Uncertainty in Gaussian Processes".
 """
 
 from dataclasses import dataclass
@@ -34,32 +35,59 @@ class Belief:
 
     @classmethod
     def from_root(cls, root: Tensor, targets: Tensor) -> "Belief":
-        """Return the belief that a `... × n × i` root holds about `... × n` targets."""
+        """Return the belief that a root holds about some targets.
+
+        Args:
+            root: `... × n × i`, D with DᵀK̂D = I.
+            targets: `... × n`, less the prior mean. The weights get their dtype.
+        """
         coordinates = broadcast_matmul(targets.unsqueeze(-2).to(root.dtype), root)
         weights, data_fit = broadcast_matmul(coordinates, root.mT).squeeze(-2), coordinates.square().sum((-2, -1))
         return cls(root, weights.to(targets.dtype), data_fit.to(targets.dtype))
 
     def mean(self, cross: Tensor) -> Tensor:
-        """Return the `... × m` shift of the prior mean, given the `... × m × n` covariance with the data."""
+        """Return the `... × m` shift of the prior mean.
+
+        Args:
+            cross: `... × m × n`, the prior covariance of m points with the data.
+        """
         return (self.weights.unsqueeze(-2) @ cross.mT).squeeze(-2)
 
     def project(self, cross: Tensor) -> Tensor:
-        """Return `... × m × i` rows whose inner products are what the data take off the prior covariance."""
+        """Return `... × m × i` rows whose inner products are what the data take off the prior covariance.
+
+        Args:
+            cross: `... × m × n`, the prior covariance of m points with the data.
+        """
         return broadcast_matmul(cross.to(self.root.dtype), self.root).to(cross.dtype)
 
     def variance(self, cross: Tensor, prior_variance: Tensor) -> Tensor:
-        """Return the `... × m` combined variance: the exact GP's plus that of the unfinished computation."""
+        """Return the `... × m` combined variance: the exact GP's plus that of the unfinished computation.
+
+        Args:
+            cross: `... × m × n`, the prior covariance of m points with the data.
+            prior_variance: `... × m`, the prior variance at those points.
+        """
         return remaining_variance(prior_variance, self.project(cross))
 
     def to(self, device: torch.device | str, dtype: torch.dtype) -> "Belief":
-        """Return the same belief on another device or for data of another precision. The root keeps its own."""
+        """Return the same belief on another device or for data of another precision. The root keeps its own.
+
+        Args:
+            device: Where all of it goes.
+            dtype: That of the weights and the data fit.
+        """
         return Belief(self.root.to(device), self.weights.to(device, dtype), self.data_fit.to(device, dtype))
 
 
 def remaining_variance(prior_variance: Tensor, projection: Tensor) -> Tensor:
-    """Return the `... × m` prior variance less what a `... × m × i` projection explains.
+    """Return the `... × m` prior variance less what the data explain.
 
     Near the data the two almost cancel, so the rounding error of the difference is added to it.
+
+    Args:
+        prior_variance: `... × m`.
+        projection: `... × m × i`, from `Belief.project`.
     """
     remaining = (prior_variance - torch.linalg.vecdot(projection, projection)).clamp_min_(0)
     return remaining.add_(prior_variance, alpha=4 * torch.finfo(projection.dtype).eps)

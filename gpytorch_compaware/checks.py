@@ -7,7 +7,16 @@ from torch import Tensor
 
 
 def require_count(least: int = 0, **counts: object) -> None:
-    """Refuse anything but whole numbers from `least` up."""
+    """Refuse anything but whole numbers from `least` up.
+
+    Args:
+        least: The smallest count allowed.
+        **counts: The values, under the names that an error should give.
+
+    Raises:
+        TypeError: If one is no whole number.
+        ValueError: If one is too small.
+    """
     for name, value in counts.items():
         if isinstance(value, bool) or not isinstance(value, Integral):
             raise TypeError(f"{name} must be a whole number, got {value!r}.")
@@ -16,7 +25,16 @@ def require_count(least: int = 0, **counts: object) -> None:
 
 
 def require_inputs(x: Tensor, width: int | None = None) -> None:
-    """Refuse anything but an `n × d` tensor of floats, with `d = width` if that is given."""
+    """Refuse anything but an `n × d` tensor of floats.
+
+    Args:
+        x: The user's inputs.
+        width: The d that they must have. None allows any.
+
+    Raises:
+        TypeError: If x is no tensor of floats.
+        ValueError: If it has another shape.
+    """
     if not isinstance(x, Tensor):
         raise TypeError(f"x must be a torch.Tensor, got {type(x).__name__}.")
     if x.ndim != 2 or width not in (None, x.shape[1]):
@@ -27,7 +45,14 @@ def require_inputs(x: Tensor, width: int | None = None) -> None:
 
 
 def require_finite(**tensors: Tensor) -> None:
-    """Name the first entry that is NaN or infinite, if there is one."""
+    """Refuse tensors that hold NaN or infinity.
+
+    Args:
+        **tensors: Of any shape, under the names that an error should give.
+
+    Raises:
+        ValueError: Naming the first such entry.
+    """
     for name, tensor in tensors.items():
         bad = torch.nonzero(~tensor.isfinite())
         if len(bad):

@@ -38,8 +38,9 @@ def ordinary_tensors(grad: bool = False) -> Iterator[None]:
         while under_functorch():
             stack.enter_context(temporarily_pop_interpreter_stack())
         if torch.jit.is_tracing():
-            stack.callback(torch._C._set_tracing_state, torch._C._get_tracing_state())
-            torch._C._set_tracing_state(None)
+            set_state = torch._C._set_tracing_state  # type: ignore[attr-defined]
+            stack.callback(set_state, torch._C._get_tracing_state())
+            set_state(None)
         if torch.is_inference_mode_enabled():
             stack.enter_context(torch.inference_mode(False))
         with torch.set_grad_enabled(grad):  # last, since leaving inference mode turns gradients on

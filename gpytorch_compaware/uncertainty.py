@@ -25,13 +25,25 @@ class Uncertainty:
 
     @classmethod
     def split(cls, combined: Tensor, exact: Tensor) -> "Uncertainty":
-        """Split a combined variance at the exact one, which rounding may have put a little above it."""
+        """Return a combined variance split at the exact one.
+
+        Args:
+            combined: Variances under a budget, of any shape.
+            exact: The exact GP's, which rounding may have put a little above those.
+        """
         mathematical = torch.minimum(exact.to(combined), combined)
         return cls(combined, mathematical, combined - mathematical)
 
 
 def require_splittable(size: int) -> None:
-    """Refuse, before any work is done, to split the uncertainty of `size` observations if they are too many."""
+    """Refuse, before any work is done, to split the uncertainty of too many observations.
+
+    Args:
+        size: The number of scalar observations.
+
+    Raises:
+        ValueError: If that is more than `MAX_SPLIT_SIZE`.
+    """
     if size > MAX_SPLIT_SIZE:
         raise ValueError(
             f"Splitting the uncertainty needs the exact solve, which is cubic in the {size:,} observations; "

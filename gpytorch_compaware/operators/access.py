@@ -23,7 +23,12 @@ _COMPACT = 4
 
 
 def rows(covariance: Covariance, index: Tensor) -> Tensor:
-    """Return the `... × r × n` rows of a symmetric `... × n × n` covariance at r indices."""
+    """Return r rows of a covariance, `... × r × n`, by the cheapest route that its form allows.
+
+    Args:
+        covariance: `... × n × n`, symmetric.
+        index: `r`, the indices of the rows.
+    """
     match covariance:
         case Tensor():
             return covariance.index_select(-2, index)
@@ -44,9 +49,14 @@ def rows(covariance: Covariance, index: Tensor) -> Tensor:
 
 
 def submatrix(covariance: Covariance, row_index: Tensor, column_index: Tensor) -> Tensor:
-    """Return the `... × r × c` entries of a symmetric `... × n × n` covariance at r row and c column indices.
+    """Return the `... × r × c` entries of some rows and columns of a covariance.
 
     For a tensor or a kernel plus diagonal noise the cost does not grow with n. Other operators pay for r whole rows.
+
+    Args:
+        covariance: `... × n × n`, symmetric.
+        row_index: `r` indices.
+        column_index: `c` indices.
     """
     match covariance:
         case Tensor():

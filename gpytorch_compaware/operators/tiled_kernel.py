@@ -24,9 +24,19 @@ class TiledKernelOperator(LinearOperator):
     run as plain tensor operations. The matrix is stored only to slice a kernel with several outputs, or to rearrange
     the batch of a batched one.
 
+    Args:
+        x1: `... × m × d`, with the kernel's own `active_dims` already applied.
+        x2: `... × n × d`. Pass the same tensor as x1 for a symmetric matrix.
+        *hyperparameters: Those of `evaluator.hyperparameters()`, or tensors that stand in for them.
+        evaluator: The kernel. `from_lazy` and `from_frozen` make all four arguments.
+
     Example:
+        >>> from gpytorch.kernels import MaternKernel
+        >>> kernel, x = MaternKernel(), torch.rand(100, 2)
         >>> covariance = TiledKernelOperator.from_lazy(kernel(x))
-        >>> (covariance @ vectors).sum().backward()  # reaches the hyperparameters and x
+        >>> (covariance @ torch.ones(100, 1)).sum().backward()
+        >>> kernel.raw_lengthscale.grad.shape
+        torch.Size([1, 1])
     """
 
     def __init__(self, x1: Tensor, x2: Tensor, *hyperparameters: Tensor, evaluator: Evaluator) -> None:
@@ -42,7 +52,14 @@ class TiledKernelOperator(LinearOperator):
 
     @classmethod
     def from_lazy(cls, lazy: LazyEvaluatedKernelTensor) -> "TiledKernelOperator":
-        """Return the operator for what calling a GPyTorch kernel returned."""
+        """Return the operator for what calling a GPyTorch kernel returned.
+
+        Args:
+            lazy: `kernel(x)` or `kernel(x1, x2)`, not yet evaluated.
+
+        Raises:
+            TypeError: If it is anything else.
+        """
         if not isinstance(lazy, LazyEvaluatedKernelTensor) or lazy.last_dim_is_batch:
             raise TypeError(f"Expected the unevaluated result of calling a kernel, got {type(lazy).__name__}.")
         evaluator = Evaluator(lazy.kernel, lazy.params)
@@ -50,7 +67,12 @@ class TiledKernelOperator(LinearOperator):
 
     @classmethod
     def from_frozen(cls, kernel: FrozenKernel, x: Tensor) -> "TiledKernelOperator":
-        """Return the operator for kernel(x, x)."""
+        """Return the operator for kernel(x, x).
+
+        Args:
+            kernel: From `freeze`.
+            x: `n × d`.
+        """
         return cls(x, x, evaluator=Evaluator(kernel))
 
     @property
@@ -59,7 +81,11 @@ class TiledKernelOperator(LinearOperator):
         return torch.promote_types(self.x1.dtype, self._args[min(2, len(self._args) - 1)].dtype)
 
     def rows(self, index: Tensor) -> Tensor:
-        """Return the dense rows at r indices, `... × r × n`."""
+        """Return r dense rows, `... × r × n`.
+
+        Args:
+            index: `r`, their indices.
+        """
         tiling, tasks = self._tiling(), self._outputs[0]
         if tasks == 1:
             return tiling.rows(index)
@@ -67,7 +93,12 @@ class TiledKernelOperator(LinearOperator):
         return tiling.rows(points).index_select(-2, position * tasks + index % tasks)
 
     def submatrix(self, row_index: Tensor, column_index: Tensor) -> Tensor:
-        """Return the `... × r × c` entries at r row and c column indices, at a cost that does not grow with n."""
+        """Return the `... × r × c` entries of some rows and columns, at a cost that does not grow with n.
+
+        Args:
+            row_index: `r` indices.
+            column_index: `c` indices.
+        """
         (down, across), kernel = self._outputs, self._bound()
         if down == across == 1:
             return kernel.matrix(self.x1[..., row_index, :], self.x2[..., column_index, :])

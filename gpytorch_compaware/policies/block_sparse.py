@@ -1,4 +1,8 @@
-"""Sparse actions that are learned together with the hyperparameters."""
+"""Sparse actions that are learned together with the hyperparameters.
+
+This is CaGP-Opt of Wenger et al. (2024), "Computation-Aware Gaussian Processes: Model Selection and Linear-Time
+Inference", with blocks of neighbours in place of blocks of consecutive rows.
+"""
 
 from collections.abc import Iterator
 from typing import Any
@@ -45,7 +49,11 @@ class BlockSparse(Policy):
         self.register_buffer("block", torch.full((num_data,), -1, device=device))
 
     def actions(self, subspace: Subspace) -> Iterator[Actions]:
-        """Yield all the blocks at once."""
+        """Yield all the blocks at once.
+
+        Args:
+            subspace: The state of the solve.
+        """
         targets = subspace.targets
         self._resize(targets.shape[-1])
         if (self.block < 0).any():

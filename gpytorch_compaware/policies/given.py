@@ -11,7 +11,14 @@ from gpytorch_compaware.subspace import Actions, DenseActions, Subspace
 
 
 class FixedActions(Policy):
-    """The columns of a `... × n × b` matrix."""
+    """The columns of a given matrix.
+
+    Args:
+        matrix: `... × n × b`, one action in each column.
+
+    Raises:
+        ValueError: If it is no matrix or is not finite.
+    """
 
     finite = True
     matrix: Tensor
@@ -24,7 +31,11 @@ class FixedActions(Policy):
         self.register_buffer("matrix", matrix.detach(), persistent=False)
 
     def actions(self, subspace: Subspace) -> Iterator[Actions]:
-        """Yield the matrix as one block."""
+        """Yield the matrix as one block.
+
+        Args:
+            subspace: The state of the solve.
+        """
         n = subspace.targets.shape[-1]
         if self.matrix.shape[-2] != n:
             raise ValueError(f"The actions have {self.matrix.shape[-2]} rows, but there are {n} observations.")
@@ -48,7 +59,11 @@ class InducingPoints(Policy):
             self.register_buffer(f"points_{position}", column.detach(), persistent=False)
 
     def actions(self, subspace: Subspace) -> Iterator[Actions]:
-        """Yield the columns as one block."""
+        """Yield the columns as one block.
+
+        Args:
+            subspace: The state of the solve.
+        """
         if subspace.cross is None:
             raise ValueError("InducingPoints needs a kernel: use it with a model or `condition`, not a bare matrix.")
         targets = subspace.targets

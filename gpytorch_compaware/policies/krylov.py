@@ -1,4 +1,8 @@
-"""Policies that spend one product with the covariance on each action."""
+"""Policies that spend one product with the covariance on each action.
+
+With residuals as actions the mean is that of conjugate gradients (IterGP-CG in Wenger et al., 2022), and with a
+preconditioned residual that of preconditioned CG.
+"""
 
 from collections.abc import Callable, Iterator
 from itertools import islice
@@ -17,7 +21,11 @@ class CG(Policy):
     """Conjugate gradients: each action is the residual. The best mean for its actions, and a wide variance."""
 
     def actions(self, subspace: Subspace) -> Iterator[Actions]:
-        """Yield residuals, and pivots once the mean is done."""
+        """Yield residuals, and pivots once the mean is done.
+
+        Args:
+            subspace: The state of the solve.
+        """
         return _until_breakdown(subspace, lambda: subspace.residual, _residual_error(subspace))
 
 
@@ -34,7 +42,11 @@ class PreconditionedCG(Policy):
         self.rank = rank
 
     def actions(self, subspace: Subspace) -> Iterator[Actions]:
-        """Yield preconditioned residuals, and pivots once the mean is done."""
+        """Yield preconditioned residuals, and pivots once the mean is done.
+
+        Args:
+            subspace: The state of the solve.
+        """
         pivots = Subspace(subspace.covariance, subspace.targets, subspace.observed)
         for block in islice(PivotedCholesky().actions(pivots), min(self.rank, subspace.targets.shape[-1] // 2 + 1)):
             pivots.extend(block)
@@ -59,7 +71,11 @@ class Lanczos(Policy):
     """The Krylov space of a fixed random vector, which closes in on the leading eigenvectors. Ignores the targets."""
 
     def actions(self, subspace: Subspace) -> Iterator[Actions]:
-        """Yield the start vector, then the image of each action in turn."""
+        """Yield the start vector, then the image of each action in turn.
+
+        Args:
+            subspace: The state of the solve.
+        """
         targets = subspace.targets
         generator = torch.Generator("cpu").manual_seed(0)
         start = torch.randn(targets.shape[-1], 1, generator=generator, dtype=torch.float32, device="cpu")

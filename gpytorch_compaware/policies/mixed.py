@@ -24,7 +24,11 @@ class Mixed(Policy):
     """
 
     def actions(self, subspace: Subspace) -> Iterator[Actions]:
-        """Yield the rounds, until every observation is the centre of a cell."""
+        """Yield the rounds, until every observation is the centre of a cell.
+
+        Args:
+            subspace: The state of the solve.
+        """
         targets = subspace.targets
         n = targets.shape[-1]
         cells, centres = Cells(subspace), shuffled(n, targets.device)

@@ -13,7 +13,11 @@ class UnitVectors(Policy):
     """The observations in their given order: i actions give the exact GP of the first i."""
 
     def actions(self, subspace: Subspace) -> Iterator[Actions]:
-        """Yield all the unit vectors as one block."""
+        """Yield all the unit vectors as one block.
+
+        Args:
+            subspace: The state of the solve.
+        """
         targets = subspace.targets
         yield SparseActions.unit_vectors(torch.arange(targets.shape[-1], device=targets.device), targets)
 
@@ -22,7 +26,11 @@ class PivotedCholesky(Policy):
     """Always the observation of which least is known. Each action costs one row of the covariance."""
 
     def actions(self, subspace: Subspace) -> Iterator[Actions]:
-        """Yield one unit vector at a time, which may differ between batch members."""
+        """Yield one unit vector at a time, which may differ between batch members.
+
+        Args:
+            subspace: The state of the solve.
+        """
         while True:
             chosen = pivot(subspace)
             distinct = chosen.unique()
@@ -33,6 +41,9 @@ def pivot(subspace: Subspace) -> Tensor:
     """Return the `... × 1` index of the observation that the actions so far explain least.
 
     Of those that differ only by rounding it is the first, so that the choice does not depend on the device.
+
+    Args:
+        subspace: The state of the solve.
     """
     unexplained = subspace.unexplained()
     largest = unexplained.amax(-1, keepdim=True)

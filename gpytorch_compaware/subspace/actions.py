@@ -24,15 +24,27 @@ class DenseActions:
         return self.matrix.shape[-1]
 
     def split(self, count: int) -> tuple["DenseActions", "DenseActions"]:
-        """Return the first `count` actions and the rest."""
+        """Return the first `count` actions and the rest.
+
+        Args:
+            count: From 0 to b.
+        """
         return DenseActions(self.matrix[..., :count]), DenseActions(self.matrix[..., count:])
 
     def to_dense(self, n: int) -> Tensor:
-        """Return S, for n observations."""
+        """Return S, `... × n × b`.
+
+        Args:
+            n: The number of observations.
+        """
         return self.matrix
 
     def masked(self, observed: Tensor) -> "DenseActions":
-        """Return the actions with no weight where a `... × n` mask is false."""
+        """Return the actions with no weight on missing observations.
+
+        Args:
+            observed: `... × n`, false where a target is missing.
+        """
         return DenseActions(self.matrix * observed.unsqueeze(-1))
 
     def double(self) -> "DenseActions":
@@ -40,25 +52,47 @@ class DenseActions:
         return DenseActions(self.matrix.mT.double().contiguous().mT)
 
     def image(self, covariance: Covariance) -> Tensor:
-        """Return SᵀK̂, `... × b × n`."""
+        """Return SᵀK̂, `... × b × n`.
+
+        Args:
+            covariance: K̂, `... × n × n`.
+        """
         if isinstance(covariance, Tensor):
             return self.matrix.mT @ covariance.mT  # sums along rows of K̂, which round less than sums down columns
         return (covariance @ self.matrix).mT
 
     def write_image(self, covariance: Covariance, out: Tensor) -> None:
-        """Put the image in a tensor of its shape, without gradients."""
+        """Write SᵀK̂ into a tensor, without gradients.
+
+        Args:
+            covariance: K̂, `... × n × n`.
+            out: `... × b × n`.
+        """
         out.copy_(self.image(covariance))
 
     def apply(self, vectors: Tensor) -> Tensor:
-        """Return each action's value on each row of a `... × r × n` matrix, `... × r × b` in float64."""
+        """Return each action's value on each of r vectors, `... × r × b` in float64.
+
+        Args:
+            vectors: `... × r × n`.
+        """
         return broadcast_matmul(vectors.double(), self.matrix.double())
 
     def add_to(self, total: Tensor, coefficients: Tensor) -> None:
-        """Add S times `... × b × r` coefficients to a `... × n × r` total, in place."""
+        """Add S times some coefficients to a total, in place.
+
+        Args:
+            total: `... × n × r`.
+            coefficients: `... × b × r`.
+        """
         total += self.matrix.to(total.dtype) @ coefficients
 
     def squared_norms(self, weights: Tensor) -> Tensor:
-        """Return the `... × b` squared lengths of the actions, given `... × n` weights."""
+        """Return the `... × b` weighted squared lengths of the actions.
+
+        Args:
+            weights: `... × n`, one for each observation.
+        """
         return (weights.unsqueeze(-2) @ self.matrix.square()).squeeze(-2)
 
 
@@ -83,14 +117,25 @@ class SparseActions:
 
     @classmethod
     def from_owners(cls, owner: Tensor, values: Tensor, count: int) -> "SparseActions":
-        """Return the actions in which observation j has weight `values[..., j]` in action `owner[j]`, if not −1."""
+        """Return actions that share out the observations among them.
+
+        Args:
+            owner: `n`, the action that each observation belongs to, or −1 for none.
+            values: `... × n`, each observation's weight in its action.
+            count: b, the number of actions.
+        """
         action, observation = owner.sort(stable=True)
         used = action >= 0
         return cls(action[used], observation[used], values[..., observation[used]], count)
 
     @classmethod
     def unit_vectors(cls, observation: Tensor, like: Tensor) -> "SparseActions":
-        """Return one action for each of b observations, given by index, in the dtype of another tensor."""
+        """Return one action for each of b observations.
+
+        Args:
+            observation: `b`, their indices.
+            like: A tensor with the dtype that the actions should have.
+        """
         count = len(observation)
         return cls(torch.arange(count, device=observation.device), observation, like.new_ones(count), count)
 
@@ -98,17 +143,29 @@ class SparseActions:
         return self.count
 
     def split(self, count: int) -> tuple["SparseActions", "SparseActions"]:
-        """Return the first `count` actions and the rest."""
+        """Return the first `count` actions and the rest.
+
+        Args:
+            count: From 0 to b.
+        """
         cut = int((self.action < count).sum())
         return self._part(slice(cut), 0, count), self._part(slice(cut, None), count, self.count - count)
 
     def to_dense(self, n: int) -> Tensor:
-        """Return S, for n observations."""
+        """Return S, `... × n × b`.
+
+        Args:
+            n: The number of observations.
+        """
         flat = self.values.new_zeros(*self.values.shape[:-1], n * self.count)
         return flat.index_add(-1, self.observation * self.count + self.action, self.values).unflatten(-1, (n, -1))
 
     def masked(self, observed: Tensor) -> "SparseActions":
-        """Return the actions with no weight where a `... × n` mask is false."""
+        """Return the actions with no weight on missing observations.
+
+        Args:
+            observed: `... × n`, false where a target is missing.
+        """
         return replace(self, values=self.values * observed[..., self.observation])
 
     def double(self) -> "SparseActions":
@@ -116,12 +173,21 @@ class SparseActions:
         return replace(self, values=self.values.double())
 
     def image(self, covariance: Covariance) -> Tensor:
-        """Return SᵀK̂, `... × b × n`, from all the rows that it needs at once."""
+        """Return SᵀK̂, `... × b × n`, from all the rows that it needs at once.
+
+        Args:
+            covariance: K̂, `... × n × n`.
+        """
         membership = self.action == torch.arange(self.count, device=self.action.device).unsqueeze(-1)
         return (membership * self.values.unsqueeze(-2)) @ rows(covariance, self.observation)
 
     def write_image(self, covariance: Covariance, out: Tensor) -> None:
-        """Put the image in a tensor of its shape, without gradients."""
+        """Write SᵀK̂ into a tensor, without gradients.
+
+        Args:
+            covariance: K̂, `... × n × n`.
+            out: `... × b × n`.
+        """
         if is_compact(covariance):  # one product for each action is cheaper than one for each entry
             out.copy_(DenseActions(self.to_dense(covariance.shape[-1])).image(covariance))
             return
@@ -138,7 +204,11 @@ class SparseActions:
             yield slice(first, end), self._part(slice(start, stop), first, end - first)
 
     def apply(self, vectors: Tensor) -> Tensor:
-        """Return each action's value on each row of a `... × r × n` matrix, `... × r × b` in float64."""
+        """Return each action's value on each of r vectors, `... × r × b` in float64.
+
+        Args:
+            vectors: `... × r × n`.
+        """
         step = max(1, _ENTRIES // (16 * vectors.shape[-1]))
         if vectors.shape[-2] > step:
             return torch.cat([self.apply(part) for part in vectors.split(step, -2)], -2)
@@ -146,7 +216,12 @@ class SparseActions:
         return self._sum_by_action(terms * self.values.double().unsqueeze(-2))
 
     def add_to(self, total: Tensor, coefficients: Tensor) -> None:
-        """Add S times `... × b × r` coefficients to a `... × n × r` total, in place."""
+        """Add S times some coefficients to a total, in place.
+
+        Args:
+            total: `... × n × r`.
+            coefficients: `... × b × r`.
+        """
         step = max(1, _ENTRIES // (4 * coefficients.shape[-1]))
         coefficients = coefficients.contiguous()
         for action, observation, values in zip(
@@ -155,7 +230,11 @@ class SparseActions:
             total.index_add_(-2, observation, coefficients.index_select(-2, action) * values.unsqueeze(-1))
 
     def squared_norms(self, weights: Tensor) -> Tensor:
-        """Return the `... × b` squared lengths of the actions, given `... × n` weights."""
+        """Return the `... × b` weighted squared lengths of the actions.
+
+        Args:
+            weights: `... × n`, one for each observation.
+        """
         return self._sum_by_action(weights[..., self.observation] * self.values.square())
 
     def _part(self, entries: slice, first: int, count: int) -> "SparseActions":
@@ -169,7 +248,13 @@ Actions = DenseActions | SparseActions
 
 
 def combine(blocks: Sequence[Actions], coefficients: Tensor, like: Tensor) -> Tensor:
-    """Return the blocks, side by side, times `... × i × r` coefficients, with the dtype of a `... × n` tensor."""
+    """Return the blocks, side by side, times some coefficients, `... × n × r`.
+
+    Args:
+        blocks: i actions in all.
+        coefficients: `... × i × r`.
+        like: `... × n`, a tensor with the batch shape and the dtype of the result.
+    """
     total = like.new_zeros(*like.shape, coefficients.shape[-1])
     parts = coefficients.to(total.dtype).split([len(block) for block in blocks], -2)
     for block, part in zip(blocks, parts, strict=True):

@@ -23,7 +23,14 @@ def shrinkage(dtype: torch.dtype) -> float:
 
 
 def entry_error(variance: Tensor, n: int) -> Tensor:
-    """Return the magnitude to allow for each observation. Independent errors in n × n entries have a norm near √n."""
+    """Return the magnitude of rounding error to allow for each observation.
+
+    Independent errors in n × n entries have a norm near √n times that of one.
+
+    Args:
+        variance: `... × b`, the diagonal of the matrix.
+        n: Its size.
+    """
     return variance * (1 + n**0.5 / 2)
 
 
@@ -54,7 +61,7 @@ def floored_cholesky(gram: Tensor, magnitude: Tensor, dtype: torch.dtype) -> Ten
 
 
 def inverse_factor(gram: Tensor, magnitude: Tensor, dtype: torch.dtype) -> Tensor:
-    """Return the inverse of `floored_cholesky`."""
+    """Return the inverse of `floored_cholesky` of the same arguments, `... × b × b`."""
     factor = floored_cholesky(gram, magnitude, dtype)
     identity = torch.eye(gram.shape[-1], dtype=factor.dtype, device=gram.device)
     return torch.linalg.solve_triangular(factor, identity, upper=False, left=False)
@@ -70,7 +77,13 @@ def bordered(factor: Tensor, overlap: Tensor, corner: Tensor) -> Tensor:
 
 
 def solve_rows(triangle: Tensor, rows: Tensor, *, upper: bool) -> Tensor:
-    """Return `rows @ triangle⁻¹`. Batch members that share a triangle are solved together, so it is not copied."""
+    """Return `rows @ triangle⁻¹`. Batch members that share a triangle are solved together, so it is not copied.
+
+    Args:
+        triangle: `... × i × i`.
+        rows: `... × r × i`. The batch shapes broadcast.
+        upper: Whether the triangle is upper triangular.
+    """
     if rows.shape[:-2] == triangle.shape[:-2]:
         return torch.linalg.solve_triangular(triangle, rows, upper=upper, left=False)
     batch = torch.broadcast_shapes(rows.shape[:-2], triangle.shape[:-2])

@@ -17,7 +17,12 @@ _EDGE = 768
 
 
 def differentiable_image(actions: Actions, covariance: Covariance) -> Tensor:
-    """Return SᵀK, `... × b × n`. Sparse actions must use each observation exactly once."""
+    """Return SᵀK, `... × b × n`, with gradients to the actions' weights, the hyperparameters and the inputs.
+
+    Args:
+        actions: b actions. Sparse ones must use each observation exactly once.
+        covariance: K, `... × n × n`.
+    """
     if isinstance(actions, SparseActions) and isinstance(covariance, TiledKernelOperator):
         tensors = actions.values, covariance.x1, *covariance.hyperparameters
         return _SparseImage.apply(actions, covariance.evaluator, *tensors)

@@ -3,6 +3,7 @@
 It keeps the actions S as they came, their images SᵀK̂, and the Cholesky factor L of SᵀK̂S in float64.
 The root of the belief, D = S L⁻ᵀ, is formed only on request, so sparse actions stay cheap while the solve goes on.
 A dense action is made conjugate to the earlier ones twice: before its product with K̂, and again by its row of L.
+The result is that of IterGP (Wenger et al., 2022, Algorithm 1), with full reorthogonalisation.
 """
 
 from collections.abc import Callable
@@ -71,7 +72,11 @@ class Subspace:
         self._explained_by = 0
 
     def reserve(self, capacity: int) -> None:
-        """Make room for this many actions in all."""
+        """Make room for more actions, so that their images need not be copied later.
+
+        Args:
+            capacity: The number of actions in all.
+        """
         if capacity > self._images.shape[-2]:
             *batch, n = self.targets.shape
             images = self._images.new_empty(*batch, capacity, n)
@@ -79,7 +84,14 @@ class Subspace:
             self._images = images
 
     def extend(self, actions: Actions) -> None:
-        """Take a block of actions, at the cost of its product with K̂."""
+        """Take a block of actions, at the cost of its product with K̂.
+
+        Args:
+            actions: They need not be normalised or independent.
+
+        Raises:
+            NotPSDError: If the covariance is not positive definite, even allowing for rounding.
+        """
         old, new, dtype = self.size, self.size + len(actions), self.targets.dtype
         if new > self._images.shape[-2]:
             self.reserve(max(new, 2 * old))
@@ -116,7 +128,11 @@ class Subspace:
         return DenseActions(self.targets.new_empty(self.targets.shape[-1], 0))
 
     def images(self, start: int = 0) -> Tensor:
-        """Return the rows of DᵀK̂ from `start` on, `... × (i − start) × n`."""
+        """Return rows of DᵀK̂, `... × (i − start) × n`.
+
+        Args:
+            start: The first row.
+        """
         identity = torch.eye(self.size - start, dtype=torch.float64, device=self.targets.device)
         return self._image_of(pad(identity, (start, 0)))
 
