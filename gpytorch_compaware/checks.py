@@ -1,5 +1,6 @@
 """Early checks of what users pass in."""
 
+import math
 from numbers import Integral
 
 import torch
@@ -54,6 +55,8 @@ def require_finite(**tensors: Tensor) -> None:
         ValueError: Naming the first such entry.
     """
     for name, tensor in tensors.items():
+        if math.isfinite(tensor.detach().sum()):  # much quicker than looking at each entry
+            continue
         bad = torch.nonzero(~tensor.isfinite())
         if len(bad):
             index = bad[0].tolist()

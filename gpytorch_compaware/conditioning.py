@@ -12,6 +12,7 @@ from gpytorch_compaware.budget import require_budget
 from gpytorch_compaware.checks import require_finite, require_inputs
 from gpytorch_compaware.devices import Deadline
 from gpytorch_compaware.kernels import FrozenKernel, freeze
+from gpytorch_compaware.means.freezing import freeze_mean
 from gpytorch_compaware.modes import ordinary_tensors
 from gpytorch_compaware.operators import Covariance, TiledKernelOperator
 from gpytorch_compaware.policies import Policy
@@ -81,7 +82,7 @@ def condition(
             raise ValueError(f"The kernel has batch shape {outputs}, but y has shape {tuple(y.shape)}.")
         solver = Solver(covariance, targets, policy, cross=lambda points: frozen(points[0], x), dense_root=True)
         solver.run(max_iterations, None if time_budget is None else max(0.0, deadline.remaining()))
-        return Posterior(frozen, x, targets, variance, solver.belief, mean)
+        return Posterior(frozen, x, targets, variance, solver.belief, freeze_mean(mean))
 
 
 def _covariance(kernel: FrozenKernel, x: Tensor, noise: Tensor) -> Covariance:

@@ -21,7 +21,8 @@ from gpytorch_compaware.modes import ordinary_tensors
 from gpytorch_compaware.operators import Covariance, stored, stored_if_small
 from gpytorch_compaware.operators.access import fits_in, has_cheap_entries, is_compact
 from gpytorch_compaware.pacing import Pace
-from gpytorch_compaware.policies import Mixed, PivotedCholesky, Policy
+from gpytorch_compaware.policies import CG, Mixed, PivotedCholesky, Policy
+from gpytorch_compaware.policies.krylov import residual_error
 from gpytorch_compaware.subspace import Actions, AnyBelief, FactoredBelief, SparseActions, Subspace
 from gpytorch_compaware.subspace.actions import appended
 from gpytorch_compaware.subspace.direct import exact_belief
@@ -159,6 +160,8 @@ class Solver:
         if outgrown:
             return self._report("max_iterations")
         subspace = self._start(pace)
+        if type(self._policy) is CG and tolerance is None and not subspace.size:
+            subspace.start_compiled_cg(min(limit, n), residual_error(subspace), timed)
         reason = self._iterate(subspace, math.inf if own_actions else min(limit, n), pace, tolerance)
         if reason == "max_iterations" and limit >= n:  # some actions may have been wasted
             if pace is None or n <= _TIMED_DIRECT or pace.direct_seconds() <= deadline.remaining():

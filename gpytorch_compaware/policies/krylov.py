@@ -26,7 +26,7 @@ class CG(Policy):
         Args:
             subspace: The state of the solve.
         """
-        return _until_breakdown(subspace, lambda: subspace.residual, _residual_error(subspace))
+        return _until_breakdown(subspace, lambda: subspace.residual, residual_error(subspace))
 
 
 class PreconditionedCG(Policy):
@@ -64,7 +64,7 @@ class PreconditionedCG(Policy):
             residual = subspace.residual.unsqueeze(-2).double()
             return (residual - residual @ basis.mT @ basis).squeeze(-2).to(subspace.targets.dtype)
 
-        yield from _until_breakdown(subspace, preconditioned, _residual_error(subspace))
+        yield from _until_breakdown(subspace, preconditioned, residual_error(subspace))
 
 
 class Lanczos(Policy):
@@ -83,7 +83,7 @@ class Lanczos(Policy):
         yield from _until_breakdown(subspace, lambda: subspace.images(subspace.size - 1).squeeze(-2), 0.0)
 
 
-def _residual_error(subspace: Subspace) -> Tensor:
+def residual_error(subspace: Subspace) -> Tensor:
     """Return the length below which a residual is no more than rounding error."""
     return 16 * rounding(subspace.targets.dtype) * torch.linalg.vector_norm(subspace.targets, dim=-1)
 

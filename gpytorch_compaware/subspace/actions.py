@@ -255,6 +255,8 @@ def combine(blocks: Sequence[Actions], coefficients: Tensor, like: Tensor) -> Te
         coefficients: `... × i × r`.
         like: `... × n`, a tensor with the batch shape and the dtype of the result.
     """
+    if len(blocks) == 1 and isinstance(blocks[0], DenseActions) and blocks[0].matrix.shape[:-1] == like.shape:
+        return blocks[0].matrix.to(like.dtype) @ coefficients.to(like.dtype)
     total = like.new_zeros(*like.shape, coefficients.shape[-1])
     parts = coefficients.to(total.dtype).split([len(block) for block in blocks], -2)
     for block, part in zip(blocks, parts, strict=True):

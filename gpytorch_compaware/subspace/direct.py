@@ -35,9 +35,6 @@ def exact_belief(covariance: Tensor, targets: Tensor, observed: Tensor | None = 
     return FactoredBelief(blocks, factor, weights.to(targets.dtype), data_fit.to(targets.dtype))
 
 
-finished = exact_belief
-
-
 def extend_belief(root: Tensor, covariance: Covariance, targets: Tensor, observed: Tensor | None = None) -> Belief:
     """Return the belief that keeps a root and adds one unit action for each new observation.
 

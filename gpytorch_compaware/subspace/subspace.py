@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from gpytorch_compaware import compiled
 from gpytorch_compaware.operators import Covariance
 from gpytorch_compaware.subspace.actions import Actions, DenseActions, appended, combine
 from gpytorch_compaware.subspace.cholesky import (
@@ -33,6 +34,12 @@ _REPEATS = 16.0
 
 _RESOLVED = 4.0
 """An action is of use if what is new in it is this many times its rounding error."""
+
+_NEGLIGIBLE = 0.6
+"""What is new in an action counts as nothing below the machine epsilon to this power, as a share of its length."""
+
+_COMPILED_SIZE, _COMPILED_TIMED_WORK = 512, 2**20
+"""The most observations for `start_compiled_cg`, and the most multiplications that it may do under a deadline."""
 
 
 class Subspace:
@@ -123,6 +130,30 @@ class Subspace:
         residual = self.residual - self._image_of(pad(step, (old, 0))).squeeze(-2)
         self.residual = residual if self.observed is None else residual * self.observed
 
+    def start_compiled_cg(self, most: int, least: Tensor, timed: bool) -> None:
+        """Take the first steps of `CG` in a compiled loop, if the problem is small and has a stored matrix on the CPU.
+
+        Args:
+            most: The most steps.
+            least: `...`, the length below which a residual is no more than rounding error.
+            timed: Whether there is a deadline, so that they may take no longer than one step in torch.
+        """
+        covariance, targets = self.covariance, self.targets
+        n = targets.shape[-1]
+        if self.size or self.observed is not None or not isinstance(covariance, Tensor) or n > _COMPILED_SIZE:
+            return
+        too_long = timed and targets.numel() * most * (n + 4 * most) > _COMPILED_TIMED_WORK
+        loops = None if too_long or not targets.numel() else compiled.choose("solve", covariance, targets)
+        if loops is None:
+            return
+        dtype = targets.dtype
+        rules = torch.finfo(dtype).eps ** _NEGLIGIBLE, rounding(dtype), _LONG_SUM, _RESOLVED, dtype != torch.float64
+        state = loops.cg(covariance, targets, _REPEATS * self._entry_error, least, most, *rules)
+        actions, images, residual, factor, coordinates = state
+        if size := factor.shape[-1]:
+            self.size, self._blocks, self._images = size, [DenseActions(actions.mT.to(dtype))], images.to(dtype)
+            self.residual, self._factor, self._coordinates = residual.to(dtype), factor, coordinates.unsqueeze(-2)
+
     def pause(self) -> Actions:
         """Return an empty block. A policy that yields it lets the solver look at the clock, and perhaps stop there."""
         return DenseActions(self.targets.new_empty(self.targets.shape[-1], 0))
@@ -172,7 +203,9 @@ class Subspace:
     def _conjugate(self, matrix: Tensor) -> DenseActions:
         """Return orthonormal actions for the part of a block that is new, and zeros for those that are not."""
         matrix = matrix.expand(*self.targets.shape, -1)
-        negligible = torch.finfo(matrix.dtype).eps ** 0.6 * torch.linalg.vector_norm(matrix, dim=-2, keepdim=True)
+        negligible = torch.finfo(matrix.dtype).eps ** _NEGLIGIBLE * torch.linalg.vector_norm(
+            matrix, dim=-2, keepdim=True
+        )
         if self.size:
             overlap = self._forward((matrix.mT @ self._images[..., : self.size, :].mT).double())
             matrix = matrix - self._combine(overlap)
