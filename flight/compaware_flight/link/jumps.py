@@ -12,6 +12,7 @@ own running RMS. The last term keeps a noisy estimate from raising false alarms.
 """
 
 import math
+import statistics
 from dataclasses import dataclass
 
 from compaware_flight.geometry import conjugate, multiply, rotation_matrix
@@ -45,20 +46,30 @@ class Jump:
 class _Threshold:
     """The size above which one kind of residual is a jump.
 
+    Args:
+        floor: The least size of a jump.
+
     Attributes:
         noise: The part that follows the residuals' running RMS.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, floor: float) -> None:
         self.noise = math.inf
-        self._square, self._count = 0.0, 0
+        self._floor, self._square = floor, 0.0
+        self._first: list[float] = []
 
-    def update(self, size: float, allowance: float) -> float:
-        """Return the threshold for a residual of this size, and then learn from it. A jump counts only up to that."""
-        threshold = allowance + self.noise
-        self._count += 1
-        self._square += (min(size, threshold) ** 2 - self._square) / min(self._count, _MEMORY)
-        if self._count >= _WARM_UP:
+    def update(self, size: float, unseen: float) -> float:
+        """Return the threshold for a residual, given how much of it could be unseen motion, and learn from it.
+
+        A jump must not hide the next one. So the RMS starts from a median, and no later residual counts in full.
+        """
+        threshold = self._floor + self.noise + unseen
+        if len(self._first) < _WARM_UP:
+            self._first.append(size)
+            self._square = statistics.median(self._first) ** 2
+        else:
+            self._square += (min(size, self._floor + self.noise) ** 2 - self._square) / _MEMORY
+        if len(self._first) == _WARM_UP:
             self.noise = _RMS_MULTIPLE * math.sqrt(self._square)
         return threshold
 
@@ -70,7 +81,8 @@ class JumpDetector:
         self._state: State | None = None
         self._rotation: tuple[float, Vector] = 0.0, ZERO
         self._resets = 0
-        self._position, self._velocity, self._attitude = _Threshold(), _Threshold(), _Threshold()
+        self._position, self._velocity = _Threshold(0.03), _Threshold(0.05)  # in m and m/s
+        self._attitude = _Threshold(math.radians(1.5))
         self._slide = self._acceleration = ZERO
         self._settled = -math.inf
 
@@ -101,10 +113,12 @@ class JumpDetector:
         x, y, z = (state.position - before.position - (state.velocity + before.velocity) * (interval / 2)).tolist()
         size = math.hypot(x, y, z)
         # The velocity may be off by 0.5 m/s.
-        if size > self._position.update(size, 0.03 + 0.5 * interval):
+        if size > self._position.update(size, 0.5 * interval):
             self._settled = state.time + _SETTLING
         if announced or state.time < self._settled:
             return x, y, z
+        if self._position.noise == math.inf:
+            return None
         self._slide = _combine(math.exp(-interval / _SLIDE_TIME), self._slide, 1.0, (x, y, z))
         if math.hypot(*self._slide) <= _SLIDE + self._position.noise:
             return None
@@ -116,7 +130,7 @@ class JumpDetector:
         residual = _combine(1.0, change, -interval, self._acceleration)
         size, felt = math.hypot(*residual), state.specific_force
         # The acceleration may change unseen by 3 m/s² beside an accelerometer, and by 8 m/s² without one.
-        threshold = self._velocity.update(size, 0.05 + (8.0 if felt is None else 3.0) * interval)
+        threshold = self._velocity.update(size, (8.0 if felt is None else 3.0) * interval)
         gain = (1.0 if size <= threshold else threshold / size) / (_SMOOTHING + interval)
         self._acceleration = _combine(1.0, self._acceleration, gain, residual)
         if size <= threshold:
@@ -135,7 +149,7 @@ class JumpDetector:
         w, x, y, z = multiply(state.attitude, conjugate(expected)).tolist()
         angle = 2 * math.atan2(math.hypot(x, y, z), abs(w))
         # The rates may be off by 1 rad/s. A jump of tilt alone is reported with no yaw.
-        if angle <= self._attitude.update(angle, math.radians(1.5) + interval):
+        if angle <= self._attitude.update(angle, 1.0 * interval):
             return None
         return math.remainder(2 * math.atan2(z, w), math.tau)
 

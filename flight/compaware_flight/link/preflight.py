@@ -12,6 +12,8 @@ from compaware_flight.link.link import Link
 from compaware_flight.link.telemetry import Mode, Telemetry
 from compaware_flight.wording import count
 
+_MOCAP_TOLERANCE = 0.1  # m between the estimate and the pose
+
 
 def preflight(link: Link) -> list[Finding]:
     """Check that the vehicle is safe to fly from this computer.
@@ -43,13 +45,10 @@ def preflight(link: Link) -> list[Finding]:
 
 def _is_ready(link: Link) -> bool:
     telemetry = link.poll()
+    # Between two flights the estimate has drifted without poses, and takes a moment to come back.
+    located = telemetry.estimator_ok and telemetry.state is not None and telemetry.mocap_error < _MOCAP_TOLERANCE
     settled = telemetry.can_arm or _verdict_is_pending(link, telemetry)
-    return (
-        telemetry.armed
-        or telemetry.motors_stopped
-        or link.misdirects_poses
-        or (settled and telemetry.estimator_ok and telemetry.state is not None)
-    )
+    return telemetry.armed or telemetry.motors_stopped or link.misdirects_poses or (settled and located)
 
 
 def _verdict_is_pending(link: Link, telemetry: Telemetry) -> bool:
@@ -101,7 +100,7 @@ def _mocap(link: Link, telemetry: Telemetry) -> Finding:
     distance = float(np.linalg.norm(state.position - pose.position))
     angle = math.degrees(2 * math.acos(min(abs(multiply(conjugate(state.attitude), pose.attitude)[0]), 1.0)))
     return graded(
-        grade(max(distance / 0.1, angle / 5), warning=1, danger=3),
+        grade(max(distance / _MOCAP_TOLERANCE, angle / 5), warning=1, danger=3),
         "mocap",
         f"the autopilot's estimate is {distance:.2f} m and {angle:.0f}° from the pose",
         "check mocap.up and the fusion parameters, and define the rigid body level and facing along x",

@@ -156,17 +156,15 @@ def test_motors_that_were_killed_do_not_lift_it_again(bench, tmp_path, phase):
 def test_a_reset_of_the_estimator_is_not_flown(bench, tmp_path, north, down, yaw, outcome):
     if not bench.on_mocap:
         pytest.skip("the reset is made through the poses")
-    try:
-        with flight(bench, tmp_path, HOVER) as summary:
-            time.sleep(4)
-            start, moved = bench.height, []
-            bench.reset_estimate(north, down, yaw)
-            bench.wait(lambda: moved.append(abs(bench.height - start)) or bench.modes[-1] != bench.external, 6)
-    finally:
-        bench.reset_estimate(0.0, 0.0, 0.0)
+    with flight(bench, tmp_path, HOVER) as summary:
+        time.sleep(3)
+        start, moved = bench.height, []
+        bench.reset_estimate(north, down, yaw)
+        bench.wait(lambda: moved.append(abs(bench.height - start)) or bench.modes[-1] != bench.external, 5)
+        bench.reset_estimate(0.0, 0.0, 0.0)  # while poses still flow, so that the next flight finds it undone
     print(f"the true height changed by at most {max(moved):.3f} m")
     assert summary["outcome"] == outcome
-    assert "jumped" in summary["detail"] + "".join(summary["notes"])
+    assert "jumped" in (tmp_path / "events.jsonl").read_text()
     assert max(moved) < 0.2
 
 

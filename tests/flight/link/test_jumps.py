@@ -45,6 +45,11 @@ def test_a_jump_is_taken_out_even_if_it_is_spread_over_many_reports(duration):
     assert continuous == pytest.approx(true, abs=0.2 if duration > 0.5 else 0.02)
 
 
+def test_the_leap_to_a_first_position_does_not_hide_a_later_jump():
+    true, continuous, _ = circle(lambda time: np.array([0, 0, 0.2 * (time > 2) - 13 * (time < 0.05)]))
+    assert continuous == pytest.approx(true, abs=0.02)
+
+
 def test_an_announced_reset_counts_however_small():
     assert circle(lambda time: 0, resets=lambda time: int(time > 3))[2] == 1
 

@@ -10,7 +10,11 @@ from compaware_flight.learning.config import LearnerConfig
 from compaware_flight.mission import fly
 from compaware_flight.mission.metrics import Durations
 
-EIGHT = {"reference.shape": "figure_eight", "reference.duration": 8.0, "mission.settle_time": 3.0}
+EIGHT = {
+    "reference.shape": "figure_eight",
+    "reference.duration": 8.0,
+    "mission": {"spool_time": 2.5, "settle_time": 3.0},
+}
 
 
 def tracking(table, stem):
