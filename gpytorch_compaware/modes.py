@@ -12,6 +12,7 @@ from typing import Any
 import torch
 from gpytorch import settings
 from gpytorch.distributions import MultivariateNormal
+from linear_operator.operators import DenseLinearOperator, LinearOperator
 from torch import Tensor
 from torch._functorch.pyfunctorch import temporarily_pop_interpreter_stack
 from torch.overrides import TorchFunctionMode
@@ -51,11 +52,36 @@ def ordinary_tensors(grad: bool = False) -> Iterator[None]:
 def branch_free_gpytorch() -> Iterator[None]:
     """Let GPyTorch's kernels and checks run under a `torch.func` transform inside a `with` block.
 
-    Trace mode makes the kernels use plain operations in place of custom autograd functions, and `torch.equal`
-    compares identity where `vmap` cannot answer it.
+    Trace mode makes the kernels use plain operations in place of custom autograd functions. Distances are
+    taken likewise, and `torch.equal` compares identity where `vmap` cannot answer it.
+
+    Raises:
+        RuntimeError: If the model still uses an operation that the transform does not support.
     """
-    with settings.trace_mode(True), _EqualIfSame():
-        yield
+    try:
+        with settings.trace_mode(True), _Transformable():
+            yield
+    except RuntimeError as error:
+        if not any(word in str(error) for word in ("functorch", "vmap", "TensorWrapper")):
+            raise
+        raise RuntimeError(
+            "This model's forward or kernel uses an operation that torch.func cannot transform, as GPyTorch's grid and "
+            "derivative kernels do. Take derivatives with torch.autograd instead."
+        ) from error
+
+
+def dense(matrix: Tensor | LinearOperator) -> Tensor:
+    """Return `matrix.to_dense()`, avoiding under a transform the custom autograd function that it may use."""
+    if isinstance(matrix, Tensor) or not under_functorch():
+        return matrix.to_dense()
+    matrix = matrix.evaluate_kernel()
+    if isinstance(matrix, DenseLinearOperator):
+        return matrix.tensor
+    wide = matrix.shape[-2] < matrix.shape[-1]
+    tall = matrix.mT if wide else matrix
+    identity = torch.eye(tall.shape[-1], dtype=matrix.dtype, device=matrix.device)
+    result = tall._matmul(identity.expand(*tall.batch_shape, -1, -1))
+    return result.mT if wide else result
 
 
 @cache
@@ -73,8 +99,11 @@ class _ClampedNormal(MultivariateNormal):
         return diagonal.clamp_min(settings.min_variance.value(diagonal.dtype)).expand(*self.batch_shape, -1)
 
 
-class _EqualIfSame(TorchFunctionMode):
+class _Transformable(TorchFunctionMode):
     def __torch_function__(self, function: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if function is torch.cdist and len(args) == 2 and (kwargs or {}).get("p", 2) == 2:
+            # Under `vmap` its own backward pass gives wrong values, without an error.
+            return (args[0].unsqueeze(-2) - args[1].unsqueeze(-3)).square().sum(-1).clamp_min(1e-30).sqrt()
         try:
             return function(*args, **(kwargs or {}))
         except RuntimeError:

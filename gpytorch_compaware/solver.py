@@ -162,9 +162,10 @@ class Solver:
         subspace = self._start(pace)
         if type(self._policy) is CG and tolerance is None and not subspace.size:
             subspace.start_compiled_cg(min(limit, n), residual_error(subspace), timed)
+        stuck = subspace.size >= n  # then the exact solve is the one step that is left to take
         reason = self._iterate(subspace, math.inf if own_actions else min(limit, n), pace, tolerance)
         if reason == "max_iterations" and limit >= n:  # some actions may have been wasted
-            if pace is None or n <= _TIMED_DIRECT or pace.direct_seconds() <= deadline.remaining():
+            if pace is None or stuck or n <= _TIMED_DIRECT or pace.direct_seconds() <= deadline.remaining():
                 return self._finish()
             reason = "time_budget"
         if subspace.size > self._actions:

@@ -8,7 +8,7 @@ from gpytorch import kernels, settings
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.lazy import LazyEvaluatedKernelTensor
 from gpytorch.likelihoods import Likelihood
-from linear_operator.operators import DiagLinearOperator, LinearOperator
+from linear_operator.operators import BlockInterleavedLinearOperator, DiagLinearOperator, LinearOperator
 from torch import Tensor
 
 from gpytorch_compaware.operators import Covariance, TiledKernelOperator
@@ -64,6 +64,11 @@ def prediction_blocks(covariance: LinearOperator, num_train: int, lazy: bool = F
         num_train: n.
         lazy: Whether small blocks of a kernel stay unevaluated too.
     """
+    if isinstance(covariance, BlockInterleavedLinearOperator) and is_tileable(covariance.base_linear_op):
+        tasks, size = covariance.num_blocks, covariance.shape[-1]
+        if is_small(size - num_train, num_train):  # independent tasks, from `from_batch_mvn`
+            own, cross = prediction_blocks(covariance.base_linear_op, num_train // tasks)
+            return _interleaved_blocks(own), _interleaved_blocks(cross)
     if not is_tileable(covariance):
         cross = covariance[..., :num_train, num_train:].evaluate_kernel().mT
         structured = isinstance(covariance, LazyEvaluatedKernelTensor) or interpolates(covariance)
@@ -89,6 +94,7 @@ def is_small(num_test: int, num_train: int) -> bool:
 
 def dense_blocks(kernel: BoundKernel, x: Tensor, points: int) -> tuple[Tensor, Tensor]:
     """Return the test-test and test-train blocks of a kernel at `... × (p + m) × d` inputs, of which p are data."""
+    x = x.to(kernel.dtype) if x.is_floating_point() else x
     test = x[..., points:, :]
     if kernel.plain is not None:
         both = kernel.matrix(test, x)
@@ -98,6 +104,11 @@ def dense_blocks(kernel: BoundKernel, x: Tensor, points: int) -> tuple[Tensor, T
         # One distant test point spoils GPyTorch's float32 distances among the others, but not their variances.
         own = own.diagonal_scatter(kernel.diagonal(test).expand(own.shape[:-1]), 0, -2, -1)
     return own, kernel.matrix(test, x[..., :points, :])
+
+
+def _interleaved_blocks(blocks: Tensor) -> Tensor:
+    """Return the `... × m·t × n·t` covariance of t independent tasks with the given `... × t × m × n` ones."""
+    return blocks.movedim(-3, -1).diag_embed().transpose(-3, -2).flatten(-4, -3).flatten(-2)
 
 
 def has_moving_grid(kernel: kernels.Kernel) -> bool:

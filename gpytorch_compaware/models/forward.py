@@ -12,6 +12,7 @@ from linear_operator import to_linear_operator
 from torch import Tensor
 
 from gpytorch_compaware.modes import is_transformed
+from gpytorch_compaware.operators.evaluator import gpytorch_turn
 
 _PIECE = 512
 
@@ -61,7 +62,8 @@ def interleaved(prior: MultivariateNormal) -> MultivariateNormal:
 
 
 def _forward(model: ExactGP, inputs: Sequence[Tensor], options: dict[str, Any]) -> MultivariateNormal:
-    prior = super(ExactGP, model).__call__(*inputs, **options)
+    with gpytorch_turn():
+        prior = super(ExactGP, model).__call__(*inputs, **options)
     if not isinstance(prior, MultivariateNormal):
         raise RuntimeError(f"ExactGP.forward must return a MultivariateNormal, got {type(prior).__name__}.")
     return interleaved(prior)

@@ -253,14 +253,15 @@ class ComputationAwareMixin(ExactGP):
         if strategy.solution().local is not None:
             own, cross = prediction_blocks(joint.covariance, size, lazy=True)
         elif joint.frozen is not None:
-            own, cross = dense_blocks(joint.frozen, joint.covariance.x1, size)
+            own, cross = dense_blocks(joint.frozen, joint.covariance.x1, strategy.train_shape[0])
         elif joint.low_rank is None:
             own, cross = prediction_blocks(joint.covariance, size)
         else:
             train, test = joint.low_rank.part(slice(size)), joint.low_rank.part(slice(size, None))
             own, cross = test.operator(), test if strategy.predicts_from_features() else train.between(test).mT
         test_shape = torch.Size([prior.event_shape[0] - train_inputs[0].shape[-2], *prior.event_shape[1:]])
-        kind = branch_free(type(prior)) if under_functorch() else type(prior)
+        kind: Any = type(prior)
+        kind = branch_free(kind) if under_functorch() else kind
         return prior.loc[..., size:], own, cross, strategy.batch_shape_with(prior.batch_shape), test_shape, kind
 
     def _split(self, variance: Callable[[Any], Tensor], options: dict[str, Any]) -> Uncertainty:

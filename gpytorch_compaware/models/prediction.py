@@ -21,7 +21,7 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from gpytorch_compaware.models.posterior_covariance import PosteriorCovariance, rounded_up
-from gpytorch_compaware.modes import is_transformed, under_functorch
+from gpytorch_compaware.modes import dense, is_transformed, under_functorch
 from gpytorch_compaware.operators import Covariance, TiledKernelOperator, broadcast_matmul
 from gpytorch_compaware.operators.access import interpolates
 from gpytorch_compaware.operators.low_rank import LowRank
@@ -60,7 +60,7 @@ def predict(
         return mean, ZeroLinearOperator(*shape, dtype=mean.dtype, device=mean.device)
     few = min(settings.max_eager_kernel_size.value(), settings.max_cholesky_size.value())
     if (own.shape[-1] <= few and not interpolates(own)) or under_functorch():
-        matrix = rounded_up(own.to_dense() - projection @ projection.mT, dtype or projection.dtype)
+        matrix = rounded_up(dense(own) - projection @ projection.mT, dtype or projection.dtype)
         return mean, DenseLinearOperator(matrix.expand(shape))
     covariance = SumLinearOperator(to_linear_operator(own), MatmulLinearOperator(projection, -projection.mT))
     covariance = covariance if covariance.shape == shape else covariance._expand_batch(mean.shape[:-1])
@@ -80,7 +80,7 @@ def _effects(belief: AnyBelief, with_variance: bool, cross: Tensor) -> tuple[Ten
 def _by_strips(function: Callable[[Tensor], tuple[Tensor, Tensor]], cross: Covariance) -> tuple[Tensor, Tensor]:
     """Apply a function to the rows of a matrix. A large one is held a few rows at a time, in the backward pass too."""
     if isinstance(cross, Tensor) or is_transformed():  # a loop would fix the number of rows in a trace
-        return function(cross.to_dense())
+        return function(dense(cross))
     m = cross.shape[-2]
     step = max(_STRIP_ROWS, _STRIP_ENTRIES * m // max(cross.shape.numel(), 1))
     if m <= step:

@@ -18,6 +18,7 @@ from torch import Tensor
 
 from gpytorch_compaware.models.covariances import has_features, has_moving_grid, may_change_itself
 from gpytorch_compaware.models.forward import ForwardKernel, prior_at
+from gpytorch_compaware.modes import ordinary_tensors
 from gpytorch_compaware.operators.access import leaves
 from gpytorch_compaware.operators.evaluator import BoundKernel
 from gpytorch_compaware.operators.low_rank import LowRank
@@ -69,7 +70,11 @@ class Prior:
         if not features and not has_moving_grid(covariance.kernel):
             return cls(distribution, covariance)
         # A copy takes the cache and the moved grid that an evaluation leaves behind.
-        covariance = (covariance if promote else _with_copied_kernels(covariance, own_parameter)).evaluate_kernel()
+        covariance = covariance if promote else _with_copied_kernels(covariance, own_parameter)
+        if torch.jit.is_tracing():  # GPyTorch cannot trace the making of a grid's covariance, only the use of its cache
+            with ordinary_tensors():
+                _first_entries(covariance)
+        covariance = covariance.evaluate_kernel()
         return cls(distribution, covariance, LowRank.of(covariance) if features else None)
 
     def leading(self, points: int) -> "Prior":

@@ -14,10 +14,11 @@ from gpytorch.likelihoods import Likelihood
 from linear_operator.operators import DiagLinearOperator, LinearOperator
 from torch import Tensor
 
-from gpytorch_compaware.budget import DEFAULT_ITERATIONS, DEFAULT_MEMORY, Report, default_limit
+from gpytorch_compaware.budget import DEFAULT_ITERATIONS, DEFAULT_MEMORY, Reason, Report, default_limit
 from gpytorch_compaware.models import neighbour_route
 from gpytorch_compaware.models.covariances import observation_noise
 from gpytorch_compaware.models.fingerprint import Fingerprint, is_stock_likelihood
+from gpytorch_compaware.models.forward import ForwardKernel
 from gpytorch_compaware.models.observations import Observations
 from gpytorch_compaware.models.prediction import predict
 from gpytorch_compaware.models.prior import Prior, Promoted
@@ -32,7 +33,7 @@ from gpytorch_compaware.policies import Policy
 from gpytorch_compaware.solver import Solver, relative_residual
 from gpytorch_compaware.subspace import AnyBelief
 from gpytorch_compaware.subspace.direct import differentiable_belief, extend_belief
-from gpytorch_compaware.subspace.features import FeatureBelief
+from gpytorch_compaware.subspace.features import FIRST_BLOCK, FeatureBelief
 
 
 @dataclass(frozen=True)
@@ -140,10 +141,11 @@ class ComputationAwareStrategy:
     @cached_property
     @ordinary_tensors()
     def frozen_kernel(self) -> BoundKernel | None:
-        """The solve's kernel as plain tensor operations without gradients, if it has that form."""
+        """The solve's own copy of the kernel, without gradients, if the prior is one plain call of a kernel."""
         prior = self.observations.prior
-        kernel = prior.evaluator.bind(prior.x1) if isinstance(prior, TiledKernelOperator) else None
-        return kernel if kernel and kernel.plain else None
+        if not isinstance(prior, TiledKernelOperator) or isinstance(prior.evaluator.kernel, ForwardKernel):
+            return None
+        return None if prior.evaluator.options else prior.evaluator.bind(prior.x1)
 
     def batch_shape_with(self, test_batch: torch.Size) -> torch.Size:
         """Return the batch shape of a prediction. The targets and the noise may have axes that the prior lacks."""
@@ -174,9 +176,11 @@ class ComputationAwareStrategy:
         if _nan_policy() == "fill":
             warnings.warn("Observation NaN policy 'fill' gives each batch member its own solve.", RuntimeWarning, 2)
         # If setting up took all the time, as copying a million points can, a few actions still beat the prior.
-        seconds, self.set_up = None if time_budget is None else max(time_budget / 4, time_budget - self.set_up), 0.0
+        set_up, self.set_up = self.set_up, 0.0
+        seconds = None if time_budget is None else max(time_budget / 4, time_budget - set_up)
         plan, known, targets = self.plan, self._memoize_cache.get(_nan_policy()), self.observations.targets()
-        if (in_features := self._solve_in_features(seconds)) is not None:
+        # Evaluating the features has cost about as much as solving among them, and any other action costs as much.
+        if seconds != 0 and (in_features := self._solve_in_features(seconds and max(seconds, 2 * set_up))):
             return self._keep(in_features)
 
         def solver_for(policy: Policy | None) -> Solver:
@@ -288,16 +292,26 @@ class ComputationAwareStrategy:
         most = size if to_rounding else default_limit(size, data.centred.element_size(), plan.memory_budget)
         if (to_rounding or features.inner is None) and rank > min(most, size - 1):
             return None
-        rank = min(rank, most)
-        flops = 4 * features.values.numel() * rank + 8 * features.rank * rank**2
-        if features.values.dtype != torch.float64 or (seconds is not None and algebra_seconds(flops) > seconds):
+        if features.values.dtype != torch.float64:
+            return None
+        in_time = min(most, rank) if seconds is None else self._rank_in_time(features, min(most, rank), seconds)
+        if in_time < rank and features.inner is None:
             return None
         noise, observed = data.noise.diagonal(), data.observed()
         precision = 1 / (noise if features.diagonal is None else noise + features.diagonal)
         precision = precision if observed is None else precision * observed
-        belief = FeatureBelief.solve(features, precision, data.targets(), most, to_rounding)
-        reason = "converged" if belief.converged else "max_iterations"
+        belief = FeatureBelief.solve(features, precision, data.targets(), in_time, to_rounding)
+        reason: Reason = "converged" if belief.converged else "time_budget" if in_time < most else "max_iterations"
         return Solution(plan, belief, Report(belief.mixing.shape[-1], math.nan, reason))
+
+    def _rank_in_time(self, features: LowRank, rank: int, seconds: float) -> int:
+        """Return how many directions among the features there is time for. A continued solve gets more than it had."""
+        known = self._memoize_cache.get(_nan_policy())
+        least = max(FIRST_BLOCK, 0 if known is None else known.report.actions * 4 // 3)
+        affordable = rank
+        while affordable > least and algebra_seconds(FeatureBelief.flops(features, affordable)) > seconds:
+            affordable = affordable * 3 // 4
+        return min(rank, max(least, affordable))
 
     def _keep(self, solution: Solution) -> Solution:
         self._memoize_cache[_nan_policy()] = solution

@@ -67,7 +67,8 @@ def joint_prior(
         return Prior.at(model, inputs, options, most, strategy.promoted)
     strategy, from_joint = current_strategy(model, options), False
     # Without gradients, a few points are quickest with the solve's own kernel, which is translated and cast already.
-    quick = not torch.is_grad_enabled() and is_small(inputs[0].shape[-2] - points, points)
+    tasks = strategy.train_shape[1:].numel()
+    quick = not torch.is_grad_enabled() and is_small((inputs[0].shape[-2] - points) * tasks, points * tasks)
     frozen = strategy.frozen_kernel if quick else None
     joint = Prior.at(model, inputs, options, most, "nothing" if frozen else strategy.promoted)
     if strategy.fingerprint.matches(joint):

@@ -9,6 +9,7 @@ from linear_operator.operators import (
     DenseLinearOperator,
     DiagLinearOperator,
     InterpolatedLinearOperator,
+    KroneckerProductLinearOperator,
     LinearOperator,
     SumLinearOperator,
 )
@@ -61,6 +62,8 @@ def submatrix(covariance: Covariance, row_index: Tensor, column_index: Tensor) -
     match covariance:
         case Tensor():
             return covariance[..., row_index.unsqueeze(-1), column_index]
+        case KroneckerProductLinearOperator() if not covariance.batch_shape:
+            return covariance._get_indices(*torch.broadcast_tensors(row_index.unsqueeze(-1), column_index))
         case DenseLinearOperator():
             return submatrix(covariance.tensor, row_index, column_index)
         case TiledKernelOperator():
@@ -96,9 +99,13 @@ def interpolates(part: object) -> bool:
 
 
 def has_cheap_entries(covariance: Covariance) -> bool:
-    """Return whether `submatrix` and `rows` cost only the entries that they return, and no product with the whole."""
+    """Return whether `submatrix` and `rows` cost only their entries, and no product with the whole.
+
+    A compact term of a sum, such as noise that is correlated across tasks, costs little beside the others.
+    """
     if isinstance(covariance, SumLinearOperator):
-        return all(map(has_cheap_entries, covariance.linear_ops))
+        terms = covariance.linear_ops
+        return not is_compact(covariance) and all(has_cheap_entries(term) or is_compact(term) for term in terms)
     return isinstance(covariance, Tensor | DenseLinearOperator | TiledKernelOperator | DiagLinearOperator)
 
 

@@ -1,7 +1,8 @@
 """Calls a kernel with hyperparameters that are passed in, by the fastest route that the kernel allows."""
 
 import threading
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -14,13 +15,29 @@ from torch import Tensor
 from gpytorch_compaware.kernels import FrozenKernel
 from gpytorch_compaware.kernels.freezing import translate
 from gpytorch_compaware.kernels.tiled import Index, Tiling, tile_edge
+from gpytorch_compaware.modes import dense
 from gpytorch_compaware.operators.replica import replica
 
 _GENERAL_EDGE = 1024
 """A call to a GPyTorch kernel has an overhead that only a larger tile hides."""
 
 _GPYTORCH = threading.RLock()
-"""GPyTorch changes a kernel's `active_dims` and a global setting while it evaluates it, so threads take turns."""
+_LONGEST_WAIT = 2.0
+"""Seconds. Models that call one another from several threads could otherwise wait for each other for ever."""
+
+
+@contextmanager
+def gpytorch_turn() -> Iterator[None]:
+    """Keep other threads of this package out of GPyTorch's kernels inside a `with` block.
+
+    GPyTorch turns a kernel's `active_dims` and the process's `lazily_evaluate_kernels` off while it evaluates it.
+    """
+    held = _GPYTORCH.acquire(timeout=_LONGEST_WAIT)
+    try:
+        yield
+    finally:
+        if held:
+            _GPYTORCH.release()
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,8 +111,8 @@ class BoundKernel:
         if self.plain is not None:
             return self.plain(x1.to(self.dtype), x2.to(self.dtype))
         # GPyTorch centres distances on its first argument. Here that is the data, never a stray test point.
-        with _GPYTORCH:
-            matrix = LazyEvaluatedKernelTensor(x2, x1, self.evaluator.kernel, **self.evaluator.options).to_dense()
+        with gpytorch_turn():
+            matrix = dense(LazyEvaluatedKernelTensor(x2, x1, self.evaluator.kernel, **self.evaluator.options))
         return matrix.mT.clone(memory_format=torch.contiguous_format)
 
     def diagonal(self, x: Tensor) -> Tensor:
@@ -108,7 +125,7 @@ class BoundKernel:
 
 def _diagonal(kernel: Kernel, x: Tensor, options: dict[str, Any]) -> Tensor:
     """Users' kernels may ignore `diag` and return the matrix."""
-    with _GPYTORCH:
+    with gpytorch_turn():
         result = gpytorch.Module.__call__(kernel, x, x, diag=True, last_dim_is_batch=False, **options).to_dense()
     is_matrix = result.ndim == max(x.ndim - 2, len(kernel.batch_shape)) + 2
     return result.diagonal(dim1=-2, dim2=-1) if is_matrix else result

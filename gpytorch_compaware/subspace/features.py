@@ -20,7 +20,8 @@ from gpytorch_compaware.operators import Covariance
 from gpytorch_compaware.operators.low_rank import LowRank
 from gpytorch_compaware.subspace.cholesky import entry_error, floored_cholesky, inverse_factor, rounding, solve_rows
 
-_FIRST_BLOCK = 32
+FIRST_BLOCK = 32
+"""The fewest directions that are looked for at once."""
 
 _NEGLIGIBLE = 0.25
 """Directions are left out once the signal-to-noise ratios of all of them sum to this.
@@ -78,6 +79,12 @@ class FeatureBelief:
         coordinates = mixing.mT @ features.transpose_times(precision * targets).unsqueeze(-1)
         return cls(features, precision, targets, mixing, projector, coordinates, converged)
 
+    @staticmethod
+    def flops(features: LowRank, rank: int) -> float:
+        """Return about how many floating-point operations `solve` takes for `rank` actions."""
+        sparse_cost = 2 if features.inner is None else 16  # a sparse product runs far below the processor's peak
+        return sparse_cost * features.values.numel() * rank + 8 * features.rank * rank**2
+
     def effects(self, test: LowRank, with_variance: bool) -> tuple[Tensor, Tensor]:
         """Return the `... × m × 1` shift of the mean at m points, and their `... × m × r` projection if wanted."""
         shift = test.times(self.projector @ self.coordinates)
@@ -108,7 +115,7 @@ class FeatureBelief:
 def _leading_directions(features: LowRank, most: int, negligible: float) -> tuple[Tensor, bool]:
     """Return R, and whether the mean variance in B − R Rᵀ is negligible or lost in rounding."""
     inner, size, like = features.inner, features.rank, features.values
-    if inner is None or (size <= most and (negligible == 0 or size <= 4 * _FIRST_BLOCK)):
+    if inner is None or (size <= most and (negligible == 0 or size <= 4 * FIRST_BLOCK)):
         return torch.eye(size, dtype=like.dtype, device=like.device), True
     generator = torch.Generator("cpu").manual_seed(0)
     left = inner.diagonal(dim1=-2, dim2=-1).mean(-1)
@@ -116,8 +123,8 @@ def _leading_directions(features: LowRank, most: int, negligible: float) -> tupl
     directions = like.new_zeros(*inner.batch_shape, size, 0)
     while (left > enough).any() and directions.shape[-1] < min(most, size):
         rank = directions.shape[-1]
-        width = min(max(_FIRST_BLOCK, rank // 3), min(most, size) - rank)
-        sketch = torch.randn(size, width, generator=generator, dtype=torch.float32, device="cpu").to(like)
+        sketch = torch.randn(size, max(FIRST_BLOCK, rank // 3), generator=generator, dtype=torch.float32, device="cpu")
+        sketch = sketch[:, : min(most, size) - rank].to(like)  # cut afterwards, so that a larger limit only adds to it
         whole = inner @ sketch
         image = whole - directions @ (directions.mT @ sketch)
         magnitude = entry_error((sketch * whole).sum(-2), size)

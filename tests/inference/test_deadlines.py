@@ -4,6 +4,8 @@ import itertools
 
 import pytest
 import torch
+from gpytorch import kernels, likelihoods, means, settings
+from gpytorch.distributions import MultitaskMultivariateNormal
 from linear_operator.operators import DiagLinearOperator
 
 from gpytorch_compaware import Solver, condition, devices
@@ -84,6 +86,30 @@ def test_a_stated_policy_that_is_stopped_and_continued_takes_the_same_actions():
     assert first.reason == second.reason == "time_budget" and 0 < first.actions < second.actions
     fresh.run(second.actions)
     torch.testing.assert_close(solver.belief.weights, fresh.belief.weights)
+
+
+@pytest.mark.parametrize("noise_rank", [0, 2])
+def test_a_subset_of_several_tasks_with_missing_targets_is_their_exact_gp(noise_rank):
+    y, likelihood = points(100, 3), likelihoods.MultitaskGaussianLikelihood(3, rank=noise_rank)
+    y[::4, 1] = torch.nan
+    kernel, mean = kernels.MultitaskKernel(CountingKernel(), 3), means.MultitaskMean(means.ZeroMean(), 3)
+    model = Aware(points(100, 2), y, likelihood, kernel, mean, MultitaskMultivariateNormal, time_budget=1e-3)
+    with settings.observation_nan_policy("mask"):
+        taken = spread_order(y.flatten(), 0, model.solve().actions)
+        assert 16 <= len(taken) < 300
+        assert_exact(model, points(3, 2), keep=taken[~y.flatten()[taken].isnan()])
+
+
+def test_a_grid_gets_more_directions_with_each_stretch_of_time():
+    kernel = kernels.GridInterpolationKernel(kernels.MaternKernel(0.5), 200, 1, [(-0.1, 1.1)])
+    model, test_x = Aware(*observations(300, 1), kernel=kernel, time_budget=1e-4), points(5, 1)
+    exact, variances = exact_for_model(model, test_x)[1].diagonal(), []
+    for _ in range(12):
+        report = model.solve(1e-4)
+        variances.append(model(test_x).variance)
+    assert all((later <= earlier + 1e-9).all() for earlier, later in itertools.pairwise(variances))
+    assert report.reason == "converged" and (variances[0] > 1.01 * exact).any()
+    torch.testing.assert_close(variances[-1], exact)
 
 
 def test_a_covariance_that_is_evaluated_whole_warns_that_it_cannot_keep_the_deadline():

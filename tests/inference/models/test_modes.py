@@ -7,7 +7,12 @@ import torch
 from gpytorch import kernels, settings
 
 from gpytorch_compaware import condition
+from tests.inference.models.test_multitask import multitask
 from tests.inference.oracle import Aware, assert_exact, matern, observations, points
+
+
+def grid():
+    return kernels.GridInterpolationKernel(matern(), 5, 2, [(-1, 2)] * 2)
 
 
 class MeanAndVariance(torch.nn.Module):
@@ -35,13 +40,13 @@ class Aliased(kernels.Kernel):
 
 @pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning", "ignore::DeprecationWarning", "ignore:.*Pyro")
 @pytest.mark.parametrize(
-    ("budget", "count", "kernel"), [(9, 6, matern), (None, 600, matern), (9, 600, kernels.RQKernel)]
+    ("budget", "count", "kernel"), [(9, 6, matern), (None, 600, matern), (9, 600, kernels.RQKernel), (None, 6, grid)]
 )
 def test_a_traced_model_predicts_new_points_even_if_it_had_not_predicted_before(budget, count, kernel):
     wrapped = MeanAndVariance(Aware(*observations(), kernel=kernel(), max_iterations=budget))
     with torch.no_grad(), settings.trace_mode():
         traced = torch.jit.trace(wrapped, points(count, 2), check_trace=False)
-    for test_x in (points(count, 2), points(count + 3, 2)):
+    for test_x in (points(count, 2), points(count + 3 * (kernel is not grid), 2)):
         torch.testing.assert_close(traced(test_x), wrapped(test_x))
 
 
@@ -60,6 +65,20 @@ def test_batched_jacobians_match_autograd_and_leave_a_usable_cache(budget, kerne
         expected = torch.stack([torch.autograd.functional.jacobian(moments, point) for point in test_x])
         torch.testing.assert_close(jacobians, expected)
         model.likelihood.noise = 0.3
+
+
+@pytest.mark.parametrize("name", ["independent", "kronecker"])
+def test_batched_jacobians_of_several_tasks(name):
+    model, test_x = multitask(name), points(3, 1, 2)
+    expected = torch.stack([torch.autograd.functional.jacobian(lambda z: model(z).variance, x) for x in test_x])
+    torch.testing.assert_close(torch.vmap(torch.func.jacrev(lambda z: model(z).variance))(test_x), expected)
+
+
+def test_a_kernel_that_cannot_be_transformed_is_named_as_the_cause():
+    model = Aware(*observations(), kernel=grid())
+    with pytest.raises(RuntimeError, match="kernel uses an operation"):
+        torch.func.jacrev(lambda z: model(z).mean)(points(1, 2))
+    assert_exact(model, points(3, 2))
 
 
 @pytest.mark.parametrize("budget", [14, None])
