@@ -14,13 +14,21 @@ from gpytorch_compaware.devices import resolve_device, synchronise
 
 DATA = Path(os.environ.get("COMPAWARE_DATA", Path(__file__).parents[2] / "shared" / "data"))
 
+_CLOCKS = {"wall": time.perf_counter, "cpu": time.thread_time}
+_clock = _CLOCKS["wall"]
+
 
 def parse_options(parser: argparse.ArgumentParser, dtype: str = "float64") -> argparse.Namespace:
-    """Add `--device`, `--dtype` and `--threads` to a benchmark's own options, and apply them."""
+    """Add `--device`, `--dtype`, `--threads` and `--clock` to a benchmark's own options, and apply them."""
+    global _clock
     parser.add_argument("--device", type=resolve_device, default="auto")
     parser.add_argument("--dtype", choices=["float32", "float64"], default=dtype)
     parser.add_argument("--threads", type=int, default=1)
+    parser.add_argument("--clock", choices=_CLOCKS, default="wall", help="cpu suits one thread on a busy machine")
     options = parser.parse_args()
+    if options.clock == "cpu" and (options.threads > 1 or options.device.type != "cpu"):
+        parser.error("--clock cpu times one thread, and would miss the work of any other, or of a GPU.")
+    _clock = _CLOCKS[options.clock]
     print(f"{options.device}, {options.dtype}, {options.threads} thread(s), torch {torch.__version__}\n", flush=True)
     options.dtype = getattr(torch, options.dtype)
     torch.set_num_threads(options.threads)
@@ -34,10 +42,10 @@ def timings(job: Callable[[], object], device: torch.device, repeats: int) -> li
     seconds = []
     for _ in range(repeats):
         synchronise(device)
-        start = time.perf_counter()
+        start = _clock()
         job()
         synchronise(device)
-        seconds.append(time.perf_counter() - start)
+        seconds.append(_clock() - start)
     return seconds
 
 

@@ -7,20 +7,22 @@ from collections.abc import Callable, Iterator
 from functools import partial
 
 import gpytorch
+import numpy as np
 import torch
 from gpytorch import settings
+from gpytorch.kernels import MaternKernel, RBFKernel, ScaleKernel
 from linear_operator.utils import linear_cg
 
 from benchmarks.harness import DATA, duration, in_turns, median_time, parse_options, print_table, timings
 from benchmarks.uci import aware, cholesky, fast_pred_var
 from benchmarks.uci_data import AwareModel, ExactModel, Problem, Score, load, precision_for
-from gpytorch_compaware import condition
+from gpytorch_compaware import compiled, condition
 from gpytorch_compaware.kernels import freeze
-from gpytorch_compaware.kernels.tiled import tile_edge
 from gpytorch_compaware.operators import TiledKernelOperator
 from gpytorch_compaware.policies import CG
 
 Row = list[str]
+TABLES = ["cached", "product", "cg", "uci"]
 
 
 def random_data(options: argparse.Namespace, n: int, d: int, *outputs: int) -> tuple[torch.Tensor, torch.Tensor]:
@@ -51,12 +53,13 @@ def variance(model: ExactModel, x: torch.Tensor) -> torch.Tensor:
     return model(x).variance
 
 
-def condition_and_predict(options: argparse.Namespace, problems: dict[str, Problem]) -> Iterator[Row]:
+def condition_and_predict(options: argparse.Namespace) -> Iterator[Row]:
     def timed(method: Callable[[Problem], Score], problem: Problem, repeats: int) -> tuple[float, Score]:
         scores: list[Score] = []
         return min(timings(lambda: scores.append(method(problem)), options.device, repeats)), scores[-1]
 
-    for name, problem in problems.items():
+    for name in options.data:
+        problem = load(name).to(options.device, precision_for(name, options.dtype))
         label, repeats = f"{name}, {problem.x.dtype}", 2 if len(problem.x) < 10_000 else 1
         ours, score = timed(aware, problem, repeats)
         yield [label, "default budget", duration(ours), *score.cells()[:2], ""]
@@ -65,23 +68,36 @@ def condition_and_predict(options: argparse.Namespace, problems: dict[str, Probl
             yield [label, peer, duration(theirs), *score.cells()[:2], f"{theirs / ours:.1f} ×"]
 
 
-def kernel_product(options: argparse.Namespace, n: int = 10_000) -> Iterator[Row]:
-    """The limit is a bare `exp2`, torch's fastest exponential, and two products on half the matrix, all in cache."""
-    x, _ = random_data(options, n, 8)
-    edge = tile_edge(x)
-    tile, out = -10 * torch.rand(2, edge, edge).to(x)
-    for name, base in [("RBF", gpytorch.kernels.RBFKernel()), ("Matérn 3/2", gpytorch.kernels.MaternKernel(1.5))]:
-        kernel = gpytorch.kernels.ScaleKernel(base).to(x)
+def kernel_product(options: argparse.Namespace, n: int = 10_000, d: int = 8) -> Iterator[Row]:
+    """The limit is the multiplications that half the matrix needs, at the rate of the machine's fastest matrix product.
+
+    Each entry needs one for each input, one for each term of the exponential's polynomial, one for its scale and two
+    for each column. A Matérn-3/2 entry needs two more. Its square root, and all additions, are counted as free.
+    """
+    x, _ = random_data(options, n, d)
+    size, terms = 1024, 7 if x.dtype == torch.float32 else 12
+    square = torch.rand(size, size).to(x)
+    products = [partial(torch.mm, square, square)]
+    if x.is_cpu:  # NumPy's BLAS is the faster on some processors
+        products.append(partial(np.matmul, square.numpy(), square.numpy()))
+    for name, base, more in [("RBF", RBFKernel(), 0), ("Matérn 3/2", MaternKernel(1.5), 2)]:
+        kernel = ScaleKernel(base).to(x)
         for columns in (1, 8):
             rhs = torch.randn(n, columns).to(x)
             ours, theirs = partial(tiled_product, kernel, x, rhs), partial(lazy_product, kernel, x, rhs)
             expected = theirs()
             error = (ours() - expected).norm() / expected.norm()
-            jobs = [ours, theirs, partial(bare_tile, tile, out, rhs[:edge].mT)]
-            fast, slow, bare = in_turns([partial(median_time, job, options.device, 1) for job in jobs], 5)
-            bare *= (n / edge) ** 2 / 2
-            cells = [duration(fast), duration(slow), f"{slow / fast:.1f} ×", f"{bare / fast:.0%}", f"{error:.0e}"]
-            yield [name, str(columns), *cells]
+            jobs = [ours, partial(in_torch, ours), *products]
+            fast, tiled, *peaks = in_turns([partial(median_time, job, options.device, 1) for job in jobs], 7)
+            [slow] = timings(theirs, options.device, 1)
+            limit = min(peaks) / size**3 * n**2 / 2 * (d + terms + 1 + 2 * columns + more)
+            peers = (f"{duration(peer)}, {peer / fast:.1f} ×" for peer in (tiled, slow))
+            yield [name, str(columns), duration(fast), *peers, f"{limit / fast:.0%}", f"{error:.0e}"]
+
+
+def in_torch(job: Callable[[], object]) -> object:
+    with compiled.disabled():
+        return job()
 
 
 def tiled_product(kernel: gpytorch.kernels.Kernel, x: torch.Tensor, rhs: torch.Tensor) -> torch.Tensor:
@@ -92,25 +108,20 @@ def lazy_product(kernel: gpytorch.kernels.Kernel, x: torch.Tensor, rhs: torch.Te
     return kernel(x) @ rhs
 
 
-def bare_tile(tile: torch.Tensor, out: torch.Tensor, rows: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
-    torch.exp2(tile, out=out)
-    return rows @ out, rows @ out.mT
-
-
 def aware_against_agnostic(options: argparse.Namespace) -> Iterator[Row]:
     """Condition by CG and predict one point.
 
     The agnostic GP of the paper has the same mean and the exact GP's variance. The other two peers give no variance:
     one is this solver's mean, and one is textbook CG on a stored matrix.
     """
-    kernel = freeze(gpytorch.kernels.ScaleKernel(gpytorch.kernels.RBFKernel())).to(options.device, options.dtype)
+    kernel = freeze(ScaleKernel(RBFKernel())).to(options.device, options.dtype)
 
     def compare(n: int, steps: int, repeats: int) -> Row:
         x, y = random_data(options, n, 15, 3)
         solve = partial(condition, kernel, x, y, 0.01, max_iterations=steps, policy=CG())
 
         def textbook() -> torch.Tensor:
-            matrix = TiledKernelOperator.from_frozen(kernel, x).to_dense()
+            matrix = kernel(x, x) if n < 100 else TiledKernelOperator.from_frozen(kernel, x).to_dense()
             matrix.diagonal().add_(0.01)
             return kernel(x[:1], x) @ linear_cg(matrix, y.mT, max_iter=steps, max_tridiag_iter=0, tolerance=0.0)
 
@@ -125,30 +136,30 @@ def aware_against_agnostic(options: argparse.Namespace) -> Iterator[Row]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", nargs="*", default=["parkinsons", "bike"] if DATA.is_dir() else [])
+    parser.add_argument("--tables", nargs="*", choices=TABLES, default=TABLES)
     options = parse_options(parser, "float32")
-    problems = {name: load(name).to(options.device, precision_for(name, options.dtype)) for name in options.data}
     warnings.simplefilter("ignore", gpytorch.utils.warnings.NumericalWarning)
     spread = ["median", "worst", "variance error"]
-    with torch.no_grad():
-        print_table(
+    tables = {
+        "cached": (
             ["one cached prediction, n", *spread, "`fast_pred_var` median", *spread[1:], "ratio"],
-            cached_prediction(options),
-        )
-        print_table(
-            ["kernel product, n = 10,000", "columns", "tiled", "GPyTorch", "ratio", "share of limit", "difference"],
-            kernel_product(options),
-        )
-        print_table(
+            cached_prediction,
+        ),
+        "product": (
+            ["kernel", "columns", "ours", "our torch form", "GPyTorch", "share of limit", "difference"],
+            kernel_product,
+        ),
+        "cg": (
             ["n", "CG steps", "aware", "against agnostic", "against mean only", "against textbook CG"],
-            aware_against_agnostic(options),
-        )
-        if not problems:
-            print(f"No UCI rows: they need --data, and the files at {DATA} or COMPAWARE_DATA.")
-            return
-        print_table(
-            ["condition and predict", "method", "time", "RMSE", "NLL", "ratio"],
-            condition_and_predict(options, problems),
-        )
+            aware_against_agnostic,
+        ),
+        "uci": (["condition and predict", "method", "time", "RMSE", "NLL", "ratio"], condition_and_predict),
+    }
+    with torch.no_grad():
+        for header, rows in (tables[name] for name in options.tables):
+            print_table(header, rows(options))
+    if "uci" in options.tables and not options.data:
+        print(f"No UCI rows: they need --data, and the files at {DATA} or COMPAWARE_DATA.")
 
 
 if __name__ == "__main__":

@@ -5,22 +5,30 @@ means over many samples, so they include the compressions that only some samples
 """
 
 import argparse
+import contextlib
+import copy
 import itertools
 import statistics
+import warnings
 from collections.abc import Callable, Iterator
+from functools import partial
 
 import gpytorch
+import numpy as np
 import torch
 from gpytorch.kernels import RBFKernel, ScaleKernel
+from scipy.linalg.blas import dtpsv
+from scipy.linalg.lapack import dtpqrt
 from torch import Tensor
 
 from benchmarks.harness import duration, in_turns, median_time, parse_options, print_table, timings
-from gpytorch_compaware import StreamingGP
+from gpytorch_compaware import StreamingGP, compiled
 from gpytorch_compaware.kernels import freeze
+from gpytorch_compaware.streaming import RankWarning
 
 OUTPUTS, WIDTH, NOISE, RANK = torch.Size([3]), 15, 1e-2, 64
 TICKS = 320
-LARGEST_EXACT = 6000
+LARGEST_EXACT = 4000
 
 
 class Problem:
@@ -41,7 +49,9 @@ class Problem:
     def sample(self, i: int) -> tuple[Tensor, Tensor]:
         return self.x[i : i + 1], self.y[:, i : i + 1]
 
-    def run(self, learner: "StreamingGP | RankOneGP", ticks: int = TICKS) -> tuple[list[float], Tensor]:
+    def run(
+        self, learner: "StreamingGP | RankOneGP | PackedRankOneGP", ticks: int = TICKS
+    ) -> tuple[list[float], Tensor]:
         """Return the seconds of each update and prediction after the first window, and the errors."""
         samples = [self.sample(i) for i in range(self.window, self.window + ticks + 1)]
         steps, means = itertools.pairwise(samples), []
@@ -63,15 +73,15 @@ class Problem:
 class RankOneGP:
     """An exact GP whose Cholesky factor grows by a row for each sample. It is spared the cost of forgetting."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, ticks: int) -> None:
         self.kernel, self.size = freeze(problem.kernel), problem.window
-        self.x, x = problem.x.clone(), problem.x[: self.size]
+        self.x, x, y = problem.x[: self.size + ticks].clone(), problem.x[: self.size], problem.y[:, : self.size + ticks]
         covariance = self.kernel(x, x)
         covariance.diagonal(dim1=1, dim2=2).add_(NOISE)
         # Rows not yet reached are those of the identity, so that solves run on the whole buffer without a copy.
-        self.factor = torch.diag_embed(torch.ones_like(problem.y))
+        self.factor = torch.diag_embed(torch.ones_like(y))
         self.factor[:, : self.size, : self.size] = torch.linalg.cholesky(covariance)
-        self.whitened = torch.linalg.solve_triangular(self.factor, problem.y.unsqueeze(-1), upper=False)
+        self.whitened = torch.linalg.solve_triangular(self.factor, y.unsqueeze(-1), upper=False)
         self.whitened[:, self.size :] = 0
 
     def _project(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -89,6 +99,49 @@ class RankOneGP:
         self.x[self.size], self.factor[:, self.size] = x, row[..., 0]
         self.whitened[:, self.size] = (y - mean) / row[:, self.size]
         self.size += 1
+
+
+class PackedRankOneGP:
+    """The same GP in NumPy, with its kernel written out and its factor packed for BLAS. The strongest simple peer."""
+
+    def __init__(self, start: RankOneGP) -> None:
+        self.size, self.x = start.size, start.x.double().numpy().T.copy()
+        self.exponent = -0.5 * start.kernel.base.precision[:, 0].double().numpy()
+        self.whitened = start.whitened[..., 0].double().numpy().copy()
+        lower = np.tri(self.x.shape[1], dtype=bool)
+        self.factors = [factor.double().numpy()[lower] for factor in start.factor]
+
+    def _project(self, x: Tensor) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        n = self.size
+        rows = np.exp(self.exponent @ np.square(self.x[:, :n] - x.numpy().T))
+        for factor, row in zip(self.factors, rows, strict=True):
+            dtpsv(n, factor, row, trans=1, overwrite_x=True)
+        return rows, np.einsum("ij,ij->i", rows, self.whitened[:, :n]), 1 - np.einsum("ij,ij->i", rows, rows)
+
+    def predict(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        _, mean, variance = self._project(x)
+        return torch.from_numpy(mean[:, None]), torch.from_numpy(variance[:, None])
+
+    def update(self, x: Tensor, y: Tensor) -> None:
+        (rows, mean, variance), n = self._project(x), self.size
+        pivots, start = np.sqrt(variance + NOISE), n * (n + 1) // 2
+        for factor, row, pivot in zip(self.factors, rows, pivots, strict=True):
+            factor[start : start + n], factor[start + n] = row, pivot
+        self.x[:, n], self.whitened[:, n] = x.numpy()[0], (y.numpy()[:, 0] - mean) / pivots
+        self.size += 1
+
+
+def forgetting_time(start: RankOneGP) -> float:
+    """Return the least that forgetting would add to a peer's tick: LAPACK's update of the factor, for a block at once."""
+    block, n = max(1, start.size // 16), start.size
+    upper = start.factor[0, :n, :n].double().numpy().T
+
+    def measure() -> float:
+        kept, gone = upper[block:, block:].copy("F"), upper[:block, block:].copy("F")
+        job = partial(dtpqrt, 0, min(16, len(kept)), kept, gone, overwrite_a=True, overwrite_b=True)
+        return timings(job, start.x.device, 1)[0]
+
+    return len(start.factor) * in_turns([measure], 3)[0] / block
 
 
 class Stock(gpytorch.models.ExactGP):
@@ -172,29 +225,60 @@ def against_gpytorch(window: int, options: argparse.Namespace) -> Iterator[list[
     yield [job, duration(ours), f"{duration(peer)} (`fast_pred_var`)", f"{peer / ours:.1f} ×", "as above"]
 
 
-def against_rank_one_updates(options: argparse.Namespace) -> Iterator[list[str]]:
-    for window in (50, 100, 200, 600, 2000, 6000, 20_000):
-        problem = Problem(window, options)
-        seconds, errors = problem.run(problem.stream())
-        row = [str(window), duration(statistics.mean(seconds)), duration(max(seconds))]
-        if window > LARGEST_EXACT:
-            yield [*row, "not run", "", f"{rmse(errors)} / –"]
-            continue
-        ticks = max(32, window // 50)
-        problem.x, problem.y = problem.x[: window + ticks + 1], problem.y[:, : window + ticks + 1]
-        peer_seconds, peer_errors = problem.run(RankOneGP(problem), ticks)
-        peer = statistics.median(peer_seconds)
-        ratio = peer / statistics.mean(seconds)
-        yield [*row, duration(peer), f"{ratio:.1f} ×", f"{rmse(errors[:, :ticks])} / {rmse(peer_errors)}"]
+def against_rank_one_updates(window: int, options: argparse.Namespace, rounds: int = 5) -> list[str]:
+    """Time the same ticks in each round. A tick's time is its median over the rounds, which leaves out interruptions."""
+    problem, peer_ticks = Problem(window, options), 16
+    with compiled.disabled():
+        in_torch = problem.stream()
+    learners = {"ours": problem.stream(), "torch form": in_torch}
+    if window <= LARGEST_EXACT:
+        learners["torch"] = RankOneGP(problem, peer_ticks)
+        if options.device.type == "cpu":
+            learners["BLAS"] = PackedRankOneGP(learners["torch"])
+    runs = {name: [] for name in learners}
+    for _ in range(rounds):
+        for name, learner in learners.items():
+            with compiled.disabled() if name == "torch form" else contextlib.nullcontext():
+                ticks = {"ours": TICKS, "torch form": 48}.get(name, peer_ticks)
+                runs[name].append(problem.run(copy.deepcopy(learner), ticks))
+    if "BLAS" in runs:
+        torch.testing.assert_close(runs["BLAS"][0][1], runs["torch"][0][1], atol=1e-3, rtol=0, check_dtype=False)
+    seconds = {name: np.median([times for times, _ in each], 0) for name, each in runs.items()}
+    ours, errors = seconds["ours"].mean(), runs["ours"][0][1]
+    row = [
+        f"{window:,}",
+        duration(ours),
+        f"{seconds['ours'].max() / ours:.1f} ×",
+        duration(seconds["torch form"].mean()),
+    ]
+    peers = [np.median(seconds[name]) for name in ("torch", "BLAS") if name in seconds]
+    if "BLAS" in seconds:
+        peers.append(peers[-1] + forgetting_time(learners["torch"]))
+    row += [f"{duration(peer)}, {peer / ours:.1f} ×" for peer in peers] + ["not run"] * (3 - len(peers))
+    exact = rmse(exact_errors(problem)) if window <= 2000 else "not run"
+    return [*row, f"{rmse(errors[:, ::16])} / {exact}"]
 
 
 @torch.no_grad()
 def main() -> None:
-    options = parse_options(argparse.ArgumentParser(description=__doc__))
-    rows = (row for window in (20, 2000) for row in against_gpytorch(window, options))
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--windows", type=int, nargs="*", default=[20, 100, 200, 400, 600, 2000, 4000, 20_000])
+    parser.add_argument("--gpytorch-windows", type=int, nargs="*", default=[20, 2000])
+    options = parse_options(parser)
+    warnings.simplefilter("ignore", RankWarning)
+    header = [
+        "window",
+        "ours",
+        "slowest / mean",
+        "our torch form",
+        "Cholesky, torch",
+        "Cholesky, BLAS",
+        "BLAS, forgetting",
+        "RMSE, ours / exact",
+    ]
+    print_table(header, (against_rank_one_updates(window, options) for window in options.windows))
+    rows = (row for window in options.gpytorch_windows for row in against_gpytorch(window, options))
     print_table(["job", "ours", "ExactGP", "ratio", "RMSE, ours / exact"], rows)
-    header = ["window", "ours", "our slowest tick", "rank-one Cholesky", "ratio", "RMSE, ours / exact"]
-    print_table(header, against_rank_one_updates(options))
 
 
 if __name__ == "__main__":

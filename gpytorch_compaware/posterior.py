@@ -81,7 +81,13 @@ class Posterior:
         return self._compiled_for()
 
     def uncertainty(self, x: Tensor) -> Uncertainty:
-        """Split the variance at `m × d` inputs into its two parts. The first call pays for `exact`.
+        """Split the variance into its mathematical and computational parts. The first call pays for `exact`.
+
+        Args:
+            x: `m × d`.
+
+        Returns:
+            Latent variances, each `... × m`.
 
         Raises:
             ValueError: If x has another shape, or there are more than `MAX_SPLIT_SIZE` observations.
@@ -103,6 +109,10 @@ class Posterior:
         """Return the same posterior on another device or in another precision. The prior mean is not moved.
 
         A lower precision shrinks the root by what the kernel's rounding can do, so that the variance can only rise.
+
+        Args:
+            device: Where to.
+            dtype: That of the data and the kernel. None keeps it. The root stays in float64.
         """
         dtype, belief = dtype or self.inputs.dtype, self.belief
         if (torch.device(device), dtype) == (self.inputs.device, self.inputs.dtype):

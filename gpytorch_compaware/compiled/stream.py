@@ -24,6 +24,17 @@ STORED, COVERED, SHIFT, PLAIN = range(4)
 """The columns of a compressed window's `extent`."""
 
 
+@loop("b1(f8[:, :], f8[:, :])")
+def are_finite(x: Array, y: Array) -> bool:
+    """Return whether the squares of two matrices have a finite sum."""
+    squares = 0.0
+    for matrix in (x, y):
+        for i in range(len(matrix)):
+            for j in range(matrix.shape[1]):
+                squares += matrix[i, j] * matrix[i, j]
+    return math.isfinite(squares)
+
+
 @inline
 def _write_sample(samples: Array, place: int, x: Array, y: Array, i: int) -> None:
     width = x.shape[1]
@@ -99,6 +110,9 @@ def _project(work: Array, cross: Array, directions: Array, mixing: Array, extent
     """Write the products of a `1 × size` row with a compressed window's directions into the first of two work rows."""
     stored, covered, shift = extent[STORED], extent[COVERED], extent[SHIFT]
     count = stored + cross.shape[1] - covered
+    if extent[PLAIN] == len(mixing):
+        inner_products(work[:1, :stored], cross, directions[:, :covered], False)
+        return
     inner_products(work[1:2, :stored], cross, directions[:, shift : shift + covered], False)
     for j in range(stored, count):
         work[1, j] = cross[0, covered + j - stored]

@@ -19,9 +19,16 @@ class ControlAffineKernel(Kernel):
         input_kernels: k_gⱼ, on states: one for each control input.
         state_dim: How many leading columns hold the state.
 
+    Raises:
+        TypeError: If `input_kernels` is one kernel, and not a sequence.
+        ValueError: If `state_dim` is below 1.
+
     Example:
+        >>> from gpytorch.kernels import MaternKernel, RBFKernel
         >>> kernel = ControlAffineKernel(MaternKernel(), [RBFKernel()], state_dim=2)
-        >>> kernel(torch.cat([states, torques], dim=-1))
+        >>> states, torques = torch.randn(5, 2), torch.randn(5, 1)
+        >>> kernel(torch.cat([states, torques], dim=-1)).shape
+        torch.Size([5, 5])
     """
 
     def __init__(self, drift_kernel: Kernel, input_kernels: Sequence[Kernel], state_dim: int) -> None:
@@ -40,7 +47,20 @@ class ControlAffineKernel(Kernel):
         return False
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
-        """Return the covariance of `... × n × (state_dim + m)` rows, or its diagonal."""
+        """Compute the covariance of two sets of rows [x, u].
+
+        Args:
+            x1: `... × n₁ × (state_dim + m)`.
+            x2: `... × n₂ × (state_dim + m)`.
+            diag: Whether to return only the diagonal, for which n₁ must equal n₂.
+            params: Passed on to the parts.
+
+        Returns:
+            `... × n₁ × n₂`, or `... × n₁` for the diagonal.
+
+        Raises:
+            ValueError: If the rows have another length.
+        """
         states1, inputs1 = split_rows(x1, self.state_dim, len(self.input_kernels))
         states2, inputs2 = split_rows(x2, self.state_dim, len(self.input_kernels))
         covariance = self.drift_kernel(states1, states2, diag=diag, **params).to_dense()
@@ -50,7 +70,7 @@ class ControlAffineKernel(Kernel):
         return covariance
 
     def expand_batch(self, *sizes: Any) -> "ControlAffineKernel":
-        """Return the kernel with every part expanded to a batch shape."""
+        """Return the kernel with every part expanded to a batch shape, given as to `Tensor.expand`."""
         inputs = [kernel.expand_batch(*sizes) for kernel in self._parts()[1:]]
         return ControlAffineKernel(self.drift_kernel.expand_batch(*sizes), inputs, self.state_dim)
 
@@ -65,7 +85,11 @@ class ControlAffineKernel(Kernel):
 
 
 def split_rows(rows: Tensor, state_dim: int, input_dim: int) -> tuple[Tensor, Tensor]:
-    """Return the states and the inputs of rows [x, u]."""
+    """Return the `... × state_dim` states and the `... × input_dim` inputs of rows [x, u].
+
+    Raises:
+        ValueError: If the rows have another length.
+    """
     if rows.shape[-1] != state_dim + input_dim:
         raise ValueError(
             f"Rows [x, u] must have {state_dim + input_dim} columns ({state_dim} for the state and {input_dim} for "

@@ -19,9 +19,17 @@ def freeze(kernel: Kernel | FrozenKernel) -> FrozenKernel:
     RBF, Matérn, linear, constant, scale and control-affine kernels, and their sums and products, become plain tensor
     operations. Any other kernel, a subclass of those included, is copied and called as it is.
 
+    Args:
+        kernel: Any GPyTorch kernel. One that is already frozen is returned as it is.
+
     Raises:
         TypeError: If it is no kernel.
         ValueError: If it interpolates on a grid that is not yet placed, and so is no fixed function.
+
+    Example:
+        >>> x = torch.zeros(4, 2)
+        >>> freeze(kernels.RBFKernel())(x[:1], x)
+        tensor([[1., 1., 1., 1.]])
     """
     if isinstance(kernel, FrozenKernel):
         return kernel

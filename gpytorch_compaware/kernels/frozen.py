@@ -28,18 +28,39 @@ class FrozenKernel(ABC):
 
     @abstractmethod
     def __call__(self, x1: Tensor, x2: Tensor) -> Tensor:
-        """Return the `... × m × n` covariance of `m × d` and `n × d` inputs."""
+        """Return the `... × m × n` covariance.
+
+        Args:
+            x1: `m × d`.
+            x2: `n × d`.
+        """
 
     @abstractmethod
     def diagonal(self, x: Tensor) -> Tensor:
-        """Return the `... × m` variance at `m × d` inputs."""
+        """Return the `... × m` variance.
+
+        Args:
+            x: `m × d`.
+        """
 
     def matmul(self, x: Tensor, rhs: Tensor) -> Tensor:
-        """Return k(x, x) times a `... × n × k` matrix, without ever holding k(x, x)."""
+        """Return the `... × n × k` product of k(x, x) and a matrix, without ever holding k(x, x).
+
+        Args:
+            x: `n × d`.
+            rhs: `... × n × k`.
+        """
         return self.tiling(x, x, symmetric=True, edge=tile_edge(rhs)).matmul(rhs)
 
     def tiling(self, x1: Tensor, x2: Tensor, symmetric: bool, edge: int) -> Tiling:
-        """Return k(x1, x2) as tiles."""
+        """Return k(x1, x2) as tiles. A large one's products and rows are compiled where they can be.
+
+        Args:
+            x1: `m × d`.
+            x2: `n × d`.
+            symmetric: Whether they are the same points.
+            edge: The points along one side of a tile.
+        """
         from gpytorch_compaware.compiled.tiling import compiled_tiling  # which needs this module's classes
 
         points, threaded = (x1.shape[-2], x2.shape[-2]), x1.is_cpu and not self.gpytorch_parts()
@@ -47,7 +68,12 @@ class FrozenKernel(ABC):
         return compiled or Tiling(self.tile(x1, x2), points, symmetric, edge, threaded=threaded)
 
     def tile(self, x1: Tensor, x2: Tensor) -> Tile:
-        """Return the function that computes blocks of k(x1, x2)."""
+        """Return the function that computes blocks of k(x1, x2).
+
+        Args:
+            x1: `m × d`.
+            x2: `n × d`.
+        """
         return lambda rows, columns: self(x1[..., rows, :], x2[..., columns, :])
 
     def hyperparameters(self) -> list[Tensor]:
@@ -67,7 +93,12 @@ class FrozenKernel(ABC):
         return {name: value for name, value in vars(self).items() if name != "_contents"}
 
     def to(self, device: torch.device | str, dtype: torch.dtype) -> "FrozenKernel":
-        """Return the same kernel on another device or in another precision."""
+        """Return the same kernel on another device or in another precision.
+
+        Args:
+            device: Where to.
+            dtype: That of the hyperparameters, which inputs must share.
+        """
         return replace(self, **{field.name: _moved(getattr(self, field.name), device, dtype) for field in fields(self)})
 
 

@@ -28,7 +28,17 @@ class ControlAffineMean(Mean):
         self.state_dim = state_dim
 
     def forward(self, x: Tensor) -> Tensor:
-        """Return the nominal value at `... × n × (state_dim + m)` rows: `... × outputs × n`, or `... × n`."""
+        """Evaluate the nominal model.
+
+        Args:
+            x: `... × n × (state_dim + m)`, rows [x, u].
+
+        Returns:
+            `... × outputs × n`, or `... × n` for one output.
+
+        Raises:
+            ValueError: If the rows, the drift and the input matrix do not fit each other.
+        """
         states = x[..., : self.state_dim]
         drift, matrix = self.drift(states), self.input_matrix(states)
         if matrix.shape[:-1] != drift.shape or drift.shape[: x.ndim - 1] != x.shape[:-1]:

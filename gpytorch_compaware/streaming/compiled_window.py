@@ -16,6 +16,7 @@ member of the batch, and prepares what the next compression needs of it. From th
 
 import math
 import threading
+from abc import ABC, abstractmethod
 from typing import Any
 
 import numpy as np
@@ -47,7 +48,7 @@ def new_window(kernel: FrozenKernel, noise: Tensor, width: int, outputs: int, ca
     return form(loops, program, *settings)
 
 
-class _CompiledWindow(Window):
+class _CompiledWindow(Window, ABC):
     """What the two forms share. `first` is the table's first column of mixing."""
 
     def __init__(self, loops: Any, program: Program, *settings: Any) -> None:
@@ -68,6 +69,14 @@ class _CompiledWindow(Window):
         prior = program.codes, weights, self.noise.numpy().reshape(-1).copy()
         self._arrays = *prior, self._samples.numpy(), self._directions.numpy(), self._table, self._scratch
 
+    def extend(self, x: Tensor, y: Tensor) -> bool:
+        inputs, targets = x.numpy(force=True), y.numpy(force=True)
+        if not self._loops.are_finite(inputs, targets):
+            return False
+        for index in range(len(inputs))[-self.capacity :]:
+            self._add(inputs, targets, index)
+        return True
+
     def predict(self, x: Tensor) -> tuple[Tensor, Tensor]:
         count = x.shape[0]
         if choose("stream", x) is None:  # autograd cannot see the loops overwrite a tensor, so it is given copies
@@ -78,6 +87,10 @@ class _CompiledWindow(Window):
         with self._lock:
             self._loops.predict(*self._state(), out, self._work, x.numpy(force=True))
         return torch.from_numpy(out[0]), torch.from_numpy(out[1])
+
+    @abstractmethod
+    def _add(self, x: Array, y: Array, index: int) -> None:
+        """Add the sample `x[index]`, `y[:, index]`, making room for it first."""
 
     def _state(self) -> tuple[Any, ...]:
         return *self._arrays, self._extent, self._first, self.size, self.used
@@ -110,13 +123,10 @@ def _copied(
 class ExactWindow(_CompiledWindow):
     """A window that keeps a direction for each sample."""
 
-    def extend(self, x: Tensor, y: Tensor) -> None:
-        """Add samples with `n × d` inputs and `bg × n` targets in order, making room for each first."""
-        inputs, targets = x.numpy(force=True), y.numpy(force=True)
-        for i in range(len(inputs)):
-            forget = self.size == self.capacity
-            self._loops.slide(*self._arrays, self.size - forget, forget, inputs, targets, i)
-            self.size = self.used = self.size + 1 - forget
+    def _add(self, x: Array, y: Array, index: int) -> None:
+        forget = self.size == self.capacity
+        self._loops.slide(*self._arrays, self.size - forget, forget, x, y, index)
+        self.size = self.used = self.size + 1 - forget
 
 
 class CompressedWindow(_CompiledWindow):
@@ -135,17 +145,14 @@ class CompressedWindow(_CompiledWindow):
             self._loops.multiply_out(*self._state()[4:])
         return super().directions
 
-    def extend(self, x: Tensor, y: Tensor) -> None:
-        """Add samples with `n × d` inputs and `bg × n` targets in order, making room for each first."""
-        inputs, targets = x.numpy(force=True), y.numpy(force=True)
-        for i in range(len(inputs)):
-            if self.size == self.capacity or self.used == self.slots:
-                self._compress()
-            elif self._unprepared and self.size >= self._block:
-                self._prepare(math.ceil(self._batch / max(self._block - 1, 1)))
-            self._loops.append(*self._state(), *self._prepared, self._costs, self._work, inputs, targets, i)
-            self.size += 1
-            self.used += 1
+    def _add(self, x: Array, y: Array, index: int) -> None:
+        if self.size == self.capacity or self.used == self.slots:
+            self._compress()
+        elif self._unprepared and self.size >= self._block:
+            self._prepare(math.ceil(self._batch / max(self._block - 1, 1)))
+        self._loops.append(*self._state(), *self._prepared, self._costs, self._work, x, y, index)
+        self.size += 1
+        self.used += 1
 
     def cg_step(self, output: int) -> bool:
         """Take a conjugate-gradient step for one of the g outputs, at quadratic cost. Return False if it is solved."""

@@ -13,7 +13,7 @@ import torch
 from gpytorch_compaware.streaming.window import Window
 
 _PROBES = 9
-_LONGEST_INTERVAL = 32
+_LONGEST_INTERVAL = 128
 _EXCESS = 2.0
 _GOLDEN_RATIO = 0.6180339887498949
 """Its multiples spread evenly over the window, however many are taken."""
@@ -35,7 +35,8 @@ class RankCheck:
         """Note that a window has taken so many more samples, and probe it if that is due."""
         if self._warned or window.used == window.size:
             return
-        due, self._waiting = divmod(self._waiting + samples, min(max(window.rank // 2, 4), _LONGEST_INTERVAL))
+        interval = min(max(window.rank // 2, 4, self._probes), _LONGEST_INTERVAL)  # often at first, then seldom
+        due, self._waiting = divmod(self._waiting + samples, interval)
         for _ in range(min(due, _PROBES)):
             self._excessive.append(self._probe(window))
         if sum(self._excessive) > _PROBES // 2:

@@ -1,6 +1,5 @@
 """A computation-aware Gaussian process that learns one sample at a time."""
 
-import math
 import time
 from collections.abc import Mapping
 from typing import Any
@@ -43,7 +42,7 @@ class StreamingGP:
         noise: The noise variance, shared or one for each output. Raised to 1e-8 of the prior variance if below it.
         window: The most samples to keep. Unless the stream is exact, the oldest leave in blocks of at most a sixteenth.
         rank: How many actions outlive a compression. Up to a quarter more, or one, gather before the next. A window
-            that is cheaper to keep exact is never compressed: at rank 64, one of up to 256 samples.
+            that is cheaper to keep exact is never compressed: at rank 64, one of up to 341 samples.
         mean: The prior mean, from `n × d` inputs to `... × n`. Zero if not given. A module's parameters are read now.
 
     Raises:
@@ -89,6 +88,11 @@ class StreamingGP:
 
     @window.setter
     def window(self, window: int) -> None:
+        """Keep the newest samples that fit, and their actions.
+
+        Args:
+            window: As for the constructor.
+        """
         self._change(StreamingGP(self._kernel, self._noise, window, self._rank))
 
     @property
@@ -98,6 +102,11 @@ class StreamingGP:
 
     @rank.setter
     def rank(self, rank: int) -> None:
+        """Keep the samples, and the first actions that fit.
+
+        Args:
+            rank: As for the constructor.
+        """
         self._change(StreamingGP(self._kernel, self._noise, self._window, rank))
 
     def update(self, x: Tensor, y: Tensor) -> None:
@@ -118,15 +127,25 @@ class StreamingGP:
         count = inputs.shape[0]
         if count == 0:
             return
+        samples = self._samples
+        if samples is None:
+            require_finite(x=x)
+            samples = self._allocate(inputs, targets)
+        if not samples.extend(inputs, targets if targets.ndim == 2 else targets.unsqueeze(0)):
+            require_finite(x=x, y=y, **{"y - mean(x)": targets})
+            raise ValueError("x or y is so large that its square is not finite.")
         if self._samples is None:
-            self._samples, self._outputs = self._allocate(inputs, targets), tuple(y.shape[:-1])
-        if count > self._window:
-            inputs, targets = inputs[-self._window :], targets[..., -self._window :]
-        self._samples.extend(inputs, targets if self._outputs else targets.unsqueeze(0))
-        self._rank_check.count(self._samples, count)
+            self._samples, self._outputs = samples, tuple(y.shape[:-1])
+        self._rank_check.count(samples, count)
 
     def predict(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the latent mean and combined variance, each `... × m`, at `m × d` inputs. Differentiable in x.
+        """Predict the latent function. The result is differentiable in x.
+
+        Args:
+            x: `m × d`.
+
+        Returns:
+            The mean and the combined variance, each `... × m` and in the dtype of x.
 
         Raises:
             TypeError: If x is not a tensor of floats.
@@ -179,7 +198,12 @@ class StreamingGP:
     def set_hyperparameters(self, kernel: Kernel | FrozenKernel, noise: float | Tensor) -> None:
         """Change the prior but keep the samples and the actions, at a cost quadratic in the window.
 
-        The arguments and errors are the constructor's. If either is refused, nothing changes.
+        Args:
+            kernel: As for the constructor.
+            noise: As for the constructor.
+
+        Raises:
+            ValueError: If either does not suit the samples. The stream is then unchanged.
         """
         self._change(StreamingGP(kernel, noise, self._window, self._rank))
 
@@ -243,6 +267,9 @@ class StreamingGP:
         Code is not saved, so this stream must have the same prior mean, and any kernel outside the fast set. The
         actions are orthonormalised again, so the variance is valid whatever the state holds.
 
+        Args:
+            state: What `state_dict` returned. `gpytorch_compaware.archive.load_archive` reads it safely from a file.
+
         Raises:
             ValueError: If the state is damaged, of a later version, or does not suit this stream, which is unchanged.
         """
@@ -274,7 +301,7 @@ class StreamingGP:
         vars(self).update(vars(settings), **kept)
 
     def _checked(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-        """Return samples in float64, less their prior mean, or refuse them."""
+        """Return samples in float64, less their prior mean, or refuse their types, shapes or devices."""
         samples = self._samples
         x = as_points(x, None if samples is None else samples.width)
         if not isinstance(y, Tensor):
@@ -294,9 +321,6 @@ class StreamingGP:
             targets = targets - prior
         if inputs.requires_grad or targets.requires_grad:
             inputs, targets = inputs.detach(), targets.detach()
-        if not math.isfinite(torch.linalg.vector_norm(inputs) + torch.linalg.vector_norm(targets)):
-            require_finite(x=x, y=y, **{"y - mean(x)": targets})
-            raise ValueError("x or y is so large that its square is not finite.")
         return inputs, targets
 
     @torch.inference_mode(False)

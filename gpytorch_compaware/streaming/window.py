@@ -15,6 +15,8 @@ In shapes, b counts the distinct covariances and g the outputs that share each. 
 a row. This is the torch form, for any device and kernel; `compiled_window` has the one for the CPU.
 """
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -92,11 +94,22 @@ class Window:
         return self._cost[:, : self.used, : self.used]
 
     @torch.inference_mode()
-    def extend(self, x: Tensor, y: Tensor) -> None:
-        """Add samples with `n × d` inputs and `bg × n` targets in order, making room for each first."""
+    def extend(self, x: Tensor, y: Tensor) -> bool:
+        """Add samples in order, making room for each first.
+
+        Args:
+            x: `n × d`.
+            y: `bg × n`.
+
+        Returns:
+            Whether their squares are finite. If not, none is added.
+        """
+        if not math.isfinite(torch.linalg.vector_norm(x) + torch.linalg.vector_norm(y)):
+            return False
         with OneThread(self._batch * self.used * self.size):
-            for i in range(x.shape[0]):
+            for i in range(x.shape[0])[-self.capacity :]:
                 self._append(x[i : i + 1], y[:, i])
+        return True
 
     def predict(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Return the shift of the mean and the combined variance, each `bg × m`, at `m × d` inputs."""
@@ -252,10 +265,10 @@ def block_and_slots(capacity: int, rank: int) -> tuple[int, int]:
     """Return how many samples and directions a compression frees, and the most directions that a window holds.
 
     A compression's cost is cubic in the rank, and an exact update's quadratic in the capacity. At rank 64 they meet
-    near 256 samples, and a window no longer than that keeps every direction.
+    at 341 samples, and a window no longer than that keeps every direction.
     """
     block = max(1, min(rank // 4, capacity // 16))
-    exact = capacity <= max(rank + block, min(rank**2 // 16, 2 * rank + 128))
+    exact = capacity <= max(rank + block, min(rank**2 // 12, 2 * rank + 256))
     return block, capacity if exact else rank + block
 
 
