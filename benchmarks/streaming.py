@@ -132,7 +132,7 @@ class PackedRankOneGP:
 
 
 def forgetting_time(start: RankOneGP) -> float:
-    """Return the least that forgetting would add to a peer's tick: LAPACK's update of the factor, for a block at once."""
+    """Return the least that forgetting would add to a peer's tick: LAPACK's update of the factor, by blocks."""
     block, n = max(1, start.size // 16), start.size
     upper = start.factor[0, :n, :n].double().numpy().T
 
@@ -226,7 +226,7 @@ def against_gpytorch(window: int, options: argparse.Namespace) -> Iterator[list[
 
 
 def against_rank_one_updates(window: int, options: argparse.Namespace, rounds: int = 5) -> list[str]:
-    """Time the same ticks in each round. A tick's time is its median over the rounds, which leaves out interruptions."""
+    """Time the same ticks in each round. A tick's time is its median over them, which leaves out interruptions."""
     problem, peer_ticks = Problem(window, options), 16
     with compiled.disabled():
         in_torch = problem.stream()

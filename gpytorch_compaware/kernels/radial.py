@@ -25,8 +25,8 @@ _WORTH_A_STALL = 2**20
 LARGEST_EXPONENT = 80.0
 """Correlations stop at 2⁻⁸⁰, since denormal numbers are slow."""
 
-_SINGLE_PRECISION_REACH = 16.0
-"""The squared distance from the centre, in lengthscales, past which float32 cancels too badly in ‖a‖² − 2a·b + ‖b‖²."""
+_SINGLE_PRECISION_REACH, _DOUBLE_PRECISION_REACH = 16.0, 1e4
+"""The squared distances from the centre, in lengthscales, past which ‖a‖² − 2a·b + ‖b‖² cancels too badly."""
 
 
 def profile(squared: Tensor, smoothness: float) -> Tensor:
@@ -40,17 +40,16 @@ def correlation_matrix(x1: Tensor, x2: Tensor, precision: Tensor, smoothness: fl
     if m <= _DIRECT_ROWS or m * n * d <= _DIRECT_ENTRIES:
         scaled = _squared_distance(x1, x2, precision) * gain(smoothness)
     else:
-        left, right = _distance_factors(x1, x2, precision, smoothness)
-        scaled = (left @ right).to(x1.dtype)
+        scaled = _distance_tile(x1, x2, precision, smoothness)(slice(None), slice(None))
     return _correlation_for(x1, x2)(scaled, smoothness)
 
 
 def correlation_tile(x1: Tensor, x2: Tensor, precision: Tensor, smoothness: float) -> Tile:
     """Return the function that computes blocks of the correlation. What the blocks share is computed now, once."""
-    left, right = _distance_factors(x1, x2, precision, smoothness)
+    distances = _distance_tile(x1, x2, precision, smoothness)
 
     def tile(rows: Index, columns: slice) -> Tensor:
-        scaled = (left[..., rows, :] @ right[..., columns]).to(x1.dtype)
+        scaled = distances(rows, columns)
         if torch.is_grad_enabled() or is_traced():
             return _correlation_for(x1, x2)(scaled, smoothness)
         return _correlation(scaled, smoothness, frugal=True)
@@ -118,21 +117,37 @@ def _correlation(scaled: Tensor, smoothness: float, frugal: bool = False) -> Ten
     return torch.addcmul(decay, decay, exponent, value=-math.log(2), out=second)
 
 
-def _distance_factors(x1: Tensor, x2: Tensor, precision: Tensor, smoothness: float) -> tuple[Tensor, Tensor]:
-    """Return two matrices whose product is the squared distances times `gain`, in float64 unless float32 will do.
+def _distance_tile(x1: Tensor, x2: Tensor, precision: Tensor, smoothness: float) -> Tile:
+    """Return the function that computes blocks of the squared distances times `gain`, as ‖a‖² − 2a·b + ‖b‖².
 
-    Centring on x2 alone keeps one distant row of x1 from spoiling the others. The roughest kernel takes a square root
-    at zero, so its distances are shortened by their rounding error. On a GPU, asking whether float32 will do
-    stalls the queue, so it is asked only for a large matrix. A trace cannot ask at all.
+    That cancels far from the centre, so it is in float64 unless float32 will do, and leaves any column that is too
+    wide even for float64, such as one of timestamps, to plain differences. Centring on x2 alone keeps one distant row
+    of x1 from spoiling the others. On a GPU, asking how wide the data are stalls the queue, so it is asked only for a
+    large matrix. A trace cannot ask at all.
     """
     centre, scale = x2.detach().mean(-2, keepdim=True).double(), precision.double().sqrt()
     a, b = (x1 - centre) * scale, (x2 - centre) * scale
+    worth_asking = not is_traced() and b.numel() and (x1.is_cpu or x1.shape[-2] * x2.shape[-2] >= _WORTH_A_STALL)
+    reach = float(b.detach().square().sum(-1).max()) if worth_asking else math.nan
+    wide: list[int] = []
+    if reach > _DOUBLE_PRECISION_REACH:
+        narrow = b.detach().flatten(0, -2).square().amax(0) <= _DOUBLE_PRECISION_REACH
+        a, b, wide = a[..., narrow], b[..., narrow], (~narrow).nonzero().flatten().tolist()
+    # The roughest kernel takes a square root at zero, so its distances are shortened by their rounding error.
     rough = smoothness == 0.5
     shorten = 1 - 8 * torch.finfo(torch.float64).eps if rough else 1.0
     a_norm, b_norm = (part.square().sum(-1, keepdim=True) * shorten for part in (a, b))
     left = torch.cat([-2 * a, a_norm, torch.ones_like(a_norm)], -1) * gain(smoothness)
     right = torch.cat([b, torch.ones_like(b_norm), b_norm], -1).mT.contiguous()
-    worth_asking = not is_traced() and (x1.is_cpu or x1.shape[-2] * x2.shape[-2] >= _WORTH_A_STALL)
-    if x1.dtype == torch.float64 or rough or not worth_asking or (b_norm > _SINGLE_PRECISION_REACH).any():
-        return left, right
-    return left.to(x1.dtype), right.to(x1.dtype)
+    if reach <= _SINGLE_PRECISION_REACH and not rough:
+        left, right = left.to(x1.dtype), right.to(x1.dtype)
+
+    def tile(rows: Index, columns: slice) -> Tensor:
+        scaled = (left[..., rows, :] @ right[..., columns]).to(x1.dtype)
+        for k in wide:
+            squares = (x1[..., rows, k : k + 1] - x2[..., columns, k : k + 1].mT).square()
+            weight = precision[..., k : k + 1] if precision.shape[-1] > 1 else precision
+            scaled = torch.addcmul(scaled, squares, weight, value=gain(smoothness))
+        return scaled
+
+    return tile

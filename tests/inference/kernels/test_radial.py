@@ -38,3 +38,15 @@ def test_forward_mode_gives_the_curvature_at_zero(nu):
     with torch.no_grad():
         hessian = torch.func.jacfwd(torch.func.jacfwd(lambda x: kernel(x[None], origin)[0, 0]))(origin[0])
     torch.testing.assert_close(hessian, curvature(nu, 0.0) * torch.eye(2, dtype=torch.float64))
+
+
+@pytest.mark.parametrize("nu", [0.5, 2.5])
+@pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float64, 1e-7), (torch.float32, 1e-6)])
+def test_a_column_of_timestamps_loses_no_digits(nu, dtype, tolerance):
+    times = (1e6 * torch.rand(100, dtype=dtype)).repeat(2) + torch.rand(200, dtype=dtype)
+    x = torch.stack([torch.rand_like(times), times], -1)
+    distance = torch.cdist(x.double(), x.double(), compute_mode="donot_use_mm_for_euclid_dist") * math.sqrt(2 * nu)
+    expected = ((1 if nu == 0.5 else 1 + distance + distance**2 / 3) * (-distance).exp()).to(dtype)
+    kernel = unit_kernel(nu, dtype)
+    for matrix in (kernel(x, x), kernel.tiling(x, x, True, 64).dense()):
+        torch.testing.assert_close(matrix, expected, rtol=0, atol=tolerance)
