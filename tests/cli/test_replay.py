@@ -28,7 +28,7 @@ def test_a_replay_writes_its_files_and_its_summary_is_that_of_its_predictions(co
     assert result.code == 0
     assert "report.html" in result.out
     files = {path.name for path in (tmp_path / "run").iterdir()}
-    assert files == {"checkpoint.pt", "config.yaml", "predictions.csv", "report.html", "summary.json"}
+    assert files == {"checkpoint.pt", "config.yaml", "context.csv", "predictions.csv", "report.html", "summary.json"}
     rows, summary = predictions(tmp_path / "run"), json.loads((tmp_path / "run/summary.json").read_text())
     start, end, label, mean, std = np.split(rows, [1, 2, 5, 8], axis=1)
     np.testing.assert_allclose(label, 2 * (impulse(end) - impulse(start)) / (end - start), atol=1e-6)
@@ -36,6 +36,17 @@ def test_a_replay_writes_its_files_and_its_summary_is_that_of_its_predictions(co
     np.testing.assert_allclose(summary["rmse"], np.sqrt(np.mean((label - mean) ** 2, 0)))
     np.testing.assert_allclose(summary["last_value_rmse"], np.sqrt(np.mean((label - last) ** 2, 0)), rtol=1e-5)
     assert summary["coverage"] == pytest.approx(np.mean(abs(label - mean) < 1.96 * std))
+
+
+def test_the_summary_says_how_much_time_was_left_out_and_why(compaware, tmp_path):
+    (tmp_path / "heavy.yaml").write_text("mass: 2")
+    lossy = write_log(tmp_path / "log.csv", 4, 10, lambda rows: np.delete(rows, [5, 12, *range(20, 29)], axis=0))
+    result = compaware("replay", lossy, "heavy.yaml", "--out", "run")
+    summary = json.loads((tmp_path / "run/summary.json").read_text())
+    assert summary["left_out"] == pytest.approx({"gap in the data": 1.1, "start or end of a stretch": 0.1})
+    assert (summary["labelled"], summary["duration"], summary["labels"]) == pytest.approx((2.8, 4, 26))
+    assert "Labelled 2.8 s of 4.0 s. Left out: 1.1 s gap in the data" in result.out
+    assert [each["seconds"] for each in summary["horizons"]] == [0.1, 0.3, 1.0]
 
 
 def test_a_forecast_uses_nothing_after_the_start_of_its_interval(tmp_path):
@@ -57,14 +68,23 @@ def test_real_flights_are_forecast_better_than_by_the_last_label(data, tmp_path)
         ratios.append(np.linalg.norm(summary["rmse"]) / np.linalg.norm(summary["last_value_rmse"]))
         assert 0.90 <= summary["coverage"] <= 0.99
         assert np.diff(predictions(folder)[:, :2]).max() < 0.2
-    assert statistics.geometric_mean(ratios) <= 0.80
-    assert max(ratios) <= 1.05
+    assert statistics.geometric_mean(ratios) <= 0.74
+    assert max(ratios) <= 1.0
+
+
+def test_an_autopilots_own_log_is_forecast_better_than_by_simple_filters(data, tmp_path):
+    config = FlightConfig(mass=25, log={"end": 50})
+    _, summary = replay(data / "onboard/quiver_87.bin", config, tmp_path)
+    assert summary["accelerometer"]
+    assert summary["horizons"][0]["ratio"] < 0.92
+    assert 0.93 < summary["coverage"] < 0.97
 
 
 @pytest.mark.parametrize(
     ("log", "arguments", "message"),
     [
         ({}, [], "--mass"),
+        ({}, ["hover", "--config", "windy"], "two configs"),
         ({}, ["--mass", "-1"], "mass"),
         ({}, ["--mass", 2, "--set", "learner.windw=5"], "window"),
         ({"rate": 3}, ["--mass", 2], "too slow for labels at 10 Hz"),

@@ -1,4 +1,8 @@
-"""The running figures that turn the GP's unitless output into newtons and a bound."""
+"""The running figures that turn the GP's unitless output into newtons and a bound.
+
+β follows adaptive conformal prediction (Gibbs and Candès 2021), in `CalibratedBound`. The volatility is an
+exponentially weighted RMS of the change from label to label.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,6 +14,10 @@ from compaware_flight.state import Array
 
 _MEMORY = 100
 """In labels."""
+_SETTLED = 10
+"""In labels."""
+_LARGEST_STEP = 5.0
+"""In units of the volatility."""
 _LEAST_VOLATILITY = 2e-3
 """In m/s². A perfectly steady label must not make the next ripple look enormous."""
 
@@ -20,7 +28,7 @@ class Calibration:
 
     Attributes:
         bound: β for each axis.
-        mean_square: `3`, the running mean square of the GP's target before scaling, in (m/s²)².
+        mean_square: `3`, the running mean square of the change from the last label, in (m/s²)².
         weight: How many labels that mean stands for.
         clock: The `time` input of the newest example, in s.
     """
@@ -36,7 +44,15 @@ class Calibration:
         return np.sqrt((np.array(self.mean_square) + sum(self.mean_square) / 3) / 2 + _LEAST_VOLATILITY**2)
 
     def updated(self, bound: CalibratedBound, target: Array, clock: float) -> "Calibration":
-        """Return the calibration after one more label, whose `3` target is in m/s²."""
+        """Return the calibration after one more label.
+
+        Args:
+            bound: The bound after that label.
+            target: `3`, its change from the last label, in m/s².
+            clock: The `time` input at its end, in s.
+        """
         weight = self.weight * (1 - 1 / _MEMORY) + 1
-        mean_square = self.mean_square + (target**2 - self.mean_square) / weight
+        # One jolt must not widen every interval for the next ten seconds. A lasting change still gets through quickly.
+        limit = _LARGEST_STEP * self.volatility if self.weight > _SETTLED else np.inf
+        mean_square = self.mean_square + (np.minimum(np.abs(target), limit) ** 2 - self.mean_square) / weight
         return Calibration(bound, tuple(mean_square.tolist()), weight, float(clock))

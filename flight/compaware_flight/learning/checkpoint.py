@@ -13,7 +13,7 @@ from compaware_control import CalibratedBound
 from compaware_flight.errors import InputError
 from compaware_flight.files import FORMAT_VERSION, check_version
 from compaware_flight.learning.calibration import Calibration
-from compaware_flight.learning.config import LearnerConfig
+from compaware_flight.learning.config import FIRST_INPUTS, LearnerConfig
 from compaware_flight.learning.kernel_prior import ChangePrior, KernelPrior
 from compaware_flight.learning.prior import Prior
 from compaware_flight.runs import CHECKPOINT, write_atomically
@@ -97,6 +97,20 @@ def holds_forecaster(path: Path) -> bool:
         InputError: If it is missing or damaged.
     """
     return "lags" not in _read_archive(path / CHECKPOINT if path.is_dir() else path)
+
+
+def with_stored_inputs(config: LearnerConfig) -> LearnerConfig:
+    """Return a config whose default inputs are replaced by `FIRST_INPUTS`, if its checkpoint was made with those.
+
+    Raises:
+        InputError: If the checkpoint is missing or damaged.
+    """
+    path = config.checkpoint
+    if path is None or config.inputs != LearnerConfig().inputs:
+        return config
+    settings = _read_archive(path / CHECKPOINT if path.is_dir() else path).get("settings")
+    first = isinstance(settings, dict) and settings.get("inputs") == sorted(FIRST_INPUTS)
+    return config.model_copy(update={"inputs": FIRST_INPUTS}) if first else config
 
 
 def _settings(config: LearnerConfig, forecaster: bool) -> dict[str, Any]:

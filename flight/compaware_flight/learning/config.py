@@ -1,13 +1,19 @@
 """Settings of the online learner."""
 
 from pathlib import Path
-from typing import Literal
+from typing import Literal, get_args
 
 from pydantic import Field, model_validator
 
 from compaware_flight.section import Section
 
-Input = Literal["position", "velocity", "attitude", "time", "labels", "thrust", "motion"]
+Input = Literal[
+    "position", "velocity", "attitude", "time", "labels", "thrust", "motion",
+    "command", "accelerometer", "slip", "drag", "drift",
+]  # fmt: skip
+
+FIRST_INPUTS: tuple[Input, ...] = get_args(Input)[:7]
+"""The default inputs of version 0.1, which its configs and checkpoints hold."""
 
 _LARGEST_EXACT_WINDOW = 2000
 
@@ -18,10 +24,8 @@ class LearnerConfig(Section):
     rate: float = Field(default=10.0, ge=0.5, le=50)
     """Labels a second, in Hz."""
 
-    inputs: tuple[Input, ...] = Field(
-        default=("position", "velocity", "attitude", "time", "labels", "thrust", "motion"), min_length=1
-    )
-    """What a forecast depends on: the state, and the recent course of the `labels`, the `thrust` and the `motion`."""
+    inputs: tuple[Input, ...] = Field(default=get_args(Input), min_length=1)
+    """What a forecast depends on: the state, and the recent course of the labels, the thrust and the sensors."""
 
     solver: Literal["stream", "cg", "exact"] = "stream"
     """`stream` carries its work from label to label. `cg`, as in the paper, and `exact` solve each window afresh."""

@@ -57,6 +57,7 @@ class Scored:
         label_std: `3`, noise included, in N.
         beta: `3`.
         last: `3`, the label before, in N: the forecast to beat.
+        query: What the forecast was made from.
     """
 
     label: Label
@@ -64,6 +65,7 @@ class Scored:
     label_std: Array
     beta: Array
     last: Array
+    query: Query
 
 
 def in_newtons(response: Response, query: Query, thrust: Array, mass: float, beta: Array) -> Forecast:

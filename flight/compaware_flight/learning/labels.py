@@ -74,6 +74,7 @@ class Labeller:
         state: The newest state, or None.
         thrust: `3`, the newest thrust for each kg, world frame, in m/s².
         count: Labels since the last gap.
+        usual_step: The time between states, in s, or NaN before the second.
 
     Example:
         A vehicle of 2 kg that hovers on 1 N less than its weight is held up by 1 N of disturbance.
@@ -89,6 +90,7 @@ class Labeller:
         self.state: State | None = None
         self.thrust = -_WEIGHT
         self.count = 0
+        self.usual_step = math.nan
         # Row i of the history holds the integral of each quantity from the last gap to time i.
         self._times = np.empty(256)
         self._history = np.empty((256, len(Quantity), 3))
@@ -97,7 +99,7 @@ class Labeller:
         self._rotation = np.eye(3)
         self._airflow = np.zeros(3)
         self._sensed: Array | None = None
-        self._usual_step = math.nan
+        self._aside: list[tuple[float, float, Array]] = []
 
     def observe(self, state: State, thrust: float, mean_specific_force: Array | None = None) -> Label | None:
         """Take a state and return the label that it completes, if any.
@@ -140,12 +142,23 @@ class Labeller:
         if length < self.period - min(step / 2, self.period / 4):
             return None
         self._start, self.count = (state.time, totals), self.count + 1
+        self.set_aside([])  # forgets those that have left the history
         force, mean_thrust = (totals - at_start)[: Quantity.ACCELERATION] * (self.mass / length)
         return Label(start, state.time, force, mean_thrust)
 
     def interrupt(self) -> None:
         """Make the next state start afresh, as after a gap, so that no label spans a jump of the estimator."""
         self.state, self.count = None, 0
+
+    def set_aside(self, jolts: list[tuple[float, float, Array]], since: float = math.inf) -> None:
+        """Leave some forces out of the disturbance and the acceleration that `rates` gives. Labels keep them.
+
+        Args:
+            jolts: The start and the end of each, in s, and its `3` force in N.
+            since: Forces set aside earlier that began at this time or later, in s, are taken back.
+        """
+        oldest = self._times[self._size - 1] - MEMORY * self.period
+        self._aside = [jolt for jolt in self._aside if jolt[1] > oldest and jolt[0] < since] + jolts
 
     def present(self) -> Array:
         """Return the `8 × 3` newest values of the thrust, the airflow and the specific force, by `Quantity`.
@@ -176,6 +189,9 @@ class Labeller:
         before = after - 1
         share = ((times[after] - edges) / (times[after] - times[before]))[..., None, None]
         values = self._history.take(after, 0) * (1 - share) + self._history.take(before, 0) * share
+        for start, end, force in self._aside:
+            impulses = (edges.clip(start, end) - start)[..., None, None] * (force / self.mass)
+            values[:, :, [Quantity.DISTURBANCE, Quantity.ACCELERATION]] -= impulses
         return (values[:, 1] - values[:, 0]) / (edges[:, 1] - edges[:, 0])[:, None, None]
 
     def _take(self, state: State, thrust: float) -> None:
@@ -189,8 +205,8 @@ class Labeller:
     def _is_gap(self, step: float) -> bool:
         """Return whether a step between samples is too long to integrate over, and learn their usual step."""
         if step > LONGEST_STEP * self.period:
-            return not step <= _ONE_LOST_SAMPLE * self._usual_step
-        self._usual_step = step if math.isnan(self._usual_step) else 0.9 * self._usual_step + 0.1 * step
+            return not step <= _ONE_LOST_SAMPLE * self.usual_step
+        self.usual_step = step if math.isnan(self.usual_step) else 0.9 * self.usual_step + 0.1 * step
         return False
 
     def _append(self, time: float, totals: Array) -> Array:

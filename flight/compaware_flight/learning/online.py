@@ -8,9 +8,11 @@ from gpytorch.kernels import Kernel
 
 from compaware_control import CalibratedBound
 from compaware_flight.learning.calibration import Calibration
+from compaware_flight.learning.checkpoint import with_stored_inputs
 from compaware_flight.learning.config import LearnerConfig
 from compaware_flight.learning.features import Features, Query
 from compaware_flight.learning.forecast import PRIOR_STD, Forecast, Scored, in_newtons
+from compaware_flight.learning.jolts import JoltFilter
 from compaware_flight.learning.kernel_prior import KernelPrior
 from compaware_flight.learning.labels import Label, Labeller
 from compaware_flight.learning.learner import Learner
@@ -22,6 +24,8 @@ from gpytorch_compaware import ControlAffineKernel
 
 _OUTLIER = 5.0
 """Targets are clipped at this many of their usual size, so that one glitch does not rewrite the model."""
+_LEAST_BETA = 2.0
+"""What counts as a jolt must not shrink with a narrow interval that the config asks for."""
 _BETWEEN_FLIGHTS = 60.0
 """What the `time` input adds at a warm start, in s."""
 
@@ -35,7 +39,7 @@ class _Question:
     last: Array
 
     def scored(self, label: Label) -> Scored:
-        return Scored(label, self.forecast.mean, self.forecast.label_std, self.forecast.beta, self.last)
+        return Scored(label, self.forecast.mean, self.forecast.label_std, self.forecast.beta, self.last, self.query)
 
 
 class OnlineLearner(Learner):
@@ -47,6 +51,9 @@ class OnlineLearner(Learner):
         lockstep: Whether the flight's clock stands still while the learner works, as in a replay.
         checkpoint_path: Where the learner keeps its checkpoint.
         kernel: Any GPyTorch kernel on the rows of `features`, in place of the default.
+
+    Attributes:
+        features: Makes the rows.
 
     Raises:
         InputError: If the kernel, the device or the checkpoint to start from cannot be used.
@@ -60,10 +67,12 @@ class OnlineLearner(Learner):
         checkpoint_path: Path | None = None,
         kernel: Kernel | None = None,
     ) -> None:
+        config = with_stored_inputs(config)
         super().__init__(config, _prior(config, kernel), mass, lockstep, checkpoint_path)
         start = self.start
         self._config, self._mass = config, mass
-        self._labeller, self._features = Labeller(mass, config.rate), Features(config)
+        self._labeller, self.features = Labeller(mass, config.rate), Features(config)
+        self._jolts = JoltFilter(self._labeller)
         self._calibration = Calibration(CalibratedBound(config.coverage))
         if start is not None:
             bound = replace(start.calibration.bound, coverage=config.coverage)
@@ -75,7 +84,9 @@ class OnlineLearner(Learner):
         self._forecast = Forecast(np.zeros(3), np.full(3, PRIOR_STD * mass), np.zeros(3), self._beta(), "nominal")
         self._forecast_time = -np.inf
 
-    def observe(self, state: State, thrust: float) -> Scored | None:
+    def observe(
+        self, state: State, thrust: float, command: float | None = None, mean_specific_force: Array | None = None
+    ) -> Scored | None:
         """Take the newest airborne state, and return the label that it completes with the forecast made for it.
 
         The first label after a gap has no forecast and is not returned.
@@ -83,17 +94,17 @@ class OnlineLearner(Learner):
         Args:
             state: The measured state.
             thrust: The thrust commanded since the previous state, along body z, in N.
+            command: The thrust commanded from this state on, in N. A log knows it; a flight has yet to choose it.
+            mean_specific_force: `3`, the accelerometer's mean since the previous state, body frame, in m/s².
         """
-        label = self._labeller.observe(state, thrust)
+        label = self._labeller.observe(state, thrust, mean_specific_force)
         if label is None:
             return None
         self._first_time = min(self._first_time, label.end)
         question = self._question if self._labeller.count > 1 else None
         if question is not None:
-            self._recalibrate(label, question)
-        query = self._query(state)
-        if question is not None:
-            self.host.submit(self._example(label, question.query))
+            self._learn(label, question, command)
+        query = self._query(state, command)
         self._predict(query, state.time)
         self._question = _Question(query, self._forecast, label.force)
         return None if question is None else question.scored(label)
@@ -120,8 +131,8 @@ class OnlineLearner(Learner):
         self._forecast = forecast.faded(stale, mass) if stale else forecast
         self._forecast_time = now
 
-    def _query(self, state: State) -> Query:
-        return self._features.query(self._labeller, self._calibration.volatility, self._clock(state.time))
+    def _query(self, state: State, command: float | None = None) -> Query:
+        return self.features.query(self._labeller, self._calibration.volatility, self._clock(state.time), command)
 
     def _clock(self, time: float) -> float:
         return self._first_clock + (time - self._first_time)
@@ -129,19 +140,21 @@ class OnlineLearner(Learner):
     def _beta(self) -> Array:
         return np.full(3, self._config.beta or self._calibration.bound.value)
 
-    def _recalibrate(self, label: Label, question: _Question) -> None:
-        forecast, target = question.forecast, label.force / self._mass - question.query.baseline
+    def _learn(self, label: Label, question: _Question, command: float | None) -> None:
+        """Calibrate on a label, and hand it to the learner unless its row is disturbed by a jolt."""
+        forecast, query, disturbance = question.forecast, question.query, label.force / self._mass
         bound = self._calibration.bound.updated((label.force - forecast.mean).tolist(), forecast.label_std.tolist())
-        self._calibration = self._calibration.updated(bound, target, self._clock(label.end))
-
-    def _example(self, label: Label, at_start: Query) -> Example:
-        row, target = at_start.row, (label.force / self._mass - at_start.baseline) / at_start.scale
+        self._calibration = self._calibration.updated(bound, disturbance - query.last, self._clock(label.end))
+        half_width = np.maximum(forecast.beta, _LEAST_BETA) * forecast.label_std
+        if self.features.relative and self._jolts.judge(label, forecast.mean, half_width, command):
+            return
+        row, target = query.row, (disturbance - query.baseline) / query.scale
         if self._config.thrust_gain:
-            row = np.append(row, at_start.thrust_input(label.thrust / self._mass))
-        return Example(label.end, row, target.clip(-_OUTLIER, _OUTLIER), self._calibration)
+            row = np.append(row, query.thrust_input(label.thrust / self._mass))
+        self.host.submit(Example(label.end, row, target.clip(-_OUTLIER, _OUTLIER), self._calibration))
 
 
-def _prior(config: LearnerConfig, kernel: Kernel | None) -> Prior | KernelPrior:
+def _prior(config: LearnerConfig, kernel: Kernel | None) -> KernelPrior:
     """Return the default prior, or one with a user's kernel in place of the part that does not depend on the thrust."""
     default = Prior(config)
     if kernel is None:

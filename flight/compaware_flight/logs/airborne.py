@@ -11,13 +11,13 @@ from compaware_flight.geometry import body_z
 from compaware_flight.logs.contact import CLEARANCE, LONGEST_TOUCHDOWN, Motion
 from compaware_flight.logs.recording import Recording
 from compaware_flight.logs.selection import SHORTEST, Selection
-from compaware_flight.logs.timeline import Mask, period, runs
+from compaware_flight.logs.timeline import Mask, period, true_runs
 from compaware_flight.state import GRAVITY, Array
 
 IDLE = 0.3
 """Thrust below this share of the weight cannot carry the vehicle."""
 
-GROUND, LIFT_OFF, TOUCHDOWN, CRASH = "on the ground", "lift-off", "touchdown", "crash or fall"
+GROUND, LIFT_OFF, TOUCHDOWN, CRASH = "on the ground or idle", "lift-off", "touchdown", "crash or fall"
 
 _HOVERING = 0.85  # of the weight
 _LONGEST_LIFT_OFF = 3.0  # s at nearly hover thrust
@@ -37,7 +37,7 @@ def keep_airborne(recording: Recording, weight: float, selection: Selection) -> 
     resting = recording.grounded | _idle_and_not_falling(recording, load) | _still_on_little_thrust(recording, load)
     selection.leave_out(resting, GROUND)
     height, rest_began = recording.position[:, 2], 0
-    for start, stop in runs(~resting):
+    for start, stop in true_runs(~resting):
         # Thrust that appears at hover level, above where the rest began, was not being logged during the climb.
         lifts = start > 0 and not (load[start] > _HOVERING and height[start] - height[rest_began] > 3 * CLEARANCE)
         lands, rest_began = stop < len(load) and not _handed_over(recording, load, stop), stop
@@ -62,7 +62,7 @@ def _not_flying(part: Recording, load: Array, lifts: bool, lands: bool) -> list[
 
 def _idle_and_not_falling(recording: Recording, load: Array) -> Mask:
     resting = np.zeros(len(load), dtype=bool)
-    for start, stop in runs(load < IDLE):
+    for start, stop in true_runs(load < IDLE):
         duration = recording.time[stop - 1] - recording.time[start]
         falls = recording.velocity[start, 2] - recording.velocity[stop - 1, 2] > 0.3 * GRAVITY * duration
         resting[start:stop] = start == 0 or stop == len(load) or (duration >= SHORTEST and not falls)
@@ -73,7 +73,7 @@ def _still_on_little_thrust(recording: Recording, load: Array) -> Mask:
     """Return where the vehicle stands with its motors above idle. The log's own thrust excuses a wrong mass."""
     resting = np.zeros(len(load), dtype=bool)
     weak = load < 0.6 * min(1.0, np.quantile(load, 0.9))
-    for start, stop in runs(weak & (np.linalg.norm(recording.velocity, axis=1) < _STILL)):
+    for start, stop in true_runs(weak & (np.linalg.norm(recording.velocity, axis=1) < _STILL)):
         resting[start:stop] = recording.time[stop - 1] - recording.time[start] >= SHORTEST
     return resting
 

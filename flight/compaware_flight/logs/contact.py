@@ -7,7 +7,7 @@ from scipy.ndimage import median_filter
 
 from compaware_flight.geometry import body_z, tilt
 from compaware_flight.logs.recording import Recording
-from compaware_flight.logs.timeline import Mask, period, runs
+from compaware_flight.logs.timeline import Mask, period, true_runs
 from compaware_flight.state import GRAVITY, Array
 
 CLEARANCE = 0.1
@@ -76,14 +76,14 @@ class Motion:
         weightless = np.linalg.norm(self._rate(velocity, end) + np.array([0, 0, GRAVITY]), axis=1) < 0.3 * GRAVITY
         lacking = self._rate(self._impulse, end)[:, 2] < -0.6 * GRAVITY
         slowed = np.append(np.flatnonzero(velocity[:, 2] > -_SLOWEST_DESCENT), len(end) - 1)
-        for start, stop in runs(weightless & lacking & (self._time[end] - self._time > _CALM / 2)):
+        for start, stop in true_runs(weightless & lacking & (self._time[end] - self._time > _CALM / 2)):
             over = slowed[min(slowed.searchsorted(end[stop - 1]), len(slowed) - 1)]
             yield int(self._time.searchsorted(self._time[start] - _IMPACT)), int(end[over]) + 1
 
     def tumble(self) -> int | None:
         """Return the row at which the vehicle begins the tumble that leaves it on its back, if it does."""
         time, inverted = self._time, tilt(self._part.attitude) > np.pi / 2
-        for start, stop in runs(inverted):
+        for start, stop in true_runs(inverted):
             if time[stop - 1] - time[start] > _LONGEST_FLIP or stop == len(time):
                 first = time[(inverted & (time > time[start] - LONGEST_TOUCHDOWN)).argmax()]
                 return int(time.searchsorted(first - _BEFORE_A_TUMBLE))

@@ -8,12 +8,12 @@ import numpy as np
 from compaware_flight.errors import InputError
 from compaware_flight.files import Table, read_table
 from compaware_flight.files.header import MissingColumnsError
-from compaware_flight.files.table import TABLE_LIMIT
 from compaware_flight.geometry import from_euler, rotation_matrix
 from compaware_flight.link.frames import flip_attitude, flip_vector
 from compaware_flight.logs.config import LogConfig, ThrustModel
 from compaware_flight.logs.recording import Progress, Recording
 from compaware_flight.logs.timeline import PAUSE, Event, Stream, period, unwrap
+from compaware_flight.runs import read_own_table
 from compaware_flight.runs.columns import vector
 from compaware_flight.state import Array
 
@@ -44,8 +44,8 @@ def read_csv(path: Path, config: LogConfig, mass: float, progress: Progress, of_
     accelerations, voltage = [names.ax, names.ay, names.az], [config.thrust.voltage or names.voltage]
     forces, phase = vector("force_") * of_a_run, ["phase"] * of_a_run
     try:
-        optional, limit = [*accelerations, *voltage, *forces], path.stat().st_size if of_a_run else TABLE_LIMIT
-        table = read_table(path, [names.t, *needed], optional, phase, limit, progress)
+        read = read_own_table if of_a_run else read_table
+        table = read(path, [names.t, *needed], [*accelerations, *voltage, *forces], phase, progress=progress)
     except MissingColumnsError as error:
         raise InputError(f"{error}\nA config can name other columns, in log.columns and log.thrust.") from error
 

@@ -12,6 +12,8 @@ from compaware_flight.logs.config import Columns, LogConfig
 from compaware_flight.logs.csv import read_csv
 from compaware_flight.logs.recording import Progress, Recording
 
+RUN_FOLDER = "run folder"
+
 _BAGS = (b"#ROSBAG", b"\x89MCAP", b"SQLite format 3")
 _BAG_SUFFIXES = (".bag", ".mcap", ".db3")
 _FIRST_CHARACTERS = 500_000  # PlotJuggler's header names thousands of columns
@@ -55,7 +57,7 @@ def _read_folder(path: Path, config: LogConfig, mass: float, progress: Progress)
     if (path / runs.FLIGHT).is_file():
         if (path / runs.SUMMARY).exists():
             runs.read_summary(path)  # refuses a newer format
-        return "run folder", read_csv(path / runs.FLIGHT, LogConfig(), mass, progress, of_a_run=True)
+        return RUN_FOLDER, read_csv(path / runs.FLIGHT, LogConfig(), mass, progress, of_a_run=True)
     if exports.exported_logs(path):
         return "ulog2csv folder", exports.read_ulog2csv(path, progress)
     if (path / "metadata.yaml").is_file() or any(file.suffix.lower() in _BAG_SUFFIXES for file in path.iterdir()):

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from compaware_flight.logs.timeline import Event, Mask, runs
+from compaware_flight.logs.timeline import Event, Mask, true_runs
 from compaware_flight.state import Array
 
 SHORTEST = 0.5
@@ -54,7 +54,7 @@ class Selection:
     def stretches(self) -> list[slice]:
         """Return the runs of samples that are kept, after leaving out those too short to use."""
         kept = []
-        for start, stop in runs(self._codes == 0):
+        for start, stop in true_runs(self._codes == 0):
             cuts = (start + 1 + np.flatnonzero(self._cuts[start + 1 : stop])).tolist()
             for first, last in zip([start, *cuts], [*cuts, stop], strict=True):
                 if self._time[last - 1] - self._time[first] >= SHORTEST:

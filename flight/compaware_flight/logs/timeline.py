@@ -101,7 +101,7 @@ def increasing(time: Array) -> Mask:
     return time > np.maximum.accumulate(np.concatenate([[-np.inf], time]))[:-1]
 
 
-def runs(mask: Mask) -> list[tuple[int, int]]:
+def true_runs(mask: Mask) -> list[tuple[int, int]]:
     """Return the start and the stop of each run of true values."""
     edges = np.flatnonzero(np.diff(mask, prepend=False, append=False)).tolist()
     return list(zip(edges[::2], edges[1::2], strict=True))

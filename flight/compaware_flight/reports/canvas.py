@@ -1,4 +1,4 @@
-"""The look of every plot, and its way into the page. No global Matplotlib setting is changed."""
+"""Still pictures, drawn by Matplotlib, and their way into the page. No global setting is changed."""
 
 import base64
 import io
@@ -6,18 +6,14 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import matplotlib as mpl
-import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from compaware_flight.reports.page import Chart
-from compaware_flight.state import Array
-
-INK, GREY, BLUE, ORANGE, GREEN = "#1f2933", "#7b8794", "#2563eb", "#ea580c", "#0d9488"
+from compaware_flight.reports.plot import INK
 
 _COLUMN = 3.55  # inches of plot in one column of the page
 _GUTTER = 0.5
-_MOST_POINTS = 3000
 _STYLE: Any = {
     "svg.fonttype": "none",
     "svg.hashsalt": "compaware",
@@ -65,18 +61,6 @@ def chart(
         narrow = _render(figure, _COLUMN, height, left)
         wide = _render(figure, columns * (_COLUMN + _GUTTER) - _GUTTER, height, left) if columns > 1 else None
     return Chart(title, caption, narrow, wide, columns)
-
-
-def thin(*series: Array) -> np.ndarray:
-    """Return the indices of a few thousand samples that keep every peak and hole of the given series."""
-    length = len(series[0])
-    if length <= _MOST_POINTS:
-        return np.arange(length)
-    size = -(-2 * len(series) * length // _MOST_POINTS)
-    starts = np.arange(0, length, size)
-    bins = [np.pad(values, (0, -length % size), mode="edge").reshape(-1, size) for values in series]
-    extremes = [starts + pick(values, axis=1) for values in bins for pick in (np.argmin, np.argmax)]
-    return np.unique(np.concatenate([[0, length - 1], *extremes]))
 
 
 def _render(figure: Figure, width: float, height: float, left: float) -> str:

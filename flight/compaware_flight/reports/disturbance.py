@@ -1,47 +1,63 @@
-"""The plot that flights and replays share: each label against the forecast made before it."""
+"""What the reports of flights and replays share: the clock, and each label against the forecast made before it."""
 
-from collections.abc import Sequence
+from datetime import datetime, timezone
 
-import numpy as np
-from matplotlib.axes import Axes
+from compaware_flight.reports.plot import BLUE, INK, Panel, Plot, Series, Timeline, with_gaps
+from compaware_flight.state import GRAVITY, Array
 
-from compaware_flight.reports.canvas import BLUE, INK, chart, thin
-from compaware_flight.reports.page import Chart
-from compaware_flight.state import Array
+_UNIX_TIMES = (1e9, 1e10)  # s
 
 
-def disturbance_chart(time: Array, label: Array, mean: Array, margin: Array, band: str, columns: int) -> Chart:
+def force_unit(mass: float | None) -> tuple[float, str]:
+    """Return the factor from N to the unit of a page's forces, and its name: a share of the weight, if known."""
+    return (100 / (mass * GRAVITY), "% of weight") if mass else (1.0, "N")
+
+
+def rounded(value: float) -> str:
+    """Return a positive figure with two digits, or as a whole number if it has more before the point."""
+    return f"{value:.0f}" if value >= 10 else f"{value:.2g}"
+
+
+def clock_note(origin: float, event: str, clock: str) -> str:
+    """Return the sentence that ties a page's clock, which starts at an event, to the clock of its files, in s."""
+    date = ""
+    if _UNIX_TIMES[0] < origin < _UNIX_TIMES[1]:
+        date = datetime.fromtimestamp(origin, timezone.utc).strftime(" (%Y-%m-%d %H:%M:%S UTC)")
+    return f"All times count from {event}, which is at {origin:.3f} s on {clock}{date}."
+
+
+def disturbance_plot(
+    timeline: Timeline,
+    time: Array,
+    forces: tuple[Array, Array, Array],
+    unit: tuple[float, str],
+    band: str,
+    columns: int,
+) -> Plot:
     """Plot measured and predicted disturbance.
 
     Args:
-        time: `n`, at least 2, in s.
-        label: `n × 3`, in N.
-        mean: `n × 3`, in N.
-        margin: `n × 3`, the half-width of the band, in N.
+        timeline: The page's.
+        time: `n`, in s.
+        forces: The labels, their forecasts and the half-widths of the band, each `n × 3`, in N.
+        unit: From `force_unit`.
         band: What the band is, for the legend.
         columns: How many columns of the page to fill.
     """
-    steps = np.diff(time)
-    gaps = 1 + np.flatnonzero(steps > 2.5 * np.median(steps))
-    time, label, mean, margin = (np.insert(values, gaps, np.nan, axis=0) for values in (time, label, mean, margin))
-
-    def draw(axes: Sequence[Axes]) -> None:
-        for axis, name, measured, centre, half in zip(axes, "xyz", label.T, mean.T, margin.T, strict=True):
-            kept = thin(measured)
-            t, low, high = time[kept], (centre - half)[kept], (centre + half)[kept]
-            axis.plot(t, measured[kept], ".", color=INK, markersize=2.2, markeredgewidth=0, zorder=3, label="measured")
-            axis.plot(t, centre[kept], color=BLUE, linewidth=1, label="predicted")
-            axis.fill_between(t, low, high, color=BLUE, alpha=0.2, linewidth=0, label=band)
-            axis.set_ylabel(f"{name} (N)")
-            _frame(axis, measured, half)
-        axes[-1].set_xlabel("time (s)")
-
-    caption = "The force that the nominal model does not explain, against the forecast made before it was measured."
-    return chart("Disturbance", caption, draw, height=3.7, rows=3, columns=columns)
-
-
-def _frame(axis: Axes, measured: Array, half: Array) -> None:
-    """Show every label, but let the wide band of the first seconds run off the plot."""
-    low, high = np.nanmin(measured), np.nanmax(measured)
-    pad = max(1.2 * np.median(half[np.isfinite(half)]) if np.isfinite(half).any() else 0, 0.1 * (high - low), 1e-6)
-    axis.set_ylim(low - pad, high + pad)
+    time, label, mean, margin = with_gaps(time, *(unit[0] * each for each in forces))
+    panels = [
+        Panel(
+            f"{name} ({unit[1]})",
+            [
+                Series("measured", INK, time, label[:, i], "dots"),
+                Series("predicted", BLUE, time, mean[:, i]),
+                Series(band, BLUE, time, mean[:, i], "band", margin[:, i]),
+            ],
+        )
+        for i, name in enumerate("xyz")
+    ]
+    caption = (
+        "The force that thrust and gravity do not explain, against the forecast made before it was measured. "
+        "A triangle is a label beyond the axis."
+    )
+    return Plot("Disturbance", caption, panels, timeline, height=420, columns=columns)

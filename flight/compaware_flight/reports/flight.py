@@ -1,19 +1,20 @@
 """The report of a flight, however it ended."""
 
 import json
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from matplotlib.axes import Axes
 
 from compaware_flight import runs
-from compaware_flight.files import Table, read_table
-from compaware_flight.reports.canvas import BLUE, GREEN, GREY, ORANGE, chart, thin
-from compaware_flight.reports.disturbance import disturbance_chart
-from compaware_flight.reports.page import Card, Chart, Listing, Page, card
+from compaware_flight.files import Table
+from compaware_flight.logs.timeline import true_runs
+from compaware_flight.reports.disturbance import clock_note, disturbance_plot, force_unit
+from compaware_flight.reports.page import Block, Card, Listing, Page, card
+from compaware_flight.reports.plot import BLUE, GREEN, ORANGE, Panel, Plot, Series, Timeline
 from compaware_flight.runs.columns import POSITION, REFERENCE, is_tracking, tracking_errors, vector
 from compaware_flight.state import Array
 
@@ -23,15 +24,15 @@ _MOST_EVENTS = 200
 
 def flight_page(folder: Path, summary: Mapping[str, Any]) -> Page:
     """Describe a flight. One that was refused has only its events, and one that was killed has no summary figures."""
-    path, blocks, notes = folder / runs.FLIGHT, list[Chart | Listing](), list(summary.get("notes") or ())
+    path, blocks, notes = folder / runs.FLIGHT, list[Block](), list(summary.get("notes") or ())
     origin, figures = None, dict(summary)
     if path.is_file() and path.stat().st_size:
         optional = [*_LABEL, *_MEAN, *_STD, *_BETA, "tick"]
-        table = read_table(path, ["t", *POSITION, *REFERENCE], optional, text=["phase"])
+        table = runs.read_own_table(path, ["t", *POSITION, *REFERENCE], optional, text=["phase"])
         notes += table.notes
         if len(table) > 1:
             origin = table["t"][0]
-            blocks += _charts(table, table["t"] - origin)
+            blocks += _plots(table, table["t"] - origin, force_unit(_mass(folder / runs.CONFIG)))
             figures = _figures_so_far(table) | {key: value for key, value in summary.items() if value is not None}
     if events := _events(folder / runs.EVENTS, origin, columns=3 - sum(block.columns for block in blocks) % 3):
         blocks.append(events)
@@ -44,7 +45,8 @@ def flight_page(folder: Path, summary: Mapping[str, Any]) -> Page:
     autopilot = "the embedded simulator, as {}" if summary.get("simulated") else "{}"
     facts = {"autopilot": autopilot, "law": "{} law", "seed": "seed {}", "duration": "{:.1f} s"}
     subtitle = " · ".join(text.format(figures[key]) for key, text in facts.items() if figures.get(key) is not None)
-    return Page(subtitle, _cards(figures), blocks, notes)
+    clock = "" if origin is None else clock_note(origin, "the first row", f"the clock of {runs.FLIGHT}")
+    return Page(subtitle, _cards(figures), blocks, notes, clock=clock)
 
 
 def _cards(figures: Mapping[str, Any]) -> list[Card]:
@@ -65,66 +67,60 @@ def _figures_so_far(table: Table) -> dict[str, Any]:
     return figures
 
 
-def _charts(table: Table, time: Array) -> list[Chart]:
-    charts = [_path(table)]
+def _mass(config: Path) -> float | None:
+    """Return the mass in a flight's config, without parsing the waypoints, which can take seconds."""
+    found = re.search(rb"^mass: ([\d.]+)\s", config.read_bytes(), re.MULTILINE) if config.is_file() else None
+    return float(found[1]) if found else None
+
+
+def _timeline(table: Table, time: Array) -> Timeline:
+    """Return the phases of a flight, with all but its tracking shaded."""
+    phases, tracking = table.text.get("phase", []), is_tracking(table)
+    modes = [(float(time[i]), name) for i, name in enumerate(phases) if i == 0 or name != phases[i - 1]]
+    shades = [(float(time[first]), float(time[last - 1]), "not in the RMSE") for first, last in true_runs(~tracking)]
+    return Timeline((0.0, float(time[-1])), shades, modes)
+
+
+def _plots(table: Table, time: Array, unit: tuple[float, str]) -> list[Plot]:
+    timeline = _timeline(table, time)
+    plots = [_path(table)]
     if all(name in table for name in (*_LABEL, *_MEAN, *_STD, *_BETA)):
         rows = np.isfinite(table.stack(_LABEL + _MEAN)).all(axis=1)
         label, mean, std, beta = (table.stack(names)[rows] for names in (_LABEL, _MEAN, _STD, _BETA))
         if rows.sum() > 1:
-            charts.append(disturbance_chart(time[rows], label, mean, beta * std, "± β σ", 2))
-    learned = len(charts) > 1
-    error = _error(table, time, height=2.4 if learned else 3.7)
-    charts += [_height(table, time), error] if learned else [error, _height(table, time)]
+            plots.append(disturbance_plot(timeline, time[rows], (label, mean, beta * std), unit, "± β σ", 2))
+    learned = len(plots) > 1
+    error, height = _error(table, timeline, time, 240 if learned else 420), _height(table, timeline, time)
+    plots += [height, error] if learned else [error, height]
     if "tick" in table and (table["tick"] > 0).any():
-        charts.append(_ticks(table, time))
-    return charts
+        plots.append(_ticks(table, timeline, time))
+    return plots
 
 
-def _path(table: Table) -> Chart:
-    def draw(axes: Sequence[Axes]) -> None:
-        kept = thin(table["px"], table["py"])
-        axes[0].plot(table["px"][kept], table["py"][kept], color=BLUE, label="flown")
-        axes[0].plot(table["ref_px"][kept], table["ref_py"][kept], "--", color=ORANGE, linewidth=1, label="reference")
-        axes[0].set(xlabel="x (m)", ylabel="y (m)", xmargin=0.05)
-        axes[0].set_aspect("equal", adjustable="datalim")
-
-    return chart("Path", "Seen from above.", draw, height=3.7)
+def _path(table: Table) -> Plot:
+    flown = Series("flown", BLUE, table["px"], table["py"])
+    reference = Series("reference", ORANGE, table["ref_px"], table["ref_py"], "dashed")
+    return Plot("Path", "Seen from above.", [Panel("y (m)", [reference, flown])], "x (m)", 420, 1, is_map=True)
 
 
-def _height(table: Table, time: Array) -> Chart:
-    def draw(axes: Sequence[Axes]) -> None:
-        kept = thin(table["pz"])
-        axes[0].plot(time[kept], table["pz"][kept], color=BLUE, label="flown")
-        axes[0].plot(time[kept], table["ref_pz"][kept], "--", color=ORANGE, linewidth=1, label="reference")
-        axes[0].set(xlabel="time (s)", ylabel="z (m)")
-
-    return chart("Height", "Since arming.", draw, height=2.4)
+def _height(table: Table, timeline: Timeline, time: Array) -> Plot:
+    series = [Series("flown", BLUE, time, table["pz"]), Series("reference", ORANGE, time, table["ref_pz"], "dashed")]
+    return Plot("Height", "Since arming.", [Panel("z (m)", series, from_zero=True)], timeline, columns=1)
 
 
-def _error(table: Table, time: Array, height: float) -> Chart:
-    def draw(axes: Sequence[Axes]) -> None:
-        for name, colour, error in zip("xyz", (BLUE, ORANGE, GREEN), 1e3 * tracking_errors(table).T, strict=True):
-            kept = thin(error)
-            axes[0].plot(time[kept], error[kept], color=colour, label=name)
-        tracking = time[is_tracking(table)]
-        for span in [(time[0], tracking[0]), (tracking[-1], time[-1])] if len(tracking) else [(time[0], time[-1])]:
-            axes[0].axvspan(*span, color=GREY, alpha=0.12, linewidth=0)
-        axes[0].set(xlabel="time (s)", ylabel="error (mm)")
-
+def _error(table: Table, timeline: Timeline, time: Array, height: int) -> Plot:
+    errors = zip("xyz", (BLUE, ORANGE, GREEN), 1e3 * tracking_errors(table).T, strict=True)
+    panel = Panel("error (mm)", [Series(name, colour, time, error) for name, colour, error in errors])
     caption = "Position less reference. Take-off and landing are shaded, and are not in the RMSE."
-    return chart("Tracking error", caption, draw, height=height, columns=2)
+    return Plot("Tracking error", caption, [panel], timeline, height, columns=2)
 
 
-def _ticks(table: Table, time: Array) -> Chart:
-    def draw(axes: Sequence[Axes]) -> None:
-        kept = thin(table["tick"])
-        axes[0].plot(time[kept], 1e3 * table["tick"][kept], color=BLUE, linewidth=0.6, label="computation")
-        axes[0].axhline(1e3 * np.median(np.diff(time)), color=ORANGE, linestyle="--", linewidth=1, label="period")
-        axes[0].set(xlabel="time (s)", ylabel="ms", ylim=(0, None))
-
+def _ticks(table: Table, timeline: Timeline, time: Array) -> Plot:
+    period = Series("period", ORANGE, time, np.full(len(time), 1e3 * np.median(np.diff(time))), "dashed")
+    panel = Panel("ms", [Series("computation", BLUE, time, 1e3 * table["tick"], "dots"), period], from_zero=True)
     median, worst = 1e3 * np.nanmedian(table["tick"]), 1e3 * np.nanmax(table["tick"])
     caption = f"Median {median:.2f} ms, worst {worst:.2f} ms. In lockstep, learning counts too."
-    return chart("Ticks", caption, draw, height=2.4)
+    return Plot("Ticks", caption, [panel], timeline, columns=1)
 
 
 def _events(path: Path, origin: float | None, columns: int) -> Listing | None:

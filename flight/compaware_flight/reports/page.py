@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
+from compaware_flight.reports.plot import Plot
+
 
 @dataclass(frozen=True)
 class Card:
@@ -18,7 +20,7 @@ class Card:
 
 @dataclass(frozen=True)
 class Chart:
-    """A plot as data URIs: `narrow` fills a phone or a third of the page, `wide` is for larger screens."""
+    """A still picture as data URIs: `narrow` fills a phone or a third of the page, `wide` is for larger screens."""
 
     title: str
     caption: str
@@ -38,17 +40,39 @@ class Listing:
     columns: int = 3
 
 
+Block = Chart | Plot | Listing
+
+
 @dataclass(frozen=True)
 class Page:
-    """One report. Its blocks flow through a grid of three columns."""
+    """One report.
+
+    Attributes:
+        subtitle: What was run.
+        cards: The headline figures.
+        blocks: They flow through a grid of three columns.
+        notes: What was skipped or assumed.
+        findings: Sentences to open with.
+        clock: What the times of the page count from.
+    """
 
     subtitle: str
     cards: Sequence[Card]
-    blocks: Sequence[Chart | Listing]
+    blocks: Sequence[Block]
     notes: Sequence[str] = ()
+    findings: Sequence[str] = ()
+    clock: str = ""
 
 
 def card(label: str, value: ArrayLike | None, pattern: str, caption: str, scale: float = 1.0) -> list[Card]:
-    """Return a card for a number or a vector, or none if the run has no such figure."""
+    """Return a card for a number or a vector, or none if the run has no such figure.
+
+    Args:
+        label: The heading.
+        value: The figure.
+        pattern: Formats its components.
+        caption: What stands under it.
+        scale: Multiplies it first.
+    """
     values = scale * np.atleast_1d(np.array(value, dtype=np.float64))
     return [Card(label, pattern.format(*values), caption)] if np.isfinite(values).all() else []

@@ -1,79 +1,157 @@
-"""The report of a replay."""
+"""The report of a replay. One that an earlier version stored has fewer figures, and gets the parts that they allow."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from matplotlib.axes import Axes
 from scipy.special import erf
 
-from compaware_flight.files import read_table
-from compaware_flight.reports.canvas import BLUE, GREEN, GREY, ORANGE, chart, thin
-from compaware_flight.reports.disturbance import disturbance_chart
-from compaware_flight.reports.page import Chart, Listing, Page, card
-from compaware_flight.runs import PREDICTIONS
-from compaware_flight.runs.columns import PREDICTION_COLUMNS, Z_95, vector
+from compaware_flight.files import Table
+from compaware_flight.reports.disturbance import clock_note, disturbance_plot, force_unit, rounded
+from compaware_flight.reports.findings import findings, identified_listing
+from compaware_flight.reports.page import Block, Card, Listing, Page, card
+from compaware_flight.reports.plot import BLUE, GREEN, GREY, ORANGE, Panel, Plot, Series, Timeline, with_gaps
+from compaware_flight.runs import CONTEXT, PREDICTIONS, read_own_table
+from compaware_flight.runs.columns import POSITION, PREDICTION_COLUMNS, Z_95, vector
 from compaware_flight.state import Array
 
-_LABEL, _MEAN, _STD = map(vector, ("label_", "mean_", "std_"))
+_FORECASTERS = {
+    "learner": ("learner", BLUE),
+    "autoregression": ("autoregression", ORANGE),
+    "moving_average": ("moving average", GREEN),
+    "last_value": ("last label", GREY),
+}
+_FILTERS = ("autoregression", "moving_average")
 _SMOOTHING = 30  # labels
+_MOST_STRETCHES = 4
 
 
 def replay_page(folder: Path, summary: Mapping[str, Any]) -> Page:
-    """Describe how well the learner predicted a recorded flight."""
+    """Describe a recorded flight, and how well the learner predicted it."""
     subtitle = " · ".join(str(summary[key]) for key in ("log", "format") if summary.get(key))
+    subtitle += f" · {summary['mass']:g} kg" if summary.get("mass") else ""
     notes = list(summary.get("notes") or ())
     if not (folder / PREDICTIONS).is_file():
         return Page(subtitle, [], [], [*notes, "This replay stopped before it wrote its predictions."])
-    table = read_table(folder / PREDICTIONS, PREDICTION_COLUMNS)
-    rmse, baseline = (np.array(summary.get(key) or [None] * 3, dtype=np.float64) for key in ("rmse", "last_value_rmse"))
+    table = read_own_table(folder / PREDICTIONS, PREDICTION_COLUMNS)
+    if len(table) < 2:
+        return Page(subtitle, _cards(summary, table), [], [*notes, *table.notes])
+
+    origin, event = (
+        (summary["origin"], "the log's first sample")
+        if "origin" in summary
+        else (table["t_start"][0], "the first label")
+    )
+    time, unit = table["t_end"] - origin, force_unit(summary.get("mass"))
+    label, mean, std = (table.stack(vector(stem)) for stem in ("label_", "mean_", "std_"))
+    timeline = Timeline(
+        (0.0, summary.get("duration", time[-1])),
+        [(each["start"] - origin, each["end"] - origin, each["reason"]) for each in summary.get("excluded", ())],
+        [(each["time"] - origin, each["name"]) for each in summary.get("modes", ())],
+    )
+    blocks: list[Block] = [identified_listing(summary["identified"])] if "identified" in summary else []
+    blocks.append(disturbance_plot(timeline, time, (label, mean, Z_95 * std), unit, "95 %", columns=3))
+    follows = table["t_start"] == np.roll(table["t_end"], 1)
+    forecasts = {"learner": mean, "last_value": np.where(follows[:, None], np.roll(label, 1, axis=0), np.nan)}
+    if (folder / CONTEXT).is_file():
+        context = read_own_table(folder / CONTEXT, [*POSITION, *vector(*(f"{name}_" for name in _FILTERS))])
+        forecasts |= {name: context.stack(vector(f"{name}_")) for name in _FILTERS}
+        blocks += _path(timeline, time, context.stack(POSITION), label, unit)
+    blocks += [_running_error(timeline, time, label, forecasts, unit), _calibration(np.abs(label - mean) / std)]
+    blocks += _scores(summary, unit)
+    blocks += [_left_out(timeline)] if timeline.shades else []
+    clock = clock_note(origin, event, "the log's own clock")
+    return Page(subtitle, _cards(summary, table), blocks, [*notes, *table.notes], findings(summary, time, label), clock)
+
+
+def _cards(summary: Mapping[str, Any], table: Table) -> list[Card]:
+    rmse, last = (np.array(summary.get(key) or [None] * 3, dtype=np.float64) for key in ("rmse", "last_value_rmse"))
     with np.errstate(invalid="ignore", divide="ignore"):
-        ratios, ratio = rmse / baseline, np.linalg.norm(rmse) / np.linalg.norm(baseline)
-    cards = [
-        *card("Against the last label", ratio, "{:.2f} ×", "its error; under 1 is better"),
-        *card("Prediction RMSE", np.linalg.norm(rmse), "{:.3g} N", "one step ahead, all axes"),
+        ratio = np.linalg.norm(rmse) / np.linalg.norm(last)
+    factor, unit = force_unit(summary.get("mass"))
+    first = (summary.get("horizons") or [{}])[0]
+    return [
+        *card("Against the better filter", first.get("ratio"), "{:.2f} ×", "its error; under 1 is better"),
+        *card("Against the last label", ratio, "{:.2f} ×", "its error"),
+        *card("Prediction RMSE", np.linalg.norm(rmse), f"{{:.3g}} {unit}", "one label ahead, all axes", factor),
         *card("Coverage", summary.get("coverage"), "{:.1%}", "of labels inside the 95 % interval"),
         *card("Labels", len(table), "{:,.0f}", f"over {(table['t_end'] - table['t_start']).sum():.1f} s in the air"),
     ]
-    blocks: list[Chart | Listing] = []
-    if len(table) > 1:
-        time, (label, mean, std) = table["t_end"] - table["t_start"][0], map(table.stack, (_LABEL, _MEAN, _STD))
-        blocks += [
-            disturbance_chart(time, label, mean, Z_95 * std, "95 %", columns=3),
-            _running_error(time, label, mean),
-            _calibration(np.abs(label - mean) / std),
-        ]
-    if np.isfinite(rmse).all():
+
+
+def _path(timeline: Timeline, time: Array, position: Array, label: Array, unit: tuple[float, str]) -> list[Plot]:
+    sizes = unit[0] * np.linalg.norm(label, axis=1)
+    low, high = np.quantile(sizes, [0.02, 0.98])
+    time, position, colours = with_gaps(time, position, (sizes - low) / max(high - low, 1e-12))
+    x, y = (position - position[0])[:, :2].T
+    path = Series(f"disturbance, {rounded(low)} to {rounded(high)} {unit[1]}", BLUE, x, y, "coloured", colours)
+    height = Series("", BLUE, time, position[:, 2], "coloured", colours)
+    shaded = "In the same colours. Modes are along the top, and the stretches that were left out are shaded."
+    return [
+        Plot("Path", "From above, from the first label on.", [Panel("y (m)", [path])], "x (m)", 300, 1, is_map=True),
+        Plot("Height", shaded, [Panel("z (m)", [height])], timeline, 300, 2),
+    ]
+
+
+def _running_error(
+    timeline: Timeline, time: Array, label: Array, forecasts: Mapping[str, Array], unit: tuple[float, str]
+) -> Plot:
+    window, series = np.ones(min(_SMOOTHING, len(time))), []
+    for key, (name, colour) in _FORECASTERS.items():
+        if key in forecasts:
+            squares = ((label - forecasts[key]) ** 2).sum(axis=1)
+            total, known = (
+                np.convolve(each, window)[: len(time)] for each in (np.nan_to_num(squares), np.isfinite(squares))
+            )
+            running = unit[0] * np.sqrt(total / np.where(known > len(window) / 2, known, np.nan))
+            series.append(Series(name, colour, *with_gaps(time, running)))
+    panel = Panel(f"RMS error ({unit[1]})", series, from_zero=True)
+    return Plot("Prediction error", f"One label ahead, over the last {len(window)} labels.", [panel], timeline, 260, 2)
+
+
+def _calibration(scores: Array) -> Plot:
+    widths = np.linspace(0, 3.5, 60)
+    stated = 100 * erf(widths / np.sqrt(2))
+    series = [
+        Series(name, colour, stated, 100 * np.searchsorted(np.sort(score), widths) / len(score))
+        for name, colour, score in zip("xyz", (BLUE, ORANGE, GREEN), scores.T, strict=True)
+    ]
+    panel = Panel("labels inside (%)", [*series, Series("", GREY, stated, stated, "dashed")])
+    return Plot("Calibration", "Below the diagonal is overconfident.", [panel], "stated interval (%)", 260, 1)
+
+
+def _scores(summary: Mapping[str, Any], unit: tuple[float, str]) -> list[Listing]:
+    listings = []
+    if horizons := summary.get("horizons"):
+        header = ["ahead (s)", *(name for name, _ in _FORECASTERS.values()), "learner / better filter"]
         rows = [
-            [a, f"{r:.3g}", f"{b:.3g}", f"{q:.2f}"] for a, r, b, q in zip("xyz", rmse, baseline, ratios, strict=True)
+            [
+                f"{each['seconds']:g}",
+                *(f"{unit[0] * np.linalg.norm(each[key]):.3g}" for key in _FORECASTERS),
+                "" if each["ratio"] is None else f"{each['ratio']:.2f}",
+            ]
+            for each in horizons
         ]
-        blocks.append(Listing("RMSE by axis", ["axis", "learner (N)", "last label (N)", "ratio"], rows))
-    return Page(subtitle, cards, blocks, [*notes, *table.notes])
+        caption = f"RMSE over all axes, in {unit[1]}. Every forecast uses only what came before it."
+        listings.append(Listing("Against the baselines", header, rows, caption, columns=2))
+    if summary.get("rmse") and summary.get("last_value_rmse"):
+        errors = zip("xyz", summary["rmse"], summary["last_value_rmse"], strict=True)
+        rows = [[axis, f"{ours:.3g}", f"{last:.3g}"] for axis, ours, last in errors]
+        header = ["axis", "learner (N)", "last label (N)"]
+        listings.append(Listing("RMSE by axis", header, rows, "One label ahead.", columns=1 if horizons else 3))
+    return listings
 
 
-def _running_error(time: Array, label: Array, mean: Array) -> Chart:
-    window = np.ones(min(_SMOOTHING, len(time) - 1))
-    errors = [("last label", GREY, np.diff(label, axis=0)), ("learner", BLUE, (label - mean)[1:])]
-
-    def draw(axes: Sequence[Axes]) -> None:
-        for name, colour, error in errors:
-            running = np.sqrt(np.convolve((error**2).sum(axis=1), window / len(window), mode="valid"))
-            kept = thin(running)
-            axes[0].plot(time[len(window) :][kept], running[kept], color=colour, label=name)
-        axes[0].set(xlabel="time (s)", ylabel="RMS error (N)", ylim=(0, None))
-
-    caption = f"Over the last {len(window)} labels. Time counts from the first label."
-    return chart("Prediction error", caption, draw, height=2.6, columns=2)
-
-
-def _calibration(scores: Array) -> Chart:
-    def draw(axes: Sequence[Axes]) -> None:
-        widths = np.linspace(0, 3.5, 60)
-        axes[0].plot([0, 100], [0, 100], "--", color=GREY, linewidth=1)
-        for name, colour, score in zip("xyz", (BLUE, ORANGE, GREEN), scores.T, strict=True):
-            inside = np.searchsorted(np.sort(score), widths) / len(score)
-            axes[0].plot(100 * erf(widths / np.sqrt(2)), 100 * inside, color=colour, label=name)
-        axes[0].set(xlabel="stated interval (%)", ylabel="labels inside (%)")
-
-    return chart("Calibration", "Below the diagonal is overconfident.", draw, height=2.6)
+def _left_out(timeline: Timeline) -> Listing:
+    seconds, stretches = dict[str, float](), dict[str, list[str]]()
+    for start, end, reason in timeline.shades:
+        seconds[reason] = seconds.get(reason, 0.0) + end - start
+        stretches.setdefault(reason, []).append(f"{start:.1f} to {end:.1f}")
+    rows = []
+    for reason, total in sorted(seconds.items(), key=lambda item: -item[1]):
+        more = len(stretches[reason]) - _MOST_STRETCHES
+        rows.append(
+            [reason, f"{total:.1f}", ", ".join(stretches[reason][:_MOST_STRETCHES]) + f" and {more} more" * (more > 0)]
+        )
+    return Listing("Left out", ["reason", "in all (s)", "when (s)"], rows, "The time that has no label.")

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from compaware_flight.reports.canvas import BLUE, GREY, INK, chart
+from compaware_flight.reports.canvas import chart
 from compaware_flight.reports.page import Card, Chart, Listing, Page, card
+from compaware_flight.reports.plot import BLUE, GREY, INK
 from compaware_flight.sweep.flights import NOT_FLOWN
 from compaware_flight.sweep.grid import describe
 from compaware_flight.sweep.results import Setting, read_settings, tabulate

@@ -4,6 +4,7 @@ from compaware_flight.runs.append import AppendWriter
 from compaware_flight.runs.folder import (
     CHECKPOINT,
     CONFIG,
+    CONTEXT,
     EVENTS,
     FLIGHT,
     PREDICTIONS,
@@ -11,6 +12,7 @@ from compaware_flight.runs.folder import (
     SUMMARY,
     TLOG,
     new_folder,
+    read_own_table,
     read_summary,
     write_atomically,
     write_summary,
@@ -19,6 +21,7 @@ from compaware_flight.runs.folder import (
 __all__ = [
     "CHECKPOINT",
     "CONFIG",
+    "CONTEXT",
     "EVENTS",
     "FLIGHT",
     "PREDICTIONS",
@@ -27,6 +30,7 @@ __all__ = [
     "TLOG",
     "AppendWriter",
     "new_folder",
+    "read_own_table",
     "read_summary",
     "write_atomically",
     "write_summary",

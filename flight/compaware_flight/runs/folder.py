@@ -3,16 +3,18 @@
 import itertools
 import json
 import os
+import sys
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from compaware_flight.errors import InputError
-from compaware_flight.files import FORMAT_VERSION, check_version
+from compaware_flight.files import FORMAT_VERSION, Table, check_version, read_table
 
 CHECKPOINT = "checkpoint.pt"
 CONFIG = "config.yaml"
+CONTEXT = "context.csv"
 EVENTS = "events.jsonl"
 FLIGHT = "flight.csv"
 PREDICTIONS = "predictions.csv"
@@ -78,8 +80,25 @@ def write_summary(folder: Path, kind: str, fields: Mapping[str, Any]) -> dict[st
     return summary
 
 
+def read_own_table(
+    path: Path,
+    columns: Sequence[str],
+    optional: Sequence[str] = (),
+    text: Sequence[str] = (),
+    progress: Callable[[float, float], None] | None = None,
+) -> Table:
+    """Read a table that a run wrote, as `read_table` does, but whatever its size."""
+    return read_table(path, columns, optional, text, sys.maxsize, progress)
+
+
 def read_summary(folder: Path) -> dict[str, Any]:
     """Return the results of a run.
+
+    Args:
+        folder: The run's folder.
+
+    Returns:
+        The content of its `summary.json`.
 
     Raises:
         InputError: If the summary is missing, damaged or of a newer format.

@@ -19,7 +19,8 @@ from typing import Any
 from compaware_flight import runs
 from compaware_flight.config import FlightConfig
 from compaware_flight.errors import FlightError, InputError
-from compaware_flight.files import FORMAT_VERSION, check_version
+from compaware_flight.files import FORMAT_VERSION, check_version, override
+from compaware_flight.learning.config import FIRST_INPUTS, LearnerConfig
 from compaware_flight.mission.flight import resolve
 from compaware_flight.sweep.executors import open_executor
 from compaware_flight.sweep.worker import fly_and_pack, record_failure
@@ -119,6 +120,8 @@ def _differences(config: FlightConfig) -> str:
     controller, usual = config.controller, {"law": "explicit", **FixedGains()._asdict()}
     same = set() if controller.tunes_itself else {key for key in usual if getattr(controller, key) == usual[key]}
     left_out: dict[str, Any] = {"controller": True if same == set(usual) else same}
+    if config.learner.inputs == FIRST_INPUTS:  # the default when the first sweeps were planned
+        config = override(config, {"learner.inputs": list(LearnerConfig().inputs)})
     return config.model_dump_json(exclude_defaults=True, exclude=left_out)
 
 

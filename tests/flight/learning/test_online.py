@@ -1,15 +1,16 @@
 from dataclasses import replace
 from itertools import chain
+from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
 
 from compaware_flight.errors import InputError
-from compaware_flight.learning.config import LearnerConfig
+from compaware_flight.learning.config import FIRST_INPUTS, LearnerConfig
 from compaware_flight.learning.module import DisturbanceModule
 from compaware_flight.learning.online import OnlineLearner
-from tests.flight.learning.flights import THRUST, TILT, samples
+from tests.flight.learning.flights import AMPLITUDE, OFFSET, OMEGA, THRUST, TILT, samples
 
 PAPER = {"inputs": ["position", "velocity", "attitude"], "window": 20, "adapt": False, "beta": 2}
 
@@ -38,6 +39,40 @@ def rms(values):
 def test_an_oscillation_with_hidden_state_is_forecast(settings):
     errors, _, labels = learn(**settings)
     assert rms(errors[-20:]) < 0.25 * rms(np.diff(labels, axis=0))
+
+
+def errors_around(push, length, rate):
+    """Return the errors, in m/s², of the labels from 4 s on, when a push along x acts from then for `length` s."""
+    with OnlineLearner(LearnerConfig(adapt=False), 1.0, lockstep=True) as learner:
+        scores = []
+        for state, thrust in samples(6, rate=rate, noise=3e-3):
+            velocity = state.velocity + np.array([push, 0, 0]) * np.clip(state.time - 4, 0, length)
+            scores.append(learner.observe(replace(state, velocity=velocity), thrust))
+    return np.array([each.label.force - each.mean for each in scores if each and each.label.start > 3.99])
+
+
+@pytest.mark.parametrize(("rate", "labels", "upset"), [(10, 1, 1), (10, 3, 4), (50, 1, 2)])
+def test_a_jolt_stays_a_label_and_does_not_upset_the_forecasts_after_it(rate, labels, upset):
+    calm, jolted = (errors_around(push, labels / 10, rate) for push in (0, 10))
+    assert jolted[0, 0] == pytest.approx(10, abs=0.5)
+    assert rms(jolted[upset:]) < 2.5 * rms(calm[upset:])
+
+
+@pytest.mark.parametrize(("rate", "late"), [(10, 2), (50, 1)])
+def test_a_lasting_step_is_followed(rate, late):
+    assert abs(errors_around(10, np.inf, rate)[late:, 0]).max() < 7
+
+
+def test_an_accelerometer_reveals_the_noise_of_the_velocity():
+    def error(sensed):
+        with OnlineLearner(LearnerConfig(adapt=False), 1.0, lockstep=True) as learner:
+            scores = []
+            for state, thrust in samples(15, rate=20, noise=0.03):
+                felt = TILT.inv().apply(OFFSET + AMPLITUDE * np.cos(OMEGA * state.time)) + np.array([0, 0, THRUST])
+                scores.append(learner.observe(replace(state, specific_force=felt if sensed else None), thrust))
+        return rms(np.array([each.label.force - each.mean for each in scores if each][50:]))
+
+    assert error(sensed=True) < 0.9 * error(sensed=False)
 
 
 def test_one_config_serves_any_mass():
@@ -116,6 +151,12 @@ def checkpoint(tmp_path_factory):
 def test_a_checkpoint_starts_the_next_flight_warm(checkpoint):
     cold, warm = learn(2)[0], learn(2, checkpoint=checkpoint.parent)[0]
     assert rms(warm) < 0.5 * rms(cold)
+
+
+def test_a_checkpoint_of_the_first_release_brings_its_inputs_to_the_default_config():
+    stored = Path(__file__).parents[2] / "fixtures/run_v1"
+    default, explicit = (learn(1, 1.5, checkpoint=stored, **inputs) for inputs in ({}, {"inputs": FIRST_INPUTS}))
+    np.testing.assert_array_equal(default, explicit)
 
 
 @pytest.mark.parametrize("settings", [{"window": 20}, {"rank": 8}, {"solver": "exact", "window": 30}])

@@ -118,7 +118,14 @@ def test_tracks_and_exclusions_account_for_the_whole_log(flight, read):
     np.testing.assert_allclose(np.ravel(pieces)[1:-1:2], np.ravel(pieces)[2::2])
     assert (pieces[0][0], pieces[-1][1]) == log.span == (0, flight.time[-1])
     assert [each.reason for each in log.excluded] == [
-        *("no valid state", "on the ground", "lift-off", "estimator reset", "touchdown", "on the ground"),
+        *(
+            "no valid state",
+            "on the ground or idle",
+            "lift-off",
+            "estimator reset",
+            "touchdown",
+            "on the ground or idle",
+        ),
         "outside log.start and log.end",
     ]
 

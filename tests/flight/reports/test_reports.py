@@ -1,19 +1,20 @@
 import base64
 import json
 import re
-from xml.etree import ElementTree
+from html import unescape
 
-import matplotlib as mpl
 import numpy as np
 import pytest
 
 from compaware_flight import runs
 from compaware_flight.errors import InputError
+from compaware_flight.replay.scores import CONTEXT_COLUMNS
 from compaware_flight.reports import build_report
-from compaware_flight.reports.canvas import thin
-from compaware_flight.runs.columns import FLIGHT_COLUMNS
+from compaware_flight.reports.plot import thin
+from compaware_flight.runs.columns import FLIGHT_COLUMNS, vector
 
 HOSTILE = "<img src=x onerror=alert(1)>"
+ORIGIN, WEIGHT = 1.7e9, 2 * 9.81
 
 
 def write_csv(path, columns):
@@ -37,21 +38,25 @@ def headings(html):
     return re.findall("<h2>(.*)</h2>", html)
 
 
+def plotted(html, plot):
+    """Return the arrays of a plot's first series."""
+    data = json.loads(re.search('id="plots">(.*)</script>', html)[1])
+    series = data["plots"][plot]["panels"][0]["series"][0]
+    return {key: np.frombuffer(base64.b64decode(data["arrays"][series[key]]), "<f4") for key in "xy"}
+
+
 def test_a_flight_report_is_whole_self_contained_and_escaped(flight):
     fields = {"outcome": "geofence", "detail": HOSTILE, "notes": [HOSTILE], "rmse": [0.01, 0.02, 0.03], "coverage": 0.9}
     runs.write_summary(flight, "flight", fields)
-    settings = dict(mpl.rcParams.copy().find_all("font|svg|axes"))
     html = build_report(flight).read_text()
 
     assert headings(html) == ["Notes", "Path", "Disturbance", "Height", "Tracking error", "Ticks", "Events"]
     assert all(text in html for text in ("geofence", "10.0 · 20.0 · 30.0 mm", "90.0%", "<td>1.5</td>"))
     assert HOSTILE not in html
     assert html.count("&lt;img src=x") == 4
-    links = re.findall('(?:src|srcset|href)="(.*?)"', html)
-    assert all(link.startswith("data:") for link in links)
-    plots = [ElementTree.fromstring(base64.b64decode(link.split(",")[1])) for link in links if "svg" in link[:20]]
-    assert sum("measured" in plot.itertext() for plot in plots) == 2
-    assert dict(mpl.rcParams.find_all("font|svg|axes")) == settings
+    assert re.findall('(?:src|srcset|href)="(.*?)"', html) == ["data:,"]
+    assert "7.000 s on the clock of flight.csv" in html
+    np.testing.assert_allclose(plotted(html, 3)["y"][-1], 3, atol=1e-3)  # mm along x
 
 
 def test_a_killed_flight_is_reported_from_the_rows_it_wrote(flight):
@@ -70,15 +75,50 @@ def test_a_refused_flight_shows_why(flight, rows):
     assert "angle boost is on" in html
 
 
-def test_a_replay_report_compares_with_the_last_label(tmp_path):
-    time = 1.7e9 + np.arange(100) / 10 + 5 * (np.arange(100) > 60)
-    values = {f"{stem}_{axis}": 1 + np.sin(time) / 2 for stem in ("label", "mean", "std") for axis in "xyz"}
-    write_csv(tmp_path / runs.PREDICTIONS, {"t_start": time, "t_end": time + 0.1} | values)
-    runs.write_summary(tmp_path, "replay", {"log": HOSTILE, "rmse": [3, 4, 0], "last_value_rmse": [0, 12, 16]})
-    html = build_report(tmp_path).read_text()
-    assert headings(html) == ["Disturbance", "Prediction error", "Calibration", "RMSE by axis"]
-    assert all(text in html for text in ("0.25 ×", "over 10.0 s"))
-    assert HOSTILE not in html
+def write_replay(folder, **fields):
+    """Write 100 labels of 5 to 15 % of the weight from 1 s on, with a gap of 5 s and one label of 500 % at 4 s."""
+    step = np.arange(100)
+    time, wave = ORIGIN + 1 + step / 10 + 5 * (step > 60), WEIGHT * (0.1 + 0.05 * np.sin(step / 3))
+    forces = dict.fromkeys(vector("label_", "mean_", "std_"), wave) | {
+        "label_x": np.where(step == 29, 5 * WEIGHT, wave)
+    }
+    write_csv(folder / runs.PREDICTIONS, {"t_start": time, "t_end": time + 0.1} | forces)
+    context = dict.fromkeys(CONTEXT_COLUMNS, wave) | {"px": np.cos(step / 20), "py": np.sin(step / 20)}
+    write_csv(folder / runs.CONTEXT, context)
+    errors = dict.fromkeys(["learner", "last_value", "moving_average", "autoregression"], (1, 2, 2))
+    summary = {
+        **{"log": HOSTILE, "mass": 2, "rmse": [3, 4, 0], "last_value_rmse": [0, 12, 16]},
+        **{
+            "origin": ORIGIN,
+            "duration": 17,
+            "labelled": 10,
+            "modes": [{"time": ORIGIN, "name": "</script>" + HOSTILE}],
+        },
+        "excluded": [{"start": ORIGIN + 7.1, "end": ORIGIN + 12.1, "reason": "estimator reset"}],
+        "horizons": [{"seconds": 0.1, "ratio": 0.8, **errors}, {"seconds": 1, "ratio": 1.01, **errors}],
+        "identified": {"drag": {"value": 0.31234, "error": 0.0456}, "wind": {"value": [3, -4], "error": [0.5, 0.4]}},
+    }
+    runs.write_summary(folder, "replay", summary | fields)
+
+
+def test_a_replay_report_opens_with_what_was_found(tmp_path):
+    write_replay(tmp_path)
+    html = unescape(build_report(tmp_path).read_text())
+    assert headings(html) == [
+        *("What was found", "The vehicle and the air", "Disturbance", "Path", "Height", "Prediction error"),
+        *("Calibration", "Against the baselines", "RMSE by axis", "Left out"),
+    ]
+    sentences = [
+        "Of the log's 17.0 s, 10.0 s are labelled free flight. The estimator was reset or changed 1 time",
+        "at most 500 % of weight, at 4.0 s. Drag is 0.312 ± 0.046 1/s, and the wind was 5.0 ± 0.5 m/s.",
+        "error is 20 % below that of the better of two simple filters; 1 s ahead, about the same as it.",
+        "Not determined by this flight: hover thrust",
+        "1700000000.000 s on the log's own clock (2023-11-14 22:13:20 UTC)",
+        "<td>7.1 to 12.1</td>",
+        "0.25 ×",
+    ]
+    assert [text for text in sentences if text not in html] == []
+    np.testing.assert_allclose(plotted(html, 0)["x"][[0, -1]], [1.1, 16.0], atol=1e-5)
 
 
 @pytest.mark.parametrize(
@@ -100,7 +140,7 @@ def test_other_folders_are_refused(tmp_path, summary, message):
 def test_thinning_a_long_flight_keeps_its_peaks():
     values = np.random.default_rng(0).normal(size=360_001)
     values[[12_345, 359_999]] = 50, -50
-    kept = thin(values)
+    kept = thin(values, 3000)
     assert len(kept) < 3100
     assert {12_345, 359_999, 360_000} <= set(kept)
     assert kept.max() == 360_000

@@ -1,0 +1,126 @@
+"""Plots that the page draws itself, with plot.js, so that they can be zoomed."""
+
+import base64
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from compaware_flight.state import Array
+
+INK, GREY, BLUE, ORANGE, GREEN = "#1f2933", "#7b8794", "#2563eb", "#ea580c", "#0d9488"
+
+_MOST_POINTS = 40_000  # an hour of labels
+
+
+@dataclass(frozen=True)
+class Series:
+    """One line or set of marks. A NaN in `y` breaks it.
+
+    Attributes:
+        name: For the legend; empty to leave it out.
+        colour: In CSS.
+        x: `n`.
+        y: `n`.
+        style: How it is drawn.
+        z: `n`, the half-width of a `band`, or the colours of a `coloured` line, from 0 to 1.
+    """
+
+    name: str
+    colour: str
+    x: ArrayLike
+    y: ArrayLike
+    style: Literal["line", "dashed", "dots", "band", "coloured"] = "line"
+    z: ArrayLike | None = None
+
+
+@dataclass(frozen=True)
+class Panel:
+    """Series that share a vertical axis with a `label`, which may be made to start `from_zero`. The first is on top."""
+
+    label: str
+    series: Sequence[Series]
+    from_zero: bool = False
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """What every plot over time in a page shows. Times are on the page's clock, in s.
+
+    Attributes:
+        span: The first and the last time.
+        shades: The start, the end and the meaning of each stretch to shade.
+        modes: The start and the name of each flight mode.
+    """
+
+    span: tuple[float, float]
+    shades: Sequence[tuple[float, float, str]] = ()
+    modes: Sequence[tuple[float, str]] = ()
+
+
+@dataclass(frozen=True)
+class Plot:
+    """Panels above one another, on one horizontal axis.
+
+    Attributes:
+        title: The heading.
+        caption: A sentence or two under it.
+        panels: The legend is the first one's.
+        axis: A `Timeline` for a plot over time, which zooms together with the others; otherwise the axis's label.
+        height: In CSS pixels.
+        columns: How many of the page's three it fills.
+        is_map: Whether both axes have the same scale.
+    """
+
+    title: str
+    caption: str
+    panels: Sequence[Panel]
+    axis: Timeline | str
+    height: int = 240
+    columns: int = 3
+    is_map: bool = False
+
+
+def with_gaps(time: Array, *series: Array) -> list[Array]:
+    """Return `n` times and `n × ...` series with a row of NaN in each gap, so that no line is drawn across it."""
+    steps = np.diff(time)
+    gaps = 1 + np.flatnonzero(steps > 2.5 * np.median(steps)) if len(steps) else []
+    return [np.insert(values, gaps, np.nan, axis=0) for values in (time, *series)]
+
+
+def encode(plots: Sequence[Plot]) -> dict[str, Any]:
+    """Return the plots as the plain values that plot.js reads. Each distinct array is stored once, as float32."""
+    arrays: dict[str, int] = {}
+
+    def stored(values: ArrayLike, kept: np.ndarray) -> int:
+        with np.errstate(over="ignore"):
+            text = base64.b64encode(np.asarray(values)[kept].astype("<f4").tobytes()).decode()
+        return arrays.setdefault(text, len(arrays))
+
+    def series(each: Series) -> dict[str, Any]:
+        kept = thin(np.asarray(each.y, dtype=np.float64), _MOST_POINTS)
+        given = {"x": each.x, "y": each.y, "z": each.z}
+        numbers = {key: stored(values, kept) for key, values in given.items() if values is not None}
+        return {"colour": each.colour, "style": each.style, **numbers}
+
+    def plot(each: Plot) -> dict[str, Any]:
+        if isinstance(each.axis, Timeline):
+            axis = {"kind": "time", "label": "time (s)", **vars(each.axis)}
+        else:
+            axis = {"kind": "map" if each.is_map else "plain", "label": each.axis, "shades": [], "modes": []}
+        panels = [{**vars(panel), "series": list(map(series, panel.series))} for panel in each.panels]
+        return {**axis, "height": each.height, "panels": panels}
+
+    return {"plots": list(map(plot, plots)), "arrays": list(arrays)}
+
+
+def thin(values: Array, most: int) -> np.ndarray:
+    """Return the indices of about `most` samples that keep every peak and hole of `n` values."""
+    if len(values) <= most:
+        return np.arange(len(values))
+    size = -(-2 * len(values) // most)
+    starts = np.arange(0, len(values), size)
+    bins = np.pad(values, (0, -len(values) % size), mode="edge").reshape(-1, size)
+    return np.unique(np.concatenate([[0, len(values) - 1], starts + bins.argmin(axis=1), starts + bins.argmax(axis=1)]))
