@@ -35,8 +35,8 @@ _TIMED_BLOCK = 64
 _TIMED_DIRECT = 96
 """Up to this size the exact solve is as quick as one action, so it is used under any deadline."""
 
-_FEWEST_STORED_PASSES, _FEWEST_TILED_PASSES = 4, 16
-"""With time for fewer passes than this, a subset of the data predicts better than the default policy's actions."""
+_FEWEST_STORED_PASSES, _FEWEST_TILED_PASSES = 12, 32
+"""With time for fewer passes than this, the default policy gets through too few rounds to beat a subset of the data."""
 
 _SMALL_SUBSET = 256
 """A subset that `max_iterations` keeps below this size is used only if there is no time for a single pass."""

@@ -47,6 +47,7 @@ class Fingerprint:
         self._mean = prior.distribution.loc.detach().clone()
         parts, self._form = _kernels(prior), _form(prior.covariance)
         self._kernels = [_KernelPrint.of(model, part, self._event[0]) for part in parts]
+        self._has_features = prior.low_rank is not None
         self._vector = self._product = self._corner = None
         if _is_evaluated(prior):
             generator, size = torch.Generator("cpu").manual_seed(0), self._event.numel()
@@ -68,6 +69,8 @@ class Fingerprint:
         """
         mean, event = prior.distribution.loc, prior.distribution.event_shape
         if event[1:] != self._event[1:] or not _close(mean[..., : self._event.numel()], self._mean):
+            return False
+        if self._has_features and prior.low_rank is None:  # a solve among features cannot predict without them
             return False
         parts = _kernels(prior)
         if parts and self._kernels:

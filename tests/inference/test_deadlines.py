@@ -68,7 +68,7 @@ def test_a_subset_is_the_exact_gp_of_its_observations_and_estimates_its_residual
 def test_more_time_only_ever_narrows_the_variance_and_ends_at_the_exact_gp():
     model, test_x = model_of(600, time_budget=0.002, memory_budget=0), points(5, 2)
     model.max_iterations, actions, variances = 400, [], []
-    for seconds in (0.002, 0.002, 0.65, 0.003, 0.003):
+    for seconds in (0.002, 0.002, 1.3, 0.003, 0.003):
         actions.append(model.solve(seconds).actions)
         variances.append(model(test_x).variance)
         assert_cautious(model, test_x)

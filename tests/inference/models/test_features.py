@@ -78,6 +78,13 @@ def test_a_fine_grid_gets_only_the_directions_that_the_data_resolve():
     assert ((posterior.mean - mean).abs() < 0.05 * posterior.stddev).all()
 
 
+def test_a_prediction_whose_kernel_arrives_evaluated_does_without_the_features():
+    model, test_x = Aware(*observations(), kernel=KERNELS["inducing points"]()), points(5, 2)
+    expected = model(test_x).variance
+    with settings.lazily_evaluate_kernels(False):
+        torch.testing.assert_close(model(test_x).variance, expected)
+
+
 def test_a_copied_inducing_point_kernel_keeps_its_diagonal_correction():
     stock, test_x = Stock(*observations(), kernel=KERNELS["inducing points"]()), points(5, 2)
     torch.testing.assert_close(make_computation_aware(stock)(test_x).variance, stock(test_x).variance)
