@@ -73,7 +73,7 @@ class Scenario:
 
     path: str
     wind: str
-    laps: float = 3.0
+    laps: float = 2.0
     delay: float = 0.02
     mass_error: float = 1.0
     drop: float = 0.0

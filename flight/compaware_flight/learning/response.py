@@ -1,5 +1,6 @@
 """The GP's mean and σ at one row of inputs."""
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -50,6 +51,7 @@ class Response:
         return cls(affine.mean[0].numpy(), affine.factors[0].numpy(), noise)
 
 
+@functools.lru_cache(maxsize=1)  # The same posterior serves many ticks.
 def _compiled(posterior: Posterior, sigma: Sigma) -> CompiledPosterior | None:
     """The learner's posteriors have no prior mean, which the compiled form would leave out."""
     return posterior.compiled() if sigma == "combined" else None

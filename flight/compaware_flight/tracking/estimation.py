@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from compaware_flight.learning.online import OnlineLearner
     from compaware_flight.tracking.outlook import Outlook
 
-_RETUNE_PERIOD = 0.2  # s
+_RETUNE_STEP = 0.035  # s
 _REMEMBERED_SPREAD = 0.15  # of a lag from a checkpoint, since the load or the link may have changed
 _NEAR_REFERENCE = 0.25  # m
 _UP = np.array([0.0, 0.0, GRAVITY])
@@ -61,7 +61,7 @@ class Estimator:
         # The gains and lags of a law that does not tune itself are settings of that law, and say nothing here.
         self._config = config.controller if config.controller.tunes_itself else ControllerConfig()
         self._period = 1 / config.mission.rate
-        self.guard, self._retune_at = OscillationGuard(), -math.inf
+        self.guard, self._retune_at, self._stage = OscillationGuard(), -math.inf, -1
         predictive, measures = config.controller.law == "predictive", config.controller.tunes_itself or everything
         self._forecaster = None if predictive else cast("OnlineLearner | None", learner)
 
@@ -79,7 +79,7 @@ class Estimator:
             from compaware_flight.tracking import outlook  # Loads torch, which the baselines do without.
 
             self._outlook = outlook.Outlook(config.learner, config.mass, learner)
-        self.tuning = tune(self._config, *self._sensing.lags(), self._period)
+        self.tuning = tune(self._config, self._sensing.attitude.lag, self._sensing.thrust.lag, self._period)
 
     def interrupt(self) -> None:
         """Take no difference between the last state and the next."""
@@ -100,14 +100,23 @@ class Estimator:
             targets: The reference now, and `tuning.preview` later.
             held: Whether a safety filter is keeping the vehicle from its reference.
         """
-        measured = self._measure(state, sent, hover) if self._measures else None
+        measured = self._sensing.update(state, sent, hover, self.guard.back_off) if self._measures else None
+        estimate = self._forecast(state, measured, thrust, targets, held)
+        # A tick that completes a label has enough to do, unless every tick does.
+        if measured and (not estimate.scored or state.time > self._retune_at + self._period):
+            self._retune(state.time)
+        return estimate
+
+    def _forecast(
+        self, state: State, measured: Measurement | None, thrust: float, targets: tuple[Target, Target], held: bool
+    ) -> Estimate:
         if self._forecaster:
             scored = self._forecaster.observe(state, thrust)
             return Estimate(measured, self._forecaster.forecast(), scored)
         if not (self._outlook and measured):
             return Estimate(measured)
         now, ahead = targets
-        if held or math.dist(state.position, now.position) > _NEAR_REFERENCE:
+        if held or math.dist(state.position.tolist(), now.position.tolist()) > _NEAR_REFERENCE:
             acceleration, preview = measured.thrust + measured.filtered - _UP, self.tuning.preview
             motion = Target(state.position, state.velocity, acceleration)
             ahead = Target(state.position + preview * state.velocity, state.velocity, acceleration)
@@ -116,10 +125,20 @@ class Estimator:
         scored = self._outlook.observe(state.time, measured, motion, self.tuning)
         return Estimate(*self._outlook.forecast(measured, ahead, self.tuning), scored)
 
-    def _measure(self, state: State, sent: Setpoint, hover: float) -> Measurement:
-        sensing, back_off = self._sensing, self.guard.back_off
-        measured = sensing.update(state, sent, hover, back_off)
-        if state.time >= self._retune_at:
-            self._retune_at = state.time + _RETUNE_PERIOD
-            self.tuning = tune(self._config, *sensing.lags(), self._period, back_off)
-        return measured
+    def _retune(self, time: float) -> None:
+        """Do the next of the five parts of retuning, if it is due. They are spread out to keep every tick short."""
+        attitude, thrust = self._sensing.attitude, self._sensing.thrust
+        self._retune_at = max(self._retune_at, time - 5 * _RETUNE_STEP)
+        while self._retune_at <= time:
+            self._retune_at, self._stage = self._retune_at + _RETUNE_STEP, (self._stage + 1) % 5
+            match self._stage:
+                case 0:
+                    attitude.score()
+                case 1:
+                    attitude.refresh()
+                case 2:
+                    thrust.score()
+                case 3:
+                    thrust.refresh(longest=attitude.lag.total)  # The attitude waits for the same link and motors.
+                case _:
+                    self.tuning = tune(self._config, attitude.lag, thrust.lag, self._period, self.guard.back_off)

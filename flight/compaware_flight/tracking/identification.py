@@ -15,6 +15,9 @@ from collections import deque
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
+
+from compaware_flight.state import Array
 
 _LAGS = np.geomspace(0.008, 0.6, 26)[:, None]  # s
 _DELAYS = np.array([0, 0.008, 0.016, 0.024, 0.034, 0.045, 0.058, 0.073, 0.09, 0.11, 0.135, 0.165, 0.2, 0.25])  # s
@@ -111,16 +114,18 @@ class LagFit:
             self._log_prior += np.log(self._lags * np.gradient(self._delays) / totals**2)  # each cell's area
         self._cross, self._power = np.zeros((2, *totals.shape))
         self._measured_power = self._duration = 0.0
-        self._trust = 1.0
-        self._history: deque[tuple[float, complex, complex]] = deque()
+        self._trust, self._best = 1.0, 0
+        self._commands: deque[tuple[float, complex, complex]] = deque()
+        self._waiting: list[tuple[float, complex]] = []
         self.refresh()
 
     def restart(self) -> None:
         """Forget the recent signals, as after a gap, and keep the evidence."""
-        self._history.clear()
+        self.score()
+        self._commands.clear()
 
-    def update(self, time: float, measured: complex, command: complex, rate: complex = 0.0) -> None:
-        """Run the models up to a new state, and score them against it.
+    def record(self, time: float, measured: complex, command: complex, rate: complex = 0.0) -> None:
+        """Note a new state. The models catch up at the next `score`, which is cheaper than at every tick.
 
         Args:
             time: That of the state, in s.
@@ -128,47 +133,54 @@ class LagFit:
             command: What was asked for since the previous state.
             rate: The rate of change that was fed forward with that, per s.
         """
-        history = self._history
-        if not history:  # as if all three had always been the same
-            history.extend([(time - 1.0, 0.0, 0.0), (time, 0.0, 0.0)])
+        if not self._commands:  # as if all three had always been the same
+            self._commands.extend([(time - 1.0, 0j, 0j), (time, 0j, 0j)])
             self._filters = [_BandPass(self._band, signal) for signal in (measured, command, rate)]
-            self._outputs = np.zeros(self._totals.shape, dtype=complex)
-            self._integrals, self._time = (self._outputs[0].copy(), self._outputs[0].copy()), time
+            self._outputs, self._scored_until = np.zeros(self._totals.shape, dtype=complex), time
             return
-        before, command_integral, rate_integral = history[-1]
-        elapsed = time - before
-        signals = zip(self._filters, (measured, command, rate), strict=True)
-        measured, command, rate = (band(signal, elapsed) for band, signal in signals)
-
+        before, command_integral, rate_integral = self._commands[-1]
+        elapsed, (of_measured, of_command, of_rate) = time - before, self._filters
+        measured, command, rate = of_measured(measured, elapsed), of_command(command, elapsed), of_rate(rate, elapsed)
         # Commands are kept as running integrals, whose differences give the mean delayed command of any interval.
-        history.append((time, command_integral + command * elapsed, rate_integral + rate * elapsed))
-        if time - self._time >= _SHORTEST_STEP:
-            self._score(time, measured)
+        self._commands.append((time, command_integral + command * elapsed, rate_integral + rate * elapsed))
+        if time - (self._waiting[-1][0] if self._waiting else self._scored_until) >= _SHORTEST_STEP:
+            self._waiting.append((time, measured))
 
-    def _score(self, time: float, measured: complex) -> None:
-        history, elapsed, self._time = self._history, time - self._time, time
-        while history[1][0] < time - self._delays[-1]:
-            history.popleft()
-        times, commands, rates = zip(*history, strict=True)
-        edges, (old_commands, old_rates) = time - self._delays, self._integrals
-        new_commands, new_rates = np.interp(edges, times, commands), old_rates
-        inputs = (new_commands - old_commands) / elapsed
+    def _responses(self, times: Array, steps: Array) -> NDArray[np.complex128]:
+        """Run every model over `1 + k` times, and return the `k × lags × delays` responses at all but the first."""
+        recorded, commands, rates = zip(*self._commands, strict=True)
+        edges, steps = times[:, None, None] - self._delays, steps[:, None, None]
+        integrals = np.interp(edges, recorded, commands)
         if rates[-1]:  # A rate acts as the command would if it were τ times that rate further on.
-            new_rates = np.interp(edges, times, rates)
-            inputs = inputs + self._lags * ((new_rates - old_rates) / elapsed)
-        self._integrals = new_commands, new_rates
-        self._outputs += np.expm1(-elapsed / self._lags) * (self._outputs - inputs)
+            integrals = integrals + self._lags * np.interp(edges, recorded, rates)
+        kept = np.exp(-steps / self._lags)
+        responses = (1 - kept) / steps * (integrals[1:] - integrals[:-1])
+        for response, share in zip(responses, kept, strict=True):
+            response += share * self._outputs
+            self._outputs = response
+        while self._commands[1][0] < edges[-1, 0, -1]:
+            self._commands.popleft()
+        return responses
 
-        # The loop answers a sudden force with a command, which looks like a slow response. Such moments count little.
-        error = abs(measured - self._outputs.flat[self._best]) ** 2 / (self._usual_error + self._noise**2)
-        self._usual_error *= 1 + (min(error, _OUTLIER**2) - 1) * min(elapsed, 0.5)
-        self._trust = min(self._trust + elapsed / (2 * sum(self._band)), 1.0, _OUTLIER**4 / (error**2 + 1e-9))
-        elapsed *= self._trust
-        weighted = self._outputs.conj() * elapsed
-        self._cross += (weighted * measured).real
-        self._power += (weighted * self._outputs).real
-        self._measured_power += elapsed * abs(measured) ** 2
-        self._duration += elapsed
+    def score(self) -> None:
+        """Add the recorded states to the sums of products from which each model's squared error follows."""
+        if not self._waiting:
+            return
+        stamps, measured = zip(*self._waiting, strict=True)
+        times, self._scored_until, self._waiting = np.array([self._scored_until, *stamps]), stamps[-1], []
+        steps = times[1:] - times[:-1]
+        responses, weights = self._responses(times, steps).reshape(len(steps), -1), []
+        for step, seen, expected in zip(steps.tolist(), measured, responses[:, self._best].tolist(), strict=True):
+            # The loop answers a sudden force with a command, which looks like a slow response. That counts little.
+            error = abs(seen - expected) ** 2 / (self._usual_error + self._noise**2)
+            self._usual_error *= 1 + (min(error, _OUTLIER**2) - 1) * min(step, 0.5)
+            self._trust = min(self._trust + step / (2 * sum(self._band)), 1.0, _OUTLIER**4 / (error**2 + 1e-9))
+            weights.append(step * self._trust)
+            self._measured_power += weights[-1] * abs(seen) ** 2
+        weighted = responses.conj() * np.array(weights)[:, None]
+        self._cross += (weighted * np.array(measured)[:, None]).real.sum(0).reshape(self._cross.shape)
+        self._power += (weighted * responses).real.sum(0).reshape(self._power.shape)
+        self._duration += sum(weights)
 
     def refresh(self, longest: float = math.inf) -> None:
         """Weigh the models by the evidence so far, leaving out those whose total lag exceeds `longest` s."""
@@ -176,7 +188,7 @@ class LagFit:
             kept, self._duration = _MEMORY / self._duration, _MEMORY
             self._cross, self._power = kept * self._cross, kept * self._power
             self._measured_power *= kept
-        gain = np.clip(self._cross / (self._power + 1e-30), 1 / self._gain_error, self._gain_error)
+        gain = np.minimum(np.maximum(self._cross / (self._power + 1e-30), 1 / self._gain_error), self._gain_error)
         errors = self._measured_power + gain * (gain * self._power - 2 * self._cross)
         # The likelihood of n Gaussian errors of unknown variance is their sum of squares to the power −n/2.
         floor = self._noise**2 * self._duration + 1e-30

@@ -29,7 +29,9 @@ def checked_state(state: State) -> State:
     """
     if not isinstance(state, State):
         raise InputError(f"expected a compaware_flight.state.State, not {type(state).__name__}")
-    time = float(finite("state.time", state.time, ()))
+    time = state.time
+    if not (isinstance(time, float) and math.isfinite(time)):
+        time = float(finite("state.time", time, ()))
     position, velocity = finite("state.position", state.position, (3,)), finite("state.velocity", state.velocity, (3,))
     attitude = finite("state.attitude", state.attitude, (4,))
     length = math.hypot(*attitude.tolist())

@@ -12,6 +12,7 @@ as short as the remaining noise allows. T is the command through the identified 
 """
 
 import math
+from collections import deque
 from dataclasses import dataclass
 
 import numpy as np
@@ -63,14 +64,15 @@ class _Noise:
 
     def __init__(self, guess: float) -> None:
         self.std, self._weight = guess, 0.1
-        self.recent: list[Array] = []
+        self.recent: deque[list[float]] = deque(maxlen=3)
 
     def update(self, value: Array, elapsed: float) -> None:
-        self.recent = [*self.recent[-2:], value]
+        self.recent.append(value.tolist())
         if len(self.recent) == 3:
-            bend = value - 2 * self.recent[1] + self.recent[0]
+            bend = sum((first - 2 * second + third) ** 2 for first, second, third in zip(*self.recent, strict=True))
             self._weight = min(self._weight + elapsed, _NOISE_TIME)
-            variance = min(float(bend @ bend) / 18, 25 * self.std**2 + 1e-8)  # one step is not noise
+            # Each of three axes has 1 + 4 + 1 times the noise's variance. One large step is not noise.
+            variance = min(bend / 18, 25 * self.std**2 + 1e-8)
             self.std = math.sqrt(self.std**2 + (variance - self.std**2) * min(elapsed / self._weight, 1.0))
 
 
@@ -106,13 +108,7 @@ class Sensing:
         self.thrust.restart()
         self._thrust_model.restart()
         for noise in (self._accelerometer_noise, self._velocity_noise, self._noise):
-            noise.recent = []
-
-    def lags(self) -> tuple[Lag, Lag]:
-        """Weigh the evidence so far, and return the attitude's lag and the thrust's."""
-        self.attitude.refresh()
-        self.thrust.refresh(longest=self.attitude.lag.total)  # The attitude waits for the same link and motors.
-        return self.attitude.lag, self.thrust.lag
+            noise.recent.clear()
 
     def update(self, state: State, sent: Setpoint, hover: float, back_off: float = 1.0) -> Measurement:
         """Return the measurement at a new state.
@@ -125,7 +121,7 @@ class Sensing:
         """
         rotation = geometry.rotation_matrix(state.attitude)
         axis = rotation[:, 2]
-        self.attitude.update(state.time, complex(axis[0], axis[1]), *_direction(sent))
+        self.attitude.record(state.time, complex(axis[0], axis[1]), *_direction(sent))
         asked = GRAVITY * sent.throttle / hover
         thrust = self._thrust_model.advance(state.time, asked, self.thrust.lag)
         force, last, self._last = thrust * axis, self._last, (state, axis)
@@ -142,7 +138,7 @@ class Sensing:
             crossover = min(self._velocity_noise.std / (self._accelerometer_noise.std + 1e-9), _LONGEST_CROSSOVER)
             self._bias = self._bias + (from_accelerometer - raw - self._bias) * (elapsed / (crossover + elapsed))
             raw = from_accelerometer - self._bias
-        self.thrust.update(state.time, thrust + float(axis @ raw), asked)
+        self.thrust.record(state.time, thrust + float(axis @ raw), asked)
 
         self._noise.update(raw, elapsed)
         shortest, longest = _FILTER_TIMES
@@ -158,7 +154,7 @@ class Sensing:
         return Measurement(force, raw, self._filtered, age, self._zero)
 
     def _plausible(self, reading: Array) -> Array:
-        surprise = math.dist(reading, self._filtered)
+        surprise = math.dist(reading.tolist(), self._filtered.tolist())
         if surprise <= _LARGEST_SURPRISE:
             return reading
         return self._filtered + (reading - self._filtered) * (_LARGEST_SURPRISE / surprise)

@@ -105,6 +105,7 @@ def design(lag: Lag, period: float, caution: float = 1.0) -> tuple[float, float,
     least_share = 0.55 if total < _LEAST_LAG else min(2 * (caution - 1), 0.6)
     total = max(total, _LEAST_LAG)
     position, velocity = (float(np.interp(max(delay / total, least_share), _DESIGNS[0], row)) for row in _DESIGNS[1:3])
+    position /= max(caution, 1.0) ** 0.25  # gives back the phase that goes with that feedback
     return position / (caution * total) ** 2, velocity / (caution * total), acceleration
 
 

@@ -31,6 +31,14 @@ def test_derivatives_match_finite_differences_and_both_ends_rest(name):
     np.testing.assert_allclose([velocity[[0, -1]], acceleration[[0, -1]]], 0, atol=1e-12)
 
 
+@pytest.mark.parametrize("name", TRAJECTORIES)
+def test_the_jerk_is_the_rate_of_the_acceleration(name):
+    trajectory = TRAJECTORIES[name]
+    for time in np.random.default_rng(0).uniform(0.01, trajectory.duration - 0.01, 50):
+        change = trajectory.at(time + 1e-6).acceleration - trajectory.at(time - 1e-6).acceleration
+        np.testing.assert_allclose(trajectory.at(time).jerk, change / 2e-6, atol=1e-5)
+
+
 def test_shapes_have_the_size_asked_for():
     times, eight, *_ = sample(reference(ReferenceConfig(width=3, altitude=2, duration=12)))
     np.testing.assert_allclose(np.ptp(eight, axis=0), [3, 1.5, 0], atol=1e-3)
