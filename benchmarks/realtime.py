@@ -1,5 +1,6 @@
 """A real-time flight at 100 Hz with the learner running: the time a tick takes, and memory as the flight goes on.
 
+A wall stands across the path, so the barrier's filter runs at every tick and acts in part of each lap.
 The simulator and the learner have processes of their own, so on fewer than three cores they compete with the loop.
 A window of 2000 labels is full after 200 s; `--minutes 30` shows whether memory stays flat after that.
 """
@@ -22,6 +23,7 @@ from compaware_flight.runs.columns import is_tracking
 
 RATE = 100.0
 FULL = 200.0  # s until the window is full
+WALL = {"shape": "wall", "point": [0, 0.45, 0], "normal": [0, -1, 0]}
 
 
 def resident(process: Path) -> float:
@@ -77,12 +79,14 @@ def completed(config: FlightConfig, folder: Path, **options: Any) -> dict[str, A
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--minutes", type=float, default=5.0, help="how long to track")
-    parser.add_argument("--law", choices=["explicit", "socp"], default="explicit")
+    parser.add_argument("--law", choices=["predictive", "explicit", "socp"], default="predictive")
+    parser.add_argument("--no-barrier", action="store_true", help="fly without the wall")
     options = parse_options(parser)
     changes = {
         "mission.rate": RATE,
         "controller.law": options.law,
         "reference.duration": 60 * options.minutes,
+        "barriers": [] if options.no_barrier else [WALL],
         "learner": {"window": 2000, "device": str(options.device), "dtype": str(options.dtype).removeprefix("torch.")},
         "simulator": {"lockstep": False, "battery": {"endurance": 600 * options.minutes + 600}},
     }
@@ -91,11 +95,15 @@ def main() -> None:
         stolen = -stolen_seconds()
         summary = completed(config, Path(scratch, "ours"), progress=memory)
         stolen += stolen_seconds()
-        peer = completed(override(config, {"controller.law": "pid", "reference.duration": 20}), Path(scratch, "pid"))
+        pid = override(config, {"controller.law": "pid", "reference.duration": min(20, 60 * options.minutes)})
+        peer = completed(pid, Path(scratch, "pid"))
         full = full_window_ticks(Path(scratch, "ours"))
 
     rows = {"computing, whole flight": summary["tick"], "computing, window full": full}
-    rows |= {"computing, PID with no learner": peer["tick"], "from tick to tick": summary["tick_interval"]}
+    rows |= {
+        "computing, PID with no learner, same barriers": peer["tick"],
+        "from tick to tick": summary["tick_interval"],
+    }
     header = [f"{RATE:g} Hz, {options.minutes:g} min", "median", "99th percentile", "worst", "99th / period"]
     print_table(header, (tick_row(name, figures) for name, figures in rows.items() if figures))
     priority = "with" if summary["realtime_priority"] else "without"

@@ -22,7 +22,7 @@ def spiral(time):
 reference = ReferenceConfig.from_function(spiral, duration=10.0)
 figure, (above, errors) = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")
 
-for law in ("nominal", "explicit"):
+for law in ("nominal", "predictive"):
     with tempfile.TemporaryDirectory() as folder:
         summary = fly(FlightConfig(reference=reference, controller=ControllerConfig(law=law)), folder)
         rows = read_table(Path(folder, "flight.csv"), ["t", "px", "py", "pz", "ref_px", "ref_py", "ref_pz"])

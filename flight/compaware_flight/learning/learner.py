@@ -4,12 +4,16 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import TypeVar
 
+import numpy as np
+import torch
+
 from compaware_flight.errors import InputError
 from compaware_flight.learning.checkpoint import AnyPrior, read_checkpoint
 from compaware_flight.learning.config import LearnerConfig
 from compaware_flight.learning.hosts import Host, LockstepHost, ProcessHost
 from compaware_flight.learning.messages import Job
-from gpytorch_compaware import compiled
+from compaware_flight.learning.response import Response
+from gpytorch_compaware import ControlAffineKernel, compiled, condition
 from gpytorch_compaware.devices import resolve_device
 from gpytorch_compaware.threads import OneThread
 
@@ -50,12 +54,15 @@ class Learner:
         except ValueError as error:
             raise InputError(f"learner.device: {error}") from error
         self.start = None if config.checkpoint is None else read_checkpoint(config.checkpoint, config, mass, prior)
+        self._prior = prior
         self._job, self._lockstep = Job(config, device, mass, self.start, checkpoint_path, prior), lockstep
 
     def __enter__(self: _Self) -> _Self:
         with ExitStack() as resources:
             resources.enter_context(OneThread())  # a forecast is too small to share, and an idle worker would spin
             compiled.warm_up("posterior")
+            if not self._lockstep:
+                self._rehearse()
             self.host = (LockstepHost if self._lockstep else ProcessHost)(self._job)
             resources.callback(self.host.close)
             self._resources = resources.pop_all()
@@ -63,6 +70,15 @@ class Learner:
 
     def __exit__(self, *_: object) -> None:
         self._resources.close()
+
+    @torch.no_grad()
+    def _rehearse(self) -> None:
+        """Forecast from a made-up posterior, so that no tick pays for a first call."""
+        prior, config = self._prior, self._job.config
+        x, y = torch.eye(2, prior.width).to(prior.log_noise), torch.ones(3, 2).to(prior.log_noise)
+        posterior = condition(prior.kernel, x, y, prior.noise, max_iterations=2)
+        inputs = prior.kernel.state_dim if isinstance(prior.kernel, ControlAffineKernel) else prior.width
+        Response.of(posterior, np.zeros(inputs), config.sigma)
 
     @property
     def failure(self) -> str | None:

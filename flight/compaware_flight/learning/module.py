@@ -15,7 +15,7 @@ from compaware_flight.learning.checkpoint import AnyPrior, Checkpoint
 from compaware_flight.learning.config import LearnerConfig
 from compaware_flight.learning.messages import Example, Update
 from compaware_flight.learning.prior import Prior
-from gpytorch_compaware import Posterior, StreamingGP, condition
+from gpytorch_compaware import Posterior, StreamingGP, compiled, condition
 from gpytorch_compaware.devices import Deadline
 from gpytorch_compaware.policies import CG
 from gpytorch_compaware.streaming import RankWarning
@@ -24,6 +24,8 @@ _FIT_LABELS = 128
 """Hyperparameters are fitted to this many of the newest labels, so that a gradient step has a fixed cost."""
 _LABELS_PER_STEP = 3
 _LEARNING_RATE = 0.2
+_TILED_WINDOW = 4096
+"""From this many labels on, kernel products use a compiled loop of their own."""
 
 
 class DisturbanceModule(lightning.LightningModule):
@@ -58,6 +60,10 @@ class DisturbanceModule(lightning.LightningModule):
     def on_train_start(self) -> None:
         """Set up on the Trainer's device."""
         config, start = self.config, self._start
+        if config.solver == "cg":
+            compiled.warm_up("solve")
+        if config.window >= _TILED_WINDOW:
+            compiled.warm_up("product")
         if config.solver == "stream":
             self._stream = StreamingGP(self.prior.kernel, self.prior.noise, config.window, config.rank)
         if start is None:
@@ -69,21 +75,24 @@ class DisturbanceModule(lightning.LightningModule):
 
     def training_step(self, batch: Sequence[Example]) -> dict[str, Update]:
         """Learn from the examples, and return the `update` that a callback publishes."""
+        with compiled.no_loading(), warnings.catch_warnings():  # Nothing may compile in the air.
+            warnings.simplefilter("ignore", RankWarning)  # A small rank is the config's choice, and σ accounts for it.
+            return {"update": self._update(batch)}
+
+    def _update(self, batch: Sequence[Example]) -> Update:
         began, deadline = time.perf_counter(), Deadline(self.config.time_budget, self.device)
         samples = torch.from_numpy(np.stack([np.concatenate([each.row, each.target]) for each in batch]))
         samples = samples.to(self.prior.log_noise)
         self._recent.extend(samples)
         if self._stream is not None:
-            with warnings.catch_warnings():  # A small rank is the config's choice, and σ accounts for it.
-                warnings.simplefilter("ignore", RankWarning)
-                self._feed(self._stream, samples, deadline)
+            self._feed(self._stream, samples, deadline)
         if self.config.adapt:
             self._adapt(len(batch), deadline)
         with torch.no_grad():
             posterior = self._posterior(deadline).to("cpu")
             if self.config.sigma != "combined":
                 _ = posterior.exact  # solved here, and not in the control loop
-        return {"update": Update(batch[-1].time, posterior, time.perf_counter() - began)}
+        return Update(batch[-1].time, posterior, time.perf_counter() - began)
 
     def _feed(self, stream: StreamingGP, samples: Tensor, deadline: Deadline) -> None:
         """Learn a backlog while there is time, and the newest sample in any case."""

@@ -62,6 +62,12 @@ class ReferenceConfig(Section):
             position: Gives x, y and z in m at a time in s.
             duration: The last time to sample, in s.
             step: The longest time between samples, in s.
+
+        Returns:
+            A reference with those waypoints.
+
+        Raises:
+            ValueError: If that makes too few or too many waypoints.
         """
         if not 0 < step <= duration < step * MAX_WAYPOINTS:
             raise ValueError(f"duration should be 1 to {MAX_WAYPOINTS} steps of {step:g} s, not {duration:g} s")

@@ -71,6 +71,9 @@ class Law(Protocol):
         """Return the thrust force to ask for, `3`, world frame, in N.
 
         It is called once for each new state, and the caller clips the result to `demand.envelope`.
+
+        Args:
+            demand: The state, the reference and what is known of the disturbance.
         """
 
 
@@ -80,7 +83,11 @@ class SafetyFilter(Protocol):
     def filter(self, demand: Demand, force: Array) -> Array:
         """Return `force` itself if it is safe, or else the force to ask for instead: `3`, world frame, in N.
 
-        It is called once for each new state. `force` is within `demand.envelope`, and the result is clipped to it.
+        It is called once for each new state. The result is clipped to `demand.envelope`.
+
+        Args:
+            demand: What the law was given.
+            force: `3`, the law's force within the envelope, in N.
         """
 
 

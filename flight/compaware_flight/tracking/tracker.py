@@ -188,7 +188,11 @@ class Tracker:
         }
 
     def applied(self, setpoint: Setpoint) -> None:
-        """Say what was really sent, if it was not what `step` returned. Otherwise a limit passes for a disturbance."""
+        """Say what was really sent, if it was not what `step` returned. Otherwise a limit passes for a disturbance.
+
+        Args:
+            setpoint: The one in force from now until the next state.
+        """
         self._sent = setpoint
 
     def interrupt(self) -> None:

@@ -36,6 +36,9 @@ _DESIGNS = np.array([
     [1.00, 0.31, 0.78, 0.35],
 ]).T  # fmt: skip
 
+_PLAIN = 0.105, 0.58
+"""k_p L² and k_v L that keep the margins with no k_a, whatever the share."""
+
 _LEAST_LAG = 0.135
 """In s. Gains for a shorter lag would gain little but the noise of the position."""
 
@@ -51,7 +54,7 @@ class Tuning:
         position_gain: `3`, k_p, in 1/s².
         velocity_gain: `3`, k_v, in 1/s.
         acceleration_gain: `3`, k_a.
-        back_off: The factor by which oscillation has softened the gains: 1 if there has been none.
+        back_off: The factor on `controller.caution` by which oscillation has softened the gains: 1 if there has been none.
     """
 
     attitude: Lag
@@ -95,18 +98,20 @@ def design(lag: Lag, period: float, caution: float = 1.0) -> tuple[float, float,
     Args:
         lag: Its response. What is uncertain of it is taken as further delay.
         period: The time between ticks, in s.
-        caution: The factor by which to lengthen the lag.
+        caution: Above 1 it softens the gains, about as a lag this many times longer would.
     """
     extra = period / 2 + lag.spread
     total, delay = lag.total + extra, lag.delay + extra
-    # The feedback on acceleration is what excites a swinging load, so caution gives it up first.
-    acceleration = float(np.interp(delay / total, _DESIGNS[0], _DESIGNS[3])) / max(caution, 1.0) ** 5
-    # The designs for a small share of delay lean on that feedback, and on a time constant that a short lag lacks.
-    least_share = 0.55 if total < _LEAST_LAG else min(2 * (caution - 1), 0.6)
-    total = max(total, _LEAST_LAG)
-    position, velocity = (float(np.interp(max(delay / total, least_share), _DESIGNS[0], row)) for row in _DESIGNS[1:3])
-    position /= max(caution, 1.0) ** 0.25  # gives back the phase that goes with that feedback
-    return position / (caution * total) ** 2, velocity / (caution * total), acceleration
+    acceleration = float(np.interp(delay / total, _DESIGNS[0], _DESIGNS[3]))
+    # The designs for a small share of delay lean on a time constant that a short lag lacks.
+    share = delay / total if total >= _LEAST_LAG else max(delay / _LEAST_LAG, 0.55)
+    position, velocity = (float(np.interp(share, _DESIGNS[0], row)) for row in _DESIGNS[1:3])
+    # Feedback on acceleration is what excites a swinging load. So caution first moves to the design without it, and
+    # only then lengthens the lag.
+    bold = max(caution, 1.0) ** -4
+    position, velocity = bold * position + (1 - bold) * _PLAIN[0], bold * velocity + (1 - bold) * _PLAIN[1]
+    total = max(total, _LEAST_LAG) * max(min(caution, 1.0), caution / 1.6)
+    return position / total**2, velocity / total, bold * acceleration
 
 
 def tune(config: ControllerConfig, attitude: Lag, thrust: Lag, period: float, back_off: float = 1.0) -> Tuning:
