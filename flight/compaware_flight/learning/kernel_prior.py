@@ -58,7 +58,10 @@ class KernelPrior(torch.nn.Module):
 
     def _covariance(self, x: Tensor) -> Tensor:
         fast = translate(self.kernel) if self.kernel.active_dims is None else None
-        return self.kernel(x).to_dense() if fast is None else fast(x, x)
+        if fast is not None:
+            return fast(x, x)
+        # Given the same rows twice, GPyTorch would take root decompositions of a product's factors, with jitter.
+        return self.kernel(x, torch.cat([x, x[:1]])).to_dense()[..., :-1]
 
     def _raw(self) -> Tensor:
         return torch.nn.utils.parameters_to_vector(self.parameters())

@@ -100,7 +100,8 @@ class Estimator:
             targets: The reference now, and `tuning.preview` later.
             held: Whether a safety filter is keeping the vehicle from its reference.
         """
-        measured = self._sensing.update(state, sent, hover, self.guard.back_off) if self._measures else None
+        guard = self.guard
+        measured = self._sensing.update(state, sent, hover, guard.back_off, guard.smoothing) if self._measures else None
         estimate = self._forecast(state, measured, thrust, targets, held)
         # A tick that completes a label has enough to do, unless every tick does.
         if measured and (not estimate.scored or state.time > self._retune_at + self._period):

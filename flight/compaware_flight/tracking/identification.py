@@ -114,7 +114,7 @@ class LagFit:
             self._log_prior += np.log(self._lags * np.gradient(self._delays) / totals**2)  # each cell's area
         self._cross, self._power = np.zeros((2, *totals.shape))
         self._measured_power = self._duration = 0.0
-        self._trust, self._best = 1.0, 0
+        self._trust = 1.0
         self._commands: deque[tuple[float, complex, complex]] = deque()
         self._waiting: list[tuple[float, complex]] = []
         self.refresh()
@@ -170,9 +170,11 @@ class LagFit:
         times, self._scored_until, self._waiting = np.array([self._scored_until, *stamps]), stamps[-1], []
         steps = times[1:] - times[:-1]
         responses, weights = self._responses(times, steps).reshape(len(steps), -1), []
-        for step, seen, expected in zip(steps.tolist(), measured, responses[:, self._best].tolist(), strict=True):
-            # The loop answers a sudden force with a command, which looks like a slow response. That counts little.
-            error = abs(seen - expected) ** 2 / (self._usual_error + self._noise**2)
+        misses = np.abs(responses - np.array(measured)[:, None]).min(1)
+        for step, seen, miss in zip(steps.tolist(), measured, misses.tolist(), strict=True):
+            # The loop answers a sudden force with a command, which looks like a slow response. So what no model
+            # explains counts little, until it has passed through the band filter.
+            error = miss**2 / (self._usual_error + self._noise**2)
             self._usual_error *= 1 + (min(error, _OUTLIER**2) - 1) * min(step, 0.5)
             self._trust = min(self._trust + step / (2 * sum(self._band)), 1.0, _OUTLIER**4 / (error**2 + 1e-9))
             weights.append(step * self._trust)
@@ -194,7 +196,6 @@ class LagFit:
         floor = self._noise**2 * self._duration + 1e-30
         log_weights = self._log_prior - _EVIDENCE_RATE * self._duration / 2 * np.log(errors + floor)
         log_weights[self._totals > max(longest, self._totals.min() + 1e-3)] = -np.inf
-        self._best = int(log_weights.argmax())
         weights = np.exp(log_weights - log_weights.max())
         weights /= weights.sum()
         total = float(np.vdot(weights, self._totals))

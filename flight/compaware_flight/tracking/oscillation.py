@@ -13,7 +13,8 @@ _SLOW, _FAST = (0.45, 1.2, 4), (1.0, 0.35, 6)
 _TREND_TIME = 0.5  # s
 _SMOOTHING_TIME = 0.04  # s; sensor noise is not oscillation
 _SHORTEST_SWING = 0.08  # s, half a period
-_STEP, _STEP_FOR_LOAD = 1.25, 1.6
+_STEP = 1.25
+_SMOOTHING_STEP, _MOST_SMOOTHING = 0.25, 0.75  # s
 _PAUSE = 1.0  # s after a step, for it to take effect
 _MOST = 4.0
 _RECOVERY_TIME = 40.0  # s
@@ -26,6 +27,10 @@ class _Axis:
         self._amplitude, self._longest_swing, self._enough = amplitude, longest_swing, swings
         self._value = self._trend = self._peak = self._length = self._last_peak = self._last_length = 0.0
         self._swings = 0
+
+    @property
+    def is_swinging(self) -> bool:
+        return self._swings > 0
 
     def rings(self, signal: float, elapsed: float) -> bool:
         self._trend += (signal - self._trend) * elapsed / (_TREND_TIME + elapsed)
@@ -49,12 +54,13 @@ class OscillationGuard:
     """Softens the gains after two or three cycles of ringing, and lets them recover slowly.
 
     Attributes:
-        back_off: The factor by which to lengthen the lags that gains are set for, from 1 to 4.
+        back_off: The factor on `controller.caution`, from 1 to 4.
+        smoothing: By how much to lengthen the filter on the disturbance, in s, so that it ignores a swinging load.
         count: How often it has backed off.
     """
 
     def __init__(self) -> None:
-        self.back_off, self.count = 1.0, 0
+        self.back_off, self.smoothing, self.count = 1.0, 0.0, 0
         self._axes = [_Axis(*kind) for kind in (_SLOW, _SLOW, _SLOW, _FAST, _FAST)]
         self._quiet_time = 0.0
 
@@ -66,10 +72,12 @@ class OscillationGuard:
             unplanned: `3`, the commanded force for each kg less the reference's acceleration, in m/s².
             elapsed: The time since the last call, in s.
         """
-        self.back_off **= math.exp(-elapsed / _RECOVERY_TIME)
+        kept = math.exp(-elapsed / _RECOVERY_TIME)
+        self.back_off, self.smoothing = self.back_off**kept, self.smoothing * kept
         self._quiet_time += elapsed
         signals = feedback.tolist() + unplanned.tolist()[:2]
         ringing = [axis.rings(signal, elapsed) for axis, signal in zip(self._axes, signals, strict=True)]
         if any(ringing) and self._quiet_time > _PAUSE:
-            step = _STEP if any(ringing[:3]) else _STEP_FOR_LOAD
-            self.back_off, self.count, self._quiet_time = min(self.back_off * step, _MOST), self.count + 1, 0.0
+            fast = any(axis.is_swinging for axis in self._axes[3:])
+            self.smoothing = min(self.smoothing + fast * _SMOOTHING_STEP, _MOST_SMOOTHING)
+            self.back_off, self.count, self._quiet_time = min(self.back_off * _STEP, _MOST), self.count + 1, 0.0

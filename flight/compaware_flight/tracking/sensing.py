@@ -110,14 +110,15 @@ class Sensing:
         for noise in (self._accelerometer_noise, self._velocity_noise, self._noise):
             noise.recent.clear()
 
-    def update(self, state: State, sent: Setpoint, hover: float, back_off: float = 1.0) -> Measurement:
+    def update(self, state: State, sent: Setpoint, hover: float, back_off: float, smoothing: float) -> Measurement:
         """Return the measurement at a new state.
 
         Args:
             state: Finite, and later than the last.
             sent: The setpoint in force since the last state.
             hover: The throttle that holds the vehicle up.
-            back_off: The factor by which to soften, after oscillation.
+            back_off: The factor by which to lengthen the vertical filter.
+            smoothing: The time to add to the horizontal one, in s.
         """
         rotation = geometry.rotation_matrix(state.attitude)
         axis = rotation[:, 2]
@@ -143,11 +144,9 @@ class Sensing:
         self._noise.update(raw, elapsed)
         shortest, longest = _FILTER_TIMES
         needed = 2 * elapsed * (math.sqrt(self._noise.std / _JITTER) - 1)
-        # A short filter follows a swinging load in phase, and a long one ignores it. Ringing that outlasts the first
-        # step back calls for the second kind.
-        time = self._filter_time or min(max(needed, shortest), longest) + 0.8 * max(back_off - 1.3, 0.0)
+        time = self._filter_time or min(max(needed, shortest), longest)
         # An error in the thrust's model comes back as a vertical disturbance. Filtered over the lag, it cannot grow.
-        age = np.array([time, time, max(time, back_off * self.thrust.lag.total)])
+        age = np.array([time + smoothing, time + smoothing, max(time, back_off * self.thrust.lag.total)])
         share = elapsed / (age / 2 + elapsed)  # of each of two equal stages
         self._halfway = self._halfway + share * (raw - self._halfway)
         self._filtered = self._filtered + share * (self._halfway - self._filtered)

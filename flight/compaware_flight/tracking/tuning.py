@@ -54,7 +54,7 @@ class Tuning:
         position_gain: `3`, k_p, in 1/s².
         velocity_gain: `3`, k_v, in 1/s.
         acceleration_gain: `3`, k_a.
-        back_off: The factor on `controller.caution` by which oscillation has softened the gains: 1 if there has been none.
+        back_off: The factor by which oscillation has raised `controller.caution`: 1 if there has been none.
     """
 
     attitude: Lag
@@ -109,7 +109,7 @@ def design(lag: Lag, period: float, caution: float = 1.0) -> tuple[float, float,
     # Feedback on acceleration is what excites a swinging load. So caution first moves to the design without it, and
     # only then lengthens the lag.
     bold = max(caution, 1.0) ** -4
-    position, velocity = bold * position + (1 - bold) * _PLAIN[0], bold * velocity + (1 - bold) * _PLAIN[1]
+    position, velocity = _PLAIN[0] + bold**1.3 * (position - _PLAIN[0]), _PLAIN[1] + bold * (velocity - _PLAIN[1])
     total = max(total, _LEAST_LAG) * max(min(caution, 1.0), caution / 1.6)
     return position / total**2, velocity / total, bold * acceleration
 
