@@ -21,6 +21,7 @@ from compaware_control.identification.diagnostics import LEAST_SAMPLES, warn_of_
 from compaware_control.identification.evidence import Basis, LowerBounds, cross_validate, lower_bounds
 from compaware_control.identification.hyperparameters import fit_kernel, rms
 from compaware_control.identification.regression import spread_out
+from compaware_control.identification.trajectory import bias_allowance
 from compaware_control.prediction import Sigma, predict, require_sigma
 from compaware_control.system import ControlAffineSystem, Samples
 from gpytorch_compaware import Posterior, StreamingGP, condition
@@ -130,10 +131,12 @@ class DynamicsPrior:
         unexcited = warn_of_unexcited_inputs(states, inputs[:, learned])
         gains = rms(nominal.input_matrix(states)[:, outputs, learned].movedim(0, -1))
         chosen = spread_out(len(samples), _FIT_SAMPLES)
+        allowance = bias_allowance(*(each.double().numpy(force=True) for each in (states, samples.derivatives)))
         parts = states[chosen], inputs[chosen, learned], errors[:, chosen], gains
         states, inputs, errors, gains = (part.to("cpu", torch.float64) for part in parts)
 
-        kernel, noise = fit_kernel(states, inputs, errors, gains, torch.finfo(nominal.dtype).eps)
+        least_noise = torch.from_numpy(allowance[list(outputs)])
+        kernel, noise = fit_kernel(states, inputs, errors, gains, least_noise, torch.finfo(nominal.dtype).eps)
         rows = kernel_rows(kernel, states, inputs)
         basis = cross_validate(kernel(rows, rows), noise, errors, coverage, unexcited)
         prior = cls(nominal, kernel, noise, FixedBound(basis.beta), outputs=outputs, sigma=sigma)

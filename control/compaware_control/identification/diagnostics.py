@@ -17,6 +17,7 @@ LEAST_SAMPLES = 10
 _EXCITATION_SAMPLES, _SCALE_SAMPLES = 1000, 128
 _LEAST_EXCITATION = 0.05  # the share of an input's deviation that the states must leave unexplained
 _TOO_NARROW, _TOO_WIDE = 5, 300  # how many times larger, or smaller, the data may be than the prior expects
+_STRETCHES = 8
 _STEPS = 20  # a prior should still correlate states that differ by their range over this
 
 
@@ -80,9 +81,14 @@ def _is_excited(states: np.ndarray, others: np.ndarray, signal: np.ndarray) -> b
         states, others, signal = states[free], others[free], signal[free]
     if not varies(signal[:, None])[0]:
         return False
-    features = np.column_stack([polynomials(states, 5), standardised(others)])
-    too_few = len(signal) < 2 * features.shape[1]
-    return too_few or unexplained(features, signal).std() > _LEAST_EXCITATION * signal.std()
+    # A law must predict stretches that it was not fitted to. Within one stretch, a polynomial can follow any signal.
+    fold = np.arange(len(signal)) * _STRETCHES // len(signal) % 2 == 0
+    for degree in (1, 3, 5):
+        features = np.column_stack([polynomials(states, degree), standardised(others)])
+        misses = np.concatenate([unexplained(features, signal, fitted)[~fitted] for fitted in (fold, ~fold)])
+        if np.sqrt(np.mean(misses**2)) < _LEAST_EXCITATION * signal.std():
+            return False
+    return True
 
 
 def _size_faults(covariance: Tensor, errors: Tensor, outputs: Sequence[int], room: Tensor | float) -> Iterator[str]:

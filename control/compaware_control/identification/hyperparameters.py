@@ -22,7 +22,7 @@ _GAIN_ERROR = 0.5  # the share by which the nominal g is taken to be uncertain, 
 
 
 def fit_kernel(
-    states: Tensor, inputs: Tensor, errors: Tensor, gains: Tensor, eps: float
+    states: Tensor, inputs: Tensor, errors: Tensor, gains: Tensor, least_noise: Tensor, eps: float
 ) -> tuple[FrozenKernel, Tensor]:
     """Return a kernel with one batch entry for each output, and the `outputs` noise variances.
 
@@ -31,11 +31,14 @@ def fit_kernel(
         inputs: `count × m`. With no columns, g is known, and the kernel takes the states alone.
         errors: `outputs × count`, of the nominal model.
         gains: `outputs × m`, the typical size of the nominal g.
-        eps: The precision in which the kernel will be used, which sets the least noise.
+        least_noise: `outputs`, a standard deviation below which the noise may not be taken.
+        eps: The precision in which the kernel will be used, which also limits how small the noise can be.
     """
     spreads = states.std(0).where(torch.from_numpy(varies(states.numpy())), _positive(states[0].abs()))
     sizes = _positive(rms(inputs.mT))
-    models = [_Model(states, inputs, spreads, sizes, *each, eps) for each in zip(errors, gains, strict=True)]
+    models = [
+        _Model(states, inputs, spreads, sizes, *each, eps) for each in zip(errors, gains, least_noise, strict=True)
+    ]
     found = [model.hyperparameters(model.optimum()) for model in models]
     constants, deviations, lengthscales, noise = map(torch.stack, zip(*found, strict=True))
     return _kernel(constants, deviations, lengthscales), noise
@@ -50,7 +53,15 @@ class _Model:
     """One output's hyperparameters as a function of standard scores, which are 0 at the priors' medians."""
 
     def __init__(
-        self, states: Tensor, inputs: Tensor, spreads: Tensor, sizes: Tensor, errors: Tensor, gains: Tensor, eps: float
+        self,
+        states: Tensor,
+        inputs: Tensor,
+        spreads: Tensor,
+        sizes: Tensor,
+        errors: Tensor,
+        gains: Tensor,
+        least_noise: Tensor,
+        eps: float,
     ) -> None:
         self._rows, self._errors, self._spreads = torch.cat([states, inputs], 1), errors, spreads
         # Where the nominal model is all but exact, its own size has to give the scale.
@@ -60,7 +71,7 @@ class _Model:
         # Around a steady input, the constant in f must be free to cancel that in g.
         drift_error = self._scale + gain_errors @ inputs.mean(0).abs()
         self._constants = torch.cat([drift_error.view(1), gain_errors])
-        self._least_noise = eps ** (2 / 3)
+        self._least_noise, self._jitter = least_noise, eps ** (2 / 3)
         priors = [_NOISE, _DRIFT, *[_GAIN] * len(sizes), *[_LENGTHSCALE] * (len(self._sizes) * len(spreads))]
         self._medians, self._deviations = states.new_tensor(priors).mT
 
@@ -70,7 +81,7 @@ class _Model:
         values = self._medians * (self._deviations * scores).exp()
         deviations = values[1 : 1 + parts] * self._scale / self._sizes
         variance = (self._constants.square() + deviations.square()) @ self._sizes.square()
-        noise = (values[0] * self._scale).square() + self._least_noise * variance
+        noise = (values[0] * self._scale).square() + self._least_noise.square() + self._jitter * variance
         return self._constants, deviations, values[1 + parts :].view(parts, -1) * self._spreads, noise
 
     def optimum(self) -> Tensor:

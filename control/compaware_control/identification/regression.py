@@ -25,10 +25,15 @@ def polynomials(states: np.ndarray, degree: int, factors: int = 1) -> np.ndarray
     return columns[:, choices].prod(-1)
 
 
-def unexplained(features: np.ndarray, targets: np.ndarray) -> np.ndarray:
-    """Return what least squares on `rows × features` leaves of `rows × ...` targets, enlarged for what it overfits."""
-    weights, _, rank, _ = np.linalg.lstsq(features, targets, rcond=1e-10)
-    return (targets - features @ weights) * math.sqrt(len(features) / max(len(features) - rank, 1))
+def unexplained(features: np.ndarray, targets: np.ndarray, fitted: np.ndarray | slice = np.s_[:]) -> np.ndarray:
+    """Return what least squares leaves of the targets, in every row.
+
+    Args:
+        features: `rows × features`.
+        targets: `rows × ...`.
+        fitted: The rows to fit to.
+    """
+    return targets - features @ np.linalg.lstsq(features[fitted], targets[fitted], rcond=1e-10)[0]
 
 
 def standardised(values: np.ndarray) -> np.ndarray:

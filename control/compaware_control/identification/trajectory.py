@@ -15,13 +15,15 @@ from typing import Any
 import numpy as np
 import torch
 
-from compaware_control.identification.regression import polynomials, standardised, unexplained
+from compaware_control.identification.regression import polynomials, spread_out, standardised, unexplained
 from gpytorch_compaware.checks import require_count
 
 _LEAST_ROWS = 3
 _WINDOWS = (2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
 _LEAST_SAMPLES = 40  # that averaging must leave
+_NOISE_TRIPLES = 3000  # of neighbouring intervals, from which the noise is estimated
 _LEAST_KEPT = 0.7  # the share of intervals that averaging must use, and that gaps should leave
+_SAMPLES_PER_BIAS = 100  # at this count, β σ of a typical fit is about twice the noise, and so covers a bias that large
 _BIAS_WEIGHT = 1.5  # half a unit curvature, tripled because a bias does not average out over samples as noise does
 
 
@@ -65,6 +67,27 @@ def differentiate(
         )
     found = _best_averages(intervals) if window is None else _averages(intervals, window)
     return found.states, found.inputs, found.slopes
+
+
+def bias_allowance(states: np.ndarray, derivatives: np.ndarray) -> np.ndarray:
+    """Return the `n` standard deviations of noise that keep a GP as unsure as its labels are biased.
+
+    A difference quotient errs by about the square of the state's step, relative to its spread. That error is smooth in
+    the state, so a GP would learn it and grow sure of it. The allowance rises with the root of the count, to undo the
+    averaging. It is zero unless the samples follow one another along a trajectory.
+
+    Args:
+        states: `count × n`.
+        derivatives: `count × n`.
+    """
+    steps, slopes = np.diff(states, axis=0), derivatives[1:] + derivatives[:-1]
+    reach = np.quantile(np.abs(steps), 0.95, axis=0)  # longer steps are gaps, or lead to another run
+    steps = steps.clip(-reach, reach)
+    follows = (steps * slopes).sum(0) > 0.8 * np.linalg.norm(steps, axis=0) * np.linalg.norm(slopes, axis=0)
+    travel, spread = (steps**2).mean(0), states.var(0)
+    moving = follows & (travel < spread / 2)  # a state that is all noise steps as far as it spreads
+    bias = (travel[moving] / spread[moving]).sum() / 12 * derivatives.std(0)
+    return bias * np.sqrt(len(states) / _SAMPLES_PER_BIAS)
 
 
 def _checked(times: Any, states: Any, inputs: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -175,10 +198,13 @@ def _noise_variances(intervals: _Intervals) -> np.ndarray:
     A polynomial model of f and g takes out the jumps that the inputs cause in the slopes. A second difference then
     takes out what is smooth, and leaves the noise.
     """
-    inputs = np.column_stack([np.ones(len(intervals.runs)), standardised(intervals.inputs)])
-    features = (polynomials(intervals.states, 3, inputs.shape[1])[:, None] * inputs[..., None]).reshape(len(inputs), -1)
-    bends = np.diff(unexplained(features, intervals.slopes), 2, axis=0)
-    a, b, c = 1 / intervals.lengths[:-2], 2 / intervals.lengths[1:-1], 1 / intervals.lengths[2:]
+    triples = spread_out(len(intervals.runs) - 2, _NOISE_TRIPLES) + np.arange(3)[:, None]
+    rows, places = np.unique(triples, return_inverse=True)
+    inputs = np.column_stack([np.ones(len(rows)), standardised(intervals.inputs[rows])])
+    features = polynomials(intervals.states[rows], 3, inputs.shape[1])[:, None] * inputs[..., None]
+    rest = unexplained(features.reshape(len(rows), -1), intervals.slopes[rows])
+    (bends,) = np.diff(rest[places.reshape(triples.shape)], 2, axis=0)
+    a, b, c = np.array([[1], [2], [1]]) / intervals.lengths[triples]
     gains = np.sqrt(a**2 + (a + b) ** 2 + (b + c) ** 2 + c**2)
     # A quantile ignores rare steps. Nine tenths of a Gaussian lie within 1.645 standard deviations.
     return (np.quantile(np.abs(bends) / gains[:, None], 0.9, axis=0) / 1.645) ** 2

@@ -44,7 +44,12 @@ def model_caveats(dynamics: Dynamics) -> Iterator[str]:
 
 
 def override_caveats(value: object, kind: type) -> Iterator[str]:
-    """Yield a caveat unless an object runs the very methods of one of this package's classes."""
+    """Yield a caveat if a subclass or an attribute has replaced a method.
+
+    Args:
+        value: A user's object.
+        kind: The class of this package whose methods it must run.
+    """
     names = {
         name
         for base in kind.__mro__

@@ -86,7 +86,13 @@ class CellChecker:
         return ~(_array(torch.cat([self.decrease.at(part) for part in self.tensor(states).split(self.chunk)])) < 0)
 
     def check_all(self, cells: Cells, ring: Ring, executor: Executor | None) -> Iterator[CellResults]:
-        """Return the results for each chunk of cells, in order. The chunks do not depend on the executor."""
+        """Return the results for each chunk of cells, in order.
+
+        Args:
+            cells: Any number of them.
+            ring: The levels that matter.
+            executor: Where to check them. None is here. The chunks do not depend on it.
+        """
         chunks = [cells[start : start + self.chunk] for start in range(0, len(cells), self.chunk)]
         if executor is None:
             return (self.check(ring, chunk) for chunk in chunks)
@@ -106,6 +112,8 @@ class CellChecker:
             undecided[tested], failed = ~(throughout < 0), tested[~(at_centre < 0)]
         failures = self.domain.states(cells.centres[failed])
         return CellResults(cells[undecided], lows[undecided], highs[undecided], failures, len(tested))
+
+    verdict, verdicts = check, check_all  # their names in the first release
 
     @cached_property
     def _pickled(self) -> bytes:

@@ -76,13 +76,20 @@ class Decrease:
         mean, spread = constraint.parts(self.law.at(states, constraint))
         return (spread / (spread + mean.abs())).nan_to_num()
 
+    doubt = uncertain_share  # its name in the first release
+
     def surely_fails(self, states: Tensor) -> Tensor:
         """Return at which of `points × n` states the condition fails for every system within the error bound."""
         mean, spread = self.constraint(states).parts(self.law.options(states))
         return (mean > spread).all(0)
 
     def over(self, centres: Tensor, halves: Tensor) -> tuple[Tensor, Tensor]:
-        """Return that bound at the centres of `boxes × n` boxes, and one that holds throughout each box."""
+        """Return the `boxes` bounds on V̇ + rate · V at the centres of boxes, and those that hold throughout each.
+
+        Args:
+            centres: `boxes × n`.
+            halves: `boxes × n`, the half-widths.
+        """
         n, m = centres.shape[1], self.dynamics.nominal.input_dim
         rates = self.dynamics.predict(centres.clone())
         constraint = self.constraint(centres, rates)
@@ -127,7 +134,7 @@ class Decrease:
 
     @cached_property
     def _lipschitz(self) -> Tensor:
-        """L, for each learned output."""
+        """L, the Lipschitz constant in the kernel's feature, for each learned output."""
         assert isinstance(self.dynamics, LearnedDynamics)
         posterior, bound = self.dynamics.posterior, self.dynamics.bound
         belief = posterior.belief

@@ -19,7 +19,15 @@ class Domain:
 
     @classmethod
     def checked(cls, corners: tuple[ArrayLike, ArrayLike], state_dim: int) -> "Domain":
-        """Return the box between two corners, refusing one that is not a finite box of states."""
+        """Return the box between two corners.
+
+        Args:
+            corners: The lower and the upper one, each `n`.
+            state_dim: n.
+
+        Raises:
+            ValueError: If they do not make a finite box of states.
+        """
         lower, upper = (as_double(corner).numpy(force=True).reshape(-1) for corner in corners)
         if not (
             lower.shape == upper.shape == (state_dim,) and np.isfinite([lower, upper]).all() and all(lower < upper)
@@ -34,7 +42,13 @@ class Domain:
         return self.lower + shares * (self.upper - self.lower)
 
     def sample(self, count: int, around: np.ndarray, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
-        """Return `count × n` states on the edge, and one between each and a given state: half evenly, half close by."""
+        """Return `count × n` random states on the edge, and as many inside.
+
+        Args:
+            count: How many of each.
+            around: `n`. Each inner state lies between this and one on the edge: half evenly, half close to this.
+            seed: Of the random numbers.
+        """
         random, dim = np.random.default_rng(seed), len(self.lower)
         shares = random.random((count, dim))
         shares[np.arange(count), random.integers(dim, size=count)] = random.integers(2, size=count)

@@ -11,10 +11,14 @@ _HALVINGS = 12  # of each axis
 
 
 def lowest_state(checker: CellChecker, start: np.ndarray) -> np.ndarray:
-    """Return the `n` state with the least V that a search finds, which is never worse than the `n` state `start`.
+    """Return the `n` state with the least V that a search finds.
 
     A beam search follows the cells with the lowest bound on V, and so finds a well that samples would miss. L-BFGS-B
     then follows the valley in which that search ends.
+
+    Args:
+        checker: Gives V and the domain.
+        start: `n`, the best state known so far.
     """
     domain, dim = checker.domain, len(start)
     sides = domain.upper - domain.lower

@@ -1,4 +1,4 @@
-"""The range of levels that is still believed in. It only ever shrinks, so what lies outside it can be forgotten."""
+"""The range of levels that has not been ruled out. It only ever shrinks, so what lies outside it can be forgotten."""
 
 from dataclasses import dataclass, replace
 
@@ -35,7 +35,14 @@ class Ring:
         return ~((lows > self.outer) | (highs < self.inner))
 
     def without(self, lows: np.ndarray, highs: np.ndarray, states: np.ndarray, limit: Limit) -> "Ring":
-        """Return the widest part of the ring that avoids some ranges of levels; if anchored, the lowest part."""
+        """Return the widest part of the ring that avoids some ranges of levels; if anchored, the lowest part.
+
+        Args:
+            lows: `ranges`, where each begins. NaN is no limit.
+            highs: `ranges`, where each ends, likewise.
+            states: `ranges × n`, a state to report for each, should it set the outer level.
+            limit: The reason to report with it.
+        """
         met = self.touches(lows, highs)
         if self.is_empty or not met.any():
             return self
@@ -50,10 +57,16 @@ class Ring:
         return ring if best == len(order) else replace(ring, limit=limit, state=states[met][order[best]])
 
     def around_failures(self, levels: np.ndarray, states: np.ndarray, tolerance: float) -> "Ring":
-        """Return the ring that keeps a relative distance from the levels of states at which V may not fall."""
+        """Return the ring that avoids states at which V may not fall.
+
+        Args:
+            levels: `points`, V at those states.
+            states: `points × n`.
+            tolerance: How far to keep from each level, as a share of it.
+        """
         highs = levels if self.anchored else levels * (1 + tolerance)
         return self.without(levels * (1 - tolerance), highs, states, "decrease")
 
     def below_edge(self, levels: np.ndarray, states: np.ndarray, tolerance: float) -> "Ring":
-        """Return the ring that keeps a relative distance below the levels of states on the edge of the domain."""
+        """Return the ring that stays below states on the domain's edge. The arguments are as in `around_failures`."""
         return self.without(levels * (1 - tolerance), np.full_like(levels, np.inf), states, "domain")

@@ -1,4 +1,4 @@
-"""Finding a ring: a guess from samples, then a proof by splitting only the cells that are undecided.
+"""Finding a ring: a guess from samples, then branch and bound, which splits only the cells that are undecided.
 
 The cells wait on a stack and the deepest are checked first, so memory is the batch times the depth, however many cells
 are visited. A state at which the bound fails cuts the ring, and a cell that cannot be settled is cut out of it whole.
@@ -46,7 +46,14 @@ class Settings:
 
 
 def sampled_ring(checker: CellChecker, settings: Settings, bottom: np.ndarray, count: int) -> tuple[Ring, int]:
-    """Return the ring in which none of about `count` states fails, and how many were evaluated."""
+    """Return the ring in which no sampled state fails, and how many were evaluated.
+
+    Args:
+        checker: Tests the states.
+        settings: The levels and the tolerance.
+        bottom: `n`, the state with the least V, near which half of the samples lie.
+        count: How many states to draw. Those outside the ring are not evaluated.
+    """
     edge, states = checker.domain.sample(count, bottom)
     anchored = settings.inner_level is not None
     ring = Ring(settings.inner_level or float(checker.levels(bottom[None])[0]), settings.max_level, anchored)
@@ -72,7 +79,12 @@ def proved_ring(
 ) -> tuple[Ring, int]:
     """Return the part of a ring that holds in every cell, and how many cells were evaluated.
 
-    `advance` is told the share of the domain that each batch has settled.
+    Args:
+        checker: Tests the cells.
+        settings: The limits of the search.
+        ring: The levels to start from.
+        executor: Where to check cells. None is here.
+        advance: Is told the share of the domain that each batch has settled.
     """
     dim = len(checker.domain.lower)
     deepest = dim * math.ceil(-math.log2(settings.resolution))

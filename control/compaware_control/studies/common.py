@@ -21,17 +21,23 @@ def paper_kernel() -> FrozenKernel:
 
 
 def table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> dict[str, Any]:
-    """Return a table as a summary stores it."""
+    """Return a table as a summary stores it, with every cell of its rows as text."""
     return {"title": title, "header": list(header), "rows": [list(map(str, row)) for row in rows]}
 
 
 class Sensor:
-    """Measures a true system's derivative with Gaussian noise."""
+    """Measures a true system's derivative with Gaussian noise.
+
+    Args:
+        system: The truth.
+        std: The standard deviation of the noise.
+        generator: Its source.
+    """
 
     def __init__(self, system: ControlAffineSystem, std: float, generator: torch.Generator) -> None:
         self._system, self._std, self._generator = system, std, generator
 
     def __call__(self, states: Tensor, inputs: Tensor) -> Tensor:
-        """Return the noisy `points × n` derivatives."""
+        """Return the noisy `points × n` derivatives at `points × n` states and `points × m` inputs."""
         noise = torch.randn(states.shape, generator=self._generator, dtype=states.dtype, device=states.device)
         return self._system(states, inputs) + self._std * noise

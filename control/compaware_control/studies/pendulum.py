@@ -34,7 +34,13 @@ BUDGETS = (1, 2, 5, 10, 15, 20, 50, 100)
 
 
 def pendulum(mass: float, friction: float, *, linear: bool = False) -> ControlAffineSystem:
-    """Return a pendulum in scaled units."""
+    """Return a pendulum in scaled units.
+
+    Args:
+        mass: In kg.
+        friction: In N m s.
+        linear: Take the sine of the angle to be the angle.
+    """
 
     def drift(states: Tensor) -> Tensor:
         angle, speed = states[:, 0] * ANGLE_UNIT, states[:, 1] * SPEED_UNIT
@@ -89,7 +95,13 @@ def exploration(seed: int) -> Iterator[Exploration]:
 
 
 def run(folder: Path, *, seed: int = 0, progress: Progress = lambda *_: None) -> dict[str, Any]:
-    """Explore safely for 100 points, certify at each budget, write `pendulum.png` and return the summary."""
+    """Explore safely for 100 points, certify at each budget, write `pendulum.png` and return the summary.
+
+    Args:
+        folder: Where to write.
+        seed: Of the measurement noise.
+        progress: Is told the steps done and their total.
+    """
     exact = (verifier_of(system, tolerance=1e-4).certify(progress=False) for system in (TRUE, NOMINAL))
     true_level, prior_level = (region.outer_level for region in exact)
     verifier, total = verifier_of(NOMINAL, inner_level=SAFE_LEVEL), POINTS + len(BUDGETS)

@@ -99,6 +99,12 @@ def run(folder: Path, *, seed: int = 0, draws: int = 50, progress: Progress = la
     """Write `scalar.png` and return the summary.
 
     The figure shows the explored draw whose true radius is nearest the paper's, and its widest ring at each budget.
+
+    Args:
+        folder: Where to write.
+        seed: Of the systems and the measurement noise.
+        draws: How many systems.
+        progress: Is told the draws done and their total.
     """
     nominal = _system(torch.zeros_like)
     prior = DynamicsPrior(nominal, paper_kernel(), NOISE_STD**2, FixedBound(BETA))

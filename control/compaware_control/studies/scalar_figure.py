@@ -43,7 +43,16 @@ def draw_scalar(
     samples: Samples,
     columns: Sequence[Column],
 ) -> None:
-    """Save the learned drift, the certified region and the two controllers."""
+    """Save the learned drift, the certified region and the two controllers.
+
+    Args:
+        path: The image to write.
+        system: The truth.
+        policy: The law whose region is certified.
+        true_radius: How far from the origin V truly falls under it.
+        samples: The data.
+        columns: One for each budget.
+    """
     figure = Figure(figsize=(13, 11), layout="constrained")
     grid = figure.subplots(len(_ROWS), len(columns), sharex=True, sharey="row")
     slope, drift = 2 * _STATES, system.drift(_STATES)

@@ -1,3 +1,4 @@
+import dataclasses
 import warnings
 
 import numpy as np
@@ -6,6 +7,7 @@ import torch
 from gpytorch.kernels import MaternKernel
 from scipy.optimize import minimize
 
+from benchmarks.identification import PLANTS, log
 from compaware_control import ControlAffineSystem, DynamicsPrior, FixedBound, RKHSBound, Samples, Verifier
 from gpytorch_compaware import ControlAffineKernel
 from tests.control.plants import DOMAIN, NOISE, lyapunov, plant, policy, rbf
@@ -27,6 +29,15 @@ def test_a_fitted_bound_covers_the_truth_and_is_not_idle(seed, dtype):
     assert (errors <= bounds).double().mean() > 0.98
     assert bounds.median() < misses(prior.condition(), system.true)[0].median() / 3
     assert dtype == torch.float32 or prior.basis.noise_std[0] == pytest.approx(NOISE / 3**0.5, rel=0.4)
+
+
+def test_the_bias_of_difference_quotients_is_not_learned_as_a_certainty():
+    system = dataclasses.replace(PLANTS["pendulum"], noise=(0.0, 0.0), interval=0.04)
+    samples = Samples.from_trajectory(*log(system, 1, 200)[0])
+    dynamics = DynamicsPrior.fit(system.nominal, samples, [1]).condition(samples)
+    mean, std = dynamics.predict(samples.states).at(samples.inputs)
+    errors, bounds = (system.true(samples.states, samples.inputs) - mean)[:, 1].abs(), (dynamics.beta * std)[:, 1]
+    assert (errors <= bounds).double().mean() > 0.95 and bounds.median() < 0.1
 
 
 def test_a_fit_is_the_same_in_any_units():
