@@ -12,8 +12,9 @@ Since h is y through a low-pass filter, y ≥ 0 keeps h ≥ 0. Each barrier give
     ḃ + r b ≥ 0, with ÿ − β σ       for b = y − ẏ² / 2a: the vehicle can stop in time at a deceleration a
 
 The second row holds the approach to what the tilt and thrust limits can brake. σ is the standard deviation along n of
-the learner's forecast of d, unfinished computation included, and β is calibrated to the barriers' own coverage by
-adaptive conformal prediction. That is evidence about past labels, so the filter carries no guarantee.
+the learner's forecast of d, unfinished computation included, together with r² times the wander of the position
+estimate. β is calibrated to the barriers' own coverage by adaptive conformal prediction. That is evidence about past
+labels, so the filter carries no guarantee.
 """
 
 import math
@@ -30,6 +31,7 @@ from compaware_control.cone import ConeSolver
 from compaware_flight import geometry
 from compaware_flight.barriers.config import BarrierFilterConfig, Shape, Surface
 from compaware_flight.barriers.lag import Commands, Motion
+from compaware_flight.barriers.wander import Wander
 from compaware_flight.learning.forecast import Scored
 from compaware_flight.state import GRAVITY, Array, State
 from compaware_flight.tracking.laws import Demand
@@ -80,7 +82,7 @@ class BarrierFilter:
         self._least_beta = NormalDist().inv_cdf((1 + config.coverage) / 2)
         self._bound = CalibratedBound(config.coverage, self._least_beta, count=100)
         self._level_solver, self._solver = ConeSolver(2), ConeSolver(3)
-        self._commands = Commands()
+        self._commands, self._wander = Commands(), Wander()
         self._climb: tuple[State, Array] | None = None
         self._closest, self._ticks = math.inf, dict.fromkeys(("free", "active", "infeasible"), 0)
 
@@ -90,6 +92,11 @@ class BarrierFilter:
             distance, normal, _ = barrier.surface(position - self.origin)
             position = position - min(distance, 0.0) * normal
         return position
+
+    def interrupt(self) -> None:
+        """Say that the next state does not follow on from the last."""
+        self._wander.interrupt()
+        self._climb = None
 
     def score(self, scored: Scored) -> None:
         """Calibrate β on a label and the forecast that was made for it."""
@@ -121,7 +128,8 @@ class BarrierFilter:
         delay, time_constant = lag.delay + tuning.period / 2, max(lag.time_constant, 1e-3)
         rate = self._config.rate or min(_RATE_TIMES_LAG / (delay + time_constant + lag.spread), _FASTEST_RATE)
         thrust, disturbance, std = self._forces(demand)
-        bounds, external = self._beta() * std, disturbance - _UP
+        wander = self._wander.update(state.time, state.position, demand.velocity, 1 / rate)
+        bounds, external = self._beta() * np.hypot(std, rate**2 * wander), disturbance - _UP
         now = Motion(state.position - self.origin, demand.velocity, thrust)
         ahead = self._commands.predict(state.time, now, external, delay, time_constant)
         faces, limits = demand.envelope.polytope()

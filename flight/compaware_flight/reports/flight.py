@@ -12,6 +12,7 @@ import numpy as np
 from compaware_flight import runs
 from compaware_flight.files import Table
 from compaware_flight.logs.timeline import true_runs
+from compaware_flight.reports import barriers
 from compaware_flight.reports.disturbance import clock_note, disturbance_plot, force_unit
 from compaware_flight.reports.page import Block, Card, Listing, Page, card
 from compaware_flight.reports.plot import BLUE, GREEN, ORANGE, Panel, Plot, Series, Timeline
@@ -27,12 +28,13 @@ def flight_page(folder: Path, summary: Mapping[str, Any]) -> Page:
     path, blocks, notes = folder / runs.FLIGHT, list[Block](), list(summary.get("notes") or ())
     origin, figures = None, dict(summary)
     if path.is_file() and path.stat().st_size:
-        optional = [*_LABEL, *_MEAN, *_STD, *_BETA, "tick"]
-        table = runs.read_own_table(path, ["t", *POSITION, *REFERENCE], optional, text=["phase"])
+        optional = [*_LABEL, *_MEAN, *_STD, *_BETA, "tick", barriers.DISTANCE, barriers.STAND_OFF]
+        table = runs.read_own_table(path, ["t", *POSITION, *REFERENCE], optional, text=["phase", barriers.STATUS])
         notes += table.notes
         if len(table) > 1:
             origin = table["t"][0]
-            blocks += _plots(table, table["t"] - origin, force_unit(_mass(folder / runs.CONFIG)))
+            outlines = [barriers.outlines(folder, summary, table)] if barriers.has_barriers(table) else []
+            blocks += _plots(table, table["t"] - origin, force_unit(_mass(folder / runs.CONFIG)), outlines)
             figures = _figures_so_far(table) | {key: value for key, value in summary.items() if value is not None}
     if events := _events(folder / runs.EVENTS, origin, columns=3 - sum(block.columns for block in blocks) % 3):
         blocks.append(events)
@@ -81,9 +83,9 @@ def _timeline(table: Table, time: Array) -> Timeline:
     return Timeline((0.0, float(time[-1])), shades, modes)
 
 
-def _plots(table: Table, time: Array, unit: tuple[float, str]) -> list[Plot]:
+def _plots(table: Table, time: Array, unit: tuple[float, str], outlines: list[Series]) -> list[Plot]:
     timeline = _timeline(table, time)
-    plots = [_path(table)]
+    plots = [_path(table, outlines)]
     if all(name in table for name in (*_LABEL, *_MEAN, *_STD, *_BETA)):
         rows = np.isfinite(table.stack(_LABEL + _MEAN)).all(axis=1)
         label, mean, std, beta = (table.stack(names)[rows] for names in (_LABEL, _MEAN, _STD, _BETA))
@@ -92,15 +94,18 @@ def _plots(table: Table, time: Array, unit: tuple[float, str]) -> list[Plot]:
     learned = len(plots) > 1
     error, height = _error(table, timeline, time, 240 if learned else 420), _height(table, timeline, time)
     plots += [height, error] if learned else [error, height]
+    if outlines:
+        plots.append(barriers.stand_off_plot(table, timeline, time))
     if "tick" in table and (table["tick"] > 0).any():
         plots.append(_ticks(table, timeline, time))
     return plots
 
 
-def _path(table: Table) -> Plot:
+def _path(table: Table, outlines: list[Series]) -> Plot:
     flown = Series("flown", BLUE, table["px"], table["py"])
     reference = Series("reference", ORANGE, table["ref_px"], table["ref_py"], "dashed")
-    return Plot("Path", "Seen from above.", [Panel("y (m)", [reference, flown])], "x (m)", 420, 1, is_map=True)
+    panel = Panel("y (m)", [reference, flown, *outlines])
+    return Plot("Path", "Seen from above.", [panel], "x (m)", 420, 1, is_map=True)
 
 
 def _height(table: Table, timeline: Timeline, time: Array) -> Plot:

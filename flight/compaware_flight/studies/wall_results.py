@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from compaware_control.studies import common
-from compaware_flight.reports.canvas import BLUE, GREY, ORANGE
+from compaware_flight.reports.plot import BLUE, GREY, ORANGE
 from compaware_flight.state import Array
 from compaware_flight.sweep.results import mean_and_interval
 

@@ -108,6 +108,18 @@ def test_a_stop_that_cannot_be_made_brakes_at_the_tilt_limit_without_climbing_an
     assert np.abs(positions[:, 2]).max() < 0.1
 
 
+def test_an_estimator_whose_velocity_wanders_widens_the_margin():
+    plant, config, distances = Plant(), override(configured("indi"), {"barriers": [WALL]}), []
+
+    def each_tick(time):
+        plant.velocity_bias = np.array([0.2 * math.sin(3 * time), 0, 0])
+        distances.append(tracker.last.barrier.distance)
+
+    with Tracker(config, HOVER, rushing(0.2)) as tracker:
+        plant.fly(tracker, 9.0, each_tick)
+    assert 0 < min(distances) < 0.15
+
+
 def test_a_far_barrier_changes_nothing():
     with Tracker(configured("indi"), HOVER, eight) as tracker:
         errors = Plant(noise=1.0).fly(tracker, 1.0)

@@ -1,0 +1,71 @@
+"""A flight's barriers in its report: where they stood, and how near the vehicle came."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from compaware_flight import runs
+from compaware_flight.barriers.config import Cylinder, Shape
+from compaware_flight.config import FlightConfig
+from compaware_flight.files import Table, load_config
+from compaware_flight.logs.timeline import true_runs
+from compaware_flight.reports.plot import BLUE, INK, ORANGE, Panel, Plot, Series, Timeline
+from compaware_flight.runs.columns import POSITION
+from compaware_flight.state import Array
+
+DISTANCE, STAND_OFF, STATUS = "barrier_distance", "barrier_stand_off", "barrier"
+
+_GAP = np.full((1, 2), np.nan)
+
+
+def has_barriers(table: Table) -> bool:
+    """Return whether a flight's table has rows that were flown with barriers."""
+    return DISTANCE in table and bool(np.isfinite(table[DISTANCE]).any())
+
+
+def outlines(folder: Path, summary: Mapping[str, Any], table: Table) -> Series:
+    """Return the barriers as lines on the map, at the flight's usual height. Floors and ceilings have none."""
+    positions = table.stack(POSITION)
+    origin = (summary.get("barriers") or {}).get("origin", positions[0])  # A flight that was killed has no figures.
+    barriers = load_config(FlightConfig, folder / runs.CONFIG).barriers
+    lines = [part for barrier in barriers for part in (_outline(barrier, positions - origin), _GAP)]
+    x, y = (np.concatenate([_GAP, *lines]) + origin[:2]).T
+    return Series("barrier", INK, x, y)
+
+
+def stand_off_plot(table: Table, timeline: Timeline, time: Array) -> Plot:
+    """Return the distance to the nearest barrier over time, with the stretches in which the filter acted shaded."""
+    status = np.array(table.text.get(STATUS, ()))
+    shades = [
+        (float(time[first]), float(time[last - 1]), name)
+        for name in ("active", "infeasible")
+        for first, last in true_runs(status == name)
+    ]
+    series = [
+        Series("distance", BLUE, time, 100 * table[DISTANCE]),
+        Series("stand-off, β σ / r²", ORANGE, time, 100 * table[STAND_OFF], "dashed"),
+    ]
+    caption = (
+        f"The closest approach was {100 * np.nanmin(table[DISTANCE]):.1f} cm, beyond the clearance. The filter acted "
+        f"in the shaded stretches, and found no safe force in {(status == 'infeasible').sum()} ticks."
+    )
+    return Plot("Barriers", caption, [Panel("cm", series, from_zero=True)], replace(timeline, shades=shades))
+
+
+def _outline(barrier: Shape, positions: Array) -> Array:
+    """Return `n × 2` points of a barrier, or none if it is so far away that it would dwarf the path."""
+    low, high = np.nanmin(positions, 0), np.nanmax(positions, 0)
+    middle, reach = np.append((low + high)[:2] / 2, np.nanmedian(positions[:, 2])), math.dist(low, high) / 2 + 0.5
+    distance, normal, _ = barrier.surface(middle)
+    distance, sideways = distance + barrier.clearance, math.hypot(*normal[:2])
+    if abs(distance) >= 2 * reach * sideways:
+        return _GAP
+    if isinstance(barrier, Cylinder):
+        angles = math.atan2(normal[1], normal[0]) + np.linspace(-1, 1, 65) * min(2 * reach / barrier.radius, math.pi)
+        return barrier.centre + barrier.radius * np.column_stack([np.cos(angles), np.sin(angles)])
+    across = normal[:2] / sideways
+    return middle[:2] - distance / sideways * across + reach * np.outer([-1, 1], [-across[1], across[0]])
