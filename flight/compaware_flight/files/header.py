@@ -41,7 +41,12 @@ class Header:
 
 
 def split_rows(lines: Iterator[str], separator: str) -> Iterator[list[str]]:
-    """Return a reader of the cells of each row."""
+    """Return a reader of the cells of each row.
+
+    Args:
+        lines: The lines of the file.
+        separator: What stands between cells.
+    """
     return csv.reader(lines, delimiter=separator, skipinitialspace=True)
 
 
@@ -50,7 +55,13 @@ class MissingColumnsError(InputError):
 
 
 def find_header(lines: Iterator[str], columns: Sequence[str], path: Path) -> Header:
-    """Consume `lines` up to the first that names every column, passing over titles, comments and blank rows."""
+    """Consume `lines` up to the first that names every column, passing over titles, comments and blank rows.
+
+    Args:
+        lines: The lines of the file.
+        columns: The names that it must have.
+        path: The file.
+    """
     wanted = {fold(name) for name in columns}
     best, most = None, 0
     for number, line in zip(range(1, _SEARCHED_LINES + 1), lines, strict=False):

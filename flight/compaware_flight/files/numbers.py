@@ -29,7 +29,13 @@ class NumberReader:
         self._has_point = False
 
     def parse(self, cells: Sequence[str], column: str, lines: Sequence[int]) -> Array:
-        """Return the values of `cells`, which stand in `column` on the given lines."""
+        """Return the values of some of a column's cells.
+
+        Args:
+            cells: `n` texts.
+            column: Its name, for messages.
+            lines: `n` line numbers, for messages.
+        """
         self._has_point = self._has_point or "." in "".join(cells)
         try:
             return np.array([cell or "nan" for cell in cells], dtype=np.float64)

@@ -28,7 +28,12 @@ def respell(value: Any, annotation: Any, folder: Path) -> Any:
 
 
 def suggestion(name: str, known: Iterable[str]) -> str:
-    """Return "; did you mean ...?" with the nearest known name, or nothing if none is near."""
+    """Return "; did you mean ...?" with the nearest known name, or nothing if none is near.
+
+    Args:
+        name: What the user wrote.
+        known: The names that exist.
+    """
     spellings = {fold(candidate): candidate for candidate in known}
     nearest = difflib.get_close_matches(fold(name), spellings, n=1)
     return f"; did you mean {spellings[nearest[0]]!r}?" if nearest else ""

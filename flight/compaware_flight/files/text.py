@@ -28,7 +28,12 @@ _PACKED = {
 
 
 def read_head(path: Path, limit: int | None) -> bytes:
-    """Return the first bytes of a file, having checked that it can be read and holds at most `limit` bytes, if any."""
+    """Return the first bytes of a file, having checked that it can be read and holds at most `limit` bytes, if any.
+
+    Args:
+        path: The file.
+        limit: The largest size to accept, in bytes.
+    """
     try:
         status = path.stat()
         if not stat.S_ISREG(status.st_mode):
@@ -42,7 +47,12 @@ def read_head(path: Path, limit: int | None) -> bytes:
 
 
 def open_text(path: Path, limit: int) -> TextIO:
-    """Open a text file of at most `limit` bytes in UTF-8, UTF-16 or UTF-32, with any line ending."""
+    """Open a text file of at most `limit` bytes in UTF-8, UTF-16 or UTF-32, with any line ending.
+
+    Args:
+        path: The file.
+        limit: The largest size to accept, in bytes.
+    """
     head = read_head(path, limit)
     for magic, kind in _PACKED.items():
         if head.startswith(magic):
@@ -51,7 +61,12 @@ def open_text(path: Path, limit: int) -> TextIO:
 
 
 def read_text(path: Path, limit: int = MEGABYTE) -> str:
-    """Return the whole of a text file of at most `limit` bytes."""
+    """Return the whole of a text file of at most `limit` bytes.
+
+    Args:
+        path: The file.
+        limit: The largest size to accept, in bytes.
+    """
     with open_text(path, limit) as file:
         return file.read()
 

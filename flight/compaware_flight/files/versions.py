@@ -9,7 +9,12 @@ VERSION_KEY = "format_version"
 
 
 def check_version(found: object, what: object) -> None:
-    """Refuse a file or folder, named `what`, whose format this release does not know."""
+    """Refuse a file or folder whose format this release does not know.
+
+    Args:
+        found: The version that it states.
+        what: Its name, for messages.
+    """
     if type(found) is not int or found < 1:
         raise InputError(f"{what}: the format version should be {FORMAT_VERSION}, not {found!r}")
     if found > FORMAT_VERSION:

@@ -69,7 +69,12 @@ def read_yaml(path: Path) -> Any:
 
 
 def parse_yaml(text: str, origin: str) -> Any:
-    """Return the plain values of a YAML text; `origin` names it in errors."""
+    """Return the plain values of a YAML text.
+
+    Args:
+        text: One YAML document.
+        origin: The file or option that it came from, for messages.
+    """
     text = "\n".join(line.rstrip() for line in text.translate(_TYPOGRAPHY).split("\n"))
     try:
         loader = _Loader(text)

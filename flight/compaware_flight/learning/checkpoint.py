@@ -49,7 +49,14 @@ class Checkpoint:
 
 
 def write_checkpoint(path: Path, checkpoint: Checkpoint, config: LearnerConfig, mass: float) -> None:
-    """Replace the file atomically."""
+    """Replace the file atomically.
+
+    Args:
+        path: The file.
+        checkpoint: What to store.
+        config: The settings that it was made with.
+        mass: Nominal mass in kg.
+    """
     content = {
         "version": FORMAT_VERSION,
         "mass": float(mass),

@@ -42,7 +42,12 @@ class Forecast:
         return np.hypot(self.std, self.noise)
 
     def faded(self, share: float, mass: float) -> "Forecast":
-        """Return the forecast a share of the way to the nominal model's. Its σ grows by the mean that is given up."""
+        """Return the forecast a share of the way to the nominal model's. Its σ grows by the mean that is given up.
+
+        Args:
+            share: From 0 to 1.
+            mass: Nominal mass in kg.
+        """
         std = self.std + share * (np.abs(self.mean) + PRIOR_STD * mass)
         return Forecast((1 - share) * self.mean, std, self.noise, self.beta, "nominal")
 
@@ -69,7 +74,15 @@ class Scored:
 
 
 def in_newtons(response: Response, query: Query, thrust: Array, mass: float, beta: Array) -> Forecast:
-    """Return the forecast that the GP's response to a query stands for, given the present `3` thrust in m/s²."""
+    """Return the forecast that the GP's response to a query stands for.
+
+    Args:
+        response: The GP's output, without units.
+        query: What it was asked.
+        thrust: `3`, the present thrust for each kg, world frame, in m/s².
+        mass: Nominal mass in kg.
+        beta: `3`, the calibrated multiple of σ.
+    """
     newtons, slopes, factors = mass * query.scale, response.mean, response.factors
     affine = _in_the_force(response, query, mass) if slopes.shape[1] > 1 else None
     point = [1.0] if affine is None else [1.0, *query.thrust_input(thrust)]

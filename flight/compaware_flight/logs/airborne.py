@@ -32,7 +32,13 @@ def rough_hover_throttle(recording: Recording) -> float | None:
 
 
 def keep_airborne(recording: Recording, weight: float, selection: Selection) -> None:
-    """Leave out of a selection the samples that are not in free flight. The weight is in the unit of the thrust."""
+    """Leave out of a selection the samples that are not in free flight.
+
+    Args:
+        recording: With increasing times.
+        weight: In the unit of the thrust: N, or the hover throttle.
+        selection: Is changed in place.
+    """
     load = recording.thrust / weight
     resting = recording.grounded | _idle_and_not_falling(recording, load) | _still_on_little_thrust(recording, load)
     selection.leave_out(resting, GROUND)

@@ -48,6 +48,10 @@ _OTHER_FIRMWARE = {"ArduPlane": vehicles.PLANE, "ArduRover": vehicles.ROVER, "Ar
 def from_records(records: Records, path: Path) -> Recording:
     """Return the state of the filter core that flew the vehicle, and the throttle that went to the motors.
 
+    Args:
+        records: Read with `WANTED`.
+        path: The log, for messages.
+
     Raises:
         InputError: If the log is not a multirotor's, or lacks the state or the throttle.
     """

@@ -39,7 +39,7 @@ class Motion:
         self._impulse = part.velocity - np.vstack([np.zeros(3), np.cumsum(lift, axis=0)])
         self._after = self._later(_IMPACT)
         self._disturbance = self._rate(self._impulse, self._after)
-        earlier = self._time.searchsorted(self._time - _CALM)
+        self._earlier = earlier = self._time.searchsorted(self._time - _CALM)
         self._jolt = (self._disturbance - self._rate(self._impulse, earlier)) * _IMPACT
         self._jolt[earlier == np.arange(len(earlier))] = 0  # just after a gap, nothing is known of the usual
         size = np.linalg.norm(self._jolt, axis=1)
@@ -53,16 +53,18 @@ class Motion:
     def contacts(self, floors: list[float]) -> Iterator[tuple[int, int]]:
         """Yield the rows from just before each landing or collision until the vehicle is clear again.
 
-        A contact is a jolt that takes away the speed, after which the vehicle stands still. At the height of one of
-        the `floors`, in m, it may also bounce.
+        A contact is a jolt that ends a steady approach, after which the vehicle stands still; a knock there and back
+        has no approach. At the height of one of the `floors`, in m, any jolt that ends a descent is a contact.
         """
         position, velocity = self._part.position, self._part.velocity
         descent, speed = -velocity[:, 2], np.linalg.norm(velocity, axis=1)
         settled = self._rate(position, self._later(_CALM))[self._after]
         grounded = np.abs(position[self._after, 2, None] - np.array(floors)).min(axis=1, initial=np.inf) < 3 * CLEARANCE
         still = np.maximum(np.abs(velocity[self._later(_CALM), 2][self._after]), np.abs(velocity[self._after, 2]))
-        lands = (descent > _SLOWEST_DESCENT) & (self._jolt[:, 2] > 0.7 * descent) & (grounded | (still < descent / 4))
+        settles = (still < descent / 4) & (descent[self._earlier] > descent / 3)
+        lands = (descent > _SLOWEST_DESCENT) & (self._jolt[:, 2] > 0.7 * descent) & (grounded | settles)
         stopped = np.maximum(np.linalg.norm(settled, axis=1), speed[self._after]) < speed / 3
+        stopped &= speed[self._earlier] > speed / 3
         collides = (speed > _SLOWEST_COLLISION) & (-(self._jolt * velocity).sum(axis=1) > 0.7 * speed**2) & stopped
         clear = 0
         for start in np.flatnonzero(self._sudden & (lands | collides)).tolist():

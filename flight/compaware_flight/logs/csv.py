@@ -83,7 +83,13 @@ def thrust_columns(model: ThrustModel) -> list[str]:
 
 
 def thrust(columns: Mapping[str, Array], model: ThrustModel, mass: float) -> Array:
-    """Return the `n` thrusts, in N or as a throttle, given the `n` values of each of `thrust_columns`."""
+    """Return the `n` thrusts, in N or as a throttle, given the `n` values of each of `thrust_columns`.
+
+    Args:
+        columns: By name.
+        model: How they make a thrust.
+        mass: Nominal mass in kg.
+    """
     signal = (np.column_stack([columns[name] for name in model.columns]) - model.zero) / (model.full - model.zero)
     if model.voltage:
         signal *= columns[model.voltage][:, None]
@@ -92,7 +98,12 @@ def thrust(columns: Mapping[str, Array], model: ThrustModel, mass: float) -> Arr
 
 
 def rate(time: Array, position: Array) -> Array:
-    """Return the backward differences of `n × 3` positions, and NaN where the clock stands still or restarts."""
+    """Return the backward differences of `n × 3` positions, and NaN where the clock stands still or restarts.
+
+    Args:
+        time: `n`, in s.
+        position: `n × 3`, in m.
+    """
     step = np.diff(time, prepend=np.nan)
     step[(step <= 0) | (step > PAUSE / 2)] = np.nan
     return np.diff(position, axis=0, prepend=np.nan) / step[:, None]

@@ -29,7 +29,7 @@ PLACE = "place"
 TEXT_COLUMNS = ("Name", "Message", "Mode")
 """The columns that are kept as text. The others are numbers, and NaN where a record lacks them."""
 
-TEXT_FORMAT = re.compile(r'^"?FMT"?\s*?([,;\t|])\s*"?\d', re.IGNORECASE | re.MULTILINE)
+TEXT_FORMAT = re.compile(r'^"?FMT"?\s*?([,;\t|])[\s"]*\d', re.IGNORECASE | re.MULTILINE)
 """Matches a line of a text log that declares a kind of record, and captures the separator."""
 
 _SYNC = b"\xa3\x95"
@@ -82,7 +82,13 @@ class _Layout:
 
 
 def read_binary(path: Path, wanted: Wanted, progress: Progress) -> Records:
-    """Read a `.bin` log, passing over damaged bytes."""
+    """Read a `.bin` log, passing over damaged bytes.
+
+    Args:
+        path: The file.
+        wanted: The columns to keep of each kind of record.
+        progress: Is given the bytes read and their total.
+    """
     data = path.read_bytes()
     lengths, layouts, current = {_FMT: 3 + _FMT_BODY.size}, list[_Layout](), dict[int, _Layout]()
     offset = used = next_report = 0
@@ -119,7 +125,13 @@ def read_binary(path: Path, wanted: Wanted, progress: Progress) -> Records:
 
 
 def read_text(path: Path, wanted: Wanted, progress: Progress) -> Records:
-    """Read a text log as Mission Planner writes it: a record on each line, its name first, in physical units."""
+    """Read a text log as Mission Planner writes it: a record on each line, its name first, in physical units.
+
+    Args:
+        path: The file.
+        wanted: The columns to keep of each kind of record.
+        progress: Is given the bytes read and their total.
+    """
     rows = _TextRows(wanted)
     with open_text(path, TABLE_LIMIT) as file:
         size, separator = path.stat().st_size, None
@@ -127,7 +139,7 @@ def read_text(path: Path, wanted: Wanted, progress: Progress) -> Records:
             if separator is None and (declaration := TEXT_FORMAT.match(line.lstrip())):
                 separator = declaration[1]
             if separator is not None:
-                rows.take(line, separator, number)
+                rows.take(line.replace("\0", ""), separator, number)
             if number % 20_000 == 0:
                 progress(file.buffer.tell(), size)
     damage = f"The file is damaged or cut off: {count(rows.skipped, 'line')} that fit no record were skipped."

@@ -26,6 +26,10 @@ def exported_logs(folder: Path) -> list[str]:
 def read_ulog2csv(folder: Path, progress: Progress) -> Recording:
     """Read the files `LOG_TOPIC_0.csv` of a folder.
 
+    Args:
+        folder: It holds at least one of `exported_logs`.
+        progress: Is given the topics read and their total.
+
     Raises:
         InputError: If the folder holds several logs, or lacks the state, the attitude or the thrust.
     """
@@ -44,7 +48,12 @@ def read_ulog2csv(folder: Path, progress: Progress) -> Recording:
 
 
 def read_plotjuggler(path: Path, progress: Progress) -> Recording:
-    """Read a table with the time in s in `__time`, and columns like `vehicle_attitude/q.00` that are mostly empty."""
+    """Read a table with the time in s in `__time`, and columns like `vehicle_attitude/q.00` that are mostly empty.
+
+    Args:
+        path: The file.
+        progress: Is given the bytes read and their total.
+    """
     spellings = {
         column: (topic, field)
         for topic, fields in px4.FIELDS.items()

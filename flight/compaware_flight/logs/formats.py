@@ -44,6 +44,12 @@ _OTHER_TEXTS = {
 def read_recording(path: Path, config: LogConfig, mass: float, progress: Progress) -> tuple[str, Recording]:
     """Return the name of a log's format, and its samples. The binary readers are slow to import, so each is late.
 
+    Args:
+        path: The file or folder.
+        config: The layout of a table or the topics of a bag.
+        mass: Nominal mass in kg.
+        progress: Is given the amount read and the total.
+
     Raises:
         InputError: Saying what the file is instead, or why it cannot be read.
     """

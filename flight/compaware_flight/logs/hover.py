@@ -24,7 +24,12 @@ _LONGEST_STEP = 0.5  # s
 
 
 def running_hover_throttle(recording: Recording, flights: Sequence[slice]) -> Array:
-    """Return the `n` hover throttles known at each sample, and NaN until enough of the flights has been seen."""
+    """Return the `n` hover throttles known at each sample, and NaN until enough of the flights has been seen.
+
+    Args:
+        recording: With increasing times.
+        flights: Its rows in free flight.
+    """
     flying = np.zeros(len(recording.time), dtype=bool)
     for rows in flights:
         flying[rows.start + 1 : rows.stop] = True

@@ -18,12 +18,24 @@ class Messages:
         self._widths: dict[str, int] = {}
 
     def add(self, quantity: str, stamp: float, values: Sequence[float]) -> None:
-        """Add a sample that carries the autopilot's time, in s."""
+        """Add a sample that carries the autopilot's time, in s.
+
+        Args:
+            quantity: The name of its stream.
+            stamp: In s.
+            values: As many at every call.
+        """
         self._stamps.append(stamp)
         self._append(quantity, 0.0, values)
 
     def add_unstamped(self, quantity: str, values: Sequence[float], delay: float = 0.0) -> None:
-        """Add a sample that came `delay` seconds after the last stamped one."""
+        """Add a sample that came `delay` seconds after the last stamped one.
+
+        Args:
+            quantity: The name of its stream.
+            values: As many at every call.
+            delay: In s.
+        """
         if self._stamps:
             self._append(quantity, max(delay, 1e-6), values)
 

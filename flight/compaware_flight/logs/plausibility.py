@@ -40,7 +40,13 @@ def checked_accelerometer(recording: Recording) -> Recording:
 
 
 def doubts(tracks: Sequence[Track], mass: float, period: float) -> Iterator[str]:
-    """Yield a note for each finding, given the mass in kg and the usual step between samples in s."""
+    """Yield a note for each finding.
+
+    Args:
+        tracks: The flights.
+        mass: Nominal mass in kg.
+        period: The usual step between samples, in s.
+    """
     steps = np.concatenate([np.diff(track.time) for track in tracks])
     gaps = steps > max(3.5 * period, 0.1)
     if gaps.any():

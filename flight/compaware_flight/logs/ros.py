@@ -51,6 +51,12 @@ _MOST_LISTED = 12
 def read_bag(path: Path, config: LogConfig, mass: float, progress: Progress) -> Recording:
     """Read the flight in a bag.
 
+    Args:
+        path: A file, or the folder of a ROS 2 bag.
+        config: Its `topics`, `velocity` and `thrust` are used.
+        mass: Nominal mass in kg.
+        progress: Is given the messages read and their total.
+
     Raises:
         InputError: If it lacks the state or the thrust; the message lists the topics that it has.
     """

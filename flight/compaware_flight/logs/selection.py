@@ -40,7 +40,12 @@ class Selection:
         self._cuts = np.zeros(len(time), dtype=int)  # why a sample does not follow on from the one before it
 
     def leave_out(self, rows: Mask | slice, reason: str) -> None:
-        """Leave out some samples."""
+        """Leave out some samples.
+
+        Args:
+            rows: Which.
+            reason: Why, for the user. A sample keeps its first reason.
+        """
         codes = self._codes[rows]
         self._codes[rows] = np.where(codes == 0, self._code(reason), codes)
 
@@ -64,7 +69,12 @@ class Selection:
         return kept
 
     def exclusions(self, start: float, end: float) -> list[Exclusion]:
-        """Return all the time from `start` to `end`, in s, that lies in no stretch, in order."""
+        """Return all the time from `start` to `end`, in s, that lies in no stretch, in order.
+
+        Args:
+            start: The log's first time.
+            end: Its last.
+        """
         before, after = self._codes[:-1], self._codes[1:]
         steps = np.where(after > 0, after, np.where(before > 0, before, self._cuts[1:]))
         codes = np.concatenate([[self._code(INVALID)], steps, [self._code(INVALID)]])

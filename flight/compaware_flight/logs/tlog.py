@@ -36,7 +36,12 @@ _EARTH_RADIUS = 6_378_137.0
 
 
 def read_tlog(path: Path, progress: Progress) -> Recording:
-    """Read the state and throttle of the first autopilot in the log."""
+    """Read the state and throttle of the first autopilot in the log.
+
+    Args:
+        path: The file.
+        progress: Is given the bytes read and their total.
+    """
     data = path.read_bytes()
     heartbeats = (message for _, _, message in _frames(data) if message.get_type() == "HEARTBEAT")
     heartbeat = next((beat for beat in heartbeats if beat.autopilot != mavlink.MAV_AUTOPILOT_INVALID), None)

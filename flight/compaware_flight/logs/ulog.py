@@ -16,7 +16,12 @@ _REPORT_EVERY = 2**20  # bytes
 
 
 def read_ulog(path: Path, progress: Progress) -> Recording:
-    """Read the first instance of each topic that `px4.from_topics` uses."""
+    """Read the first instance of each topic that `px4.from_topics` uses.
+
+    Args:
+        path: The file.
+        progress: Is given the bytes read and their total.
+    """
     source = _Source(path.read_bytes(), progress)
     try:
         # pyulog prints what it skips, and has no error type of its own.

@@ -11,6 +11,11 @@ _NAMES = {PLANE: "a fixed-wing aircraft", ROVER: "a rover", BOAT: "a boat", SUBM
 
 
 def require_multirotor(vehicle_type: float, path: Path) -> None:
-    """Refuse the log of a vehicle that does not hover."""
+    """Refuse the log of a vehicle that does not hover.
+
+    Args:
+        vehicle_type: A MAV_TYPE.
+        path: The log, for the message.
+    """
     if vehicle_type in _NAMES:
         raise InputError(f"{path} is the log of {_NAMES[int(vehicle_type)]}, not of a multirotor")

@@ -40,7 +40,12 @@ class Steps:
 
     @classmethod
     def of(cls, scored: Sequence[Scored], mass: float) -> "Steps":
-        """Return the steps of a learner's scored labels, given the mass in kg."""
+        """Return the steps of a learner's scored labels.
+
+        Args:
+            scored: `n`, in order of time.
+            mass: Nominal mass in kg.
+        """
         forces = np.array([[each.label.force, each.last, each.mean] for each in scored]).swapaxes(0, 1) / mass
         starts, ends = np.array([[each.label.start, each.label.end] for each in scored]).T
         scale = np.array([each.query.scale for each in scored])
@@ -53,7 +58,12 @@ class Steps:
 
 
 def moving_average(steps: Steps, lead: int) -> Array:
-    """Return, for each axis, the exponential moving average whose factor has so far done best at this lead."""
+    """Return, for each axis, the exponential moving average whose factor has so far done best at this lead.
+
+    Args:
+        steps: The replay.
+        lead: How many labels ahead, from 1.
+    """
     averages = np.empty((len(steps.last), len(_FACTORS), 3))
     average, losses, forecasts = steps.last[0], np.zeros((len(_FACTORS), 3)), np.empty_like(steps.last)
     for i, last in enumerate(steps.last):
@@ -65,7 +75,12 @@ def moving_average(steps: Steps, lead: int) -> Array:
 
 
 def autoregression(steps: Steps, lead: int) -> Array:
-    """Return the forecasts of a sixth-order autoregression with a mean, fitted by recursive least squares."""
+    """Return the forecasts of a sixth-order autoregression with a mean, fitted by recursive least squares.
+
+    Args:
+        steps: The replay.
+        lead: How many labels ahead, from 1.
+    """
     count = np.arange(len(steps.last))
     first = np.searchsorted(steps.stretch, steps.stretch)
     earlier = [steps.last[np.maximum(count - lag, first)] for lag in range(1, _ORDER)]

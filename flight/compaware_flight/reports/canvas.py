@@ -47,7 +47,16 @@ _STYLE: Any = {
 def chart(
     title: str, caption: str, draw: Callable[[Sequence[Axes]], None], *, height: float, rows: int = 1, columns: int = 1
 ) -> Chart:
-    """Draw a plot of `rows` axes, `height` inches tall, for `columns` columns of the page and for a phone."""
+    """Draw a picture, at the width of its place in the page and at that of a phone.
+
+    Args:
+        title: The heading.
+        caption: A sentence under it.
+        draw: Is given the axes.
+        height: In inches.
+        rows: How many axes, above one another.
+        columns: How many of the page's three it fills.
+    """
     with mpl.rc_context(_STYLE):
         figure = Figure()
         axes = list(figure.subplots(rows, sharex=True, squeeze=False)[:, 0])

@@ -19,7 +19,13 @@ def rounded(value: float) -> str:
 
 
 def clock_note(origin: float, event: str, clock: str) -> str:
-    """Return the sentence that ties a page's clock, which starts at an event, to the clock of its files, in s."""
+    """Return the sentence that ties a page's clock, which starts at an event, to the clock of its files, in s.
+
+    Args:
+        origin: The time of the event on that clock.
+        event: What happens at time zero.
+        clock: The name of that clock.
+    """
     date = ""
     if _UNIX_TIMES[0] < origin < _UNIX_TIMES[1]:
         date = datetime.fromtimestamp(origin, timezone.utc).strftime(" (%Y-%m-%d %H:%M:%S UTC)")

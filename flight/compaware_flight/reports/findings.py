@@ -32,7 +32,13 @@ _NEEDS = {
 
 
 def findings(summary: Mapping[str, Any], time: Array, label: Array) -> list[str]:
-    """Return a few sentences on a replay, given `n` times in s on the page's clock, and `n × 3` labels in N."""
+    """Return a few sentences on a replay.
+
+    Args:
+        summary: The content of its `summary.json`.
+        time: `n`, the end of each label on the page's clock, in s.
+        label: `n × 3`, in N.
+    """
     factor, unit = force_unit(summary.get("mass"))
     sizes = factor * np.linalg.norm(label, axis=1)
     sentences = [

@@ -117,7 +117,12 @@ def encode(plots: Sequence[Plot]) -> dict[str, Any]:
 
 
 def thin(values: Array, most: int) -> np.ndarray:
-    """Return the indices of about `most` samples that keep every peak and hole of `n` values."""
+    """Return the indices of about `most` samples that keep every peak and hole of `n` values.
+
+    Args:
+        values: `n`, with NaN in the holes.
+        most: The number to keep.
+    """
     if len(values) <= most:
         return np.arange(len(values))
     size = -(-2 * len(values) // most)

@@ -28,7 +28,12 @@ _MOST_STRETCHES = 4
 
 
 def replay_page(folder: Path, summary: Mapping[str, Any]) -> Page:
-    """Describe a recorded flight, and how well the learner predicted it."""
+    """Describe a recorded flight, and how well the learner predicted it.
+
+    Args:
+        folder: The run's folder.
+        summary: The content of its `summary.json`.
+    """
     subtitle = " · ".join(str(summary[key]) for key in ("log", "format") if summary.get(key))
     subtitle += f" · {summary['mass']:g} kg" if summary.get("mass") else ""
     notes = list(summary.get("notes") or ())

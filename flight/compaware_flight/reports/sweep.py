@@ -20,7 +20,12 @@ _LONGEST_LABEL = 90
 
 
 def sweep_page(folder: Path, summary: Mapping[str, Any]) -> Page:
-    """Compare the settings of a sweep."""
+    """Compare the settings of a sweep.
+
+    Args:
+        folder: The run's folder.
+        summary: The content of its `summary.json`.
+    """
     settings = read_settings(folder)
     results = [result for setting in settings for result in setting.results]
     scored = [setting for setting in settings if len(setting.errors)]

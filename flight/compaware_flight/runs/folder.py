@@ -57,7 +57,12 @@ def _first_free(stem: Path) -> Path:
 
 
 def write_atomically(path: Path, data: str | bytes) -> None:
-    """Replace a file so that a reader finds the old content or the new, whenever the writer dies."""
+    """Replace a file so that a reader finds the old content or the new, whenever the writer dies.
+
+    Args:
+        path: The file.
+        data: Its new content. Text is written as UTF-8.
+    """
     partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
     try:
         with partial.open("wb") as file:
@@ -73,6 +78,11 @@ def write_summary(folder: Path, kind: str, fields: Mapping[str, Any]) -> dict[st
     """Store the results of a run as strict JSON, and return them as `read_summary` will.
 
     Arrays become lists, and numbers that are not finite become `null`.
+
+    Args:
+        folder: The run's folder.
+        kind: What was run, such as `replay`.
+        fields: The results.
     """
     loose = json.dumps({"version": FORMAT_VERSION, "kind": kind, **fields}, default=lambda array: array.tolist())
     summary: dict[str, Any] = json.loads(loose, parse_constant=lambda _: None)
@@ -87,7 +97,15 @@ def read_own_table(
     text: Sequence[str] = (),
     progress: Callable[[float, float], None] | None = None,
 ) -> Table:
-    """Read a table that a run wrote, as `read_table` does, but whatever its size."""
+    """Read a table that a run wrote, as `read_table` does, but whatever its size.
+
+    Args:
+        path: The file.
+        columns: Numeric columns that it must have.
+        optional: Numeric columns that it may have.
+        text: Text columns that it may have.
+        progress: Is given the bytes read and their total.
+    """
     return read_table(path, columns, optional, text, sys.maxsize, progress)
 
 

@@ -78,6 +78,11 @@ def test_a_real_jolt_stays(read, rate, push, sensed):
     assert (len(log.tracks), log.excluded) == (1, ())
 
 
+@pytest.mark.parametrize("push", [[0, 0, -6], [8, 0, 0]])
+def test_a_knock_there_and_back_is_no_contact(read, push):
+    assert read(fly(50, lambda t: pulse(6, 0.2, push)(t) - pulse(6.2, 0.2, push)(t))).excluded == ()
+
+
 @pytest.mark.parametrize("rate", [10, 100])
 @pytest.mark.parametrize("speed", [0.4, 2.0])
 def test_a_flight_ends_before_a_touchdown_whose_motors_never_idle(read, rate, speed):
