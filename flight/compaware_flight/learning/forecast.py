@@ -62,7 +62,7 @@ class Scored:
         label_std: `3`, noise included, in N.
         beta: `3`.
         last: `3`, the label before, in N: the forecast to beat.
-        query: What the forecast was made from.
+        query: What the forecast was made from, if it is the forecaster's.
     """
 
     label: Label
@@ -70,7 +70,7 @@ class Scored:
     label_std: Array
     beta: Array
     last: Array
-    query: Query
+    query: Query | None = None
 
 
 def in_newtons(response: Response, query: Query, thrust: Array, mass: float, beta: Array) -> Forecast:

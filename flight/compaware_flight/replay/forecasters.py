@@ -48,8 +48,8 @@ class Steps:
         """
         forces = np.array([[each.label.force, each.last, each.mean] for each in scored]).swapaxes(0, 1) / mass
         starts, ends = np.array([[each.label.start, each.label.end] for each in scored]).T
-        scale = np.array([each.query.scale for each in scored])
-        history = np.array([each.query.history for each in scored])
+        queries = [each.query for each in scored if each.query is not None]
+        scale, history = np.array([each.scale for each in queries]), np.array([each.history for each in queries])
         return cls(forces[0], forces[1], forces[2], scale, history, np.cumsum(starts != np.roll(ends, 1)))
 
     def pairs(self, lead: int) -> np.ndarray:
