@@ -1,7 +1,7 @@
 """One step of a Lyapunov and barrier controller on learned dynamics, against cbfpy's step on the nominal model.
 
 The boat of examples/lyapunov_and_barrier.py: 2 states, 2 inputs, 200 samples, f and g both learned. cbfpy is optional:
-`pip install cbfpy`.
+`pip install cbfpy[elastiqp]`.
 """
 
 import argparse
@@ -51,7 +51,7 @@ def controller(kind: type[SOCPController], **options: float) -> SOCPController:
     )
 
 
-def cbfpy_step() -> Job:
+def cbfpy_step(backend: str) -> Job:
     """Return cbfpy's compiled step for the nominal problem, with the settings that its README gives for a CPU."""
     os.environ |= {"JAX_ENABLE_X64": "1", "JAX_PLATFORMS": "cpu", "OPENBLAS_NUM_THREADS": "1"}
     os.environ["XLA_FLAGS"] = "--xla_cpu_multi_thread_eigen=false"
@@ -78,7 +78,7 @@ def cbfpy_step() -> Job:
         def gamma(self, v: jax.Array) -> jax.Array:
             return 1.5 * v
 
-    config = Boat(2, 2, [-LIMIT] * 2, [LIMIT] * 2, clf_relaxation_penalty=PENALTY)
+    config = Boat(2, 2, [-LIMIT] * 2, [LIMIT] * 2, clf_relaxation_penalty=PENALTY, backend=backend)
     law, goal = CLFCBF.from_config(config), np.zeros(2)
     step = jax.jit(lambda z: law.controller(z, goal))
     return lambda state: np.asarray(step(state))
@@ -106,8 +106,9 @@ def main() -> None:
         jobs["`for_loop()`"] = as_job(learned.for_loop())
         jobs["`for_loop()`, nominal model"] = as_job(controller(QPController).for_loop())
         jobs["`for_loop()`, with `sample_time`"] = as_job(controller(SOCPController, sample_time=0.1).for_loop())
-    if importlib.util.find_spec("cbfpy"):
-        jobs["cbfpy, nominal model"] = cbfpy_step()
+    for backend in ("qpax", "elastiqp"):
+        if importlib.util.find_spec("cbfpy") and importlib.util.find_spec(backend):
+            jobs[f"cbfpy with {backend}, nominal model"] = cbfpy_step(backend)
     # States round the rock, where the Lyapunov condition always binds and the barrier often does.
     random = np.random.default_rng(0)
     angles, radii = random.uniform(0, 2 * np.pi, 40), random.uniform(0.65, 1.2, (40, 1))

@@ -165,6 +165,7 @@ class Barrier(Certificate):
     """
 
     rate: Tensor
+    shape: Callable[[Tensor], Tensor]
     relative_degree = 1
 
     def __init__(

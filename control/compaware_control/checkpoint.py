@@ -1,4 +1,4 @@
-"""Learned dynamics as plain tensors and numbers, which `torch.load(..., weights_only=True)` accepts.
+"""Learned dynamics as plain tensors and numbers, which load without unpickling any object.
 
 Code is not stored: the nominal model and the structure of the kernel come from the dynamics being restored into.
 """
@@ -20,7 +20,7 @@ _BOUNDS = {bound.kind: bound for bound in get_args(ErrorBound)}
 
 
 def dynamics_state(dynamics: Dynamics) -> dict[str, Any]:
-    """Return everything that was learned."""
+    """Return everything that some dynamics have learned, with the version of the format."""
     state: dict[str, Any] = {"format_version": FORMAT_VERSION, "outputs": list(dynamics.outputs)}
     if isinstance(dynamics, LearnedDynamics):
         posterior = dynamics.posterior
@@ -31,7 +31,15 @@ def dynamics_state(dynamics: Dynamics) -> dict[str, Any]:
 
 
 def restore_dynamics(dynamics: Dynamics, state: dict[str, Any]) -> Dynamics:
-    """Return the dynamics with what a state holds, refusing one from another format or another model."""
+    """Return dynamics with what a state holds.
+
+    Args:
+        dynamics: They supply the nominal model and the structure of the kernel.
+        state: What `dynamics_state` returned.
+
+    Raises:
+        ValueError: If the state is of another format, or from another model.
+    """
     if state["format_version"] != FORMAT_VERSION:
         raise ValueError(f"The checkpoint has format {state['format_version']}; this version reads {FORMAT_VERSION}.")
     if state["outputs"] != list(dynamics.outputs):
@@ -41,7 +49,7 @@ def restore_dynamics(dynamics: Dynamics, state: dict[str, Any]) -> Dynamics:
     kernel = _rebuild(dynamics.posterior.kernel, state["kernel"])
     posterior = Posterior(kernel, belief=Belief(**state["belief"]), **state["data"])
     bound = _BOUNDS[state["bound_kind"]](**state["bound"])
-    restored = replace(dynamics, posterior=posterior, bound=bound, sigma=state["sigma"])
+    restored = replace(dynamics, posterior=posterior, bound=bound, sigma=state["sigma"], baseline=None)
     return restored.to(dynamics.nominal.device, dynamics.nominal.dtype)
 
 

@@ -177,7 +177,8 @@ class Controller(nn.Module, ABC):
         """
         if context is None:
             self.needs.require(None, None, None)
-        rates, found = self.dynamics.predict(states), []
+        rates = self.dynamics.predict(states)
+        found: list[ConeConstraint] = []
         for certificate in self.certificates:
             extra = [context] if certificate.needs else []
             constraint = certificate.constraint(self.dynamics, rates, states, reference, *extra)

@@ -25,8 +25,8 @@ class LearnedDynamics:
         outputs: Which entries of ẋ are learned. The others are exactly nominal.
         bound: How β is chosen.
         sigma: How σ is taken.
-        baseline: The nominal model's f and g at its probes when the data were learned, so that a verifier can tell if
-            it has changed since. None if unknown.
+        baseline: The nominal model's `fingerprint` when the data were learned, so that a verifier can tell if it has
+            changed since. None if unknown.
         beta: `n`, zero for the outputs that are known.
 
     Raises:

@@ -17,9 +17,6 @@ from gpytorch_compaware.kernels.frozen import ControlAffine
 
 Sigma = Literal["combined", "split", "agnostic"]
 
-_STEP = 0.01
-"""The step over which `linearise` takes slopes. Lengthscales must be well above it."""
-
 
 @dataclass(frozen=True, eq=False)
 class AffinePrediction:
@@ -35,14 +32,27 @@ class AffinePrediction:
     factors: Tensor
 
     def at(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the mean and σ, each `... × outputs`, for `... × m` inputs."""
+        """Return the mean and σ, each `... × outputs`.
+
+        Args:
+            inputs: `... × m`.
+        """
         point = homogeneous(inputs)
         spread = (self.factors * point[..., None, None, None, :]).sum(-1)
         return (self.mean * point.unsqueeze(-2)).sum(-1), torch.linalg.vector_norm(spread, dim=-1).sum(-1)
 
 
 def predict(posterior: Posterior, x: Tensor, sigma: Sigma = "combined") -> tuple[Tensor, Tensor]:
-    """Return the latent mean and σ at `points × d` inputs, each `[outputs ×] points` like `Posterior.predict`."""
+    """Return the latent mean and σ, each `[outputs ×] points` like `Posterior.predict`.
+
+    Args:
+        posterior: The data and the work done on them.
+        x: `points × d`.
+        sigma: How σ is taken.
+
+    Raises:
+        ValueError: If x has another shape, or `sigma` is unknown.
+    """
     require_sigma(sigma)
     mean, combined = posterior.predict(x)
     if sigma == "combined":
@@ -57,30 +67,20 @@ def predict_affine(posterior: Posterior, states: Tensor, sigma: Sigma = "combine
 
     It has leading axes `points × outputs` and the dtype of the states, and is differentiable in them. Unless the
     kernel is a `ControlAffineKernel` there is no input, and m is 0.
+
+    Args:
+        posterior: The data and the work done on them.
+        states: `points × state_dim`.
+        sigma: How σ is taken.
+
+    Raises:
+        ValueError: If the states have another shape, or `sigma` is unknown.
     """
     require_sigma(sigma)
     cross, variances = _covariances(posterior, states)
     mean, factors = _joint(posterior, cross, variances.diag_embed(), sigma)
     mean = mean + _prior_mean(posterior, states, cross.shape[-3])
     return AffinePrediction(mean.to(states.dtype).permute(2, 0, 1), factors.to(states.dtype).transpose(0, 1))
-
-
-def linearise(posterior: Posterior, x: Tensor, sigma: Sigma = "combined") -> AffinePrediction:
-    """Return the prediction at x + u, to first order in u, for one `d` input x. It has no leading axes.
-
-    At u = 0, and along any column in which the kernel is linear, it is exact. Elsewhere its σ is that of the function's
-    tangent plane, and leaves out the curvature. It is in float64, since slopes are differences over a short step.
-    """
-    require_sigma(sigma)
-    require_inputs(x.unsqueeze(0), posterior.inputs.shape[-1])
-    posterior = posterior.to(x.device, torch.float64)
-    axes = torch.eye(1 + len(x), dtype=torch.float64, device=x.device)
-    corners = x + _STEP * axes[:, 1:]
-    cross, prior = posterior.kernel(corners, posterior.inputs), posterior.kernel(corners, corners)
-    mean, factors = _joint(posterior, cross.unsqueeze(-2), prior.unsqueeze(-3), sigma)
-    mean = mean[..., 0] if posterior.prior_mean is None else mean[..., 0] + posterior.prior_mean(corners)
-    weights = torch.cat([axes[:, :1], (axes[:, 1:] - axes[:, :1]) / _STEP], 1)  # of the corners, for each of [1; u]
-    return AffinePrediction(mean @ weights, factors[:, 0] @ weights)
 
 
 def homogeneous(inputs: Tensor) -> Tensor:

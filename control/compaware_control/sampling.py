@@ -97,7 +97,7 @@ class SampledProblem:
         elapsed = np.broadcast_to(self.sample_time * _TIMES[:, None], shape).flatten()
         rows = self.model.rows(paths.reshape(-1, n), owners.repeat(shape[1] * shape[2]), elapsed)
         affine, cones = (part.reshape(*shape, *part.shape[1:]) for part in rows)
-        values = sum(_parts(affine, cones, inputs[:, None, None]))
+        values = np.add(*_parts(affine, cones, inputs[:, None, None]))
         changes = values[:, :, 1:] - values[:, :, :1]
 
         pushed = changes[:, :, m:-2].reshape(points, len(_TIMES), 2, learned, values.shape[-1])
@@ -129,11 +129,12 @@ class SampledProblem:
 
         def slope(at: Array) -> Array:
             rows = self.model.rates(at.reshape(-1, at.shape[-1]))
-            mean, radius = _parts(*(part.reshape(*at.shape[:2], *part.shape[1:]) for part in rows), inputs)
+            affine, cones = (part.reshape(*at.shape[:2], *part.shape[1:]) for part in rows)
+            mean, radius = _parts(affine, cones, inputs)
             return mean + pushes * radius
 
-        step, nodes, embedded = self.sample_time / steps, [states[:, None].repeat(len(pushes), 1)], 0.0
-        slopes = [slope(nodes[0])]
+        step, nodes = self.sample_time / steps, [states[:, None].repeat(len(pushes), 1)]
+        slopes, embedded = [slope(nodes[0])], np.zeros_like(nodes[0])
         for _ in range(steps):
             start, first = nodes[-1], slopes[-1]
             second = slope(start + step / 2 * first)
@@ -171,7 +172,7 @@ class _Search:
 
     def advance(self, affine: Array, cones: Array) -> None:
         """Judge the trial input by its `times × constraints` rows, and choose the next one."""
-        values = sum(_parts(affine, cones, self.trial))
+        values = np.add(*_parts(affine, cones, self.trial))
         worst = values.argmax(0), np.arange(values.shape[1])
         judged = self._problem.solver.recheck(self.trial, affine[worst], cones[worst], self._problem.penalties)
         holds = judged.status <= Status.RELAXED

@@ -1,4 +1,8 @@
-"""Sontag's universal formula, in a form that neither cancels nor divides by zero."""
+"""Sontag's universal formula, in a form that neither cancels nor divides by zero.
+
+It turns a control Lyapunov function (CLF) with V̇ = a + bᵀu into an explicit feedback law: Sontag, "A 'universal'
+construction of Artstein's theorem on nonlinear stabilization", Systems & Control Letters 13, 1989.
+"""
 
 import torch
 from torch import Tensor
@@ -15,6 +19,10 @@ def sontag(a: Tensor, b: Tensor, *, gain: float = 1.0, max_gain: float | None = 
 
     Returns:
         `... × m`.
+
+    Example:
+        >>> sontag(torch.tensor(3.0), torch.tensor([2.0]))  # 3 + 2 u = −√(9 + 16)
+        tensor([-4.])
     """
     length = torch.linalg.vector_norm(b, dim=-1)
     acts = length > 0

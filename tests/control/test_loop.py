@@ -1,5 +1,6 @@
 """`for_loop` against the controller's own torch call."""
 
+import copy
 import math
 from dataclasses import replace
 from types import SimpleNamespace
@@ -7,7 +8,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import torch
-from gpytorch.kernels import RQKernel
+from gpytorch.kernels import RQKernel, ScaleKernel
 from torch.nn import functional
 
 from compaware_control import (
@@ -160,6 +161,9 @@ def test_it_follows_new_data_new_settings_and_changed_tensors_without_slowing():
     for change in changes:
         change()
         assert_same(step, controller, 4)
+    twin, twins_step = copy.deepcopy((controller, step))
+    twin.certificates[0].rate.data.mul_(2)
+    assert_same(twins_step, twin, 4)
 
 
 LIMIT = 0.25
@@ -214,7 +218,7 @@ class Doubled(SOCPController):
         (lambda: system(lambda x: torch.stack([row if row[0] > 0 else -2 * row for row in x])), "branches in Python"),
         (lambda: system(lambda x: x.lgamma()), "it uses lgamma"),
         (lambda: Doubled(plant().learned(), Barrier(speed_limit)), "a decide method of its own"),
-        (lambda: both(known_gain(RQKernel())), "no compiled form"),
+        (lambda: both(known_gain(ScaleKernel(RQKernel()).initialize(outputscale=0.01))), "no compiled form"),
         (lambda: both(replace(plant().learned(9), sigma="split")), "no compiled form"),
         (lambda: SOCPController(known_gain(rbf(0.1)), Barrier(lambda x: x[:, 0], relative_degree=2)), "GP's gradient"),
     ],

@@ -3,7 +3,6 @@ import torch
 from gpytorch.kernels import ConstantKernel, LinearKernel, RBFKernel
 
 from compaware_control import predict, predict_affine
-from compaware_control.prediction import linearise
 from gpytorch_compaware import ControlAffineKernel, condition
 from gpytorch_compaware.policies import CG
 
@@ -50,19 +49,3 @@ def test_a_singular_covariance_in_float32_gives_a_finite_cone_no_narrower_than_t
 def test_an_unknown_sigma_lists_the_choices():
     with pytest.raises(ValueError, match="combined, split, agnostic"):
         predict(condition(RBFKernel(), torch.randn(3, 1), torch.randn(3), 0.1), torch.randn(1, 1), "both")
-
-
-@pytest.mark.parametrize("sigma", ["combined", "split", "agnostic"])
-def test_a_tangent_is_exact_along_linear_columns_and_first_order_along_the_rest(sigma):
-    kernel = RBFKernel(active_dims=[0, 1], batch_shape=torch.Size([3])) + LinearKernel(active_dims=[2, 3])
-    x, y, origin = torch.randn(40, 4), torch.randn(3, 40), torch.randn(4)
-    posterior = condition(kernel, x, y, 0.1, mean=lambda z: z[:, 0] + z[:, 3], max_iterations=9, policy=CG())
-    tangent = linearise(posterior, origin, sigma)
-
-    def errors(*offset):
-        row = (origin + torch.tensor(offset))[None]
-        expected = posterior.predict(row)[0][:, 0], dense_std(posterior, row, sigma)[:, 0]
-        return (torch.stack(tangent.at(torch.tensor(offset))) - torch.stack(expected)).norm(dim=1)
-
-    assert (errors(0.0, 0, 3, -2) < 1e-6).all()
-    assert (errors(0.05, 0, 3, -2) < errors(0.2, 0, 3, -2) / 8).all()

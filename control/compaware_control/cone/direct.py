@@ -114,7 +114,14 @@ class ConeSolver:
         return self._recheck(affine, cones, softness, inputs)
 
     def recheck(self, inputs: ArrayLike, affine: ArrayLike, cones: ArrayLike, penalties: ArrayLike) -> Answer:
-        """Return the status and margins of any `m` input. The other arguments are those of a call."""
+        """Return the status and margins of any input.
+
+        Args:
+            inputs: `m`.
+            affine: `constraints × (1 + m)`.
+            cones: `constraints × k × r × (1 + m)`.
+            penalties: `constraints`, infinite where hard.
+        """
         inputs = as_array(inputs)
         if inputs.shape != self._chart.shape[:1]:
             raise ValueError(f"inputs must have shape {self._chart.shape[:1]}, got {inputs.shape}.")
@@ -234,6 +241,6 @@ def limit_arrays(limits: InputSet | None) -> tuple[Array, Array] | None:
 def as_array(values: Any) -> Array:
     """Return numbers as the compiled loops need them: float64, contiguous and writable. It copies only if it must."""
     if type(values) is not np.ndarray and isinstance(values, Tensor):
-        values = values.detach().to("cpu", torch.float64).numpy()
+        values = (values if values.dtype == torch.float64 else values.double()).numpy(force=True)
     array = np.ascontiguousarray(values, np.float64)
     return array if array.flags.writeable else array.copy()

@@ -20,6 +20,10 @@ class InputSet:
     Attributes:
         matrix: `faces × m`.
         bound: `faces`.
+
+    Example:
+        >>> InputSet.box([-1, 1], [1, 2]).vertices().tolist()
+        [[1.0, 2.0], [1.0, 1.0], [-1.0, 2.0], [-1.0, 1.0]]
     """
 
     matrix: Tensor
@@ -27,7 +31,15 @@ class InputSet:
 
     @classmethod
     def box(cls, lower: ArrayLike, upper: ArrayLike) -> "InputSet":
-        """Return {u : lower ≤ u ≤ upper} for two vectors of length m. An infinite entry is no limit."""
+        """Return {u : lower ≤ u ≤ upper} for two vectors of length m. An infinite entry is no limit.
+
+        Args:
+            lower: `m`, in the units of the inputs.
+            upper: `m`.
+
+        Raises:
+            ValueError: If the lengths differ, or the box is empty.
+        """
         low, high = as_double(lower).reshape(-1), as_double(upper).reshape(-1)
         if low.shape != high.shape or not ((low <= high) & (low < math.inf) & (high > -math.inf)).all():
             raise ValueError(f"A box needs lower ≤ upper, of one length; got {low.tolist()} and {high.tolist()}.")
@@ -36,7 +48,15 @@ class InputSet:
 
     @classmethod
     def polytope(cls, matrix: ArrayLike, bound: ArrayLike) -> "InputSet":
-        """Return {u : matrix u ≤ bound}, refusing an empty set."""
+        """Return {u : matrix u ≤ bound}.
+
+        Args:
+            matrix: `faces × m`.
+            bound: `faces`.
+
+        Raises:
+            ValueError: If the shapes do not agree, a number is not finite, or the set is empty.
+        """
         limits = cls(as_double(matrix), as_double(bound))
         if limits.matrix.ndim != 2 or limits.bound.shape != limits.matrix.shape[:1]:
             shapes = f"{tuple(limits.matrix.shape)} and {tuple(limits.bound.shape)}"
@@ -53,7 +73,12 @@ class InputSet:
         return self.matrix.shape[-1]
 
     def to(self, device: torch.device | str, dtype: torch.dtype) -> "InputSet":
-        """Return the same set on another device or in another precision."""
+        """Return the same set on another device or in another precision.
+
+        Args:
+            device: Where to keep the matrix and the bound.
+            dtype: Their precision.
+        """
         return InputSet(self.matrix.to(device, dtype), self.bound.to(device, dtype))
 
     def vertices(self) -> Tensor:

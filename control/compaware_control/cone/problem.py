@@ -66,13 +66,21 @@ class ConeConstraint:
         return cls(affine, cones.flatten(-4, -3), penalty)
 
     def parts(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the affine part and the summed lengths of the cones, at `... × m` inputs."""
+        """Return the affine part and the summed lengths of the cones, each `...`.
+
+        Args:
+            inputs: `... × m`.
+        """
         point = homogeneous(inputs)
         lengths = torch.linalg.vector_norm((self.cones * point[..., None, None, :]).sum(-1), dim=-1)
         return (self.affine * point).sum(-1), lengths.sum(-1)
 
     def margin(self, inputs: Tensor) -> Tensor:
-        """Return by how much `... × m` inputs meet the constraint without slack. Negative is a violation."""
+        """Return `...`, by how much inputs meet the constraint without slack. Negative is a violation.
+
+        Args:
+            inputs: `... × m`.
+        """
         mean, spread = self.parts(inputs)
         return -mean - spread
 
@@ -137,10 +145,12 @@ class ConeProblem:
 class Status(IntEnum):
     """What became of one state, from best to worst.
 
+    A constraint holds if it is missed by at most 10⁻¹⁰ of the size of its own terms, or in float32 by their rounding.
+
     Attributes:
         SATISFIED: Every constraint was rechecked at the input and holds without slack.
         RELAXED: The hard constraints hold, and a soft one took slack.
-        INFEASIBLE: No allowed input meets the hard constraints. The input is the one that violates them least.
+        INFEASIBLE: No allowed input meets the hard constraints. The input is the allowed one that violates them least.
         FAILED: The problem held a non-finite number or defeated the solver. The input is NaN.
     """
 

@@ -90,6 +90,10 @@ class ControlLoop:
         with torch.no_grad():
             return self._controller(state, reference, time=time, parameters=parameters, parameter_rates=parameter_rates)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Make a copy by tracing again, since a copied tape would no longer follow the tensors that it reads."""
+        return type(self), (self._controller,)
+
     def _follow(self, traced: Traced) -> None:
         """Take up what has been assigned to the controller since the last call."""
         controller = self._controller
@@ -103,29 +107,27 @@ class ControlLoop:
 
     def _decide(self, traced: Traced, given: list[Array]) -> Decision:
         controller, dynamics = self._controller, self._controller.dynamics
-        state, reference = given[:2]
         sample = np.concatenate(given[1:])
-        *results, inside = traced.evaluate(state, sample)
-        if not isinstance(controller, SOCPController):
-            inputs, status, margin = results
-        else:
-            (affine, cones, penalties), limits = results, limit_arrays(controller.limits)
-            if controller.sample_time is None:
-                inputs, status, margin = self._solver(
-                    affine, cones, reference=reference, penalties=penalties, limits=limits
-                )
-            else:
-                model = _TapeModel(traced, sample)
-                problem = SampledProblem(
-                    model, self._solver, penalties, limits, dynamics.outputs, controller.sample_time
-                )
-                ((inputs, status, margin),) = problem.solve(state[None], reference[None], affine[None], cones[None])
-        inputs, margin = torch.from_numpy(inputs), torch.from_numpy(margin)
+        *results, inside = traced.evaluate(given[0], sample)
+        if isinstance(controller, SOCPController):
+            results = self._solve(controller, _TapeModel(traced, sample), given[0], given[1], results)
+        inputs, status, margin = results
+        tensors = [torch.from_numpy(inputs), torch.from_numpy(margin)]
         if dynamics.nominal.dtype != torch.float64:
-            inputs, margin = inputs.to(dynamics.nominal.dtype), margin.to(dynamics.nominal.dtype)
-        status = torch.from_numpy(np.array(status, np.int64))
+            tensors = [each.to(dynamics.nominal.dtype) for each in tensors]
         flag = torch.from_numpy(np.array(inside[0], bool)) if len(inside) else None
-        return Decision(inputs, status, margin, dynamics.bound_kind, dynamics.sigma, flag)
+        basis = dynamics.bound_kind, dynamics.sigma, flag
+        return Decision(tensors[0], torch.from_numpy(np.array(status, np.int64)), tensors[1], *basis)
+
+    def _solve(
+        self, controller: SOCPController, model: "_TapeModel", state: Array, reference: Array, problem: list[Array]
+    ) -> Any:
+        (affine, cones, penalties), limits = problem, limit_arrays(controller.limits)
+        if controller.sample_time is None:
+            return self._solver(affine, cones, reference=reference, penalties=penalties, limits=limits)
+        outputs = controller.dynamics.outputs
+        sampled = SampledProblem(model, self._solver, penalties, limits, outputs, controller.sample_time)
+        return sampled.solve(state[None], reference[None], affine[None], cones[None])[0]
 
     def _warm_up(self) -> None:
         """Make one call, so that the first real one costs no more than the rest."""

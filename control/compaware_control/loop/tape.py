@@ -108,7 +108,7 @@ class Builder:
 
 def _shortcuts(op: Op, a: np.ndarray, b: np.ndarray, c: np.ndarray) -> np.ndarray:
     """Return the register that already holds each result, or `UNKNOWN`. Gradients are mostly zeros, so this is most."""
-    cases = {
+    cases: dict[Op, list[tuple[Any, Any]]] = {
         Op.ADD: [(a == ZERO, b), (b == ZERO, a)],
         Op.SUB: [(b == ZERO, a)],
         Op.MUL: [((a == ZERO) | (b == ZERO), ZERO), (a == ONE, b), (b == ONE, a)],

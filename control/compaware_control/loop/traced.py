@@ -26,7 +26,8 @@ from compaware_control.system import ControlAffineSystem
 from gpytorch_compaware import compiled
 from gpytorch_compaware.kernels.frozen import ControlAffine
 
-_SETTINGS = ("energy", "shape", "output", "port", "relative_degree")  # what our certificates read of themselves
+# What our own code reads of a certificate.
+_SETTINGS = ("energy", "shape", "output", "port", "relative_degree", "power", "constraint")
 _CHECKED_SCALES = (-1.0, 3.0, -10.0, 30.0)
 
 
@@ -64,7 +65,7 @@ class Traced:
         if loops is None or torch.device(system.device).type != "cpu":
             raise UntraceableError("compiled code is switched off or missing, or the controller is not on the CPU")
         kind = SOCPController if isinstance(controller, SOCPController) else SontagController
-        for method in ("forward", "decide", "problem"):
+        for method in ("forward", "decide", "problem", "constraints"):
             if method in vars(controller) or getattr(type(controller), method, 0) is not getattr(kind, method, 0):
                 raise UntraceableError(f"it has a {method} method of its own")
         if controller._forward_hooks or controller._forward_pre_hooks:

@@ -91,7 +91,9 @@ class Watch:
 
     def _attributes(self, value: Any) -> Iterator[tuple[Any, str, Callable[[], Any]]]:
         own = getattr(value, "__dict__", {})
-        tables = [value._parameters, value._buffers, value._modules] if isinstance(value, nn.Module) else []
+        tables: list[dict[str, Any]] = (
+            [value._parameters, value._buffers, value._modules] if isinstance(value, nn.Module) else []
+        )
         if isinstance(value, nn.Sequential | nn.ModuleList):
             yield None, "a list of modules", value._modules.__len__
         for table in tables:

@@ -109,7 +109,8 @@ def judge(case, solver=solve):
         return status
     assert (values[hard | (status == Status.SATISFIED)] <= rounding).all(), "a constraint is broken"
     rival = oracle(case, feasibility=False)
-    if rival is not None and (case.values(rival)[hard] <= 0).all() and (case.matrix @ rival <= case.bound + 1e-9).all():
+    allowed = case.bound + 1e-9 * np.linalg.norm(case.matrix, axis=1)
+    if rival is not None and (case.values(rival)[hard] <= 0).all() and (case.matrix @ rival <= allowed).all():
         assert case.cost(u) <= case.cost(rival) * (1 + 1e-6) + 1e-9, "not optimal"
     return status
 
