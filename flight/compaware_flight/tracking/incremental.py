@@ -19,14 +19,20 @@ from compaware_flight.tracking.laws import Demand
 from compaware_flight.tracking.sensing import Measurement
 
 _UP = np.array([0.0, 0.0, GRAVITY])
+_BRAKING = 2.0  # m/s²
 _PREDICTOR_POLE = 5.0  # 1/s
 
 
 def feedback(demand: Demand) -> Array:
     """Return the `3` feedback on the errors in position and velocity, in m/s²."""
     tuning, target = demand.tuning, demand.target
-    pull = tuning.position_gain * (target.position - demand.state.position)
-    return pull + tuning.velocity_gain * (target.velocity - demand.velocity)
+    error = target.position - demand.state.position
+    closing = tuning.position_gain / tuning.velocity_gain * error
+    # Far from the reference, close in no faster than the vehicle can brake. Otherwise it would saturate and overshoot.
+    speed, fastest = math.hypot(*closing.tolist()), math.sqrt(2 * _BRAKING * math.hypot(*error.tolist()))
+    if speed > fastest:
+        closing *= fastest / speed
+    return tuning.velocity_gain * (closing + target.velocity - demand.velocity)
 
 
 class Incremental:

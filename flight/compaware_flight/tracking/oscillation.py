@@ -30,9 +30,11 @@ class _Axis:
 
     @property
     def is_swinging(self) -> bool:
+        """Whether the last swing was large and short enough to count."""
         return self._swings > 0
 
     def rings(self, signal: float, elapsed: float) -> bool:
+        """Take the next value, `elapsed` s after the last, and return whether it completes enough swings."""
         self._trend += (signal - self._trend) * elapsed / (_TREND_TIME + elapsed)
         self._value += (signal - self._trend - self._value) * elapsed / (_SMOOTHING_TIME + elapsed)
         self._length += elapsed
@@ -78,6 +80,7 @@ class OscillationGuard:
         signals = feedback.tolist() + unplanned.tolist()[:2]
         ringing = [axis.rings(signal, elapsed) for axis, signal in zip(self._axes, signals, strict=True)]
         if any(ringing) and self._quiet_time > _PAUSE:
+            # A short filter follows a swinging load out of phase and can feed it. A long one ignores it.
             fast = any(axis.is_swinging for axis in self._axes[3:])
             self.smoothing = min(self.smoothing + fast * _SMOOTHING_STEP, _MOST_SMOOTHING)
             self.back_off, self.count, self._quiet_time = min(self.back_off * _STEP, _MOST), self.count + 1, 0.0

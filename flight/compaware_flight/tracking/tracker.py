@@ -86,7 +86,7 @@ class Tracker:
 
     Attributes:
         config: The config, with `controller.law` resolved.
-        hover_throttle: As given. Like `trajectory`, `heading`, `body_rates` and `filters` it may be changed.
+        hover_throttle: As given. Like `trajectory`, `heading` and `body_rates` it may be changed.
         barriers: The filter of `config.barriers`, which acts last, or `None` if there are none.
         last: The newest decision, or `None` before the first.
         notes: Sentences about what the flight had to do without.
@@ -149,12 +149,13 @@ class Tracker:
         self._sent: Setpoint | None = None
         self._throttle = self._blind_time = 0.0
         self._resources: ExitStack | None = None
+        self._was_started = False
 
     def __enter__(self) -> Tracker:
         resources = ExitStack()
         if self._learner:
             resources.enter_context(self._learner)
-        self._resources = resources
+        self._resources, self._was_started = resources, True
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -175,13 +176,13 @@ class Tracker:
     @property
     def learner_failure(self) -> str | None:
         """Why the learner has stopped, or `None`. The tracker flies on without it."""
-        return self._learner.failure if self._learner else None
+        return self._learner.failure if self._learner and self._was_started else None
 
     def summary(self) -> dict[str, Any]:
         """Return `learning_time` in s, `learner_failure`, `tuning` and `barriers`, as in a flight's `summary.json`."""
         tuning = self.tuning.summary() | {"oscillations": self._estimator.guard.count}
         return {
-            "learning_time": self._learner and self._learner.learning_time,
+            "learning_time": self._learner.learning_time if self._learner and self._was_started else None,
             "learner_failure": self.learner_failure,
             "tuning": tuning if self.config.controller.tunes_itself else None,
             "barriers": self.barriers and self.barriers.summary(),

@@ -1,5 +1,6 @@
 import itertools
 import math
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -71,6 +72,24 @@ def test_a_wrong_thrust_scale_and_a_long_delay_stay_stable(gain):
     tracker = Tracker(configured("indi"), HOVER, eight)
     errors = Plant(delay_ticks=5, thrust_gain=gain, noise=1.0).fly(tracker, 8)
     assert rms(errors[-150:]) < 0.06
+
+
+def test_a_step_of_the_reference_is_taken_without_ringing():
+    def stepping(time):
+        return eight(time) + np.outer([3.0 * (time > 2), 0, 0, 0], [1, 0, 0])
+
+    errors = Plant().fly(Tracker(configured("indi"), HOVER, stepping), 7)
+    assert errors[:, 0].max() < 0.15
+    assert rms(errors[-50:]) < 0.01
+
+
+def test_a_stored_checkpoint_of_the_predictive_law_opens():
+    stored = Path(__file__).parents[2] / "fixtures" / "predictive_checkpoint.pt"
+    with Tracker(configured("auto", learner={"checkpoint": str(stored)}), HOVER, eight) as tracker:
+        assert tracker.config.controller.law == "predictive"
+        assert tracker.tuning.attitude.total == pytest.approx(0.12, rel=0.15)
+        Plant().fly(tracker, 0.5)
+        assert tracker.last.forecast.source == "belief"
 
 
 def test_gains_for_a_lag_that_is_far_too_short_ring_until_the_guard_backs_off():
