@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from compaware_flight import runs
 from compaware_flight.files import read_table
-from compaware_flight.reports.canvas import BLUE, GREY, ORANGE
+from compaware_flight.reports.plot import BLUE, GREY, ORANGE
 from compaware_flight.runs.columns import POSITION, REFERENCE, is_tracking, tracking_errors
 from compaware_flight.state import Array
 from compaware_flight.studies.contenders import CONTENDERS, SCENARIOS
