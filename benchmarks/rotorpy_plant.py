@@ -1,6 +1,6 @@
 """A `Tracker` flying RotorPy's vehicles, unmodified, on its `cmd_ctatt` interface: paths, winds, sensors and the loop.
 
-RotorPy is slow, so gains are tuned on `Surrogate`, a compiled model with the same parameters. No reported figure comes
+RotorPy is slow, so gains are searched for on `Surrogate`, a compiled model with the same parameters. No reported figure comes
 from the surrogate.
 """
 
@@ -18,7 +18,8 @@ from compaware_flight import geometry
 from compaware_flight.config import FlightConfig
 from compaware_flight.extras import import_extra
 from compaware_flight.files import override
-from compaware_flight.state import GRAVITY, Array, State
+from compaware_flight.safety.limits import limit
+from compaware_flight.state import GRAVITY, Array, Setpoint, State
 from compaware_flight.tracking import Target, Tracker
 from compaware_flight.tracking.trajectory import Chain, Eased
 
@@ -184,13 +185,15 @@ def fly(
     on_the_way: deque[State] = deque(maxlen=round(scenario.delay / PERIOD) + 1)
     ticks, errors = round((SETTLE + RAMP / 2 + scenario.laps * LAP) / PERIOD), []
     config = override(config, {"mass": nominal, "mission.rate": 1 / PERIOD, "safety.max_tilt": 40})
+    setpoint = Setpoint(attitude, HOVER)
     with Tracker(config, HOVER, path, heading=0.0, **arguments) as tracker:
         for tick in range(ticks):
             time, noise = tick * PERIOD, NOISE * random.normal(size=(4, 3))
             felt = (acceleration + np.array([0, 0, GRAVITY])) @ geometry.rotation_matrix(attitude) + bias + noise[3]
             seen = geometry.normalise(geometry.multiply(attitude, [1.0, *noise[2] / 2]))
             on_the_way.append(State(time, position + noise[0], velocity + noise[1], seen, felt))
-            setpoint = tracker.step(on_the_way[0])
+            setpoint = limit(tracker.step(on_the_way[0]), setpoint, config.safety, PERIOD)  # as in `compaware fly`
+            tracker.applied(setpoint)
             errors.append(position - path(time).position)
             if not math.hypot(*errors[-1]) < 2:
                 errors += [np.full(3, math.inf)] * ticks

@@ -138,7 +138,7 @@ class ControllerConfig(Section):
     """The time constant of the filter on the measured disturbance, in s. Set from the noise, or 0.3 for `observer`."""
 
     acceleration_gain: float | None = Field(default=None, ge=0, le=5)
-    """Self-tuning laws only: the feedback on the error in acceleration, which speeds up the attitude's response."""
+    """Self-tuning laws only: the feedback on the horizontal acceleration's error, which speeds up the attitude."""
 
     caution: float = Field(default=1.0, ge=0.5, le=10)
     """Self-tuning laws only: gains are set as if the lags were this many times longer. Below 1 the margins shrink."""

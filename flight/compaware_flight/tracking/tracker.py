@@ -203,6 +203,8 @@ class Tracker:
         """
         self._drift.interrupt()
         self._estimator.interrupt()
+        if self.barriers:
+            self.barriers.interrupt()
 
     def step(self, state: State, *, nominal: bool = False) -> Setpoint:
         """Return the setpoint for a state. A state with the same time as the last gets the same setpoint.

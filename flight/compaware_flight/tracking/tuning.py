@@ -39,8 +39,8 @@ _DESIGNS = np.array([
 _PLAIN = 0.105, 0.58
 """k_p L² and k_v L that keep the margins with no k_a, whatever the share."""
 
-_LEAST_LAG = 0.135
-"""In s. Gains for a shorter lag would gain little but the noise of the position."""
+LEAST_LAGS = 0.11, 0.135
+"""For the attitude and the thrust, in s. Gains for a shorter lag would gain little but the noise of the position."""
 
 
 @dataclass(frozen=True)
@@ -92,25 +92,26 @@ class Tuning:
         }
 
 
-def design(lag: Lag, period: float, caution: float = 1.0) -> tuple[float, float, float]:
+def design(lag: Lag, period: float, caution: float = 1.0, least: float = LEAST_LAGS[0]) -> tuple[float, float, float]:
     """Return k_p in 1/s², k_v in 1/s and k_a for one axis.
 
     Args:
         lag: Its response. What is uncertain of it is taken as further delay.
         period: The time between ticks, in s.
         caution: Above 1 it softens the gains, about as a lag this many times longer would.
+        least: The shortest lag to set gains for, in s.
     """
     extra = period / 2 + lag.spread
     total, delay = lag.total + extra, lag.delay + extra
     acceleration = float(np.interp(delay / total, _DESIGNS[0], _DESIGNS[3]))
     # The designs for a small share of delay lean on a time constant that a short lag lacks.
-    share = delay / total if total >= _LEAST_LAG else max(delay / _LEAST_LAG, 0.55)
+    share = delay / total if total >= least else max(delay / least, 0.55)
     position, velocity = (float(np.interp(share, _DESIGNS[0], row)) for row in _DESIGNS[1:3])
     # Feedback on acceleration is what excites a swinging load. So caution first moves to the design without it, and
     # only then lengthens the lag.
     bold = max(caution, 1.0) ** -4
     position, velocity = _PLAIN[0] + bold**1.3 * (position - _PLAIN[0]), _PLAIN[1] + bold * (velocity - _PLAIN[1])
-    total = max(total, _LEAST_LAG) * max(min(caution, 1.0), caution / 1.6)
+    total = max(total, least) * max(min(caution, 1.0), caution / 1.6)
     return position / total**2, velocity / total, bold * acceleration
 
 
@@ -126,14 +127,14 @@ def tune(config: ControllerConfig, attitude: Lag, thrust: Lag, period: float, ba
     """
     caution = config.caution * back_off
     position, velocity, acceleration = design(attitude, period, caution)
-    vertical = design(thrust, period, caution)
+    vertical = design(thrust, period, caution, LEAST_LAGS[1])
     if config.bandwidth or config.gain:
         bandwidth, gain = config.bandwidth or math.sqrt(position), config.gain or math.sqrt(position)
         position, velocity = bandwidth * gain, bandwidth + gain
     if config.acceleration_gain is not None:
-        acceleration, vertical = config.acceleration_gain, (*vertical[:2], config.acceleration_gain)
+        acceleration = config.acceleration_gain
     if config.vertical:
-        vertical = position * config.vertical**2, velocity * config.vertical, acceleration
+        vertical = position * config.vertical**2, velocity * config.vertical, vertical[2]
     horizontal = position, velocity, acceleration
     position_gain, velocity_gain, acceleration_gain = np.array([horizontal, horizontal, vertical]).T
     return Tuning(attitude, thrust, period, position_gain, velocity_gain, acceleration_gain, back_off)
