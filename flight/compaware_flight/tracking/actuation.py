@@ -40,7 +40,13 @@ class Drift:
 
 
 def force_envelope(limits: SafetyConfig, full_thrust: float, hover: float) -> Envelope:
-    """Return the forces within the limits, given the nominal thrust at full throttle in N and the hover throttle."""
+    """Return the forces that may be asked for.
+
+    Args:
+        limits: Gives the tilt and throttle limits.
+        full_thrust: The nominal thrust at full throttle, in N.
+        hover: The throttle that holds the vehicle up.
+    """
     least, most = max(limits.min_throttle, _LEAST_THRUST * hover), limits.max_throttle
     return Envelope(min(least, most) * full_thrust, most * full_thrust, math.radians(limits.max_tilt))
 

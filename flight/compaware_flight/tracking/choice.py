@@ -22,6 +22,9 @@ if TYPE_CHECKING:
 def resolve_law(config: FlightConfig) -> FlightConfig:
     """Return the config with `auto` replaced by a law, and the gains of a law that does not tune itself written out.
 
+    Args:
+        config: The flight, as the user wrote it.
+
     Raises:
         InputError: If the learner is faster than the ticks, or `auto` must look into a checkpoint that is unreadable.
     """
@@ -51,6 +54,9 @@ def _is_for_forecaster(learner: LearnerConfig) -> bool:
 def make_law(config: FlightConfig) -> Law:
     """Return the law that a resolved config names.
 
+    Args:
+        config: From `resolve_law`.
+
     Raises:
         InputError: If there is no such law.
     """
@@ -77,6 +83,12 @@ def make_learner(
     config: FlightConfig, kernel: Kernel | None, lockstep: bool, checkpoint_path: Path | None
 ) -> Learner | None:
     """Return the learner of the law that a resolved config names, not yet started, or `None` if it has none.
+
+    Args:
+        config: From `resolve_law`.
+        kernel: Replaces the learner's own.
+        lockstep: Whether the flight's clock stands still while the learner works.
+        checkpoint_path: Where the learner keeps its checkpoint, if anywhere.
 
     Raises:
         InputError: If the kernel, the device or the checkpoint to start from cannot be used.

@@ -60,7 +60,13 @@ class LagModel:
         self._commands.clear()
 
     def advance(self, time: float, command: float, lag: Lag) -> float:
-        """Return the response at a time in s, given the command that was in force since the previous call."""
+        """Return the response at a new time, in the command's unit.
+
+        Args:
+            time: In s, later than the last.
+            command: What was in force since the previous call.
+            lag: The channel's response. It may change from call to call.
+        """
         if not self._commands:
             self._commands.append((-math.inf, time, command))
             self._response = command

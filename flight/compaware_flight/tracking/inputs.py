@@ -44,7 +44,11 @@ def checked_state(state: State) -> State:
 
 
 def target_at(path: Path, time: float) -> Target:
-    """Return the reference at a time in s.
+    """Return the reference at one time.
+
+    Args:
+        path: The user's trajectory.
+        time: In s, on the clock of the states.
 
     Raises:
         InputError: If the path gives anything but a `Target` or a finite `4 × 3` array.
