@@ -1,7 +1,7 @@
 """A `Tracker` flying RotorPy's vehicles, unmodified, on its `cmd_ctatt` interface: paths, winds, sensors and the loop.
 
-RotorPy is slow, so gains are searched for on `Surrogate`, a compiled model with the same parameters. No reported figure comes
-from the surrogate.
+RotorPy is slow, so gains are searched for on `Surrogate`, a compiled model with the same parameters. No reported
+figure comes from the surrogate.
 """
 
 import importlib

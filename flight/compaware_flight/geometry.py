@@ -40,7 +40,12 @@ def conjugate(attitude: ArrayLike) -> Array:
 
 
 def multiply(outer: ArrayLike, inner: ArrayLike) -> Array:
-    """Return the rotations that apply `inner` and then `outer`, `... × 4`."""
+    """Return the rotations that apply `inner` and then `outer`, `... × 4`.
+
+    Args:
+        outer: `... × 4`.
+        inner: `... × 4`.
+    """
     a, b, c, d = _split(outer)
     w, x, y, z = _split(inner)
     return _join(
@@ -89,7 +94,13 @@ def to_euler(attitude: ArrayLike) -> Array:
 
 
 def from_euler(roll: ArrayLike, pitch: ArrayLike, yaw: ArrayLike) -> Array:
-    """Return the `... × 4` quaternions of Euler angles."""
+    """Return the `... × 4` quaternions of Euler angles.
+
+    Args:
+        roll: `...`, in rad.
+        pitch: `...`, in rad.
+        yaw: `...`, in rad.
+    """
     halves = [np.multiply(angle, 0.5) for angle in (roll, pitch, yaw)]
     cr, cp, cy = map(np.cos, halves)
     sr, sp, sy = map(np.sin, halves)

@@ -13,7 +13,13 @@ from gpytorch_compaware.compiled.predictor import CompiledPosterior
 
 
 def predict_row(posterior: Posterior, row: Array, sigma: Sigma) -> tuple[Array, Array]:
-    """Return the `3` mean and the `3` latent σ at a row of `d` inputs."""
+    """Return the `3` mean and the `3` latent σ at one row.
+
+    Args:
+        posterior: The learner's, on the CPU.
+        row: `d` inputs.
+        sigma: How σ is taken.
+    """
     if fast := _compiled(posterior, sigma):
         means, variances = fast.predict(row[None])
         return means[:, 0], np.sqrt(variances[:, 0])
@@ -38,7 +44,13 @@ class Response:
 
     @classmethod
     def of(cls, posterior: Posterior, row: Array, sigma: Sigma) -> "Response":
-        """Return the response of a posterior at a row that leaves out the thrust inputs."""
+        """Return the response of a posterior at a row that leaves out the thrust inputs.
+
+        Args:
+            posterior: The learner's, on the CPU.
+            row: The inputs, without those of the thrust.
+            sigma: How σ is taken.
+        """
         noise = np.sqrt(posterior.noise.numpy(force=True))
         if len(row) == posterior.inputs.shape[1]:
             mean, std = predict_row(posterior, row, sigma)

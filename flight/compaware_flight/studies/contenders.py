@@ -37,7 +37,12 @@ _LEARNED = _tunable("max_gain", "smoothing", "thrust_lag")
 
 
 def truncated(iterations: int, aware: bool) -> Settings:
-    """Return the paper's learner: a few conjugate-gradient steps on 20 points."""
+    """Return the paper's learner: a few conjugate-gradient steps on 20 points.
+
+    Args:
+        iterations: How many steps.
+        aware: Whether σ counts the unfinished computation.
+    """
     return _TWENTY_POINTS | {
         "learner.solver": "cg",
         "learner.max_iterations": iterations,

@@ -46,6 +46,14 @@ def tune(
 
     The error is the geometric mean of the RMSE over the flights and the three axes. The searches advance together, one
     trial each a round, so that they run in parallel.
+
+    Args:
+        contenders: By name. Those with no tunable keys are left out.
+        base: What every flight starts from.
+        folder: Takes the flights of each round.
+        budget: Trials for each contender.
+        executor: Where to fly.
+        progress: Called with the rounds done and their total.
     """
     tuners = {name: _Tuner(each, base) for name, each in contenders.items() if each.tunable}
     for number in range(budget):

@@ -61,7 +61,7 @@ def run_flights(
     executor: Executor | None = None,
     progress: Callable[[float, float], None] | None = None,
 ) -> list[Result]:
-    """Fly each config in the simulator, into `folder/flights/<name>`, and return the results in the same order.
+    """Fly each config in the simulator, into `folder/flights/<name>`, and collect the results.
 
     Flights that an earlier call finished are kept. A flight that raises, or whose worker dies, is a result like any
     other.
@@ -71,6 +71,9 @@ def run_flights(
         folder: New, empty, or left by a call with some or all of these flights.
         executor: Where to fly; by default one local process for each core.
         progress: Called with the number of flights done and the total.
+
+    Returns:
+        The results, in the order of `flights`.
 
     Raises:
         InputError: If the folder holds a different run. It is left as it was.
@@ -95,13 +98,23 @@ def run_flights(
 
 
 def read_result(folder: Path, name: str) -> Result:
-    """Return what a sweep's folder holds for one flight."""
+    """Return what a sweep's folder holds for one flight.
+
+    Args:
+        folder: The sweep's.
+        name: The flight's name. One that is not there has the outcome `not flown`.
+    """
     own = _flight_folder(folder, name)
     return Result(name, own, runs.read_summary(own) if own.exists() else {"outcome": NOT_FLOWN})
 
 
 def claim(folder: Path, flights: Mapping[str, FlightConfig]) -> None:
-    """Make `folder` the home of these flights, unless it holds anything but an earlier start on them."""
+    """Make `folder` the home of these flights, unless it holds anything but an earlier start on them.
+
+    Args:
+        folder: New, empty, or left by a sweep of some or all of these flights.
+        flights: The configs by name.
+    """
     digests = {name: _digest(_differences(resolve(config))) for name, config in flights.items()}
     if (folder / PLAN).exists():
         for name, digest in _read_plan(folder / PLAN).items():

@@ -78,6 +78,12 @@ def load_sweep(source: str | Path, overrides: Sequence[str] | None = None) -> Sw
     Args:
         source: A YAML file or the name of a preset.
         overrides: Texts like `seeds=3`. One whose key is not the sweep's own changes every flight.
+
+    Returns:
+        The sweep, with the config of every flight.
+
+    Raises:
+        InputError: If the file or any flight in it cannot be used.
     """
     own = [text for text in overrides or () if fold(text.split("=")[0].split(".")[0]) in SweepConfig.model_fields]
     config, folder = load_config(SweepConfig, source, own), find_config(source).parent

@@ -21,7 +21,17 @@ def run_sweep(
     executor: Executor | None = None,
     progress: Callable[[float, float], None] | None = None,
 ) -> list[Setting]:
-    """Fly a sweep as `run_flights` does, and add `config.yaml`, `summary.json` and `results.csv`."""
+    """Fly a sweep as `run_flights` does, and add `config.yaml`, `summary.json` and `results.csv`.
+
+    Args:
+        sweep: From `load_sweep`.
+        folder: New, empty, or left by the same sweep, which is then resumed.
+        executor: Where to fly; by default one local process for each core.
+        progress: Called with the number of flights done and the total.
+
+    Returns:
+        The results, grouped by setting.
+    """
     flights = {name: config for point in sweep.points for name, config in point.flights.items()}
     claim(folder, flights)
     runs.write_atomically(folder / runs.CONFIG, dump_config(sweep.config))

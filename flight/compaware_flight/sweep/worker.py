@@ -40,6 +40,13 @@ def fly_and_pack(config: FlightConfig) -> dict[str, bytes]:
 
 
 def record_failure(folder: Path, config: FlightConfig, outcome: str, detail: str) -> None:
-    """Leave a run folder for a flight that could not write its own."""
+    """Leave a run folder for a flight that could not write its own.
+
+    Args:
+        folder: The flight's.
+        config: What it was to fly.
+        outcome: The summary's `outcome`.
+        detail: A sentence on the cause.
+    """
     runs.write_atomically(folder / runs.CONFIG, dump_config(config))
     runs.write_summary(folder, "flight", {"outcome": outcome, "detail": detail, "seed": config.seed})

@@ -60,7 +60,12 @@ def target_at(path: Path, time: float) -> Target:
 
 
 def finite(name: str, value: Any, shape: tuple[int, ...]) -> Array:
-    """Return a copy of `value` as a float array.
+    """Return a checked copy of a value as a float array.
+
+    Args:
+        name: What to call it in an error.
+        value: Any nested sequence of numbers.
+        shape: The shape that it must have.
 
     Raises:
         InputError: Naming `name`, unless it has that shape and every entry is finite.

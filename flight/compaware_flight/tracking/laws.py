@@ -92,7 +92,12 @@ class SafetyFilter(Protocol):
 
 
 class Nominal:
-    """Linear feedback on the nominal model: what the explicit law does when it is sure there is no disturbance."""
+    """Linear feedback on the nominal model: what the explicit law does when it is sure there is no disturbance.
+
+    Args:
+        gains: The law's gains and time constants.
+        mass: Nominal mass in kg.
+    """
 
     def __init__(self, gains: FixedGains, mass: float) -> None:
         self._gain = mass * gains.gain
@@ -103,7 +108,12 @@ class Nominal:
 
 
 class PID(Nominal):
-    """Adds the integral of s. With Λ and the two gains it can place the closed loop's three poles anywhere."""
+    """Adds the integral of s. With Λ and the two gains it can place the closed loop's three poles anywhere.
+
+    Args:
+        gains: The law's gains and time constants.
+        mass: Nominal mass in kg.
+    """
 
     def __init__(self, gains: FixedGains, mass: float) -> None:
         super().__init__(gains, mass)
@@ -121,7 +131,13 @@ class PID(Nominal):
 
 
 class Observer(Nominal):
-    """Cancels a low-pass estimate of the disturbance, measured as the learner's labels are but at every tick."""
+    """Cancels a low-pass estimate of the disturbance, measured as the learner's labels are but at every tick.
+
+    Args:
+        gains: The law's gains and time constants.
+        mass: Nominal mass in kg.
+        rate: Ticks a second, in Hz.
+    """
 
     def __init__(self, gains: FixedGains, mass: float, rate: float) -> None:
         super().__init__(gains, mass)

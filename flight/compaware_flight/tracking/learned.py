@@ -1,5 +1,8 @@
 """The two laws that hedge against the learner's uncertainty. The symbols are those of `laws`.
 
+They are those of Cao et al., "Computation-Aware Learning for Stable Control with Gaussian Process", with V as the
+control Lyapunov function (CLF).
+
 If the disturbance is within β σ of the forecast mean on each axis, then
 
     V̇ ≤ bᵀ(F + mean − nominal) + a,        a = Σ_j |b_j| β_j σ_j
@@ -24,7 +27,12 @@ _PENALTY = 20.0  # on the slack, which like the cost is in N
 
 
 class Explicit:
-    """F = nominal − mean + w, with w from Sontag's formula."""
+    """The paper's explicit law: F = nominal − mean + w, with w from Sontag's formula.
+
+    Args:
+        gains: The law's gains and time constants.
+        mass: Nominal mass in kg.
+    """
 
     def __init__(self, gains: FixedGains, mass: float) -> None:
         self._gain, self._max_gain = mass * gains.gain, mass * max(gains.max_gain, gains.gain)

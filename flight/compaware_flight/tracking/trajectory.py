@@ -57,7 +57,13 @@ class Transfer:
 
     @classmethod
     def at_speed(cls, start: Array, end: Array, speed: float) -> "Transfer":
-        """Return the move whose top speed is at most `speed` m/s. Even a short one takes 2 s, to stay gentle."""
+        """Return the move with a given top speed. Even a short one takes 2 s, to stay gentle.
+
+        Args:
+            start: `3`, in m.
+            end: `3`, in m.
+            speed: In m/s.
+        """
         distance = float(np.linalg.norm(end - start))
         return cls(start, end, max(15 / 8 * distance / speed, 2.0) if distance > 1e-3 else 1e-3)
 
@@ -135,7 +141,12 @@ class Chain:
         return part.at(part.duration)
 
     def placed(self, start: float, offset: Array) -> Curve:
-        """Return the target at each time of another clock, on which it starts at `start` s, moved by `offset` m."""
+        """Return the target as a function of the time on another clock, in another frame.
+
+        Args:
+            start: The time on that clock at which the chain starts, in s.
+            offset: `3`, added to every position, in m.
+        """
 
         def curve(time: float) -> Target:
             on = self.at(time - start)

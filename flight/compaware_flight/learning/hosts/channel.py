@@ -17,7 +17,12 @@ _COUNT = struct.Struct("Q")
 
 
 def send(connection: socket.socket, message: object) -> None:
-    """Send one message, and wait until the other side has room for it."""
+    """Send one message, and wait until the other side has room for it.
+
+    Args:
+        connection: One end of the socket pair.
+        message: Anything that can be pickled, with its tensors on the CPU.
+    """
     body = io.BytesIO()
     buffers: list[pickle.PickleBuffer] = []
     _TensorsAsArrays(body, protocol=5, buffer_callback=buffers.append).dump(message)
