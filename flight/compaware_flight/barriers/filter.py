@@ -12,7 +12,7 @@ Since h is y through a low-pass filter, y ≥ 0 keeps h ≥ 0. Each barrier give
     ḃ + r b ≥ 0, with ÿ − β σ       for b = y − ẏ² / 2a: the vehicle can stop in time at a deceleration a
 
 The second row holds the approach to what the tilt and thrust limits can brake. σ is the standard deviation along n of
-the learner's forecast of d, unfinished computation included, together with r² times the wander of the position
+the learner's forecast of d, unfinished computation included, together with 2 r² times the wander of the position
 estimate. β is calibrated to the barriers' own coverage by adaptive conformal prediction. That is evidence about past
 labels, so the filter carries no guarantee.
 """
@@ -129,7 +129,8 @@ class BarrierFilter:
         rate = self._config.rate or min(_RATE_TIMES_LAG / (delay + time_constant + lag.spread), _FASTEST_RATE)
         thrust, disturbance, std = self._forces(demand)
         wander = self._wander.update(state.time, state.position, demand.velocity, 1 / rate)
-        bounds, external = self._beta() * np.hypot(std, rate**2 * wander), disturbance - _UP
+        # A wander w within 1 / r is a velocity error of r w, which enters the first row with the gain 2 r.
+        bounds, external = self._beta() * np.hypot(std, 2 * rate**2 * wander), disturbance - _UP
         now = Motion(state.position - self.origin, demand.velocity, thrust)
         ahead = self._commands.predict(state.time, now, external, delay, time_constant)
         faces, limits = demand.envelope.polytope()

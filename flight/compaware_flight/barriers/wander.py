@@ -19,8 +19,8 @@ class Wander:
 
     def __init__(self) -> None:
         self._last: tuple[float, Array, Array] | None = None
-        self._unexplained, self._mean_square = np.zeros((2, 3))
-        self._weight = 0.0
+        self._unexplained, self._smooth, self._mean_square = np.zeros((3, 3))
+        self._weight = _MEMORY / 10
 
     def interrupt(self) -> None:
         """Take no difference between the last state and the next."""
@@ -39,6 +39,8 @@ class Wander:
         if last is not None and (elapsed := time - last[0]) <= _LONGEST_STEP:
             step = position - last[1] - (velocity + last[2]) * (elapsed / 2)
             self._unexplained = math.exp(-elapsed / horizon) * self._unexplained + step
+            # White noise on the position averages out before the vehicle can follow it.
+            self._smooth = self._smooth + (self._unexplained - self._smooth) * elapsed / (elapsed + horizon / 2)
             self._weight = min(self._weight + elapsed, _MEMORY)
-            self._mean_square = self._mean_square + (self._unexplained**2 - self._mean_square) * elapsed / self._weight
+            self._mean_square = self._mean_square + (self._smooth**2 - self._mean_square) * elapsed / self._weight
         return np.sqrt(self._mean_square)
