@@ -142,7 +142,7 @@ class BarrierFilter:
             if demand.disturbance is None and surface.is_floor:
                 continue
             margin = math.hypot(*(surface.normal * bounds))
-            spare = _hardest_push(surface.normal, force[2] / mass, faces, limits) + surface.normal @ external - margin
+            spare = _hardest_push(surface.normal, -external[2], faces, limits) + surface.normal @ external - margin
             braking = max(_BRAKING_SHARE * spare, _LEAST_BRAKING)
             push = least_push(surface, ahead, external, time_constant, rate, braking) + margin
             rows.append([push, *-surface.normal])
@@ -223,7 +223,7 @@ def least_push(
 
 
 def _hardest_push(normal: Array, lift: float, faces: Array, limits: Array) -> float:
-    """Return a thrust for each kg along a normal that the limits allow, given the vertical one wanted."""
+    """Return a thrust for each kg along a normal that the limits allow, given the vertical one that hovers."""
     (x, y, z), highest, lowest, slope = normal.tolist(), limits[-2], -limits[-1], -faces[0, 2]
     lift = min(lift, highest) if z == 0 else highest if z > 0 else lowest
     return (math.hypot(x, y) * slope + z) * lift

@@ -1,5 +1,6 @@
 import math
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -121,7 +122,7 @@ def test_an_estimator_whose_velocity_wanders_widens_the_margin():
 
 
 def test_a_far_barrier_changes_nothing():
-    with Tracker(configured("indi"), HOVER, eight) as tracker:
+    with Tracker(configured("indi"), HOVER, eight, filters=[SimpleNamespace(filter=lambda _, force: force)]) as tracker:
         errors = Plant(noise=1.0).fly(tracker, 1.0)
     positions, _, summary = fly([WALL | {"point": [50, 0, 0]}], seconds=1.0)
     assert summary["active_share"] == 0
