@@ -38,16 +38,16 @@ x, u = torch.rand(40, 2) * torch.tensor([6.0, 1.0]), torch.zeros(40, 1)
 samples = Samples(x, u, true_system(x, u) + 0.005 * (2 * torch.rand(40, 2) - 1))
 prior = DynamicsPrior(nominal, kernel, 0.02**2, RKHSBound(norm=1.0, noise_norm=0.005 * 40**0.5), outputs=[1])
 
-speed_limit, limits = Barrier(lambda x: x[:, 1] - 1, rate=3.0), InputSet.box([-2], [1])
+speed_limit = Barrier(lambda x: x[:, 1] - 1, rate=3.0)
+options = {"limits": InputSet.box([-2], [1]), "sample_time": 0.1}  # safe between samples too
 filters = {
-    "nominal model": QPController(nominal, speed_limit, limits=limits),
-    "learned, 4 iterations": SOCPController(prior.condition(samples, max_iterations=4), speed_limit, limits=limits),
-    "learned, exact": SOCPController(prior.condition(samples), speed_limit, limits=limits),
+    "nominal model": QPController(nominal, speed_limit, **options),
+    "learned, 4 iterations": SOCPController(prior.condition(samples, max_iterations=4), speed_limit, **options),
+    "learned, exact": SOCPController(prior.condition(samples), speed_limit, **options),
 }
 for name, guard in filters.items():
-    path = simulate(
-        true_system, lambda x, guard=guard: guard(x, torch.ones(1)).input, torch.zeros(1, 2), step=0.05, steps=130
-    )
+    step = guard.for_loop()
+    path = simulate(true_system, lambda x, f=step: f(x[0], [1.0]).input[None], torch.zeros(1, 2), step=0.1, steps=65)
     print(f"{name}: top speed {path[..., 1].max():.4f}")
     plt.plot(*path[:, 0].T, label=name)
 plt.axhline(1, color="k", ls="--", label="speed limit")
