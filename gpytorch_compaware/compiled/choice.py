@@ -38,6 +38,9 @@ def choose(name: str, *tensors: Tensor) -> Any:
     Args:
         name: One of `MODULES`.
         tensors: Those that the loops would read.
+
+    Warns:
+        CompilationWarning: Once, if the module cannot be loaded.
     """
     if not may_compile(*tensors):
         return None
@@ -114,8 +117,8 @@ def _load(name: str) -> Any:
         raise ValueError(f"There are no compiled loops called {name!r}; choose from {', '.join(MODULES)}.")
     try:
         numba = importlib.import_module("numba")
-    except (ImportError, OSError) as error:  # as when NumPy is newer than numba allows
-        message = f"numba cannot be imported, so slower torch code runs instead: {error}"
+        return None if numba.config.DISABLE_JIT else importlib.import_module(f"{__package__}.{name}")
+    except Exception as error:  # as when NumPy is newer than numba allows, or LLVM fails on some processor
+        message = f"The compiled loops {name!r} cannot be loaded, so slower code runs instead: {error!r}"
         warnings.warn(message, CompilationWarning, stacklevel=1)
         return None
-    return None if numba.config.DISABLE_JIT else importlib.import_module(f"{__package__}.{name}")

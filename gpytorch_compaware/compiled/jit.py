@@ -26,7 +26,12 @@ from gpytorch_compaware.compiled.choice import Array, CompilationWarning
 __all__ = ["Array", "inline", "loop", "subroutine"]
 
 # Sums may be reordered and fused, which lets them use vector instructions. NaN and infinity keep their meaning.
-_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"}, "no_cfunc_wrapper": True}
+_OPTIONS: dict[str, Any] = {
+    "nogil": True,
+    "error_model": "numpy",
+    "fastmath": {"reassoc", "contract"},
+    "no_cfunc_wrapper": True,
+}
 
 _templates: dict[Callable[..., Any], Any] = {}
 """The signatures of each subroutine."""
@@ -72,7 +77,7 @@ def subroutine(*signatures: str) -> Callable[[Callable[..., Any]], Any]:
 
 def inline(function: Callable[..., Any]) -> Any:
     """Make a small function, for any types, callable from loops and only from them. It is cached as part of those."""
-    return numba.njit(_nrt=False, forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
+    return numba.njit(**_OPTIONS | {"_nrt": False, "forceinline": True, "no_cpython_wrapper": True})(function)
 
 
 def _caller(name: str) -> Callable[..., Any]:
@@ -86,7 +91,7 @@ def _caller(name: str) -> Callable[..., Any]:
     return build
 
 
-def _compile(function: Callable[..., Any], signatures: list[str], **options: bool) -> Any:
+def _compile(function: Callable[..., Any], signatures: list[str], **options: Any) -> Any:
     # numba would notice a change to this function's file, but not to the file of a function that it calls.
     function.__qualname__ = f"{function.__name__}_{_fingerprint(function.__module__)}"
     build = functools.partial(numba.njit, **options, **_OPTIONS)
@@ -116,6 +121,6 @@ def _fingerprint(module: str) -> str:
     owners = {value.__name__ if inspect.ismodule(value) else getattr(value, "__module__", None) for value in values}
     owners -= {None, module, CompilationWarning.__module__}  # the last holds nothing that is compiled
     constants = [value for value in values if isinstance(value, int | float)]
-    imported = sorted(name for name in owners if str(name).startswith(f"{__package__}."))
+    imported = sorted(str(name) for name in owners if str(name).startswith(f"{__package__}."))
     text = inspect.getsource(sys.modules[module]) + repr(constants) + "".join(map(_fingerprint, imported))
     return hashlib.sha256(text.encode()).hexdigest()[:8]

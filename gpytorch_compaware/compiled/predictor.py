@@ -25,10 +25,12 @@ class CompiledPosterior:
         self._loops, self._kernel = loops, kernel
         self._size, self._width = inputs.shape
         self._outputs, self._rank = belief.weights.shape[:-1].numel(), belief.root.shape[-1]
-        transposed = not belief.root.is_contiguous()  # either way round will do, which saves a copy
-        root = _array(belief.root.mT if transposed else belief.root, 3)
-        self._prior = program.codes, program.weights, _array(inputs.mT, 2)
-        self._belief = _array(belief.weights, 2), root, transposed, torch.finfo(inputs.dtype).eps
+        self._prior = program.codes, program.weights, _array(inputs.mT, 2).copy()
+        self._weights, self._epsilon = _array(belief.weights, 2).copy(), torch.finfo(inputs.dtype).eps
+        # The root is too large to copy for each new posterior, so it is read where it lies, either way round.
+        self._transposed = not belief.root.is_contiguous()
+        self._root = belief.root.mT if self._transposed else belief.root
+        self._view = self._root.data_ptr(), _array(self._root, 3)
         self._parts: tuple[tuple[Array, Array, Array], Array] | None = None
 
     def predict(self, x: Array) -> tuple[Array, Array]:
@@ -70,7 +72,7 @@ class CompiledPosterior:
         rows[:, :length] = state
         covariance, factors = np.empty((self._outputs, count, count)), np.zeros((self._outputs, count, count))
         out = self._run(rows, prior, covariance)
-        self._loops.factorise(factors, covariance, out[2], self._belief[-1])
+        self._loops.factorise(factors, covariance, out[2], self._epsilon)
         return out[0], factors
 
     def _split(self) -> tuple[tuple[Array, Array, Array], Array]:
@@ -93,7 +95,11 @@ class CompiledPosterior:
 
     def _run(self, x: Array, prior: tuple[Array, Array, Array], joint: Array) -> Array:
         out, scratch = np.empty((3, self._outputs, len(x))), np.empty((len(x), self._size + self._rank))
-        self._loops.predict(out, joint, scratch, x, *prior, *self._belief)
+        if self._root.data_ptr() != self._view[0]:  # sending a tensor to another process moves it to shared memory
+            self._view = self._root.data_ptr(), _array(self._root, 3)
+        self._loops.predict(
+            out, joint, scratch, x, *prior, self._weights, self._view[1], self._transposed, self._epsilon
+        )
         return out
 
 

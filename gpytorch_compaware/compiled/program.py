@@ -102,7 +102,8 @@ def _translate(kernel: FrozenKernel, width: int) -> Program | None:
         batch_shape = np.broadcast_shapes(*(tuple(tensor.shape[:-2]) for tensor in kernel.hyperparameters()))
     except (_UnsupportedError, IndexError, ValueError):  # the torch form will say what is wrong
         return None
-    codes, placed = [], []
+    codes: list[int] = []
+    placed = []
     for scale, factors in terms:
         for kind, columns, values in factors:
             placed.append((len(codes) + 2, len(columns), values))

@@ -1,7 +1,7 @@
 """The loops of `streaming.compiled_window`, which describes the arrays that they work on.
 
-Most take a window's prior and samples, then its other arrays, and then arguments of their own. `member` counts the b
-distinct covariances, and g outputs share each.
+Most take a tuple of the arrays that every window has, then a compressed window's state, and then arguments of their
+own. `member` counts the b distinct covariances, and g outputs share each.
 """
 
 import math
@@ -15,9 +15,11 @@ from gpytorch_compaware.compiled.simd import filled, lanes, load, store, total
 from gpytorch_compaware.streaming.compression import ALLOWANCE_PENALTY, PADDING
 
 # codes, weights, noise, samples, directions, table, scratch
-_WINDOW = "i8[::1], f8[:, ::1], f8[::1], f8[:, ::1], f8[:, :, ::1], f8[:, :, ::1], f8[:, :, ::1]"
+_WINDOW = "Tuple((i8[::1], f8[:, ::1], f8[::1], f8[:, ::1], f8[:, :, ::1], f8[:, :, ::1], f8[:, :, ::1]))"
 # and extent, first, size, used, largest, oldest
 _COMPRESSED = f"{_WINDOW}, i8[:, ::1], i8, i8, i8, f8[::1], f8[:, :, ::1]"
+
+Arrays = tuple[Array, ...]
 _EPSILON = 2.0**-52
 
 STORED, COVERED, SHIFT, PLAIN = range(4)
@@ -44,24 +46,14 @@ def _write_sample(samples: Array, place: int, x: Array, y: Array, i: int) -> Non
 
 @loop(f"void({_WINDOW}, i8, b1, f8[:, :], f8[:, :], i8)")
 def slide(  # noqa: C901 (one pass over the rows does all of the work)
-    codes: Array,
-    weights: Array,
-    noise: Array,
-    samples: Array,
-    directions: Array,
-    table: Array,
-    scratch: Array,
-    last: int,
-    forget: bool,
-    x: Array,
-    y: Array,
-    index: int,
+    window: Arrays, last: int, forget: bool, x: Array, y: Array, index: int
 ) -> None:
     """Make `x[index]` and `y[:, index]` sample number `last` of an exact window, which may first forget its oldest.
 
     The directions are the rows of the inverse Cholesky factor of K̂. Givens rotations gather the oldest sample's column
     into one carried row, which is dropped; the others stay triangular. Each is used for the new row while at hand.
     """
+    codes, weights, noise, samples, directions, table, scratch = window
     if forget:
         copy(samples[:, :last], samples[:, 1:])
     _write_sample(samples, last, x, y, index)
@@ -136,26 +128,12 @@ def _multiply_out(directions: Array, mixing: Array, scratch: Array, extent: Arra
 
 
 @loop(f"void({_WINDOW}, i8[:, ::1], i8, i8, i8, f8[:, :, ::1], f8[:, ::1], f8[:, :])")
-def predict(
-    codes: Array,
-    weights: Array,
-    noise: Array,
-    samples: Array,
-    directions: Array,
-    table: Array,
-    scratch: Array,
-    extent: Array,
-    first: int,
-    size: int,
-    used: int,
-    out: Array,
-    work: Array,
-    x: Array,
-) -> None:
+def predict(window: Arrays, extent: Array, first: int, size: int, used: int, out: Array, work: Array, x: Array) -> None:
     """Fill `2 × outputs × m` with the mean and the variance at `m × d` inputs.
 
     An exact window has no `extent`. `first` is the table's first column of mixing.
     """
+    codes, weights, noise, samples, directions, table, _ = window
     group = out.shape[1] // len(noise)
     for i in range(len(x)):
         for member in range(len(noise)):
@@ -180,13 +158,7 @@ def predict(
 
 @loop(f"void({_COMPRESSED}, f8[:, :, ::1], f8[:, ::1], f8[:, :], f8[:, :], i8)")
 def append(
-    codes: Array,
-    weights: Array,
-    noise: Array,
-    samples: Array,
-    directions: Array,
-    table: Array,
-    scratch: Array,
+    window: Arrays,
     extent: Array,
     first: int,
     size: int,
@@ -200,6 +172,7 @@ def append(
     index: int,
 ) -> None:
     """Add `x[index]` and `y[:, index]` to a compressed window that has room, with its unit vector as an action."""
+    codes, weights, noise, samples, directions, table, scratch = window
     _write_sample(samples, size, x, y, index)
     group = len(y) // len(noise)
     for member in range(len(noise)):
@@ -249,22 +222,10 @@ def multiply_out(
 
 @loop(f"void({_COMPRESSED}, i8)")
 def prepare(
-    codes: Array,
-    weights: Array,
-    noise: Array,
-    samples: Array,
-    directions: Array,
-    table: Array,
-    scratch: Array,
-    extent: Array,
-    first: int,
-    size: int,
-    used: int,
-    largest: Array,
-    oldest: Array,
-    member: int,
+    window: Arrays, extent: Array, first: int, size: int, used: int, largest: Array, oldest: Array, member: int
 ) -> None:
     """Multiply out one member, and compute afresh its coordinates and all that the next cut needs of it."""
+    codes, weights, noise, samples, directions, table, scratch = window
     rows, columns = table[member, :used], oldest[member, :, :size]
     group = first - len(columns)
     _multiply_out(directions[member], rows[:, first:], scratch[0], extent[member], size)
@@ -281,13 +242,7 @@ def prepare(
 
 @loop(f"void({_COMPRESSED}, f8[:, :, ::1], i8, i8)")
 def compress(
-    codes: Array,
-    weights: Array,
-    noise: Array,
-    samples: Array,
-    directions: Array,
-    table: Array,
-    scratch: Array,
+    window: Arrays,
     extent: Array,
     first: int,
     size: int,
@@ -299,6 +254,7 @@ def compress(
     rank: int,
 ) -> None:
     """Cut the oldest samples from a prepared window and keep its best `rank` directions, as `Window._compress` does."""
+    _, _, noise, samples, directions, table, scratch = window
     group = first - oldest.shape[1]
     width, r, spare = len(samples) - group * len(noise), used, scratch[3:]
     count, protected = min(r, rank), min(group, rank // 2, r)

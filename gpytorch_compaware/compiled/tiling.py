@@ -118,7 +118,7 @@ def compiled_tiling(kernel: FrozenKernel, x1: Tensor, x2: Tensor, symmetric: boo
     if program is None or len(batch) > 1 or 0 in batch:
         return None
     torch_tile = cache(partial(kernel.tile, x1, x2))  # whose set-up is seldom needed
-    inputs = {"x1": x1.expand(*batch, -1, -1), "x2": x2.expand(*batch, -1, -1), "sources": sources}
+    inputs: dict[str, Any] = {"x1": x1.expand(*batch, -1, -1), "x2": x2.expand(*batch, -1, -1), "sources": sources}
     return CompiledTiling(
         lambda *place: torch_tile()(*place), (m, n), symmetric, edge, threaded=True, program=program, **inputs
     )

@@ -93,7 +93,7 @@ class _CompiledWindow(Window, ABC):
         """Add the sample `x[index]`, `y[:, index]`, making room for it first."""
 
     def _state(self) -> tuple[Any, ...]:
-        return *self._arrays, self._extent, self._first, self.size, self.used
+        return self._arrays, self._extent, self._first, self.size, self.used
 
     def _zeros(self, *shape: int) -> Array:
         """Return zeros that begin on a cache line, as torch's do and NumPy's need not."""
@@ -125,7 +125,7 @@ class ExactWindow(_CompiledWindow):
 
     def _add(self, x: Array, y: Array, index: int) -> None:
         forget = self.size == self.capacity
-        self._loops.slide(*self._arrays, self.size - forget, forget, x, y, index)
+        self._loops.slide(self._arrays, self.size - forget, forget, x, y, index)
         self.size = self.used = self.size + 1 - forget
 
 
@@ -142,7 +142,7 @@ class CompressedWindow(_CompiledWindow):
     def directions(self) -> Tensor:
         """`b × used × size`, Dᵀ."""
         with self._lock:
-            self._loops.multiply_out(*self._state()[4:])
+            self._loops.multiply_out(*self._arrays[4:], *self._state()[1:])
         return super().directions
 
     def _add(self, x: Array, y: Array, index: int) -> None:

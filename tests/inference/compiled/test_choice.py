@@ -61,7 +61,7 @@ def test_nothing_is_loaded_under_a_deadline(unloaded):
 
 def test_a_broken_numba_is_reported_once(unloaded, monkeypatch):
     monkeypatch.setitem(sys.modules, "numba", None)
-    with pytest.warns(compiled.CompilationWarning, match="numba cannot be imported") as caught:
+    with pytest.warns(compiled.CompilationWarning, match="cannot be loaded.*numba") as caught:
         assert compiled.choose("jit") is compiled.choose("jit") is None
     assert len(caught) == 1
 

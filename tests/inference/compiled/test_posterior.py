@@ -98,3 +98,15 @@ def test_arrays_of_another_shape_are_refused():
     for call, argument in [(fast.predict, np.zeros((1, 1))), (fast.joint, np.zeros(2)), (fast.affine, np.zeros(3))]:
         with pytest.raises(ValueError, match="must have shape"):
             call(argument)
+
+
+def test_a_prediction_follows_tensors_that_move_to_shared_memory():
+    posterior = random_posterior(0)
+    expected, root = posterior.predict(posterior.inputs), posterior.belief.root
+    old_memory = root.numpy()
+    for tensor in (posterior.inputs, posterior.belief.weights, root):
+        tensor.share_memory_()  # as multiprocessing does to what it sends
+    assert not np.may_share_memory(old_memory, root.numpy())
+    reusers = [torch.full_like(root, torch.nan) for _ in range(20)]
+    torch.testing.assert_close(posterior.predict(posterior.inputs), expected)
+    del reusers
