@@ -11,6 +11,9 @@ subroutine("void(f4[:, :], f4[:, :], f4[:, :], f8, b1)")(multiply)
 subroutine("void(f4[:, :], f4[:, :], f4[:, :], b1)")(inner_products)
 subroutine("void(f4[:, :], i8[::1], f4[::1], f4[:, :], f4[:, :])")(covariance)
 
+_BAND = 64
+"""So many rows use each stretch of samples while it is in the cache. Their square on the diagonal is computed whole."""
+
 
 def _both_precisions(signature: str) -> list[str]:
     return [signature.replace("f8", "f4"), signature]
@@ -48,18 +51,19 @@ def add_product(
         samples: `d × n`.
         start: The first row.
         stop: The row after the last.
-        symmetric: Whether x holds the samples. If so, the entries left of column `start` also serve as their mirror
-            images, and those from column `stop` on are left to later rows.
+        symmetric: Whether x holds the samples. If so, entries below the diagonal also serve as their mirror images.
     """
     height, width = tile.shape
-    end, j = stop if symmetric else samples.shape[1], 0
-    while j < end:
-        mirrored = symmetric and j < start
-        count = min(width, (start if mirrored else end) - j)
-        for i in range(start, stop, height):
-            block = tile[: stop - i, :count]
-            covariance(block, codes, weights, x[i:], samples[:, j:])
-            inner_products(out[:, i : i + len(block)], vectors[:, j:], block, True)
-            if mirrored:
-                multiply(out[:, j : j + count], vectors[:, i:], block, 1.0, True)
-        j += count
+    for top in range(start, stop, _BAND):
+        bottom = min(top + _BAND, stop)
+        end, j = bottom if symmetric else samples.shape[1], 0
+        while j < end:
+            mirrored = symmetric and j < top
+            count = min(width, (top if mirrored else end) - j)
+            for i in range(top, bottom, height):
+                block = tile[: bottom - i, :count]
+                covariance(block, codes, weights, x[i:], samples[:, j:])
+                inner_products(out[:, i : i + len(block)], vectors[:, j:], block, True)
+                if mirrored:
+                    multiply(out[:, j : j + count], vectors[:, i:], block, 1.0, True)
+            j += count
