@@ -8,8 +8,11 @@ import math
 
 from compaware_flight.state import Array
 
-_SLOW, _FAST = (0.45, 1.2, 4), (1.0, 0.35, 6)
-"""For each kind of ringing, its least amplitude in m/s², its longest half period in s, and how many half periods."""
+_SLOW, _FAST = (0.8, 1.2, 4), (1.0, 0.35, 6)
+"""For each kind of ringing, its least amplitude in m/s², its longest half period in s, and how many half periods.
+
+The wander of an estimate from GPS swings the feedback by about 0.5 m/s², and must not count.
+"""
 _TREND_TIME = 0.5  # s
 _SMOOTHING_TIME = 0.04  # s; sensor noise is not oscillation
 _SHORTEST_SWING = 0.08  # s, half a period
