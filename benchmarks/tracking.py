@@ -1,0 +1,206 @@
+"""Tracking error of the default law beside INDI and L1, on RotorPy's two vehicles and in the embedded simulator.
+
+Every tuned controller gets the same search, for each plant, on a path, wind and seed that are not reported. `--tune N`
+repeats it with N trials and rewrites tracking_gains.json. Results are kept in `--out`, so that a run can be resumed.
+"""
+
+import argparse
+import itertools
+import json
+import math
+import statistics
+import tempfile
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from benchmarks import rotorpy_plant
+from benchmarks.harness import parse_options, print_table
+from benchmarks.rotorpy_plant import LAP, PERIOD, RAMP, VEHICLES, RotorPy, Scenario, Surrogate
+from compaware_flight import runs
+from compaware_flight.config import FlightConfig
+from compaware_flight.files import override, read_table
+from compaware_flight.mission import fly
+from compaware_flight.runs.columns import POSITION, REFERENCE, is_tracking, tracking_errors
+from compaware_flight.studies.contenders import SCENARIOS
+from compaware_flight.studies.tables import Estimate
+from compaware_flight.studies.tuning import coordinate_search
+
+GAINS = Path(__file__).with_name("tracking_gains.json")
+PLANTS = (*VEHICLES, "simulator")
+TUNING_SEED = 1_000_000
+
+CONTENDERS = {
+    "INDI, tuned": ("indi", True),
+    "L1, tuned": ("l1", True),
+    "ours, nothing tuned": ("predictive", False),
+    "ours with the GP off, nothing tuned": ("indi", False),
+    "ours, tuned": ("predictive", True),
+}
+"""Each one's law, and whether its gains are tuned. With the GP off, our law is INDI with self-tuning."""
+RIVAL, _, OURS, NO_GP, _ = CONTENDERS
+
+Case = Scenario | dict[str, Any]
+"""A flight on RotorPy, or the config keys of one in the embedded simulator."""
+
+ON_ROTORPY: dict[str, Case] = {
+    "eight, fan": Scenario("eight", "fan"),
+    "circle, eddies": Scenario("circle", "eddies"),
+    "never repeats": Scenario("wander", "steady"),
+}
+IN_SIMULATOR: dict[str, Case] = {
+    name: {**SCENARIOS[name], "reference.duration": 20.0} for name in ("slosh", "wind", "drop")
+}
+FOR_TUNING: dict[bool, Case] = {
+    True: Scenario("clover", "crossing fan", laps=1.2),
+    False: {"reference": {"shape": "circle", "period": 5, "duration": 10}, "simulator.wind": {"field": 2, "gust": 0.4}},
+}
+
+CALM = Scenario("eight", "fan", laps=1.5)
+UPSETS: dict[str, tuple[Scenario, dict[str, Any]]] = {
+    "60 ms more delay": (replace(CALM, delay=0.08), {"simulator.faults.delay": 0.03}),
+    "30 % heavier": (replace(CALM, mass_error=1.3), {"simulator.vehicle.mass": 1.95}),
+    "30 % lighter": (replace(CALM, mass_error=0.7), {"simulator.vehicle.mass": 1.05}),
+    "a quarter of the mass drops": (
+        replace(CALM, drop=0.25),
+        {"simulator.payload.mass": 0.5, "simulator.faults.payload_drop.at": 15},
+    ),
+}
+
+
+def flown(plant: str, case: Case, controller: dict[str, Any], seed: int, tuning: bool = False) -> dict[str, Any]:
+    """Return one flight's `rmse` and that of its `first_lap` in m, infinite if it failed, and its self-`tuning`."""
+    config = override(FlightConfig(), {"seed": seed, "controller": controller})
+    if isinstance(case, Scenario):
+        errors, summary = rotorpy_plant.fly(config, plant, case, Surrogate if tuning else RotorPy)
+        lap = LAP
+    else:
+        config = override(config, case)
+        with tempfile.TemporaryDirectory() as folder:
+            summary, lap = fly(config, folder), config.reference.period
+            table = read_table(Path(folder, runs.FLIGHT), [*POSITION, *REFERENCE], text=["phase"])
+        completed = summary["outcome"] == "completed"
+        errors = tracking_errors(table)[is_tracking(table)] if completed else np.full((1, 3), math.inf)
+    squares = np.square(errors).sum(1)
+    first_lap = squares[: round((lap + RAMP / 2) / PERIOD)]
+    return {"rmse": math.sqrt(squares.mean()), "first_lap": math.sqrt(first_lap.mean()), "tuning": summary["tuning"]}
+
+
+def tuned(plant: str, law: str, trials: int) -> dict[str, float]:
+    """Return the best gains of a coordinate search that starts near those that self-tuning finds."""
+    case = FOR_TUNING[plant in VEHICLES]
+    found = flown(plant, case, {"law": "indi"}, TUNING_SEED, tuning=True)["tuning"]
+    pole = math.sqrt(found["position_gain"][0])
+    start = {
+        "bandwidth": 1.25 * pole,
+        "gain": 0.8 * pole,
+        "acceleration_gain": found["acceleration_gain"][0],
+        "observer_time": 0.015,
+        "attitude_lag": found["attitude_lag"],
+    }
+    search = coordinate_search({key: float(f"{value:.3g}") for key, value in start.items()})
+    gains, tried = next(search), []
+    for _ in range(trials):
+        tried.append((flown(plant, case, {"law": law, **gains}, TUNING_SEED, tuning=True)["rmse"], gains))
+        gains = search.send(tried[-1][0])
+    tried.sort(key=lambda trial: trial[0])
+    if isinstance(case, Scenario):  # The surrogate's motors never saturate, so the gains must hold on RotorPy too.
+        for error, gains in tried:
+            if flown(plant, case, {"law": law, **gains}, TUNING_SEED)["rmse"] < 1.25 * error:
+                return gains
+    return tried[0][1]
+
+
+class Results:
+    """Flies what is asked for, unless the folder already holds it."""
+
+    def __init__(self, folder: Path, seeds: int) -> None:
+        folder.mkdir(parents=True, exist_ok=True)
+        self.seeds, self._path, self._gains = range(seeds), folder / "flights.json", json.loads(GAINS.read_bytes())
+        self._flights = json.loads(self._path.read_bytes()) if self._path.exists() else {}
+
+    def flight(self, contender: str, plant: str, case: Case, seed: int) -> dict[str, Any]:
+        law, is_tuned = CONTENDERS[contender]
+        controller = {"law": law, **(self._gains[plant][law] if is_tuned else {})}
+        if (key := repr((plant, case, controller, seed))) not in self._flights:
+            self._flights[key] = flown(plant, case, controller, seed)
+            runs.write_atomically(self._path, json.dumps(self._flights))
+        return self._flights[key]
+
+    def fly_all(self) -> None:
+        """Fly seed by seed, so that an interrupted run can be reported on fewer seeds."""
+        for seed, plant, contender in itertools.product(self.seeds, PLANTS, CONTENDERS):
+            for case in cases(plant).values():
+                self.flight(contender, plant, case, seed)
+
+    def logarithms(self, contender: str, flights: list[tuple[str, Case]], figure: str = "rmse") -> np.ndarray:
+        """Return, for each seed, the mean logarithm of a figure over some flights."""
+        values = [[self.flight(contender, *flight, seed)[figure] for flight in flights] for seed in self.seeds]
+        return np.log(values).mean(1)
+
+    def ratio(self, contender: str, other: str, flights: list[tuple[str, Case]], figure: str = "rmse") -> str:
+        """Return the geometric mean of one contender's figure over another's, with its 95 % interval over seeds."""
+        differences = self.logarithms(contender, flights, figure) - self.logarithms(other, flights, figure)
+        if not np.isfinite(differences).all():
+            return "a flight failed"
+        estimate = Estimate.of(differences.tolist())
+        middle, low, high = np.exp(estimate.mean + np.array([0, -estimate.half_width, estimate.half_width]))
+        return f"{middle:.2f} ({low:.2f} to {high:.2f})"
+
+
+def cases(plant: str) -> dict[str, Case]:
+    return ON_ROTORPY if plant in VEHICLES else IN_SIMULATOR
+
+
+def error_rows(results: Results) -> Iterator[list[str]]:
+    for plant in PLANTS:
+        for name, case in cases(plant).items():
+            means = (statistics.fmean(results.logarithms(each, [(plant, case)])) for each in CONTENDERS)
+            yield [plant, name, *(f"{1e3 * math.exp(mean):.1f}" for mean in means)]
+
+
+def upset_rows(results: Results) -> Iterator[list[str]]:
+    for name, (on_rotorpy, in_simulator) in UPSETS.items():
+        row = [name]
+        for plant in PLANTS:
+            case = on_rotorpy if plant in VEHICLES else {**in_simulator, "reference.duration": 14}
+            errors = (results.flight(each, plant, case, 0)["rmse"] for each in (OURS, RIVAL))
+            row.append(" / ".join(f"{1e3 * error:.1f}" if math.isfinite(error) else "lost" for error in errors))
+        yield row
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--tune", type=int, default=0, metavar="N")
+    parser.add_argument("--plants", nargs="+", choices=PLANTS, default=PLANTS, help="those to tune")
+    parser.add_argument("--out", type=Path, default=Path("runs/tracking-benchmark"))
+    options = parse_options(parser)
+    if options.tune:
+        laws = [law for law, is_tuned in CONTENDERS.values() if is_tuned]
+        for plant in options.plants:
+            gains = json.loads(GAINS.read_bytes()) | {plant: {law: tuned(plant, law, options.tune) for law in laws}}
+            GAINS.write_text(json.dumps(gains, indent=2) + "\n", encoding="utf-8")
+    results = Results(options.out, options.seeds)
+    results.fly_all()
+    print_table(["plant", "RMSE (mm)", *CONTENDERS], error_rows(results))
+
+    groups = {plant: [(plant, case) for case in cases(plant).values()] for plant in PLANTS}
+    groups["all"] = [flight for flights in groups.values() for flight in flights]
+    rows = ([each, *(results.ratio(each, RIVAL, flights) for flights in groups.values())] for each in CONTENDERS)
+    print_table([f"RMSE / that of {RIVAL}", *groups], (row for row in rows if row[0] != RIVAL))
+
+    new_ground = [(plant, ON_ROTORPY["never repeats"]) for plant in VEHICLES]
+    shares = {"every flight": (groups["all"], "rmse"), "first laps": (groups["all"], "first_lap")}
+    shares["the path that never repeats"] = new_ground, "rmse"
+    print_table(
+        ["RMSE with the GP / without", "ratio"], ([k, results.ratio(OURS, NO_GP, *v)] for k, v in shares.items())
+    )
+    print_table([f"RMSE (mm): {OURS} / {RIVAL}", *PLANTS], upset_rows(results))
+
+
+if __name__ == "__main__":
+    main()
