@@ -24,7 +24,7 @@ docs: $(VENV)/.installed-dev
 	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
 # For example: make bench BENCHMARKS=streaming OPTIONS="--device cuda --dtype float32"
-BENCHMARKS ?= streaming inference threads realtime cone_solvers regions
+BENCHMARKS ?= streaming inference threads realtime cone_solvers control_loop drop_in regions
 bench: $(VENV)/.installed
 	@for name in $(BENCHMARKS); do printf '## %s\n\n' $$name; $(BIN)/python -m benchmarks.$$name $(OPTIONS) || exit; done
 

@@ -42,15 +42,25 @@ plugins:
 nav:
   - Home: index.md
   - Installing: install.md
+  - Tutorials:
+      - tutorials/gpytorch.md
+      - tutorials/control.md
+      - tutorials/flight.md
   - Inference:
+      - uncertainty.md
       - drop-in.md
       - budgets.md
+      - large-data.md
       - streaming.md
+      - compiled.md
   - Control:
+      - fitting.md
       - controllers.md
+      - cbf.md
       - certificates.md
   - Flight:
       - flying.md
+      - tracker.md
       - barriers.md
       - safety.md
       - learning.md
@@ -58,11 +68,13 @@ nav:
       - hardware.md
       - simulator.md
       - logs.md
+      - reports.md
       - sweeps.md
       - configuration.md
   - Evidence:
       - benchmarks.md
       - experiments.md
+      - data.md
       - paper.md
       - departures.md
   - Reference:

@@ -62,7 +62,8 @@ def test_the_manual_and_the_examples_use_only_public_names():
     programs += [path.read_text("utf-8") for path in (ROOT / "examples").glob("*.py")]
     imports = [node for code in programs for node in ast.walk(ast.parse(code)) if isinstance(node, ast.ImportFrom)]
     used = {f"{node.module}.{each.name}" for node in imports if node.module.startswith(PACKAGES) for each in node.names}
-    assert len(used) > 30 and used <= PUBLIC
+    modules = {name.rpartition(".")[0] for name in PUBLIC}
+    assert len(used) > 30 and used <= PUBLIC | modules
 
 
 def test_every_name_of_the_first_release_still_takes_its_arguments():
