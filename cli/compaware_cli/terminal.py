@@ -63,7 +63,13 @@ def error(text: str) -> None:
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[object]], title: str | None = None) -> None:
-    """Print a table. Cells wrap to fit a terminal, and stay on one line in a pipe or file."""
+    """Print a table. Cells wrap to fit a terminal, and stay on one line in a pipe or file.
+
+    Args:
+        header: The columns' names.
+        rows: Cells, shown as `str` gives them.
+        title: A line above the table.
+    """
     grid = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
     for name in header:
         grid.add_column(_plain(name), overflow="fold")

@@ -20,7 +20,11 @@ class Clock(Protocol):
         """Return the time in s. It never decreases."""
 
     def sleep_until(self, deadline: float) -> None:
-        """Return once `now()` has reached the deadline, which may already have passed."""
+        """Return once `now()` has reached the deadline, which may already have passed.
+
+        Args:
+            deadline: In s on this clock.
+        """
 
 
 class RealClock:
@@ -37,7 +41,11 @@ class RealClock:
         return time.monotonic() - self._start
 
     def sleep_until(self, deadline: float) -> None:
-        """Sleep until the deadline."""
+        """Sleep until the deadline.
+
+        Args:
+            deadline: In s on this clock.
+        """
         time.sleep(max(0.0, deadline - self.now()))
 
 
@@ -60,7 +68,11 @@ class LockstepClock:
         return self._now
 
     def sleep_until(self, deadline: float) -> None:
-        """Simulate until the deadline."""
+        """Simulate until the deadline.
+
+        Args:
+            deadline: In s on this clock.
+        """
         if deadline > self._now:
             self._advance(deadline)
             self._now = deadline

@@ -77,7 +77,12 @@ class Transport(ABC):
 
 
 class UdpListener(Transport):
-    """A UDP port that answers those who have spoken to it. Port 0 picks a free one."""
+    """A UDP port that answers those who have spoken to it. Port 0 picks a free one.
+
+    Args:
+        host: The local address to listen on.
+        port: Its port.
+    """
 
     listens = True
 

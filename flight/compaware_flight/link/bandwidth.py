@@ -17,6 +17,9 @@ def measure_streams(link: Link) -> list[Finding]:
     """Return the findings on each stream's rate, and give up an accelerometer that is of no use or crowds the link.
 
     This takes a second, or up to three on a poor link.
+
+    Args:
+        link: An open link to a vehicle at rest.
     """
     for _ in range(2):  # one hiccup is not a slow link
         start, counts = link.poll().time, link.monitor.counts.copy()

@@ -40,7 +40,14 @@ class Battery:
         self._time = -math.inf
 
     def update(self, percent: int, millivolts: int, armed: bool, now: float) -> None:
-        """Take in the battery fields of a SYS_STATUS, in which -1 and 65535 mean unknown, at `now` in s."""
+        """Take in the battery fields of a SYS_STATUS, in which -1 and 65535 mean unknown.
+
+        Args:
+            percent: `battery_remaining`.
+            millivolts: `voltage_battery`.
+            armed: Whether the pack is under load.
+            now: The time on the link's clock, in s.
+        """
         reported, voltage = percent / 100 if percent >= 0 else None, millivolts / 1000
         interval, self._time = now - self._time, now
         if millivolts == 65_535 or voltage < _LEAST_VOLTAGE:

@@ -39,6 +39,13 @@ class Link:
     From the first setpoint on, states and setpoints are in a frame without the estimator's jumps: see
     `Telemetry.shift`. Once someone has stopped the motors, the link itself holds the throttle at zero.
 
+    Args:
+        port: Has found the vehicle.
+        heartbeat: The vehicle's, which names its firmware.
+        clock: The flight's clock.
+        config: Ids, rates and timeouts.
+        mocap: Poses to forward to the autopilot, if any.
+
     Example:
         >>> from compaware_flight.simulator import simulate
         >>> with simulate() as simulation, Link.connect(simulation.address, simulation.clock) as link:
@@ -133,7 +140,11 @@ class Link:
         return self.mocap is not None and bool(self.port.neighbours) and not self.config.filtered_route
 
     def poll(self) -> Telemetry:
-        """Read everything that has arrived, send what is due, and return the newest reports."""
+        """Read everything that has arrived, send what is due, and return the newest reports.
+
+        Returns:
+            The reports, whose `state` is None until both a position and an attitude have come.
+        """
         now, monitor, mocap, estimate = self._pump(), self.monitor, self.mocap, self._estimate
         return Telemetry(
             time=now,
@@ -159,6 +170,9 @@ class Link:
 
     def send(self, setpoint: Setpoint) -> None:
         """Send an attitude, a throttle and, if `takes_body_rates`, any body rates, unless control has been given up.
+
+        Args:
+            setpoint: In the frame of the states. The quaternion is normalised, and the throttle held to 0 to 1.
 
         Raises:
             ValueError: The setpoint is not finite, which would stop the motors. Nothing is sent.
@@ -191,6 +205,9 @@ class Link:
         """Wind down, and return whether the link can now be closed. Go on polling until it can.
 
         It cannot while an armed vehicle flies on our poses, or while the end of our heartbeats would change its mode.
+
+        Returns:
+            True once closing the link would change nothing for the vehicle.
         """
         self._presence.leaving = True
         return not self._presence.is_needed(self.clock.now())
@@ -216,7 +233,14 @@ class Link:
         self.clock.sleep_until(deadline)
 
     def read_parameters(self, names: Iterable[str]) -> dict[str, float]:
-        """Wait for parameters and return them by name. An unknown name gets no reply, and is left out."""
+        """Wait for parameters and return them by name. An unknown name gets no reply, and is left out.
+
+        Args:
+            names: As the firmware spells them.
+
+        Returns:
+            The values that came. Waiting for an unknown name takes 3 s.
+        """
         names, known = list(names), self.monitor.parameters
         attempts = dict.fromkeys(names, 0)
         while batch := [name for name in attempts if name not in known and attempts[name] < _QUIET_ROUNDS][:_BATCH]:

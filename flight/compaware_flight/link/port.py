@@ -61,6 +61,9 @@ class Port:
         Args:
             address: Names the connection in errors.
 
+        Returns:
+            The chosen autopilot's newest HEARTBEAT.
+
         Raises:
             FlightError: None came, or several vehicles did and the config does not choose.
         """

@@ -15,6 +15,9 @@ class TimeSync:
     The offset moves only as far as a bound forces it: it follows drift, yet jitter on the link hardly reaches the
     ages. The answers also prove that the autopilot hears us, which ArduCopter shows in no other way.
 
+    Args:
+        clock: Ours.
+
     Attributes:
         period: The time between requests, in s.
         answered: When the last answer came, in s.

@@ -86,7 +86,14 @@ def _bytes_to_await(start: bytearray) -> int:
 
 
 def command_long(target: tuple[int, int], command: int, *parameters: float, attempt: int = 0) -> Message:
-    """Return a command for a system and component. Parameters left out are zero."""
+    """Return a command for a system and component. Parameters left out are zero.
+
+    Args:
+        target: The system and component id.
+        command: A MAV_CMD.
+        *parameters: Up to seven.
+        attempt: How often it has been sent before.
+    """
     padded = (*parameters, 0, 0, 0, 0, 0, 0, 0)[:7]
     return mavlink.MAVLink_command_long_message(*target, command, min(attempt, 255), *padded)
 

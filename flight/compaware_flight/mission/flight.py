@@ -116,7 +116,11 @@ def flight_folder(out: Path | None) -> Path:
 
 
 def resolve(config: FlightConfig) -> FlightConfig:
-    """Return the config as it is flown and stored: waypoints read in, and the keys that follow from others set."""
+    """Return the config as it is flown and stored: waypoints read in, and the keys that follow from others set.
+
+    Args:
+        config: As it was loaded.
+    """
     config = resolve_law(config.model_copy(update={"reference": with_waypoints_read(config.reference)}))
     return override(config, {"link.rate": max(config.link.rate, config.mission.rate)})
 

@@ -30,7 +30,12 @@ class HoverEstimator:
         return min(self._effort / max(self._effect, 0.1 * MEMORY), 1.0)
 
     def update(self, state: State, throttle: float) -> None:
-        """Take in a new state, and the throttle that was in force on the way to it."""
+        """Take in a new state, and the throttle that was in force on the way to it.
+
+        Args:
+            state: Later than the last.
+            throttle: From 0 to 1, as the rotors gave it.
+        """
         elapsed = state.time - self._state.time
         fade = math.exp(-elapsed / MEMORY)
         self._effort = fade * self._effort + throttle * geometry.body_z(state.attitude)[2] * elapsed

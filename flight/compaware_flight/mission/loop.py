@@ -72,7 +72,11 @@ class Loop:
 
     @short_collections()
     def run(self) -> dict[str, Any]:
-        """Fly until the vehicle is disarmed or no longer depends on us, and return the summary's figures."""
+        """Fly until the vehicle is disarmed or no longer depends on us, and return the summary's figures.
+
+        Returns:
+            The outcome and the figures, under their keys in `summary.json`.
+        """
         clock = self._link.clock
         began = due = previous = clock.now()
         while not self._is_over(telemetry := self._tick()):

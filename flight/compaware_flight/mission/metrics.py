@@ -67,7 +67,13 @@ class Metrics:
         self._last: tuple[float, Array] | None = None
 
     def track(self, time: float, error: Array, force: Array) -> None:
-        """Count a new state's time in s, its `3` position error in m and the `3` force commanded, in N."""
+        """Count one tick of the tracking phase.
+
+        Args:
+            time: The state's, in s.
+            error: `3`, position less reference, in m.
+            force: `3`, the thrust force commanded, in N.
+        """
         self._error.add(error**2)
         self._max_error = max(self._max_error or 0.0, math.hypot(*error))
         self._effort.add(math.dist(force, self._hover) ** 2)

@@ -32,6 +32,9 @@ class Plan:
 def make_plan(config: FlightConfig) -> Plan:
     """Return the plan of a flight.
 
+    Args:
+        config: Gives the reference, the speed of the climb and the limits.
+
     Raises:
         InputError: If even perfect tracking would break the geofence or the tilt limit, or if the take-off is on the
             wrong side of a barrier.

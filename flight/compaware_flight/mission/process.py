@@ -67,7 +67,12 @@ def realtime_priority() -> Iterator[bool]:
 
 @contextmanager
 def periodically(action: Callable[[], object], period: float = 0.2) -> Iterator[None]:
-    """Run an action on a thread of its own, so that neither it nor the block can hold the other up."""
+    """Run an action on a thread of its own, so that neither it nor the block can hold the other up.
+
+    Args:
+        action: Also run once when the block ends.
+        period: In s.
+    """
     done = threading.Event()
 
     def repeat() -> None:

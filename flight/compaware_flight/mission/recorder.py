@@ -13,6 +13,9 @@ from compaware_flight.state import Array, State
 class Recorder:
     """Writes `flight.csv`, `events.jsonl` and `flight.tlog`. No method blocks or fails because of the disk.
 
+    Args:
+        folder: The run's folder.
+
     Attributes:
         tlog: Takes the link's records.
     """
@@ -39,7 +42,15 @@ class Recorder:
         self._events(json.dumps({"t": round(time, 3), "event": text}).encode() + b"\n")
 
     def row(self, state: State, step: Step, throttle: float, thrust: float, tick: float) -> None:
-        """Write one tick: the state, the decision, the throttle sent, its thrust in N, and the seconds spent."""
+        """Write one tick to `flight.csv`.
+
+        Args:
+            state: The vehicle.
+            step: Guidance's decision.
+            throttle: As it was sent, from 0 to 1.
+            thrust: The nominal thrust, in N.
+            tick: How long the tick computed, in s.
+        """
         forecast, scored, barrier = step.forecast, step.scored, step.barrier
         cells = (
             f"{state.time:.6f}",

@@ -12,7 +12,7 @@ Solving the same equation for h gives the first hover throttle, which `HoverEsti
 
 import math
 from collections import deque
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -52,26 +52,24 @@ _SPOOL_TIMEOUT, _FULL_THROTTLE_TIME = 8.0, 1.5  # s
 
 @dataclass(frozen=True)
 class ThrottleSettings:
-    """What the autopilot's parameters say about the throttle. A value is None if it has no such parameter.
+    """What the autopilot's parameters say about the throttle.
 
     Attributes:
         hover: Its own hover throttle, which may be no more than the factory's guess.
         hover_name: The parameter that holds it.
-        least: The least throttle of its own landing.
-        least_name: The parameter that holds that.
+        least: The throttles that a vehicle must hover above for the autopilot to land it, by parameter.
     """
 
     hover: float | None = None
     hover_name: str = ""
-    least: float | None = None
-    least_name: str = ""
+    least: dict[str, float] = field(default_factory=dict)
 
     @classmethod
     def read(cls, link: Link) -> "ThrottleSettings":
         """Return the settings of the autopilot on this link."""
-        hover, least = link.autopilot.hover_parameter, link.autopilot.least_throttle_parameter
-        values = link.read_parameters(filter(None, (hover, least)))
-        return cls(values.get(hover), hover, values.get(least), least)
+        name = link.autopilot.hover_parameter
+        hover = link.read_parameters([name]).get(name) if name else None
+        return cls(hover, name, link.read_parameters(link.autopilot.least_throttle_parameters))
 
 
 class Takeoff:
@@ -110,7 +108,11 @@ class Takeoff:
         self.thrust_throttle += (throttle - self.thrust_throttle) / (1 + self._lag)
 
     def ramp(self, state: State) -> float:
-        """Return the throttle for a new state on the ground: idle while the motors spool up, then steadily more."""
+        """Return the throttle for a new state on the ground: idle while the motors spool up, then steadily more.
+
+        Args:
+            state: The armed vehicle. If it shows a lift-off, `hover_throttle` and `speed` are set.
+        """
         now, pace, most = state.time, self._pace, self._limits.max_throttle
         self._armed_at = min(self._armed_at, now)
         if self.spooled and now >= self._armed_at + pace.spool_time:
@@ -173,13 +175,13 @@ class Takeoff:
         return None
 
     def _too_light(self, hover: float) -> Ending | None:
-        least = {"safety.min_throttle": self._limits.min_throttle, self._autopilot.least_name: self._autopilot.least}
-        names = [name for name, value in least.items() if value and hover < _HEADROOM * value]
+        least = {"safety.min_throttle": self._limits.min_throttle, **self._autopilot.least}
+        names = [name for name, value in least.items() if hover < _HEADROOM * value]
         if not names:
             return None
         fix = f"set {' and '.join(names)} to {hover / 3:.2f} or add ballast"
         detail = f"the vehicle hovers at a throttle of {hover:.2f}, and could hardly descend; {fix}"
-        return Ending("too light", detail, by_autopilot=self._autopilot.least_name not in names)
+        return Ending("too light", detail, by_autopilot=self._autopilot.least.keys().isdisjoint(names))
 
 
 def _felt_gain(before: Array, during: Array, duration: float) -> tuple[float, float]:

@@ -53,7 +53,7 @@ class SafetyConfig(Section):
     max_velocity_jump: float = Field(default=0.5, ge=0)
     """The same for its velocity, in m/s."""
 
-    max_yaw_jump: float = Field(default=20.0, ge=0, le=60)
+    max_yaw_jump: float = Field(default=30.0, ge=0, le=60)
     """The same for its heading, in degrees."""
 
     max_mocap_error: float = Field(default=0.75, gt=0)

@@ -116,6 +116,9 @@ def fence_breach(config: SafetyConfig, offset: Array, velocity: Array, *, floor:
         offset: `3`, from the take-off point, in m.
         velocity: `3`, in m/s.
         floor: Whether the floor applies.
+
+    Returns:
+        Words that complete "the vehicle ...", or None inside the fence.
     """
     for x, y, z in (offset.tolist(), (offset + config.lookahead * velocity).tolist()):
         if math.hypot(x, y) > config.radius:

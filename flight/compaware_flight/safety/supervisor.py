@@ -118,7 +118,11 @@ class Supervisor:
             self._disarm()
 
     def command(self, wanted: Setpoint) -> None:
-        """Send as much of the controller's setpoint as the limits allow. Outside `Stage.FLYING` it is not used."""
+        """Send as much of the controller's setpoint as the limits allow. Outside `Stage.FLYING` it is not used.
+
+        Args:
+            wanted: In the frame of the states. One that is not finite ends the flight.
+        """
         if self.stage is Stage.FLYING and not _is_finite(wanted):
             self.end(Ending("non-finite", "the controller gave a setpoint that is not a finite attitude and throttle"))
         if self.stage is Stage.FLYING:

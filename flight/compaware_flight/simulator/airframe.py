@@ -15,6 +15,11 @@ from compaware_flight.state import GRAVITY
 class Airframe:
     """A frame with its rotors, payload and battery, in the wind.
 
+    Args:
+        config: What to simulate.
+        nominal_mass: In kg; the frame's unless the config gives one.
+        noise: Draws the gusts.
+
     Attributes:
         pose: Position and quaternion.
         twist: World velocity and body rates.

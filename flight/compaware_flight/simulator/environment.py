@@ -31,7 +31,12 @@ class Wander:
 
 
 class Wind:
-    """A steady flow, gusts, and a Taylor-Green grid of eddies that is the same for every seed."""
+    """A steady flow, gusts, and a Taylor-Green grid of eddies that is the same for every seed.
+
+    Args:
+        config: The strength of each part.
+        noise: The source of randomness.
+    """
 
     def __init__(self, config: WindConfig, noise: random.Random) -> None:
         self._config = config
@@ -50,6 +55,9 @@ class Wind:
 
 class Battery:
     """A pack whose voltage falls with its charge and with the power drawn.
+
+    Args:
+        config: Its charge, endurance and sag.
 
     Attributes:
         charge: From 0 to 1.

@@ -19,6 +19,9 @@ _BYSTANDERS = {  # the system id, component id and MAV_AUTOPILOT of each type
 class Schedule:
     """Times the faults from lift-off.
 
+    Args:
+        faults: What goes wrong.
+
     Attributes:
         lift_off: When the vehicle first left the ground, in s.
         armed: When it was first armed, in s.

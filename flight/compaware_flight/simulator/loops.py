@@ -34,7 +34,14 @@ class AttitudeLoop:
     def signals(
         self, airframe: Airframe, attitude: Sequence[float], throttle: float, rates: Sequence[float]
     ) -> list[float]:
-        """Return the four motor signals for one step towards an attitude, with body rates in rad/s fed forward."""
+        """Return the four motor signals for one step towards an attitude, with body rates in rad/s fed forward.
+
+        Args:
+            airframe: Gives the true attitude and rates.
+            attitude: `4`, the target.
+            throttle: From 0 to 1.
+            rates: `3`, body frame.
+        """
         if throttle <= 0:
             return [0.0] * 4
         _, _, _, w, x, y, z = airframe.pose

@@ -44,7 +44,13 @@ class Frame:
 
 
 def build_model(frame: Frame, motor_lag: float, payload: PayloadConfig | None) -> mujoco.MjModel:
-    """Return the model, whose controls are the rotors' commanded thrusts in N. It rests on the floor at the origin."""
+    """Return the model, whose controls are the rotors' commanded thrusts in N. It rests on the floor at the origin.
+
+    Args:
+        frame: The dimensions.
+        motor_lag: Each rotor's time constant, in s.
+        payload: The bottle, or None to fly without it.
+    """
     reach, legs = frame.arm / math.sqrt(2), 0.5 * frame.arm
     sites = "".join(f'<site name="{i}" pos="{x * reach} {y * reach} 0"/>' for i, (x, y, _) in enumerate(ROTORS))
     rotors = "".join(

@@ -131,7 +131,13 @@ class Accelerometer:
 
 
 class Cameras:
-    """A motion capture system, with its faults."""
+    """A motion capture system, with its faults.
+
+    Args:
+        airframe: The truth.
+        schedule: Says when they fail.
+        noise: The source of randomness.
+    """
 
     def __init__(self, airframe: Airframe, schedule: Schedule, noise: random.Random) -> None:
         self._airframe = airframe

@@ -42,6 +42,9 @@ def simulate(
         seed: Fixes every random draw.
         mocap: Whether the autopilot depends on motion capture, which the simulator then serves.
 
+    Yields:
+        The addresses, the clock to fly by and, in lockstep, the truth.
+
     Raises:
         InputError: The config cannot be simulated.
     """

@@ -28,7 +28,7 @@ class Autopilot(ABC):
         motor_streams: Ids of the messages that are needed only to see that its motors were stopped.
         link_parameters: Names of the parameters that the methods below read.
         hover_parameter: Holds its own idea of the hover throttle.
-        least_throttle_parameter: Holds the least throttle of its own landing, if it has such a limit.
+        least_throttle_parameters: Hold throttles that a vehicle must hover above for the autopilot to land it.
         counts_battery: Whether its battery percentage starts at 100 whatever the voltage.
         in_air_means_spooled: Whether it leaves the landed state as soon as its motors follow the throttle.
         simulator_uid: The `uid` in the AUTOPILOT_VERSION of its software-in-the-loop (SITL) build.
@@ -55,7 +55,7 @@ class Autopilot(ABC):
     motor_streams: tuple[int, ...] = ()
     link_parameters: tuple[str, ...] = ()
     hover_parameter: str = ""
-    least_throttle_parameter: str = ""
+    least_throttle_parameters: tuple[str, ...] = ()
     counts_battery: bool = False
     in_air_means_spooled: bool = False
     simulator_uid: int | None = None
@@ -74,23 +74,44 @@ class Autopilot(ABC):
         )
 
     def motor_outputs(self, parameters: Mapping[str, float]) -> tuple[list[int], float]:
-        """Return the channels of SERVO_OUTPUT_RAW to watch for stopped motors, and their value at rest in µs."""
+        """Return the channels of SERVO_OUTPUT_RAW to watch for stopped motors, and their value at rest in µs.
+
+        Args:
+            parameters: Those of `link_parameters` that could be read, by name.
+        """
         return [], 0.0
 
     def battery_cells(self, parameters: Mapping[str, float]) -> int | None:
-        """Return the number of cells in series, if its parameters tell."""
+        """Return the number of cells in series, if its parameters tell.
+
+        Args:
+            parameters: Those of `link_parameters` that could be read, by name.
+        """
         return None
 
     def heartbeat_timeout(self, parameters: Mapping[str, float]) -> float | None:
-        """Return the time in s after our last heartbeat at which it starts a failsafe, or None if it never does."""
+        """Return the time in s after our last heartbeat at which it starts a failsafe, or None if it never does.
+
+        Args:
+            parameters: Those of `link_parameters` that could be read, by name.
+        """
         return None
 
     def failsafe_spares(self, mode_name: str, parameters: Mapping[str, float]) -> bool:
-        """Return whether that failsafe leaves a vehicle in this mode."""
+        """Return whether that failsafe leaves a vehicle in this mode.
+
+        Args:
+            mode_name: As `read_mode` gives it.
+            parameters: Those of `link_parameters` that could be read, by name.
+        """
         return True
 
     def takes_body_rates(self, version: str) -> bool:
-        """Return whether this release, such as "4.6.2", is known to feed body rates forward beside an attitude."""
+        """Return whether this release, such as "4.6.2", is known to feed body rates forward beside an attitude.
+
+        Args:
+            version: From AUTOPILOT_VERSION, or "unknown".
+        """
         return False
 
     def encode_body_rates(self, attitude: Array, rates: Array) -> Array:
@@ -104,19 +125,35 @@ class Autopilot(ABC):
 
     @abstractmethod
     def read_mode(self, custom_mode: int) -> tuple[Mode, str]:
-        """Return the kind and name of any reported mode."""
+        """Return the kind and name of any reported mode.
+
+        Args:
+            custom_mode: The field of HEARTBEAT or CURRENT_MODE.
+        """
 
     @abstractmethod
     def select_mode(self, mode: Mode) -> tuple[int, ...]:
-        """Return the parameters of MAV_CMD_DO_SET_MODE that select `Mode.EXTERNAL` or `Mode.LAND`."""
+        """Return the parameters of MAV_CMD_DO_SET_MODE that select `Mode.EXTERNAL` or `Mode.LAND`.
+
+        Args:
+            mode: One of those two.
+        """
 
     @abstractmethod
     def read_parameter(self, message: Message) -> float:
-        """Return the number in a PARAM_VALUE."""
+        """Return the number in a PARAM_VALUE.
+
+        Args:
+            message: As it was decoded, with its raw frame.
+        """
 
     @abstractmethod
     def rules(self, system: int) -> list[Rule]:
-        """Return what its parameters should be for a companion with this system id."""
+        """Return what its parameters should be for a companion with this system id.
+
+        Args:
+            system: Our MAVLink system id.
+        """
 
     @abstractmethod
     def mocap_rules(self) -> list[Rule]:

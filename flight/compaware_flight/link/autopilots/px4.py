@@ -35,7 +35,8 @@ class PX4(Autopilot):
     arming_hint = "PX4 names the failed check only to a ground station: open QGroundControl's arming report"
     link_parameters = ("BAT1_N_CELLS",)
     hover_parameter = "MPC_THR_HOVER"
-    least_throttle_parameter = "MPC_THR_MIN"
+    # Its landing gives no less than the first. At the second, a steady hover passes for a landing, and it disarms.
+    least_throttle_parameters = ("MPC_THR_MIN", "MPC_MANTHR_MIN")
     simulator_uid = int.from_bytes(b"ONIDLATI", "little")  # two words of its board id, "SIMULATIONID0000"
 
     def battery_cells(self, parameters: Mapping[str, float]) -> int | None:

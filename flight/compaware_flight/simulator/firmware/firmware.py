@@ -20,6 +20,13 @@ _KILL_DISARM = 5.0  # s under the kill switch after which both disarm
 class Firmware(ABC):
     """An autopilot from boot to power-off. Times are in s on the simulation's clock.
 
+    Args:
+        parameters: Changes to `defaults`.
+        airframe: What it flies.
+        estimator: Gives the state that it reports.
+        accelerometer: Gives the specific force that it reports.
+        now: When it boots.
+
     Attributes:
         mav_autopilot: The `autopilot` field of its heartbeat.
         version: The release it imitates.
@@ -170,7 +177,12 @@ class Firmware(ABC):
 
     @abstractmethod
     def set_mode(self, main: int, sub: int) -> list[int]:
-        """Change mode on command, and return the result of each acknowledgement."""
+        """Change mode on command, and return the result of each acknowledgement.
+
+        Args:
+            main: The second parameter of MAV_CMD_DO_SET_MODE.
+            sub: The third.
+        """
 
     @abstractmethod
     def allows_rate(self, name: str, rate: float) -> int:

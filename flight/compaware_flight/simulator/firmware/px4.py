@@ -33,6 +33,7 @@ class PX4(Firmware):
         "EKF2_MAG_TYPE": 0,
         "MAV_0_RATE": 0,
         "MAV_FWDEXTSP": 1,
+        "MPC_MANTHR_MIN": 0.08,
         "MPC_THR_HOVER": 0.5,
         "MPC_THR_MIN": 0.12,
         "NAV_RCL_ACT": 3,
@@ -63,7 +64,8 @@ class PX4(Firmware):
     @classmethod
     def for_airframe(cls, airframe: Airframe) -> dict[str, float]:
         """Lower the least throttle for a very light vehicle, which could not otherwise descend."""
-        return {"MPC_THR_MIN": min(0.12, round(airframe.hover_throttle / 2, 2))}
+        least = round(airframe.hover_throttle / 2, 2)
+        return {name: min(cls.defaults[name], least) for name in ("MPC_THR_MIN", "MPC_MANTHR_MIN")}
 
     def receive(self, message: Message) -> None:
         """Take any setpoint as the offboard signal, in any mode. One that ignores thrust means no thrust."""
