@@ -181,6 +181,14 @@ def _numbers(value: PerOutput) -> list[float]:
 
 
 def require_non_negative(name: str, value: PerOutput) -> None:
-    """Refuse a setting, called `name`, unless each of its numbers is finite and not negative."""
+    """Check that each number of a setting is finite and not negative.
+
+    Args:
+        name: What to call the setting in the error.
+        value: One number, or one for each output.
+
+    Raises:
+        ValueError: If a number is negative, infinite or NaN.
+    """
     if not all(0 <= number < math.inf for number in _numbers(value)):
         raise ValueError(f"{name} must be finite and not negative, got {value}.")

@@ -40,9 +40,11 @@ class DynamicsPrior:
         kernel: The covariance of what that model misses. A `ControlAffineKernel` learns f and g; any other kernel
             takes states and leaves g as known. A batch of kernels gives each learned output its own.
         noise: The variance of a measured derivative: one, or one per learned output.
-        bound: How β is chosen.
+        bound: How β is chosen in the error bound |error| ≤ β σ. Only an `RKHSBound` gives proofs.
         outputs: Which entries of ẋ to learn. None is all of them.
-        sigma: How σ is taken.
+        sigma: Which standard deviation σ is. `"combined"` counts mathematical and computational uncertainty together,
+            `"split"` adds their standard deviations, and `"agnostic"` ignores computational uncertainty, which is
+            unsafe. The last two need an exact solve.
 
     Attributes:
         basis: What the bound rests on, if the prior comes from `fit`. Otherwise None.
@@ -104,7 +106,7 @@ class DynamicsPrior:
             outputs: Which entries of ẋ to learn. None is all of them.
             learn_input_matrix: Learn g as well as f. Otherwise the nominal g is taken as exact.
             coverage: The share of a Gaussian that β σ is to cover.
-            sigma: How σ is taken.
+            sigma: Which standard deviation σ is, as for `DynamicsPrior`.
 
         Raises:
             ValueError: If the samples are too few or do not fit the nominal model.
@@ -184,7 +186,7 @@ class DynamicsPrior:
         """Return the least RKHS norm and noise that can explain samples with this kernel. It is no guarantee.
 
         Either can be traded for the other. Give one to get the least value of the other, or neither to get the pair
-        that this prior's noise variance strikes. At most 1,000 samples are used, which can only lower the result.
+        of this prior's exact posterior mean. At most 1,000 samples are used, which can only lower the result.
 
         Args:
             samples: The data.
@@ -252,7 +254,7 @@ class DynamicsStream:
     Args:
         prior: The assumptions.
         window: The most samples kept.
-        rank: The most actions kept.
+        rank: How many actions (weighted sums of the samples) are kept by a compression, as for `StreamingGP`.
 
     Attributes:
         gp: The underlying stream. Spare time can go to its `refine`.
@@ -286,7 +288,13 @@ class DynamicsStream:
 
 
 def kernel_rows(kernel: FrozenKernel, states: Tensor, inputs: Tensor) -> Tensor:
-    """Return what a kernel takes: rows [x, u] if it learns g, otherwise the states."""
+    """Return the inputs of a kernel: `... × (n + m)` rows [x, u] if it learns g, and otherwise the states alone.
+
+    Args:
+        kernel: It learns g if it is control-affine at its outermost level.
+        states: `... × n`.
+        inputs: `... × m`, the control inputs.
+    """
     return torch.cat([states, inputs], -1) if isinstance(kernel, ControlAffine) else states
 
 

@@ -14,12 +14,13 @@ from torch import Tensor
 
 @dataclass(frozen=True, eq=False)
 class Enclosure:
-    """The promise that at each ε the value is within `radius` of centre + Σⱼ slopesⱼ εⱼ. NaN promises nothing.
+    """An affine form: at each ε the value is within `radius` of centre + Σⱼ slopesⱼ εⱼ. NaN means no bound is known.
 
     Attributes:
-        centre: `boxes × ...`.
-        slopes: `n × boxes × ...`.
-        radius: `boxes × ...`.
+        centre: `boxes × ...`, the plane's value at the centre of each box.
+        slopes: `n × boxes × ...`, its change from the centre to the face, along each axis. A first axis of length 1 or
+            0 holds no dependence on the state.
+        radius: `boxes × ...`, the largest distance of the true value from the plane.
     """
 
     centre: Tensor
@@ -28,12 +29,22 @@ class Enclosure:
 
     @classmethod
     def of_states(cls, centres: Tensor, halves: Tensor) -> "Enclosure":
-        """Return the state itself, over boxes with `boxes × n` centres and half-widths."""
+        """Return the exact `boxes × n` enclosure of the state itself.
+
+        Args:
+            centres: `boxes × n`, the centres of the boxes.
+            halves: `boxes × n`, their half-widths.
+        """
         return cls(centres, halves.diag_embed().transpose(0, 1), torch.zeros_like(centres))
 
     @classmethod
     def of_interval(cls, centre: Tensor, radius: Tensor) -> "Enclosure":
-        """Return a value that is only known to lie within a `boxes × ...` radius of a centre."""
+        """Return the enclosure of a value of which only an interval is known, and not how it depends on the state.
+
+        Args:
+            centre: `boxes × ...`, the midpoint of the interval.
+            radius: `boxes × ...`, half its length.
+        """
         return cls(centre, torch.zeros_like(centre).unsqueeze(0), radius)
 
     @property
@@ -45,16 +56,29 @@ class Enclosure:
         return Enclosure(self.centre + other.centre, self.slopes + other.slopes, self.radius + other.radius)
 
     def __mul__(self, other: "Enclosure") -> "Enclosure":
+        # The product rule gives the plane. The product of the two deviations is second order, and joins the radius.
         slopes = self.centre * other.slopes + other.centre * self.slopes
         radius = self.centre.abs() * other.radius + other.centre.abs() * self.radius + self.width * other.width
         return Enclosure(self.centre * other.centre, slopes, radius)
 
     def scaled(self, factor: Tensor | float) -> "Enclosure":
-        """Return this value times a factor that is constant within each box."""
+        """Return this value times a factor that is constant within each box.
+
+        Args:
+            factor: A number, or a tensor that broadcasts with `centre`. It may be negative.
+        """
         return Enclosure(factor * self.centre, factor * self.slopes, (factor * self.radius).abs())
 
     def through(self, value: Tensor, slope: Tensor, error: Tensor) -> "Enclosure":
-        """Return a function of this, given that it is within `error` of value + slope · (argument − centre)."""
+        """Return the enclosure of f(this value), from a linear approximation of f such as those in `curves`.
+
+        The approximation must have |f(x) − value − slope · (x − centre)| ≤ error for every x within `centre` ± `width`.
+
+        Args:
+            value: `boxes × ...`, the line's value at `centre`.
+            slope: `boxes × ...`, the line's slope.
+            error: `boxes × ...`, the largest distance of f from the line.
+        """
         return Enclosure(value, slope * self.slopes, slope.abs() * self.radius + error)
 
     def inverse(self) -> "Enclosure":
@@ -73,7 +97,11 @@ class Enclosure:
         return Enclosure(centre, -centre @ self.slopes @ centre, radius.where(converges, torch.inf))
 
     def sum(self, dim: int) -> "Enclosure":
-        """Return the sum over an axis, counted from the end."""
+        """Return the enclosure of the sum over an axis.
+
+        Args:
+            dim: The axis. It must be negative, since `slopes` has one more leading axis than `centre`.
+        """
         return Enclosure(self.centre.sum(dim), self.slopes.sum(dim), self.radius.sum(dim))
 
     def shaped(self, *shape: int) -> "Enclosure":

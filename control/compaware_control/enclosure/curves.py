@@ -28,11 +28,11 @@ STAIRS: dict[str, Callable[[Tensor], Tensor]] = {
 
 
 def power(centre: Tensor, width: Tensor, exponent: float, non_negative: Tensor | None = None) -> Line:
-    """Enclose x to a constant power.
+    """Return the (value, slope, error) of a line that approximates x to a constant power.
 
     Args:
-        centre: `boxes × size`.
-        width: `boxes × size`.
+        centre: `boxes × size`, the midpoint of the interval of x.
+        width: `boxes × size`, half its length.
         exponent: Anything but 0 and 1.
         non_negative: `size`, true where x is known not to be negative, even if its interval reaches below zero.
             Elsewhere a fractional power of such an interval may be undefined, and gets no bound.
@@ -56,11 +56,11 @@ def power(centre: Tensor, width: Tensor, exponent: float, non_negative: Tensor |
 
 
 def stairs(name: str, argument: Enclosure, upper: list[bool] | None = None) -> Enclosure:
-    """Enclose one of `STAIRS`.
+    """Return the enclosure of a rounding function: the interval between its values at both ends of the argument.
 
     Args:
-        name: Which one.
-        argument: `boxes × size`.
+        name: A key of `STAIRS`.
+        argument: `boxes × size`, the value to be rounded.
         upper: `size`. If given, where a box holds one jump, enclose only the side above it (true) or below (false).
     """
     low, high = (STAIRS[name](argument.centre + side * argument.width) for side in (-1, 1))
@@ -71,7 +71,13 @@ def stairs(name: str, argument: Enclosure, upper: list[bool] | None = None) -> E
 
 
 def angle(y: Enclosure, x: Enclosure) -> Enclosure:
-    """Enclose the angle of (x, y), continued smoothly from the centre of each box, so that it may pass ±π."""
+    """Return the `boxes × size` enclosure of atan2(y, x), continued smoothly from each centre so that it may pass ±π.
+
+    Args:
+        y: `boxes × size`, the second coordinate.
+        x: `boxes × size`, the first coordinate. A box that may surround the origin gets the interval [−π, π].
+    """
+    # Rotate so that the centre lies on the positive x axis. The angle from there is an arctangent with no branch cut.
     along, across = x.scaled(x.centre) + y.scaled(y.centre), y.scaled(x.centre) + x.scaled(-y.centre)
     tangent = across * along.through(*power(along.centre, along.width, -1))
     turn = tangent.through(*CURVES["atan"](tangent.centre, tangent.width))

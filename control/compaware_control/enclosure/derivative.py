@@ -35,7 +35,11 @@ _SLOPES: dict[str, Callable[..., Symbol]] = {
 
 
 def gradient(program: Program) -> Program:
-    """Return the program of the `n` gradient of a program that has one value and was traced as an energy."""
+    """Return a program that computes the `n` gradient of another, by reverse-mode differentiation.
+
+    Args:
+        program: It must have one value, and come from `trace(..., energy=True)`, which refuses comparisons.
+    """
     tape = Tape(program.inputs, program.result)
     values = [tape.append(step) for step in program.steps]
     atoms = 1 + program.inputs + sum(step.size for step in program.steps)
@@ -53,9 +57,15 @@ def gradient(program: Program) -> Program:
 
 
 def kinks(program: Program) -> Program | None:
-    """Return a program with one value for each kink of a program, which is zero on that kink. None if there is none.
+    """Return a program with one value for each point of non-differentiability (kink), which is zero on that kink.
 
     A kink that is smoothed at once, as in relu(x)² or x · |x|, does not count.
+
+    Args:
+        program: The function whose `abs` and `clamp` steps are examined.
+
+    Returns:
+        The program, or None if the function has no kink.
     """
     distances = [
         distance for atom, limit, distance in _corners(program) if not _is_smoothed(program, atom, limit, distance)

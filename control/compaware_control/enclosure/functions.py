@@ -35,11 +35,20 @@ class Encloser:
         return self._sampled(centres, halves) if self.program is None else self.program(centres, halves)
 
     def at(self, states: Tensor) -> Tensor:
-        """Return the function's values at `points × n` states, which it cannot overwrite."""
+        """Return the function's values, in the shape that it gives them.
+
+        Args:
+            states: `points × n`. The function gets a copy, so it cannot overwrite them.
+        """
         return self.function(states.clone())
 
     def ranges(self, centres: Tensor, halves: Tensor) -> tuple[Tensor, Tensor]:
-        """Return `boxes × size` lower and upper bounds over boxes with `boxes × n` centres and half-widths."""
+        """Return `boxes × size` lower and upper bounds on the flattened values. Without a program they are estimates.
+
+        Args:
+            centres: `boxes × n`, the centres of the boxes.
+            halves: `boxes × n`, their half-widths.
+        """
         if self.program is not None:
             return self.program.ranges(centres, halves)
         found = self._sampled(centres, halves)
@@ -71,7 +80,7 @@ class Encloser:
 
 @torch.no_grad()
 def enclose(function: StateFunction, states: Tensor, *, energy: bool = False) -> Encloser:
-    """Return the best encloser of a function.
+    """Return an encloser of a function: rigorous if tracing succeeds, and otherwise one that samples and says why.
 
     Args:
         function: Maps `points × n` states to one tensor for each.

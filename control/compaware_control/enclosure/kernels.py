@@ -19,7 +19,7 @@ def feature_distance(kernel: FrozenKernel, centres: Tensor, halves: Tensor) -> T
 
     Args:
         kernel: With batch shape `...`. If it `is_opaque`, the result is an estimate from two corners of each box.
-        centres: `boxes × d`.
+        centres: `boxes × d`, the centres of the boxes, in the kernel's inputs.
         halves: `boxes × d`, the half-widths.
 
     Returns:
@@ -29,7 +29,12 @@ def feature_distance(kernel: FrozenKernel, centres: Tensor, halves: Tensor) -> T
 
 
 def is_opaque(kernel: FrozenKernel) -> bool:
-    """Return whether any part of a kernel has a structure that is not known here."""
+    """Return whether `feature_distance` can only estimate, and not bound, the variation of a kernel.
+
+    Args:
+        kernel: It is opaque unless all its parts are RBF, Matérn, linear or constant kernels, combined by scaling,
+            column selection, sums, products or the control-affine form.
+    """
     match kernel:
         case frozen.Stationary() | frozen.Linear() | frozen.Constant():
             return False
@@ -46,6 +51,7 @@ def is_opaque(kernel: FrozenKernel) -> bool:
 def _feature(kernel: FrozenKernel, centres: Tensor, halves: Tensor) -> Feature:
     match kernel:
         case frozen.Stationary(smoothness, precision):
+            # The correlation falls with distance, so it is least at a corner.
             farthest = profile((precision * halves.square()).sum(-1), smoothness)
             return torch.ones_like(farthest), 2 - 2 * farthest + 8 * torch.finfo(halves.dtype).eps
         case frozen.Linear():
@@ -69,11 +75,15 @@ def _feature(kernel: FrozenKernel, centres: Tensor, halves: Tensor) -> Feature:
 
 
 def _stacked(a: Feature, b: Feature) -> Feature:
+    """Combine the features of two kernels into that of their sum, which is their concatenation."""
     return a[0] + b[0], a[1] + b[1]
 
 
 def _tensor_product(a: Feature, b: Feature) -> Feature:
-    """(a + Δa) ⊗ (b + Δb) − a ⊗ b has three terms."""
+    """Combine the features of two kernels into that of their product, which is their tensor product.
+
+    The triangle inequality bounds the three terms of (a + Δa) ⊗ (b + Δb) − a ⊗ b.
+    """
     return a[0] * b[0], ((a[1] * b[0]).sqrt() + (a[0] * b[1]).sqrt() + (a[1] * b[1]).sqrt()).square()
 
 

@@ -76,14 +76,22 @@ class Program:
         return self._run(Enclosure.of_states(centres, halves))
 
     def at(self, states: Tensor) -> Enclosure:
-        """Return the `points × size` values at `points × n` states. Their radius is rounding, or a jump."""
+        """Return the `points × size` values at single states. Their radius covers rounding, or a jump at that state.
+
+        Args:
+            states: `points × n`.
+        """
         return self._run(Enclosure(states, states.new_zeros(0, *states.shape), torch.zeros_like(states)))
 
     def ranges(self, centres: Tensor, halves: Tensor) -> tuple[Tensor, Tensor]:
-        """Return `boxes × size` lower and upper bounds over boxes with `boxes × n` centres and half-widths.
+        """Return `boxes × size` lower and upper bounds on the values over boxes.
 
-        The two sides of a jump are bounded apart. Otherwise the square of a wrapped angle would seem to reach 0 in a
-        box around ±π.
+        The two sides of a jump are bounded separately. Otherwise the square of a wrapped angle would seem to reach 0 in
+        a box around ±π.
+
+        Args:
+            centres: `boxes × n`, the centres of the boxes.
+            halves: `boxes × n`, their half-widths.
         """
         jumps = sum(step.size for step in self.steps if step.operation in STAIRS)
         choices = map(iter, itertools.product((False, True), repeat=jumps)) if jumps <= _MOST_JUMPS else [None]
@@ -116,7 +124,11 @@ class Program:
         return Program(self.inputs, steps, self.result[needed[: len(self.result)]])
 
     def equals(self, other: "Program") -> bool:
-        """Return whether another program has the very same steps and numbers."""
+        """Return whether two programs have exactly the same steps and coefficients.
+
+        Args:
+            other: The program to compare with. NaN equals nothing, so a program that holds one differs from itself.
+        """
         operations, tensors = ([step.operation for step in each.steps] for each in (self, other)), self._tensors()
         return next(operations) == next(operations) and all(map(torch.equal, tensors, other._tensors()))
 

@@ -29,7 +29,14 @@ class Shadow:
         return address(tensor) in self._entries
 
     def read(self, value: Any) -> Any:
-        """Return the symbol of a tensor that depends on the state, and any other value as it is."""
+        """Return the symbol of a tensor that depends on the state.
+
+        Args:
+            value: Any argument of an operation. Any other tensor is returned detached, and a non-tensor unchanged.
+
+        Raises:
+            UntraceableError: If the tensor was passed to `forbid`, or views its storage as another dtype.
+        """
         if not isinstance(value, Tensor):
             return value
         if value not in self:
@@ -42,7 +49,12 @@ class Shadow:
         return Symbol(symbol.rows[:, _positions(value).flatten()], self._tape).reshape(*value.shape)
 
     def write(self, tensor: Tensor, value: Symbol | Tensor | float) -> None:
-        """Record that a tensor now holds a value, broadcast to its shape. The rest of its storage is unchanged."""
+        """Record that a tensor now holds a value. The rest of its storage keeps what it held.
+
+        Args:
+            tensor: The result of an operation, or the view that it wrote to.
+            value: What the tensor holds, which is broadcast to its shape.
+        """
         symbol = self._tape.lift(value) + self._tape.tensor(torch.zeros_like(tensor))
         whole = self._tape.lift(self.read(tensor.as_strided((_length(tensor),), (1,), 0)))
         atoms = max(len(whole.rows), len(symbol.rows))
@@ -51,12 +63,21 @@ class Shadow:
         self._entries[address(tensor)] = tensor, Symbol(rows, self._tape)
 
     def forbid(self, tensor: Tensor, description: str) -> None:
-        """Record that a tensor depends on the state in a way that has no symbol, so that it may not be read."""
+        """Record that a tensor depends on the state in a way that has no symbol, so that reading it ends the trace.
+
+        Args:
+            tensor: Such a result, as the indices of a maximum are. Its whole storage is affected.
+            description: Completes "it uses …" in the error that `read` then raises.
+        """
         self._entries[address(tensor)] = tensor, description
 
 
 def address(tensor: Tensor) -> int:
-    """Return a number that tensors share if, and only if, they share a storage."""
+    """Return a number that tensors share if, and only if, they share a storage.
+
+    Args:
+        tensor: Any dense tensor. Once its storage is freed, another may get the same number.
+    """
     while torch._C._functorch.is_functorch_wrapped_tensor(tensor):  # inside vmap or torch.func.grad
         tensor = torch._C._functorch.get_unwrapped(tensor)
     return tensor.untyped_storage()._cdata

@@ -32,15 +32,27 @@ class Tape:
         return Symbol(self._one.expand(1 + self.inputs).diag()[:, 1:], self)
 
     def lift(self, value: Any) -> "Symbol":
-        """Return a symbol as it is, and a number or tensor as a constant symbol."""
+        """Return a value as a symbol.
+
+        Args:
+            value: A symbol, which is returned as it is, or a number or tensor, which becomes a constant symbol.
+        """
         return value if isinstance(value, Symbol) else Symbol(self.tensor(value).unsqueeze(0), self)
 
     def tensor(self, value: Tensor | float) -> Tensor:
-        """Return a copy of a constant, on the tape's device and in its dtype."""
+        """Return a copy of a constant, on the tape's device and in its dtype.
+
+        Args:
+            value: A number, or a tensor that does not depend on the state. Later writes to it do not reach the copy.
+        """
         return torch.as_tensor(value, dtype=self._one.dtype, device=self._one.device).detach().clone()
 
     def append(self, step: Step) -> "Symbol":
-        """Add a step, and return its `size` atoms."""
+        """Add a nonlinear step to the program, and return the symbol of the `size` atoms that it makes.
+
+        Args:
+            step: Its operands may refer only to atoms that are already on the tape.
+        """
         fresh = self._one.expand(step.size).diag()
         rows = torch.cat([fresh.new_zeros(len(self._non_negative), step.size), fresh])
         self._non_negative = torch.cat([self._non_negative, self._gives_non_negative(step)])
@@ -48,11 +60,20 @@ class Tape:
         return Symbol(rows, self)
 
     def is_non_negative(self, matrix: Tensor) -> Tensor:
-        """Return which columns of an `atoms × size` matrix only add up atoms that cannot be negative."""
+        """Return the `size` mask of linear combinations whose form shows that they cannot be negative.
+
+        Args:
+            matrix: `atoms × size` coefficients. A column passes if it gives only positive weights, and only to atoms
+                that cannot be negative, such as squares.
+        """
         return ((matrix == 0) | ((matrix > 0) & self._non_negative[: len(matrix), None])).all(0)
 
     def program(self, result: "Symbol") -> Program:
-        """Return the program that computes a symbol."""
+        """Return the program that computes a symbol, without the steps that it does not need.
+
+        Args:
+            result: A symbol of this tape. The program gives it flattened.
+        """
         return Program(self.inputs, tuple(self._steps), result.matrix).pruned()
 
     def _gives_non_negative(self, step: Step) -> Tensor:
@@ -142,20 +163,39 @@ class Symbol:
         return Symbol(self.rows.mT, self.tape)
 
     def padded(self, atoms: int) -> Tensor:
-        """Return the rows, with zeros added for later atoms up to a total of `atoms`."""
+        """Return a copy of `rows`, `atoms × ...`, with zeros for the atoms that were made after this symbol.
+
+        Args:
+            atoms: How many rows the result has. It must be at least `len(rows)`.
+        """
         return torch.cat([self.rows, self.rows.new_zeros(atoms - len(self.rows), *self.shape)])
 
     def step(self, operation: str, other: Any = None) -> "Symbol":
-        """Return an elementwise operation of `Step` on this, and on a second operand if it takes one."""
+        """Append an elementwise operation on this symbol to the tape, and return its result.
+
+        Args:
+            operation: A name that `Step` knows and that needs no constants, such as `"sin"` or `"product"`.
+            other: The second operand of `"product"` or `"angle"`, which is broadcast with this one.
+        """
         operands = [self] if other is None else self._aligned(other)
         return self.tape.append(Step(operation, tuple(each.matrix for each in operands))).reshape(*operands[0].shape)
 
     def clamp(self, floor: Tensor | float = -math.inf, ceiling: Tensor | float = math.inf) -> "Symbol":
-        """Return this value held between constant limits. As in torch, the ceiling wins if they cross."""
+        """Return this value held between constant limits, which are broadcast with it.
+
+        Args:
+            floor: The lower limit.
+            ceiling: The upper limit. As in torch, it wins if the two cross.
+        """
         return self._limited("clamp", self.tape.tensor(floor).minimum(self.tape.tensor(ceiling)), ceiling)
 
     def between(self, floor: Tensor | float, ceiling: Tensor | float = math.inf) -> "Symbol":
-        """Return 1 where this value is strictly between constant limits, and 0 elsewhere."""
+        """Return 1 where this value is strictly between constant limits, which are broadcast with it, and 0 elsewhere.
+
+        Args:
+            floor: The lower limit.
+            ceiling: The upper limit. By default there is none, so the result is the comparison `self > floor`.
+        """
         return self._limited("between", floor, ceiling)
 
     def inverse(self) -> "Symbol":
@@ -177,7 +217,12 @@ class Symbol:
 
 
 def instances(kind: type, arguments: Any) -> list[Any]:
-    """Return the values of one type among nested arguments."""
+    """Return the values of one type among nested arguments, in order.
+
+    Args:
+        kind: The type to look for.
+        arguments: A value, or any nesting of tuples, lists and dictionaries.
+    """
     found: list[Any] = []
     map_aggregate(arguments, lambda each: found.append(each) if isinstance(each, kind) else None)
     return found
@@ -187,6 +232,15 @@ def linear(operation: Callable[..., Tensor], *arguments: Any, **options: Any) ->
     """Apply a torch operation that is affine in its symbols, by running it on the coefficients of each atom.
 
     An entry of the result must not add a constant argument to a symbol, since that would round the coefficients.
+
+    Args:
+        operation: One that moves, adds up or scales entries, such as `torch.cat`, `torch.sum` or a product with a
+            constant matrix.
+        *arguments: Its positional arguments, with at least one symbol among them at any depth.
+        **options: Its keyword arguments, which may hold no symbol.
+
+    Returns:
+        The result. No step is added to the tape.
     """
     symbols = instances(Symbol, arguments)
 

@@ -1,6 +1,6 @@
 """From a torch function to a `Program`: run it once, and repeat each of its operations on symbols.
 
-A trace is granted by two positive lists. Below autograd, each operation on the state must have a rule in `operations`.
+A trace must pass two allowlists. Below autograd, each operation on the state must have a rule in `operations`.
 Above it, each call on the state must return tensors that are still followed, or else be known to read only shapes. So
 a Python branch on the state, a detour through NumPy, randomness and memory between calls all end in `UntraceableError`.
 """

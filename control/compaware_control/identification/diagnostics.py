@@ -24,7 +24,8 @@ _STEPS = 20  # a prior should still correlate states that differ by their range 
 def warn_of_unexcited_inputs(states: Tensor, inputs: Tensor) -> tuple[int, ...]:
     """Warn of the inputs that are constant, or a function of the state and the other inputs, and return them.
 
-    With u = π(x), the data show only f + g π, and any error in g can be put down to f.
+    This is a test of persistent excitation. With u = π(x), the data show only f + g π, and any error in g can be put
+    down to f.
 
     Args:
         states: `count × n`.

@@ -106,7 +106,7 @@ def cross_validate(gram: Tensor, noise: Tensor, errors: Tensor, coverage: float,
 def lower_bounds(
     gram: Tensor, errors: Tensor, ridge: Tensor, norm: Tensor | None = None, noise_norm: Tensor | None = None
 ) -> LowerBounds:
-    """Return one point of the limit that labels set.
+    """Return a pair (B, E) that explains the labels, and that no other pair improves on in both.
 
     Args:
         gram: `[outputs ×] count × count`, the kernel's matrix without noise.

@@ -45,7 +45,11 @@ def fit_kernel(
 
 
 def rms(values: Tensor) -> Tensor:
-    """Return the root mean square over the last axis."""
+    """Return the `...` root mean squares over the last axis.
+
+    Args:
+        values: `... × count`. Their mean is not removed.
+    """
     return values.square().mean(-1).sqrt()
 
 

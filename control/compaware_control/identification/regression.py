@@ -37,15 +37,28 @@ def unexplained(features: np.ndarray, targets: np.ndarray, fitted: np.ndarray | 
 
 
 def standardised(values: np.ndarray) -> np.ndarray:
-    """Return `rows × columns` values with a mean of 0 and a deviation of 1. A constant column becomes 0."""
+    """Return values with each column shifted to a mean of 0 and scaled to a standard deviation of 1.
+
+    Args:
+        values: `rows × columns`. A constant column becomes 0.
+    """
     return (values - values.mean(0)) / np.where(varies(values), values.std(0), np.inf)
 
 
 def varies(values: np.ndarray) -> np.ndarray:
-    """Return which of the columns of `rows × columns` values differ by more than rounding."""
+    """Return the `columns` mask of the columns that are not constant.
+
+    Args:
+        values: `rows × columns`. A standard deviation of at most 10⁻¹² of a column's largest size counts as rounding.
+    """
     return values.std(0) > 1e-12 * np.abs(values).max(0)
 
 
 def spread_out(count: int, most: int) -> np.ndarray:
-    """Return, in order, the same random choice of at most `most` among `count` rows at every call."""
+    """Return the sorted indices of a random subset of rows, which is the same at every call.
+
+    Args:
+        count: How many rows there are.
+        most: How many to choose. If there are no more than this, all are chosen.
+    """
     return np.sort(np.random.default_rng(0).choice(count, min(count, most), replace=False))

@@ -52,7 +52,23 @@ class _Averages:
 def differentiate(
     times: Any, states: Any, inputs: Any, max_gap: float | None, window: int | None
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the states, inputs and derivatives of `Samples.from_trajectory`, which describes the arguments."""
+    """Estimate derivatives from a logged trajectory. This is the work of `Samples.from_trajectory`.
+
+    Args:
+        times: `rows`, strictly increasing, in s. Like the next two, it may be a tensor or anything NumPy can read.
+        states: `rows × n`, measured at those times.
+        inputs: `rows × m`, each applied from its time to the next.
+        max_gap: Longer intervals than this, in s, are left out. None leaves out those that are outliers.
+        window: How many intervals to average into a sample. None balances noise against bias.
+
+    Returns:
+        The `count × n` states, `count × m` inputs and `count × n` derivatives, each averaged over a window, in float64.
+
+    Raises:
+        TypeError: If an array does not hold numbers.
+        ValueError: If the shapes do not agree, the times are out of order, a number is not finite, `max_gap` or
+            `window` is not positive, or there are too few rows.
+    """
     times, states, inputs = _checked(times, states, inputs)
     if max_gap is not None and not max_gap > 0:
         raise ValueError(f"max_gap must be positive, got {max_gap}.")

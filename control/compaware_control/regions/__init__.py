@@ -1,4 +1,4 @@
-"""Regions of attraction, what they cost, and how to make them grow."""
+"""Regions of attraction of learned dynamics: verification, the computation it needs, and safe exploration."""
 
 from compaware_control.regions.budget import Budget, Need, smallest_budget
 from compaware_control.regions.exploration import Exploration, explore, next_sample

@@ -1,4 +1,4 @@
-"""Is my computer enough? The least computation that certifies a wanted region, or the reason that none does."""
+"""The least computation that certifies a wanted region of attraction, or the reason that no amount does."""
 
 import copy
 import statistics
@@ -35,7 +35,7 @@ _ADVICE = {
 
 @dataclass(frozen=True, eq=False)
 class Budget:
-    """What a wanted region takes.
+    """The computation that a wanted region needs, or what it needs instead.
 
     Attributes:
         need: `"computation"` if the `iterations` below are all it takes. `"data"` if even the exact solve falls
@@ -67,8 +67,8 @@ def smallest_budget(
 
     Args:
         verifier: It must have an `inner_level`: how near the goal the system has to get.
-        prior: The assumptions.
-        samples: The data.
+        prior: The nominal model, kernel, noise and error bound to learn with.
+        samples: The measurements to condition on, at every budget.
         level: The outer level wanted.
         policy: The solver's action policy. None is the library's default.
 
@@ -91,6 +91,7 @@ def smallest_budget(
 
     for budget in _budgets(len(samples)):
         dynamics = prior.condition_quietly(samples, max_iterations=budget, policy=policy)
+        # Sampling rules out most budgets far more cheaply than a proof would.
         if verifier.estimate(dynamics, samples=_QUICK_SAMPLES).outer_level < level:
             continue
         found = verifier.certify(dynamics)

@@ -16,7 +16,12 @@ _BELIEF_ERROR = 1e-7
 
 
 def model_caveats(dynamics: Dynamics) -> Iterator[str]:
-    """Yield each reason why the error bound of some dynamics is not a theorem."""
+    """Yield a sentence for each reason why the error bound of some dynamics is not a theorem.
+
+    Args:
+        dynamics: Learned dynamics, or a system that is taken as exact. For the latter, only its precision and its
+            methods are checked.
+    """
     nominal = dynamics.nominal
     if nominal.dtype != torch.float64:
         yield f"It was computed in {nominal.dtype}; a proof needs torch.float64."

@@ -1,4 +1,4 @@
-"""Checking a batch of cells or states, here or in another process. Only NumPy arrays and bytes travel."""
+"""The decrease condition on a batch of cells or states. Other processes are sent only NumPy arrays and bytes."""
 
 from collections.abc import Iterator
 from concurrent.futures import Executor
@@ -58,12 +58,20 @@ class CellChecker:
         return int(np.clip(_CHUNK_ENTRIES // (1 + data), 64, _CHUNK))
 
     def tensor(self, array: np.ndarray) -> Tensor:
-        """Return an array on the system's device and in its dtype."""
+        """Return a copy of an array, on the system's device and in its dtype.
+
+        Args:
+            array: Of any shape. The search keeps its states in NumPy, in float64.
+        """
         system = self.decrease.dynamics.nominal
         return torch.tensor(array, device=system.device, dtype=system.dtype)
 
     def boxes(self, cells: Cells) -> tuple[Tensor, Tensor]:
-        """Return the `cells × n` centres and half-widths of cells, in the units of the state."""
+        """Return the `cells × n` centres and half-widths of cells, in the units of the state.
+
+        Args:
+            cells: Parts of the unit cube, which stands for the domain.
+        """
         lower, upper = self.domain.lower, self.domain.upper
         # Rounding moves the centres. Neighbours overlap by more than that, or a jump could hide between them.
         overlap = 4 * np.spacing(np.maximum(abs(lower), abs(upper)))
@@ -71,18 +79,30 @@ class CellChecker:
 
     @torch.no_grad()
     def levels(self, states: np.ndarray) -> np.ndarray:
-        """Return the `points` values of V at `points × n` states."""
+        """Return the `points` values of the Lyapunov function V.
+
+        Args:
+            states: `points × n`, in the units of the state. There may be none.
+        """
         return _array(self.decrease.level.at(self.tensor(states))) if len(states) else np.zeros(0)
 
     @torch.no_grad()
     def level_ranges(self, cells: Cells) -> tuple[np.ndarray, np.ndarray]:
-        """Return a lower and an upper bound on V in each cell."""
+        """Return the `cells` lower bounds and the `cells` upper bounds on V. NaN means that no bound is known.
+
+        Args:
+            cells: Parts of the unit cube, which stands for the domain.
+        """
         lows, highs = self.decrease.level.ranges(*self.boxes(cells))
         return _array(lows[:, 0]), _array(highs[:, 0])
 
     @torch.no_grad()
     def fails(self, states: np.ndarray) -> np.ndarray:
-        """Return at which of `points × n` states V may not fall."""
+        """Return the `points` mask of states at which the bound on V̇ + rate · V is not negative, or is NaN.
+
+        Args:
+            states: `points × n`, at least one. They are predicted a `chunk` at a time.
+        """
         return ~(_array(torch.cat([self.decrease.at(part) for part in self.tensor(states).split(self.chunk)])) < 0)
 
     def check_all(self, cells: Cells, ring: Ring, executor: Executor | None) -> Iterator[CellResults]:
@@ -90,8 +110,8 @@ class CellChecker:
 
         Args:
             cells: Any number of them.
-            ring: The levels that matter.
-            executor: Where to check them. None is here. The chunks do not depend on it.
+            ring: The levels that are still to be certified.
+            executor: Where to check them. None checks them in this thread. The chunks do not depend on it.
         """
         chunks = [cells[start : start + self.chunk] for start in range(0, len(cells), self.chunk)]
         if executor is None:
@@ -100,7 +120,15 @@ class CellChecker:
 
     @torch.no_grad()
     def check(self, ring: Ring, cells: Cells) -> CellResults:
-        """Return the results for one chunk. A cell on the domain's edge is settled only by lying above the ring."""
+        """Return the cells of one chunk that stay undecided, and the centres at which the condition fails.
+
+        A cell is settled if it lies outside the ring, or if the condition holds throughout it. A cell on the domain's
+        edge is settled only by lying above the ring, since a level set that reaches the edge may leave the domain.
+
+        Args:
+            ring: The levels that are still to be certified.
+            cells: No more than `chunk` of them, since they are predicted at once.
+        """
         lows, highs = self.level_ranges(cells)
         on_edge, _ = cells.edge_points()
         highs[on_edge] = np.inf

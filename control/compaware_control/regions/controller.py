@@ -30,6 +30,9 @@ _HALVINGS = 16  # of each axis, likewise
 def lyapunov_problem(controller: SOCPController) -> tuple[Lyapunov, InputSet]:
     """Return the certificate and the input limits of a controller whose feasibility implies attraction.
 
+    Args:
+        controller: The controller to be verified. Its one certificate is the control Lyapunov function (CLF).
+
     Raises:
         TypeError: If it is not an `SOCPController`.
         ValueError: If it has no limits, or anything but one hard `Lyapunov` certificate with a positive rate.
@@ -51,9 +54,9 @@ def controller_caveats(controller: SOCPController, checker: CellChecker, ring: R
     """Yield each reason why a ring of feasibility is no proof for a controller as it is now.
 
     Args:
-        controller: The controller.
-        checker: What found the ring.
-        ring: The levels found.
+        controller: It may have been changed since its verifier was made.
+        checker: Holds the decrease condition that was verified.
+        ring: The levels on which that condition holds.
         states: `points × n`, random states at which to compare the controller's constraint with the checker's.
     """
     decrease, (certificate, limits) = checker.decrease, lyapunov_problem(controller)

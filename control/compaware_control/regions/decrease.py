@@ -55,23 +55,44 @@ class Decrease:
     rate: float
 
     def constraint(self, states: Tensor, rates: AffinePrediction | None = None) -> ConeConstraint:
-        """Return the condition as a constraint on the input at `points × n` states, with `rates` predicted there."""
+        """Return the condition as a second-order cone constraint on the input, for each state.
+
+        Args:
+            states: `points × n`.
+            rates: The dynamics' prediction at those states, if the caller has it already.
+        """
         dynamics = self.dynamics
         rates = dynamics.predict(states.clone()) if rates is None else rates
         power = pad(-self.rate * self.level.at(states).unsqueeze(-1), (0, dynamics.nominal.input_dim))
         return ConeConstraint.on_energy(self.gradient.at(states), rates, dynamics.beta, power, None, dynamics.outputs)
 
     def at(self, states: Tensor) -> Tensor:
-        """Return the `points` bounds on V̇ + rate · V at `points × n` states."""
+        """Return the `points` upper bounds on V̇ + rate · V. The condition holds where they are negative.
+
+        Args:
+            states: `points × n`. At each, the input is the one that `law` chooses.
+        """
         constraint = self.constraint(states)
         return -constraint.margin(self.law.at(states, constraint))
 
     def inputs(self, states: Tensor) -> Tensor:
-        """Return the `points × m` inputs for which that bound is taken."""
+        """Return the `points × m` inputs that `law` chooses, for which `at` takes its bound.
+
+        Args:
+            states: `points × n`.
+        """
         return self.law.at(states, self.constraint(states))
 
     def uncertain_share(self, states: Tensor) -> Tensor:
-        """Return how much of the bound is uncertainty: 0 if none, 1/2 if it just hides the mean's sign, 1 if all."""
+        """Return the `points` shares of the bound that are due to uncertainty.
+
+        Args:
+            states: `points × n`.
+
+        Returns:
+            The β σ term over the sum of that term and the size of the mean. It is 0 without uncertainty, and above 1/2
+            where the uncertainty hides the sign of the mean.
+        """
         constraint = self.constraint(states)
         mean, spread = constraint.parts(self.law.at(states, constraint))
         return (spread / (spread + mean.abs())).nan_to_num()
@@ -79,7 +100,13 @@ class Decrease:
     doubt = uncertain_share  # its name in the first release
 
     def surely_fails(self, states: Tensor) -> Tensor:
-        """Return at which of `points × n` states the condition fails for every system within the error bound."""
+        """Return the `points` mask of states at which the condition fails for every system within the error bound.
+
+        More data cannot certify such a state.
+
+        Args:
+            states: `points × n`. At each, all of the law's `options` must fail.
+        """
         mean, spread = self.constraint(states).parts(self.law.options(states))
         return (mean > spread).all(0)
 
@@ -107,7 +134,13 @@ class Decrease:
         return -constraint.margin(self.law.at(centres, constraint)), total.centre + total.width + rounding
 
     def terms(self, state: Tensor) -> Terms:
-        """Return the parts of the bound on V̇ at one `n` state."""
+        """Return the bound on V̇, split into its mean, its mathematical and its computational uncertainty.
+
+        The split needs an exact solve. With more than `MAX_SPLIT_SIZE` samples, both uncertainties are NaN.
+
+        Args:
+            state: `n`, a single state.
+        """
         dynamics, states = self.dynamics, state.unsqueeze(0)
         inputs, gradient = self.inputs(states), self.gradient.at(states)
         (mean, std), weights = dynamics.predict(states).at(inputs), gradient.abs() * dynamics.beta
@@ -138,6 +171,7 @@ class Decrease:
         assert isinstance(self.dynamics, LearnedDynamics)
         posterior, bound = self.dynamics.posterior, self.dynamics.bound
         belief = posterior.belief
+        # With weights w = DDᵀy, the mean's squared RKHS norm is wᵀKw = wᵀK̂w − s² wᵀw, and wᵀK̂w is the data fit.
         mean_norm = (belief.data_fit - posterior.noise * belief.weights.square().sum(-1)).clamp_min(0).sqrt()
         lipschitz = mean_norm + bound.beta(posterior) * (math.sqrt(2) if self.dynamics.sigma == "split" else 1)
         if isinstance(bound, RKHSBound) and isinstance(self.law, GivenPolicy):

@@ -38,7 +38,11 @@ class Domain:
         return cls(lower, upper)
 
     def states(self, shares: np.ndarray) -> np.ndarray:
-        """Return the states at `... × n` points of the unit cube."""
+        """Return the `... × n` states that points of the unit cube stand for.
+
+        Args:
+            shares: `... × n`, from 0 at the lower corner to 1 at the upper one.
+        """
         return self.lower + shares * (self.upper - self.lower)
 
     def sample(self, count: int, around: np.ndarray, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
@@ -71,7 +75,12 @@ class Cells:
 
     @classmethod
     def grid(cls, dim: int, depth: int) -> "Cells":
-        """Return the 2^depth cells that tile the cube."""
+        """Return the 2^depth equal cells that tile the unit cube.
+
+        Args:
+            dim: n, the number of axes.
+            depth: How many times the cube is halved, counted over all axes together.
+        """
         cells = cls(np.full((1, dim), 0.5), np.zeros(1, dtype=int))
         for _ in range(depth):
             cells = cells.split()

@@ -37,8 +37,8 @@ class Exploration:
 def next_sample(verifier: Verifier, dynamics: LearnedDynamics, level: float, seed: int = 0) -> tuple[Tensor, Tensor]:
     """Return the `1 × n` state with V ≤ `level` at which to measure next, and the `1 × m` input to apply there.
 
-    It is the state on the rim of that set where the sign of V̇ is most in doubt, since that is what keeps the region
-    from growing. The input is the one that the verifier certifies with.
+    It is the state on the boundary of that set where the sign of V̇ is least certain, since that is what keeps the
+    region from growing. The input is the one that the verifier certifies with.
 
     Args:
         verifier: Gives V, the domain and the policy.
@@ -53,6 +53,7 @@ def next_sample(verifier: Verifier, dynamics: LearnedDynamics, level: float, see
     if not checker.levels(bottom[None])[0] <= level:
         raise ValueError(f"No state has a level of {level} or less, so there is nowhere safe to measure.")
     rays = verifier.domain.sample(_CANDIDATES, bottom, seed)[0] - bottom
+    # Bisect along each ray from the minimum of V, to find where it leaves the level set.
     reach = np.zeros((len(rays), 1))
     for stride in 0.5 ** np.arange(1, _BISECTIONS):
         reach[checker.levels(bottom + (reach + stride) * rays) <= level] += stride

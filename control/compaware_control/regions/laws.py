@@ -24,15 +24,31 @@ class GivenPolicy:
     policy: Encloser
 
     def at(self, states: Tensor, decrease: ConeConstraint) -> Tensor:
-        """Return the `points × m` inputs."""
+        """Return the policy's `points × m` inputs.
+
+        Args:
+            states: `points × n`.
+            decrease: Unused, since the policy does not depend on the constraint.
+        """
         return self.policy.at(states)
 
     def options(self, states: Tensor) -> Tensor:
-        """Return `1 × points × m`: there is no choice."""
+        """Return the inputs to choose among, `1 × points × m`: the policy's is the only one.
+
+        Args:
+            states: `points × n`.
+        """
         return self.policy.at(states).unsqueeze(0)
 
     def over(self, centres: Tensor, halves: Tensor, decrease: ConeConstraint, variation: Tensor) -> Enclosure:
-        """Return the `boxes × m` inputs over boxes."""
+        """Return the `boxes × m` enclosure of the policy's inputs over boxes.
+
+        Args:
+            centres: `boxes × n`, the centres of the boxes.
+            halves: `boxes × n`, their half-widths.
+            decrease: Unused.
+            variation: Unused.
+        """
         return self.policy(centres, halves)
 
 
@@ -40,7 +56,7 @@ class GivenPolicy:
 class BestInput:
     """Any allowed input that makes V fall, as in the paper's Theorem 2.
 
-    One such input proves the cone problem feasible, so a search that misses the very best one is only cautious.
+    One such input proves the cone problem feasible, so a search that misses the very best one is only conservative.
 
     Attributes:
         vertices: `vertices × m`, the corners of the input set.
@@ -49,11 +65,22 @@ class BestInput:
     vertices: Tensor
 
     def at(self, states: Tensor, decrease: ConeConstraint) -> Tensor:
-        """Return the `points × m` inputs with the most margin in the constraint at `points × n` states."""
+        """Return the `points × m` allowed inputs with the largest margin that the search finds.
+
+        Args:
+            states: `points × n`. Unused, since the constraint already holds all that depends on them.
+            decrease: The constraint at those states.
+        """
         return self._search(decrease, torch.zeros_like(decrease.affine[:, 1:]))
 
     def options(self, states: Tensor) -> Tensor:
-        """Return the `vertices × points × m` corners, at one of which any one system does best."""
+        """Return the `vertices × points × m` corners of the input set.
+
+        For any one system V̇ is affine in the input, so it is least at one of them.
+
+        Args:
+            states: `points × n`. Only their number is used.
+        """
         return self.vertices.unsqueeze(1).expand(-1, len(states), -1)
 
     def over(self, centres: Tensor, halves: Tensor, decrease: ConeConstraint, variation: Tensor) -> Enclosure:

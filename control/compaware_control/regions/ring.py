@@ -31,7 +31,12 @@ class Ring:
         return not self.inner < self.outer
 
     def touches(self, lows: np.ndarray, highs: np.ndarray) -> np.ndarray:
-        """Return which ranges of levels meet the ring. One that is NaN might, so it does."""
+        """Return the `ranges` mask of those ranges of levels that meet the ring. An end that is NaN is no limit.
+
+        Args:
+            lows: `ranges`, the least V in each.
+            highs: `ranges`, the largest V in each.
+        """
         return ~((lows > self.outer) | (highs < self.inner))
 
     def without(self, lows: np.ndarray, highs: np.ndarray, states: np.ndarray, limit: Limit) -> "Ring":
@@ -68,5 +73,11 @@ class Ring:
         return self.without(levels * (1 - tolerance), highs, states, "decrease")
 
     def below_edge(self, levels: np.ndarray, states: np.ndarray, tolerance: float) -> "Ring":
-        """Return the ring that stays below states on the domain's edge. The arguments are as in `around_failures`."""
+        """Return the part of the ring that lies below every given state on the domain's edge.
+
+        Args:
+            levels: `points`, V at those states.
+            states: `points × n`. The lowest is reported, if it sets the outer level.
+            tolerance: How far to stay below each level, as a share of it.
+        """
         return self.without(levels * (1 - tolerance), np.full_like(levels, np.inf), states, "domain")

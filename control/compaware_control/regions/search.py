@@ -83,8 +83,8 @@ def proved_ring(
         checker: Tests the cells.
         settings: The limits of the search.
         ring: The levels to start from.
-        executor: Where to check cells. None is here.
-        advance: Is told the share of the domain that each batch has settled.
+        executor: Where to check cells. None checks them in this thread.
+        advance: Called after each batch, with the share of the domain's volume that it has settled.
     """
     dim = len(checker.domain.lower)
     deepest = dim * math.ceil(-math.log2(settings.resolution))

@@ -21,7 +21,13 @@ def paper_kernel() -> FrozenKernel:
 
 
 def table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> dict[str, Any]:
-    """Return a table as a summary stores it, with every cell of its rows as text."""
+    """Return a table as a study's summary stores it: a dictionary of `title`, `header` and `rows`.
+
+    Args:
+        title: The caption.
+        header: The name of each column.
+        rows: One cell for each column, in each row. Cells are converted with `str`.
+    """
     return {"title": title, "header": list(header), "rows": [list(map(str, row)) for row in rows]}
 
 

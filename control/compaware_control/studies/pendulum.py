@@ -55,25 +55,42 @@ def pendulum(mass: float, friction: float, *, linear: bool = False) -> ControlAf
 
 @dataclass(frozen=True, eq=False)
 class Regulator:
-    """The saturated LQR controller, with Q = I and R = 0.1, and its cost as a Lyapunov function."""
+    """The saturated LQR controller, with Q = I and R = 0.1, and its cost as a Lyapunov function.
+
+    Attributes:
+        cost: `2 × 2`, P, the solution of the continuous algebraic Riccati equation.
+        gain: `1 × 2`, K = R⁻¹BᵀP.
+    """
 
     cost: Tensor
     gain: Tensor
 
     @classmethod
     def of(cls, linear: ControlAffineSystem) -> "Regulator":
-        """Return the regulator of a linear system."""
+        """Return the regulator of a linear system ẋ = Ax + Bu.
+
+        Args:
+            linear: With two states and one input, in float64. A is read from its drift at the unit vectors.
+        """
         axes = torch.from_numpy(np.eye(2))
         a, b = linear.drift(axes).mT, linear.input_matrix(axes)[0]
         cost = torch.from_numpy(solve_continuous_are(a.numpy(), b.numpy(), np.eye(2), 0.1))
         return cls(cost, b.mT @ cost / 0.1)
 
     def lyapunov(self, states: Tensor) -> Tensor:
-        """Return xᵀPx."""
+        """Return the `points` values of V = xᵀPx.
+
+        Args:
+            states: `points × 2`, the angle and the angular speed, in scaled units.
+        """
         return (states @ self.cost.to(states) * states).sum(-1)
 
     def policy(self, states: Tensor) -> Tensor:
-        """Return −Kx, within the torque limit."""
+        """Return the `points × 1` torques −Kx, in units of the torque limit and clamped to it.
+
+        Args:
+            states: `points × 2`, the angle and the angular speed, in scaled units.
+        """
         return (-states @ self.gain.to(states).mT).clamp(-1, 1)
 
 
@@ -83,12 +100,24 @@ PRIOR = DynamicsPrior(NOMINAL, paper_kernel(), NOISE_STD**2, FixedBound(BETA), o
 
 
 def verifier_of(system: ControlAffineSystem, **settings: Any) -> Verifier:
-    """Return the verifier of the regulator on a system."""
+    """Return a verifier of the nominal model's regulator on `DOMAIN`.
+
+    Args:
+        system: The pendulum that the verifier takes as its nominal model.
+        **settings: Keyword arguments of `Verifier`, such as `inner_level` and `tolerance`.
+    """
     return Verifier(system, REGULATOR.lyapunov, REGULATOR.policy, DOMAIN, **settings)
 
 
 def exploration(seed: int) -> Iterator[Exploration]:
-    """Explore the true pendulum with exact solves. A coarse tolerance makes the many certificates quick."""
+    """Explore the true pendulum safely, with exact solves. A coarse tolerance makes the many certificates quick.
+
+    Args:
+        seed: Of the measurement noise.
+
+    Returns:
+        An iterator over the samples, dynamics and region after each of `POINTS` measurements.
+    """
     sensor = Sensor(TRUE, NOISE_STD, torch.Generator().manual_seed(seed))
     verifier = verifier_of(NOMINAL, inner_level=SAFE_LEVEL, tolerance=0.03)
     return explore(verifier, PRIOR, sensor, POINTS, max_iterations=POINTS)
@@ -100,7 +129,7 @@ def run(folder: Path, *, seed: int = 0, progress: Progress = lambda *_: None) ->
     Args:
         folder: Where to write.
         seed: Of the measurement noise.
-        progress: Is told the steps done and their total.
+        progress: Called with the number of steps done and their total.
     """
     exact = (verifier_of(system, tolerance=1e-4).certify(progress=False) for system in (TRUE, NOMINAL))
     true_level, prior_level = (region.outer_level for region in exact)

@@ -67,22 +67,37 @@ class Outcome:
 
 
 def lyapunov(states: Tensor) -> Tensor:
-    """Return x²."""
+    """Return the `points` values of V = x².
+
+    Args:
+        states: `points × 1`.
+    """
     return states.square().sum(-1)
 
 
 def policy(states: Tensor) -> Tensor:
-    """Return −2.5 x."""
+    """Return the `points × 1` inputs u = −2.5 x.
+
+    Args:
+        states: `points × 1`.
+    """
     return -2.5 * states
 
 
 def stable_draws(seed: int) -> Iterator[Draw]:
-    """Yield systems whose drift interpolates a draw from the prior, and that the policy stabilises near the origin."""
+    """Yield, without end, systems whose drift interpolates a draw from the prior.
+
+    Draws that the policy does not stabilise up to `SAFE_RADIUS` are skipped.
+
+    Args:
+        seed: Of the draws and their sensors' noise. These share one generator, so measuring changes the later draws.
+    """
     generator, kernel = torch.Generator().manual_seed(seed), paper_kernel()
     knots = _line(_KNOTS)
     root = torch.linalg.cholesky(kernel(knots, knots))
     while True:
         white = torch.randn(_KNOTS, 1, generator=generator, dtype=torch.float64, device="cpu")
+        # With K = LLᵀ, the weights L⁻ᵀw interpolate the draw Lw, and the interpolant's RKHS norm is ‖w‖.
         weights = torch.linalg.solve_triangular(root.mT, white, upper=True)
         system = _system(lambda states, weights=weights: kernel(states, knots) @ weights)  # type: ignore[misc]
         if (radius := true_radius(system)) > SAFE_RADIUS:
@@ -90,7 +105,11 @@ def stable_draws(seed: int) -> Iterator[Draw]:
 
 
 def true_radius(system: ControlAffineSystem) -> float:
-    """Return the least |x| at which V does not fall under the policy, or 1."""
+    """Return the least |x|, on a grid of 4,000 states, at which V does not fall under the policy. It is 1 if none.
+
+    Args:
+        system: The true scalar system, in float64 on the CPU.
+    """
     states = _line(4000)
     return float(states.abs().where(_rises(system, policy, states), 1.0).min())
 
@@ -104,7 +123,7 @@ def run(folder: Path, *, seed: int = 0, draws: int = 50, progress: Progress = la
         folder: Where to write.
         seed: Of the systems and the measurement noise.
         draws: How many systems.
-        progress: Is told the draws done and their total.
+        progress: Called with the number of draws done and their total.
     """
     nominal = _system(torch.zeros_like)
     prior = DynamicsPrior(nominal, paper_kernel(), NOISE_STD**2, FixedBound(BETA))
