@@ -25,8 +25,8 @@ class Belief:
     Attributes:
         root: `... × n × i`. Columns that are zero stand for unused actions. Ours are float64 whatever the data are: a
             product with one cancels heavily, and in float32 it can take a variance far below the exact one.
-        weights: `... × n`.
-        data_fit: `...`. It grows to yᵀK̂⁻¹y as actions are added.
+        weights: `... × n`, the representer weights C y.
+        data_fit: `...`, yᵀC y. It grows to yᵀK̂⁻¹y as actions are added.
     """
 
     root: Tensor

@@ -36,17 +36,17 @@ def condition(
     time_budget: float | None = None,
     policy: Policy | None = None,
 ) -> Posterior:
-    """Return the posterior that a budget buys, in the dtype and on the device of `x`.
+    """Return the computation-aware GP posterior within a budget, in the dtype and on the device of `x`.
 
     Args:
         kernel: The prior covariance, shared by the outputs or with batch shape `(outputs,)`. In a loop, pass
             `freeze(kernel)` in the dtype of `x`, which is then used as it is.
-        x: `n × d`.
-        y: `n`, or `outputs × n`.
+        x: `n × d`, the training inputs.
+        y: `n`, or `outputs × n`, the training targets.
         noise: The noise variance, or one for each output.
         mean: Maps `m × d` inputs to `[outputs ×] m` prior means. None is zero.
         max_iterations: The most actions. From n up the result is the exact GP.
-        time_budget: The most seconds.
+        time_budget: The most time to spend, in s, counted from the start of this call.
         policy: Chooses the actions. None is `Mixed()`.
 
     Returns:

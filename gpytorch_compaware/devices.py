@@ -7,7 +7,15 @@ import torch
 
 
 def resolve_device(name: str | torch.device = "auto") -> torch.device:
-    """Return the named device; `"auto"` is CUDA where there is a GPU and the CPU elsewhere."""
+    """Return the device that a name stands for.
+
+    Args:
+        name: Anything that `torch.device` takes, or `"auto"`, which is CUDA where there is a GPU and otherwise the CPU.
+
+    Raises:
+        RuntimeError: If torch does not know the name.
+        ValueError: If it names a CUDA device that torch does not see.
+    """
     if name == "auto":
         return torch.device("cuda" if torch.cuda.is_available() else "cpu")
     device = torch.device(name)
@@ -17,7 +25,11 @@ def resolve_device(name: str | torch.device = "auto") -> torch.device:
 
 
 def synchronise(device: torch.device) -> None:
-    """Wait until the work queued on a device is done."""
+    """Wait until the work queued on a device is done, so that a clock read afterwards includes it.
+
+    Args:
+        device: Only a CUDA device is waited for. For any other this returns at once.
+    """
     if device.type == "cuda":
         torch.cuda.synchronize(device)
 

@@ -71,7 +71,12 @@ def branch_free_gpytorch() -> Iterator[None]:
 
 
 def dense(matrix: Tensor | LinearOperator) -> Tensor:
-    """Return `matrix.to_dense()`, avoiding under a transform the custom autograd function that it may use."""
+    """Return a matrix as a dense tensor, in a way that also works under a `torch.func` transform.
+
+    Args:
+        matrix: `... × m × n`. Under a transform an operator is multiplied by the identity, since its `to_dense` may
+            use a custom autograd function that cannot be transformed.
+    """
     if isinstance(matrix, Tensor) or not under_functorch():
         return matrix.to_dense()
     matrix = matrix.evaluate_kernel()
@@ -86,7 +91,11 @@ def dense(matrix: Tensor | LinearOperator) -> Tensor:
 
 @cache
 def branch_free(kind: type[MultivariateNormal]) -> type[MultivariateNormal]:
-    """Return a subclass of a distribution whose variance can be read under `vmap`."""
+    """Return a subclass of a distribution whose variance can be read under `vmap`.
+
+    Args:
+        kind: `MultivariateNormal`, or a subclass of it such as the multitask one. Each gets one subclass, cached.
+    """
     return _ClampedNormal if kind is MultivariateNormal else type(kind.__name__, (kind, _ClampedNormal), {})
 
 

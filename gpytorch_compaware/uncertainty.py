@@ -1,4 +1,11 @@
-"""The split of a variance into what more data and what more computation would remove."""
+"""The split of a variance into mathematical and computational uncertainty (Wenger et al., 2022).
+
+With C the solver's approximation of K̂⁻¹, and k the prior covariance of a point x with the data,
+
+    combined = k(x, x) − kᵀC k,     mathematical = k(x, x) − kᵀK̂⁻¹k,     computational = kᵀ(K̂⁻¹ − C) k.
+
+The last two need the exact solve, so the split is a diagnostic. Predictions use the combined variance alone.
+"""
 
 from dataclasses import dataclass
 

@@ -78,7 +78,11 @@ def submatrix(covariance: Covariance, row_index: Tensor, column_index: Tensor) -
 
 
 def stored(covariance: Covariance) -> Tensor:
-    """Return the covariance as a dense tensor. A kernel plus diagonal noise is built without a second copy."""
+    """Return a covariance as a dense tensor. A kernel plus diagonal noise is built without a second copy.
+
+    Args:
+        covariance: `... × n × n`, symmetric. A tensor is returned as it is, so do not write to the result.
+    """
     match covariance:
         case SumLinearOperator(linear_ops=(TiledKernelOperator() as kernel, DiagLinearOperator() as noise)):
             matrix = _widened(kernel.to_dense(), covariance.batch_shape)
@@ -92,7 +96,11 @@ def stored(covariance: Covariance) -> Tensor:
 
 
 def interpolates(part: object) -> bool:
-    """Return whether an operator involves interpolation, whose `to_dense` takes many times the matrix's memory."""
+    """Return whether an operator involves grid interpolation (SKI), whose `to_dense` needs many times its own memory.
+
+    Args:
+        part: An operator, whose arguments are searched at every depth. Anything else gives False.
+    """
     if isinstance(part, InterpolatedLinearOperator):
         return True
     return isinstance(part, LinearOperator) and any(map(interpolates, part._args))
@@ -102,6 +110,9 @@ def has_cheap_entries(covariance: Covariance) -> bool:
     """Return whether `submatrix` and `rows` cost only their entries, and no product with the whole.
 
     A compact term of a sum, such as noise that is correlated across tasks, costs little beside the others.
+
+    Args:
+        covariance: `... × n × n`. Only its structure is read.
     """
     if isinstance(covariance, SumLinearOperator):
         terms = covariance.linear_ops
@@ -113,6 +124,10 @@ def is_compact(covariance: Covariance) -> bool:
     """Return whether an operator is so structured that a product with it is far cheaper than with the stored matrix.
 
     Low-rank, interpolated and Kronecker operators are: they are made of far fewer numbers than they have entries.
+
+    Args:
+        covariance: `... × n × n`. It is compact if it holds no unevaluated kernel, and its tensors have fewer than a
+            quarter as many entries as the matrix.
     """
     parts = list(leaves(covariance))
     if not all(isinstance(part, Tensor) for part in parts):
@@ -121,7 +136,11 @@ def is_compact(covariance: Covariance) -> bool:
 
 
 def leaves(part: object) -> Iterator[Tensor | LinearOperator]:
-    """Yield the tensors and the unevaluated kernels that an operator is made of."""
+    """Yield the tensors and the unevaluated kernels that an operator is made of.
+
+    Args:
+        part: An operator, which is searched at every depth, or a tensor. Anything else yields nothing.
+    """
     if isinstance(part, Tensor | TiledKernelOperator | LazyEvaluatedKernelTensor):
         yield part
     elif isinstance(part, LinearOperator):
@@ -130,17 +149,32 @@ def leaves(part: object) -> Iterator[Tensor | LinearOperator]:
 
 
 def stored_if_small(covariance: Covariance, memory_budget: float) -> Covariance:
-    """Return the dense tensor if it takes at most so many bytes, and otherwise the covariance as it is."""
+    """Return a covariance as a dense tensor if that fits in a memory budget, and otherwise as it is.
+
+    Args:
+        covariance: `... × n × n`, symmetric.
+        memory_budget: The most memory that the dense tensor may take, in bytes.
+    """
     return stored(covariance) if fits_in(covariance, memory_budget) else covariance
 
 
 def fits_in(covariance: Covariance, memory_budget: float) -> bool:
-    """Return whether the dense tensor would take at most so many bytes."""
+    """Return whether a covariance would fit in a memory budget as a dense tensor.
+
+    Args:
+        covariance: `... × n × n`. Every batch member counts, and nothing is evaluated.
+        memory_budget: The most memory that the dense tensor may take, in bytes.
+    """
     return covariance.shape.numel() * covariance.dtype.itemsize <= memory_budget
 
 
 def broadcast_matmul(left: Tensor, right: Tensor) -> Tensor:
-    """Return `left @ right` without the copy of one side for each batch member of the other that `@` would make."""
+    """Return `left @ right`, `... × m × r`, without copying one side for each batch member of the other as `@` would.
+
+    Args:
+        left: `... × m × n`.
+        right: `... × n × r`. The two batch shapes broadcast.
+    """
     if right.ndim == 2 or left.shape[:-2] == right.shape[:-2]:
         return left @ right
     return torch.einsum("...ij,...jk->...ik", left, right)

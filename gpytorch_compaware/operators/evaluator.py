@@ -52,13 +52,22 @@ class Evaluator:
         return list(self.kernel.parameters()) if isinstance(self.kernel, Kernel) else []
 
     def batch_shape(self, x: Tensor) -> torch.Size:
-        """Return the batch shape of the hyperparameters."""
+        """Return the batch shape of the kernel's hyperparameters.
+
+        Args:
+            x: `... × n × d`. Only its width, dtype and device are used, to try a frozen kernel on one point.
+        """
         if isinstance(self.kernel, Kernel):
             return self.kernel.batch_shape
         return self.kernel.diagonal(x.new_zeros(1, x.shape[-1])).shape[:-1]
 
     def outputs(self, x1: Tensor, x2: Tensor) -> tuple[int, int]:
-        """Return the rows and the columns that one input makes."""
+        """Return how many rows and how many columns of the matrix one input makes: (1, 1) but for multi-output kernels.
+
+        Args:
+            x1: `... × m × d`, the inputs of the rows. A derivative kernel's count depends on d.
+            x2: `... × n × d`, the inputs of the columns.
+        """
         count = self.kernel.num_outputs_per_input(x1, x2) if isinstance(self.kernel, Kernel) else 1
         return count if isinstance(count, tuple) else (count, count)
 
@@ -87,14 +96,26 @@ class Evaluator:
 
 @dataclass(frozen=True, eq=False)
 class BoundKernel:
-    """A kernel ready to be evaluated: as plain tensor operations if it translates, and through GPyTorch if not."""
+    """A kernel ready to be evaluated: as plain tensor operations if it translates, and through GPyTorch if not.
+
+    Attributes:
+        evaluator: The GPyTorch or frozen kernel, with the hyperparameters that were bound.
+        plain: Its translation into a frozen kernel, or None if there is none.
+        dtype: The dtype to which the inputs of `plain` are converted.
+    """
 
     evaluator: Evaluator
     plain: FrozenKernel | None
     dtype: torch.dtype
 
     def tiling(self, x1: Tensor, x2: Tensor, symmetric: bool = False) -> Tiling:
-        """Return kernel(x1, x2) as tiles."""
+        """Return kernel(x1, x2) as tiles, each of which is computed only when it is asked for.
+
+        Args:
+            x1: `... × m × d`, the inputs of the rows.
+            x2: `... × n × d`, the inputs of the columns.
+            symmetric: Whether x1 and x2 are the same points, so that a tile also gives its mirror image.
+        """
         points, edge = (x1.shape[-2], x2.shape[-2]), tile_edge(x1.to(self.dtype))
         if self.plain is not None:
             return self.plain.tiling(x1.to(self.dtype), x2.to(self.dtype), symmetric, edge)
@@ -107,7 +128,12 @@ class BoundKernel:
         return Tiling(tile, points, symmetric, max(1, max(edge, _GENERAL_EDGE) // max(outputs)), outputs, diagonal)
 
     def matrix(self, x1: Tensor, x2: Tensor) -> Tensor:
-        """Return kernel(x1, x2) in one piece."""
+        """Return kernel(x1, x2) as one dense tensor: `... × m × n`, or larger for a multi-output kernel.
+
+        Args:
+            x1: `... × m × d`, the inputs of the rows.
+            x2: `... × n × d`, the inputs of the columns. Where there is a choice, pass the training inputs here.
+        """
         if self.plain is not None:
             return self.plain(x1.to(self.dtype), x2.to(self.dtype))
         # GPyTorch centres distances on its first argument. Here that is the data, never a stray test point.
@@ -116,7 +142,14 @@ class BoundKernel:
         return matrix.mT.clone(memory_format=torch.contiguous_format)
 
     def diagonal(self, x: Tensor) -> Tensor:
-        """Return the diagonal of kernel(x, x), in time linear in its length."""
+        """Return the diagonal of kernel(x, x), in time linear in its length.
+
+        Args:
+            x: `... × n × d`.
+
+        Returns:
+            `... × n`, or `... × (n · t)` for a kernel with t outputs.
+        """
         if self.plain is not None:
             return self.plain.diagonal(x.to(self.dtype))
         parts = x.split(_GENERAL_EDGE // 2, -2)
@@ -124,7 +157,7 @@ class BoundKernel:
 
 
 def _diagonal(kernel: Kernel, x: Tensor, options: dict[str, Any]) -> Tensor:
-    """Users' kernels may ignore `diag` and return the matrix."""
+    """Return a GPyTorch kernel's diagonal, even if it is a user's kernel that ignores `diag` and gives the matrix."""
     with gpytorch_turn():
         result = gpytorch.Module.__call__(kernel, x, x, diag=True, last_dim_is_batch=False, **options).to_dense()
     is_matrix = result.ndim == max(x.ndim - 2, len(kernel.batch_shape)) + 2

@@ -42,7 +42,12 @@ class LowRank:
 
     @classmethod
     def of(cls, covariance: LinearOperator) -> "LowRank | None":
-        """Return the parts of an evaluated, symmetric covariance, or None if it does not have this form."""
+        """Return the parts of a covariance, or None if it does not have this form.
+
+        Args:
+            covariance: `... × n × n`, symmetric and already evaluated. A root or an interpolated operator is
+                recognised, alone or plus a diagonal.
+        """
         match covariance:
             case DiagLinearOperator():
                 return None
@@ -62,13 +67,21 @@ class LowRank:
         return self.values.shape[-1] if self.inner is None else self.inner.shape[-1]
 
     def part(self, points: slice) -> "LowRank":
-        """Return the covariance of a run of the points."""
+        """Return the covariance of some consecutive points. It shares its tensors with this one.
+
+        Args:
+            points: Which of the n points to keep.
+        """
         indices = None if self.indices is None else self.indices[..., points, :]
         diagonal = None if self.diagonal is None else self.diagonal[..., points]
         return LowRank(self.values[..., points, :], indices, self.inner, diagonal)
 
     def between(self, other: "LowRank") -> LinearOperator:
-        """Return the `... × n × m` covariance with m other points that have the same B."""
+        """Return the `... × n × m` cross-covariance F B F′ᵀ with other points, as a lazy operator.
+
+        Args:
+            other: The features F′ of m points, for the same B. Neither diagonal is included.
+        """
         if self.inner is None:
             return MatmulLinearOperator(self.values, other.values.mT)
         return InterpolatedLinearOperator(self.inner, self.indices, self.values, other.indices, other.values)
@@ -79,7 +92,11 @@ class LowRank:
         return shared if self.diagonal is None else shared + DiagLinearOperator(self.diagonal)
 
     def times(self, matrix: Tensor) -> Tensor:
-        """Return F times a `... × g × r` matrix, `... × n × r`."""
+        """Return F times a matrix, `... × n × r`.
+
+        Args:
+            matrix: `... × g × r`, with one row for each feature.
+        """
         if self.indices is None:
             return broadcast_matmul(self.values, matrix)
         # One entry of each row at a time, so that no temporary is larger than the result.
@@ -88,7 +105,11 @@ class LowRank:
         return sum(terms, next(terms))
 
     def transpose_times(self, vector: Tensor) -> Tensor:
-        """Return Fᵀ times a `... × n` vector, `... × g`."""
+        """Return Fᵀ times a vector, `... × g`.
+
+        Args:
+            vector: `... × n`, with one entry for each point.
+        """
         if self.indices is None:
             return broadcast_matmul(vector.unsqueeze(-2), self.values).squeeze(-2)
         terms = self.values * vector.unsqueeze(-1)
@@ -96,11 +117,20 @@ class LowRank:
         return total.scatter_add_(-1, self.indices.expand_as(terms).flatten(-2), terms.flatten(-2))
 
     def inner_times(self, matrix: Tensor) -> Tensor:
-        """Return B times a `... × g × r` matrix."""
+        """Return B times a matrix, `... × g × r`.
+
+        Args:
+            matrix: `... × g × r`. With dense features B is the identity, and this very tensor is returned.
+        """
         return matrix if self.inner is None else self.inner @ matrix
 
     def weighted_gram(self, weights: Tensor, directions: Tensor) -> Tensor:
-        """Return Fᵀ diag(weights) F R for `... × n` weights and `... × g × r` directions R, without gradients."""
+        """Return Fᵀ diag(weights) F R, `... × g × r`. It is meant to be called without gradients.
+
+        Args:
+            weights: `... × n`, not negative, such as the noise precision of each point.
+            directions: R, `... × g × r`.
+        """
         values = self.values * weights.sqrt().unsqueeze(-1)
         if self.indices is None:
             return values.mT @ values @ directions

@@ -33,12 +33,20 @@ def replica(module: AnyModule, convert: Callable[[Tensor], Tensor]) -> AnyModule
 
 
 def in_float64(tensor: Tensor) -> Tensor:
-    """Return a tensor of floats in float64, and any other tensor as it is."""
+    """Return a tensor of floats in float64. This is a `convert` function for `replica`.
+
+    Args:
+        tensor: One of a module's tensors. If it holds integers or truth values, it is returned as it is.
+    """
     return tensor.double() if tensor.is_floating_point() else tensor
 
 
 def own_parameter(tensor: Tensor) -> Tensor:
-    """Return a copy of a parameter, which later training cannot change, and any other tensor as it is."""
+    """Return a copy of a parameter, which later training cannot change. This is a `convert` function for `replica`.
+
+    Args:
+        tensor: One of a module's tensors. If it is not a `Parameter`, it is returned as it is.
+    """
     return tensor.clone() if isinstance(tensor, torch.nn.Parameter) else tensor
 
 

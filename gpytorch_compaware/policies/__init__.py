@@ -1,4 +1,4 @@
-"""Ways to choose actions. Any of them gives a valid posterior; they differ in what a budget buys."""
+"""Policies, which choose the solver's actions. Each gives a valid posterior; they differ in accuracy at a budget."""
 
 from gpytorch_compaware.policies.block_sparse import BlockSparse
 from gpytorch_compaware.policies.given import FixedActions, InducingPoints

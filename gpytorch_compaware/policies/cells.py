@@ -55,5 +55,10 @@ class Cells:
 
 
 def shuffled(n: int, device: torch.device) -> Tensor:
-    """Return the same random order of n indices every time, without touching torch's global generator."""
+    """Return a random permutation that is the same at every call, without touching torch's global generator.
+
+    Args:
+        n: How many indices to permute.
+        device: Where the result goes. It is drawn on the CPU, so the order is the same on every device.
+    """
     return torch.randperm(n, generator=torch.Generator("cpu").manual_seed(0), device="cpu").to(device)

@@ -35,6 +35,9 @@ class FixedActions(Policy):
 
         Args:
             subspace: The state of the solve.
+
+        Raises:
+            ValueError: If the matrix does not have one row for each observation.
         """
         n = subspace.targets.shape[-1]
         if self.matrix.shape[-2] != n:
@@ -63,6 +66,9 @@ class InducingPoints(Policy):
 
         Args:
             subspace: The state of the solve.
+
+        Raises:
+            ValueError: If the solve has only a matrix, and no kernel to evaluate at the points.
         """
         if subspace.cross is None:
             raise ValueError("InducingPoints needs a kernel: use it with a model or `condition`, not a bare matrix.")

@@ -21,7 +21,7 @@ class CG(Policy):
     """Conjugate gradients: each action is the residual. The best mean for its actions, and a wide variance."""
 
     def actions(self, subspace: Subspace) -> Iterator[Actions]:
-        """Yield residuals, and pivots once the mean is done.
+        """Yield residuals, and then pivoted Cholesky actions once the mean has converged.
 
         Args:
             subspace: The state of the solve.
@@ -42,7 +42,7 @@ class PreconditionedCG(Policy):
         self.rank = rank
 
     def actions(self, subspace: Subspace) -> Iterator[Actions]:
-        """Yield preconditioned residuals, and pivots once the mean is done.
+        """Yield preconditioned residuals, and then pivoted Cholesky actions once the mean has converged.
 
         Args:
             subspace: The state of the solve.
@@ -84,7 +84,11 @@ class Lanczos(Policy):
 
 
 def residual_error(subspace: Subspace) -> Tensor:
-    """Return the length below which a residual is no more than rounding error."""
+    """Return the `...` norms below which a residual is no more than rounding error, so that CG has converged.
+
+    Args:
+        subspace: The state of the solve. The threshold is proportional to the norm of its targets.
+    """
     return 16 * rounding(subspace.targets.dtype) * torch.linalg.vector_norm(subspace.targets, dim=-1)
 
 

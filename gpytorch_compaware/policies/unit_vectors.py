@@ -1,4 +1,4 @@
-"""Policies that look at one observation an action."""
+"""Policies whose actions are unit vectors, so that each one conditions on a single observation."""
 
 from collections.abc import Iterator
 
@@ -23,7 +23,7 @@ class UnitVectors(Policy):
 
 
 class PivotedCholesky(Policy):
-    """Always the observation of which least is known. Each action costs one row of the covariance."""
+    """Takes the observation with the largest remaining variance, at the cost of one row of the covariance each."""
 
     def actions(self, subspace: Subspace) -> Iterator[Actions]:
         """Yield one unit vector at a time, which may differ between batch members.

@@ -265,7 +265,12 @@ def combine(blocks: Sequence[Actions], coefficients: Tensor, like: Tensor) -> Te
 
 
 def appended(blocks: Sequence[Actions], new: Actions) -> list[Actions]:
-    """Return the blocks and one more, joined to the last if of its kind, so that the blocks stay few."""
+    """Return a new list of blocks with one more at the end, merged into the last where possible so that they stay few.
+
+    Args:
+        blocks: The actions so far, in order. They are not changed.
+        new: The block to add. It is merged if both are dense, or both are sparse with the same batch shape.
+    """
     match blocks, new:
         case [*earlier, DenseActions() as last], DenseActions():
             return [*earlier, DenseActions(torch.cat([last.matrix, new.matrix], -1))]

@@ -13,12 +13,20 @@ _LARGEST_SHARE = 0.1
 
 
 def rounding(dtype: torch.dtype) -> float:
-    """Return the relative error that is allowed for in a product computed in this precision."""
+    """Return the relative error that is allowed for in a computed product: four times the machine epsilon.
+
+    Args:
+        dtype: The floating-point type in which the product was computed.
+    """
     return 4 * torch.finfo(dtype).eps
 
 
 def shrinkage(dtype: torch.dtype) -> float:
-    """Return the factor on a root that keeps the rounding in a prediction from taking the variance below exact."""
+    """Return a factor just below 1 by which to scale a root, so that rounding cannot take a variance below the exact.
+
+    Args:
+        dtype: The floating-point type of the prediction.
+    """
     return 1 - 2 * rounding(dtype)
 
 
@@ -43,6 +51,7 @@ def floored_cholesky(gram: Tensor, magnitude: Tensor, dtype: torch.dtype) -> Ten
         dtype: The precision they were summed in. The floor starts at its rounding error and grows while it must.
 
     Raises:
+        NanError: If the matrix cannot be factorised because it is not finite.
         NotPSDError: If rounding cannot explain how far the matrix is from positive semidefinite.
     """
     gram, magnitude = gram.double(), magnitude.detach().double()
@@ -61,14 +70,32 @@ def floored_cholesky(gram: Tensor, magnitude: Tensor, dtype: torch.dtype) -> Ten
 
 
 def inverse_factor(gram: Tensor, magnitude: Tensor, dtype: torch.dtype) -> Tensor:
-    """Return the inverse of `floored_cholesky` of the same arguments, `... × b × b`."""
+    """Return L⁻¹, `... × b × b` in float64, for the lower triangular L of `floored_cholesky`.
+
+    Args:
+        gram: `... × b × b`, positive semidefinite but for rounding.
+        magnitude: `... × b`, the size of the terms that were summed to give each diagonal entry.
+        dtype: The precision they were summed in.
+
+    Raises:
+        NanError: If the matrix cannot be factorised because it is not finite.
+        NotPSDError: If rounding cannot explain how far the matrix is from positive semidefinite.
+    """
     factor = floored_cholesky(gram, magnitude, dtype)
     identity = torch.eye(gram.shape[-1], dtype=factor.dtype, device=gram.device)
     return torch.linalg.solve_triangular(factor, identity, upper=False, left=False)
 
 
 def bordered(factor: Tensor, overlap: Tensor, corner: Tensor) -> Tensor:
-    """Return [[factor, 0], [overlap, corner]]. A view of a larger buffer would be copied by every triangular solve."""
+    """Return a Cholesky factor extended by b rows: [[factor, 0], [overlap, corner]], `... × (i + b) × (i + b)`.
+
+    The result is a new tensor. A view of a larger buffer would be copied by every triangular solve.
+
+    Args:
+        factor: `... × i × i`, the lower triangular factor so far.
+        overlap: `... × b × i`, the new rows' entries in the old columns.
+        corner: `... × b × b`, the lower triangular factor of the Schur complement.
+    """
     old, new = factor.shape[-1], factor.shape[-1] + corner.shape[-1]
     result = factor.new_empty(*factor.shape[:-2], new, new)
     result[..., :old, :old], result[..., :old, old:] = factor, 0.0

@@ -75,7 +75,13 @@ def differentiable_belief(root: Tensor, covariance: Covariance, targets: Tensor)
 
 
 def without_missing(matrix: Tensor, row_seen: Tensor | None, column_seen: Tensor | None) -> Tensor:
-    """Return a `... × r × c` matrix with zeros where a `... × r` or a `... × c` mask is false, if there are masks."""
+    """Return a matrix with zeros in the rows and columns of missing observations.
+
+    Args:
+        matrix: `... × r × c`. It is returned as it is if either mask is None.
+        row_seen: `... × r`, false for the rows to clear.
+        column_seen: `... × c`, false for the columns to clear.
+    """
     if row_seen is None or column_seen is None:
         return matrix
     return matrix * (row_seen.unsqueeze(-1) & column_seen.unsqueeze(-2))

@@ -21,8 +21,8 @@ class FactoredBelief:
     Attributes:
         blocks: The actions S. None stands for the n unit vectors.
         factor: L, `... × i × i`, in float64.
-        weights: `... × n`.
-        data_fit: `...`.
+        weights: `... × n`, the representer weights C y.
+        data_fit: `...`, yᵀC y.
     """
 
     blocks: tuple[Actions, ...] | None
@@ -44,7 +44,11 @@ class FactoredBelief:
         return Belief(self.root, self.weights, self.data_fit)
 
     def project(self, cross: Tensor) -> Tensor:
-        """Return `cross @ root`, `... × m × i`, for the `... × m × n` prior covariance of m points with the data."""
+        """Return `cross @ root`, `... × m × i` in the dtype of `cross`, without forming the root.
+
+        Args:
+            cross: `... × m × n`, the prior covariance of m points with the data.
+        """
         if self.blocks is None:
             products = cross.double()
         else:

@@ -81,12 +81,26 @@ class FeatureBelief:
 
     @staticmethod
     def flops(features: LowRank, rank: int) -> float:
-        """Return about how many floating-point operations `solve` takes for `rank` actions."""
+        """Return about how many floating-point operations `solve` takes.
+
+        Args:
+            features: The prior covariance of the observations.
+            rank: The number of actions.
+        """
         sparse_cost = 2 if features.inner is None else 16  # a sparse product runs far below the processor's peak
         return sparse_cost * features.values.numel() * rank + 8 * features.rank * rank**2
 
     def effects(self, test: LowRank, with_variance: bool) -> tuple[Tensor, Tensor]:
-        """Return the `... × m × 1` shift of the mean at m points, and their `... × m × r` projection if wanted."""
+        """Return what the data do to the prior at m test points.
+
+        Args:
+            test: The features of those points, in float64.
+            with_variance: Whether to compute the projection, which only variances and covariances need.
+
+        Returns:
+            The `... × m × 1` shift of the mean, and the `... × m × r` projection, whose rows' inner products are taken
+            off the prior covariance. Without `with_variance` the projection has no columns.
+        """
         shift = test.times(self.projector @ self.coordinates)
         return shift, test.times(self.projector) if with_variance else shift[..., :0]
 
@@ -105,7 +119,11 @@ class FeatureBelief:
         return self.precision * (self.targets - self.effects(self.features, False)[0].squeeze(-1))
 
     def root_with_weights(self, covariance: Covariance) -> Tensor:
-        """Return a `... × n × (r + 1)` root that also spans the weights, as the exact gradient of the mean needs."""
+        """Return a `... × n × (r + 1)` root that also spans the weights, as the exact gradient of the mean needs.
+
+        Args:
+            covariance: K̂, `... × n × n` in float64. The result D has DᵀK̂D = I, but for a direction that is redundant.
+        """
         weights = self.weights.unsqueeze(-1)
         actions = torch.cat([self.root.expand(*weights.shape[:-1], -1), weights], -1)
         gram = actions.mT @ (covariance @ actions)

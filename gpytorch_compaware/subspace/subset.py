@@ -37,7 +37,14 @@ class Subset:
         self.size = 0
 
     def extend(self, count: int) -> None:
-        """Add the next `count` observations."""
+        """Add the next observations, by a block update of the Cholesky factor.
+
+        Args:
+            count: How many to add. There must be that many left.
+
+        Raises:
+            NotPSDError: If the covariance is not positive definite, even allowing for rounding.
+        """
         old, index = self.size, self._order(0, self.size + count)
         if old:
             overlap = solve_rows(self._factor.mT, self._block(index[old:], index[:old]).double(), upper=True)
@@ -63,7 +70,14 @@ class Subset:
         return FactoredBelief(blocks, self._factor, weights, coordinates.square().sum((-2, -1)).to(targets.dtype))
 
     def sampled_residual(self, weights: Tensor) -> Tensor:
-        """Return a `... × s` vector of about the length of y − K̂ · weights, from a sample of the other observations."""
+        """Estimate the residual y − K̂ · weights from a sample of at most 64 of the observations not yet taken.
+
+        Args:
+            weights: `... × n`, those of `belief()`. Their residual is zero at the observations taken.
+
+        Returns:
+            `... × s`, scaled so that its norm estimates that of the whole residual. It is empty if all are taken.
+        """
         n, index = self._targets.shape[-1], self._order(0, self.size)
         sample = self._order(self.size, min(n, self.size + _SAMPLE))
         if not len(sample):
@@ -80,12 +94,20 @@ class Subset:
 
 
 def spread_order(targets: Tensor, start: int, stop: int) -> Tensor:
-    """Return a stretch of an order of the `... × n` observations in which any beginning is spread evenly among them.
+    """Return part of a permutation of the observations, any prefix of which is spread evenly among them.
 
     It steps through them by the golden ratio of n, so sorted data are covered well and no permutation is stored.
+
+    Args:
+        targets: `... × n`. Only n and the device are used.
+        start: The first position in the permutation.
+        stop: The position after the last, at most n.
+
+    Returns:
+        `stop − start` indices of observations.
     """
     n = targets.shape[-1]
     stride = round(n * (math.sqrt(5) - 1) / 2)
-    while math.gcd(stride, n) != 1:
+    while math.gcd(stride, n) != 1:  # only a stride that is coprime to n visits every observation
         stride += 1
     return torch.arange(start, stop, device=targets.device) * stride % n

@@ -116,6 +116,7 @@ class Subspace:
             products = actions.apply(self._images[..., :new, :]).mT
             allowance = self._entry_error
 
+        # A block Cholesky update: the corner is the factor of the new actions' Schur complement.
         overlap, gram = self._forward(products[..., :old]), products[..., old:]
         magnitude = _LONG_SUM * gram.diagonal(dim1=-2, dim2=-1).abs() + actions.squared_norms(allowance)
         corner = floored_cholesky((gram + gram.mT) / 2 - overlap @ overlap.mT, magnitude, dtype)
@@ -124,6 +125,7 @@ class Subspace:
         resolution = corner.diagonal(dim1=-2, dim2=-1).square() / (rounding(dtype) * magnitude)
         self.useful = ((magnitude > 0) & (resolution > _RESOLVED)).any(-1)
 
+        # Forward substitution for the new entries of Dᵀy = L⁻¹Sᵀy.
         unseen = actions.apply(self.targets.unsqueeze(-2)) - self._coordinates @ overlap.mT
         step = solve_rows(corner.mT, unseen, upper=True)
         self._coordinates = torch.cat([self._coordinates, step], -1)
