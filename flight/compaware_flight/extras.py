@@ -9,7 +9,15 @@ _PACKAGES = {"mocap": "motioncapture", "cluster": "dask[distributed]", "ros": "r
 
 
 def import_extra(module: str, extra: str) -> ModuleType:
-    """Import a module that comes with an extra, or say how to install it."""
+    """Import and return a module that comes with an optional dependency.
+
+    Args:
+        module: Its dotted name.
+        extra: The extra of this project that installs it: `"mocap"`, `"cluster"`, `"ros"` or `"rotorpy"`.
+
+    Raises:
+        InputError: If it cannot be imported. The message gives the command that installs it.
+    """
     try:
         return importlib.import_module(module)
     except ImportError as error:

@@ -20,7 +20,16 @@ from compaware_flight.transport import UdpListener
 
 
 def select_pose(bodies: Mapping[str, Any], name: str | None) -> list[float] | str:
-    """Return the position and quaternion of the vehicle's body, or why this frame has none."""
+    """Return the pose of the vehicle's rigid body in one frame.
+
+    Args:
+        bodies: The frame's rigid bodies by name, as the `motioncapture` package gives them.
+        name: The vehicle's body. None takes the only one in view.
+
+    Returns:
+        The position in m and the quaternion, as [x, y, z, w, qx, qy, qz] in the system's own frame. If the frame has
+        no such body, a phrase that says why.
+    """
     seen = ", ".join(sorted(bodies)) or "nothing"
     if name is None and len(bodies) != 1:
         return f"mocap.body is not set, and the cameras see {seen}"
@@ -59,7 +68,14 @@ def _connect(config: MocapConfig) -> Any:
 
 
 def main(config: MocapConfig) -> None:
-    """Connect, print the address of the frames, and serve them until the parent ends."""
+    """Connect to the motion capture system, and serve its frames on loopback until the parent process ends.
+
+    It prints one line for the parent: `ready:` with the address of the frames, or `refused:` or `failed:` with the
+    reason, after which it returns.
+
+    Args:
+        config: The system to connect to, the vehicle's body and the time allowed for connecting.
+    """
     exit_with_parent()
     with os.fdopen(os.dup(1), "w") as parent:
         os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # vendors' code prints
@@ -78,7 +94,7 @@ def main(config: MocapConfig) -> None:
         bodies = system.rigidBodies
         if name is None and len(bodies) == 1:
             (name,) = bodies  # for good, so that another body is never mistaken for ours
-        port.read()
+        port.read()  # learns the address of the subscriber, to which `write` sends
         port.write(pack_frame(time.monotonic(), select_pose(bodies, name)))
 
 

@@ -1,4 +1,4 @@
-"""The newest pose that can be believed."""
+"""The newest motion capture pose that passes the checks for occlusion, freezing and jumps."""
 
 import math
 from collections.abc import Iterator
@@ -53,18 +53,26 @@ class Feed:
         self._updated = self._seen = self._subscribed = -math.inf
 
     def age(self, now: float) -> float:
-        """Return the time since the last good pose, in s."""
+        """Return the time since the last good pose was taken, in s. It is infinite before the first.
+
+        Args:
+            now: The time on the flight's clock, in s.
+        """
         return now - self.pose.time if self.pose else math.inf
 
     def is_stale(self, now: float) -> bool:
-        """Return whether the last good pose is too old to fly on."""
+        """Return whether the last good pose is older than `config.timeout`, or there has been none.
+
+        Args:
+            now: The time on the flight's clock, in s.
+        """
         return self.age(now) > self.config.timeout
 
     def update(self, now: float, velocity: Array | None, attitude: Array | None = None) -> None:
         """Read the frames that have come, and judge the newest.
 
         Args:
-            now: In s.
+            now: The time on the flight's clock, in s.
             velocity: `3`, the autopilot's estimate in m/s. None while disarmed, when the vehicle may be put anywhere.
             attitude: `4`, the autopilot's estimate. Without it, the vehicle is taken not to turn while out of view.
         """

@@ -36,6 +36,9 @@ def listen_only_on(address: str) -> None:
     """Tie this process's UDP sockets that listen everywhere to the interface with an IPv4 address.
 
     It needs Linux 5.7, or root on an older one. Elsewhere the sockets stay as they are.
+
+    Args:
+        address: One of this machine's own addresses, as `route_to` gives it. If no interface has it, nothing changes.
     """
     if sys.platform != "linux" or (interface := _interface(address)) is None:
         return

@@ -27,7 +27,13 @@ class Pose:
 
 
 def pack_frame(time: float, pose: Sequence[float] | str) -> bytes:
-    """Return the datagram for a position and quaternion, or for the reason why this frame has none."""
+    """Return the datagram for one frame, in the layout of `FRAME`.
+
+    Args:
+        time: When the frame was taken, on the source's clock, in s.
+        pose: The position in m and the quaternion, as [x, y, z, w, qx, qy, qz]. Or the reason why this frame has
+            none, which is sent after seven NaNs and cut to 1,000 bytes.
+    """
     if isinstance(pose, str):
         return FRAME.pack(time, *[math.nan] * 7) + pose.encode()[:1000]
     return FRAME.pack(time, *pose)
