@@ -343,7 +343,13 @@ def barrier_gains(rates: Sequence[float]) -> list[float]:
 
 
 def register(module: nn.Module, name: str, value: Tensor | float | Sequence[float] | None) -> None:
-    """Keep a setting in a module's state: as a parameter if it is one, otherwise as a buffer."""
+    """Keep a setting in a module's state dict: as a parameter if it is one, and otherwise as a buffer.
+
+    Args:
+        module: The module that gets the setting as an attribute.
+        name: The name of that attribute.
+        value: A tensor or None is kept as it is. Plain numbers become a float64 tensor on the CPU.
+    """
     if isinstance(value, nn.Parameter):
         module.register_parameter(name, value)
     elif value is None or isinstance(value, Tensor):
@@ -353,7 +359,14 @@ def register(module: nn.Module, name: str, value: Tensor | float | Sequence[floa
 
 
 def require_rate(rate: Tensor | float) -> None:
-    """Refuse a rate that is negative or not finite."""
+    """Check the decay rate of a certificate.
+
+    Args:
+        rate: One number, in 1/s. Zero is allowed.
+
+    Raises:
+        ValueError: If it is negative, infinite or NaN.
+    """
     if not 0 <= rate < math.inf:
         raise ValueError(f"rate must be finite and not negative, got {rate}.")
 

@@ -20,7 +20,12 @@ _BOUNDS = {bound.kind: bound for bound in get_args(ErrorBound)}
 
 
 def dynamics_state(dynamics: Dynamics) -> dict[str, Any]:
-    """Return everything that some dynamics have learned, with the version of the format."""
+    """Return everything that some dynamics have learned, as a dictionary of tensors and plain values.
+
+    Args:
+        dynamics: For learned dynamics the result holds the kernel's hyperparameters, the data, the belief, the bound
+            and `sigma`. For a closed-form system it holds only the version of the format, and no outputs.
+    """
     state: dict[str, Any] = {"format_version": FORMAT_VERSION, "outputs": list(dynamics.outputs)}
     if isinstance(dynamics, LearnedDynamics):
         posterior = dynamics.posterior

@@ -22,12 +22,20 @@ class Context:
     parameter_rates: Tensor
 
     def after(self, elapsed: Tensor) -> "Context":
-        """Return the context `elapsed` seconds later, with one such number for each point."""
+        """Return the context some time later, with the parameters extrapolated at their constant rates.
+
+        Args:
+            elapsed: `points`, how much later, in s. The result is differentiable in it.
+        """
         spread = elapsed.reshape(len(elapsed), *[1] * (self.parameters.ndim - 1))
         return Context(self.time + elapsed, self.parameters + spread * self.parameter_rates, self.parameter_rates)
 
     def take(self, points: Tensor) -> "Context":
-        """Return a copy of the context at the points with these indices."""
+        """Return a copy of the context at some of its points.
+
+        Args:
+            points: The indices of those points, which may repeat.
+        """
         return Context(*(part.index_select(0, points) for part in vars(self).values()))
 
 
@@ -60,7 +68,16 @@ class Needs:
         return (0,) if self.parameters is None else tuple(self.parameters.shape)
 
     def require(self, time: object, parameters: object, parameter_rates: object) -> None:
-        """Raise a ValueError if a call leaves out what is needed, or gives parameters that nothing reads."""
+        """Check that a controller's call gives what its barriers read. Only whether each argument is None matters.
+
+        Args:
+            time: The call's `time=`. It may be given even if no barrier reads it.
+            parameters: The call's `parameters=`.
+            parameter_rates: The call's `parameter_rates=`, which is never required.
+
+        Raises:
+            ValueError: If the call leaves out what is needed, or gives parameters or rates that nothing reads.
+        """
         if self.time and time is None:
             raise ValueError("A barrier is time-varying, so the call needs `time=`.")
         if self.parameters is not None and parameters is None:
@@ -96,7 +113,14 @@ class Needs:
         )
 
     def example(self, states: Tensor) -> Context | None:
-        """Return a context with which to try functions at `points × n` states."""
+        """Return a context with which to try functions, at time zero and with the example parameters.
+
+        Args:
+            states: `points × n`, which set the number of points, the device and the dtype.
+
+        Returns:
+            The context, or None if nothing reads one.
+        """
         return self.context(states, 0.0, self.parameters)
 
 

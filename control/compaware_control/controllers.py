@@ -405,6 +405,7 @@ class SontagController(Controller):
         """
         with torch.set_grad_enabled(torch.is_grad_enabled() and self._is_tracked(states, reference)):
             (constraint,) = self.constraints(states, reference, *_if_any(context))
+            # The formula moves the input along the mean slope, so only the error in that direction counts.
             slope = constraint.affine[:, 1:]
             length = vector_norm(slope, dim=-1).clamp_min(torch.finfo(slope.dtype).tiny)
             direction = slope / length.unsqueeze(-1)
@@ -428,7 +429,11 @@ class SontagController(Controller):
 
 
 def inside_barriers(constraints: Sequence[ConeConstraint]) -> Tensor | None:
-    """Return at which points the state is inside every barrier among some constraints, or None if there is none."""
+    """Return the `points` mask of states that lie in the invariant set of every barrier, or None without a barrier.
+
+    Args:
+        constraints: A controller's constraints, each with the leading axis `points`. Only those of barriers count.
+    """
     flags = [each.inside for each in constraints if isinstance(each, BarrierConstraint)]
     return reduce(operator.and_, flags) if flags else None
 

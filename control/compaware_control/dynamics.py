@@ -23,8 +23,8 @@ class LearnedDynamics:
         posterior: Of ẋ less the nominal model, for the learned outputs: on rows [x, u] with a `ControlAffineKernel`,
             or on states alone if g is known.
         outputs: Which entries of ẋ are learned. The others are exactly nominal.
-        bound: How β is chosen.
-        sigma: How σ is taken.
+        bound: How β is chosen in the error bound |error| ≤ β σ.
+        sigma: Which standard deviation σ is: `"combined"`, `"split"` or `"agnostic"`, as for `DynamicsPrior`.
         baseline: The nominal model's `fingerprint` when the data were learned, so that a verifier can tell if it has
             changed since. None if unknown.
         beta: `n`, zero for the outputs that are known.

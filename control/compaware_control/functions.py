@@ -11,7 +11,15 @@ _PROBES = 11  # unlike any usual state or input dimension, so that a transposed 
 
 
 def probe_states(state_dim: int, device: torch.device | str, dtype: torch.dtype) -> Tensor:
-    """Return a few distinct small states, without touching the global random generator."""
+    """Return `11 × n` distinct states with entries within ±0.1, on which to try a user's function.
+
+    They are the same at every call, and the global random generator is not touched.
+
+    Args:
+        state_dim: n, the number of entries in a state.
+        device: Where to make them.
+        dtype: Their floating-point type.
+    """
     return 0.1 * torch.arange(1, _PROBES * state_dim + 1, device=device, dtype=dtype).square().sin().view(_PROBES, -1)
 
 

@@ -47,8 +47,8 @@ def predict(posterior: Posterior, x: Tensor, sigma: Sigma = "combined") -> tuple
 
     Args:
         posterior: The data and the work done on them.
-        x: `points × d`.
-        sigma: How σ is taken.
+        x: `points × d`, where to predict.
+        sigma: Which standard deviation σ is: `"combined"`, `"split"` or `"agnostic"`, as for `DynamicsPrior`.
 
     Raises:
         ValueError: If x has another shape, or `sigma` is unknown.
@@ -70,8 +70,8 @@ def predict_affine(posterior: Posterior, states: Tensor, sigma: Sigma = "combine
 
     Args:
         posterior: The data and the work done on them.
-        states: `points × state_dim`.
-        sigma: How σ is taken.
+        states: `points × state_dim`, where to predict.
+        sigma: Which standard deviation σ is, as for `predict`.
 
     Raises:
         ValueError: If the states have another shape, or `sigma` is unknown.
@@ -84,12 +84,23 @@ def predict_affine(posterior: Posterior, states: Tensor, sigma: Sigma = "combine
 
 
 def homogeneous(inputs: Tensor) -> Tensor:
-    """Return [1; u] for `... × m` inputs."""
+    """Return [1; u], `... × (1 + m)`, so that an affine function of the input is a product with one row.
+
+    Args:
+        inputs: `... × m`, the control inputs u.
+    """
     return torch.nn.functional.pad(inputs, (1, 0), value=1.0)
 
 
 def require_sigma(sigma: str) -> None:
-    """Refuse an unknown way to take σ."""
+    """Check the name of a kind of standard deviation.
+
+    Args:
+        sigma: One of `"combined"`, `"split"` and `"agnostic"`, which the module's docstring defines.
+
+    Raises:
+        ValueError: If it is anything else.
+    """
     if sigma not in get_args(Sigma):
         raise ValueError(f"sigma must be one of {', '.join(get_args(Sigma))}; got {sigma!r}.")
 

@@ -36,10 +36,26 @@ class Model(Protocol):
     """A controller's dynamics and constraints, at any states, on float64 arrays."""
 
     def rates(self, states: Array) -> tuple[Array, Array]:
-        """Return the `points × n × (1 + m)` mean of ẋ, and the `points × n × k × r × (1 + m)` cones of β σ."""
+        """Return the prediction of ẋ as a function of [1; u].
+
+        Args:
+            states: `points × n`.
+
+        Returns:
+            The `points × n × (1 + m)` mean, and the `points × n × k × r × (1 + m)` cones whose lengths sum to β σ.
+        """
 
     def rows(self, states: Array, owners: np.ndarray, elapsed: Array) -> tuple[Array, Array]:
-        """Return each constraint's affine part and cones at states reached `elapsed` s after the samples `owners`."""
+        """Return the constraints at states that are reached between samples.
+
+        Args:
+            states: `points × n`.
+            owners: `points`, the index of the sample from which each is reached, whose reference and context it takes.
+            elapsed: `points`, the time since that sample, in s.
+
+        Returns:
+            The `points × constraints × (1 + m)` affine parts and the `points × constraints × k × r × (1 + m)` cones.
+        """
 
 
 @dataclass(frozen=True, eq=False)

@@ -224,7 +224,14 @@ def solve(problem: ConeProblem) -> Solution:
 
 
 def as_solution(answers: list[Answer], shape: tuple[int, ...], input_dim: int, like: Tensor) -> Solution:
-    """Return a list of answers as tensors like another, where `shape` is that of the margins."""
+    """Return the answers of a `ConeSolver` as one batched `Solution`.
+
+    Args:
+        answers: One for each problem of the flattened batch. There may be none.
+        shape: That of the margins, `... × constraints`, where `...` is the batch.
+        input_dim: m, the number of inputs.
+        like: A tensor with the device and the dtype that the inputs and the margins should have.
+    """
     inputs, statuses, margins = (np.array([answer[part] for answer in answers]) for part in range(3))
     return Solution(
         torch.from_numpy(inputs.reshape(*shape[:-1], input_dim)).to(like),
@@ -234,12 +241,21 @@ def as_solution(answers: list[Answer], shape: tuple[int, ...], input_dim: int, l
 
 
 def limit_arrays(limits: InputSet | None) -> tuple[Array, Array] | None:
-    """Return input limits as a `ConeSolver` takes them."""
+    """Return input limits as a `ConeSolver` takes them: the `faces × m` matrix and the `faces` bounds, in float64.
+
+    Args:
+        limits: The allowed inputs. None allows any, and gives None.
+    """
     return None if limits is None else (as_array(limits.matrix), as_array(limits.bound))
 
 
 def as_array(values: Any) -> Array:
-    """Return numbers as the compiled loops need them: float64, contiguous and writable. It copies only if it must."""
+    """Return numbers as the compiled loops need them: a contiguous, writable float64 array.
+
+    Args:
+        values: A tensor on any device, or anything that NumPy can read. It is copied only if it must be, so the result
+            may share its memory. A single number gets one axis.
+    """
     if type(values) is not np.ndarray and isinstance(values, Tensor):
         values = (values if values.dtype == torch.float64 else values.double()).numpy(force=True)
     array = np.ascontiguousarray(values, np.float64)

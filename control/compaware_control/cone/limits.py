@@ -35,7 +35,7 @@ class InputSet:
 
         Args:
             lower: `m`, in the units of the inputs.
-            upper: `m`.
+            upper: `m`, in the same units.
 
         Raises:
             ValueError: If the lengths differ, or the box is empty.
@@ -82,7 +82,11 @@ class InputSet:
         return InputSet(self.matrix.to(device, dtype), self.bound.to(device, dtype))
 
     def vertices(self) -> Tensor:
-        """Return the `vertices × m` corners, refusing an unbounded set."""
+        """Return the `vertices × m` corners. One at which more than m faces meet appears more than once.
+
+        Raises:
+            ValueError: If the set is unbounded, or has too many faces for its corners to be listed.
+        """
         if not all(self._has_minimum(sign * axis) for axis in np.eye(self.dim) for sign in (1, -1)):
             raise ValueError("The input set must be bounded in every direction.")
         if math.comb(len(self.bound), self.dim) > _MAX_VERTEX_CANDIDATES:
@@ -98,5 +102,9 @@ class InputSet:
 
 
 def as_double(values: ArrayLike) -> Tensor:
-    """Return numbers as float64: on their own device if they are a tensor, otherwise on the CPU."""
+    """Return numbers as a float64 tensor of the same shape.
+
+    Args:
+        values: A tensor, which keeps its device and its autograd graph, or any other array, which goes to the CPU.
+    """
     return torch.as_tensor(values, dtype=torch.float64, device=values.device if isinstance(values, Tensor) else "cpu")

@@ -186,7 +186,14 @@ class Solution:
 
 
 def weight_root(weight: Tensor) -> Tensor:
-    """Return R with uᵀ weight u = ‖R u‖², refusing a weight that is not positive definite."""
+    """Return the upper triangular R, `m × m`, with uᵀ weight u = ‖R u‖².
+
+    Args:
+        weight: `m × m`. Only its symmetric part counts.
+
+    Raises:
+        ValueError: If that is not positive definite.
+    """
     root, failed = torch.linalg.cholesky_ex((weight + weight.mT) / 2, upper=True)
     if failed:
         raise ValueError(f"weight must be positive definite, got {weight.tolist()}.")
@@ -194,6 +201,13 @@ def weight_root(weight: Tensor) -> Tensor:
 
 
 def require_penalty(penalty: Tensor | float | None) -> None:
-    """Refuse a slack penalty that is not positive and finite."""
+    """Check the penalty of a soft constraint.
+
+    Args:
+        penalty: The cost of squared slack, as one number. None stands for a hard constraint, and passes.
+
+    Raises:
+        ValueError: If it is not positive and finite.
+    """
     if penalty is not None and not 0 < penalty < math.inf:
         raise ValueError(f"penalty must be positive and finite, or None for a hard constraint; got {penalty}.")

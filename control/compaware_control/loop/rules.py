@@ -30,12 +30,20 @@ def _equal(a: Symbols, b: Any) -> Symbols:
 
 
 def truth(x: Symbols) -> Symbols:
-    """Return 1 where a value is not zero, and 0 where it is."""
+    """Return the conversion of values to truth values: 0 where one is zero, and 1 elsewhere.
+
+    Args:
+        x: Of any shape. As in torch, NaN counts as true.
+    """
     return 1 - _equal(x, 0)
 
 
 def truncate(x: Symbols) -> Symbols:
-    """Return values rounded towards zero."""
+    """Return values rounded towards zero, as a conversion to an integer dtype does.
+
+    Args:
+        x: Of any shape. The result is still held in floating-point registers.
+    """
     return _where(x < 0, 0 - (0 - x).apply(Op.FLOOR), x.apply(Op.FLOOR))
 
 

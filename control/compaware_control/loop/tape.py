@@ -41,14 +41,25 @@ class Builder:
         self._fixed[:2] = True
 
     def allocate(self, count: int) -> np.ndarray:
-        """Return the numbers of new registers."""
+        """Return the numbers of new, consecutive registers.
+
+        Args:
+            count: How many are needed.
+
+        Raises:
+            UntraceableError: If the tape would then have more than two million.
+        """
         if self._count + count > _MOST_REGISTERS:
             raise UntraceableError(f"it takes more than {_MOST_REGISTERS:,} scalar operations")
         self._count += count
         return np.arange(self._count - count, self._count)
 
     def constant(self, values: Any) -> "Symbols":
-        """Return registers that always hold these values."""
+        """Return registers that hold the same values in every run, in the shape of those values.
+
+        Args:
+            values: A number or an array. Equal numbers share one register throughout the tape.
+        """
         values = np.asarray(values, float)
         distinct, places = np.unique(values, return_inverse=True)
         registers = np.empty(len(distinct), int)
@@ -60,17 +71,35 @@ class Builder:
         return Symbols(self, registers[places].reshape(values.shape))
 
     def capture(self, flat: Tensor) -> np.ndarray:
-        """Return registers that are filled from a tensor before each run, so that they follow changes to it."""
+        """Return the numbers of registers that are filled from a tensor before each run, and so follow changes to it.
+
+        Args:
+            flat: A detached tensor with one axis, on the CPU. The tape keeps a view of its memory.
+        """
         registers = self.allocate(len(flat))
         self._captured.append((self._count - len(flat), flat))
         return registers
 
     def is_constant(self, registers: np.ndarray) -> bool:
-        """Return whether some registers hold the same values in every run."""
+        """Return whether some registers all hold the same values in every run.
+
+        Args:
+            registers: Their numbers, in any shape. Only those made by `constant` count as constant.
+        """
         return bool(self._fixed[registers].all())
 
     def emit(self, op: Op, *operands: Any) -> "Symbols":
-        """Append an instruction for each entry of the broadcast operands, which are `Symbols` or numbers."""
+        """Append one scalar instruction for each entry of the broadcast operands, and return the results.
+
+        An entry whose result is already known, such as a product with 0 or 1, gets no instruction.
+
+        Args:
+            op: The scalar operation.
+            *operands: Up to three, each `Symbols` or constant numbers.
+
+        Raises:
+            UntraceableError: If an operand is a value that the tape does not compute, or the tape grows too long.
+        """
         symbols = [each if isinstance(each, Symbols) else self.constant(each) for each in operands]
         a, b, c = np.broadcast_arrays(*(each.registers for each in symbols), *[ZERO] * (3 - len(symbols)))
         if (a == UNKNOWN).any() or (b == UNKNOWN).any():
@@ -82,7 +111,13 @@ class Builder:
         return Symbols(self, result)
 
     def finish(self, arguments: np.ndarray, results: Sequence[np.ndarray], loops: Any) -> "Tape":
-        """Return the tape from consecutive registers to results, without the instructions that they do not need."""
+        """Return the finished tape, without the instructions that its results and guards do not need.
+
+        Args:
+            arguments: The numbers of the registers that each run fills with its arguments. They must be consecutive.
+            results: For each result, the numbers of its registers, in the shape that it should have.
+            loops: The module `compiled.tape`, whose `run` executes the instructions.
+        """
         passed = Symbols(self, np.concatenate([[ONE], *self.guards])).reduce(Op.MUL)
         wanted = np.concatenate([passed.registers.ravel(), *(result.ravel() for result in results)])
         needed, kept = np.zeros(self._count, bool), []
@@ -129,15 +164,30 @@ class Symbols:
     registers: np.ndarray
 
     def apply(self, op: Op, *others: Any) -> "Symbols":
-        """Return the result of an instruction with these as its first operand."""
+        """Append an elementwise instruction with these values as its first operand, and return its result.
+
+        Args:
+            op: The scalar operation.
+            *others: Its further operands, as `Symbols` or constant numbers, which are broadcast with these.
+        """
         return self.builder.emit(op, self, *others)
 
     def moved(self, function: Any, *arguments: Any) -> "Symbols":
-        """Return the same values, rearranged by a NumPy function."""
+        """Return the same values rearranged, which needs no instruction.
+
+        Args:
+            function: A NumPy function that only moves entries, such as `np.moveaxis`.
+            *arguments: What it takes after the array.
+        """
         return Symbols(self.builder, np.asarray(function(self.registers, *arguments)))
 
     def reduce(self, op: Op, axes: int | Sequence[int] | None = None) -> "Symbols":
-        """Combine the values in pairs along some axes, which are dropped. None, or no axis, is all of them."""
+        """Return the values combined in pairs along some axes, which are dropped.
+
+        Args:
+            op: An associative and commutative operation. With no values, a product is 1 and any other result is 0.
+            axes: Which axes to reduce. None, or an empty sequence, is all of them.
+        """
         rest = self.registers
         axes = [axes] if isinstance(axes, int) else list(axes or range(rest.ndim))
         rest = np.moveaxis(rest, axes, range(len(axes))) if rest.ndim else rest
@@ -184,7 +234,18 @@ class BranchError(Exception):
 
 @dataclass(frozen=True, eq=False)
 class Tape:
-    """A finished tape, made by `Builder.finish`. It has one set of registers, so it serves one thread at a time."""
+    """A finished tape, made by `Builder.finish`. It has one set of registers, so it serves one thread at a time.
+
+    Attributes:
+        run: The compiled interpreter.
+        program: `instructions × 5`: the operation, the register of its result, and those of three operands.
+        registers: Their values, with the constants already in place.
+        first_argument: The first of the consecutive registers that hold the arguments.
+        argument_count: How many of those there are.
+        wanted: The registers to read after a run: the product of the guards, and then the flattened results.
+        captured: Pairs of a view of some registers and the tensor's memory that fills them before each run.
+        layout: For each result, its place in `wanted` and its shape.
+    """
 
     run: Any
     program: np.ndarray

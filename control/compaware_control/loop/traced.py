@@ -84,6 +84,9 @@ class Traced:
     def follow(self, controller: Controller) -> bool:
         """Take up the controller's present dynamics, and return whether torch must make the GP's predictions.
 
+        Args:
+            controller: The controller that was traced, as it is now.
+
         Raises:
             UntraceableError: If something has changed that the tape cannot follow.
         """
@@ -99,16 +102,39 @@ class Traced:
         return self._posterior is None and isinstance(dynamics, LearnedDynamics)
 
     def evaluate(self, state: Array, sample: Array) -> list[Array]:
-        """Return the results at the `n` state of a sample, whose reference and context are joined in `sample`.
+        """Run the tape at the state of one sample.
 
-        For an `SOCPController` they are the affine parts, the cones and the penalties. For a `SontagController` they
-        are the input, the status and the margin. Last comes whether the state is inside the barriers, if there are any.
+        Args:
+            state: `n`, in float64.
+            sample: The `m` reference and then, if a barrier needs them, the time, the parameters and their rates, all
+                flattened and joined.
+
+        Returns:
+            Four arrays. For an `SOCPController` the first three are the affine parts, the cones and the penalties; for
+            a `SontagController` they are the input, the status and the margin. The last holds 1 if the state is inside
+            the barriers and 0 if not, and is empty without a barrier.
+
+        Raises:
+            BranchError: If the user's functions would take another branch here than when they were traced.
         """
         arguments = np.concatenate([state, (0.0,), sample, self._beta, *self._learned(state)])
         return [result[0] for result in self._tape(arguments[None])[:4]]
 
     def evaluate_batch(self, states: Array, sample: Array, elapsed: Array) -> list[Array]:
-        """Return the results at `points × n` states, `elapsed` s after a sample, then the mean of ẋ and β σ's cones."""
+        """Run the tape at states that are reached after one sample.
+
+        Args:
+            states: `points × n`, in float64.
+            sample: As for `evaluate`, shared by all the states.
+            elapsed: `points`, the time since the sample, in s.
+
+        Returns:
+            The arrays of `evaluate`, each with a leading axis `points`. For an `SOCPController`, the mean of ẋ and the
+            cones of β σ follow, as in `sampling.Model.rates`.
+
+        Raises:
+            BranchError: As for `evaluate`.
+        """
         shared = np.broadcast_to(np.concatenate([sample, self._beta]), (len(states), len(sample) + len(self._beta)))
         learned = np.array([np.concatenate([(), *self._learned(state)]) for state in states])
         return self._tape(np.concatenate([states, elapsed[:, None], shared, learned], 1))

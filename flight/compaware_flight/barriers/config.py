@@ -58,7 +58,11 @@ class Wall(Section):
         return normal
 
     def surface(self, position: Array) -> Surface:
-        """Return the wall as seen from a `3` position in m."""
+        """Return the signed distance to the wall, less its clearance, with its unit normal and a curvature of zero.
+
+        Args:
+            position: `3`, in the barriers' frame, in m.
+        """
         normal = np.array(self.normal) / math.hypot(*self.normal)
         return Surface(float(normal @ (position - self.point)) - self.clearance, normal, 0.0)
 
@@ -78,7 +82,11 @@ class Cylinder(Section):
     """A fixed distance to keep as well, for the vehicle's size and the error of its position, in m."""
 
     def surface(self, position: Array) -> Surface:
-        """Return the cylinder as seen from a `3` position in m. On its axis, the way out is along x."""
+        """Return the signed distance to the cylinder, less its clearance, with the outward normal and the curvature.
+
+        Args:
+            position: `3`, in the barriers' frame, in m. On the axis itself, the normal is taken along x.
+        """
         x, y = float(position[0]) - self.centre[0], float(position[1]) - self.centre[1]
         reach = math.hypot(x, y)
         normal = np.array([x / reach, y / reach, 0.0] if reach > _NEAR_AXIS else [1.0, 0.0, 0.0])

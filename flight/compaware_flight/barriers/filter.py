@@ -87,7 +87,13 @@ class BarrierFilter:
         self._closest, self._ticks = math.inf, dict.fromkeys(("free", "active", "infeasible"), 0)
 
     def nearest_allowed(self, position: Array) -> Array:
-        """Return a `3` position in the frame of the states, in m, moved out of each barrier that it is inside."""
+        """Return a position moved along the normal of each barrier that it violates, onto that barrier's clearance.
+
+        The barriers are taken once, in order, so where they meet at an acute angle a later one can undo an earlier one.
+
+        Args:
+            position: `3`, in the frame of the states, in m. The result is in the same frame.
+        """
         for barrier in self._barriers:
             distance, normal, _ = barrier.surface(position - self.origin)
             position = position - min(distance, 0.0) * normal
@@ -99,7 +105,11 @@ class BarrierFilter:
         self._climb = None
 
     def score(self, scored: Scored) -> None:
-        """Calibrate β on a label and the forecast that was made for it."""
+        """Update each axis's β by one step of adaptive conformal prediction. It never falls below the Gaussian's.
+
+        Args:
+            scored: A label of the disturbance, with the mean and standard deviation that were forecast for it, in N.
+        """
         bound = self._bound.updated((scored.label.force - scored.mean).tolist(), scored.label_std.tolist())
         # A flight has far too few labels to show that less than the Gaussian's β would do.
         self._bound = replace(bound, value=np.maximum(bound.value, self._least_beta).tolist())

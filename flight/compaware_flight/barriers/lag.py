@@ -30,7 +30,12 @@ class Commands:
         self._sent: deque[tuple[float, Array]] = deque()
 
     def add(self, time: float, thrust: Array) -> None:
-        """Note the `3` thrust for each kg, in m/s², that was asked for at a time in s."""
+        """Record a command, and forget those that were replaced more than a second ago.
+
+        Args:
+            time: When it was sent, in s. It must not be earlier than the last.
+            thrust: `3`, the thrust asked for, per unit mass, in the world frame, in m/s².
+        """
         self._sent.append((time, thrust))
         while len(self._sent) > 1 and self._sent[1][0] < time - _MEMORY:
             self._sent.popleft()
