@@ -1,6 +1,7 @@
 """Fitting and predicting together, beside SVGP, VNNGP and GPBoost, and how the cost grows up to a million points.
 
 Our rows start from GPyTorch's initial hyperparameters. Times are CPU time, and memory is the whole process's peak.
+The compiled loops are loaded before the clock starts.
 """
 
 import argparse
@@ -12,11 +13,11 @@ from importlib.util import find_spec
 
 import torch
 
-import gpytorch_compaware
 from benchmarks.harness import duration, parse_options, print_table
 from benchmarks.isolation import measure
 from benchmarks.uci_data import SCORES, AwareModel, Problem, Score, load, precision_for, split
 from benchmarks.uci_peers import svgp, vecchia, vnngp
+from gpytorch_compaware import compiled, fit
 
 PEERS = {"SVGP": (svgp, "gpytorch"), "VNNGP": (vnngp, "faiss"), "GPBoost": (vecchia, "gpboost")}
 
@@ -44,9 +45,9 @@ def rough(n: int, test_size: int = 10_000) -> Problem:
 def ours(problem: Problem) -> tuple[Score, str, Problem]:
     """Return the score, the actions chosen, and the problem with the fitted hyperparameters."""
     model = AwareModel(problem.x, problem.y)
-    gpytorch_compaware.fit(model, progress=False)
+    fit(model, progress=False)
     report = model.solve()
-    actions = f"{report.neighbours} neighbours, {report.actions} global"
+    actions = f"{report.neighbours} neighbours, {report.actions - report.neighbours} global"
     return problem.score(model), actions, replace(problem, hyperparameters=model.state_dict())
 
 
@@ -55,6 +56,7 @@ def global_only(problem: Problem) -> Score:
 
 
 def cpu_timed(job: Callable[[Problem], object], problem: Problem) -> tuple[object, float]:
+    compiled.warm_up("product")
     start = time.process_time()
     return job(problem), time.process_time() - start
 

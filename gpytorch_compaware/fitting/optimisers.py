@@ -94,6 +94,14 @@ class Search:
         with torch.no_grad():
             self.least = _finite(loss)[0]
 
+    def restart(self, loss: Loss, start: Tensor) -> None:
+        """Compare by a loss of another scale from now on. `start` is the vector that the model came with."""
+        best, self.best = self.best, None
+        self.switch(loss, start)
+        self.initial = self.least
+        if best is not None:
+            self.score(best)
+
     def show(self, end: str = "") -> None:
         """Write the state of the search over the terminal's last line."""
         if self._progress:
@@ -127,7 +135,9 @@ def lbfgs(search: Search, start: Tensor) -> None:
     minimize(objective, start.numpy(), jac=True, method="L-BFGS-B", bounds=bounds, options={"ftol": 1e-6, "maxcor": 20})
 
 
-def adam(search: Search, start: Tensor, estimate: Loss, refreshed: Callable[[], Loss] | None) -> None:
+def adam(
+    search: Search, start: Tensor, estimate: Loss, refreshed: Callable[[], Loss] | None, widen: Callable[[], bool]
+) -> None:
     """Go down a noisy estimate of the loss by Adam (Kingma and Ba, 2015), in a fast stage and a slow one.
 
     In the fast stage gradients shrink by orders of magnitude, so old ones are soon forgotten. That clips the rare large
@@ -137,9 +147,10 @@ def adam(search: Search, start: Tensor, estimate: Loss, refreshed: Callable[[], 
 
     Args:
         search: Holds the loss that judges each round.
-        start: The first vector.
+        start: The vector that the model came with. The search may hold a better one.
         estimate: Gives the loss of a new minibatch.
         refreshed: Gives the loss to judge the next round by, if that depends on the present parameters.
+        widen: Is called after the fast stage. If it returns true, both losses have changed and that stage is redone.
     """
 
     def gain_of_round(state: _Adam) -> float:
@@ -156,9 +167,16 @@ def adam(search: Search, start: Tensor, estimate: Loss, refreshed: Callable[[], 
                 search.score(state.average, slack=0.0 if refreshed is None else _SAMPLING_ERROR)
         return before - search.least
 
-    state = _Adam(start, search.parameters, _FAST_RATE, _SHORT_MEMORY)
-    while gain_of_round(state) > _FAR:
-        pass
+    def fast_stage() -> None:
+        state = _Adam(start if search.best is None else search.best, search.parameters, _FAST_RATE, _SHORT_MEMORY)
+        while gain_of_round(state) > _FAR:
+            pass
+
+    fast_stage()
+    search.check()
+    if refreshed is not None and widen():
+        search.restart(refreshed(), start)
+        fast_stage()
     state = _Adam(start if search.best is None else search.best, search.parameters, _SLOW_RATE, math.inf)
     for done in count(1):
         if not gain_of_round(state) > _GAIN and done >= _SLOW_ROUNDS:

@@ -29,6 +29,13 @@ from gpytorch_compaware.models.forward import prior_at
 EXACT_SIZE = 1024
 """The most scalar observations for which `fit` uses the exact marginal likelihood."""
 
+_NEIGHBOURS, _BATCH = 24, 128
+_BLOCK_NEIGHBOURS, _BLOCK = 256, 192
+_TRIAL_NEIGHBOURS, _TRIAL_POINTS = 160, 96
+
+_WORTH_BLOCKS = 0.12
+"""The gain in log density for each observation, from `_TRIAL_NEIGHBOURS`, that marks a function as smooth."""
+
 _JUDGING_BATCHES = 3
 """The size, in minibatches, of the fixed sample on which hyperparameters are compared."""
 
@@ -57,12 +64,16 @@ class FitReport:
 
 @dataclass(frozen=True)
 class _Objective:
-    """A loss that compares hyperparameters and, unless L-BFGS can follow it, what `adam` takes."""
+    """A loss that compares hyperparameters and, unless L-BFGS can follow it, what `adam` takes.
+
+    `widen` may move on to a dearer loss once the parameters are roughly right, and returns whether it did.
+    """
 
     method: Literal["exact", "neighbours"]
     loss: Loss
     estimate: Loss | None = None
     refreshed: Callable[[], Loss] | None = None
+    widen: Callable[[], bool] = lambda: False
 
 
 def fit(
@@ -164,11 +175,10 @@ def _minimise(search: Search, objective: _Objective, starts: Callable[[], list[d
             search.score(vector)
         if search.least == torch.inf:
             raise ValueError("The marginal likelihood is not finite. Check that forward gives a valid covariance.")
-        start = own if search.best is None else search.best
         if objective.estimate is None:
-            lbfgs(search, start)
+            lbfgs(search, own if search.best is None else search.best)
         else:
-            adam(search, start, objective.estimate, objective.refreshed)
+            adam(search, own, objective.estimate, objective.refreshed, objective.widen)
     except Stop as stop:
         return stop.args[0]
     return "converged"
@@ -201,14 +211,29 @@ def _objective(model: ExactGP, has_network: bool, options: dict[str, Any]) -> _O
 
         return _Objective("exact", exact, exact if has_network else None)
 
-    batch_size = max(8, 128 // tasks.numel())
-    mll = NearestNeighbourMLL(model.likelihood, model, 24, batch_size)
+    return _by_neighbours(model, tasks.numel(), options)
+
+
+def _by_neighbours(model: ExactGP, tasks: int, options: dict[str, Any]) -> _Objective:
+    mll = NearestNeighbourMLL(model.likelihood, model, _NEIGHBOURS, max(8, _BATCH // tasks))
 
     def refreshed() -> Loss:
-        fixed = mll.fixed(_JUDGING_BATCHES * batch_size, **options)
+        fixed = mll.fixed(_JUDGING_BATCHES * mll.batch_size, **options)
         return lambda: -fixed().mean()
 
-    return _Objective("neighbours", refreshed(), lambda: -mll(**options).mean(), refreshed)
+    @torch.no_grad()
+    def widen() -> bool:
+        """Move to blocks if many neighbours predict the same points far better than a few."""
+        sample, few = max(8, _TRIAL_POINTS // tasks), mll.neighbours
+        with_few, mll.neighbours = mll.fixed(sample, **options)(), max(2 * few, _TRIAL_NEIGHBOURS // tasks)
+        if (mll.fixed(sample, **options)() - with_few).max() < _WORTH_BLOCKS:
+            mll.neighbours = few
+            return False
+        mll.neighbours = max(2 * few, _BLOCK_NEIGHBOURS // tasks)
+        mll.block_size = mll.batch_size = max(8, _BLOCK // tasks)
+        return True
+
+    return _Objective("neighbours", refreshed(), lambda: -mll(**options).mean(), refreshed, widen)
 
 
 @torch.no_grad()

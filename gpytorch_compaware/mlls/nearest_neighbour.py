@@ -3,6 +3,9 @@
 Put the points in a random order. By the chain rule, log p(y) = Σⱼ log p(yⱼ | y₁ … yⱼ₋₁). The approximation keeps, of
 the points before j, only the k nearest. Each term then costs k³ whatever n is, and a random few of them estimate the
 sum without bias.
+
+A smooth function of many inputs needs hundreds of neighbours, or the lengthscales and the noise come out too small. A
+block of nearby points can then share one set of neighbours, and so one factorisation.
 """
 
 from collections.abc import Callable
@@ -29,17 +32,19 @@ _FEW_VALUES = 16
 
 
 class _Minibatch(NamedTuple):
-    """b terms of the sum, each of one point given k others.
+    """g terms of the sum, each of a block of b points given k others.
 
     Attributes:
-        points: `... × b × (k + 1)`, the indices of the neighbours and then of the point.
+        points: `... × g × (k + b)`, the indices of the neighbours and then of the block.
         filler: Of the same shape, true where an early point had too few others before it.
-        weights: `b`, or a scalar. The weighted terms estimate the whole sum.
+        weights: `g`, or a scalar. The weighted terms estimate the whole sum.
+        block: b.
     """
 
     points: Tensor
     filler: Tensor
-    weights: Tensor
+    weights: Tensor | float
+    block: int = 1
 
 
 class NearestNeighbourMLL(ExactMarginalLogLikelihood):
@@ -58,6 +63,8 @@ class NearestNeighbourMLL(ExactMarginalLogLikelihood):
         neighbours: The earlier points that each point is conditioned on.
         batch_size: The points in a minibatch.
         refresh_every: The calls after which distances are measured anew, at a cost linear in n.
+        block_size: The points that share their neighbours. Above 1, a random point's nearest `neighbours + block_size`
+            are split at random into the two. That is still a likelihood, but no longer aims at the whole sum.
 
     Example:
         >>> import gpytorch
@@ -84,11 +91,15 @@ class NearestNeighbourMLL(ExactMarginalLogLikelihood):
         neighbours: int = 32,
         batch_size: int = 64,
         refresh_every: int = 25,
+        block_size: int = 1,
     ) -> None:
         require_training_data(model)
-        require_count(1, neighbours=neighbours, batch_size=batch_size, refresh_every=refresh_every)
+        require_count(
+            1, neighbours=neighbours, batch_size=batch_size, refresh_every=refresh_every, block_size=block_size
+        )
         super().__init__(likelihood, model)
         self.neighbours, self.batch_size, self.refresh_every = neighbours, batch_size, refresh_every
+        self.block_size = block_size
         self._inputs: Any = None
         self._order = torch.empty(0, dtype=torch.long, device="cpu")
         self._calls = 0
@@ -153,6 +164,13 @@ class NearestNeighbourMLL(ExactMarginalLogLikelihood):
         probability ∝ 1/√j, one from each of `count` strata, and weighted to make up for it.
         """
         n, device = len(self._order), self._order.device
+        if self.block_size > 1:
+            block, groups = min(self.block_size, n), max(1, count // self.block_size)
+            centres = self._coordinates[
+                ..., torch.randint(n, (groups,), generator=generator, device="cpu").to(device), :
+            ]
+            members = self._index.nearest(centres, min(self.neighbours + block, n)).sort().values
+            return _Minibatch(self._order[members], members < 0, n / (groups * block), block)
         places, weights = torch.arange(min(n, count), device=device), self._order.new_ones((), dtype=torch.float64)
         if count < n:
             offsets = torch.rand(count, generator=generator, dtype=torch.float64, device="cpu").to(device)
@@ -166,7 +184,7 @@ class NearestNeighbourMLL(ExactMarginalLogLikelihood):
         groups = groups_of(self.model, self.likelihood, batch.points, self._extremes, options)
         tasks = groups.centred.shape[-1] // batch.points.shape[-1]
         centred = groups.centred.masked_fill(batch.filler.repeat_interleave(tasks, -1), torch.nan)
-        total = (replace(groups, centred=centred).log_density(tasks) * batch.weights).sum(-1)
+        total = (replace(groups, centred=centred).log_density(batch.block * tasks) * batch.weights).sum(-1)
         return (self._add_other_terms(total, ()) / (len(self._order) * tasks)).to(self.model.train_targets.dtype)
 
 

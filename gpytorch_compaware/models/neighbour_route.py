@@ -81,8 +81,8 @@ def solve(
     # Under a deadline neighbours stand alone, since the image of global actions takes time that no solver counts.
     policy, is_global = plan.policy, plan.time_budget is None
     if not plan.is_stated():
-        (count, is_global), policy = selection.choose(local), selection.OneRound()
-        local = replace(local, count=plan.neighbours or count)
+        count, policy = selection.choose(local)
+        local, is_global = replace(local, count=plan.neighbours or count), policy is not None
     solver = solver_for(policy)
     report = solver.run(plan.max_iterations) if is_global else replace(solver.run(0), reason="policy")
     belief, subspace = solver.progress, solver.subspace

@@ -37,27 +37,30 @@ _CELLS = 1024
 _CG_ENTRIES = 2e10
 """The kernel entries that the CG steps may cost between them."""
 
-_CG_STEPS = (10, 48)
+_FEWEST_STEPS, _STEP_LIMITS = 4, (10, 32)
+_TOLERANCE = 0.4
+"""CG stops at a root mean square residual of this many standard deviations of a prediction from neighbours alone."""
 
 
-def choose(belief: NeighbourBelief) -> tuple[int, bool]:
-    """Return the number of neighbours for a belief that has no global actions, and whether to add those."""
+def choose(belief: NeighbourBelief) -> tuple[int, Policy | None]:
+    """Return the number of neighbours for a belief that has no global actions, and which of those to add, if any."""
     size = belief.residual.shape[-1]
     few, some, many = (max(count // belief.tasks, count // 8) for count in (_FEW, _SOME, _MANY))
-    in_mean, in_variance = _gains(replace(belief, count=few), replace(belief, count=many))
+    in_mean, in_variance, deviation = _gains(replace(belief, count=few), replace(belief, count=many))
     gain = max(in_mean, 2 * in_variance)
     if gain < _NEGLIGIBLE:
-        return few, False
+        return few, None
     if size <= _CHEAP_SIZE or (gain >= _LARGE and size <= MOST_GLOBAL_SIZE):
-        return few, True
-    return some if in_mean < _SMALL else many, False
+        return few, _OneRound(_TOLERANCE * deviation)
+    return some if in_mean < _SMALL else many, None
 
 
-def _gains(few: NeighbourBelief, many: NeighbourBelief) -> tuple[float, float]:
+def _gains(few: NeighbourBelief, many: NeighbourBelief) -> tuple[float, float, float]:
     """Return what more neighbours do at held-out points, for the batch member and task that gains most.
 
     Returns:
-        The mean square change of the prediction over its mean square error, and the mean log ratio of the variances.
+        The mean square change of the prediction over its mean square error, the mean log ratio of the variances, and
+        the typical standard deviation that is left.
     """
     probes = few.neighbourhoods.members[0][:_PROBES]
     x = few.features[..., probes, :].double()
@@ -68,24 +71,35 @@ def _gains(few: NeighbourBelief, many: NeighbourBelief) -> tuple[float, float]:
         error = error.where(few.observed.unflatten(-1, (-1, few.tasks))[..., probes, :], torch.nan)
     in_mean = (fine.shift - coarse.shift).square().mean(-2) / error.square().nanmean(-2)
     in_variance = (coarse.variance / fine.variance).log().mean(-2)
-    return float(in_mean.nan_to_num(0.0).max()), float(in_variance.nan_to_num(0.0).max())
+    deviation = fine.variance.mean(-2).min().sqrt()
+    return float(in_mean.nan_to_num(0.0).max()), float(in_variance.nan_to_num(0.0).max()), float(deviation)
 
 
-class OneRound(Policy):
+class _OneRound(Policy):
     """The global actions that go best with neighbours: one round of sums over cells, and then CG steps for the mean.
 
     Neighbours do the work of the default policy's finer rounds, and a single round costs a single pass.
+
+    Args:
+        tolerance: The root mean square residual at which the mean is good enough.
     """
 
     finite = True
+
+    def __init__(self, tolerance: float) -> None:
+        super().__init__()
+        self.tolerance = tolerance
 
     def actions(self, subspace: Subspace) -> Iterator[Actions]:
         """Yield the sums as one block, and then residuals."""
         targets = subspace.targets
         n = targets.shape[-1]
-        cells, (fewest, most) = min(_CELLS, n // 4 + 1), _CG_STEPS
-        steps = min(max(int(_CG_ENTRIES / n**2), fewest), most, n - cells)
+        cells, (low, high) = min(_CELLS, n // 4 + 1), _STEP_LIMITS
+        steps = min(max(int(_CG_ENTRIES / n**2), low), high, n - cells)
         subspace.reserve(cells + steps)
         owner = yield from Cells(subspace).add(shuffled(n, targets.device)[:cells])
         yield SparseActions.from_owners(owner, targets.new_ones(n), cells)
-        yield from islice(CG().actions(subspace), steps)
+        for taken, action in enumerate(islice(CG().actions(subspace), steps), 1):
+            yield action
+            if taken >= _FEWEST_STEPS and subspace.residual.square().mean(-1).max() <= self.tolerance**2:
+                return

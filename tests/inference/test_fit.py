@@ -57,6 +57,25 @@ def test_minibatches_come_near_the_exact_maximum_on_unscaled_data_with_repeats_a
     assert [exact.likelihood.noise.item(), model.likelihood.noise.item()] == pytest.approx([30**2] * 2, rel=0.3)
 
 
+def test_a_smooth_function_of_many_inputs_moves_on_to_blocks(minibatches, monkeypatch):
+    """Six neighbours in five dimensions miss the curvature, and alone they lead to a far worse fit."""
+    for name, value in {
+        "_NEIGHBOURS": 6,
+        "_BATCH": 24,
+        "_TRIAL_POINTS": 24,
+        "_BLOCK": 40,
+        "_BLOCK_NEIGHBOURS": 80,
+    }.items():
+        monkeypatch.setattr(training, name, value)
+    x = points(200, 5)
+    model = Aware(x, torch.sin(3 * x).sum(-1) + 0.05 * torch.randn(200))
+    without = copy.deepcopy(model)
+    fit(model, max_steps=100)
+    monkeypatch.setattr(training, "_WORTH_BLOCKS", torch.inf)
+    fit(without, max_steps=100)
+    assert exact_loss(model) < exact_loss(without) - 0.04
+
+
 def test_constraints_hold_and_frozen_parameters_stay():
     likelihood = likelihoods.GaussianLikelihood(
         noise_constraint=constraints.GreaterThan(0.2, transform=None, initial_value=0.5)

@@ -50,6 +50,13 @@ def test_with_every_neighbour_it_is_the_exact_marginal_likelihood_and_so_is_its_
     torch.testing.assert_close(*gradients)
 
 
+@pytest.mark.parametrize("name", ["batch of data", "multitask"])
+def test_one_block_of_all_the_points_is_the_exact_marginal_likelihood(name):
+    model = MODELS[name]().train()
+    exact = ExactMarginalLogLikelihood(model.likelihood, model)(model(*model.train_inputs), model.train_targets)
+    torch.testing.assert_close(NearestNeighbourMLL(model.likelihood, model, block_size=N)(), exact)
+
+
 def test_minibatches_average_to_the_whole():
     """A Matérn-1/2 process on a line is Markov, so two neighbours on each side lose next to nothing."""
     x = points(200, 1)
@@ -85,10 +92,10 @@ def test_a_fixed_minibatch_repeats_and_follows_the_hyperparameters():
 
 
 def test_no_step_holds_more_than_a_few_numbers_for_each_point():
-    model = Aware(*observations(100_000)).train()
+    model = Aware(*observations(70_000)).train()
     with largest_tensor() as largest:
         NearestNeighbourMLL(model.likelihood, model)().backward()
-    assert largest.entries < 4 * 100_000
+    assert largest.entries < 4 * 70_000
 
 
 def test_it_says_how_it_is_called_and_what_it_cannot_train():
