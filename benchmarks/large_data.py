@@ -20,6 +20,7 @@ from benchmarks.uci_peers import svgp, vecchia, vnngp
 from gpytorch_compaware import compiled, fit
 
 PEERS = {"SVGP": (svgp, "gpytorch"), "VNNGP": (vnngp, "faiss"), "GPBoost": (vecchia, "gpboost")}
+METHODS = ["ours", "global", "neighbours", *PEERS]
 
 
 def smooth(n: int = 40_000, test_size: int = 4000) -> Problem:
@@ -55,6 +56,10 @@ def global_only(problem: Problem) -> Score:
     return problem.score(problem.model(neighbours=0))
 
 
+def neighbours_only(problem: Problem) -> Score:
+    return problem.score(problem.model(max_iterations=0, neighbours=256))
+
+
 def cpu_timed(job: Callable[[Problem], object], problem: Problem) -> tuple[object, float]:
     compiled.warm_up("product")
     start = time.process_time()
@@ -71,9 +76,10 @@ def rows(problem: Problem, methods: list[str]) -> Iterator[list[str]]:
     if "ours" in methods:
         (score, actions, fitted), cost = run(ours, problem)
         yield [f"`fit`, then {actions}", *score.cells(), *cost]
-        if "global" in methods:
-            score, cost = run(global_only, fitted)
-            yield ["the same fit, `neighbours=0`; prediction alone", *score.cells(), *cost]
+        for name, job in {"global": global_only, "neighbours": neighbours_only}.items():
+            if name in methods:
+                score, cost = run(job, fitted)
+                yield [f"{name} only, after the same fit; prediction alone", *score.cells(), *cost]
     for name, (peer, package) in PEERS.items():
         if name in methods and find_spec(package):
             score, cost = run(peer, problem)
@@ -85,7 +91,7 @@ def rows(problem: Problem, methods: list[str]) -> Iterator[list[str]]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", nargs="*", default=["parkinsons", "bike", "protein", "smooth"])
-    parser.add_argument("--methods", nargs="+", choices=["ours", "global", *PEERS], default=["ours", "global", *PEERS])
+    parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS)
     parser.add_argument("--points", nargs="*", type=int, default=[10**4, 10**5, 10**6], help="of the rough surface")
     options = parse_options(parser, "float32")
     header = ["method", *SCORES, "time", "peak memory"]

@@ -34,7 +34,7 @@ def learned(problem: Problem, size: int, steps: int = 10) -> Score:
 
 
 def aware(problem: Problem, size: int | None = None, policy: policies.Policy | None = None) -> Score:
-    return problem.score(problem.model(max_iterations=size, policy=policy))
+    return problem.score(problem.model(max_iterations=size, policy=policy, neighbours=0))
 
 
 def methods(problem: Problem, size: int) -> dict[str, Callable[[Problem], Score]]:
@@ -44,7 +44,7 @@ def methods(problem: Problem, size: int) -> dict[str, Callable[[Problem], Score]
         "Cholesky": cholesky,
         "`fast_pred_var`": fast_pred_var,
         f"SVGP, {size} points, trained": partial(svgp, size=size),
-        "default budget": aware,
+        "default budget, `neighbours=0`": aware,
         **{f"`{type(policy).__name__}`, {size}": partial(aware, size=size, policy=policy) for policy in chosen},
         f"`BlockSparse`, {size}, trained": partial(learned, size=size),
     }

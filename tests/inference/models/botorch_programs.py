@@ -6,6 +6,7 @@ import pickle
 import pytest
 import torch
 from botorch.acquisition import qKnowledgeGradient, qLogNoisyExpectedImprovement
+from botorch.acquisition.objective import GenericMCObjective
 from botorch.fit import fit_gpytorch_mll
 from botorch.models import KroneckerMultiTaskGP, ModelListGP, MultiTaskGP, SingleTaskGP
 from botorch.models.transforms import Normalize
@@ -14,7 +15,7 @@ from botorch.sampling import SobolQMCNormalSampler
 from botorch.sampling.pathwise import draw_matheron_paths, gaussian_update
 from gpytorch.mlls import ExactMarginalLogLikelihood
 
-from gpytorch_compaware import ComputationAwareELBO, ComputationAwareMixin, make_computation_aware
+from gpytorch_compaware import ComputationAwareELBO, ComputationAwareMixin, fit, make_computation_aware
 from gpytorch_compaware.policies import BlockSparse
 from tests.inference.oracle import observations, points
 
@@ -127,6 +128,27 @@ def test_pathwise_samples_have_the_budgets_mean_and_variance(budget):
     if budget:
         with pytest.raises(ValueError, match="points cannot be given"):
             gaussian_update(model, sample_values=y[:, 0], points=x)
+
+
+@pytest.mark.parametrize("outputs", [1, 2])
+def test_a_minibatch_fit_and_neighbours_serve_an_acquisition(outputs, monkeypatch):
+    monkeypatch.setattr("gpytorch_compaware.fitting.training.EXACT_SIZE", 10)
+    x, y = data(outputs, 60)
+    stock = SingleTaskGP(100 * x, y, input_transform=Normalize(2))
+    report = fit(stock, max_steps=5)
+    assert report.method == "neighbours" and report.loss < report.initial_loss
+    torch.testing.assert_close(stock.input_transform.bounds, 100 * torch.stack([x.amin(0), x.amax(0)]))
+    model, test_x = make_computation_aware(stock, 0), 100 * points(4, 3, 2)
+    model.neighbours = 8
+    variance, exact = model.posterior(test_x).variance, stock.posterior(test_x).variance
+    assert (variance > exact).all() and (variance < 5 * exact).all()
+    fantasy = model.fantasize(test_x, SobolQMCNormalSampler(torch.Size([2])))
+    assert (fantasy.posterior(test_x).variance < variance).all()
+    objective = GenericMCObjective(lambda samples, X=None: samples.sum(-1))
+    acquisition = qLogNoisyExpectedImprovement(model, 100 * x[:5], objective=objective)
+    bounds = torch.tensor([[0.0, 0.0], [100.0, 100.0]], dtype=x.dtype)
+    options = {"num_restarts": 2, "raw_samples": 4, "options": {"maxiter": 2}}
+    assert optimize_acqf(acquisition, bounds, q=2, **options)[1].isfinite()
 
 
 def test_what_would_ignore_the_budget_or_hide_a_hook_is_refused():
