@@ -33,17 +33,26 @@ _STORED_BYTES = 2**24
 
 
 class ComputationAwareELBO(ExactMarginalLogLikelihood):
-    """The evidence lower bound of Wenger et al. (2024), used like `ExactMarginalLogLikelihood`.
+    """The evidence lower bound of CaGP (Wenger et al., 2024), used like `ExactMarginalLogLikelihood`.
 
     Like that, it adds priors and added loss terms and divides by the number of observations, and at full rank the two
     are equal. With a `BlockSparse` policy it also trains the actions, in one pass over the kernel each way. With any
     other it first solves under the model's budget and holds those actions fixed. Memory is linear in the number of
     observations unless their noise is correlated.
 
+    Args:
+        likelihood: A Gaussian likelihood.
+        model: A computation-aware model, whose policy and budget give the actions.
+
+    Raises:
+        TypeError: If the model is not computation-aware.
+
     Example:
-        >>> model = Model(x, y, likelihood, projection_dim=256)
-        >>> elbo = ComputationAwareELBO(likelihood, model)
-        >>> (-elbo(model(x), y)).backward()
+        ```python
+        model = Model(x, y, likelihood, projection_dim=256)
+        elbo = ComputationAwareELBO(likelihood, model)
+        (-elbo(model(x), y)).backward()
+        ```
     """
 
     def __init__(self, likelihood: Likelihood, model: ComputationAwareMixin) -> None:
@@ -52,7 +61,20 @@ class ComputationAwareELBO(ExactMarginalLogLikelihood):
         super().__init__(likelihood, model)
 
     def forward(self, function_dist: MultivariateNormal, target: Tensor, *params: Any, **kwargs: Any) -> Tensor:
-        """Return the bound for each batch member, given the prior at the training inputs and the targets."""
+        """Compute the bound.
+
+        Args:
+            function_dist: The prior at the training inputs, which the model returns in training mode.
+            target: `... × n`, or `... × n × tasks`.
+            *params: For the likelihood.
+            **kwargs: For the likelihood.
+
+        Returns:
+            `...`, the bound for each batch member, divided by the number of observations.
+
+        Raises:
+            RuntimeError: If the prior is not Gaussian.
+        """
         if not isinstance(function_dist, MultivariateNormal):
             raise RuntimeError("ComputationAwareELBO can only operate on Gaussian random variables.")
         data = Observations.of(function_dist, target, self.likelihood, *params, **kwargs)

@@ -17,6 +17,7 @@ from gpytorch_compaware.models.forward import prior_at
 from gpytorch_compaware.neighbours.batches import each_group, observations_of, take
 from gpytorch_compaware.operators import TiledKernelOperator
 from gpytorch_compaware.subspace.cholesky import floored_cholesky
+from gpytorch_compaware.subspace.direct import without_missing
 
 _PACK = 384
 """The observations in one call of a `forward` whose whole covariance must be computed. Only its blocks are used."""
@@ -47,7 +48,7 @@ class Groups:
         counts = ~self.centred.isnan()
         covariance, centred = self.covariance, self.centred.double()
         if not counts.all():
-            covariance, centred = covariance * (counts.unsqueeze(-1) & counts.unsqueeze(-2)), centred.where(counts, 0.0)
+            covariance, centred = without_missing(covariance, counts, counts), centred.where(counts, 0.0)
         with torch.no_grad():
             factor = floored_cholesky(covariance, covariance.diagonal(dim1=-2, dim2=-1), self.precision)
             size = factor.shape[-1]

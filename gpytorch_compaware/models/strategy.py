@@ -239,6 +239,7 @@ class ComputationAwareStrategy:
         solution, self._attached = self._attached or self.solution(), None
         belief: Any = solution.belief
         if solution.local is not None:
+            assert isinstance(test_train_covar, TiledKernelOperator)
             return neighbour_route.predict(belief, solution.local, test_mean, test_train_covar)
         dtype = None if self.promoted == "nothing" else self.train_labels.dtype
         return predict(belief, test_mean, test_test_covar, test_train_covar, dtype)

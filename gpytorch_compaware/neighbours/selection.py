@@ -27,7 +27,7 @@ _CHEAP_SIZE = 2**14
 """Up to this many observations a pass takes a fraction of a second, so even a small gain is worth global actions."""
 
 _PROBES = 192
-_FEW, _SOME, _MANY = 64, 128, 256
+_FEW, _SOME, _MANY = 64, 96, 256
 """Sizes of a neighbourhood, in scalar observations."""
 
 _NEGLIGIBLE, _SMALL, _LARGE = 0.01, 0.1, 0.2
