@@ -1,12 +1,13 @@
 """From a belief with neighbours to the posterior at any number of test points, with any batch shape."""
 
+from collections.abc import Callable
 from functools import partial
 
 import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from gpytorch_compaware.neighbours.batches import is_eager
+from gpytorch_compaware.neighbours.batches import is_eager, joined
 from gpytorch_compaware.neighbours.conditional import Conditional, NeighbourBelief
 
 _ENTRIES = 2**19
@@ -41,15 +42,12 @@ def condition_all(
     step = max(1, _ENTRIES // (size * max(size, belief.image.shape[-1] // 2) * arguments[1].shape[:-2].numel()))
     pieces = [tensor.split(step, axis) for tensor, axis in zip(arguments, (-2, -2, -3), strict=True)]
     pieces += [] if used is None else [used.split(step, -2)]
-    graph = torch.is_grad_enabled() and (x.requires_grad or belief.residual.requires_grad)
-    run = (
-        partial(checkpoint, belief.condition, use_reentrant=False) if graph and len(pieces[0]) > 1 else belief.condition
-    )
-    results = zip(*(run(*piece) for piece in zip(*pieces, strict=True)), strict=True)
-    joined = (
-        _unfolded(torch.cat(parts, -1 - tail), extra, tail) for parts, tail in zip(results, (1, 1, 2), strict=True)
-    )
-    return points, Conditional(*joined)
+    run: Callable[..., Conditional] = belief.condition
+    if torch.is_grad_enabled() and (x.requires_grad or belief.residual.requires_grad) and len(pieces[0]) > 1:
+        run = partial(checkpoint, run, use_reentrant=False)
+    tails = (1, 1, 2)
+    results = joined((run(*piece) for piece in zip(*pieces, strict=True)), tails, arguments[1].shape[-2])
+    return points, Conditional(*(_unfolded(each, extra, tail) for each, tail in zip(results, tails, strict=True)))
 
 
 def _folded(tensor: Tensor, extra: torch.Size, tail: int) -> Tensor:

@@ -12,7 +12,7 @@ from scipy.spatial import KDTree
 from torch import Tensor
 from torch.nn.functional import pad
 
-from gpytorch_compaware.neighbours.batches import is_eager
+from gpytorch_compaware.neighbours.batches import is_eager, joined
 
 _HANDICAP = 1e-10
 """The largest handicap, as a share of a point's squared distance from the centre."""
@@ -77,7 +77,7 @@ class NearestPoints:
             return self._by_tiles(queries, count, None)
         limits = [None] * queries.shape[-2] if before is None else before.split(step)
         parts = zip(queries.split(step, -2), limits or [None], strict=False)
-        return torch.cat([self._by_tiles(part, count, limit) for part, limit in parts], -2)
+        return joined(([self._by_tiles(part, count, limit)] for part, limit in parts), [1], queries.shape[-2])[0]
 
     def _by_tiles(self, queries: Tensor, count: int, before: Tensor | None) -> Tensor:
         first, end = (self.size,) * 2 if before is None else (int(before[0]), max(int(before[-1]), count))

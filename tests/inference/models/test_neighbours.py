@@ -60,6 +60,20 @@ def test_test_points_may_have_batch_axes_of_their_own(name):
     torch.testing.assert_close(together.covariance_matrix[1, 2], alone.covariance_matrix)
 
 
+def test_no_test_points_and_many_with_gradients(monkeypatch):
+    model, test_x = Aware(*observations(N), max_iterations=4, neighbours=6), points(40, 2).requires_grad_()
+    assert model(test_x[:0]).variance.shape == (0,)
+
+    def gradient():
+        posterior = model(test_x)
+        return torch.autograd.grad(posterior.mean.sum() + posterior.covariance_matrix.square().sum(), test_x)
+
+    whole = gradient()
+    monkeypatch.setattr("gpytorch_compaware.neighbours.prediction._ENTRIES", 500)
+    monkeypatch.setattr("gpytorch_compaware.neighbours.joint._STRIP_ENTRIES", 500)
+    torch.testing.assert_close(gradient(), whole)
+
+
 def test_the_covariance_is_that_of_the_errors_of_the_mean():
     """The mean is linear in the targets, so unit targets give its weights, and those give the errors' covariance."""
     x, test_x, kernel = points(N, 2), points(9, 2), matern()
