@@ -111,7 +111,7 @@ def held_out(overrides: list[str]) -> Iterator[list[object]]:
     for logs in GROUPS.values():
         for path, mass in logs.items():
             config = configured(mass, [*overrides, "learner.adapt=false", "learner.window=50"])  # only the rows matter
-            with OnlineLearner(config.learner, mass, lockstep=True) as learner:
+            with OnlineLearner(config.learner, mass, lockstep=True, filter_jolts=True) as learner:
                 flights[path] = Steps.of(
                     [each for each, _ in forecasts(learner, read_log(path, config.log, mass))], mass
                 )

@@ -15,7 +15,7 @@ from tests.flight.reports.browser import Browser
 
 def main() -> None:
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
-        folder, _ = replay(DATA / "logs" / "log171.bin", FlightConfig(mass=1.5), Path(scratch) / "log171")
+        folder, _ = replay(DATA / "onboard" / "px4_ekf_failure.ulg", FlightConfig(mass=1.5), Path(scratch) / "ekf")
         browser = Browser(Path(scratch) / "profile")
         try:
             browser.open(build_report(folder), width=1150, height=1190)

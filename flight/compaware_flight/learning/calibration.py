@@ -14,10 +14,6 @@ from compaware_flight.state import Array
 
 _MEMORY = 100
 """In labels."""
-_SETTLED = 10
-"""In labels."""
-_LARGEST_STEP = 5.0
-"""In units of the volatility."""
 _LEAST_VOLATILITY = 2e-3
 """In m/s². A perfectly steady label must not make the next ripple look enormous."""
 
@@ -52,7 +48,5 @@ class Calibration:
             clock: The `time` input at its end, in s.
         """
         weight = self.weight * (1 - 1 / _MEMORY) + 1
-        # One jolt must not widen every interval for the next ten seconds. A lasting change still gets through quickly.
-        limit = _LARGEST_STEP * self.volatility if self.weight > _SETTLED else np.inf
-        mean_square = self.mean_square + (np.minimum(np.abs(target), limit) ** 2 - self.mean_square) / weight
+        mean_square = self.mean_square + (target**2 - self.mean_square) / weight
         return Calibration(bound, tuple(mean_square.tolist()), weight, float(clock))

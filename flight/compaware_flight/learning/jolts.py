@@ -19,6 +19,8 @@ _LONGEST = 5
 """The most labels in a jolt."""
 _SETTLED = 10
 """How many labels it takes before an interval is worth judging by."""
+_LARGEST_CHANGE = 5.0
+"""In units of the volatility. A lasting rise still gets through within a few labels."""
 _NEWEST = 0.3
 """The part of a label that shows whether its force still acts."""
 
@@ -61,6 +63,16 @@ class JoltFilter:
         self._labeller.set_aside(self._excesses(), since=self._episode[0].start)
         echoed, self._episode = len(self._episode) > 1, []
         return echoed
+
+    def clipped(self, change: Array, volatility: Array) -> Array:
+        """Return a change between labels, limited so that one jolt does not widen every interval for ten seconds.
+
+        Args:
+            change: `3`, in m/s².
+            volatility: `3`, the running RMS of such changes, in m/s².
+        """
+        limit = _LARGEST_CHANGE * volatility if self._judged > _SETTLED else np.inf
+        return change.clip(-limit, limit)
 
     def _is_far(self, force: Array) -> bool:
         return bool((np.abs(force - self._expected) > self._limit).any())

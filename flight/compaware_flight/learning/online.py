@@ -51,6 +51,8 @@ class OnlineLearner(Learner):
         lockstep: Whether the flight's clock stands still while the learner works, as in a replay.
         checkpoint_path: Where the learner keeps its checkpoint.
         kernel: Any GPyTorch kernel on the rows of `features`, in place of the default.
+        filter_jolts: Whether to keep jolts out of the history and the volatility. That forecasts better, but a
+            control law must answer a lasting step, such as a dropped load, at once and with a wide σ.
 
     Attributes:
         features: Makes the rows.
@@ -66,13 +68,14 @@ class OnlineLearner(Learner):
         lockstep: bool,
         checkpoint_path: Path | None = None,
         kernel: Kernel | None = None,
+        filter_jolts: bool = False,
     ) -> None:
         config = with_stored_inputs(config)
         super().__init__(config, _prior(config, kernel), mass, lockstep, checkpoint_path)
         start = self.start
         self._config, self._mass = config, mass
         self._labeller, self.features = Labeller(mass, config.rate), Features(config)
-        self._jolts = JoltFilter(self._labeller)
+        self._jolts = JoltFilter(self._labeller) if filter_jolts and self.features.relative else None
         self._calibration = Calibration(CalibratedBound(config.coverage))
         if start is not None:
             bound = replace(start.calibration.bound, coverage=config.coverage)
@@ -144,9 +147,12 @@ class OnlineLearner(Learner):
         """Calibrate on a label, and hand it to the learner unless its row is disturbed by a jolt."""
         forecast, query, disturbance = question.forecast, question.query, label.force / self._mass
         bound = self._calibration.bound.updated((label.force - forecast.mean).tolist(), forecast.label_std.tolist())
-        self._calibration = self._calibration.updated(bound, disturbance - query.last, self._clock(label.end))
+        change = disturbance - query.last
+        if self._jolts is not None:
+            change = self._jolts.clipped(change, self._calibration.volatility)
+        self._calibration = self._calibration.updated(bound, change, self._clock(label.end))
         half_width = np.maximum(forecast.beta, _LEAST_BETA) * forecast.label_std
-        if self.features.relative and self._jolts.judge(label, forecast.mean, half_width, command):
+        if self._jolts is not None and self._jolts.judge(label, forecast.mean, half_width, command):
             return
         row, target = query.row, (disturbance - query.baseline) / query.scale
         if self._config.thrust_gain:

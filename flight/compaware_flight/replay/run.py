@@ -54,7 +54,7 @@ def replay(
     log = read_log(path, config.log, mass, reading)
     _require_labels(path, log, config.learner.rate)
     folder = runs.new_folder(out, "replay")
-    with OnlineLearner(config.learner, mass, lockstep=True, checkpoint_path=folder / runs.CHECKPOINT) as learner:
+    with OnlineLearner(config.learner, mass, True, folder / runs.CHECKPOINT, filter_jolts=True) as learner:
         runs.write_atomically(folder / runs.CONFIG, dump_config(config))
         scored, positions = zip(*forecasts(learner, log, progress), strict=True)
 

@@ -43,7 +43,7 @@ def test_an_oscillation_with_hidden_state_is_forecast(settings):
 
 def errors_around(push, length, rate):
     """Return the errors, in m/s², of the labels from 4 s on, when a push along x acts from then for `length` s."""
-    with OnlineLearner(LearnerConfig(adapt=False), 1.0, lockstep=True) as learner:
+    with OnlineLearner(LearnerConfig(adapt=False), 1.0, lockstep=True, filter_jolts=True) as learner:
         scores = []
         for state, thrust in samples(6, rate=rate, noise=3e-3):
             velocity = state.velocity + np.array([push, 0, 0]) * np.clip(state.time - 4, 0, length)
