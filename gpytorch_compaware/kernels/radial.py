@@ -97,13 +97,14 @@ def _smooth_correlation(scaled: Tensor, smoothness: float) -> Tensor:
 
 
 def _correlation(scaled: Tensor, smoothness: float, frugal: bool = False) -> Tensor:
-    """Return the correlation at squared distances times `gain`, which are overwritten.
+    """Return the correlation at squared distances times `gain`, which may be overwritten.
 
     A `frugal` call works in two buffers, which stay in the cache, and cannot be differentiated.
     """
     if smoothness == math.inf:
         return scaled.clamp_min_(-LARGEST_EXPONENT).exp2_()
-    scaled = scaled.clamp_(1e-30, LARGEST_EXPONENT**2)  # the floor keeps the gradient finite at zero
+    # The floor keeps the gradient finite at zero.
+    scaled = torch.clamp(scaled, 1e-30, LARGEST_EXPONENT**2, out=scaled if frugal else None)
     if frugal:
         first, second = scaled, scaled.rsqrt()
         exponent = torch.addcmul(scaled.new_zeros(()), scaled, second, value=-1, out=first)
