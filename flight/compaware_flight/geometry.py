@@ -27,24 +27,32 @@ def _join(*components: ArrayLike) -> Array:
 
 
 def normalise(attitude: ArrayLike) -> Array:
-    """Return `... × 4` quaternions scaled to unit length."""
+    """Return `... × 4` quaternions scaled to unit length.
+
+    Args:
+        attitude: `... × 4` quaternions of any length but zero.
+    """
     w, x, y, z = _split(attitude)
     norm = (w * w + x * x + y * y + z * z) ** 0.5
     return _join(w / norm, x / norm, y / norm, z / norm)
 
 
 def conjugate(attitude: ArrayLike) -> Array:
-    """Return the inverse rotations, `... × 4`."""
+    """Return the inverse rotations, from world to body, `... × 4`.
+
+    Args:
+        attitude: `... × 4` unit quaternions.
+    """
     w, x, y, z = _split(attitude)
     return _join(w, -x, -y, -z)
 
 
 def multiply(outer: ArrayLike, inner: ArrayLike) -> Array:
-    """Return the rotations that apply `inner` and then `outer`, `... × 4`.
+    """Return the Hamilton products `outer ⊗ inner`, `... × 4`.
 
     Args:
-        outer: `... × 4`.
-        inner: `... × 4`.
+        outer: `... × 4`, the rotations that are applied to a vector second.
+        inner: `... × 4`, those that are applied first.
     """
     a, b, c, d = _split(outer)
     w, x, y, z = _split(inner)
@@ -57,13 +65,21 @@ def multiply(outer: ArrayLike, inner: ArrayLike) -> Array:
 
 
 def body_z(attitude: ArrayLike) -> Array:
-    """Return the direction of thrust in the world frame, `... × 3`."""
+    """Return the body's z axis, which is the direction of thrust, as `... × 3` unit vectors in the world frame.
+
+    Args:
+        attitude: `... × 4` unit quaternions.
+    """
     w, x, y, z = _split(attitude)
     return _join(2 * (x * z + w * y), 2 * (y * z - w * x), 1 - 2 * (x * x + y * y))
 
 
 def rotation_matrix(attitude: ArrayLike) -> Array:
-    """Return `... × 3 × 3` matrices whose columns are the body's axes in the world frame."""
+    """Return `... × 3 × 3` matrices whose columns are the body's axes in the world frame.
+
+    Args:
+        attitude: `... × 4` unit quaternions. Those of another length do not give a rotation.
+    """
     w, x, y, z = _split(attitude)
     entries = _join(
         *(1 - 2 * (y * y + z * z), 2 * (x * y - w * z), 2 * (x * z + w * y)),
@@ -74,19 +90,31 @@ def rotation_matrix(attitude: ArrayLike) -> Array:
 
 
 def tilt(attitude: ArrayLike) -> Array:
-    """Return the angle between the body's z axis and the world's, `...`, in rad."""
+    """Return the angle between the body's z axis and the world's, `...`, from 0 to π rad.
+
+    Args:
+        attitude: `... × 4` quaternions. Their length does not matter.
+    """
     w, x, y, z = _split(attitude)
     return 2 * np.arctan2((x * x + y * y) ** 0.5, (w * w + z * z) ** 0.5)
 
 
 def yaw(attitude: ArrayLike) -> Array:
-    """Return the heading of the body's x axis, `...`, in rad."""
+    """Return the heading of the body's x axis, `...`, from −π to π rad, counted from the world's x towards its y.
+
+    Args:
+        attitude: `... × 4` unit quaternions. The heading is undefined where the body's x axis is vertical.
+    """
     w, x, y, z = _split(attitude)
     return np.arctan2(2 * (w * z + x * y), 1 - 2 * (y * y + z * z))
 
 
 def to_euler(attitude: ArrayLike) -> Array:
-    """Return roll, pitch and yaw, `... × 3`."""
+    """Return roll, pitch and yaw, `... × 3`, in rad. Pitch is within ±π/2, and the others within ±π.
+
+    Args:
+        attitude: `... × 4` unit quaternions. At a pitch of ±π/2 (gimbal lock), roll and yaw are not reliable.
+    """
     w, x, y, z = _split(attitude)
     roll = np.arctan2(2 * (w * x + y * z), 1 - 2 * (x * x + y * y))
     pitch = np.arcsin(np.minimum(1.0, np.maximum(-1.0, 2 * (w * y - x * z))))

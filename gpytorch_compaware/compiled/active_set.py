@@ -65,7 +65,16 @@ def least_norm(affine: Array, cones: Array, softness: Array, sizes: Array, point
 
 
 def tangent(affine: Array, cones: Array, row: int, point: Array, plane: Array) -> float:
-    """Return g at a point [1; w], and write the `1 + m` coefficients of its tangent plane there into `plane`."""
+    """Return the value of one constraint g at a point, and write its tangent plane there.
+
+    Args:
+        affine: `rows × (1 + m)`.
+        cones: `c × k × r × (1 + m)`, for the first c rows.
+        row: The index of the constraint.
+        point: Starts with [1; w]. Later entries are not read.
+        plane: Its first `1 + m` entries receive the coefficients of [1; w]. A cone at its apex adds nothing to them,
+            which is a valid subgradient.
+    """
     width = affine.shape[1]
     value = 0.0
     for j in range(width):

@@ -46,7 +46,15 @@ def project(
 
 
 def evaluate(affine: Array, cones: Array, inputs: Array, values: Array, terms: Array) -> None:
-    """Write each row's value at `m` inputs, and the size of its terms there, which its rounding is a share of."""
+    """Write the value of each constraint at an input, and the size of its terms there.
+
+    Args:
+        affine: `rows × (1 + m)`.
+        cones: `c × k × r × (1 + m)`, for the first c rows.
+        inputs: `m`, the input u.
+        values: Receives the values of the first `len(values)` rows. A positive one is a violation.
+        terms: Of the same length. Receives the sums of the terms' absolute values, to which rounding is proportional.
+    """
     point, plane = np.empty(1 + len(inputs)), np.empty(1 + len(inputs))
     for j in range(len(point)):
         point[j] = inputs[j - 1] if j else 1.0
@@ -57,10 +65,21 @@ def evaluate(affine: Array, cones: Array, inputs: Array, values: Array, terms: A
 def normalise(
     affine: Array, cones: Array, matrix: Array, bound: Array, rows: Array, curved: Array, scales: Array
 ) -> bool:
-    """Copy constraints, and then the faces of matrix u ≤ bound, at unit size, so that no square underflows.
+    """Copy the constraints, and then the faces of matrix u ≤ bound, at unit size, so that no square underflows.
 
-    Each is multiplied by a power of two, which is exact, and which `scales` receives. The copies go to `rows` and
-    `curved`. Returns whether all the numbers are finite.
+    Each is multiplied by a power of two, which is exact.
+
+    Args:
+        affine: `c × (1 + m)`.
+        cones: `c × k × r × (1 + m)`.
+        matrix: `faces × m`.
+        bound: `faces`.
+        rows: `(c + faces) × (1 + m)`. Receives the scaled affine parts, and then the faces as [−bound, matrix].
+        curved: Of the shape of `cones`. Receives the scaled cones.
+        scales: `c + faces`. Receives the factor of each row.
+
+    Returns:
+        Whether all the numbers are finite. If not, the copies are incomplete.
     """
     count, width = affine.shape
     ones = np.empty(width - 1)
