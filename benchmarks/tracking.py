@@ -84,6 +84,8 @@ def flown(plant: str, case: Case, controller: dict[str, Any], seed: int, tuning:
             table = read_table(Path(folder, runs.FLIGHT), [*POSITION, *REFERENCE], text=["phase"])
         completed = summary["outcome"] == "completed"
         errors = tracking_errors(table)[is_tracking(table)] if completed else np.full((1, 3), math.inf)
+    if summary["learner_failure"]:
+        raise SystemExit(f"the learner failed: {summary['learner_failure']}")
     squares = np.square(errors).sum(1)
     first_lap = squares[: round((lap + RAMP / 2) / PERIOD)]
     return {"rmse": math.sqrt(squares.mean()), "first_lap": math.sqrt(first_lap.mean()), "tuning": summary["tuning"]}
