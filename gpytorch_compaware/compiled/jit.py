@@ -77,7 +77,8 @@ def subroutine(*signatures: str) -> Callable[[Callable[..., Any]], Any]:
 
 def inline(function: Callable[..., Any]) -> Any:
     """Make a small function, for any types, callable from loops and only from them. It is cached as part of those."""
-    return numba.njit(**_OPTIONS | {"_nrt": False, "forceinline": True, "no_cpython_wrapper": True})(function)
+    options: dict[str, Any] = {"_nrt": False, "forceinline": True, "no_cpython_wrapper": True, **_OPTIONS}
+    return numba.njit(**options)(function)
 
 
 def _caller(name: str) -> Callable[..., Any]:

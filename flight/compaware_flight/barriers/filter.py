@@ -43,6 +43,8 @@ _FASTEST_RATE = 5.0  # 1/s; a faster one would mostly pass on the noise of the p
 _BRAKING_SHARE = 0.6
 """The share of the hardest braking that an approach counts on. The rest is for the slew limit and the model's error."""
 _LEAST_BRAKING = 0.3  # m/s²
+_LASTING_STD = 0.2
+"""The most of the GP's σ that counts as lasting, in m/s². More would throw a vehicle back before its first belief."""
 _CLIMB_STD = 0.3  # m/s², the σ of the disturbance before the learner starts
 _CLIMB_FILTER_TIME = 0.4  # s
 
@@ -137,7 +139,9 @@ class BarrierFilter:
         lag = max(tuning.attitude, tuning.thrust, key=lambda each: each.total)
         delay, time_constant = lag.delay + tuning.period / 2, max(lag.time_constant, 1e-3)
         rate = self._config.rate or min(_RATE_TIMES_LAG / (delay + time_constant + lag.spread), _FASTEST_RATE)
-        thrust, disturbance, std = self._forces(demand)
+        # A lasting error of d also spoils the predicted state, and reaches the first row with this gain.
+        gain = 1 + 2 * rate * (time_constant + delay) + rate**2 * delay * (time_constant + delay / 2)
+        thrust, disturbance, std = self._forces(demand, gain)
         wander = self._wander.update(state.time, state.position, demand.velocity, 1 / rate)
         # A wander w within 1 / r is a velocity error of r w, which enters the first row with the gain 2 r.
         bounds, external = self._beta() * np.hypot(std, 2 * rate**2 * wander), disturbance - _UP
@@ -172,12 +176,15 @@ class BarrierFilter:
     def _beta(self) -> Array:
         return np.full(3, self._bound.value if self._config.beta is None else self._config.beta)
 
-    def _forces(self, demand: Demand) -> tuple[Array, Array, Array]:
+    def _forces(self, demand: Demand, gain: float) -> tuple[Array, Array, Array]:
         """Return the thrust, the disturbance to expect and its σ, each `3` and for each kg."""
         state, mass, forecast = demand.state, demand.mass, demand.disturbance
         if forecast is not None and demand.measured is not None:
             self._climb = None
-            return demand.measured.thrust, forecast.mean / mass, forecast.label_std / mass
+            # What the GP does not know lasts through an approach. The noise of its labels averages out.
+            std = forecast.std / mass
+            lasting = std + (gain - 1) * np.minimum(std, _LASTING_STD)
+            return demand.measured.thrust, forecast.mean / mass, np.hypot(lasting, forecast.noise / mass)
         # Nothing is measured or learned in the climb, but a wind can still blow the vehicle into a wall.
         thrust = demand.thrust / mass * geometry.body_z(state.attitude)
         last, wind = self._climb or (state, np.zeros(3))
