@@ -199,8 +199,9 @@ class Labeller:
         axis, reading = self._rotation[:, 2], state.specific_force
         self.thrust = axis * (thrust / self.mass)
         self._airflow = state.velocity - axis * (axis @ state.velocity)
-        usable = reading is not None and math.isfinite(sum(reading.tolist()))
-        self._sensed = self._rotation @ reading if usable else None
+        self._sensed = None
+        if reading is not None and math.isfinite(sum(reading.tolist())):
+            self._sensed = self._rotation @ reading
 
     def _is_gap(self, step: float) -> bool:
         """Return whether a step between samples is too long to integrate over, and learn their usual step."""

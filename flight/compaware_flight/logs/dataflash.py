@@ -102,11 +102,11 @@ def read_binary(path: Path, wanted: Wanted, progress: Progress) -> Records:
         if kind in current:
             current[kind].starts.append(start)
         elif kind == _FMT:
-            declared, length, *texts = _FMT_BODY.unpack_from(data, start + 3)
+            declared, length, name, codes, names = _FMT_BODY.unpack_from(data, start + 3)
             if declared != _FMT and length >= 3:
                 lengths[declared] = length
                 current.pop(declared, None)
-                if layout := _layout(*map(_text, texts), length, wanted):
+                if layout := _layout(_text(name), _text(codes), _text(names), length, wanted):
                     current[declared] = layout
                     layouts.append(layout)
         offset, used = end, used + end - start

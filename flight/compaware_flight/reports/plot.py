@@ -86,7 +86,7 @@ class Plot:
 def with_gaps(time: Array, *series: Array) -> list[Array]:
     """Return `n` times and `n × ...` series with a row of NaN in each gap, so that no line is drawn across it."""
     steps = np.diff(time)
-    gaps = 1 + np.flatnonzero(steps > 2.5 * np.median(steps)) if len(steps) else []
+    gaps = 1 + np.flatnonzero(steps > 2.5 * (np.median(steps) if len(steps) else 0))
     return [np.insert(values, gaps, np.nan, axis=0) for values in (time, *series)]
 
 
