@@ -33,9 +33,16 @@ class TimeSync:
         self.answered = -math.inf
         self.round_trip = math.inf
 
-    def stamp(self, time: float) -> int:
-        """Return a time on our clock as the autopilot sees it: Unix time in ns, which carries on across runs."""
-        return self._epoch + round(time * 1e9)
+    def stamp(self, time: float) -> int | None:
+        """Return what the autopilot's clock read at a time on ours, in ns, or None before its first answer.
+
+        Poses and our answers to its requests both carry this, so the offset that PX4 filters is constant. That filter
+        is slow: against a clock of another rate it misdates poses by up to 0.1 s, and the estimate then diverges.
+
+        Args:
+            time: On our clock, in s.
+        """
+        return None if self._offset is None else max(round((time - self._offset) * 1e9), 1)
 
     def question(self) -> Message | None:
         """Return a request if one is due. They come faster while answers are missing, to tell loss from a cut."""
@@ -43,13 +50,18 @@ class TimeSync:
         if now - self._asked < (self.period if now - self.answered < 2 * self.period else self.period / 6):
             return None
         self._asked = now
-        return mavlink.MAVLink_timesync_message(0, self.stamp(now))
+        return mavlink.MAVLink_timesync_message(0, self._epoch + round(now * 1e9))
 
     def receive(self, message: Message) -> Message | None:
-        """Take in the autopilot's answer, or return ours to its request."""
+        """Take in the autopilot's answer, or return ours to its request.
+
+        Args:
+            message: A TIMESYNC.
+        """
         now = self._clock.now()
         if message.tc1 == 0:
-            return mavlink.MAVLink_timesync_message(self.stamp(now), message.ts1)
+            stamp = self.stamp(now)
+            return None if stamp is None else mavlink.MAVLink_timesync_message(stamp, message.ts1)
         sent, remote = (message.ts1 - self._epoch) * 1e-9, message.tc1 * 1e-9
         if 0 <= now - sent < _OLDEST_ANSWER:  # otherwise it answers someone else
             guess = (sent + now) / 2 - remote if self._offset is None else self._offset
@@ -59,7 +71,11 @@ class TimeSync:
         return None
 
     def to_local(self, remote: float) -> float:
-        """Return the time on our clock of a stamp that has just arrived, in s. It is never in the future."""
+        """Return the time on our clock of a stamp that has just arrived, in s. It is never in the future.
+
+        Args:
+            remote: On the autopilot's clock, in s.
+        """
         now = self._clock.now()
         if self._offset is None:
             return now

@@ -19,7 +19,7 @@ class Forwarder:
     Args:
         feed: The poses.
         port: Where they go.
-        sync: Stamps them with the clock that answers the autopilot's TIMESYNC requests.
+        sync: Stamps them on the autopilot's clock.
     """
 
     def __init__(self, feed: Feed, port: Port, sync: TimeSync) -> None:
@@ -33,11 +33,14 @@ class Forwarder:
         pose = self._feed.pose
         if pose is None or now < self._due or pose.time - self._last_pose < _CLOSEST or self._feed.is_stale(now):
             return
+        if (stamp := self._sync.stamp(pose.time)) is None:
+            return
         period = 1 / self._feed.config.rate
         self._due, self._last_pose = max(self._due + period, now), pose.time
         values = *flip_vector(pose.position), *to_euler(flip_attitude(pose.attitude))
-        stamp = self._sync.stamp(pose.time) // 1000
-        self._port.send(mavlink.MAVLink_vision_position_estimate_message(stamp, *values, _UNKNOWN_COVARIANCE, 0))
+        self._port.send(
+            mavlink.MAVLink_vision_position_estimate_message(stamp // 1000, *values, _UNKNOWN_COVARIANCE, 0)
+        )
 
     def offer_origin(self, now: float) -> None:
         """Tell the autopilot where the room is, once a second. It keeps the first origin it gets until a reboot."""

@@ -40,8 +40,12 @@ def test_an_answer_to_someone_else_is_no_sign_of_life(clock):
     assert sync.answered == float("-inf")
 
 
-def test_the_autopilot_is_answered_with_the_clock_that_stamps_poses(clock):
-    sync = TimeSync(clock)
-    clock.sleep_until(3.0)
-    answer = sync.receive(mavlink.MAVLink_timesync_message(0, 77))
-    assert (answer.tc1, answer.ts1) == (sync.stamp(3.0), 77)
+@pytest.mark.parametrize("rate", [1.0, 0.97, 1.02])
+def test_answers_and_poses_carry_the_autopilots_own_time_whatever_its_rate(clock, rate):
+    sync, request = TimeSync(clock), mavlink.MAVLink_timesync_message(0, 77)
+    assert sync.receive(request) is None
+    for _ in range(600):
+        exchange(sync, clock, lambda time: 40 + rate * time, 0.002, 0.002)
+    answer = sync.receive(request)
+    assert (answer.tc1, answer.ts1) == (sync.stamp(clock.now()), 77)
+    assert answer.tc1 * 1e-9 == pytest.approx(40 + rate * clock.now(), abs=0.003)

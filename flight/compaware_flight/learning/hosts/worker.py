@@ -11,6 +11,7 @@ import torch
 
 from compaware_flight.child import exit_with_parent
 from compaware_flight.learning.hosts import channel
+from compaware_flight.learning.messages import Update
 from compaware_flight.learning.training import train
 
 _NICENESS = 5
@@ -18,9 +19,15 @@ _NICENESS = 5
 
 def _main() -> None:
     exit_with_parent()
-    _give_way()
+    torch.set_num_threads(1)
     connection = socket.socket(fileno=int(sys.argv[1]))
-    receive, send = functools.partial(channel.receive, connection), functools.partial(channel.send, connection)
+    receive = functools.partial(channel.receive, connection)
+
+    def send(update: Update | None) -> None:
+        if update is None:  # It is ready. Until now the flight was waiting for it.
+            _give_way()
+        channel.send(connection, update)
+
     print("ready: learner", flush=True)
     failure = None
     try:
@@ -28,12 +35,11 @@ def _main() -> None:
     except Exception as error:
         failure = f"{type(error).__name__}: {error}"
     with contextlib.suppress(OSError):
-        send(failure)
+        channel.send(connection, failure)
 
 
 def _give_way() -> None:
     """Be the one that loses when processor or memory runs short."""
-    torch.set_num_threads(1)
     os.nice(_NICENESS)
     if sys.platform == "linux":
         with contextlib.suppress(OSError):
