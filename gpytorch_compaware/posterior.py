@@ -149,7 +149,16 @@ class Posterior:
 
 
 def as_points(x: Tensor, width: int | None = None) -> Tensor:
-    """Return `n × d` inputs, reading a vector as n points of width 1, as GPyTorch does. Refuse anything else."""
+    """Return inputs as an `n × d` tensor.
+
+    Args:
+        x: `n × d`, or a vector, which is read as n points of width 1 as GPyTorch does.
+        width: The d that they must have. None allows any.
+
+    Raises:
+        TypeError: If x is not a tensor of floats.
+        ValueError: If it has another shape.
+    """
     if isinstance(x, Tensor) and x.ndim == 1 and width in (None, 1):
         x = x.unsqueeze(-1)
     require_inputs(x, width)

@@ -24,7 +24,11 @@ _MOST_WORKERS = 8
 
 
 class OneThread:
-    """Keeps torch to one thread inside a `with` block, if the job's largest matrix has few enough entries."""
+    """Keeps torch to one thread inside a `with` block, if the job is small.
+
+    Args:
+        entries: The number of entries in the job's largest matrix. Above 65,536 the thread count is left as it is.
+    """
 
     def __init__(self, entries: int = 0) -> None:
         self._threads = torch.get_num_threads() if _ADJUSTABLE and entries <= _SMALL else 1
@@ -42,6 +46,10 @@ def spread(function: Callable[[Item], Result], items: Sequence[Item]) -> Iterato
     """Yield a thread-safe function's results in order, giving each call to one of as many threads as torch may use.
 
     While gradients are recorded the calls are made here instead, and torch shares out their operations as usual.
+
+    Args:
+        function: Takes one item. In a worker it runs without gradients, and with one torch thread.
+        items: One for each call. If the caller stops early, the calls that have not begun are cancelled.
     """
     threads, inference = torch.get_num_threads(), torch.is_inference_mode_enabled()
     if threads == 1 or not _ADJUSTABLE or torch.is_grad_enabled():

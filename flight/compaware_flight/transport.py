@@ -40,7 +40,11 @@ class Transport(ABC):
         return [chunk for _, chunk in self.read_by_peer()]
 
     def keep_only(self, peer: Peer) -> None:
-        """From now on hear and answer only this one of the senders that `read_by_peer` has named."""
+        """From now on, read from and write to only one sender.
+
+        Args:
+            peer: One that `read_by_peer` has named. None lifts the restriction.
+        """
         self._only = peer
 
     def read_by_peer(self) -> list[tuple[Peer, bytes]]:
@@ -59,7 +63,11 @@ class Transport(ABC):
         return chunks
 
     def write(self, data: bytes) -> None:
-        """Send the bytes, or drop them if the medium is full: a late setpoint is worse than none."""
+        """Send bytes without waiting, or drop them if the medium is full: a late setpoint is worse than none.
+
+        Args:
+            data: One datagram, or the next piece of a stream. A failure is kept in `error`, and never raised.
+        """
         try:
             self._write(data)
         except OSError as error:

@@ -87,6 +87,11 @@ class ControlAffineKernel(Kernel):
 def split_rows(rows: Tensor, state_dim: int, input_dim: int) -> tuple[Tensor, Tensor]:
     """Return the `... × state_dim` states and the `... × input_dim` inputs of rows [x, u].
 
+    Args:
+        rows: `... × (state_dim + input_dim)`. The results are views of it.
+        state_dim: How many leading columns hold the state.
+        input_dim: How many control inputs follow them.
+
     Raises:
         ValueError: If the rows have another length.
     """

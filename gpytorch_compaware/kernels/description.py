@@ -15,7 +15,11 @@ _NODES = {node.__name__: node for node in FrozenKernel.__subclasses__() if node.
 
 
 def describe(part: Any) -> Any:
-    """Return a kernel's structure and hyperparameters. Of a GPyTorch kernel in it, only the class's name and the state.
+    """Return a kernel's structure and a copy of its hyperparameters, as nested containers that `rebuild` reads.
+
+    Args:
+        part: A frozen kernel, or any of its fields. Of a GPyTorch kernel, only the class's name and the state dict are
+            kept.
 
     Raises:
         TypeError: If it has a node of the user's own.

@@ -46,6 +46,9 @@ def translate(kernel: Kernel) -> FrozenKernel | None:
 
     Unlike `freeze`, this keeps the gradients to the hyperparameters. Like `forward`, it ignores the kernel's own
     `active_dims`.
+
+    Args:
+        kernel: It has such a form if it is built only of the classes that `freeze` lists, with no subclass of them.
     """
     return _translate(kernel, _translate_part)
 

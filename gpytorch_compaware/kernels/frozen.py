@@ -264,7 +264,15 @@ class ControlAffine(FrozenKernel):
         return variance
 
     def affine_parts(self, states: Tensor, rows: Tensor) -> list[Tensor]:
-        """Return the `... × m × n` covariances of f, g₁, g₂, … at m states with f + g u at n rows [x, u]."""
+        """Return the covariances of f and of each column of g with some observations of f + g u.
+
+        Args:
+            states: `m × state_dim`, where f and g are taken.
+            rows: `n × d`, the rows [x, u] of the observations.
+
+        Returns:
+            One `... × m × n` matrix for each of f, g₁, g₂, …, in that order.
+        """
         others, inputs = split_rows(rows, self.state_dim, len(self.inputs))
         gains = (kernel(states, others) * inputs[..., None, :, j] for j, kernel in enumerate(self.inputs))
         return [self.drift(states, others), *gains]
@@ -286,7 +294,11 @@ class Opaque(FrozenKernel):
 
 
 def private_copy(kernel: Kernel) -> Kernel:
-    """Return a copy in evaluation mode that shares nothing with a kernel, takes no gradients and has empty caches."""
+    """Return a copy in evaluation mode that shares nothing with a kernel, takes no gradients and has empty caches.
+
+    Args:
+        kernel: Any GPyTorch kernel. It is not changed.
+    """
     private = copy.deepcopy(kernel)
     for part in list(private.modules()):
         if isinstance(part, InducingPointKernel):  # whose own copy shares the user's likelihood

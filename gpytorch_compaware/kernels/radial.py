@@ -30,12 +30,24 @@ _SINGLE_PRECISION_REACH, _DOUBLE_PRECISION_REACH = 16.0, 1e4
 
 
 def profile(squared: Tensor, smoothness: float) -> Tensor:
-    """Return the Matérn correlation at squared distances, for a smoothness of 0.5, 1.5, 2.5 or infinity."""
+    """Return the Matérn correlation at some distances, in their shape.
+
+    Args:
+        squared: The squared distances r², in lengthscales.
+        smoothness: ν: 0.5, 1.5, 2.5, or infinity for the RBF kernel.
+    """
     return _correlation_for(squared)(squared * gain(smoothness), smoothness)
 
 
 def correlation_matrix(x1: Tensor, x2: Tensor, precision: Tensor, smoothness: float) -> Tensor:
-    """Return the `... × m × n` correlation in one piece."""
+    """Return the `... × m × n` correlation in one piece.
+
+    Args:
+        x1: `... × m × d`, the points of the rows.
+        x2: `... × n × d`, the points of the columns. Distances are centred on them, so pass the training inputs here.
+        precision: `... × 1 × d` or `... × 1 × 1`, the inverse squared lengthscales.
+        smoothness: ν: 0.5, 1.5, 2.5, or infinity for the RBF kernel.
+    """
     m, (n, d) = x1.shape[-2], x2.shape[-2:]
     if m <= _DIRECT_ROWS or m * n * d <= _DIRECT_ENTRIES:
         scaled = _squared_distance(x1, x2, precision) * gain(smoothness)
@@ -45,7 +57,14 @@ def correlation_matrix(x1: Tensor, x2: Tensor, precision: Tensor, smoothness: fl
 
 
 def correlation_tile(x1: Tensor, x2: Tensor, precision: Tensor, smoothness: float) -> Tile:
-    """Return the function that computes blocks of the correlation. What the blocks share is computed now, once."""
+    """Return the function that computes blocks of the correlation. What the blocks share is computed now, once.
+
+    Args:
+        x1: `... × m × d`, the points of the rows.
+        x2: `... × n × d`, the points of the columns.
+        precision: `... × 1 × d` or `... × 1 × 1`, the inverse squared lengthscales.
+        smoothness: ν: 0.5, 1.5, 2.5, or infinity for the RBF kernel.
+    """
     distances = _distance_tile(x1, x2, precision, smoothness)
 
     def tile(rows: Index, columns: slice) -> Tensor:
@@ -69,7 +88,11 @@ def _squared_distance(x1: Tensor, x2: Tensor, precision: Tensor) -> Tensor:
 
 
 def gain(smoothness: float) -> float:
-    """Return the factor that turns a squared distance into the base-2 exponent (RBF) or into its square (Matérn)."""
+    """Return the factor that turns a squared distance into the base-2 exponent (RBF) or into its square (Matérn).
+
+    Args:
+        smoothness: ν. The factor is 2ν / ln²2, or −1 / (2 ln 2) if ν is infinite.
+    """
     return -0.5 / math.log(2) if smoothness == math.inf else 2 * smoothness / math.log(2) ** 2
 
 

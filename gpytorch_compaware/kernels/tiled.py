@@ -47,7 +47,11 @@ class Tiling:
     threaded: bool = False
 
     def matmul(self, rhs: Tensor) -> Tensor:
-        """Return the matrix times a `... × n × k` one."""
+        """Return the `... × m × k` product of the `... × m × n` matrix with another, one tile at a time.
+
+        Args:
+            rhs: `... × n × k`. Its batch shape broadcasts with the matrix's.
+        """
         rows, columns = self._spans(0), self._spans(1)
         blocks = rhs.mT.split(self.edge * self.outputs[1], -1)
 
@@ -94,7 +98,14 @@ class Tiling:
         return matrix
 
     def rows(self, points: Tensor) -> Tensor:
-        """Return the whole rows of the row points at some indices."""
+        """Return whole rows of the matrix, with their entries on its diagonal taken from `diagonal` if there is one.
+
+        Args:
+            points: `r` indices of row points.
+
+        Returns:
+            `... × r × n`, or t times as many rows if each point has t outputs.
+        """
         strip = self.strip(points, len(points))
         if self.diagonal is not None:
             tasks = self.outputs[0]
@@ -103,7 +114,12 @@ class Tiling:
         return strip
 
     def strip(self, points: Index, count: int) -> Tensor:
-        """Return the whole rows of `count` row points."""
+        """Return whole rows of the matrix just as `tile` gives them, shaped as for `rows`.
+
+        Args:
+            points: The row points, as a slice or as indices.
+            count: About how many those are. It only sets how many columns are computed at a time.
+        """
         width = max(self.edge, self.edge**2 // max(count, 1))
         tiles = [self.tile(points, slice(start, start + width)) for start in range(0, self.points[1], width)]
         return tiles[0] if len(tiles) == 1 else torch.cat(tiles, -1)
@@ -121,6 +137,10 @@ class Tiling:
 
 
 def tile_edge(like: Tensor) -> int:
-    """Return a tile's side, given a `... × n × k` tensor with the matrix's batch shape, dtype and device."""
+    """Return how many points lie along a tile's side: a multiple of 64, for about 1 MiB on a CPU and 64 MiB on a GPU.
+
+    Args:
+        like: `... × n × k`, any tensor with the matrix's batch shape, dtype and device.
+    """
     entries = (_CPU_BYTES if like.is_cpu else _GPU_BYTES) / (like.element_size() * max(like.shape[:-2].numel(), 1))
     return _GRAIN * max(round(entries**0.5 / _GRAIN), 1)

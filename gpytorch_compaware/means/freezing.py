@@ -15,6 +15,9 @@ def freeze_mean(mean: MeanFunction | None) -> MeanFunction | None:
     Targets are stored less their prior mean, so a mean that moved afterwards would shift every prediction. A module is
     copied if it has parameters or buffers. Any other function is returned as it is, and must not change.
 
+    Args:
+        mean: Maps `m × d` inputs to `... × m` prior means, as a GPyTorch mean does. None stands for zero, and is kept.
+
     Raises:
         TypeError: If the mean is neither None nor callable.
     """

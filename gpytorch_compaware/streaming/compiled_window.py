@@ -38,7 +38,16 @@ _STRIP = 224
 
 @torch.inference_mode(False)
 def new_window(kernel: FrozenKernel, noise: Tensor, width: int, outputs: int, capacity: int, rank: int) -> Window:
-    """Return an empty window, in the compiled form if that can serve. The arguments are `Window`'s."""
+    """Return an empty window: a compiled one if the kernel, the device and the installation allow, or else torch's.
+
+    Args:
+        kernel: With batch shape `b` or none.
+        noise: `b × 1 × 1` variances, with the device and dtype to work in.
+        width: d, the number of columns in an input.
+        outputs: The number of outputs, a multiple of b.
+        capacity: The most samples.
+        rank: How many directions a compression keeps. With `capacity`, it decides whether the window stays exact.
+    """
     settings = kernel, noise, width, outputs, capacity, rank
     program = program_of(kernel, width)
     loops = None if program is None else choose("stream", noise)
@@ -130,7 +139,13 @@ class ExactWindow(_CompiledWindow):
 
 
 class CompressedWindow(_CompiledWindow):
-    """A window that keeps its best directions."""
+    """A window that keeps its best directions.
+
+    Args:
+        loops: The module `compiled.stream`.
+        program: The kernel in the form that those loops evaluate.
+        *settings: The arguments of `Window`.
+    """
 
     def __init__(self, loops: Any, program: Program, *settings: Any) -> None:
         super().__init__(loops, program, *settings)

@@ -15,7 +15,11 @@ ALLOWANCE_PENALTY = 1e4
 
 
 def whitening(gram: Tensor) -> Tensor:
-    """Return the lower triangular T with T G Tᵀ = I, for a positive definite `b × r × r` Gram matrix G = DᵀK̂D."""
+    """Return the lower triangular T, `b × r × r`, with T G Tᵀ = I: the inverse of G's Cholesky factor.
+
+    Args:
+        gram: `b × r × r`, G = DᵀK̂D. It must be positive definite, which is not checked.
+    """
     factor, _ = torch.linalg.cholesky_ex(gram)
     return torch.linalg.solve_triangular(factor, identity_like(gram), upper=False)
 
@@ -41,5 +45,9 @@ def best_combinations(gram: Tensor, cost: Tensor, coordinates: Tensor, count: in
 
 
 def identity_like(matrix: Tensor) -> Tensor:
-    """Return the identity that matches a batch of square matrices."""
+    """Return one `r × r` identity, which broadcasts over a batch.
+
+    Args:
+        matrix: `... × r × r`. It gives the size, the dtype and the device.
+    """
     return torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)

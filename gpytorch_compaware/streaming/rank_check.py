@@ -32,7 +32,15 @@ class RankCheck:
         self._warned = False
 
     def count(self, window: Window, samples: int) -> None:
-        """Note that a window has taken so many more samples, and probe it if that is due."""
+        """Count new samples, and probe the window if that is due.
+
+        Args:
+            window: The stream's window. It is not probed while it has a direction for every sample.
+            samples: How many it has taken since the last call.
+
+        Warns:
+            RankWarning: Once, when five of the last nine probes found a variance over twice the exact GP's.
+        """
         if self._warned or window.used == window.size:
             return
         interval = min(max(window.rank // 2, 4, self._probes), _LONGEST_INTERVAL)  # often at first, then seldom

@@ -112,11 +112,22 @@ class Window:
         return True
 
     def predict(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the shift of the mean and the combined variance, each `bg × m`, at `m × d` inputs."""
+        """Return the shift of the prior mean and the combined latent variance, each `bg × m`.
+
+        Args:
+            x: `m × d`, in the window's dtype and on its device.
+        """
         return self._predict(x, self.inputs, self.directions, self.coordinates)
 
     def cg_step(self, output: int) -> bool:
-        """Take a conjugate-gradient step for one of the g outputs, at quadratic cost. Return False if it is solved."""
+        """Add the residual as an action, which is one step of conjugate gradients, at a cost quadratic in `size`.
+
+        Args:
+            output: The index, among the g outputs that share each covariance, of the one whose residual is taken.
+
+        Returns:
+            Whether a step was taken: False if the window is exact, or that output is solved for every covariance.
+        """
         if self.used == self.size:
             return False
         targets = self.targets[:, output, None]
@@ -139,9 +150,13 @@ class Window:
         return True
 
     def load(self, inputs: Tensor, targets: Tensor, actions: Tensor) -> None:
-        """Fill an empty window from `n × d` inputs, `b × g × n` targets and `... × i × n` actions, at quadratic cost.
+        """Fill an empty window with samples and the span of some actions, at a cost quadratic in their number.
 
-        Actions past the last slot are left out. An exact window takes the unit vectors instead.
+        Args:
+            inputs: `n × d`, oldest first, with n at most `capacity`.
+            targets: `b × g × n`, less the prior mean.
+            actions: `... × i × n`, one in each row. Those past the last slot are left out. An exact window takes the
+                unit vectors instead.
         """
         self.size = len(inputs)
         if self.is_exact:
@@ -266,6 +281,10 @@ def block_and_slots(capacity: int, rank: int) -> tuple[int, int]:
 
     A compression's cost is cubic in the rank, and an exact update's quadratic in the capacity. At rank 64 they meet
     at 341 samples, and a window no longer than that keeps every direction.
+
+    Args:
+        capacity: The most samples that the window holds.
+        rank: How many directions a compression keeps.
     """
     block = max(1, min(rank // 4, capacity // 16))
     exact = capacity <= max(rank + block, min(rank**2 // 12, 2 * rank + 256))
@@ -273,7 +292,11 @@ def block_and_slots(capacity: int, rank: int) -> tuple[int, int]:
 
 
 def row_length(least: int) -> int:
-    """Return a length of float64 row with room for a vector's overhang, at which rows do not collide in the cache."""
+    """Return a length of float64 row with room for a vector's overhang, at which rows do not collide in the cache.
+
+    Args:
+        least: How many entries the row must hold. The result is at least 25 more, and an odd multiple of 8.
+    """
     return least // 16 * 16 + 40
 
 

@@ -24,14 +24,27 @@ class Accelerometer:
         self._received = -math.inf
 
     def receive(self, message: Message, now: float) -> None:
-        """Take in a HIGHRES_IMU or SCALED_IMU message that arrived at `now`, in s."""
+        """Keep a reading for the next `take`, unless it is not finite. Only the newest 16 are kept.
+
+        Args:
+            message: A HIGHRES_IMU or SCALED_IMU message.
+            now: When it arrived, on the link's clock, in s.
+        """
         unit = _UNITS[message.get_msgId()]
         reading = unit * message.xacc, unit * message.yacc, unit * message.zacc
         if math.isfinite(sum(reading)):
             self._readings, self._received = [*self._readings[-15:], reading], now
 
     def take(self, now: float) -> Array | None:
-        """Return the mean specific force since the last call, `3`, body frame, in m/s², or None if there is none."""
+        """Return the mean specific force since the last call: `3`, forward-left-up body frame, in m/s².
+
+        Args:
+            now: The time on the link's clock, in s.
+
+        Returns:
+            The mean, or the last one again if no reading has come since. None if the accelerometer is not `enabled`, or
+            its newest reading is 0.15 s old or more.
+        """
         if readings := self._readings:
             self._mean = flip_vector([sum(axis) / len(readings) for axis in zip(*readings, strict=True)])
             self._readings = []

@@ -55,7 +55,11 @@ class Authority:
         return self.motors_stopped and not self._left_our_mode
 
     def left_unsteered(self, monitor: Monitor) -> bool:
-        """Return whether the vehicle, as far as we know, still waits for setpoints that we will not send."""
+        """Return whether the vehicle, as far as we know, still waits for setpoints that we will not send.
+
+        Args:
+            monitor: The vehicle's reports, which say whether it is still armed.
+        """
         return self.released is not None and monitor.armed and not (self._left_our_mode or self.motors_stopped)
 
     def _reason(self, monitor: Monitor, interrupted: bool) -> Release | None:

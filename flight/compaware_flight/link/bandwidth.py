@@ -71,7 +71,11 @@ def _bandwidth(link: Link) -> list[Finding]:
 
 
 def measure_latency(link: Link) -> Finding:
-    """Return the finding on the round trip."""
+    """Return the finding on the shortest TIMESYNC round trip: a warning above 80 ms, and a danger above 300 ms.
+
+    Args:
+        link: An open link. Nothing is sent, since its exchanges so far are used.
+    """
     round_trip = link.sync.round_trip
     message = f"clocks are synchronised over a round trip of at most {round_trip * 1000:.0f} ms"
     return graded(grade(round_trip, warning=0.08, danger=0.3), "link latency", message, "use a wire, not a radio")

@@ -63,7 +63,11 @@ class Request:
     cancelled: Callable[[], bool] = field(default=bool, repr=False, compare=False)
 
     def fail(self, cause: str) -> None:
-        """Give up, with a cause that completes "could not arm: ..."."""
+        """Mark the request as failed, so that it is not sent again.
+
+        Args:
+            cause: Why, as a phrase that completes a `reason` such as "could not arm: ...".
+        """
         self.progress, self.reason = Progress.FAILED, f"could not {self.command.value}: {cause}"
 
 
@@ -91,7 +95,13 @@ class Commander:
         self._asked = -math.inf
 
     def request(self, command: Command, cancelled: Callable[[], bool]) -> Request:
-        """Start a command that goes on until `cancelled()`, or return the same one if it is already under way."""
+        """Start a command, which `update` sends and retries, and return the request that shows its progress.
+
+        Args:
+            command: What to ask for. If it is already pending, that request is returned. A pending one that uses the
+                same MAVLink command, as arming and disarming do, fails.
+            cancelled: Asked before each attempt. If it returns True, the request fails.
+        """
         number = self._encode(command)[0]
         earlier = self._requests.get(number)
         if earlier is not None and earlier.progress is Progress.PENDING:
@@ -103,12 +113,20 @@ class Commander:
         return self._requests[number]
 
     def acknowledge(self, message: Message) -> None:
-        """Take in a COMMAND_ACK."""
+        """Record the autopilot's refusal of one of our commands.
+
+        Args:
+            message: A COMMAND_ACK. An acceptance changes nothing, since only the reported state confirms a command.
+        """
         if message.command in self._requests and message.result not in _FINE:
             self._requests[message.command].refusal = message.result
 
     def update(self, now: float) -> None:
-        """Confirm, fail or resend each pending request."""
+        """Confirm, fail or resend each pending request.
+
+        Args:
+            now: The time on the link's clock, in s, as the monitor was given it for the messages just read.
+        """
         for request in self._requests.values():
             if request.progress is not Progress.PENDING:
                 continue

@@ -30,7 +30,12 @@ class ContinuousFrame:
         self._time = -math.inf
 
     def absorb(self, jump: Jump) -> None:
-        """Take a jump out of the next state and of all later ones."""
+        """Take a jump out of the next state and of all later ones.
+
+        Args:
+            jump: The step in the autopilot's position, velocity and heading. That in the velocity is let through again
+                with a time constant of 5 s.
+        """
         self._position += jump.position
         self._velocity += jump.velocity
         self._yaw = math.remainder(self._yaw + jump.yaw, math.tau)
@@ -39,7 +44,12 @@ class ContinuousFrame:
         )
 
     def from_autopilot(self, state: State) -> State:
-        """Return a new state of the autopilot's in this frame."""
+        """Return a state in this frame, with the jumps so far taken out.
+
+        Args:
+            state: In the autopilot's frame, with z up. Give states in order of time, which drives the fading of a jump
+                in velocity.
+        """
         interval, self._time = state.time - self._time, state.time
         if not self.shift.jumps:
             return state
@@ -48,7 +58,11 @@ class ContinuousFrame:
         return State(state.time, state.position - self._position, state.velocity - self._velocity, attitude, force)
 
     def to_autopilot(self, setpoint: Setpoint) -> Setpoint:
-        """Return a setpoint of this frame in the autopilot's."""
+        """Return a setpoint in the autopilot's frame, with the jumps of heading put back in.
+
+        Args:
+            setpoint: In this frame. Its attitude and body rates are turned, and its throttle is kept.
+        """
         if not self._yaw:
             return setpoint
         attitude, rates = _turn(setpoint.attitude, setpoint.body_rates, self._yaw)

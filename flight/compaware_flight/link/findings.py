@@ -60,7 +60,12 @@ class Rule:
     for_pilot: bool = False
 
     def judge(self, parameters: Mapping[str, float]) -> Finding:
-        """Return the finding for the parameters that could be read."""
+        """Return the finding on this rule's parameter.
+
+        Args:
+            parameters: The values that could be read, by name. If this one is missing, the finding has the worst
+                severity that any value could earn.
+        """
         name = self.renamed if self.renamed is not None and self.renamed in parameters else self.parameter
         value = parameters.get(name)
         if value is None:
@@ -79,20 +84,41 @@ def one_of(*values: float) -> Test:
 
 
 def bits(mask: int) -> Test:
-    """Return a test that passes a bit field with all of these bits set."""
+    """Return a test that passes a bit field with all of these bits set.
+
+    Args:
+        mask: The bits that must be set, as a value and not an index: bit 3 is 8.
+    """
     return lambda value: int(value) & mask == mask
 
 
 def no_bits(mask: int) -> Test:
-    """Return a test that passes a bit field with none of these bits set."""
+    """Return a test that passes a bit field with none of these bits set.
+
+    Args:
+        mask: The bits that must be clear, as a value and not an index: bit 2 is 4.
+    """
     return lambda value: not int(value) & mask
 
 
 def grade(badness: float, warning: float, danger: float) -> Severity:
-    """Return the severity of a measured value, given the values above which it is a warning and a danger."""
+    """Return the severity of a measured value.
+
+    Args:
+        badness: The value, for which larger is worse.
+        warning: Above this it is a warning, in the same unit.
+        danger: Above this it is a danger.
+    """
     return Severity.DANGER if badness > danger else Severity.WARNING if badness > warning else Severity.OK
 
 
 def graded(severity: Severity, check: str, message: str, fix: str) -> Finding:
-    """Return a finding that carries its fix only if it needs one."""
+    """Return a finding that carries its fix only if it needs one.
+
+    Args:
+        severity: How much it matters.
+        check: Its topic, such as "link latency".
+        message: What was found.
+        fix: What to do about it. It is left out if the severity is `Severity.OK`.
+    """
     return Finding(severity, check, message, "" if severity is Severity.OK else fix)

@@ -14,10 +14,18 @@ _ATTITUDE = np.array([1.0, 1.0, -1.0, -1.0])
 
 
 def flip_vector(vector: ArrayLike) -> Array:
-    """Convert `... × 3` world or body vectors, in either direction."""
+    """Return `... × 3` vectors in the other convention: NED to ours, or ours to NED.
+
+    Args:
+        vector: `... × 3`, in the world frame or the body frame, in any unit.
+    """
     return _VECTOR * vector
 
 
 def flip_attitude(attitude: ArrayLike) -> Array:
-    """Convert `... × 4` quaternions, in either direction."""
+    """Return `... × 4` attitudes in the other convention: the autopilot's to ours, or ours to the autopilot's.
+
+    Args:
+        attitude: `... × 4` quaternions w, x, y, z that turn body into world.
+    """
     return _ATTITUDE * attitude

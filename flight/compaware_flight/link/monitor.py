@@ -81,7 +81,13 @@ class Monitor:
         }
 
     def receive(self, message: Message, now: float) -> None:
-        """Take in one of the autopilot's messages."""
+        """Count one of the autopilot's messages, and update what it reports on.
+
+        Args:
+            message: Any decoded message. If its sequence number shows that it was overtaken, it is used only if it is a
+                parameter, a status text or the version.
+            now: When it arrived, on the link's clock, in s.
+        """
         kind = message.get_msgId()
         self.counts[kind] += 1
         if kind in self._events:
@@ -120,19 +126,37 @@ class Monitor:
         return report.time_boot_ms * 1e-3, rates if math.isfinite(sum(rates)) else (0.0, 0.0, 0.0)
 
     def state_age(self, now: float) -> float:
-        """Return the time since the older of position and attitude was measured, in s."""
+        """Return the time since the older of position and attitude was measured, in s, or infinity without both.
+
+        Args:
+            now: The time on the link's clock, in s.
+        """
         return now - min(self._position_time, self._attitude_time)
 
     def mode_is_fresh(self, now: float) -> bool:
-        """Return whether the mode was reported since the last break in the link."""
+        """Return whether the link is live, and the mode was reported since its last silence of over 0.3 s.
+
+        Args:
+            now: The time on the link's clock, in s.
+        """
         return now - self.heard <= _SILENCE and self.mode_time > self._resumed
 
     def on_ground(self, now: float) -> bool:
-        """Return whether the land detector has just said so."""
+        """Return whether the land detector's latest report says "on the ground", and is under 1 s old.
+
+        Args:
+            now: The time on the link's clock, in s.
+        """
         return now - self._ground_time < 1.0
 
     def estimator_ok(self, now: float) -> bool:
-        """Return whether the estimator has just called itself healthy. PX4 sends a position even when it is not."""
+        """Return whether the estimator's latest report calls it healthy, and is under 3 s old.
+
+        PX4 sends a position even when its estimator is not healthy.
+
+        Args:
+            now: The time on the link's clock, in s.
+        """
         return now - self._healthy_time < 3.0
 
     def _on_heartbeat(self, message: Message) -> None:

@@ -37,11 +37,21 @@ class Motors:
         return self._terminated or self._switched or self._silent
 
     def drive(self, throttle: float, now: float) -> None:
-        """Note the throttle that we ask for: zero if we ask for none."""
+        """Record whether we ask for thrust, so that motors which stay at rest can be noticed.
+
+        Args:
+            throttle: That of the latest setpoint, from 0 to 1. Zero if we no longer send any.
+            now: When it was sent.
+        """
         self._driven_since = min(self._driven_since, now) if throttle > 0 else math.inf
 
     def on_heartbeat(self, message: Message, now: float) -> None:
-        """Take in a HEARTBEAT."""
+        """Follow PX4's kill switch and the time of arming. Disarming clears all other evidence.
+
+        Args:
+            message: A HEARTBEAT from the autopilot.
+            now: When it arrived.
+        """
         self._terminated = message.system_status == mavlink.MAV_STATE_FLIGHT_TERMINATION
         if message.base_mode & mavlink.MAV_MODE_FLAG_SAFETY_ARMED:
             self._armed_since = min(self._armed_since, now)
@@ -49,20 +59,38 @@ class Motors:
             self._armed_since, self._switched, self._silent, self._turned = math.inf, False, False, False
 
     def on_text(self, text: str) -> None:
-        """Take in a status text."""
+        """Notice ArduCopter's announcement of an emergency stop or an open interlock, while it is armed.
+
+        Args:
+            text: That of a STATUSTEXT.
+        """
         self._switched |= self._armed_since < math.inf and _STOP_TEXT.match(text) is not None
 
     def on_system_status(self, message: Message) -> None:
-        """Take in a SYS_STATUS, in which the safety button shows as motor outputs that are not enabled."""
+        """Notice the safety button being pressed after the motors have turned.
+
+        Args:
+            message: A SYS_STATUS, in which the button shows as motor outputs that are present but not enabled.
+        """
         disabled = message.onboard_control_sensors_present & ~message.onboard_control_sensors_enabled
         self._switched |= self._turned and bool(disabled & mavlink.MAV_SYS_STATUS_SENSOR_MOTOR_OUTPUTS)
 
     def on_landed_state(self, message: Message, now: float) -> None:
-        """Take in an EXTENDED_SYS_STATE."""
+        """Record whether the vehicle is in the air, where motors at rest must have been stopped.
+
+        Args:
+            message: An EXTENDED_SYS_STATE. Taking off and landing count as being in the air.
+            now: When it arrived.
+        """
         self._in_air = now if message.landed_state > mavlink.MAV_LANDED_STATE_ON_GROUND else -math.inf
 
     def on_outputs(self, message: Message, now: float) -> None:
-        """Take in a SERVO_OUTPUT_RAW."""
+        """Notice that all motors are at rest, although we ask for thrust or the vehicle is in the air.
+
+        Args:
+            message: A SERVO_OUTPUT_RAW. Only the first port is read, and only while the vehicle is armed.
+            now: When it arrived.
+        """
         if message.port or not self.channels or self._armed_since == math.inf:
             return
         resting = all(getattr(message, f"servo{channel}_raw") <= self.stopped_output for channel in self.channels)

@@ -38,7 +38,11 @@ class Presence:
         self.guest = monitor.armed
 
     def heartbeat_is_due(self, now: float) -> bool:
-        """Return whether to send a heartbeat at `now`, in s. If so, it counts as sent."""
+        """Return whether to send a heartbeat now. If so, it counts as sent.
+
+        Args:
+            now: The time on the link's clock, in s.
+        """
         self.guest &= self._monitor.armed
         due = now - self._last_beat >= _PERIOD and not self._keeps_silent()
         if due:
@@ -46,7 +50,11 @@ class Presence:
         return due
 
     def is_needed(self, now: float) -> bool:
-        """Return whether closing the link at `now`, in s, could change an armed vehicle's mode or take its poses."""
+        """Return whether closing the link now could change an armed vehicle's mode, or cut off its motion capture.
+
+        Args:
+            now: The time on the link's clock, in s.
+        """
         if self.guest or not self._monitor.armed:
             return False
         timeout = self._autopilot.heartbeat_timeout(self._monitor.parameters)

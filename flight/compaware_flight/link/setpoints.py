@@ -18,7 +18,14 @@ If this process dies, the autopilot goes on turning the last attitude at the las
 
 
 def require_finite(setpoint: Setpoint) -> None:
-    """Raise `ValueError` for a setpoint that would stop the motors."""
+    """Check a setpoint before it is sent, since one that is not finite could stop the motors.
+
+    Args:
+        setpoint: Its attitude need not have unit length, and its throttle need not be between 0 and 1.
+
+    Raises:
+        ValueError: If its throttle, attitude or body rates are not finite, or its quaternion is zero.
+    """
     if not (0 < math.hypot(*setpoint.attitude) < math.inf and math.isfinite(setpoint.throttle)):
         raise ValueError(f"a setpoint needs a finite throttle and a finite, non-zero attitude; got {setpoint}")
     if setpoint.body_rates is not None and not math.isfinite(sum(setpoint.body_rates)):

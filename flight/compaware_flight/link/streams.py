@@ -53,7 +53,11 @@ class Streams:
         self._sent, self._attempts = -math.inf, 0
 
     def stop(self, stream: int) -> None:
-        """Ask the autopilot to stop sending the message with this id."""
+        """Queue a request that the autopilot stop sending a message. The stream stays off after a `restart`.
+
+        Args:
+            stream: The MAVLink message id.
+        """
         self._rates[stream] = 0.0
         self._waiting.append(stream)
 

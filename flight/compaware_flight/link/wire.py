@@ -34,7 +34,11 @@ class Encoder:
         self._write = write
 
     def send(self, message: Message) -> None:
-        """Frame and write a message."""
+        """Frame a message with the sender's ids and its next sequence number, and write it.
+
+        Args:
+            message: One of pymavlink's. Its header is overwritten.
+        """
         self._write(message.pack(self._protocol))
         self._protocol.seq = (self._protocol.seq + 1) % 256
 
@@ -47,7 +51,11 @@ class Decoder:
         self._buffer = bytearray()
 
     def feed(self, data: bytes) -> list[Message]:
-        """Return the messages that these bytes complete. Only known messages with a right checksum count."""
+        """Return the messages that some bytes complete. Only known messages with a correct checksum count.
+
+        Args:
+            data: The next bytes of the stream, cut anywhere. An unfinished frame is kept for the next call.
+        """
         buffer = self._buffer + data
         messages = []
         position = 0
@@ -66,7 +74,11 @@ class Decoder:
 
 
 def frame_header(start: bytes | bytearray) -> tuple[int, int]:
-    """Return the message id and the length of a frame, given its header."""
+    """Return a frame's message id, and its whole length in bytes with header, checksum and any signature.
+
+    Args:
+        start: The frame from its marker on: at least 6 bytes of a version 1 frame, or 10 of a version 2 frame.
+    """
     if start[0] == mavlink.PROTOCOL_MARKER_V1:
         return start[5], start[1] + 8
     signature = mavlink.MAVLINK_SIGNATURE_BLOCK_LEN * (start[2] & mavlink.MAVLINK_IFLAG_SIGNED)
@@ -99,5 +111,10 @@ def command_long(target: tuple[int, int], command: int, *parameters: float, atte
 
 
 def tlog_record(unix_time: float, frame: bytes) -> bytes:
-    """Return a frame as it stands in a .tlog file."""
+    """Return a frame as a .tlog file holds it: after a big-endian 64-bit time stamp in µs.
+
+    Args:
+        unix_time: When the frame was sent or received, in s.
+        frame: One whole MAVLink frame.
+    """
     return round(unix_time * 1e6).to_bytes(8, "big") + frame

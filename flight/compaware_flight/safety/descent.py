@@ -35,7 +35,11 @@ class Descent:
         return Setpoint(geometry.from_euler(0.0, 0.0, self._heading), self._hover * self._trim)
 
     def step(self, state: State) -> Setpoint:
-        """Return the setpoint for the newest state."""
+        """Advance the controller, and return the setpoint that holds the place and descends at `SPEED`.
+
+        Args:
+            state: The newest, in the frame of `start`. The time since the last one, up to 0.2 s, drives the integral.
+        """
         interval, self._time = min(state.time - self._time, 0.2), state.time
         error = -SPEED - state.velocity[2]
         # A vehicle that will not sink on much less than its weight is on the ground.

@@ -136,7 +136,12 @@ class Supervisor:
         self._link.send(self.sent)
 
     def end(self, ending: Ending) -> None:
-        """Land, or stop arming, for this reason. Once the flight is ending, this does nothing."""
+        """Start to land, or stop arming. Once the flight is ending, this does nothing.
+
+        Args:
+            ending: The reason. If it is `by_autopilot`, the autopilot is asked to land at once. Otherwise the
+                supervisor flies the descent.
+        """
         if self.stage is Stage.ARMING:
             self.ending = self.ending or ending
         elif self.stage is Stage.FLYING:

@@ -53,7 +53,12 @@ class Airframe:
         self._data.act[:] = thrusts
 
     def step(self, signals: Sequence[float]) -> None:
-        """Advance by one `STEP` with these four motor signals, each from 0 to 1."""
+        """Advance the physics by one `STEP`.
+
+        Args:
+            signals: Four motor signals from 0 to 1, in the order of `ROTORS`. The thrust curve and the battery turn
+                each into a rotor's commanded thrust.
+        """
         curve, full = self._config.thrust_curvature, self.frame.rotor_thrust * self.battery.thrust_scale
         self._controls[:] = [full * signal * (1 - curve + curve * signal) for signal in signals]
         mujoco.mj_step(self._model, self._data)
@@ -64,7 +69,11 @@ class Airframe:
         self.acceleration = [(self.twist[axis] - before[axis]) / STEP for axis in range(3)]
 
     def update_surroundings(self, steps: int) -> None:
-        """Drain the battery over the last steps, and set the drag for the next. Both change slowly."""
+        """Drain the battery, advance the wind, and set the drag that acts until the next call. All change slowly.
+
+        Args:
+            steps: How many physics steps have passed since the last call.
+        """
         self.lift = lift = sum(self._data.act.tolist()) / (self.frame.mass * GRAVITY)
         self.battery.drain(lift, steps * STEP)
         north, west, _, w, x, y, z = self.pose

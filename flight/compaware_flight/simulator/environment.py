@@ -23,7 +23,11 @@ class Wander:
         self._values = [noise.gauss(0, spread) for _ in range(3)]
 
     def step(self, interval: float) -> list[float]:
-        """Let an interval pass, in s, and return the new values."""
+        """Advance the three processes, and return their new values.
+
+        Args:
+            interval: The time that passes, in s. The update is exact for an interval of any length.
+        """
         kept = math.exp(-interval / self._memory)
         spread = self._spread * math.sqrt(1 - kept**2)
         self._values = [kept * value + self._noise.gauss(0, spread) for value in self._values]
@@ -43,7 +47,13 @@ class Wind:
         self._gusts = Wander(config.gust, config.gust_time, noise)
 
     def blow(self, x: float, y: float, interval: float) -> Vector:
-        """Let an interval pass, in s, and return the air's velocity above a point, in m/s."""
+        """Advance the gusts, and return the air's `3` velocity above a point, world frame, in m/s.
+
+        Args:
+            x: How far north of the origin the point is, in m.
+            y: How far west, in m.
+            interval: The time since the last call, in s.
+        """
         config, gust = self._config, self._gusts.step(interval)
         along, across = (2 * math.pi / config.wavelength * distance for distance in (x, y))
         return (
@@ -71,7 +81,12 @@ class Battery:
         self.drain(0.0, 0.0)
 
     def drain(self, lift: float, interval: float) -> None:
-        """Draw for an interval, in s, the power for a thrust given over the airframe's weight."""
+        """Draw power for a while, and update `charge`, `voltage` and `thrust_scale`.
+
+        Args:
+            lift: The rotors' thrust over the airframe's weight. Power goes with its 3/2 power, as in momentum theory.
+            interval: For how long, in s.
+        """
         power = lift**1.5
         self.charge = max(self.charge - power * interval / self._config.endurance, 0.0)
         cell = _EMPTY + (_FULL - _EMPTY) * self.charge - self._config.sag * power

@@ -33,12 +33,23 @@ class Schedule:
         self._past: set[str] = set()
 
     def lasts(self, outage: Outage | None, now: float, origin: float | None = None) -> bool:
-        """Return whether an outage is under way at `now`, with its start counted from `origin` or lift-off, in s."""
+        """Return whether an outage is under way.
+
+        Args:
+            outage: Its start and its duration. None never happens.
+            now: The time on the simulation's clock, in s.
+            origin: The time from which its start is counted, in s. None is lift-off.
+        """
         origin = self.lift_off if origin is None else origin
         return outage is not None and 0 <= now - origin - outage.at < (outage.duration or math.inf)
 
     def strikes(self, name: str, now: float) -> bool:
-        """Return True once, when the time of the named event has come."""
+        """Return True once, at the first call after the time of an event has come.
+
+        Args:
+            name: The field of `FaultConfig` that holds the event. Its time is counted from lift-off.
+            now: The time on the simulation's clock, in s.
+        """
         event: Event | None = getattr(self.faults, name)
         if event is None or name in self._past or now < self.lift_off + event.at:
             return False
@@ -63,7 +74,12 @@ class Channel:
         self._queue: list[tuple[float, int, bytes]] = []
 
     def put(self, packet: bytes, now: float) -> None:
-        """Send a packet on its way."""
+        """Send a packet, which may be lost, delayed, or preceded by garbage.
+
+        Args:
+            packet: The bytes to carry.
+            now: The time on the simulation's clock, in s.
+        """
         faults, chance = self._schedule.faults, self._noise.random
         if chance() < faults.packet_loss or any(self._schedule.lasts(cut, now) for cut in self._cuts):
             return
@@ -74,7 +90,11 @@ class Channel:
         heapq.heappush(self._queue, (now + faults.delay + hold, next(self._order), packet))
 
     def take(self, now: float) -> list[bytes]:
-        """Return the packets that have arrived."""
+        """Remove and return the packets that have arrived, in the order of their arrival.
+
+        Args:
+            now: The time on the simulation's clock, in s.
+        """
         packets = []
         while self._queue and self._queue[0][0] <= now:
             packets.append(heapq.heappop(self._queue)[2])

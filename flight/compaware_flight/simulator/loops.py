@@ -61,7 +61,11 @@ class AttitudeLoop:
 
 
 class VelocityLoop:
-    """Flies the autopilot's own modes: it holds a place or a given attitude, and climbs at a given rate."""
+    """Flies the autopilot's own modes: it holds a place or a given attitude, and climbs at a given rate.
+
+    Args:
+        airframe: Gives the true state. Its present place and heading are held until `hold_here` is called again.
+    """
 
     def __init__(self, airframe: Airframe) -> None:
         self._airframe = airframe
@@ -83,7 +87,11 @@ class VelocityLoop:
         return from_thrust_direction((*push, GRAVITY), self._heading).tolist()
 
     def throttle(self, climb_rate: float) -> float:
-        """Return the throttle for a climb rate in m/s. It is zero once a descent has met the floor."""
+        """Return the throttle, from 0 to 1, for a climb rate. It is zero once a descent has met the floor.
+
+        Args:
+            climb_rate: In m/s, positive upwards.
+        """
         airframe = self._airframe
         if airframe.touching and climb_rate <= 0:
             return 0.0

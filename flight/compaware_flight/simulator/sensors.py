@@ -59,17 +59,36 @@ class Estimator:
         self._history.append((self._airframe.pose, self._airframe.twist))
 
     def jump(self, jump: EstimatorJump) -> None:
-        """Step the estimate. Poses pull the position back; otherwise the errors stay."""
+        """Step the estimate, as a reset of an EKF does. Poses pull the position back; otherwise the errors stay.
+
+        Args:
+            jump: Its position, in m, is added to the present error. Its velocity, in m/s, and its yaw, in degrees,
+                replace theirs. If it is `announced`, `resets` counts it.
+        """
         self._error = [error + step for error, step in zip(self._error, jump.position, strict=True)]
         self._velocity_error, self.yaw_error = jump.velocity, math.radians(jump.yaw)
         self.resets += jump.announced
 
     def unaided(self, now: float) -> float:
-        """Return how long it has been dead reckoning, in s: infinite if it has never had a position."""
+        """Return how long it has been dead reckoning, in s.
+
+        Args:
+            now: The time on the simulation's clock, in s.
+
+        Returns:
+            Zero while poses come, or if it needs none. Infinity if it needs them and has never fused one.
+        """
         return max(now - self.fused - _STOP_GAP, 0.0) if self._mocap else 0.0
 
     def fuse(self, position: Sequence[float], now: float) -> None:
-        """Take in a pose. Its delay is taken as known: it is compared with the nearest point of the recent path."""
+        """Move the estimate towards a motion capture pose.
+
+        The pose's delay is taken as known: it is compared with the nearest point of the recent true path.
+
+        Args:
+            position: `3`, world frame with z up, in m.
+            now: When it arrived, in s. After an outage, fusion starts again only with two poses under 0.2 s apart.
+        """
         gap, self._last_pose = now - self._last_pose, now
         if self._mocap and (gap < _START_GAP or not self.unaided(now)):
             truth = min((pose[:3] for pose, _ in list(self._history)[::-2]), key=lambda p: math.dist(p, position))
@@ -77,7 +96,11 @@ class Estimator:
             self.fused = now
 
     def motion(self, now: float) -> tuple[list[float], list[float]]:
-        """Return the estimated position and velocity."""
+        """Return the estimated `3` position in m and `3` velocity in m/s, world frame, with new noise at each call.
+
+        Args:
+            now: The time on the simulation's clock, in s.
+        """
         pose, twist = self._history[-1 - self._lag]
         gauss, config, drift = self._noise.gauss, self._config, min(self.unaided(now), 20.0)
         wander = self._wander.step(now - self._reported) if self._wander else (0.0, 0.0, 0.0)
@@ -146,7 +169,11 @@ class Cameras:
         self._pose = airframe.pose
 
     def frame(self, now: float) -> bytes:
-        """Return the datagram of a frame taken now."""
+        """Return the datagram of a frame, in the layout of `mocap.pose.FRAME`, with noise and any fault under way.
+
+        Args:
+            now: When it is taken, on the simulation's clock, in s.
+        """
         faults, pose = self._schedule.faults, self._airframe.pose
         if self._schedule.lasts(faults.mocap_dropout, now):
             return pack_frame(now, "the body is occluded")
@@ -158,7 +185,12 @@ class Cameras:
 
 
 def turn(attitude: list[float], yaw: float) -> list[float]:
-    """Return a quaternion turned about the world's vertical by an angle in rad."""
+    """Return an attitude turned about the world's vertical.
+
+    Args:
+        attitude: `4`, a quaternion w, x, y, z.
+        yaw: The angle in rad, anticlockwise when seen from above.
+    """
     return multiply(from_euler(0.0, 0.0, yaw), attitude).tolist() if yaw else attitude
 
 

@@ -34,7 +34,11 @@ class Station(ExitStack):
         self.mocap_address = self._cameras.address if self._cameras else None
 
     def advance(self, until: float) -> None:
-        """Simulate up to a time in s, in lockstep: no packet is still in the kernel when either side reads."""
+        """Simulate in lockstep with the flight: no packet is still in the kernel when either side reads.
+
+        Args:
+            until: The simulated time to run to, in s.
+        """
         self._flush()
         self._serve(until)
         self._flush()

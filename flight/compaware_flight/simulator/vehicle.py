@@ -59,7 +59,12 @@ class Vehicle:
         self._boot(delay=0.0)
 
     def exchange(self, packets: list[bytes], until: float) -> list[bytes]:
-        """Take the packets sent to the vehicle, run until a time in s, and return those it has sent back."""
+        """Deliver packets to the vehicle, run the simulation, and return the packets that have come back.
+
+        Args:
+            packets: MAVLink bytes, which are sent at the present `time` and pass through the link's faults.
+            until: The simulated time to run to, in s. Only whole steps are taken, so it may stop a little short.
+        """
         for packet in packets:
             self._uplink.put(packet, self.time)
         while self.time + STEP <= until + 1e-9:

@@ -80,7 +80,11 @@ class Firmware(ABC):
 
     @classmethod
     def for_airframe(cls, airframe: Airframe) -> dict[str, float]:
-        """Return the parameters that its owner would have had to change for this airframe."""
+        """Return the parameters that its owner would have had to change for this airframe.
+
+        Args:
+            airframe: What it is to fly. The values returned take the place of those in `defaults`.
+        """
         return {}
 
     @property
@@ -89,7 +93,11 @@ class Firmware(ABC):
         return self.stopped_since < math.inf
 
     def set_kill_switch(self, engaged: bool) -> None:
-        """Stop the motors, or let them restart. The mode, the setpoint and being armed stay as they are."""
+        """Stop the motors, or let them restart. The mode, the setpoint and being armed stay as they are.
+
+        Args:
+            engaged: Whether the switch is on now. If it stays on for 5 s, `supervise` disarms the vehicle.
+        """
         self.stopped_since = min(self.stopped_since, self.now) if engaged else math.inf
 
     def status(self) -> int:
@@ -144,7 +152,13 @@ class Firmware(ABC):
                 self.throttle = max(self.throttle, self.parameters.get("MPC_THR_MIN", 0.0))
 
     def set_armed(self, arm: bool, force: bool) -> int:
-        """Arm or disarm on command, and return the result."""
+        """Arm or disarm on command, and return the MAV_RESULT.
+
+        Args:
+            arm: True to arm, and False to disarm.
+            force: Whether the command carries the force code. It allows disarming in the air, and on ArduCopter skips
+                the arming checks.
+        """
         if arm == self.armed:
             return mavlink.MAV_RESULT_ACCEPTED
         self._first_asked = min(self._first_asked, self.now)
@@ -157,7 +171,11 @@ class Firmware(ABC):
         return mavlink.MAV_RESULT_ACCEPTED
 
     def pilot_switch(self, takeover: Takeover) -> None:
-        """The pilot selects a return to launch, or the position hold, which is the last of `modes`."""
+        """Change mode as a pilot's switch does: to a return to launch, or to position hold, the last of `modes`.
+
+        Args:
+            takeover: Which of the two, and for how many seconds the pilot hovers before descending.
+        """
         self.intended_mode = self._pilot_mode = "RTL" if takeover.mode == "return" else list(self.modes)[-1]
         self._pilot_lands = self.now + takeover.duration
         self._enter(self.intended_mode)
@@ -173,7 +191,11 @@ class Firmware(ABC):
 
     @abstractmethod
     def receive(self, message: Message) -> None:
-        """Take in a setpoint, or any other message that only this firmware cares about."""
+        """Take in a setpoint, or any other message that only this firmware cares about.
+
+        Args:
+            message: A decoded message that the `Server` does not handle itself. Unknown ones are ignored.
+        """
 
     @abstractmethod
     def set_mode(self, main: int, sub: int) -> list[int]:
@@ -186,11 +208,20 @@ class Firmware(ABC):
 
     @abstractmethod
     def allows_rate(self, name: str, rate: float) -> int:
-        """Return the result of a request for a stream."""
+        """Return the MAV_RESULT of a request for a stream, by MAV_CMD_SET_MESSAGE_INTERVAL.
+
+        Args:
+            name: The message's name, such as "HEARTBEAT". It is empty if the id is unknown.
+            rate: The rate asked for, in Hz. Zero or less stops the stream.
+        """
 
     @abstractmethod
     def parameter_message(self, name: str) -> Message:
-        """Return the PARAM_VALUE of a parameter."""
+        """Return the PARAM_VALUE of a parameter, encoded as this firmware does it.
+
+        Args:
+            name: A key of `defaults`, whose type says whether the parameter is an integer.
+        """
 
     @abstractmethod
     def arming_problem(self) -> str | None:

@@ -52,7 +52,11 @@ class Server:
         self._next = min(self._due.values(), default=math.inf)
 
     def receive(self, message: Message) -> None:
-        """Act on a message from the link."""
+        """Act on a message from the link, and send any answer at once.
+
+        Args:
+            message: Time, parameter, pose and command messages are handled here. All others go to the firmware.
+        """
         kind, firmware = message.get_type(), self.firmware
         if kind == "TIMESYNC" and message.tc1 == 0:
             self._send(mavlink.MAVLink_timesync_message(round(uptime(firmware) * 1e9), message.ts1))
