@@ -84,13 +84,24 @@ class Guidance:
         return self._config.mass * GRAVITY * self._takeoff.thrust_throttle / hover if hover else 0.0
 
     def course(self, step: Step) -> Array | None:
-        """Return the `3` point to hold the vehicle near, in m: a step's target, moved out of any barrier."""
+        """Return the `3` point, in m, that the supervisor should expect the vehicle to be near.
+
+        Args:
+            step: This tick's. Its target is moved out of any barrier, since the vehicle will not follow it there.
+
+        Returns:
+            The point, or None during the climb or if the step has no target.
+        """
         if step.target is None or not self.climbed:
             return None
         return self._tracker.barriers.nearest_allowed(step.target) if self._tracker.barriers else step.target
 
     def apply(self, sent: Setpoint) -> None:
-        """Take the setpoint that this tick sent."""
+        """Tell the models of the thrust's lag what was really sent at this tick.
+
+        Args:
+            sent: The setpoint after the supervisor's limits, which may differ from the step's.
+        """
         self._takeoff.apply(sent.throttle)
         self._tracker.applied(sent)
 
@@ -99,11 +110,19 @@ class Guidance:
         self._tracker.interrupt()
 
     def idle(self, phase: str) -> Step:
-        """Return the step of a tick in which the supervisor, and not guidance, decides what is sent."""
+        """Return a level setpoint without throttle, for a tick in which the supervisor decides what is sent.
+
+        Args:
+            phase: The name to record for the tick: the supervisor's stage.
+        """
         return Step(phase, Setpoint(self._level, 0.0))
 
     def step(self, state: State) -> Step:
-        """Return the step for a new state."""
+        """Return the decision for one tick: the throttle ramp until lift-off, then the climb, then the route.
+
+        Args:
+            state: The armed vehicle, later than at the last call.
+        """
         takeoff, tracker = self._takeoff, self._tracker
         if takeoff.hover_throttle is None:
             return self._lift(state)

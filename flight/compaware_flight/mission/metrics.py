@@ -20,7 +20,11 @@ class Durations:
         self._worst = 0.0
 
     def add(self, seconds: float) -> None:
-        """Count one time."""
+        """Count one duration.
+
+        Args:
+            seconds: One outside the histogram's range goes to its first or last bin. The worst is kept exactly.
+        """
         index = round(math.log(max(seconds / self._SHORTEST, 1.0), self._RATIO))
         self._counts[min(index, self._BINS - 1)] += 1
         self._worst = max(self._worst, seconds)
@@ -82,7 +86,12 @@ class Metrics:
         self._last = time, force
 
     def cover(self, error: Array, bound: Array) -> None:
-        """Count whether each axis of a forecast's error, `3` in N, was within its bound."""
+        """Count the share of axes on which one forecast of the disturbance was within its error bound.
+
+        Args:
+            error: `3`, the difference between the label and the forecast's mean, in N.
+            bound: `3`, the largest error that the forecast allowed for, in N.
+        """
         self._covered.add(sum((np.abs(error) <= bound).tolist()) / len(error))
 
     def summary(self) -> dict[str, Any]:

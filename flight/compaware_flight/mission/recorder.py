@@ -38,7 +38,12 @@ class Recorder:
         return all(writer.error is None for writer in self._writers)
 
     def event(self, time: float, text: str) -> None:
-        """Note something that happened at a time in s."""
+        """Write one line to `events.jsonl`.
+
+        Args:
+            time: When it happened, on the flight's clock, in s. It is rounded to a millisecond.
+            text: What happened, for a person to read.
+        """
         self._events(json.dumps({"t": round(time, 3), "event": text}).encode() + b"\n")
 
     def row(self, state: State, step: Step, throttle: float, thrust: float, tick: float) -> None:

@@ -66,7 +66,14 @@ class ThrottleSettings:
 
     @classmethod
     def read(cls, link: Link) -> "ThrottleSettings":
-        """Return the settings of the autopilot on this link."""
+        """Read the settings from the autopilot. A parameter that cannot be read is left out.
+
+        Args:
+            link: An open link. This waits for the autopilot's answers.
+
+        Returns:
+            The autopilot's own hover throttle and least throttles.
+        """
         name = link.autopilot.hover_parameter
         hover = link.read_parameters([name]).get(name) if name else None
         return cls(hover, name, link.read_parameters(link.autopilot.least_throttle_parameters))
@@ -104,7 +111,11 @@ class Takeoff:
         return self._hover.throttle if self._hover else None
 
     def apply(self, throttle: float) -> None:
-        """Take the throttle that this tick sent. It reaches the vehicle with `controller.thrust_lag`."""
+        """Move `thrust_throttle` towards the throttle sent, with the time constant `controller.thrust_lag`.
+
+        Args:
+            throttle: From 0 to 1, after the supervisor's limits. Call this once a tick.
+        """
         self.thrust_throttle += (throttle - self.thrust_throttle) / (1 + self._lag)
 
     def ramp(self, state: State) -> float:
@@ -129,7 +140,11 @@ class Takeoff:
         return min(throttle, most)
 
     def climb(self, state: State) -> None:
-        """Refine the hover throttle with a new state of the climb."""
+        """Refine the hover throttle, and set `ending` if it is so low that the vehicle could hardly descend.
+
+        Args:
+            state: The next state of the climb, after `ramp` has found the lift-off.
+        """
         assert self._hover is not None, "the climb follows lift-off"
         self._hover.update(state, self.thrust_throttle)
         self.ending = self.ending or self._too_light(self._hover.throttle)
