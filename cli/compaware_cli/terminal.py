@@ -3,6 +3,7 @@
 import errno
 import os
 import re
+import threading
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import IO, Any
@@ -15,6 +16,7 @@ from rich.text import Text
 
 _CONTROL_CHARACTERS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff]")
 _UNWRAPPED = 10_000
+_SLOW_START = 2.0  # s
 
 
 class _Stream:
@@ -89,6 +91,11 @@ class Advance:
         self._task = bar.add_task(_plain(caption).plain, total=None)
         self._quarters = 0
 
+    def announce(self) -> None:
+        """Say that the work is starting, unless it has already shown some progress."""
+        if not self._quarters:
+            _stderr.print(_plain(f"{self._caption}: starting"), soft_wrap=True)
+
     def __call__(self, done: float, total: float, caption: str | None = None) -> None:
         """Show that `done` of `total` is done."""
         self._caption = caption or self._caption
@@ -110,7 +117,15 @@ def progress(caption: str) -> Iterator[Advance]:
         redirect_stdout=_stdout.is_terminal,
         disable=not _stderr.is_terminal,
     ) as bar:
-        yield Advance(bar, caption)
+        # Loading torch and compiling take seconds, in which a log without a bar would show no sign of life.
+        advance = Advance(bar, caption)
+        starting = threading.Timer(_SLOW_START, advance.announce)
+        if bar.disable:
+            starting.start()
+        try:
+            yield advance
+        finally:
+            starting.cancel()
 
 
 def _plain(text: str, style: str = "") -> Text:

@@ -1,5 +1,6 @@
 import subprocess
 import sys
+import time
 from importlib.metadata import version
 
 import pytest
@@ -42,3 +43,13 @@ def test_progress_without_a_terminal_prints_each_quarter_once(capsys):
         for done in range(101):
             advance(done, 100)
     assert capsys.readouterr().err.split("\n") == [*(f"[Flying]: {share}%" for share in (25, 50, 75, 100)), ""]
+
+
+def test_a_slow_start_without_a_terminal_says_so(capsys, monkeypatch):
+    monkeypatch.setattr(terminal, "_SLOW_START", 0.0)
+    printed, deadline = "", time.monotonic() + 30
+    with terminal.progress("Checking"):
+        while not printed.endswith("\n") and time.monotonic() < deadline:
+            time.sleep(0.05)
+            printed += capsys.readouterr().err
+    assert printed == "Checking: starting\n"

@@ -34,10 +34,7 @@ class TimeSync:
         self.round_trip = math.inf
 
     def stamp(self, time: float) -> int | None:
-        """Return what the autopilot's clock read at a time on ours, in ns, or None before its first answer.
-
-        Poses and our answers to its requests both carry this, so the offset that PX4 filters is constant. That filter
-        is slow: against a clock of another rate it misdates poses by up to 0.1 s, and the estimate then diverges.
+        """Return a time as we send it to the autopilot: Unix time in ns, which carries on across runs.
 
         Args:
             time: On our clock, in s.
@@ -53,10 +50,13 @@ class TimeSync:
         return mavlink.MAVLink_timesync_message(0, self._epoch + round(now * 1e9))
 
     def receive(self, message: Message) -> Message | None:
-        """Take in the autopilot's answer, or return ours to its request.
+        """Take in a TIMESYNC message.
 
         Args:
-            message: A TIMESYNC.
+            message: The autopilot's request if its `tc1` is zero, and otherwise an answer, which bounds the offset.
+
+        Returns:
+            The reply to send to a request, or None for an answer.
         """
         now = self._clock.now()
         if message.tc1 == 0:
@@ -71,10 +71,10 @@ class TimeSync:
         return None
 
     def to_local(self, remote: float) -> float:
-        """Return the time on our clock of a stamp that has just arrived, in s. It is never in the future.
+        """Return the time on our clock, in s, of a stamp that has just arrived. It is never in the future.
 
         Args:
-            remote: On the autopilot's clock, in s.
+            remote: The stamp, in s since the autopilot booted. Until the clocks are synchronised, it is taken as now.
         """
         now = self._clock.now()
         if self._offset is None:

@@ -29,7 +29,11 @@ class Forwarder:
         self._due = self._last_pose = self._last_origin = -math.inf
 
     def forward(self, now: float) -> None:
-        """Send the newest pose if one is due."""
+        """Send the newest pose if the rate calls for one, and it is neither stale nor already sent.
+
+        Args:
+            now: The time on the link's clock, in s.
+        """
         pose = self._feed.pose
         if pose is None or now < self._due or pose.time - self._last_pose < _CLOSEST or self._feed.is_stale(now):
             return
@@ -43,7 +47,11 @@ class Forwarder:
         )
 
     def offer_origin(self, now: float) -> None:
-        """Tell the autopilot where the room is, once a second. It keeps the first origin it gets until a reboot."""
+        """Tell the autopilot where the room is, once a second. It keeps the first origin it gets until a reboot.
+
+        Args:
+            now: The time on the link's clock, in s.
+        """
         if now - self._last_origin >= 1.0:
             self._last_origin = now
             latitude, longitude, altitude = self._feed.config.origin
