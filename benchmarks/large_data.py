@@ -92,7 +92,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", nargs="*", default=["parkinsons", "bike", "protein", "smooth"])
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS)
-    parser.add_argument("--points", nargs="*", type=int, default=[10**4, 10**5, 10**6], help="of the rough surface")
+    parser.add_argument("--points", nargs="*", type=int, default=[10**5, 10**6], help="of the rough surface")
     options = parse_options(parser, "float32")
     header = ["method", *SCORES, "time", "peak memory"]
     for name in options.data:

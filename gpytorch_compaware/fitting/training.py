@@ -9,7 +9,7 @@ from functools import partial
 from typing import Any, Literal
 
 import torch
-from gpytorch import settings
+from gpytorch import kernels, settings
 from gpytorch.likelihoods.noise_models import HomoskedasticNoise
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from gpytorch.models import ExactGP
@@ -35,6 +35,9 @@ _TRIAL_NEIGHBOURS, _TRIAL_POINTS = 160, 96
 
 _WORTH_BLOCKS = 0.12
 """The gain in log density for each observation, from `_TRIAL_NEIGHBOURS`, that marks a function as smooth."""
+
+_OSCILLATING = (kernels.PeriodicKernel, kernels.CosineKernel, kernels.SpectralMixtureKernel)
+"""A period must be right to a small part of a cycle over all the data. That needs L-BFGS, and so one fixed sample."""
 
 _JUDGING_BATCHES = 3
 """The size, in minibatches, of the fixed sample on which hyperparameters are compared."""
@@ -220,6 +223,9 @@ def _by_neighbours(model: ExactGP, tasks: int, options: dict[str, Any]) -> _Obje
     def refreshed() -> Loss:
         fixed = mll.fixed(_JUDGING_BATCHES * mll.batch_size, **options)
         return lambda: -fixed().mean()
+
+    if any(isinstance(module, _OSCILLATING) for module in model.modules()):
+        return _Objective("neighbours", refreshed())
 
     @torch.no_grad()
     def widen() -> bool:

@@ -45,6 +45,7 @@ def test_a_small_model_ends_at_a_maximum_of_the_exact_likelihood_with_its_priors
 
 
 def test_minibatches_come_near_the_exact_maximum_on_unscaled_data_with_repeats_and_a_constant_column(monkeypatch):
+    monkeypatch.setattr(training, "_BATCH", 48)
     x = points(300, 2)
     x = torch.cat([x, x[:40]])
     y = 5000 + 300 * (torch.sin(5 * x).sum(-1) + 0.1 * torch.randn(340))
@@ -74,6 +75,14 @@ def test_a_smooth_function_of_many_inputs_moves_on_to_blocks(minibatches, monkey
     monkeypatch.setattr(training, "_WORTH_BLOCKS", torch.inf)
     fit(without, max_steps=100)
     assert exact_loss(model) < exact_loss(without) - 0.04
+
+
+def test_a_period_is_found_to_a_small_part_of_a_cycle(minibatches, monkeypatch):
+    monkeypatch.setattr(training, "_BATCH", 10)
+    x = 20 * points(60, 1)
+    model = Aware(x, torch.sin(2 * torch.pi * x[:, 0] / 0.7) + 0.05 * torch.randn(60), kernel=kernels.PeriodicKernel())
+    fit(model, max_steps=30)
+    assert model.covar_module.period_length.item() == pytest.approx(0.7, abs=5e-4)
 
 
 def test_constraints_hold_and_frozen_parameters_stay():
