@@ -15,7 +15,7 @@ from gpytorch.models import ExactGP
 from torch import Tensor
 
 from gpytorch_compaware.mlls.groups import lazy_kernel
-from gpytorch_compaware.models.forward import prior_at
+from gpytorch_compaware.models.forward import ForwardKernel, prior_at
 from gpytorch_compaware.neighbours.metric import STATIONARY, Leaf, leaves, leaves_for
 
 _LENGTHS = (1.0, 0.2, 0.03)
@@ -39,14 +39,12 @@ def guesses(model: ExactGP, options: dict[str, Any]) -> list[dict[Tensor, Tensor
         elif isinstance(module, ScaleKernel):
             amplitudes[module.raw_outputscale] = _shaped(variance, module.raw_outputscale)
         elif isinstance(module, HomoskedasticNoise | MultitaskGaussianLikelihood):
-            for parameter in module.parameters(recurse=False):
-                if parameter is getattr(module, "raw_noise", None) or parameter is getattr(
-                    module, "raw_task_noises", None
-                ):
+            for name, parameter in module.named_parameters(recurse=False):
+                if name in ("raw_noise", "raw_task_noises"):
                     amplitudes[parameter] = _shaped(_NOISE_SHARE * variance.unsqueeze(-1), parameter)
 
     kernel = lazy_kernel(prior)
-    if kernel is not None and not any(part is model for part in kernel.evaluator.kernel.modules()):
+    if kernel is not None and not isinstance(kernel.evaluator.kernel, ForwardKernel):
         radii = _radii(leaves_for(kernel.evaluator.kernel, kernel.x1), kernel.x1)
     else:
         radii = _radii(list(_assumed_leaves(model)), model.train_inputs[0])
@@ -70,7 +68,8 @@ def _assumed_leaves(model: ExactGP) -> Iterator[Leaf]:
 
 def _radii(parts: list[Leaf], features: Tensor) -> dict[Tensor, Tensor]:
     """Return, for each stationary kernel, the lengthscales at which typical points are about one apart."""
-    spread, radii, seen = features.double().std(-2, correction=0, keepdim=True), {}, []
+    spread, radii = features.double().std(-2, correction=0, keepdim=True), {}
+    seen: list[list[int]] = []
     for leaf in parts:
         if type(leaf.kernel) in STATIONARY and leaf.kernel.raw_lengthscale.shape[-1] in (1, len(leaf.columns)):
             raw, own = leaf.kernel.raw_lengthscale, spread[..., leaf.columns] * len(leaf.columns) ** 0.5
