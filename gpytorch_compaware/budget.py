@@ -51,7 +51,18 @@ def default_limit(size: int, element_size: int, memory_budget: float, timed: boo
 
 
 def require_budget(max_iterations: object = None, neighbours: object = None, **amounts: object) -> None:
-    """Refuse a bad count, or a time, size or tolerance that is not a number from zero up. None is fine."""
+    """Check the limits of a solve. Any of them may be None.
+
+    Args:
+        max_iterations: A whole number from zero up.
+        neighbours: A whole number from zero to `MAX_NEIGHBOURS`.
+        **amounts: Times, sizes or tolerances, under the names that an error should give. Each is a number from zero
+            up, and may be infinite.
+
+    Raises:
+        TypeError: If one is not a number of its kind.
+        ValueError: If one is out of its range, or NaN.
+    """
     if max_iterations is not None:
         require_count(max_iterations=max_iterations)
     if neighbours is not None:

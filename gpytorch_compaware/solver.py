@@ -299,12 +299,24 @@ class Solver:
 
 
 def relative_residual(residual: Tensor, targets: Tensor) -> float:
-    """Return the largest ‖residual‖ / ‖targets‖ in a batch, which is zero for zero targets."""
+    """Return the largest ‖residual‖ / ‖targets‖ in a batch. Zero targets with no residual count as zero.
+
+    Args:
+        residual: `... × n`, y − K̂Cy, or any vector whose norm estimates that one's.
+        targets: `... × n`, y, less the prior mean.
+    """
     ratio = torch.linalg.vector_norm(residual, dim=-1) / torch.linalg.vector_norm(targets, dim=-1)
     return float(ratio.nan_to_num(0.0).max())
 
 
 def require_policy(policy: object) -> None:
-    """Refuse anything but a policy or None."""
+    """Check a `policy` argument.
+
+    Args:
+        policy: An instance of `Policy`, or None for the default.
+
+    Raises:
+        TypeError: If it is anything else, such as a policy's class or its name.
+    """
     if not (policy is None or isinstance(policy, Policy)):
         raise TypeError(f"policy must be an instance of a class in gpytorch_compaware.policies, got {policy!r}.")

@@ -1,4 +1,4 @@
-"""Two ways down a loss that stop by themselves: L-BFGS for an exact one, and Adam for a noisy one."""
+"""Two optimisers that stop by themselves: L-BFGS for an exact loss, and Adam for a noisy one."""
 
 import math
 import sys
@@ -64,13 +64,29 @@ class Search:
             self.least = self.initial = _finite(loss)[0]
 
     def score(self, vector: Tensor, slack: float = 0.0) -> None:
-        """Make a vector the best if it improves on the initial values and is within `slack` of the best so far."""
+        """Evaluate the loss at a vector, without gradients, and keep the vector if it is the best.
+
+        Args:
+            vector: It is written to the model. It is kept only if it improves on the initial values.
+            slack: By how much its loss may exceed the best so far, and still replace that.
+        """
         self.parameters.write(vector)
         with torch.no_grad():
             self._note(vector, _finite(self.loss)[0], slack)
 
     def slope(self, vector: Tensor, estimate: Loss | None = None) -> tuple[float, Tensor | None]:
-        """Return the loss, or a noisy estimate of it, and the gradient, which is None where it is not finite."""
+        """Take one step of the budget: evaluate a loss and its gradient at a vector.
+
+        Args:
+            vector: It is written to the model.
+            estimate: A noisy loss to use in place of `loss`. With one, the vector cannot become the best.
+
+        Returns:
+            The value, which is infinite where it cannot be computed, and the gradient, or None if that is not finite.
+
+        Raises:
+            Stop: If the time or the steps are used up.
+        """
         self.check()
         self.steps += 1
         self.parameters.write(vector)
@@ -88,14 +104,24 @@ class Search:
             raise Stop("max_steps")
 
     def switch(self, loss: Loss, start: Tensor) -> None:
-        """Compare by another loss from now on. `start` stands in for the best vector if there is none yet."""
+        """Compare vectors by another loss of the same scale from now on, and evaluate it at the best so far.
+
+        Args:
+            loss: The new loss.
+            start: Stands in for the best vector if there is none yet.
+        """
         self.loss = loss
         self.parameters.write(start if self.best is None else self.best)
         with torch.no_grad():
             self.least = _finite(loss)[0]
 
     def restart(self, loss: Loss, start: Tensor) -> None:
-        """Compare by a loss of another scale from now on. `start` is the vector that the model came with."""
+        """Compare vectors by a loss of another scale from now on, and judge the initial and the best one again.
+
+        Args:
+            loss: The new loss.
+            start: The vector that the model came with.
+        """
         best, self.best = self.best, None
         self.switch(loss, start)
         self.initial = self.least
@@ -103,7 +129,11 @@ class Search:
             self.score(best)
 
     def show(self, end: str = "") -> None:
-        """Write the state of the search over the terminal's last line."""
+        """Write the step, the loss and the time over the last line of standard error, if progress is shown.
+
+        Args:
+            end: What follows the line: a newline for the last call.
+        """
         if self._progress:
             seconds = time.perf_counter() - self._start
             print(f"\rfit: step {self.steps:4}, loss {self.least:9.4f}, {seconds:.1f} s", end=end, file=sys.stderr)
@@ -124,7 +154,15 @@ def _finite(loss: Loss) -> tuple[float, Tensor | None]:
 
 
 def lbfgs(search: Search, start: Tensor) -> None:
-    """Go down a loss that is the same at each call, until a step gains next to nothing."""
+    """Minimise a deterministic loss by L-BFGS-B, until a step gains next to nothing.
+
+    Args:
+        search: Holds the loss and the bounds, and receives the result as its `best`.
+        start: The vector to start from.
+
+    Raises:
+        Stop: If the time or the steps are used up first.
+    """
 
     def objective(point: Any) -> tuple[float, Any]:
         value, gradient = search.slope(torch.from_numpy(point))

@@ -50,6 +50,9 @@ class _Block:
 class ParameterVector:
     """Reads and writes the parameters that require gradients as a float64 vector on the CPU.
 
+    Args:
+        model: With training targets, whose spread sets the unit of a mean's parameters. A policy's are left out.
+
     Attributes:
         has_network: Whether some belong to a plain torch module, such as a feature extractor.
         lower: The least value of each entry, short of where it would round onto its constraint.
@@ -73,17 +76,30 @@ class ParameterVector:
 
     @torch.no_grad()
     def read(self, changes: dict[Tensor, Tensor] | None = None) -> Tensor:
-        """Return the vector for the present values, but for some raw parameters that are given other values."""
+        """Return the vector that stands for the model's present parameters.
+
+        Args:
+            changes: Maps some raw parameters to constrained values to use instead. The model is not changed.
+        """
         return _joined([block.part((changes or {}).get(block.parameter)) for block in self._blocks])
 
     @torch.no_grad()
     def write(self, vector: Tensor) -> None:
-        """Set the parameters."""
+        """Set the model's parameters in place.
+
+        Args:
+            vector: As `read` returns it, between `lower` and `upper`.
+        """
         for block, part in zip(self._blocks, self._split(vector), strict=True):
             block.parameter.copy_(block.raw(part))
 
     def gradient(self, loss: Tensor, vector: Tensor) -> Tensor:
-        """Return the gradient in the vector of a loss that was computed after `write(vector)`."""
+        """Return the gradient of a loss with respect to the vector, without touching the parameters' `grad`.
+
+        Args:
+            loss: A scalar that was computed after `write(vector)`. If it has no graph, the gradient is zero.
+            vector: The point at which it was computed.
+        """
         if not loss.requires_grad:
             return torch.zeros_like(vector)
         by_raw = torch.autograd.grad(loss, [block.parameter for block in self._blocks], materialize_grads=True)

@@ -26,7 +26,16 @@ _NOISE_SHARE = 0.1
 
 @torch.no_grad()
 def guesses(model: ExactGP, options: dict[str, Any]) -> list[dict[Tensor, Tensor]]:
-    """Return some settings of the model, each a map from raw parameters to their constrained values."""
+    """Return up to three starting points for a fit, which differ in their lengthscales.
+
+    Args:
+        model: With training data, from which its mean, output scale, noise and lengthscales are guessed. Its parameters
+            are not changed.
+        options: Keyword arguments for its `forward`.
+
+    Returns:
+        For each guess, a map from raw parameters to their constrained values, as `ParameterVector.read` takes it.
+    """
     prior = prior_at(model, model.train_inputs, options, 0)
     targets = model.train_targets.double().flatten(-len(prior.event_shape))
     level = targets.nanmean(-1).nan_to_num(0.0)

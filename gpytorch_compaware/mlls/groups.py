@@ -44,6 +44,9 @@ class Groups:
         factorisation costs several times as much as the factorisation, so the gradient is attached by hand. With W the
         last rows of L⁻¹, it is (ααᵀ − α′α′ᵀ − WᵀW)/2 for K̂ and α′ − α for y, where α = K̂⁻¹y, and α′ is the same for
         the earlier observations alone.
+
+        Args:
+            last: How many scalar observations at the end of each group are predicted, from 1 to s.
         """
         counts = ~self.centred.isnan()
         covariance, centred = self.covariance, self.centred.double()
@@ -99,7 +102,14 @@ def groups_of(model: ExactGP, likelihood: Likelihood, points: Tensor, extra: Ten
 
 
 def lazy_kernel(prior: MultivariateNormal) -> TiledKernelOperator | None:
-    """Return the prior's covariance as a kernel and its features, if `forward` left it unevaluated."""
+    """Return a prior's covariance as an operator that exposes its kernel and that kernel's inputs.
+
+    Args:
+        prior: What a model's `forward` returned.
+
+    Returns:
+        The operator, or None unless the covariance is one unevaluated kernel that `is_tileable`.
+    """
     covariance = prior.lazy_covariance_matrix
     return TiledKernelOperator.from_lazy(covariance) if is_tileable(covariance) else None
 

@@ -189,12 +189,24 @@ class NearestNeighbourMLL(ExactMarginalLogLikelihood):
 
 
 def has_added_loss(model: ExactGP) -> bool:
-    """Return whether some part of a model registers an added loss term."""
+    """Return whether a model has an added loss term, such as SGPR's trace term, which a minibatch cannot estimate.
+
+    Args:
+        model: All of its submodules are examined.
+    """
     return any(getattr(module, "_added_loss_terms", None) for module in model.modules())
 
 
 def require_training_data(model: object) -> None:
-    """Refuse anything but an ExactGP with finite data. Targets may be NaN where GPyTorch's NaN policy allows it."""
+    """Check that a model can be trained.
+
+    Args:
+        model: It must be an ExactGP with finite data. Some targets may be NaN if GPyTorch's NaN policy allows it.
+
+    Raises:
+        TypeError: If it is not an ExactGP, or its targets are not floats.
+        ValueError: If it has no data, or data that are not finite.
+    """
     if not isinstance(model, ExactGP):
         hint = " Fit the models of a list one by one." * hasattr(model, "models")
         raise TypeError(f"model must be a ComputationAwareGP or another ExactGP, got {type(model).__name__}.{hint}")

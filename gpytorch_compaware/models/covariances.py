@@ -23,7 +23,12 @@ _NO_STRUCTURE = {kind.prediction_strategy for kind in (kernels.Kernel, kernels.S
 
 
 def train_covariance(prior: MultivariateNormal) -> LinearOperator:
-    """Return a prior's covariance: tiled if it is a kernel yet to be evaluated, and else in its own structure."""
+    """Return a prior's `... × n × n` covariance in the form that a solve takes.
+
+    Args:
+        prior: The prior at the training inputs. An unevaluated kernel becomes a tiled operator, and any other
+            covariance keeps its own structure.
+    """
     covariance = prior.lazy_covariance_matrix
     return TiledKernelOperator.from_lazy(covariance) if is_tileable(covariance) else covariance.evaluate_kernel()
 
@@ -31,13 +36,31 @@ def train_covariance(prior: MultivariateNormal) -> LinearOperator:
 def observation_noise(
     likelihood: Likelihood, prior: MultivariateNormal, *params: Any, **kwargs: Any
 ) -> MultivariateNormal:
-    """Return the distribution of the observations if the function were exactly its prior mean."""
+    """Return the distribution of the observations if the function were exactly its prior mean.
+
+    Its covariance is therefore that of the noise alone, whatever the likelihood.
+
+    Args:
+        likelihood: A Gaussian likelihood.
+        prior: The prior at the observations. Only its mean and its class are used.
+        *params: Further arguments for the likelihood, such as the training inputs.
+        **kwargs: Its keyword arguments.
+    """
     certain = type(prior)(prior.mean, DiagLinearOperator(prior.loc.new_zeros(prior.loc.shape[-1])))
     return likelihood(certain, *params, **kwargs)
 
 
 def joined_inputs(train_inputs: Sequence[Tensor], test_inputs: Sequence[Tensor]) -> list[Tensor]:
-    """Return each training input followed by its test points, all with one batch shape."""
+    """Return each training input followed by its test points, `... × (p + m) × d`, all with one batch shape.
+
+    Args:
+        train_inputs: One `... × p × d` tensor for each argument of `forward`.
+        test_inputs: One `... × m × d` tensor for each. The batch shapes broadcast.
+
+    Raises:
+        ValueError: If there are not as many test tensors as training tensors.
+        RuntimeError: If a test tensor has another width.
+    """
     if len(train_inputs) != len(test_inputs):
         raise ValueError(f"The model has {len(train_inputs)} training input(s), but got {len(test_inputs)}.")
     batches = {tensor.shape[:-2] for tensor in (*train_inputs, *test_inputs)}
@@ -88,12 +111,23 @@ def prediction_blocks(covariance: LinearOperator, num_train: int, lazy: bool = F
 
 
 def is_small(num_test: int, num_train: int) -> bool:
-    """Return whether the blocks of a prediction are small enough to be computed in one piece."""
+    """Return whether the blocks of a prediction are small enough to be computed in one piece.
+
+    Args:
+        num_test: m, the number of scalar predictions. It may be at most GPyTorch's `max_eager_kernel_size`.
+        num_train: n, the number of scalar observations. m · n may be at most about four million.
+    """
     return num_test <= settings.max_eager_kernel_size.value() and num_test * num_train <= _DENSE_CROSS
 
 
 def dense_blocks(kernel: BoundKernel, x: Tensor, points: int) -> tuple[Tensor, Tensor]:
-    """Return the test-test and test-train blocks of a kernel at `... × (p + m) × d` inputs, of which p are data."""
+    """Return the dense test-test and test-train blocks of a kernel: `... × m × m` and `... × m × p` for one task.
+
+    Args:
+        kernel: The prior covariance, whose dtype the inputs are converted to.
+        x: `... × (p + m) × d`, the training inputs followed by the test inputs.
+        points: p.
+    """
     x = x.to(kernel.dtype) if x.is_floating_point() else x
     test = x[..., points:, :]
     if kernel.plain is not None:
@@ -112,24 +146,40 @@ def _interleaved_blocks(blocks: Tensor) -> Tensor:
 
 
 def has_moving_grid(kernel: kernels.Kernel) -> bool:
-    """Return whether a kernel fits a new grid to the inputs of each call, so that all blocks must come from one."""
+    """Return whether a kernel fits a new grid to the inputs of each call, so that all blocks must come from one.
+
+    Args:
+        kernel: It does if any of its parts is a `GridInterpolationKernel` that was given no `grid_bounds`.
+    """
     return any(isinstance(part, kernels.GridInterpolationKernel) and part.grid_is_dynamic for part in _parts(kernel))
 
 
 def has_features(kernel: kernels.Kernel) -> bool:
-    """Return whether a kernel, scaled or not, is one of inducing points, random features or grid interpolation."""
+    """Return whether a kernel has the low-rank form of inducing points (SGPR), random features (RFF) or a grid (SKI).
+
+    Args:
+        kernel: It may be inside a `ScaleKernel`. A sum or a product with such a part does not count.
+    """
     if isinstance(kernel, kernels.ScaleKernel):
         return has_features(kernel.base_kernel)
     return isinstance(kernel, kernels.InducingPointKernel | kernels.RFFKernel | kernels.GridInterpolationKernel)
 
 
 def may_change_itself(kernel: kernels.Kernel) -> bool:
-    """Return whether a kernel may set attributes when it is evaluated, as RFF does when it draws its features."""
+    """Return whether a kernel may set attributes when it is evaluated, as RFF does when it draws its features.
+
+    Args:
+        kernel: Any kernel with the user's own code in it is assumed to.
+    """
     return not is_built_in(kernel) or any(isinstance(part, kernels.RFFKernel) for part in _parts(kernel))
 
 
 def is_built_in(kernel: kernels.Kernel) -> bool:
-    """Return whether all of a kernel's code is GPyTorch's. A user's may read any state, and need not support `diag`."""
+    """Return whether all of a kernel's code is GPyTorch's. A user's may read any state, and need not support `diag`.
+
+    Args:
+        kernel: Its class, and that of each kernel it is composed of, must be defined in GPyTorch.
+    """
     return all(type(part).__module__.startswith("gpytorch.") for part in _parts(kernel))
 
 
@@ -137,6 +187,10 @@ def is_tileable(covariance: LinearOperator) -> bool:
     """Return whether a covariance is an unevaluated kernel that may be computed a block at a time.
 
     Grids, inducing points and random features have faster products of their own, and depend on seeing all points.
+
+    Args:
+        covariance: A prior's `lazy_covariance_matrix`. It must be one call of a kernel, between a set of points and
+            itself.
     """
     return (
         isinstance(covariance, LazyEvaluatedKernelTensor)

@@ -132,6 +132,9 @@ def is_stock_likelihood(module: torch.nn.Module) -> bool:
     """Return whether a `Snapshot` sees all that a likelihood depends on, because none of its code is the user's.
 
     A noise model that is itself a GP counts as seen, since a prediction from it at all the data would be too dear.
+
+    Args:
+        module: A likelihood, or one of its parts. It and its children must all come from GPyTorch, BoTorch or torch.
     """
     stock = type(module).__module__.startswith(("gpytorch.", "botorch.", "torch."))
     return isinstance(module, ExactGP) or (stock and all(map(is_stock_likelihood, module.children())))

@@ -43,6 +43,9 @@ def refresh_kernels(module: torch.nn.Module) -> None:
 
     GPyTorch keeps those when a hyperparameter changes. These kernels also define another prior in training mode, which
     is where a new or copied one starts, so they are put in eval mode.
+
+    Args:
+        module: The model, or any module. All the kernels below it are reached.
     """
     queue = [module]
     for part in queue:
@@ -53,7 +56,11 @@ def refresh_kernels(module: torch.nn.Module) -> None:
 
 
 def interleaved(prior: MultivariateNormal) -> MultivariateNormal:
-    """Return a multitask prior with the tasks of each point side by side, as flattened targets have them."""
+    """Return a multitask prior with the tasks of each point side by side, as flattened targets have them.
+
+    Args:
+        prior: Any prior. One that is ordered task by task gets a dense covariance, and any other is returned as it is.
+    """
     if not isinstance(prior, MultitaskMultivariateNormal) or prior._interleaved:
         return prior
     points, tasks = prior.event_shape
@@ -70,7 +77,16 @@ def _forward(model: ExactGP, inputs: Sequence[Tensor], options: dict[str, Any]) 
 
 
 class ForwardKernel(Kernel):
-    """A model's `forward` as a kernel, on rows that hold all its inputs side by side."""
+    """A model's `forward` as a kernel, on rows that hold all its inputs side by side.
+
+    It lets a `forward` that computes its whole covariance at once be evaluated a block at a time.
+
+    Args:
+        model: The model whose `forward` is called.
+        inputs: One tensor for each argument of `forward`. Only their widths and dtypes are kept.
+        options: Keyword arguments for `forward`.
+        sample: What `forward` returned at a few points, which shows the batch shape, the tasks and the dtype.
+    """
 
     def __init__(
         self, model: ExactGP, inputs: Sequence[Tensor], options: dict[str, Any], sample: MultivariateNormal
@@ -87,18 +103,34 @@ class ForwardKernel(Kernel):
         return self._batch_shape
 
     def num_outputs_per_input(self, x1: Tensor, x2: Tensor) -> int:
-        """Return the number of tasks."""
+        """Return the number of tasks, which is how many rows and columns of the matrix one point makes.
+
+        Args:
+            x1: Unused: the number does not depend on the points.
+            x2: Likewise.
+        """
         return self._tasks.numel()
 
     def prior(self, inputs: Sequence[Tensor]) -> MultivariateNormal:
-        """Return the prior with this kernel, unevaluated, as its covariance."""
+        """Return the prior with its mean computed in pieces, and this kernel, unevaluated, as its covariance.
+
+        Args:
+            inputs: One `... × m × d` tensor for each argument of `forward`.
+        """
         batch = torch.broadcast_shapes(*(x.shape[:-2] for x in inputs))
         rows = torch.cat([x.to(self._row_dtype).expand(*batch, -1, -1) for x in inputs], -1)
         mean = torch.cat([self._at(piece).mean for piece in rows.split(_PIECE, -2)], -1 - len(self._tasks))
         return self._distribution(mean, LazyEvaluatedKernelTensor(rows, rows, self))
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
-        """Return the dense covariance between two sets of rows, or its diagonal."""
+        """Return the dense `... × m·t × n·t` covariance between two sets of rows, for t tasks, or its diagonal.
+
+        Args:
+            x1: `... × m × d`, where each row joins one point's entries in all the model's inputs.
+            x2: `... × n × d`, likewise.
+            diag: Whether to return only the `... × m·t` variances at x1.
+            **params: Ignored. The model's `forward` gets the options given to the constructor.
+        """
         if diag or torch.equal(x1, x2):
             matrix = self._at(x1).covariance_matrix
             return matrix.diagonal(dim1=-2, dim2=-1) if diag else matrix

@@ -40,6 +40,10 @@ _PRODUCT_ROUNDING = 8.0
 def wanted(plan: "Plan", data: Observations) -> bool:
     """Return whether a plan's solve of some data uses neighbours.
 
+    Args:
+        plan: The model's settings. Unless it states a number, neighbours are used only if it sets no budget or policy.
+        data: The observations. They need a local kernel and independent noise, and by default must be many.
+
     Raises:
         ValueError: If the plan states a number of neighbours, and the model cannot use them.
     """
@@ -114,7 +118,13 @@ def extended(parent: NeighbourBelief, belief: Belief, data: Observations) -> Nei
 
 
 def differentiable(local: NeighbourBelief, belief: Belief, data: Observations) -> NeighbourBelief:
-    """Return a belief with the same actions, and gradients to all that the data and a `differentiable_belief` carry."""
+    """Return a belief with the same actions, and gradients to all that the data and a `differentiable_belief` carry.
+
+    Args:
+        local: The cached belief with neighbours, whose search index and number of neighbours are kept.
+        belief: Its global belief, from `differentiable_belief`.
+        data: The observations, with their autograd graph.
+    """
     root = belief.root.to(data.centred.dtype)
     return _with_root(local, belief, data, data.covariance() @ root if root.shape[-1] else root)
 

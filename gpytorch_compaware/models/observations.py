@@ -31,7 +31,18 @@ class Observations:
     def of(
         cls, prior: MultivariateNormal, targets: Tensor, likelihood: Likelihood, *params: Any, **kwargs: Any
     ) -> "Observations":
-        """Return the system for a prior at the training inputs. Further arguments go to the likelihood."""
+        """Return the linear system for a model's training data.
+
+        Args:
+            prior: The prior at the p training inputs. Its covariance sets the dtype.
+            targets: `... × p`, or `... × p × t` for t tasks.
+            likelihood: A Gaussian likelihood, which gives the noise.
+            *params: Further arguments for the likelihood, such as the training inputs.
+            **kwargs: Its keyword arguments.
+
+        Raises:
+            RuntimeError: If the targets do not have the shape of the prior's mean.
+        """
         prior, shape = interleaved(prior), prior.event_shape
         if targets.shape[-len(shape) :].numel() != shape.numel():
             raise RuntimeError(

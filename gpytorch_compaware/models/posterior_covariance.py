@@ -50,15 +50,29 @@ class PosteriorCovariance(LinearOperator):
         return PosteriorCovariance(inner, dtype or self.dtype)
 
     def type(self, dtype: torch.dtype) -> "PosteriorCovariance":
-        """Return the covariance with results in another dtype."""
+        """Return the covariance with its results in another dtype.
+
+        Args:
+            dtype: That of the results. The inner covariance goes on computing in its own.
+        """
         return self.to(dtype)
 
     def add_diagonal(self, diag: Tensor) -> "PosteriorCovariance":
-        """Return the covariance plus a diagonal of shape `... × m`, or a constant one."""
+        """Return the covariance plus a diagonal, which is still sampled by a Cholesky factor.
+
+        Args:
+            diag: `... × m` variances, or one for all points.
+        """
         return self._around(self.inner.add_diagonal(diag.to(self.inner.dtype)))
 
     def inv_quad_logdet(self, inv_quad_rhs: Tensor | None = None, *args: Any, **kwargs: Any) -> tuple[Any, ...]:
-        """Return the terms of a log density, by the route and in the precision of the inner covariance."""
+        """Return the terms of a log density, by the route and in the precision of the inner covariance.
+
+        Args:
+            inv_quad_rhs: `... × m × k`, the R of the quadratic form RᵀA⁻¹R with this matrix A. None leaves that out.
+            *args: As for `LinearOperator.inv_quad_logdet`.
+            **kwargs: Likewise, such as `logdet=True`.
+        """
         rhs = None if inv_quad_rhs is None else inv_quad_rhs.to(self.inner.dtype)
         terms = self.inner.inv_quad_logdet(rhs, *args, **kwargs)
         return tuple(None if term is None else term.to(self.dtype) for term in terms)
@@ -125,7 +139,12 @@ class PosteriorCovariance(LinearOperator):
 
 
 def rounded_up(covariance: Tensor, dtype: torch.dtype) -> Tensor:
-    """Return entries of a covariance in another dtype, scaled so that a lower precision cannot narrow it."""
+    """Return entries of a covariance in another dtype, scaled so that a lower precision cannot narrow it.
+
+    Args:
+        covariance: Any entries of a covariance, or its product with a matrix.
+        dtype: That of the result. If it is the coarser, the entries grow by 32 of its machine epsilons.
+    """
     if dtype.itemsize >= covariance.dtype.itemsize:
         return covariance.to(dtype)
     return (covariance * (1 + _ROUND_UP * torch.finfo(dtype).eps)).to(dtype)

@@ -68,7 +68,16 @@ def predict(
 
 
 def shift_and_projection(belief: AnyBelief, cross: Covariance, with_variance: bool) -> tuple[Tensor, Tensor]:
-    """Return the `... × m × 1` shift of the mean and the `... × m × i` projection, which is empty if not wanted."""
+    """Return what the data do to the prior at m test points, holding a few rows of `cross` at a time.
+
+    Args:
+        belief: The work done on n observations.
+        cross: `... × m × n`, the prior covariance of the test points with the observations.
+        with_variance: Whether to compute the projection, which only variances and covariances need.
+
+    Returns:
+        The `... × m × 1` shift of the mean, and the `... × m × i` projection P, which has no columns if not wanted.
+    """
     return _by_strips(partial(_effects, belief, with_variance), cross)
 
 

@@ -49,7 +49,15 @@ class Prior:
     def at(
         cls, model: ExactGP, inputs: Sequence[Tensor], options: dict[str, Any], most: float, promoted: Promoted
     ) -> "Prior":
-        """Return a model's prior. The first four arguments are those of `prior_at`."""
+        """Return a model's prior at some points, in the working precision.
+
+        Args:
+            model: Its `forward` is called, or that of a float64 copy.
+            inputs: One `... × m × d` tensor for each argument of `forward`.
+            options: Keyword arguments for `forward`.
+            most: Above this many points, a `forward` that computes its covariance at once is called on pieces.
+            promoted: What to compute in float64, as `promotion` found it.
+        """
         if promoted != "model":
             returned = prior_at(model, inputs, options, most)
             if promoted == "nothing" or unevaluated_kernels(returned.lazy_covariance_matrix):
@@ -60,7 +68,12 @@ class Prior:
 
     @classmethod
     def of(cls, distribution: MultivariateNormal, promote: bool = False) -> "Prior":
-        """Return the prior that `forward` returned, with its unevaluated kernels in float64 if `promote`."""
+        """Return the prior for what `forward` returned. A kernel of features, or with a moving grid, is evaluated.
+
+        Args:
+            distribution: The result of `forward`.
+            promote: Whether to copy its kernels to float64. Its covariance must then consist of unevaluated kernels.
+        """
         covariance = distribution.lazy_covariance_matrix
         if promote:
             covariance = _with_copied_kernels(covariance, in_float64)
@@ -78,7 +91,11 @@ class Prior:
         return cls(distribution, covariance, LowRank.of(covariance) if features else None)
 
     def leading(self, points: int) -> "Prior":
-        """Return the prior at the first points."""
+        """Return the marginal prior at the first points, such as the data among data and test points.
+
+        Args:
+            points: How many to keep, each with all its tasks.
+        """
         whole, tasks = self.distribution, self.distribution.event_shape[1:]
         span, mean = slice(points * tasks.numel()), whole.mean.narrow(-1 - len(tasks), 0, points)
         low_rank = self.low_rank and self.low_rank.part(span)
@@ -94,14 +111,23 @@ class Prior:
 
 
 def unevaluated_kernels(covariance: LinearOperator) -> list[LazyEvaluatedKernelTensor]:
-    """Return the unevaluated kernels that a covariance is made of, or an empty list if it has any other part."""
+    """Return the unevaluated kernels that a covariance is made of, or an empty list if it has any other part.
+
+    Args:
+        covariance: A prior's `lazy_covariance_matrix`. A `ForwardKernel` counts as another part, since the covariance
+            behind it is one that `forward` evaluates.
+    """
     parts = list(leaves(covariance))
     pure = all(isinstance(x, LazyEvaluatedKernelTensor) and not isinstance(x.kernel, ForwardKernel) for x in parts)
     return parts if pure else []
 
 
 def use_kernels_once(distribution: MultivariateNormal) -> None:
-    """Evaluate a prior's kernels at two points if they may change themselves, so that their copies inherit that."""
+    """Evaluate a prior's kernels at two points if they may change themselves, so that their copies inherit that.
+
+    Args:
+        distribution: What `forward` returned. Its own kernels are called, so RFF draws its features before any copy.
+    """
     for part in unevaluated_kernels(distribution.lazy_covariance_matrix):
         if may_change_itself(part.kernel) and not has_moving_grid(part.kernel) and part.shape[-1]:
             _first_entries(part)

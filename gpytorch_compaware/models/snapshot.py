@@ -42,7 +42,11 @@ class Snapshot:
         self._attributes = {key: _copied(value) for key, value in attributes.items()}
 
     def matches(self, model: ExactGP) -> bool:
-        """Return whether a model has the same data tensors, the same kinds of module, and the same values in all."""
+        """Return whether a model has the same data tensors, the same kinds of module, and the same values in all.
+
+        Args:
+            model: The model as it is now. Values are compared exactly, and NaN equals NaN.
+        """
         data, (layout, tensors, attributes) = _data(model), _state(model)
         return (
             layout == self._layout
@@ -57,6 +61,9 @@ class Snapshot:
 
         Some kernels and policies fill their buffers at first use. An attribute that changed is a cache or a counter,
         and is not compared again.
+
+        Args:
+            model: The same model, straight after a solve or an evaluation, so that no change is the user's.
         """
         self._layout, tensors, now = _state(model)
         self._tensors = [tensor.detach().clone() for tensor in tensors]

@@ -51,7 +51,12 @@ class Plan:
         return self.max_iterations is not None or self.time_budget is not None or self.policy is not None
 
     def is_exact(self, size: int, features: bool = False) -> bool:
-        """Return whether the plan aims at the exact GP of so many observations, whose kernel may have `features`."""
+        """Return whether the plan aims at the exact GP. A time budget may still stop it short.
+
+        Args:
+            size: n, the number of scalar observations.
+            features: Whether the kernel has a low-rank form, for which the default plan is exact at any size.
+        """
         if self.max_iterations is not None:
             return self.max_iterations >= size
         if self.policy is None:
@@ -73,7 +78,11 @@ class Solution:
     local: NeighbourBelief | None = None
 
     def leads_to(self, plan: Plan) -> bool:
-        """Return whether going on from here is the same as starting afresh under a plan."""
+        """Return whether going on from this solution gives the same result as starting afresh.
+
+        Args:
+            plan: The new settings. They need the same policy object, and room for the actions already taken.
+        """
         if plan.policy is not self.plan.policy or (plan.time_budget is None and self.plan.time_budget is not None):
             return False  # a deadline may have chosen cheaper actions
         if plan.max_iterations is None:
@@ -148,12 +157,20 @@ class ComputationAwareStrategy:
         return None if prior.evaluator.options else prior.evaluator.bind(prior.x1)
 
     def batch_shape_with(self, test_batch: torch.Size) -> torch.Size:
-        """Return the batch shape of a prediction. The targets and the noise may have axes that the prior lacks."""
+        """Return the batch shape of a prediction. The targets and the noise may have axes that the prior lacks.
+
+        Args:
+            test_batch: The batch shape of the prior at the test points.
+        """
         own = (self.observations.centred.shape[:-1], self.observations.noise.batch_shape)
         return torch.broadcast_shapes(test_batch, *own) if any(own) else test_batch
 
     def has_same_noise(self, likelihood: Likelihood) -> bool:
-        """Return whether a likelihood with the user's own code in it still adds the noise that was solved for."""
+        """Return whether a likelihood with the user's own code in it still adds the noise that was solved for.
+
+        Args:
+            likelihood: The model's, as it is now. A stock one always passes, since the `Snapshot` watches it.
+        """
         return self._noise is None or torch.equal(self._noise_under(likelihood), self._noise)
 
     def is_solved(self) -> bool:
@@ -235,7 +252,16 @@ class ComputationAwareStrategy:
     def exact_prediction(
         self, test_mean: Tensor, test_test_covar: Covariance, test_train_covar: Covariance | LowRank
     ) -> tuple[Tensor, LinearOperator]:
-        """Return the `... × m` posterior mean and the combined covariance. The arguments are those of `predict`."""
+        """Return the `... × m` posterior mean and the `... × m × m` combined covariance, solving first if need be.
+
+        The name is GPyTorch's. The result is the exact GP's only if the solve is.
+
+        Args:
+            test_mean: `... × m`, the prior mean at the test points.
+            test_test_covar: `... × m × m`, their prior covariance.
+            test_train_covar: `... × m × n`, their prior covariance with the observations, or their features if
+                `predicts_from_features`.
+        """
         solution, self._attached = self._attached or self.solution(), None
         belief: Any = solution.belief
         if solution.local is not None:
@@ -250,12 +276,22 @@ class ComputationAwareStrategy:
         """Return the inputs of a fantasy, from which `ComputationAwareMixin.get_fantasy_model` makes its strategy.
 
         They lack any batch axis that only the targets have, so fantasies at shared inputs share one root.
+
+        Args:
+            inputs: The new inputs. Unused: the signature is the one that GPyTorch calls.
+            targets: The new targets, likewise unused.
+            full_inputs: The training inputs followed by the new ones, which are returned as they are.
         """
         return full_inputs
 
     @ordinary_tensors()
     def inherit(self, parent: "ComputationAwareStrategy") -> None:
-        """Keep the work done on the first observations, and add one action for each of the others."""
+        """Keep the work done on the first observations, and add one action for each of the others.
+
+        Args:
+            parent: The strategy for those first observations, under the same prior. Nothing is kept if solving again
+                is quicker, as it is among features.
+        """
         solution, data = parent.solution(), self.observations
         root_bytes = 8 * self.num_train * (solution.report.actions - solution.report.neighbours)
         timed_subset = self.plan.time_budget is not None and root_bytes > 2 * max(

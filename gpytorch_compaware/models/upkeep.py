@@ -51,6 +51,12 @@ def joint_prior(
 ) -> Prior:
     """Return the prior at the data and some test points, and leave the model with a strategy solved for that prior.
 
+    Args:
+        model: In eval mode, with data.
+        train_inputs: One `... × p × d` tensor for each argument of `forward`: usually the model's own.
+        test_inputs: One `... × m × d` tensor for each.
+        options: Keyword arguments for `forward`.
+
     Raises:
         RuntimeError: If the prior moves with the test points while the model is traced or transformed.
     """
@@ -89,7 +95,13 @@ def joint_prior(
 
 
 def current_strategy(model: "Model", options: Options, seconds: float | None = None) -> ComputationAwareStrategy:
-    """Return the model's strategy, made anew if its state, or the precision that its plan needs, has changed."""
+    """Return the model's strategy, made anew if its state, or the precision that its plan needs, has changed.
+
+    Args:
+        model: In eval mode, with data. Only what it holds is checked here, and not what its `forward` computes.
+        options: Keyword arguments for `forward`.
+        seconds: As for `new_strategy`.
+    """
     strategy, plan = model.prediction_strategy, model._plan()
     known = hasattr(strategy, "fingerprint")  # GPyTorch's strategies, and ours in older pickles, cannot be checked
     if not (known and strategy.snapshot.matches(model) and strategy.has_same_noise(model.likelihood)):
@@ -105,7 +117,16 @@ def current_strategy(model: "Model", options: Options, seconds: float | None = N
 
 @ordinary_tensors()
 def new_strategy(model: "Model", options: Options, seconds: float | None = None) -> ComputationAwareStrategy:
-    """Give the model a strategy for its present state, not yet solved, and return that."""
+    """Give the model a strategy for its present state, not yet solved, and return that.
+
+    Args:
+        model: In eval mode, with data. Any strategy that it had is dropped.
+        options: Keyword arguments for `forward`.
+        seconds: The time budget to check the set-up against, in s. None is the model's own.
+
+    Warns:
+        RuntimeWarning: If evaluating the covariance in one piece has taken more than twice that budget.
+    """
     since_start, model.prediction_strategy = Deadline(0.0, model.train_targets.device), None
     snapshot, inputs = Snapshot(model), list(model.train_inputs)
     returned = model._get_train_prior_distribution(inputs, **options)
@@ -131,7 +152,14 @@ def new_strategy(model: "Model", options: Options, seconds: float | None = None)
 
 @ordinary_tensors()
 def continue_in(fantasy: "Model", parent: ComputationAwareStrategy, inputs: Sequence[Tensor], options: Options) -> None:
-    """Give a fantasy a strategy for its inputs, which keeps its parent's work if their priors agree on the old data."""
+    """Give a fantasy a strategy for its inputs, which keeps its parent's work if their priors agree on the old data.
+
+    Args:
+        fantasy: A copy of the parent's model, with further observations after the old ones.
+        parent: The strategy of the model that it was copied from.
+        inputs: All the fantasy's training inputs, one tensor for each argument of `forward`.
+        options: Keyword arguments for `forward`.
+    """
     fantasy.prediction_strategy = None
     if fantasy._custom_train_prior:
         prior = Prior.of(fantasy._get_train_prior_distribution(inputs, **options))
@@ -142,14 +170,28 @@ def continue_in(fantasy: "Model", parent: ComputationAwareStrategy, inputs: Sequ
 
 
 def train_prior(model: "Model", strategy: ComputationAwareStrategy, options: Options) -> Prior:
-    """Return the prior that `forward` now gives at a strategy's inputs, in its precision."""
+    """Return the prior that `forward` now gives at a strategy's inputs, in its precision.
+
+    Args:
+        model: As it is now, which may differ from when the strategy was made.
+        strategy: Gives the training inputs, and what to compute in float64.
+        options: Keyword arguments for `forward`.
+    """
     return Prior.at(model, strategy.train_inputs, options, model._most_stored_points(), strategy.promoted)
 
 
 def attach_if_asked(
     model: "Model", strategy: ComputationAwareStrategy, options: Options, joint: Prior | None = None
 ) -> None:
-    """Give the next prediction gradients through the solve, if `detach_test_caches(False)` asks for them."""
+    """Give the next prediction gradients through the solve, if `detach_test_caches(False)` asks for them.
+
+    Args:
+        model: Its prior at the data is evaluated again, with a graph.
+        strategy: The model's, already solved.
+        options: Keyword arguments for `forward`.
+        joint: The prior at the data and the test points. Its first part is used if the prior at the data alone differs
+            from the one that was solved for, as it does with a moving grid.
+    """
     prior = None
     if settings.detach_test_caches.off() and torch.is_grad_enabled():
         if model._custom_train_prior:
