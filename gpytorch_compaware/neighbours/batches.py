@@ -15,7 +15,12 @@ def is_eager() -> bool:
 
 
 def take(table: Tensor, index: Tensor) -> Tensor:
-    """Return the `... × m × k × c` rows of a `... × n × c` table at `... × m × k` indices. Batch shapes broadcast."""
+    """Return the `... × m × k × c` rows of a table for m groups of k indices.
+
+    Args:
+        table: `... × n × c`, with one row for each point or observation.
+        index: `... × m × k`, indices of its rows. The two batch shapes broadcast.
+    """
     if table.ndim == 2 and is_eager():  # several times faster than indexing
         return table.index_select(0, index.flatten()).unflatten(0, index.shape)
     axes = table.ndim - 2
@@ -27,10 +32,14 @@ def take(table: Tensor, index: Tensor) -> Tensor:
 
 
 def each_group(kernel: BoundKernel, batch: torch.Size, x1: Tensor, x2: Tensor) -> Tensor:
-    """Return the `... × m × a × b` matrices of a kernel between m groups, `... × m × a × d` and `... × m × b × d`.
+    """Return the `... × m × a × b` covariances within each of m groups, and none between groups.
 
-    The kernel's hyperparameters, of the given batch shape, line up with the last batch axes. So the axis of the groups
-    goes first for the call.
+    Args:
+        kernel: The covariance function. With several outputs, a and b are multiplied by their number.
+        batch: The batch shape of its hyperparameters. They line up with the last batch axes, so the axis of the groups
+            is moved to the front for the call.
+        x1: `... × m × a × d`, the inputs of each group's rows.
+        x2: `... × m × b × d`, those of its columns. Pass the same tensor as x1 for symmetric matrices.
     """
     batch = torch.broadcast_shapes(batch, x1.shape[:-3], x2.shape[:-3]) if batch or x1.ndim + x2.ndim > 6 else batch
     first = x1.expand(*batch, -1, -1, -1).movedim(-3, 0)
@@ -64,7 +73,12 @@ def joined(pieces: Iterable[Sequence[Tensor]], tails: Sequence[int], length: int
 
 
 def observations_of(points: Tensor, tasks: int) -> Tensor:
-    """Return the `... × (k·tasks)` indices of the scalar observations at `... × k` indices of points."""
+    """Return the `... × (k · tasks)` indices of the scalar observations at some points.
+
+    Args:
+        points: `... × k`, indices of points.
+        tasks: How many observations each point has. They lie side by side.
+    """
     if tasks == 1:
         return points
     return (points.unsqueeze(-1) * tasks + torch.arange(tasks, device=points.device)).flatten(-2)

@@ -9,7 +9,11 @@ from torch import Tensor
 
 
 class Once:
-    """Calls a function at most once, in the autograd mode in which this was made. A pickle holds the result."""
+    """Calls a function at most once, in the autograd mode in which this was made. A pickle holds the result.
+
+    Args:
+        function: Takes no arguments and returns a tensor. It is first called when the result is asked for.
+    """
 
     def __init__(self, function: Callable[[], Tensor]) -> None:
         self._state: Tensor | Callable[[], Tensor] = function
@@ -56,7 +60,11 @@ class DeferredCovariance(LinearOperator):
         return self._mapped(lambda tensor: tensor.to(*args, **kwargs))
 
     def type(self, dtype: torch.dtype) -> LinearOperator:
-        """Return the covariance in another dtype."""
+        """Return the covariance in another dtype, without computing the matrix.
+
+        Args:
+            dtype: That of the variances, and of the matrix once it is computed.
+        """
         return self.to(dtype)
 
     def cpu(self) -> LinearOperator:
@@ -64,7 +72,11 @@ class DeferredCovariance(LinearOperator):
         return self.to("cpu")
 
     def cuda(self, device_id: Any = None) -> LinearOperator:
-        """Return the covariance on a GPU."""
+        """Return the covariance on a GPU, without computing the matrix.
+
+        Args:
+            device_id: Which GPU, as for `Tensor.cuda`. None is the current one.
+        """
         return self._mapped(lambda tensor: tensor.cuda(device_id))
 
     def detach(self) -> LinearOperator:

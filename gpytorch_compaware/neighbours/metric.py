@@ -37,6 +37,12 @@ def leaves(kernel: Kernel, columns: Tensor, weight: Tensor | float = 1.0, summan
     """Yield the parts of a kernel whose `forward` is given the features at some columns.
 
     As in GPyTorch, sums and products apply the `active_dims` of their parts, and wrappers of a single kernel do not.
+
+    Args:
+        kernel: Scale and multitask kernels, sums and products are taken apart. Any other is one part.
+        columns: The indices of the features that its `forward` is given.
+        weight: The product of the output scales above it, `... × 1 × 1`.
+        summand: Whether it is under a sum.
     """
     match type(kernel):
         case kernels.ScaleKernel:
@@ -52,7 +58,12 @@ def leaves(kernel: Kernel, columns: Tensor, weight: Tensor | float = 1.0, summan
 
 
 def leaves_for(kernel: Kernel, features: Tensor) -> list[Leaf]:
-    """Return the parts of a kernel whose `forward` is given `... × n × d` features."""
+    """Return the parts of a kernel, each with the columns that it sees and its weight.
+
+    Args:
+        kernel: Any GPyTorch kernel, with its own `active_dims` already applied.
+        features: `... × n × d`, what its `forward` is given. Only d and the device are used.
+    """
     return list(leaves(kernel, torch.arange(features.shape[-1], device=features.device)))
 
 
@@ -83,6 +94,10 @@ def is_local(kernel: Kernel, features: Tensor) -> bool:
 
     It does not for a periodic, linear or unknown part, nor for a sum over different columns, where a point that is far
     in one column may share its value of another summand.
+
+    Args:
+        kernel: Any GPyTorch kernel. Constant parts are ignored.
+        features: `... × n × d`, what its `forward` is given.
     """
     parts = [leaf for leaf in leaves_for(kernel, features) if type(leaf.kernel) is not kernels.ConstantKernel]
     if not parts or any(type(leaf.kernel) not in STATIONARY for leaf in parts):

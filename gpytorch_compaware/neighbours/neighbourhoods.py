@@ -48,7 +48,12 @@ class Neighbourhoods:
         return cls(scale, tuple(each.clone() for each in members), tuple(layers))
 
     def around(self, features: Tensor, count: int) -> Tensor:
-        """Return `... × m × k` distinct indices for `... × m × d` features. k is `count`, or all there are."""
+        """Return the `... × m × k` distinct indices of each test point's neighbours, those of the densest layer first.
+
+        Args:
+            features: `... × m × d`, the test points as the kernel sees them. No gradient flows through the choice.
+            count: k, the number of neighbours. If there are fewer points, all are returned.
+        """
         queries = features.detach() * self.scale
         parts = zip(self.members, self.layers, self._shares(count), strict=True)
         return torch.cat([members[layer.nearest(queries, share)] for members, layer, share in parts if share], -1)

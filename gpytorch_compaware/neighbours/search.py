@@ -44,7 +44,13 @@ class NearestPoints:
 
     @classmethod
     def of(cls, points: Tensor, tree: bool = True) -> "NearestPoints":
-        """Return the index of `... × n × d` points in float64, with a KD-tree if that is allowed and would pay."""
+        """Return the search index of some points.
+
+        Args:
+            points: `... × n × d`, in float64, scaled so that Euclidean distance is the one to search by.
+            tree: Whether a KD-tree may be built. It is only for 16,384 or more points in at most 6 dimensions, on the
+                CPU and without a batch.
+        """
         n, d = points.shape[-2:]
         centre = points[..., :: n // 1024 + 1, :].median(-2, keepdim=True).values
         points = points - centre

@@ -43,7 +43,14 @@ _TOLERANCE = 0.4
 
 
 def choose(belief: NeighbourBelief) -> tuple[int, Policy | None]:
-    """Return the number of neighbours for a belief that has no global actions, and which of those to add, if any."""
+    """Choose the size of a neighbourhood, and whether to add global actions, by leave-one-out predictions.
+
+    Args:
+        belief: One with neighbours and no global actions. Its own `count` is not used.
+
+    Returns:
+        The number of neighbouring points, and the policy of the global actions, or None if none are to be taken.
+    """
     size = belief.residual.shape[-1]
     few, some, many = (max(count // belief.tasks, count // 8) for count in (_FEW, _SOME, _MANY))
     in_mean, in_variance, deviation = _gains(replace(belief, count=few), replace(belief, count=many))
