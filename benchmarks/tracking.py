@@ -169,14 +169,14 @@ def upset_rows(results: Results) -> Iterator[list[str]]:
         row = [name]
         for plant in PLANTS:
             case = on_rotorpy if plant in VEHICLES else {**in_simulator, "reference.duration": 14}
-            errors = (results.flight(each, plant, case, 0)["rmse"] for each in (OURS, RIVAL))
-            row.append(" / ".join(f"{1e3 * error:.1f}" if math.isfinite(error) else "lost" for error in errors))
+            error = results.flight(OURS, plant, case, 0)["rmse"]
+            row.append(f"{1e3 * error:.1f}" if math.isfinite(error) else "lost")
         yield row
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--seeds", type=int, default=2)
     parser.add_argument("--tune", type=int, default=0, metavar="N")
     parser.add_argument("--plants", nargs="+", choices=PLANTS, default=PLANTS, help="those to tune")
     parser.add_argument("--out", type=Path, default=Path("runs/tracking-benchmark"))
@@ -201,7 +201,7 @@ def main() -> None:
     print_table(
         ["RMSE with the GP / without", "ratio"], ([k, results.ratio(OURS, NO_GP, *v)] for k, v in shares.items())
     )
-    print_table([f"RMSE (mm): {OURS} / {RIVAL}", *PLANTS], upset_rows(results))
+    print_table([f"RMSE (mm): {OURS}", *PLANTS], upset_rows(results))
 
 
 if __name__ == "__main__":
