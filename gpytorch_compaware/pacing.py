@@ -29,7 +29,11 @@ _PROBE_SHARE = 0.02
 
 
 def algebra_seconds(flops: float) -> float:
-    """Return a cautious guess of the time that so many floating-point operations take."""
+    """Return a cautious guess of the time that so many floating-point operations take.
+
+    Args:
+        flops: The number of operations. The result is in s, at a fixed rate of 10¹⁰ a second.
+    """
     return flops / _FLOPS
 
 
@@ -49,7 +53,11 @@ class Pace:
         self.measure(covariance)
 
     def measure(self, covariance: Covariance) -> None:
-        """Time a little work on the covariance, whose form has changed or is new."""
+        """Time a little work on the covariance, whose form has changed or is new.
+
+        Args:
+            covariance: K̂, `... × n × n`, as the solve will now read it. The corrections from earlier steps are dropped.
+        """
         self._covariance, self._cheap_entries = covariance, has_cheap_entries(covariance)
         self._corrections.clear()
         size = min(self._n, _FIRST_PROBE) if self._cheap_entries else self._n
@@ -82,7 +90,12 @@ class Pace:
         return _OVERHEAD + self.storing_seconds() + algebra + self._ending_seconds(self._n)
 
     def block_seconds(self, block: Actions, size: int) -> float:
-        """Return the uncorrected time of adding a block to a subspace that has `size` actions."""
+        """Return the uncorrected time of adding a block of actions to a subspace, in s.
+
+        Args:
+            block: The actions to add. Dense ones read the whole covariance, and sparse ones a row for each entry.
+            size: How many actions the subspace has already.
+        """
         n, count = self._n, len(block)
         if not self._cheap_entries:
             entries, flops = count * n**2, 0.0
@@ -95,7 +108,12 @@ class Pace:
         return _OVERHEAD + entries * self._entry_seconds + algebra_seconds(self._members * flops)
 
     def subset_seconds(self, count: int, size: int) -> float:
-        """Return the uncorrected time of adding `count` observations to a subset of `size`."""
+        """Return the uncorrected time of adding observations to a subset of the data, in s.
+
+        Args:
+            count: How many to add.
+            size: How many the subset has already.
+        """
         flops = self._covariance.shape[:-2].numel() * (count + 32) * (size + count) ** 2
         return _OVERHEAD + count * (size + count) * self._entry_seconds + algebra_seconds(flops)
 
@@ -115,7 +133,12 @@ class Pace:
 
     @contextmanager
     def step(self, kind: str, predicted: float) -> Iterator[None]:
-        """Time a `with` block whose uncorrected prediction is given, and correct later steps of its kind by that."""
+        """Time a `with` block, and scale the predictions for later steps of its kind by its error.
+
+        Args:
+            kind: Names the steps that share a correction, as in `affordable`.
+            predicted: The block's uncorrected time, in s.
+        """
         before = self.deadline.remaining()
         yield
         self._corrections[kind] = (before - self.deadline.remaining()) / predicted
