@@ -16,8 +16,8 @@ import numpy as np
 
 from compaware_flight import geometry
 from compaware_flight.config import FlightConfig
-from compaware_flight.extras import import_extra
 from compaware_flight.files import override
+from compaware_flight.runtime.extras import import_extra
 from compaware_flight.safety.limits import limit
 from compaware_flight.state import GRAVITY, Array, Setpoint, State
 from compaware_flight.tracking import Target, Tracker

@@ -3,12 +3,12 @@
 from pydantic import Field
 
 from compaware_flight.barriers.config import MAX_BARRIERS, BarrierFilterConfig, Shape
+from compaware_flight.files.section import Section
 from compaware_flight.learning.config import LearnerConfig
 from compaware_flight.link.config import LinkConfig
 from compaware_flight.logs.config import LogConfig
 from compaware_flight.mocap.config import MocapConfig
 from compaware_flight.safety.config import SafetyConfig
-from compaware_flight.section import Section
 from compaware_flight.simulator.config import SimulatorConfig
 from compaware_flight.tracking.config import ControllerConfig, ReferenceConfig
 

@@ -9,10 +9,10 @@ import pytest
 
 from compaware_flight.config import FlightConfig
 from compaware_flight.files import load_config, preset_names
+from compaware_flight.files.section import Section
 from compaware_flight.mission.flight import resolve
 from compaware_flight.mission.plan import make_plan
 from compaware_flight.runs.columns import FLIGHT_COLUMNS
-from compaware_flight.section import Section
 
 PAGE = Path(__file__).parents[2] / "docs" / "configuration.md"
 

@@ -5,7 +5,6 @@ from typing import Annotated
 from compaware_cli import terminal
 from compaware_cli.options import CONNECT, Config, Overrides
 from compaware_flight.errors import FlightError
-from compaware_flight.wording import count
 
 _STYLES = {"ok": "green", "warning": "yellow", "danger": "bold red"}
 
@@ -19,6 +18,7 @@ def check(address: Annotated[str, CONNECT], config: Config = None, overrides: Ov
     from compaware_flight.clock import RealClock
     from compaware_flight.config import FlightConfig
     from compaware_flight.files import load_config
+    from compaware_flight.files.wording import count
     from compaware_flight.link import Link, Severity, preflight
     from compaware_flight.mocap import open_mocap
 

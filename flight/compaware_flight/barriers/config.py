@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import Field, field_validator
 
 from compaware_flight.errors import InputError
-from compaware_flight.section import Section
+from compaware_flight.files.section import Section
 from compaware_flight.state import Array
 
 MAX_BARRIERS = 32

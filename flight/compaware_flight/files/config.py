@@ -9,11 +9,11 @@ from pydantic import ValidationError
 
 from compaware_flight.errors import InputError
 from compaware_flight.files.presets import find_config
+from compaware_flight.files.section import Section
 from compaware_flight.files.spelling import respell
 from compaware_flight.files.text import fold
 from compaware_flight.files.versions import FORMAT_VERSION, VERSION_KEY, check_version
 from compaware_flight.files.yaml import format_yaml, parse_yaml, read_yaml
-from compaware_flight.section import Section
 
 Model = TypeVar("Model", bound=Section)
 

@@ -5,7 +5,7 @@ from typing import Literal, get_args
 
 from pydantic import Field, model_validator
 
-from compaware_flight.section import Section
+from compaware_flight.files.section import Section
 
 Input = Literal[
     "position", "velocity", "attitude", "time", "labels", "thrust", "motion",

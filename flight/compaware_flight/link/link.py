@@ -22,8 +22,8 @@ from compaware_flight.link.timesync import TimeSync
 from compaware_flight.link.vision import Forwarder
 from compaware_flight.link.wire import Message, mavlink
 from compaware_flight.mocap import Feed
+from compaware_flight.runtime.transport import open_transport
 from compaware_flight.state import Setpoint, State
-from compaware_flight.transport import open_transport
 
 _MARGIN = 0.8  # share of the autopilot's timeout at which we stop, so that we stop before it does
 _LONGEST_SLEEP = 0.02  # s

@@ -8,7 +8,7 @@ from compaware_flight.clock import Clock
 from compaware_flight.errors import FlightError
 from compaware_flight.link.config import LinkConfig
 from compaware_flight.link.wire import Decoder, Encoder, Message, command_long, mavlink, tlog_record
-from compaware_flight.transport import Peer, Transport
+from compaware_flight.runtime.transport import Peer, Transport
 
 _CALL_PERIOD = 0.25  # s between calls to a vehicle that has not been found yet
 _CENSUS = 1.1  # s to listen after the first heartbeat, so that every vehicle on the network has been heard

@@ -5,12 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from compaware_flight.files.wording import count
 from compaware_flight.geometry import conjugate, multiply
 from compaware_flight.link.bandwidth import measure_latency, measure_streams
 from compaware_flight.link.findings import Finding, Severity, grade, graded
 from compaware_flight.link.link import Link
 from compaware_flight.link.telemetry import Mode, Telemetry
-from compaware_flight.wording import count
 
 _MOCAP_TOLERANCE = 0.1  # m between the estimate and the pose
 

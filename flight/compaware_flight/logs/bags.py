@@ -15,10 +15,10 @@ from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 
 from compaware_flight.errors import InputError
 from compaware_flight.files import read_text
+from compaware_flight.files.wording import count
 from compaware_flight.logs.recording import Progress
 from compaware_flight.logs.salvage import Channel, Messages, salvage
 from compaware_flight.state import Array
-from compaware_flight.wording import count
 
 ARRIVAL = "arrival"
 """A column that every topic gets: when the recorder received each message, in s."""

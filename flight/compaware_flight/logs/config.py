@@ -5,7 +5,7 @@ from typing import Literal
 
 from pydantic import Field, NonNegativeFloat, PositiveFloat, model_validator
 
-from compaware_flight.section import Section
+from compaware_flight.files.section import Section
 
 
 class Columns(Section):

@@ -17,8 +17,8 @@ from pymavlink.DFReader import FORMAT_TO_STRUCT
 from compaware_flight.files.numbers import parse_number
 from compaware_flight.files.table import TABLE_LIMIT
 from compaware_flight.files.text import open_text
+from compaware_flight.files.wording import count
 from compaware_flight.logs.recording import Progress
-from compaware_flight.wording import count
 
 Wanted = Mapping[str, Sequence[str]]
 """The columns to keep of each kind of record."""

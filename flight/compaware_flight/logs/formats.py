@@ -120,7 +120,7 @@ def _read_text(path: Path, config: LogConfig, mass: float, progress: Progress) -
 
 
 def _read_bag(path: Path, config: LogConfig, mass: float, progress: Progress) -> tuple[str, Recording]:
-    from compaware_flight.extras import import_extra
+    from compaware_flight.runtime.extras import import_extra
 
     import_extra("rosbags", "ros")
     from compaware_flight.logs.ros import read_bag

@@ -5,11 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from compaware_flight.files.wording import count
 from compaware_flight.geometry import body_z
 from compaware_flight.logs.jumps import unfelt_change
 from compaware_flight.logs.recording import Recording
 from compaware_flight.state import GRAVITY, Array, Track
-from compaware_flight.wording import count
 
 _LARGEST_MISMATCH = 3.0  # m/s²
 

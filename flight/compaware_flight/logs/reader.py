@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from compaware_flight.errors import InputError
+from compaware_flight.files.wording import count
 from compaware_flight.geometry import body_z, normalise
 from compaware_flight.logs.airborne import CRASH, IDLE, keep_airborne, rough_hover_throttle
 from compaware_flight.logs.config import LogConfig
@@ -17,7 +18,6 @@ from compaware_flight.logs.recording import Progress, Recording
 from compaware_flight.logs.selection import Exclusion, Selection
 from compaware_flight.logs.timeline import PAUSE, REBOOT, Event, increasing, period
 from compaware_flight.state import GRAVITY, Array, Track
-from compaware_flight.wording import count
 
 _LARGEST = 1e12  # beyond any time, distance or force; a value this large is corrupt
 _MOST_LISTED = 6

@@ -8,6 +8,7 @@ import numpy as np
 from pymavlink.mavutil import mode_string_v10
 
 from compaware_flight.errors import InputError
+from compaware_flight.files.wording import count
 from compaware_flight.geometry import body_z, from_euler
 from compaware_flight.link.frames import flip_attitude, flip_vector
 from compaware_flight.link.wire import HEADER, MARKER, Message, frame_header, mavlink
@@ -16,7 +17,6 @@ from compaware_flight.logs.recording import NEW_ESTIMATOR, RESET, Progress, Reco
 from compaware_flight.logs.timeline import Event, Stream, period
 from compaware_flight.logs.vehicles import require_multirotor
 from compaware_flight.state import GRAVITY, Array
-from compaware_flight.wording import count
 
 _POSITIONS = ("LOCAL_POSITION_NED", "GLOBAL_POSITION_INT")
 _ATTITUDES = ("ATTITUDE_QUATERNION", "ATTITUDE")

@@ -11,12 +11,12 @@ import time
 from collections.abc import Mapping
 from typing import Any
 
-from compaware_flight.child import exit_with_parent
 from compaware_flight.errors import InputError
 from compaware_flight.mocap.config import MocapConfig
 from compaware_flight.mocap.network import listen_only_on, route_to
 from compaware_flight.mocap.pose import pack_frame
-from compaware_flight.transport import UdpListener
+from compaware_flight.runtime.child import exit_with_parent
+from compaware_flight.runtime.transport import UdpListener
 
 
 def select_pose(bodies: Mapping[str, Any], name: str | None) -> list[float] | str:

@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field, model_validator
 
-from compaware_flight.section import Section
+from compaware_flight.files.section import Section
 
 Source = Literal["simulator", "vicon", "optitrack", "qualisys", "vrpn", "nokov", "motionanalysis", "mock"]
 

@@ -6,14 +6,14 @@ from contextlib import ExitStack, contextmanager
 
 import numpy as np
 
-from compaware_flight.child import start_child
 from compaware_flight.errors import InputError
-from compaware_flight.extras import import_extra
 from compaware_flight.geometry import conjugate, from_euler, multiply, normalise
 from compaware_flight.mocap.config import MocapConfig
 from compaware_flight.mocap.pose import FRAME, Pose
+from compaware_flight.runtime.child import start_child
+from compaware_flight.runtime.extras import import_extra
+from compaware_flight.runtime.transport import Transport, open_transport
 from compaware_flight.state import Array
-from compaware_flight.transport import Transport, open_transport
 
 _Y_UP_TO_Z_UP = from_euler(math.pi / 2, 0, 0)
 _SWAP = math.radians(30)

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from compaware_flight.files.wording import count
 from compaware_flight.logs.recording import NEW_ESTIMATOR, RESET
 from compaware_flight.reports.disturbance import force_unit, rounded
 from compaware_flight.reports.page import Listing
 from compaware_flight.state import Array
-from compaware_flight.wording import count
 
 _CLEAR_GAIN = 0.03
 # The name, the factor and the unit of each figure, and what it means.

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from compaware_flight.files.wording import count
 from compaware_flight.reports.canvas import chart
 from compaware_flight.reports.page import Card, Chart, Listing, Page, card
 from compaware_flight.reports.plot import BLUE, GREY, INK
 from compaware_flight.sweep.flights import NOT_FLOWN
 from compaware_flight.sweep.grid import describe
 from compaware_flight.sweep.results import Setting, read_settings, tabulate
-from compaware_flight.wording import count
 
 _MOST_PLOTTED = 30
 _LONGEST_LABEL = 90

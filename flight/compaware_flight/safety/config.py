@@ -2,7 +2,7 @@
 
 from pydantic import Field, model_validator
 
-from compaware_flight.section import Section
+from compaware_flight.files.section import Section
 
 
 class SafetyConfig(Section):

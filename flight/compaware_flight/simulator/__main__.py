@@ -3,9 +3,9 @@
 import argparse
 import contextlib
 
-from compaware_flight.child import exit_with_parent
 from compaware_flight.errors import InputError
 from compaware_flight.files import load_config
+from compaware_flight.runtime.child import exit_with_parent
 from compaware_flight.simulator.config import SimulatorConfig
 from compaware_flight.simulator.station import Station
 from compaware_flight.simulator.vehicle import Vehicle

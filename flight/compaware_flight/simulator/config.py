@@ -4,7 +4,7 @@ from typing import Literal
 
 from pydantic import Field, field_validator
 
-from compaware_flight.section import Section
+from compaware_flight.files.section import Section
 
 Vector = tuple[float, float, float]
 

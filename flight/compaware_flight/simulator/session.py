@@ -5,8 +5,8 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import NoReturn
 
-from compaware_flight.child import start_child
 from compaware_flight.clock import Clock, LockstepClock, RealClock
+from compaware_flight.runtime.child import start_child
 from compaware_flight.simulator.config import SimulatorConfig
 from compaware_flight.simulator.truth import Truth
 

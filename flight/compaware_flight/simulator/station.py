@@ -5,9 +5,9 @@ import time
 from contextlib import ExitStack
 from typing import NoReturn
 
+from compaware_flight.runtime.transport import UdpListener
 from compaware_flight.simulator.model import STEP
 from compaware_flight.simulator.vehicle import Vehicle
-from compaware_flight.transport import UdpListener
 
 _LOOPBACK = "127.0.0.1"
 _FRAME_PERIOD = 0.0075  # s; with 4 ms steps, at most 125 frames a second

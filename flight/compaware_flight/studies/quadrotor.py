@@ -5,6 +5,7 @@ from collections.abc import Callable, Collection, Iterator, Mapping
 from concurrent.futures import Executor
 from pathlib import Path
 
+from compaware_control.studies import common
 from compaware_flight import runs
 from compaware_flight.config import FlightConfig
 from compaware_flight.files import override
@@ -107,7 +108,7 @@ def _write(folder: Path, results: Mapping[str, list[Setting]], gains: Mapping[st
         for part, settings in results.items()
     }
     exhibits = {
-        "tables": [{"title": table.title, "header": table.header, "rows": table.rows} for table in shown],
+        "tables": [common.table(table.title, table.header, table.rows) for table in shown],
         "figures": {f"{part}.png": tables.TITLES[part] for part in results},
     }
     runs.write_summary(

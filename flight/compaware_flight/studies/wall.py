@@ -11,6 +11,7 @@ import numpy as np
 from compaware_flight import runs
 from compaware_flight.config import FlightConfig
 from compaware_flight.files import override, read_table
+from compaware_flight.state import Array
 from compaware_flight.studies.contenders import Settings
 from compaware_flight.studies.folder import claim
 from compaware_flight.studies.wall_results import WALL, Row, picture, table
@@ -64,7 +65,7 @@ def run(
         InputError: If the folder holds another run.
     """
     claim(folder, "wall", base)
-    base, rows, paths = override(base, _course()), [], {}
+    base, rows, paths = override(base, _course()), list[Row](), dict[str, Array]()
 
     def fly(name: str, sensors: bool, keys: Settings) -> list[Result]:
         name, keys = f"{name}-{'with' if sensors else 'without'}-accelerometer", {**keys, "link.accelerometer": sensors}
@@ -72,7 +73,9 @@ def run(
         flights = {
             f"seed{n}": override(base, {**scenarios[n % len(scenarios)], **keys, "seed": n}) for n in range(seeds)
         }
-        return run_flights(flights, folder / name, executor=executor, progress=lambda *done: progress(*done, name))
+        return run_flights(
+            flights, folder / name, executor=executor, progress=lambda n, total: progress(n, total, name)
+        )
 
     for sensors in (True, False):
         for budget, contender, keys in _learners(budgets):
@@ -125,7 +128,7 @@ def _learners(budgets: Sequence[int | None]) -> Iterator[tuple[int | None, str, 
             yield budget, contender, keys | solver
 
 
-def _path(result: Result) -> np.ndarray:
+def _path(result: Result) -> Array:
     """Return the `n × 4` x and y of a flight's position and reference, from its take-off point, in m."""
     if not result.summary.get("barriers"):
         return np.empty((0, 4))

@@ -14,9 +14,9 @@ from typing import Any
 
 import cloudpickle
 
-from compaware_flight.child import start_child
 from compaware_flight.errors import FlightError, InputError
-from compaware_flight.extras import import_extra
+from compaware_flight.runtime.child import start_child
+from compaware_flight.runtime.extras import import_extra
 
 _CONNECT_TIMEOUT = 10  # s
 _WORKER_TIMEOUT = 60  # s

@@ -15,9 +15,9 @@ from compaware_flight.errors import InputError
 from compaware_flight.files import load_config, override
 from compaware_flight.files.config import parse_override
 from compaware_flight.files.presets import find_config
+from compaware_flight.files.section import Section
 from compaware_flight.files.text import fold
 from compaware_flight.mission.flight import resolve
-from compaware_flight.section import Section
 
 MAX_FLIGHTS = 10_000
 

@@ -9,7 +9,7 @@ from multiprocessing.connection import Connection
 
 import cloudpickle
 
-from compaware_flight.child import exit_with_parent
+from compaware_flight.runtime.child import exit_with_parent
 from compaware_flight.sweep.executors import use_one_thread
 
 

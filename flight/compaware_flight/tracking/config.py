@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple
 
 from pydantic import Field, field_validator
 
-from compaware_flight.section import Section
+from compaware_flight.files.section import Section
 
 Waypoints = tuple[tuple[float, float, float, float], ...]
 

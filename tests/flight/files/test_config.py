@@ -5,9 +5,9 @@ import pytest
 from pydantic import Field, PositiveInt
 
 from compaware_flight.errors import InputError
-from compaware_flight.extras import import_extra
 from compaware_flight.files import dump_config, load_config, override
-from compaware_flight.section import Section
+from compaware_flight.files.section import Section
+from compaware_flight.runtime.extras import import_extra
 
 
 class Learner(Section):

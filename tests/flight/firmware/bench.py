@@ -12,7 +12,7 @@ import pytest
 from compaware_flight.link.frames import flip_attitude
 from compaware_flight.link.wire import Decoder, Encoder, command_long, mavlink
 from compaware_flight.mocap.pose import pack_frame
-from compaware_flight.transport import UdpListener, open_transport
+from compaware_flight.runtime.transport import UdpListener, open_transport
 
 TARGET = (1, 1)
 METRES_PER_UNIT = 1e-7 * math.pi / 180 * 6_371_000  # of latitude

@@ -12,9 +12,9 @@ from compaware_flight.clock import LockstepClock
 from compaware_flight.errors import FlightError, InputError
 from compaware_flight.link import Link, LinkConfig, Release, Severity, preflight
 from compaware_flight.link.wire import Encoder, mavlink
+from compaware_flight.runtime.transport import open_transport
 from compaware_flight.simulator import SimulatorConfig
 from compaware_flight.simulator.vehicle import Vehicle
-from compaware_flight.transport import open_transport
 from tests.flight.link.rig import FIRMWARES, Rig, rig
 
 

@@ -6,11 +6,11 @@ import threading
 import time
 from queue import Empty, Full, Queue
 
-from compaware_flight.child import start_child
 from compaware_flight.errors import FlightError
 from compaware_flight.learning.hosts import channel
 from compaware_flight.learning.hosts.host import Host
 from compaware_flight.learning.messages import Example, Job, Update
+from compaware_flight.runtime.child import start_child
 
 _BACKLOG = 50
 """The most examples that wait for a busy learner. The oldest make way."""

@@ -9,10 +9,10 @@ from pathlib import Path
 
 import torch
 
-from compaware_flight.child import exit_with_parent
 from compaware_flight.learning.hosts import channel
 from compaware_flight.learning.messages import Update
 from compaware_flight.learning.training import train
+from compaware_flight.runtime.child import exit_with_parent
 
 _NICENESS = 5
 

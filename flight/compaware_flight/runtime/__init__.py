@@ -1,0 +1,1 @@
+"""What a flight needs of the operating system: child processes, byte pipes, and optional packages."""
