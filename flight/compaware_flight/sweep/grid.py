@@ -96,7 +96,11 @@ def load_sweep(source: str | Path, overrides: Sequence[str] | None = None) -> Sw
 
 
 def describe(value: Any) -> str:
-    """Return a value of the grid as one would write it."""
+    """Return a value of the grid as one would write it.
+
+    Args:
+        value: Text, which is returned as it is, or anything else, which is written as JSON.
+    """
     return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False, default=str)
 
 

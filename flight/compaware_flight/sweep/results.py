@@ -47,20 +47,41 @@ class Setting:
         return mean_and_interval(self.errors)
 
     def mean(self, figure: str) -> float:
-        """Return the mean of one figure of the flights' summaries, or NaN if none has it."""
+        """Average one figure over the completed flights.
+
+        Args:
+            figure: The key of a number in a flight's summary, such as "effort" or "coverage".
+
+        Returns:
+            The mean in the figure's own unit, or NaN if no completed flight has it.
+        """
         values = [result.summary[figure] for result in self.completed if result.summary.get(figure) is not None]
         return float(np.mean(values)) if values else np.nan
 
 
 def mean_and_interval(values: Array) -> tuple[float, float]:
-    """Return the mean and the half-width of its 95 % Student interval; NaN where there are too few values."""
+    """Estimate a mean with its 95 % Student interval.
+
+    Args:
+        values: `n`, independent samples, such as one for each seed.
+
+    Returns:
+        The mean, NaN with no values, and the interval's half-width, NaN with fewer than two.
+    """
     n = len(values)
     half_width = stdtrit(n - 1, 0.975) * values.std(ddof=1) / n**0.5 if n > 1 else np.nan
     return values.mean() if n else np.nan, half_width
 
 
 def read_settings(folder: Path) -> list[Setting]:
-    """Return the results so far of the sweep in a folder."""
+    """Read the results so far of a sweep.
+
+    Args:
+        folder: The sweep's run folder.
+
+    Returns:
+        Its settings in the order of its summary, each with a result for every seed.
+    """
     return [
         Setting(setting["values"], tuple(read_result(folder, name) for name in setting["flights"]))
         for setting in runs.read_summary(folder)["settings"]
@@ -68,7 +89,14 @@ def read_settings(folder: Path) -> list[Setting]:
 
 
 def tabulate(settings: Sequence[Setting]) -> tuple[list[str], list[list[str]]]:
-    """Return the header and rows of a table for people, one row a setting."""
+    """Lay out a sweep's results as a table for people.
+
+    Args:
+        settings: At least one, all from the same sweep.
+
+    Returns:
+        The header, and one row of text for each setting. A missing figure is a dash.
+    """
     header = [*settings[0].values, "completed", "RMSE (mm)", "effort (N)", "coverage"]
     rows = []
     for setting in settings:
@@ -86,7 +114,14 @@ def tabulate(settings: Sequence[Setting]) -> tuple[list[str], list[list[str]]]:
 
 
 def format_csv(settings: Sequence[Setting]) -> str:
-    """Return one row a flight. Computing times are left out, so that a repeated sweep gives the same text."""
+    """Return one row a flight. Computing times are left out, so that a repeated sweep gives the same text.
+
+    Args:
+        settings: At least one, all from the same sweep.
+
+    Returns:
+        CSV text with a header. Text that a spreadsheet would run as a formula gets a leading apostrophe.
+    """
     text = io.StringIO()
     writer = csv.writer(text)
     header = [*settings[0].values, "seed", "outcome", "rmse_x", "rmse_y", "rmse_z", *_FIGURES, "folder", "detail"]

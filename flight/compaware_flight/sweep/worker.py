@@ -23,6 +23,12 @@ def fly_and_pack(config: FlightConfig) -> dict[str, bytes]:
     """Fly in the simulator and return the run's files by name, so that workers need no shared disk.
 
     An exception in the flight is a result: its outcome is "crashed".
+
+    Args:
+        config: The flight, with its seed.
+
+    Returns:
+        The contents of each file of the run folder. The outcome of a flight with unusable input is "refused".
     """
     with _ONE_AT_A_TIME, tempfile.TemporaryDirectory(prefix="compaware-") as scratch:
         folder = Path(scratch)
