@@ -50,7 +50,14 @@ def load_config(model: type[Model], source: str | Path | None, overrides: Sequen
 
 
 def parse_override(text: str) -> tuple[str, Any]:
-    """Return the dotted key and the value of a text like `learner.window=500`."""
+    """Split one `--set` argument into its dotted key and its value.
+
+    Args:
+        text: Like `learner.window=500`. What follows the first `=` is read as YAML.
+
+    Raises:
+        InputError: If the key or the `=` is missing, or the value is not valid YAML.
+    """
     key, equals, value = text.partition("=")
     if not equals or not key.strip():
         raise InputError(f"--set takes KEY=VALUE, as in learner.window=500, not {text!r}")
@@ -75,7 +82,11 @@ def override(config: Model, changes: Mapping[str, Any], folder: Path | None = No
 
 
 def dump_config(config: Section) -> str:
-    """Return every setting of `config` as YAML that `load_config` reads back to an equal value."""
+    """Return every setting of `config` as YAML that `load_config` reads back to an equal value.
+
+    Args:
+        config: A whole config. Its defaults are written out too, after the format's version.
+    """
     return format_yaml({VERSION_KEY: FORMAT_VERSION} | config.model_dump(mode="json"))
 
 

@@ -30,7 +30,14 @@ class Header:
     cells: list[str]
 
     def positions(self, name: str) -> list[int]:
-        """Return where a name stands. An exact match wins, so that `t` and `T` can be different columns."""
+        """Return where a name stands. An exact match wins, so that `t` and `T` can be different columns.
+
+        Args:
+            name: A column's name. Failing an exact match, it is compared as `fold` gives it.
+
+        Returns:
+            The index, from 0, of each cell that matches; empty if none does.
+        """
         exact = [i for i, cell in enumerate(self.cells) if cell == name]
         folded = fold(name)
         return exact or [i for i, cell in enumerate(self._folded) if cell == folded]

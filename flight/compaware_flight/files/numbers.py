@@ -14,13 +14,24 @@ _COULD_BE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 
 
 def parse_number(cell: str) -> float:
-    """Return the value of a cell with either decimal mark, NaN if it is empty. Raise ValueError for anything else."""
+    """Return the value of a cell, or NaN if it is empty or marked as missing.
+
+    Args:
+        cell: A number with a decimal point or comma, and no thousands separator.
+
+    Raises:
+        ValueError: If it holds anything else.
+    """
     cell = cell.strip()
     return np.nan if cell.lower() in _MISSING else float(cell.replace(",", ".").replace("\u2212", "-"))
 
 
 class NumberReader:
-    """Parses the columns of one file, and checks that its commas can only be decimal marks."""
+    """Parses the columns of one file, and checks that its commas can only be decimal marks.
+
+    Args:
+        path: The file, to name in errors.
+    """
 
     def __init__(self, path: Path) -> None:
         self._path = path
@@ -43,7 +54,14 @@ class NumberReader:
             return np.array([self._parse(cell, column, line) for cell, line in zip(cells, lines, strict=True)])
 
     def check_decimal_mark(self, separator: str) -> None:
-        """Refuse a file in which `1,234` might be a thousand, or `1.234` might."""
+        """Refuse a file in which `1,234` might be a thousand, or `1.234` might. Call it after the last column.
+
+        Args:
+            separator: What stands between the file's cells. With `;`, a comma is taken for a decimal mark.
+
+        Raises:
+            InputError: If the numbers mix commas and points, or nothing shows that their commas are decimal marks.
+        """
         if self._comma and self._has_point:
             raise InputError(
                 f"{self._comma} has a comma but other numbers have a point, so one of the two may separate thousands; "

@@ -16,7 +16,14 @@ def preset_names() -> list[str]:
 
 
 def find_config(source: str | Path) -> Path:
-    """Return the file that `source` stands for: itself if it exists, or else the preset of that name."""
+    """Return the file that `source` stands for: itself if it exists, or else the preset of that name.
+
+    Args:
+        source: A path, which may start with `~`, or a preset's name in any letter case.
+
+    Raises:
+        InputError: If it is a folder, cannot be looked up, or is neither a file nor a preset.
+    """
     try:
         path = Path(source).expanduser()
         if path.exists() and not path.is_dir():

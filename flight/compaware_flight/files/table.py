@@ -51,7 +51,14 @@ class Table:
         return len(self.lines)
 
     def stack(self, names: Sequence[str]) -> Array:
-        """Return the named columns side by side, `n × len(names)`."""
+        """Return the named columns side by side, `n × len(names)`.
+
+        Args:
+            names: Numeric columns, in the order wanted.
+
+        Raises:
+            KeyError: If one is not among `numbers`.
+        """
         return np.column_stack([self.numbers[name] for name in names])
 
     def require_finite(self) -> None:

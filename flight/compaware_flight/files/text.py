@@ -72,7 +72,11 @@ def read_text(path: Path, limit: int = MEGABYTE) -> str:
 
 
 def fold(name: str) -> str:
-    """Return the form in which names are compared: without letter case, padding or a choice of word separator."""
+    """Return the form in which names are compared: without letter case, padding or a choice of word separator.
+
+    Args:
+        name: A key or a column's name. `Max-Tilt` and `max tilt` both give `max_tilt`.
+    """
     visible = "".join(char for char in unicodedata.normalize("NFKC", name) if unicodedata.category(char) != "Cf")
     return re.sub(r"[\s_-]+", "_", visible.strip().casefold())
 

@@ -95,7 +95,11 @@ def parse_yaml(text: str, origin: str) -> Any:
 
 
 def format_yaml(values: Any) -> str:
-    """Return plain values as a text that `parse_yaml` reads back unchanged."""
+    """Return plain values as a text that `parse_yaml` reads back unchanged.
+
+    Args:
+        values: Nested dicts and lists of text, numbers, booleans and `None`. Keys keep their order.
+    """
     text = yaml.dump(values, Dumper=_Dumper, sort_keys=False, allow_unicode=True, width=120)
     if text == text.translate(_TYPOGRAPHY):
         return text

@@ -100,6 +100,9 @@ def read_checkpoint(path: Path, config: LearnerConfig, mass: float, prior: AnyPr
 def holds_forecaster(path: Path) -> bool:
     """Return whether a checkpoint is the forecaster's, as a replay's is, and not the `predictive` law's.
 
+    Args:
+        path: A checkpoint, or the run folder that holds one.
+
     Raises:
         InputError: If it is missing or damaged.
     """
@@ -108,6 +111,10 @@ def holds_forecaster(path: Path) -> bool:
 
 def with_stored_inputs(config: LearnerConfig) -> LearnerConfig:
     """Return a config whose default inputs are replaced by `FIRST_INPUTS`, if its checkpoint was made with those.
+
+    Args:
+        config: The learner's settings. With no checkpoint, or with other inputs than the default, they stay as they
+            are.
 
     Raises:
         InputError: If the checkpoint is missing or damaged.

@@ -120,7 +120,11 @@ class Query:
     usual_thrust: Array
 
     def thrust_input(self, thrust: Array) -> Array:
-        """Return the GP's control input for a `3` thrust in m/s²."""
+        """Return the GP's `3` control input: the departure from the usual thrust, in units of `scale`.
+
+        Args:
+            thrust: `3`, the thrust force for each kg, in m/s².
+        """
         return (thrust - self.usual_thrust) / self.scale
 
 

@@ -51,7 +51,15 @@ class KernelPrior(torch.nn.Module):
         return self.log_noise.exp() + _LEAST_NOISE
 
     def loss(self, x: Tensor, y: Tensor) -> Tensor:
-        """Return the negative log posterior of the hyperparameters, given a few `n × d` rows and `3 × n` targets."""
+        """Return the negative log posterior of the hyperparameters, under a Gaussian prior around their defaults.
+
+        Args:
+            x: `n × d`, rows of inputs. The dense covariance is formed, so keep them few.
+            y: `3 × n`, the targets of each world axis.
+
+        Returns:
+            A scalar, differentiable in the kernel's parameters and the noise.
+        """
         covariance = self._covariance(x) + torch.diag_embed(self.noise.unsqueeze(-1).expand_as(y))
         departure = (self._raw() - self.get_buffer("defaults")) / _SPREAD
         return _NegativeLogLikelihood.apply(covariance, y) + departure.square().sum() / 2

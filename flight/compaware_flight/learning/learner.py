@@ -91,5 +91,12 @@ class Learner:
         return self.host.seconds / self.host.updates if self.host.updates else None
 
     def staleness(self, age: float) -> float:
-        """Return how far to fade a belief that is `age` s old towards the nominal model, from 0 to 1."""
+        """Return how far to fade a belief towards the nominal model.
+
+        Args:
+            age: How old the belief is, in s.
+
+        Returns:
+            0 up to the config's `max_age`, and from there rising linearly to 1.
+        """
         return min(max((age - self._job.config.max_age) / _FADE, 0.0), 1.0)

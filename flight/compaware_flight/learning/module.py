@@ -54,7 +54,13 @@ class DisturbanceModule(lightning.LightningModule):
         return torch.optim.Adam(self.prior.parameters(), _LEARNING_RATE, betas=(0.6, 0.99), foreach=True)
 
     def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
-        """Leave the examples to `training_step`, which moves them in one piece."""
+        """Leave the examples to `training_step`, which moves them in one piece.
+
+        Args:
+            batch: The examples, which are returned as they are.
+            device: Not used.
+            dataloader_idx: Not used.
+        """
         return batch
 
     def on_train_start(self) -> None:
@@ -74,7 +80,11 @@ class DisturbanceModule(lightning.LightningModule):
             self._stream.restore(inputs, targets, root)
 
     def training_step(self, batch: Sequence[Example]) -> dict[str, Update]:
-        """Learn from the examples, and return the `update` that a callback publishes."""
+        """Learn from the examples, and return the `update` that a callback publishes.
+
+        Args:
+            batch: The examples that have arrived since the last step, oldest first.
+        """
         with compiled.no_loading(), warnings.catch_warnings():  # Nothing may compile in the air.
             warnings.simplefilter("ignore", RankWarning)  # A small rank is the config's choice, and σ accounts for it.
             return {"update": self._update(batch)}

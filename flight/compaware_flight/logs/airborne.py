@@ -25,7 +25,14 @@ _STILL = 0.3  # m/s
 
 
 def rough_hover_throttle(recording: Recording) -> float | None:
-    """Return the usual throttle of a vehicle in motion, if it moves for long enough. Parameters are often far off."""
+    """Return the usual throttle of a vehicle in motion, if it moves for long enough. Parameters are often far off.
+
+    Args:
+        recording: One whose `thrust` is a throttle.
+
+    Returns:
+        The median of the throttle's vertical part while moving off the ground, or `None` with 2 s or less of that.
+    """
     lift = recording.thrust * body_z(recording.attitude)[:, 2]
     moving = ~recording.grounded & (lift > 0.02) & (np.linalg.norm(recording.velocity, axis=1) > _STILL)
     return float(np.median(lift[moving])) if moving.sum() > 2 / period(recording.time) else None

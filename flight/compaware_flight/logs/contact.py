@@ -55,6 +55,12 @@ class Motion:
 
         A contact is a jolt that ends a steady approach, after which the vehicle stands still; a knock there and back
         has no approach. At the height of one of the `floors`, in m, any jolt that ends a descent is a contact.
+
+        Args:
+            floors: The heights of known ground, in m. It may be empty.
+
+        Yields:
+            The first row of each contact, and the first row at which the vehicle is clear.
         """
         position, velocity = self._part.position, self._part.velocity
         descent, speed = -velocity[:, 2], np.linalg.norm(velocity, axis=1)
@@ -92,7 +98,11 @@ class Motion:
         return None
 
     def impact_before(self, end: int) -> int | None:
-        """Return the row just before the first violent jolt in the last seconds of a flight that ends at a row."""
+        """Return the row just before the first violent jolt in the last seconds of a flight, or `None`.
+
+        Args:
+            end: One past the flight's last row. The `LONGEST_TOUCHDOWN` seconds up to that row are searched.
+        """
         recent = np.abs(self._time - self._time[end - 1] + LONGEST_TOUCHDOWN / 2) <= LONGEST_TOUCHDOWN / 2
         violent = recent & self._sudden & (np.linalg.norm(self._jolt, axis=1) > _VIOLENT) & ~self.supported()
         return int(violent.argmax()) if violent.any() else None

@@ -78,7 +78,11 @@ def read_csv(path: Path, config: LogConfig, mass: float, progress: Progress, of_
 
 
 def thrust_columns(model: ThrustModel) -> list[str]:
-    """Return the columns from which the thrust follows."""
+    """Return the columns from which the thrust follows.
+
+    Args:
+        model: How a table gives the thrust. Its voltage column, if it has one, comes last.
+    """
     return [*model.columns, model.voltage] if model.voltage else list(model.columns)
 
 

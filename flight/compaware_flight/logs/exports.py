@@ -18,7 +18,11 @@ _POSITION_FILE = f"{px4.POSITION}_0.csv"
 
 
 def exported_logs(folder: Path) -> list[str]:
-    """Return the start of the file names, in lower case, of each log that `ulog2csv` has written to a folder."""
+    """Return the start of the file names, in lower case, of each log that `ulog2csv` has written to a folder.
+
+    Args:
+        folder: Where the CSV files are. A log is recognised by the file of its position topic.
+    """
     names = (path.name.lower() for path in folder.iterdir())
     return sorted(name.removesuffix(_POSITION_FILE) for name in names if name.endswith(_POSITION_FILE))
 
@@ -73,7 +77,11 @@ def read_plotjuggler(path: Path, progress: Progress) -> Recording:
 
 
 def names_px4_topics(header: str) -> bool:
-    """Return whether the first lines of a table are those of a PX4 log as PlotJuggler exports it."""
+    """Return whether the first lines of a table are those of a PX4 log as PlotJuggler exports it.
+
+    Args:
+        header: The start of the file as text, in any letter case.
+    """
     return PLOTJUGGLER_TIME in header.lower() and px4.POSITION in fold(header)
 
 

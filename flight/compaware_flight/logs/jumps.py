@@ -31,7 +31,14 @@ _WITNESS = 0.5  # s on each side of a step in which the position is watched
 
 
 def find_jumps(recording: Recording) -> list[Event]:
-    """Return a reset at the first sample after each jump of a recording whose times increase."""
+    """Find where the estimator's position, velocity or attitude jumps.
+
+    Args:
+        recording: With increasing times.
+
+    Returns:
+        A reset at the first sample after each jump; none with fewer than six samples.
+    """
     if len(recording.time) < 6:
         return []
     steps = np.diff(recording.time)
@@ -47,7 +54,11 @@ def find_jumps(recording: Recording) -> list[Event]:
 
 
 def unfelt_change(recording: Recording) -> Array:
-    """Return the `(n − 1) × 3` changes of velocity less what the accelerometer and gravity explain, in m/s."""
+    """Return the `(n − 1) × 3` changes of velocity less what the accelerometer and gravity explain, in m/s.
+
+    Args:
+        recording: `n` samples. A step whose `mean_specific_force` is NaN gives NaN.
+    """
     rotation = rotation_matrix(recording.attitude)
     felt = np.einsum("nij,nj->ni", rotation[1:] + rotation[:-1], recording.mean_specific_force[1:] / 2)
     return np.diff(recording.velocity, axis=0) - (felt - [0, 0, GRAVITY]) * np.diff(recording.time)[:, None]

@@ -18,6 +18,9 @@ def checked_accelerometer(recording: Recording) -> Recording:
     """Return a recording whose accelerometer reads the specific force in m/s², or that has none and a note.
 
     Columns named like an accelerometer's are often in g, or hold the acceleration in the world frame.
+
+    Args:
+        recording: With increasing times. Readings are tried as m/s² and then as g against the changes of velocity.
     """
     present = np.isfinite(recording.specific_force).all(axis=1) & (np.abs(recording.specific_force) < 1e4).all(axis=1)
     if present[1:].any():

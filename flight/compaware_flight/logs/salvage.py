@@ -43,7 +43,11 @@ Messages = Iterator[tuple[Channel, int, bytes]]
 
 
 def salvage(path: Path) -> Messages:
-    """Yield the messages of a ROS 1 bag, an MCAP file or a ROS 2 database, up to the first damage, which raises."""
+    """Yield the messages of a ROS 1 bag, an MCAP file or a ROS 2 database, up to the first damage, which raises.
+
+    Args:
+        path: The file. Its first bytes tell its kind, not its name.
+    """
     with path.open("rb") as file:
         signature = file.readline(16)
         if signature.startswith(b"#ROSBAG"):

@@ -50,7 +50,11 @@ class Selection:
         self._codes[rows] = np.where(codes == 0, self._code(reason), codes)
 
     def cut(self, breaks: Sequence[Event]) -> None:
-        """End a stretch at each break, and leave out the time that the estimator takes to settle."""
+        """End a stretch at each break, and leave out the time that the estimator takes to settle.
+
+        Args:
+            breaks: The time of each, in s, and the reason to give for the samples around it.
+        """
         for time, reason in breaks:
             first, at, last = self._time.searchsorted([time - _BEFORE_A_BREAK, time, time + _SETTLING])
             self.leave_out(slice(first, last), reason)

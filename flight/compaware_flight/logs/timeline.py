@@ -39,11 +39,22 @@ class Stream:
     values: Array
 
     def latest(self, times: Array) -> Array:
-        """Return the newest value at or before each time; NaN where there is none yet."""
+        """Return the `m × ...` newest values at or before each time; NaN where there is none yet.
+
+        Args:
+            times: `m`, on the stream's clock, in s.
+        """
         return self._look_up(times)[0]
 
     def fresh(self, times: Array) -> Array:
-        """Return `latest`, but NaN also where the stream has missed more than two samples."""
+        """Return `latest`, but NaN also where the stream has missed more than two samples.
+
+        Args:
+            times: `m`, on the stream's clock, in s.
+
+        Returns:
+            `m × ...`. A value counts as fresh for 3.5 of the stream's periods, and for at least 0.1 s.
+        """
         if times is self.time:
             return self.values
         values, ages = self._look_up(times)
@@ -51,7 +62,11 @@ class Stream:
         return values
 
     def age(self, times: Array) -> float:
-        """Return how old the `latest` value typically is at the given times, in s."""
+        """Return the median age of the `latest` values, in s, or 0 if there are none.
+
+        Args:
+            times: `m`, when the stream is read, in s.
+        """
         ages = self._look_up(times)[1]
         return float(np.median(ages[np.isfinite(ages)])) if np.isfinite(ages).any() else 0.0
 
@@ -59,6 +74,12 @@ class Stream:
         """Return the `m × k` means of `n × k` values from each of `m` times to the next, at the later of the two.
 
         The samples are joined by straight lines, and the newest is held up to the time asked for.
+
+        Args:
+            times: `m`, increasing, in s.
+
+        Returns:
+            `m × k`. The first row ends no interval and is zero. All are NaN if the stream has no usable sample.
         """
         keep = increasing(self.time) & (np.abs(self.values) < 1e6).all(axis=1)
         time, values = self.time[keep], self.values[keep]
@@ -78,7 +99,11 @@ class Stream:
         return Stream(time[changed], values[changed])
 
     def events(self, name: str) -> list[Event]:
-        """Return an event of the given name at each change of the `n × k` values."""
+        """Return an event at each change of the `n × k` values. The first sample is no change.
+
+        Args:
+            name: What to call the events.
+        """
         return [Event(time, name) for time in self.changes().time[1:].tolist()]
 
     def _look_up(self, times: Array) -> tuple[Array, Array]:
@@ -90,19 +115,31 @@ class Stream:
 
 
 def period(time: Array) -> float:
-    """Return the usual step between distinct samples, in s, even if a third of the samples are lost."""
+    """Return the usual step between distinct samples, in s, even if a third of the samples are lost.
+
+    Args:
+        time: `n`, in s. With no step forward in it, the result is infinite.
+    """
     steps = np.diff(time)
     return float(np.quantile(steps[steps > 0], 0.45, method="lower")) if (steps > 0).any() else np.inf
 
 
 def increasing(time: Array) -> Mask:
-    """Return the samples that are later than all before them."""
+    """Return an `n` mask of the samples that are later than all before them.
+
+    Args:
+        time: `n`, in s. Spikes and times that are not finite are left out, and hide no later sample.
+    """
     time = np.nan_to_num(_without_spikes(time), nan=-np.inf, posinf=-np.inf, neginf=-np.inf)
     return time > np.maximum.accumulate(np.concatenate([[-np.inf], time]))[:-1]
 
 
 def true_runs(mask: Mask) -> list[tuple[int, int]]:
-    """Return the start and the stop of each run of true values."""
+    """Return the start and the stop of each run of true values, as the bounds of a slice.
+
+    Args:
+        mask: `n` booleans.
+    """
     edges = np.flatnonzero(np.diff(mask, prepend=False, append=False)).tolist()
     return list(zip(edges[::2], edges[1::2], strict=True))
 

@@ -53,7 +53,14 @@ class Steps:
         return cls(forces[0], forces[1], forces[2], scale, history, np.cumsum(starts != np.roll(ends, 1)))
 
     def pairs(self, lead: int) -> np.ndarray:
-        """Return the steps whose forecast for `lead` labels ahead meets a label without a gap between."""
+        """Return the steps whose forecast for `lead` labels ahead meets a label without a gap between.
+
+        Args:
+            lead: At least 1, which stands for a step's own label.
+
+        Returns:
+            Increasing indices. The forecast at step `i` is for the label at `i + lead − 1`.
+        """
         return np.flatnonzero(self.stretch[: max(len(self.stretch) - lead + 1, 0)] == self.stretch[lead - 1 :])
 
 

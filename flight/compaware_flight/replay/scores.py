@@ -47,5 +47,9 @@ def score(steps: Steps, rate: float, deviations: Array, mass: float) -> tuple[li
 
 
 def rms(errors: Array) -> Array:
-    """Return the `3` root mean squares of `n × 3` errors."""
+    """Return the `3` root mean squares, one for each axis.
+
+    Args:
+        errors: `n × 3`, in any unit.
+    """
     return np.sqrt(np.mean(errors**2, axis=0))

@@ -23,12 +23,28 @@ _GAP = np.full((1, 2), np.nan)
 
 
 def has_barriers(table: Table) -> bool:
-    """Return whether a flight's table has rows that were flown with barriers."""
+    """Return whether a flight's table has rows that were flown with barriers.
+
+    Args:
+        table: The flight's rows, read with the `DISTANCE` column if the file has it.
+    """
     return DISTANCE in table and bool(np.isfinite(table[DISTANCE]).any())
 
 
 def outlines(folder: Path, summary: Mapping[str, Any], table: Table) -> Series:
-    """Return the barriers as lines on the map, at the flight's usual height. Floors and ceilings have none."""
+    """Return the barriers as lines on the map, at the flight's usual height. Floors and ceilings have none.
+
+    Args:
+        folder: The flight's run folder, whose config lists the barriers.
+        summary: Its summary, which gives their origin. Without that, the first position is taken.
+        table: Its rows, at least one, with the `POSITION` columns.
+
+    Returns:
+        One series of x and y in m, with NaN between barriers.
+
+    Raises:
+        InputError: If the config cannot be read.
+    """
     positions = table.stack(POSITION)
     origin = (summary.get("barriers") or {}).get("origin", positions[0])  # A flight that was killed has no figures.
     barriers = load_config(FlightConfig, folder / runs.CONFIG).barriers
@@ -38,7 +54,13 @@ def outlines(folder: Path, summary: Mapping[str, Any], table: Table) -> Series:
 
 
 def stand_off_plot(table: Table, timeline: Timeline, time: Array) -> Plot:
-    """Return the distance to the nearest barrier over time, with the stretches in which the filter acted shaded."""
+    """Return the distance to the nearest barrier over time, with the stretches in which the filter acted shaded.
+
+    Args:
+        table: The `n` rows of a flight for which `has_barriers` holds.
+        timeline: The page's time axis. This plot replaces its shades.
+        time: `n`, each row's time on that axis, in s.
+    """
     status = np.array(table.text.get(STATUS, ()))
     shades = [
         (float(time[first]), float(time[last - 1]), name)

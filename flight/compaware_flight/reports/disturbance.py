@@ -9,12 +9,20 @@ _UNIX_TIMES = (1e9, 1e10)  # s
 
 
 def force_unit(mass: float | None) -> tuple[float, str]:
-    """Return the factor from N to the unit of a page's forces, and its name: a share of the weight, if known."""
+    """Return the factor from N to the unit of a page's forces, and its name: a share of the weight, if known.
+
+    Args:
+        mass: The vehicle's, in kg, or `None` to keep forces in N.
+    """
     return (100 / (mass * GRAVITY), "% of weight") if mass else (1.0, "N")
 
 
 def rounded(value: float) -> str:
-    """Return a positive figure with two digits, or as a whole number if it has more before the point."""
+    """Return a positive figure with two digits, or as a whole number if it has more before the point.
+
+    Args:
+        value: The figure. 0.0347 gives "0.035", and 123.4 gives "123".
+    """
     return f"{value:.0f}" if value >= 10 else f"{value:.2g}"
 
 

@@ -49,7 +49,11 @@ def findings(summary: Mapping[str, Any], time: Array, label: Array) -> list[str]
 
 
 def identified_listing(figures: Mapping[str, Any]) -> Listing:
-    """Return the table of the figures that a flight identifies, which says what the others would need."""
+    """Return the table of the figures that a flight identifies, which says what the others would need.
+
+    Args:
+        figures: What was identified, by name, as a replay's summary stores it. Unknown names are ignored.
+    """
     rows = [[_FIGURES[key][0], _with_error(key, figures[key]), _FIGURES[key][3]] for key in _FIGURES if key in figures]
     missing = ["hover thrust (needs some seconds of calm flight)"] * figures.keys().isdisjoint(_HOVERS) + [
         f"{_FIGURES[key][0].split(',')[0].lower()} (needs {needs})"

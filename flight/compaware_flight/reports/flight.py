@@ -24,7 +24,12 @@ _MOST_EVENTS = 200
 
 
 def flight_page(folder: Path, summary: Mapping[str, Any]) -> Page:
-    """Describe a flight. One that was refused has only its events, and one that was killed has no summary figures."""
+    """Describe a flight. One that was refused has only its events, and one that was killed has no summary figures.
+
+    Args:
+        folder: The flight's run folder.
+        summary: Its summary. If it lacks the duration or the errors, they are computed from the rows written so far.
+    """
     path, blocks, notes = folder / runs.FLIGHT, list[Block](), list(summary.get("notes") or ())
     origin, figures = None, dict(summary)
     if path.is_file() and path.stat().st_size:

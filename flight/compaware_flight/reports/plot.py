@@ -84,14 +84,29 @@ class Plot:
 
 
 def with_gaps(time: Array, *series: Array) -> list[Array]:
-    """Return `n` times and `n × ...` series with a row of NaN in each gap, so that no line is drawn across it."""
+    """Put a row of NaN in each gap of a time series, so that no line is drawn across it.
+
+    Args:
+        time: `n`, increasing. A gap is a step of more than 2.5 times the median.
+        *series: Each `n × ...`, of floats.
+
+    Returns:
+        The times and then each series, all one row longer for each gap.
+    """
     steps = np.diff(time)
     gaps = 1 + np.flatnonzero(steps > 2.5 * (np.median(steps) if len(steps) else 0))
     return [np.insert(values, gaps, np.nan, axis=0) for values in (time, *series)]
 
 
 def encode(plots: Sequence[Plot]) -> dict[str, Any]:
-    """Return the plots as the plain values that plot.js reads. Each distinct array is stored once, as float32."""
+    """Return the plots as the plain values that plot.js reads. Each distinct array is stored once, as float32.
+
+    Args:
+        plots: Those of one page. Long series are thinned.
+
+    Returns:
+        The `plots`, whose series refer by index to the `arrays`, which are little-endian and in base64.
+    """
     arrays: dict[str, int] = {}
 
     def stored(values: ArrayLike, kept: np.ndarray) -> int:

@@ -21,8 +21,14 @@ class AppendWriter:
 
     While the disk is full the file keeps what it has, and records wait in memory in case room appears.
 
+    Args:
+        path: The file, in a folder that exists.
+
     Attributes:
         error: Why the file lacks some records, or `None` if it holds everything flushed so far.
+
+    Raises:
+        OSError: If the file cannot be opened.
     """
 
     def __init__(self, path: Path) -> None:
@@ -36,7 +42,12 @@ class AppendWriter:
         self._thread.start()
 
     def write(self, record: bytes) -> None:
-        """Queue a record. This neither blocks nor raises."""
+        """Queue a record. This neither blocks nor raises.
+
+        Args:
+            record: The bytes to append, with any line ending. It is dropped if more than `BACKLOG_LIMIT` bytes are
+                waiting.
+        """
         if self._accepted - self._written > BACKLOG_LIMIT:
             self._dropped = True
         else:

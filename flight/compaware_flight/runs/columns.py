@@ -30,10 +30,18 @@ Z_95 = NormalDist().inv_cdf(0.975)
 
 
 def is_tracking(flight: Table) -> NDArray[np.bool_]:
-    """Return which rows of a flight belong to its tracking phase."""
+    """Return an `n` mask of the rows of a flight that belong to its tracking phase.
+
+    Args:
+        flight: Its table. If `phase` is not among its text columns, every row counts.
+    """
     return np.array(flight.text.get("phase", ["tracking"] * len(flight))) == "tracking"
 
 
 def tracking_errors(flight: Table) -> Array:
-    """Return the `n × 3` position less the reference, in m."""
+    """Return the `n × 3` position less the reference, in m.
+
+    Args:
+        flight: Its table, read with the `POSITION` and `REFERENCE` columns.
+    """
     return flight.stack(POSITION) - flight.stack(REFERENCE)

@@ -15,7 +15,11 @@ from compaware_flight.sweep import Result, Setting
 
 
 def errors_by_budget(settings: Sequence[Setting]) -> Figure:
-    """Plot the first seed's error along each axis, aware against agnostic, with a column for each budget."""
+    """Plot the first seed's error along each axis, aware against agnostic, with a column for each budget.
+
+    Args:
+        settings: Those of a sweep over `iterations` and `aware`. The first completed flight of each is drawn.
+    """
     budgets = sorted({setting.values["iterations"] for setting in settings})
     figure = Figure(figsize=(1 + 2.8 * len(budgets), 6), layout="constrained")
     grid = figure.subplots(3, len(budgets), sharex=True, sharey="row", squeeze=False)
@@ -35,7 +39,11 @@ def errors_by_budget(settings: Sequence[Setting]) -> Figure:
 
 
 def comparison(settings: Sequence[Setting]) -> Figure:
-    """Plot each contender's RMSE with its interval, one panel a scenario."""
+    """Plot each contender's RMSE with its interval, one panel a scenario.
+
+    Args:
+        settings: Those of a sweep over `scenario` and `contender`, with at least one for each of `SCENARIOS`.
+    """
     figure = Figure(figsize=(12, 3.2), layout="constrained")
     for axes, scenario in zip(figure.subplots(1, len(SCENARIOS), sharey=True), SCENARIOS, strict=True):
         shown = [setting for setting in reversed(settings) if setting.values["scenario"] == scenario]

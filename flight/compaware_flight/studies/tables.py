@@ -36,11 +36,20 @@ class Estimate:
 
     @classmethod
     def of(cls, values: Sequence[float | None]) -> "Estimate":
-        """Return the estimate from one value a seed, leaving out those that are missing."""
+        """Return the estimate from one value a seed, leaving out those that are missing.
+
+        Args:
+            values: One for each seed, or `None` where a flight has no such figure.
+        """
         return cls(*map(float, mean_and_interval(np.array([value for value in values if value is not None]))))
 
     def show(self, scale: float, digits: int = 1) -> str:
-        """Return "mean ± half-width", both times a scale."""
+        """Return "mean ± half-width", leaving out what is not finite.
+
+        Args:
+            scale: The factor to the unit shown, such as 1000 from m to mm.
+            digits: How many to show after the point.
+        """
         parts = [f"{scale * value:.{digits}f}" for value in (self.mean, self.half_width) if math.isfinite(value)]
         return " ± ".join(parts) or _MISSING
 
@@ -66,7 +75,11 @@ class Figures:
 
     @classmethod
     def of(cls, setting: Setting) -> "Figures":
-        """Return the figures of the flights that differ only in their seed."""
+        """Return the figures of the flights that differ only in their seed.
+
+        Args:
+            setting: The flights of one row. Those that did not complete are left out.
+        """
         summaries = [result.summary for result in setting.completed]
         plain = ("effort", "roughness", "coverage", "learning_time")
         return cls(
@@ -79,13 +92,21 @@ class Figures:
 
 
 def markdown(table: Listing) -> str:
-    """Return a table under its title."""
+    """Return a table as Markdown, under its title as a heading.
+
+    Args:
+        table: Its cells are written as they are, so they must hold no `|`.
+    """
     lines = [table.header, ["---"] * len(table.header), *table.rows]
     return f"## {table.title}\n\n" + "".join(f"| {' | '.join(line)} |\n" for line in lines)
 
 
 def tabulate(results: Mapping[str, Sequence[Setting]]) -> list[Listing]:
-    """Return the tables of the parts that were flown."""
+    """Return the tables of the parts that were flown.
+
+    Args:
+        results: The settings of each part, under "paper", "weak" or "baselines". Any may be absent.
+    """
     shown = []
     if "paper" in results:
         shown += [_errors(TITLES["paper"], results["paper"]), _times(results["paper"])]

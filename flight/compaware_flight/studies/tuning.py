@@ -74,6 +74,12 @@ def coordinate_search(start: Gains) -> Generator[Gains, float, None]:
 
     One value at a time is multiplied by a factor, or else divided by it, for as long as the cost falls. After
     each pass over the values the factor shrinks to its square root.
+
+    Args:
+        start: The first point to try. A value of zero stays zero.
+
+    Yields:
+        Points whose changed values have three significant digits. Answer each with `send(cost)`. It never ends.
     """
     best, least = start, (yield start)
     factor = _FIRST_FACTOR

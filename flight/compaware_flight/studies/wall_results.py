@@ -46,7 +46,11 @@ class Row:
 
 
 def table(rows: Sequence[Row]) -> dict[str, Any]:
-    """Return the rows as a study's summary stores a table."""
+    """Return the rows as a study's summary stores a table.
+
+    Args:
+        rows: Each holds the flights of one filter over all seeds. Distances are in m there, and are shown in cm.
+    """
 
     def cells(row: Row) -> list[object]:
         mean, half_width = 100 * np.array(mean_and_interval(np.array(row.stand_off)))

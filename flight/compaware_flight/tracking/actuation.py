@@ -31,7 +31,11 @@ class Drift:
         self._last = None
 
     def corrected(self, state: State) -> Array:
-        """Take a new state, and return its `3` velocity without the bias, in m/s."""
+        """Take a new state, and return its `3` velocity without the bias, in m/s.
+
+        Args:
+            state: No earlier than the one before. Each call advances the estimate of the bias.
+        """
         last, self._last = self._last or state, state
         elapsed = state.time - last.time
         unexplained = state.position - last.position - (state.velocity + last.velocity) * (elapsed / 2)

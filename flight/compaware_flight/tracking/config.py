@@ -77,7 +77,15 @@ class ReferenceConfig(Section):
 
 
 def check_waypoints(waypoints: Waypoints) -> None:
-    """Raise `ValueError` unless the rows make a path that can be flown."""
+    """Check that waypoints make a path that can be flown.
+
+    Args:
+        waypoints: Rows of a time in s and x, y and z in m.
+
+    Raises:
+        ValueError: If there are fewer than 2 or more than `MAX_WAYPOINTS`, their times do not increase, or they last
+            longer than `MAX_DURATION`.
+    """
     if not 2 <= len(waypoints) <= MAX_WAYPOINTS:
         raise ValueError(f"a path needs 2 to {MAX_WAYPOINTS} waypoints, not {len(waypoints)}")
     for number, (before, after) in enumerate(itertools.pairwise(waypoints), start=2):

@@ -25,7 +25,14 @@ class Envelope:
     max_tilt: float
 
     def clip(self, force: Array) -> Array:
-        """Return an allowed force, `3` in N, that keeps the vertical part first and then the horizontal direction."""
+        """Return an allowed force, `3` in N, that keeps the vertical part first and then the horizontal direction.
+
+        Args:
+            force: `3`, the thrust force asked for, in the world frame with z up, in N.
+
+        Returns:
+            A new array, equal to `force` if that is allowed.
+        """
         x, y, z = force.tolist()
         z = min(max(z, self.min_thrust), self.max_thrust)
         room = min(z * math.tan(self.max_tilt), math.sqrt(self.max_thrust**2 - z**2))

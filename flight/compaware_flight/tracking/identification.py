@@ -191,7 +191,11 @@ class LagFit:
         self._duration += sum(weights)
 
     def refresh(self, longest: float = math.inf) -> None:
-        """Weigh the models by the evidence so far, leaving out those whose total lag exceeds `longest` s."""
+        """Weigh the models by the evidence so far, and set `lag` to their weighted mean and spread.
+
+        Args:
+            longest: Models with a longer total lag are left out, in s. The quickest are always kept.
+        """
         if self._duration > _MEMORY:
             kept, self._duration = _MEMORY / self._duration, _MEMORY
             self._cross, self._power = kept * self._cross, kept * self._power

@@ -24,7 +24,11 @@ _PREDICTOR_POLE = 5.0  # 1/s
 
 
 def feedback(demand: Demand) -> Array:
-    """Return the `3` feedback on the errors in position and velocity, in m/s²."""
+    """Return the `3` feedback on the errors in position and velocity, in m/s².
+
+    Args:
+        demand: Gives the errors, from its `target`, `state` and `velocity`, and the gains, from its `tuning`.
+    """
     tuning, target = demand.tuning, demand.target
     error = target.position - demand.state.position
     closing = tuning.position_gain / tuning.velocity_gain * error
@@ -39,7 +43,11 @@ class Incremental:
     """INDI's outer loop, which becomes the `predictive` law when its measurement carries a learned rate of change."""
 
     def force(self, demand: Demand) -> Array:
-        """Return `3`, world frame, in N."""
+        """Return the force of the module's formula times the mass: `3`, world frame, in N.
+
+        Args:
+            demand: This tick's problem, which must carry `measured`.
+        """
         measured, tuning = demand.measured, demand.tuning
         assert measured is not None, "the tracker measures for every law that tunes itself"
         wanted = demand.target.acceleration + _UP - self._disturbance(demand, measured)

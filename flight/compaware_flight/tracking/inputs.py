@@ -24,6 +24,9 @@ class NonFiniteError(InputError, FloatingPointError):
 def checked_state(state: State) -> State:
     """Return the state with float arrays and a unit quaternion. An accelerometer reading that is not finite is dropped.
 
+    Args:
+        state: As a user's loop gave it. Its vectors may be any sequences of numbers.
+
     Raises:
         InputError: If a shape is wrong, a number is not finite, or the quaternion's length is more than 1 % from 1.
     """

@@ -103,7 +103,11 @@ class Nominal:
         self._gain = mass * gains.gain
 
     def force(self, demand: Demand) -> Array:
-        """Return `3`, world frame, in N."""
+        """Return nominal − gain × b: `3`, world frame, in N.
+
+        Args:
+            demand: This tick's problem, of which only `nominal` and `slope` are read.
+        """
         return demand.nominal - self._gain * demand.slope
 
 
@@ -122,7 +126,11 @@ class PID(Nominal):
         self._time = math.inf
 
     def force(self, demand: Demand) -> Array:
-        """Return `3`, world frame, in N."""
+        """Advance the integral, and return the linear law's force less it: `3`, world frame, in N.
+
+        Args:
+            demand: This tick's problem. Its `slope` is integrated since the last call, within a limit against wind-up.
+        """
         elapsed, self._time = max(demand.state.time - self._time, 0.0), demand.state.time
         self._integral = np.clip(
             self._integral + self._integral_gain * elapsed * demand.slope, -self._limit, self._limit
@@ -145,7 +153,11 @@ class Observer(Nominal):
         self._estimate = np.zeros(3)
 
     def force(self, demand: Demand) -> Array:
-        """Return `3`, world frame, in N."""
+        """Update the estimate, and return the linear law's force less it: `3`, world frame, in N.
+
+        Args:
+            demand: This tick's problem. Its `state` and `thrust` give the newest measurement of the disturbance.
+        """
         if label := self._labeller.observe(demand.state, demand.thrust):
             self._estimate += (label.force - self._estimate) * -math.expm1(
                 (label.start - label.end) / self._time_constant

@@ -40,7 +40,11 @@ class Explicit:
         self._vertical, self._time = 0.0, -math.inf
 
     def force(self, demand: Demand) -> Array:
-        """Return `3`, world frame, in N."""
+        """Return the force of Sontag's formula: `3`, world frame, in N.
+
+        Args:
+            demand: This tick's problem, which must carry the forecast `disturbance`.
+        """
         return self._sontag(demand, self._smoothed(demand))
 
     def _smoothed(self, demand: Demand) -> Forecast:
@@ -69,7 +73,14 @@ class Cone(Explicit):
 
     @torch.inference_mode()
     def force(self, demand: Demand) -> Array:
-        """Return `3`, world frame, in N."""
+        """Solve the cone program for the force: `3`, world frame, in N.
+
+        Args:
+            demand: This tick's problem, which must carry the forecast `disturbance`.
+
+        Returns:
+            The solution; the linear law's force where b is zero, or the explicit law's if the solver fails.
+        """
         forecast, length = self._smoothed(demand), float(np.linalg.norm(demand.slope))
         linear = demand.nominal - forecast.mean - self._gain * demand.slope
         if length == 0:

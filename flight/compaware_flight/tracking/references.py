@@ -15,6 +15,9 @@ from compaware_flight.tracking.trajectory import Curve, Eased, Target, Trajector
 def with_waypoints_read(config: ReferenceConfig) -> ReferenceConfig:
     """Return the config with its waypoint file copied into it, so that a stored run needs no other file.
 
+    Args:
+        config: The reference. Its `file`, if it has one, is a table with the columns t in s and x, y and z in m.
+
     Raises:
         InputError: If the file cannot be read or its rows are not a usable path.
     """
@@ -31,7 +34,14 @@ def with_waypoints_read(config: ReferenceConfig) -> ReferenceConfig:
 
 
 def reference(config: ReferenceConfig) -> Trajectory:
-    """Return the trajectory to track, eased in and out."""
+    """Return the trajectory to track, eased in and out.
+
+    Args:
+        config: Waypoints or their file, which a spline joins, or else a shape and its duration.
+
+    Raises:
+        InputError: If the waypoint file cannot be read or its rows are not a usable path.
+    """
     config = with_waypoints_read(config)
     if config.waypoints:
         rows = np.array(config.waypoints)

@@ -44,7 +44,11 @@ class Trajectory(Protocol):
         """In s."""
 
     def at(self, time: float) -> Target:
-        """Return the target `time` s after the start, for a time within the duration."""
+        """Return the position and its first three derivatives at one instant.
+
+        Args:
+            time: Since the start, from 0 to `duration`, in s.
+        """
 
 
 @dataclass(frozen=True)
@@ -133,7 +137,11 @@ class Chain:
         return math.fsum(part.duration for part in self.parts)
 
     def at(self, time: float) -> Target:
-        """Return the target `time` s after the start, for any time."""
+        """Return the target of the part that is being flown.
+
+        Args:
+            time: Since the start of the first part, in s. Outside the duration, the nearer end is held.
+        """
         for part in self.parts:
             if time < part.duration:
                 return part.at(max(time, 0.0))

@@ -35,6 +35,9 @@ def send(connection: socket.socket, message: object) -> None:
 def receive(connection: socket.socket) -> Any:
     """Wait for one message.
 
+    Args:
+        connection: A blocking socket to our own process at the other end. What it carries is unpickled.
+
     Raises:
         EOFError: If the other side has gone.
     """

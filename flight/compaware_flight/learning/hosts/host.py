@@ -20,11 +20,19 @@ class Host(ABC):
 
     @abstractmethod
     def submit(self, example: Example) -> None:
-        """Hand over an example. This takes none of the flight's time."""
+        """Hand over an example. This takes none of the flight's time.
+
+        Args:
+            example: The newest example. A learner that has fallen behind may skip older ones.
+        """
 
     @abstractmethod
     def newest(self, now: float) -> Update | None:
-        """Return the last update that is finished at a time in s. This takes none of the flight's time."""
+        """Return the last finished update, or `None` before the first. This takes none of the flight's time.
+
+        Args:
+            now: The time on the flight's clock, in s.
+        """
 
     @abstractmethod
     def close(self) -> None:

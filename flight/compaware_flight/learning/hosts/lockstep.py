@@ -10,7 +10,14 @@ from compaware_flight.learning.messages import Example, Job, Update
 
 
 class LockstepHost(Host):
-    """Runs the Trainer on a thread. An update takes `latency` seconds of the flight's time, and no more."""
+    """Runs the Trainer on a thread. An update takes `latency` seconds of the flight's time, and no more.
+
+    Args:
+        job: What the learner is to run. Its config gives the `latency`.
+
+    Raises:
+        FlightError: If the learner does not start.
+    """
 
     def __init__(self, job: Job) -> None:
         self._latency = job.config.latency
@@ -32,7 +39,11 @@ class LockstepHost(Host):
         self.newest(example.time)
 
     def newest(self, now: float) -> Update | None:
-        """Return the last update that is finished at a time in s."""
+        """Return the last finished update, or `None`. If the learner is free, first let it learn what is waiting.
+
+        Args:
+            now: The time on the flight's clock, in s. An update begun now counts as finished `latency` later.
+        """
         self._collect(now)
         if self._waiting is not None and now >= self._free_at and not self.failure:
             self._batches.put([self._waiting])

@@ -22,7 +22,11 @@ _STOP_TIMEOUT = 3.0
 
 
 class ProcessHost(Host):
-    """Starts the process, and leaves all the waiting for it to one thread."""
+    """Starts the process, and leaves all the waiting for it to one thread.
+
+    Args:
+        job: What the learner is to run. It is sent to the process.
+    """
 
     def __init__(self, job: Job) -> None:
         self._examples: Queue[Example | None] = Queue(_BACKLOG)
@@ -38,7 +42,11 @@ class ProcessHost(Host):
         self._thread.start()
 
     def submit(self, example: Example | None) -> None:
-        """Hand over an example, or None for the end."""
+        """Queue an example without waiting. If the queue is full, its oldest is dropped.
+
+        Args:
+            example: The newest example, or `None` to end the learning.
+        """
         if self._examples.full():
             with contextlib.suppress(Empty):
                 self._examples.get_nowait()
