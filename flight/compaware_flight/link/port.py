@@ -129,7 +129,7 @@ class Port:
             for peer, message in self._read():
                 if _is_autopilot_heartbeat(message):
                     key = message.get_srcSystem(), peer
-                    if message.get_srcComponent() <= heard.get(key, message).get_srcComponent():
+                    if key not in heard or message.get_srcComponent() <= heard[key].get_srcComponent():
                         heard[key] = message
                     if not found and wanted in (None, key[0]):
                         found, deadline = True, clock.now() + _CENSUS

@@ -22,7 +22,7 @@ def checked_accelerometer(recording: Recording) -> Recording:
     Args:
         recording: With increasing times. Readings are tried as m/s² and then as g against the changes of velocity.
     """
-    present = np.isfinite(recording.specific_force).all(axis=1) & (np.abs(recording.specific_force) < 1e4).all(axis=1)
+    present = np.abs(recording.specific_force).max(axis=1) < 1e4  # False for NaN too
     if present[1:].any():
         for unit in (1.0, GRAVITY):
             factor = np.where(present, unit, np.nan)[:, None]

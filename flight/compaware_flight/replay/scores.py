@@ -31,7 +31,7 @@ def score(steps: Steps, rate: float, deviations: Array, mass: float) -> tuple[li
         and each of `FILTERS`, and the `ratio` of the learner's to the better filter's over all axes. Then each filter's
         `n × 3` forecasts of the next label, in N.
     """
-    horizons, next_label = [], []
+    horizons, next_label = [], list[Array]()
     for lead in sorted({1, *(max(1, round(seconds * rate)) for seconds in HORIZONS)}):
         if not len(made := steps.pairs(lead)):
             break

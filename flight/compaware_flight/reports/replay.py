@@ -110,7 +110,8 @@ def _running_error(
                 np.convolve(each, window)[: len(time)] for each in (np.nan_to_num(squares), np.isfinite(squares))
             )
             running = unit[0] * np.sqrt(total / np.where(known > len(window) / 2, known, np.nan))
-            series.append(Series(name, colour, *with_gaps(time, running)))
+            x, y = with_gaps(time, running)
+            series.append(Series(name, colour, x, y))
     panel = Panel(f"RMS error ({unit[1]})", series, from_zero=True)
     return Plot("Prediction error", f"One label ahead, over the last {len(window)} labels.", [panel], timeline, 260, 2)
 
