@@ -42,7 +42,7 @@ def load_archive(file: str | PathLike[str] | IO[bytes], largest: int = 2**32) ->
         OSError: If the file cannot be opened.
         ValueError: If it is damaged, too large, no such archive, or holds any other kind of object.
 
-    Example:
+    Examples:
         >>> import io
         >>> torch.save({"noise": torch.tensor(0.5)}, file := io.BytesIO())
         >>> load_archive(file)

@@ -55,7 +55,7 @@ def condition(
     Raises:
         ValueError: If the shapes do not match, a value is not finite, or the noise is not positive.
 
-    Example:
+    Examples:
         >>> from gpytorch.kernels import MaternKernel
         >>> x = torch.linspace(0, 1, 50)[:, None]
         >>> posterior = condition(MaternKernel(), x, torch.sin(6 * x[:, 0]), noise=0.01, max_iterations=8)

@@ -50,7 +50,7 @@ class Predictor(torch.nn.Module):
         TypeError: If the model is not computation-aware.
         ValueError: If it has no data or is not covered. The message says why.
 
-    Example:
+    Examples:
         >>> import gpytorch, gpytorch_compaware
         >>> class Model(gpytorch_compaware.ComputationAwareGP):
         ...     def __init__(self, x, y):

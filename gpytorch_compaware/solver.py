@@ -63,7 +63,7 @@ class Solver:
     Attributes:
         progress: The work so far, in whichever form predicts faster. It carries no gradients.
 
-    Example:
+    Examples:
         >>> x = torch.linspace(0, 1, 50)
         >>> covariance = torch.exp(-10 * (x[:, None] - x).abs()) + 0.1 * torch.eye(50)
         >>> solver = Solver(covariance, torch.sin(6 * x))

@@ -159,7 +159,7 @@ class Barrier(Certificate):
     Raises:
         ValueError: If the relative degree is not a positive integer, or the rates do not fit it.
 
-    Example:
+    Examples:
         >>> wall = Barrier(lambda x: x[:, 0] - 1, rate=(2.0, 4.0), relative_degree=2)
         >>> discs = Barrier(lambda x, centres: 0.25 - (x[:, None] - centres).square().sum(-1), parameters=[[1, 2]] * 3)
     """
@@ -335,7 +335,7 @@ def barrier_gains(rates: Sequence[float]) -> list[float]:
     Returns:
         The `1 + r` coefficients of Π (s + rateᵢ), lowest power first. The last is 1.
 
-    Example:
+    Examples:
         >>> barrier_gains([4.0, 4.0])
         [16.0, 8.0, 1.0]
     """

@@ -146,7 +146,7 @@ class Controller(nn.Module, ABC):
         Your functions are traced now, once. The result follows later changes to `dynamics`, the limits and any tensor.
         Where tracing fails it calls the controller itself, and a `SlowLoopWarning` says why.
 
-        Example:
+        Examples:
             >>> from compaware_control import ControlAffineSystem
             >>> cart = ControlAffineSystem(torch.zeros_like, lambda x: torch.ones(len(x), 1, 1), 1, 1)
             >>> step = SOCPController(cart, Barrier(lambda x: x[:, 0] - 1)).for_loop()
@@ -253,7 +253,7 @@ class SOCPController(Controller):
         ValueError: If the weight, the limits or the sample time do not fit, or both `differentiable` and
             `sample_time` are given.
 
-    Example:
+    Examples:
         >>> from compaware_control import ControlAffineSystem, Lyapunov
         >>> unstable = ControlAffineSystem(lambda x: x, lambda x: torch.ones(len(x), 1, 1), 1, 1)
         >>> goal = Lyapunov(lambda x: x[:, 0] ** 2, rate=2.0)

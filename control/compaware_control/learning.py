@@ -52,7 +52,7 @@ class DynamicsPrior:
     Raises:
         ValueError: If the kernel, the noise or the outputs do not fit the nominal model.
 
-    Example:
+    Examples:
         >>> from gpytorch.kernels import MaternKernel
         >>> nominal = ControlAffineSystem(torch.zeros_like, lambda x: torch.ones_like(x)[..., None], 1, 1)
         >>> x = torch.linspace(-1, 1, 20)[:, None]
@@ -114,7 +114,7 @@ class DynamicsPrior:
         Warns:
             UserWarning: If the inputs do not excite g.
 
-        Example:
+        Examples:
             >>> nominal = ControlAffineSystem(torch.zeros_like, lambda x: torch.ones_like(x)[..., None], 1, 1)
             >>> x, u = torch.linspace(-1, 1, 40)[:, None], torch.arange(40.0)[:, None].square().sin()
             >>> samples = Samples(x, u, 0.5 + 1.2 * u)

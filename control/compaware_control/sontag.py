@@ -20,7 +20,7 @@ def sontag(a: Tensor, b: Tensor, *, gain: float = 1.0, max_gain: float | None = 
     Returns:
         `... × m`.
 
-    Example:
+    Examples:
         >>> sontag(torch.tensor(3.0), torch.tensor([2.0]))  # 3 + 2 u = −√(9 + 16)
         tensor([-4.])
     """

@@ -31,7 +31,7 @@ class ControlAffineSystem:
     Raises:
         ValueError: If a function fails on a few small states, gives another shape or dtype, or mixes the rows.
 
-    Example:
+    Examples:
         >>> integrator = ControlAffineSystem(torch.zeros_like, lambda x: torch.ones_like(x)[..., None], 1, 1)
         >>> integrator(torch.zeros(1, 1), torch.ones(1, 1)).tolist()
         [[1.0]]
@@ -170,7 +170,7 @@ class Samples:
         Warns:
             UserWarning: If a state jumps, as a wrapped angle does, or if gaps take many of the intervals.
 
-        Example:
+        Examples:
             >>> samples = Samples.from_trajectory([0.0, 0.5, 1.0], [[0.0], [1.0], [0.5]], [[2.0], [-1.0], [0.0]])
             >>> samples.states.tolist(), samples.derivatives.tolist()
             ([[0.5], [0.75]], [[2.0], [-1.0]])

@@ -111,7 +111,7 @@ def fit(
         ValueError: If it has no data, if they are not finite, or if no loss can be computed from them. NaN targets are
             left out under GPyTorch's `observation_nan_policy`.
 
-    Example:
+    Examples:
         >>> import gpytorch
         >>> class Model(gpytorch.models.ExactGP):
         ...     def __init__(self, x, y):

@@ -23,7 +23,7 @@ class ControlAffineKernel(Kernel):
         TypeError: If `input_kernels` is one kernel, and not a sequence.
         ValueError: If `state_dim` is below 1.
 
-    Example:
+    Examples:
         >>> from gpytorch.kernels import MaternKernel, RBFKernel
         >>> kernel = ControlAffineKernel(MaternKernel(), [RBFKernel()], state_dim=2)
         >>> states, torques = torch.randn(5, 2), torch.randn(5, 1)

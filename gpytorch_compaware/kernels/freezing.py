@@ -26,7 +26,7 @@ def freeze(kernel: Kernel | FrozenKernel) -> FrozenKernel:
         TypeError: If it is no kernel.
         ValueError: If it interpolates on a grid that is not yet placed, and so is no fixed function.
 
-    Example:
+    Examples:
         >>> x = torch.zeros(4, 2)
         >>> freeze(kernels.RBFKernel())(x[:1], x)
         tensor([[1., 1., 1., 1.]])

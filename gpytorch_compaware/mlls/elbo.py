@@ -47,7 +47,7 @@ class ComputationAwareELBO(ExactMarginalLogLikelihood):
     Raises:
         TypeError: If the model is not computation-aware.
 
-    Example:
+    Examples:
         ```python
         model = Model(x, y, likelihood, projection_dim=256)
         elbo = ComputationAwareELBO(likelihood, model)

@@ -66,7 +66,7 @@ class NearestNeighbourMLL(ExactMarginalLogLikelihood):
         block_size: The points that share their neighbours. Above 1, a random point's nearest `neighbours + block_size`
             are split at random into the two. That is still a likelihood, but no longer aims at the whole sum.
 
-    Example:
+    Examples:
         >>> import gpytorch
         >>> class Model(gpytorch.models.ExactGP):
         ...     def __init__(self, x, y):

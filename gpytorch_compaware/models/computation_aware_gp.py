@@ -29,7 +29,7 @@ class ComputationAwareGP(ComputationAwareMixin):
         neighbours: How many nearby training points each test point is also conditioned on. 0 is none. None lets large
             data choose, unless `max_iterations`, `time_budget` or `policy` is given.
 
-    Example:
+    Examples:
         >>> import gpytorch, torch
         >>> class Model(ComputationAwareGP):
         ...     def __init__(self, x, y, likelihood):

@@ -54,7 +54,7 @@ class ComputationAwareMixin(ExactGP):
         neighbours: How many nearby training points each test point is also conditioned on. 0 is none. None lets large
             data choose, unless `max_iterations`, `time_budget` or `policy` is set.
 
-    Example:
+    Examples:
         ```python
         class BudgetedGP(botorch.models.SingleTaskGP, ComputationAwareMixin):
             max_iterations = 32

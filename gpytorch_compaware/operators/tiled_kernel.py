@@ -30,7 +30,7 @@ class TiledKernelOperator(LinearOperator):
         *hyperparameters: Those of `evaluator.hyperparameters()`, or tensors that stand in for them.
         evaluator: The kernel. `from_lazy` and `from_frozen` make all four arguments.
 
-    Example:
+    Examples:
         >>> from gpytorch.kernels import MaternKernel
         >>> kernel, x = MaternKernel(), torch.rand(100, 2)
         >>> covariance = TiledKernelOperator.from_lazy(kernel(x))

@@ -49,7 +49,7 @@ class StreamingGP:
         TypeError: If an argument is of the wrong kind.
         ValueError: If the noise is not positive, or the window or the rank is below 1.
 
-    Example:
+    Examples:
         >>> from gpytorch.kernels import RBFKernel
         >>> stream = StreamingGP(RBFKernel(), noise=1e-4, window=2000, rank=64)
         >>> x = torch.linspace(0, 3, 100)

@@ -56,7 +56,7 @@ class ConeSolver:
     Raises:
         ValueError: If the weight has another shape or is not positive definite.
 
-    Example:
+    Examples:
         >>> solver = ConeSolver(2)
         >>> solver([[1.0, 1.0, 1.0]], reference=[0.0, 0.0]).input  # 1 + u₁ + u₂ ≤ 0
         array([-0.5, -0.5])
@@ -206,7 +206,7 @@ def solve(problem: ConeProblem) -> Solution:
     Returns:
         The inputs, statuses and margins, on the device and in the dtype of the problem.
 
-    Example:
+    Examples:
         >>> from compaware_control import ConeConstraint
         >>> at_most_minus_one = ConeConstraint(torch.tensor([1.0, 1.0]), torch.zeros(0, 1, 2))
         >>> solve(ConeProblem([at_most_minus_one])).input

@@ -21,7 +21,7 @@ class InputSet:
         matrix: `faces × m`.
         bound: `faces`.
 
-    Example:
+    Examples:
         >>> InputSet.box([-1, 1], [1, 2]).vertices().tolist()
         [[1.0, 2.0], [1.0, 1.0], [-1.0, 2.0], [-1.0, 1.0]]
     """

@@ -58,7 +58,7 @@ class Verifier:
     Raises:
         ValueError: If a function, the domain or a setting does not fit, or if V is nowhere below `inner_level`.
 
-    Example:
+    Examples:
         >>> plant = ControlAffineSystem(lambda x: x**3, lambda x: x[..., None] * 0 + 1, 1, 1, dtype=torch.float64)
         >>> verifier = Verifier(plant, lambda x: x[:, 0] ** 2, torch.neg, domain=([-2], [2]), inner_level=0.01)
         >>> region = verifier.certify()

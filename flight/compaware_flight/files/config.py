@@ -38,7 +38,7 @@ def load_config(model: type[Model], source: str | Path | None, overrides: Sequen
     Raises:
         InputError: Naming the file, line or key at fault, and the nearest key to an unknown one.
 
-    Example:
+    Examples:
         >>> from compaware_flight.config import FlightConfig
         >>> load_config(FlightConfig, "hover", ["learner.window=500"]).learner.window
         500

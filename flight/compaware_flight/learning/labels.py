@@ -76,7 +76,7 @@ class Labeller:
         count: Labels since the last gap.
         usual_step: The time between states, in s, or NaN before the second.
 
-    Example:
+    Examples:
         A vehicle of 2 kg that hovers on 1 N less than its weight is held up by 1 N of disturbance.
 
         >>> labeller, still, level = Labeller(mass=2.0, rate=10), np.zeros(3), np.array([1.0, 0, 0, 0])

@@ -46,7 +46,7 @@ class Link:
         config: Ids, rates and timeouts.
         mocap: Poses to forward to the autopilot, if any.
 
-    Example:
+    Examples:
         >>> from compaware_flight.simulator import simulate
         >>> with simulate() as simulation, Link.connect(simulation.address, simulation.clock) as link:
         ...     link.autopilot.name, link.poll().armed

@@ -94,7 +94,7 @@ class Tracker:
     Raises:
         InputError: If an argument, the device or the checkpoint to start from cannot be used.
 
-    Example:
+    Examples:
         >>> from compaware_flight.config import FlightConfig
         >>> def hover(time):
         ...     return [[0, 0, 1], [0, 0, 0], [0, 0, 0], [0, 0, 0]]

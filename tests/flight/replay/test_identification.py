@@ -16,7 +16,7 @@ DRAG, WIND, MOTOR_LAG, LATENCY, THRUST_TO_WEIGHT = 0.5, [-2.0, 1.0], 0.06, 0.012
 
 
 def test_the_simulators_truth_is_inside_narrow_intervals(tmp_path):
-    path = [[t, 1.2 * math.sin(0.9 * t), 0.8 * math.sin(1.3 * t), 1.5 + 0.15 * math.sin(3 * t)] for t in np.r_[:14:0.1]]
+    path = [[t, 1.2 * math.sin(0.9 * t), 0.8 * math.sin(1.3 * t), 1.5 + 0.15 * math.sin(3 * t)] for t in np.r_[:28:0.1]]
     vehicle = {"rotor_drag": DRAG, "body_drag": 0, "motor_lag": MOTOR_LAG, "thrust_curvature": 0}
     simulator = {
         "vehicle": vehicle | {"thrust_to_weight": THRUST_TO_WEIGHT},

@@ -26,7 +26,8 @@ def write_csv(path, columns):
 def flight(tmp_path):
     """100 ticks, the first half of them take-off, that then miss the reference by 3, 4 and 0 mm."""
     tracking = np.arange(100) >= 50
-    columns = dict.fromkeys(FLIGHT_COLUMNS, 1.0) | {"t": 7 + np.arange(100) / 50, "tick": 0.002}
+    columns = {name: "" if name.startswith("barrier") else 1.0 for name in FLIGHT_COLUMNS}
+    columns |= {"t": 7 + np.arange(100) / 50, "tick": 0.002}
     columns |= {"px": np.where(tracking, 1.003, 9), "py": 1.004, "phase": np.where(tracking, "tracking", "takeoff")}
     write_csv(tmp_path / runs.FLIGHT, columns)
     (tmp_path / runs.EVENTS).write_text(json.dumps({"t": 8.5, "event": HOSTILE}) + '\n{"t": 9, "ev')

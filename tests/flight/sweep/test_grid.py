@@ -27,7 +27,7 @@ def test_every_case_is_flown_at_every_point_with_every_seed(load, tmp_path):
     )
     configs = flights(sweep).values()
     assert [(c.controller.law, c.learner.window, c.seed) for c in configs] == [
-        (law, window, seed) for law in ("pid", "explicit") for window in (20, 1000) for seed in (4, 7)
+        (law, window, seed) for law in ("pid", "predictive") for window in (20, 1000) for seed in (4, 7)
     ]
     assert {(c.mass, c.reference.width, c.reference.period) for c in configs} == {(2, 3, 11)}
     assert sweep.points[0].values == {"case": "pid", "learner.window": 20}
