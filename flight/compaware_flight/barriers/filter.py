@@ -38,7 +38,7 @@ from compaware_flight.tracking.laws import Demand
 
 _UP = np.array([0.0, 0.0, GRAVITY])
 _RATE_TIMES_LAG = 0.9
-"""The default rate, times the lag. The filter then stays damped if the lag is half as long again as it believes."""
+"""The default rate times the lag, so that a slower vehicle closes on a barrier more slowly."""
 _FASTEST_RATE = 5.0  # 1/s; a faster one would mostly pass on the noise of the position
 _BRAKING_SHARE = 0.6
 """The share of the hardest braking that an approach counts on. The rest is for the slew limit and the model's error."""
