@@ -14,6 +14,10 @@ Array = NDArray[np.float64]
 GRAVITY = 9.81
 """In m/s²."""
 
+HOVER = np.array([0.0, 0.0, GRAVITY])
+"""The thrust for each kg that holds a vehicle still: `3`, world frame, in m/s². It is read-only."""
+HOVER.flags.writeable = False
+
 
 @dataclass(frozen=True)
 class State:

@@ -33,10 +33,9 @@ from compaware_flight.barriers.config import BarrierFilterConfig, Shape, Surface
 from compaware_flight.barriers.lag import Commands, Motion
 from compaware_flight.barriers.wander import Wander
 from compaware_flight.learning.forecast import Scored
-from compaware_flight.state import GRAVITY, Array, State
+from compaware_flight.state import HOVER, Array, State
 from compaware_flight.tracking.laws import Demand
 
-_UP = np.array([0.0, 0.0, GRAVITY])
 _RATE_TIMES_LAG = 0.9
 """The default rate times the lag, so that a slower vehicle closes on a barrier more slowly."""
 _FASTEST_RATE = 5.0  # 1/s; a faster one would mostly pass on the noise of the position
@@ -144,7 +143,7 @@ class BarrierFilter:
         thrust, disturbance, std = self._forces(demand, gain)
         wander = self._wander.update(state.time, state.position, demand.velocity, 1 / rate)
         # A wander w within 1 / r is a velocity error of r w, which enters the first row with the gain 2 r.
-        bounds, external = self._beta() * np.hypot(std, 2 * rate**2 * wander), disturbance - _UP
+        bounds, external = self._beta() * np.hypot(std, 2 * rate**2 * wander), disturbance - HOVER
         now = Motion(state.position - self.origin, demand.velocity, thrust)
         ahead = self._commands.predict(state.time, now, external, delay, time_constant)
         faces, limits = demand.envelope.polytope()

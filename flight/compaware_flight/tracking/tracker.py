@@ -14,7 +14,7 @@ import numpy as np
 from compaware_flight import geometry
 from compaware_flight.barriers.config import require_allowed
 from compaware_flight.errors import InputError
-from compaware_flight.state import GRAVITY, Array, Setpoint, State
+from compaware_flight.state import GRAVITY, HOVER, Array, Setpoint, State
 from compaware_flight.tracking.actuation import Drift, force_envelope, to_setpoint
 from compaware_flight.tracking.choice import make_law, make_learner, resolve_law
 from compaware_flight.tracking.config import FixedGains
@@ -33,7 +33,6 @@ if TYPE_CHECKING:
     from compaware_flight.learning.forecast import Forecast, Scored
     from compaware_flight.tracking.tuning import Tuning
 
-_UP = np.array([0.0, 0.0, GRAVITY])
 _GAP = 0.25  # s, or three ticks if that is longer
 _HELD_TIME = 0.5  # s for which the vehicle counts as held back after a filter has acted
 _NO_ACCELEROMETER = "there was no accelerometer reading, so the disturbance was measured from the velocity alone"
@@ -304,7 +303,7 @@ class Tracker:
         speed_error = velocity - now.velocity
         slope = self._weights * (speed_error + bandwidth * (state.position - now.position))
         acceleration = np.array([ahead.acceleration[0], ahead.acceleration[1], now.acceleration[2]])
-        nominal = mass * (acceleration - bandwidth * speed_error + _UP)
+        nominal = mass * (acceleration - bandwidth * speed_error + HOVER)
         envelope = force_envelope(self.config.safety, self._full_thrust, self.hover_throttle)
         known = self.tuning, estimate.forecast, estimate.measured
         return Demand(state, self.thrust, nominal, slope, envelope, mass, velocity, now, ahead, *known)
