@@ -18,7 +18,7 @@ from benchmarks.random_systems import coupled_pendulums, random_case
 from compaware_control import LearnedDynamics, Region, Verifier
 from compaware_control.regions.domain import Cells
 from compaware_control.regions.ring import Ring
-from compaware_control.studies import pendulum
+from compaware_studies import pendulum
 
 
 def uniform_grid(verifier: Verifier, dynamics: LearnedDynamics, region: Region) -> int:

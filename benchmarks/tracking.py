@@ -25,9 +25,9 @@ from compaware_flight.config import FlightConfig
 from compaware_flight.files import override, read_table
 from compaware_flight.mission import fly
 from compaware_flight.runs.columns import POSITION, REFERENCE, is_tracking, tracking_errors
-from compaware_flight.studies.contenders import SCENARIOS
-from compaware_flight.studies.tables import Estimate
-from compaware_flight.studies.tuning import coordinate_search
+from compaware_flight.sweep.results import Estimate
+from compaware_studies.quadrotor.contenders import SCENARIOS
+from compaware_studies.quadrotor.tuning import coordinate_search
 
 GAINS = Path(__file__).with_name("tracking_gains.json")
 PLANTS = (*VEHICLES, "simulator")

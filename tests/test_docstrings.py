@@ -10,7 +10,13 @@ import pytest
 from tests.test_docs import ROOT
 from tests.test_interface import PUBLIC, find
 
-FOLDERS = ("gpytorch_compaware", "control/compaware_control", "flight/compaware_flight", "cli/compaware_cli")
+FOLDERS = (
+    "gpytorch_compaware",
+    "control/compaware_control",
+    "flight/compaware_flight",
+    "studies/compaware_studies",
+    "cli/compaware_cli",
+)
 SOURCES = {
     ".".join(path.relative_to((ROOT / folder).parent).with_suffix("").parts).removesuffix(".__init__"): path
     for folder in FOLDERS

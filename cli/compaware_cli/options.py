@@ -1,6 +1,7 @@
 """The arguments that several commands share."""
 
 from collections.abc import Iterator
+from concurrent.futures import Executor
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated
@@ -51,13 +52,28 @@ def with_shorthands(overrides: list[str] | None, **keys: object) -> list[str]:
 
 
 @contextmanager
-def resumable(out: Path | None, kind: str) -> Iterator[Path]:
-    """Yield the folder of a run that may be going on from an earlier call, and say how to resume it after Ctrl-C."""
-    from compaware_flight.runs import new_folder
+def many_flights(
+    kind: str, out: Path | None, scheduler: str | None, workers: int | None
+) -> Iterator[tuple[Path, Executor, terminal.Advance]]:
+    """Set up a sweep or a study, which may be going on from an earlier call, and say how to resume it after Ctrl-C.
 
-    folder = out or new_folder(None, kind)
-    try:
-        yield folder
-    except KeyboardInterrupt:
-        terminal.note(f"Interrupted. To resume, run the same command with --out {folder}")
-        raise
+    Args:
+        kind: The first word of a new folder's name.
+        out: The value of `--out`.
+        scheduler: The value of `--scheduler`.
+        workers: The value of `--workers`.
+
+    Yields:
+        The run's folder, where to fly, and the function that moves the progress bar.
+    """
+    from compaware_flight.runs import new_folder
+    from compaware_flight.sweep import open_executor
+
+    with open_executor(scheduler, workers) as executor:
+        folder = out or new_folder(None, kind)
+        try:
+            with terminal.progress("Flying") as advance:
+                yield folder, executor, advance
+        except KeyboardInterrupt:
+            terminal.note(f"Interrupted. To resume, run the same command with --out {folder}")
+            raise

@@ -4,12 +4,12 @@ import enum
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
 from compaware_cli import terminal
-from compaware_cli.options import Out, Overrides, Scheduler, Workers, resumable
+from compaware_cli.options import Out, Overrides, Scheduler, Workers, many_flights
 
 app = typer.Typer(no_args_is_help=True, help="Repeat one of the paper's studies, or ours of barriers in flight.")
 
@@ -31,7 +31,7 @@ def scalar(
     draws: Annotated[int, typer.Option(min=1, metavar="N", help="How many random systems.")] = 50,
 ) -> None:
     """Learn, certify and control random scalar systems."""
-    from compaware_control.studies.scalar import run
+    from compaware_studies.scalar import run
 
     _certify("scalar", partial(run, seed=seed, draws=draws), out)
 
@@ -39,7 +39,7 @@ def scalar(
 @app.command()
 def pendulum(out: Out = None, seed: Seed = 0) -> None:
     """Certify an inverted pendulum's region of attraction at a range of budgets."""
-    from compaware_control.studies.pendulum import run
+    from compaware_studies.pendulum import run
 
     _certify("pendulum", partial(run, seed=seed), out)
 
@@ -64,18 +64,13 @@ def quadrotor(
     """
     from compaware_flight.config import FlightConfig
     from compaware_flight.files import load_config
-    from compaware_flight.studies.contenders import REPORTED_FLIGHT
-    from compaware_flight.studies.quadrotor import run
-    from compaware_flight.sweep import open_executor
+    from compaware_studies.quadrotor import run
+    from compaware_studies.quadrotor.contenders import REPORTED_FLIGHT
 
     usual = [f"{key}={value}" for key, value in REPORTED_FLIGHT.items()]
     base = load_config(FlightConfig, None, [*usual, *(overrides or ())])
     parts = [each.value for each in Part if not part or each in part]
-    with (
-        open_executor(scheduler, workers) as executor,
-        resumable(out, "quadrotor") as folder,
-        terminal.progress("Flying") as advance,
-    ):
+    with many_flights("quadrotor", out, scheduler, workers) as (folder, executor, advance):
         run(base, folder, seeds=seeds, parts=parts, trials=tune, executor=executor, progress=advance)
     _show(folder)
 
@@ -94,25 +89,20 @@ def wall(
     """
     from compaware_flight.config import FlightConfig
     from compaware_flight.files import load_config
-    from compaware_flight.studies.wall import run
-    from compaware_flight.sweep import open_executor
+    from compaware_studies.wall import run
 
     base = load_config(FlightConfig, None, overrides)
-    with (
-        open_executor(scheduler, workers) as executor,
-        resumable(out, "wall") as folder,
-        terminal.progress("Flying") as advance,
-    ):
+    with many_flights("wall", out, scheduler, workers) as (folder, executor, advance):
         run(base, folder, seeds=seeds, executor=executor, progress=advance)
     _show(folder)
 
 
-def _certify(kind: str, run: Callable[..., dict[str, Any]], out: Path | None) -> None:
-    from compaware_flight.runs import new_folder, write_summary
+def _certify(kind: str, run: Callable[..., object], out: Path | None) -> None:
+    from compaware_flight.runs import new_folder
 
     folder = new_folder(out, kind)
     with terminal.progress("Exploring and certifying") as advance:
-        write_summary(folder, kind, run(folder, progress=advance))
+        run(folder, progress=advance)
     _show(folder)
 
 

@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from compaware_cli import terminal
-from compaware_cli.options import Out, Overrides, Scheduler, Workers, resumable
+from compaware_cli.options import Out, Overrides, Scheduler, Workers, many_flights
 
 
 def sweep(
@@ -20,15 +20,11 @@ def sweep(
     To resume an interrupted sweep, give the same config and --out again.
     """
     from compaware_flight.reports import build_report
-    from compaware_flight.sweep import load_sweep, open_executor, run_sweep
+    from compaware_flight.sweep import load_sweep, run_sweep
     from compaware_flight.sweep.results import tabulate
 
     plan = load_sweep(config, overrides)
-    with (
-        open_executor(scheduler, workers) as executor,
-        resumable(out, "sweep") as folder,
-        terminal.progress("Flying") as advance,
-    ):
+    with many_flights("sweep", out, scheduler, workers) as (folder, executor, advance):
         settings = run_sweep(plan, folder, executor=executor, progress=advance)
     terminal.table(*tabulate(settings))
     failed = [result for setting in settings for result in setting.results if result.outcome != "completed"]

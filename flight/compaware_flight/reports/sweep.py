@@ -29,13 +29,13 @@ def sweep_page(folder: Path, summary: Mapping[str, Any]) -> Page:
     settings = read_settings(folder)
     results = [result for setting in settings for result in setting.results]
     scored = [setting for setting in settings if len(setting.errors)]
-    ranked = sorted(scored, key=lambda setting: (-len(setting.completed), setting.rmse[0]))
+    ranked = sorted(scored, key=lambda setting: (-len(setting.completed), setting.rmse.mean))
     completed = sum(len(setting.completed) for setting in settings)
     cards = [Card("Flights", f"{completed} of {len(results)}", "completed")]
     blocks: list[Chart | Listing] = []
     if ranked:
-        cards += card("Best setting's RMSE", ranked[0].rmse[0], "{:.1f} mm", _label(ranked[0]), 1e3)
-        cards += card("Worst setting's RMSE", ranked[-1].rmse[0], "{:.1f} mm", _label(ranked[-1]), 1e3)
+        cards += card("Best setting's RMSE", ranked[0].rmse.mean, "{:.1f} mm", _label(ranked[0]), 1e3)
+        cards += card("Worst setting's RMSE", ranked[-1].rmse.mean, "{:.1f} mm", _label(ranked[-1]), 1e3)
         blocks.append(_comparison(scored if len(scored) <= _MOST_PLOTTED else ranked[:_MOST_PLOTTED], len(scored)))
     caption = "Means over the completed flights, with 95 % intervals. Each flight has a row in results.csv."
     blocks.append(Listing("Settings", *tabulate(settings), caption))

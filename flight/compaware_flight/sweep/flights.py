@@ -59,7 +59,7 @@ def run_flights(
     folder: Path,
     *,
     executor: Executor | None = None,
-    progress: Callable[[float, float], None] | None = None,
+    progress: Callable[[float, float], object] | None = None,
 ) -> list[Result]:
     """Fly each config in the simulator, into `folder/flights/<name>`, and collect the results.
 

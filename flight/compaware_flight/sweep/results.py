@@ -2,21 +2,57 @@
 
 import csv
 import io
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import stdtrit
 
 from compaware_flight import runs
+from compaware_flight.files import wording
 from compaware_flight.state import Array
 from compaware_flight.sweep.flights import Result, read_result
 from compaware_flight.sweep.grid import describe
 
 _FIGURES = ("max_error", "effort", "roughness", "coverage")
 _FORMULA_STARTS = ("=", "+", "-", "@")
+
+
+class Estimate(NamedTuple):
+    """A mean over seeds with its 95 % Student interval.
+
+    Attributes:
+        mean: NaN if there are no values.
+        half_width: Half the interval's width, or NaN if there are fewer than two values.
+    """
+
+    mean: float
+    half_width: float
+
+    @classmethod
+    def of(cls, values: Iterable[float | None]) -> "Estimate":
+        """Return the estimate from independent samples.
+
+        Args:
+            values: One for each seed. `None` stands for a flight without this figure, and is left out.
+        """
+        known = np.array([value for value in values if value is not None])
+        n = len(known)
+        half_width = stdtrit(n - 1, 0.975) * known.std(ddof=1) / n**0.5 if n > 1 else math.nan
+        return cls(float(known.mean()) if n else math.nan, float(half_width))
+
+    def show(self, scale: float, digits: int = 1) -> str:
+        """Return "mean ± half-width", leaving out what is not finite.
+
+        Args:
+            scale: The factor to the unit shown, such as 1000 from m to mm.
+            digits: How many to show after the point.
+        """
+        mean, half_width = (wording.figure(scale * value, f".{digits}f") for value in self)
+        return f"{mean} ± {half_width}" if math.isfinite(self.half_width) else mean
 
 
 @dataclass(frozen=True)
@@ -37,14 +73,19 @@ class Setting:
         return [result for result in self.results if result.outcome == "completed"]
 
     @property
+    def completion(self) -> str:
+        """How many reached their end, as in "9 of 10"."""
+        return f"{len(self.completed)} of {len(self.results)}"
+
+    @property
     def errors(self) -> Array:
         """The RMS distance from the reference of each completed flight, in m."""
         return np.array([np.linalg.norm(r.summary["rmse"]) for r in self.completed if r.summary.get("rmse")])
 
     @property
-    def rmse(self) -> tuple[float, float]:
+    def rmse(self) -> Estimate:
         """The mean of `errors` and the half-width of its 95 % Student interval; NaN where there are too few."""
-        return mean_and_interval(self.errors)
+        return Estimate.of(self.errors)
 
     def mean(self, figure: str) -> float:
         """Average one figure over the completed flights.
@@ -55,22 +96,7 @@ class Setting:
         Returns:
             The mean in the figure's own unit, or NaN if no completed flight has it.
         """
-        values = [result.summary[figure] for result in self.completed if result.summary.get(figure) is not None]
-        return float(np.mean(values)) if values else np.nan
-
-
-def mean_and_interval(values: Array) -> tuple[float, float]:
-    """Estimate a mean with its 95 % Student interval.
-
-    Args:
-        values: `n`, independent samples, such as one for each seed.
-
-    Returns:
-        The mean, NaN with no values, and the interval's half-width, NaN with fewer than two.
-    """
-    n = len(values)
-    half_width = stdtrit(n - 1, 0.975) * values.std(ddof=1) / n**0.5 if n > 1 else np.nan
-    return values.mean() if n else np.nan, half_width
+        return Estimate.of(result.summary.get(figure) for result in self.completed).mean
 
 
 def read_settings(folder: Path) -> list[Setting]:
@@ -98,18 +124,16 @@ def tabulate(settings: Sequence[Setting]) -> tuple[list[str], list[list[str]]]:
         The header, and one row of text for each setting. A missing figure is a dash.
     """
     header = [*settings[0].values, "completed", "RMSE (mm)", "effort (N)", "coverage"]
-    rows = []
-    for setting in settings:
-        mean, half_width = 1e3 * np.array(setting.rmse)
-        rows.append(
-            [
-                *map(describe, setting.values.values()),
-                f"{len(setting.completed)} of {len(setting.results)}",
-                _format(mean, "{:.1f}") + _format(half_width, " ± {:.1f}", ""),
-                _format(setting.mean("effort"), "{:.2f}"),
-                _format(setting.mean("coverage"), "{:.1%}"),
-            ]
-        )
+    rows = [
+        [
+            *map(describe, setting.values.values()),
+            setting.completion,
+            setting.rmse.show(1e3),
+            wording.figure(setting.mean("effort"), ".2f"),
+            wording.figure(setting.mean("coverage"), ".1%"),
+        ]
+        for setting in settings
+    ]
     return header, rows
 
 
@@ -133,10 +157,6 @@ def format_csv(settings: Sequence[Setting]) -> str:
             row += [*map(summary.get, _FIGURES), result.folder.name, summary.get("detail")]
             writer.writerow(map(_cell, row))
     return text.getvalue()
-
-
-def _format(value: float, pattern: str, missing: str = "–") -> str:
-    return pattern.format(value) if np.isfinite(value) else missing
 
 
 def _cell(value: Any) -> str:

@@ -19,7 +19,7 @@ def run_sweep(
     folder: Path,
     *,
     executor: Executor | None = None,
-    progress: Callable[[float, float], None] | None = None,
+    progress: Callable[[float, float], object] | None = None,
 ) -> list[Setting]:
     """Fly a sweep as `run_flights` does, and add `config.yaml`, `summary.json` and `results.csv`.
 

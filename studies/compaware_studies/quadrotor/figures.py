@@ -10,8 +10,8 @@ from compaware_flight.files import read_table
 from compaware_flight.reports.plot import BLUE, GREY, ORANGE
 from compaware_flight.runs.columns import POSITION, REFERENCE, is_tracking, tracking_errors
 from compaware_flight.state import Array
-from compaware_flight.studies.contenders import CONTENDERS, SCENARIOS
 from compaware_flight.sweep import Result, Setting
+from compaware_studies.quadrotor.contenders import CONTENDERS, SCENARIOS
 
 
 def errors_by_budget(settings: Sequence[Setting]) -> Figure:

@@ -1,21 +1,10 @@
 from dataclasses import replace
 
-import pytest
 import torch
 
 from benchmarks.random_systems import random_case
 from benchmarks.region_soundness import escapes, study
 from compaware_control import Verifier
-from compaware_control.studies import pendulum
-
-
-def test_the_pendulum_has_the_published_gain_and_levels_by_brute_force():
-    regulator = pendulum.REGULATOR
-    states = torch.cartesian_prod(*[torch.linspace(-0.7, 0.7, 600)] * 2)
-    assert regulator.gain[0].tolist() == pytest.approx([3.937, 5.482], abs=1e-3)
-    for system, level in ((pendulum.TRUE, 0.0242), (pendulum.NOMINAL, 0.040)):
-        rises = (states @ regulator.cost * system(states, regulator.policy(states))).sum(-1) >= 0
-        assert float(regulator.lyapunov(states[rises]).min()) == pytest.approx(level, rel=0.015)
 
 
 def test_no_proved_region_of_a_random_system_is_wrong_but_an_agnostic_claim_is():

@@ -12,9 +12,9 @@ from pathlib import Path
 from compaware_flight.config import FlightConfig
 from compaware_flight.errors import InputError
 from compaware_flight.files import check_version, override
-from compaware_flight.studies.contenders import TUNING_FLIGHTS, Contender
 from compaware_flight.sweep import Result, run_flights
 from compaware_flight.tracking.choice import resolve_law
+from compaware_studies.quadrotor.contenders import TUNING_FLIGHTS, Contender
 
 Gains = dict[str, float]
 
@@ -40,7 +40,7 @@ def tune(
     *,
     budget: int = BUDGET,
     executor: Executor | None = None,
-    progress: Callable[[float, float], None] | None = None,
+    progress: Callable[[float, float], object] | None = None,
 ) -> dict[str, Gains]:
     """Return the gains with the least error on the tuning flights. A folder left by an earlier call is resumed.
 

@@ -10,10 +10,10 @@ from compaware_flight.config import FlightConfig
 from compaware_flight.errors import InputError
 from compaware_flight.files import load_config, override
 from compaware_flight.reports import build_report
-from compaware_flight.studies import quadrotor
-from compaware_flight.studies.contenders import CONTENDERS, PROTOCOL, TUNING_FLIGHTS
-from compaware_flight.studies.tables import Estimate
-from compaware_flight.studies.tuning import coordinate_search, stored_gains, tune
+from compaware_flight.sweep.results import Estimate
+from compaware_studies import quadrotor
+from compaware_studies.quadrotor.contenders import CONTENDERS, PROTOCOL, TUNING_FLIGHTS
+from compaware_studies.quadrotor.tuning import coordinate_search, stored_gains, tune
 
 BRIEF = override(FlightConfig(), {"reference.duration": 2.0, "reference.width": 0.5, "mission.settle_time": 0.5})
 
@@ -59,7 +59,7 @@ def test_tuning_keeps_the_best_trial(tmp_path, executor, monkeypatch):
 
 
 def test_a_small_study_is_fair_tabulated_drawn_and_resumed(tmp_path, executor, monkeypatch):
-    monkeypatch.setitem(quadrotor.ITERATIONS, "paper", (5,))
+    monkeypatch.setitem(quadrotor.study.ITERATIONS, "paper", (5,))
     for name in set(CONTENDERS) - {"pid", "ours"}:
         monkeypatch.delitem(CONTENDERS, name)
     tables = quadrotor.run(BRIEF, tmp_path, seeds=1, parts=["paper", "baselines"], executor=executor)

@@ -1,7 +1,4 @@
-"""What the simulations share."""
-
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+"""The kernel and the noisy measurements that the paper's scalar and pendulum studies share."""
 
 import torch
 from gpytorch.kernels import LinearKernel, MaternKernel, ScaleKernel
@@ -10,25 +7,12 @@ from torch import Tensor
 from compaware_control.system import ControlAffineSystem
 from gpytorch_compaware.kernels import FrozenKernel, freeze
 
-Progress = Callable[[float, float], object]
-
 
 def paper_kernel() -> FrozenKernel:
     """Return Matérn-3/2 (lengthscale 0.2, variance 5) × linear, whose draws are zero at the origin."""
     matern, linear = ScaleKernel(MaternKernel(nu=1.5)).double(), LinearKernel().double()
     matern.base_kernel.lengthscale, matern.outputscale, linear.variance = 0.2, 5.0, 1.0
     return freeze(matern * linear)
-
-
-def table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> dict[str, Any]:
-    """Return a table as a study's summary stores it: a dictionary of `title`, `header` and `rows`.
-
-    Args:
-        title: The caption.
-        header: The name of each column.
-        rows: One cell for each column, in each row. Cells are converted with `str`.
-    """
-    return {"title": title, "header": list(header), "rows": [list(map(str, row)) for row in rows]}
 
 
 class Sensor:

@@ -2,16 +2,16 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from compaware_control.studies import common
+from compaware_flight.files import wording
+from compaware_flight.reports.page import Listing
 from compaware_flight.reports.plot import BLUE, GREY, ORANGE
 from compaware_flight.state import Array
-from compaware_flight.sweep.results import mean_and_interval
+from compaware_flight.sweep.results import Estimate
 
 WALL = 1.2
 """The wall's y, in m."""
@@ -45,28 +45,27 @@ class Row:
         return sum(distance < 0 for distance in self.closest)
 
 
-def table(rows: Sequence[Row]) -> dict[str, Any]:
-    """Return the rows as a study's summary stores a table.
+def table(rows: Sequence[Row]) -> Listing:
+    """Return the rows as a table.
 
     Args:
         rows: Each holds the flights of one filter over all seeds. Distances are in m there, and are shown in cm.
     """
 
-    def cells(row: Row) -> list[object]:
-        mean, half_width = 100 * np.array(mean_and_interval(np.array(row.stand_off)))
+    def cells(row: Row) -> list[str]:
         fixed = row.contender == "fixed margin"
         return [
             "yes" if row.accelerometer else "no",
             f"observer, margin {100 * row.margin:.1f} cm" if fixed else row.contender,
-            "" if fixed else row.budget or "stream",
-            row.completed,
-            row.crossings,
-            f"{100 * min(row.closest, default=np.nan):.1f}",
-            f"{mean:.1f}" + f" ± {half_width:.1f}" * bool(np.isfinite(half_width)),
+            "" if fixed else str(row.budget or "stream"),
+            str(row.completed),
+            str(row.crossings),
+            wording.figure(100 * min(row.closest, default=np.nan), ".1f"),
+            Estimate.of(row.stand_off).show(100),
         ]
 
     header = "accelerometer", "filter", "CG steps", "completed", "crossed", "closest (cm)", "mean stand-off (cm)"
-    return common.table("A path through a wall", header, map(cells, rows))
+    return Listing("A path through a wall", header, [*map(cells, rows)])
 
 
 def picture(rows: Sequence[Row], paths: Mapping[str, Array]) -> Figure:

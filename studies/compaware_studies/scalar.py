@@ -22,9 +22,11 @@ from compaware_control.dynamics import LearnedDynamics
 from compaware_control.functions import StateFunction
 from compaware_control.learning import DynamicsPrior
 from compaware_control.regions import Verifier, explore
-from compaware_control.studies.common import Progress, Sensor, paper_kernel, table
-from compaware_control.studies.scalar_figure import Column, draw_scalar
 from compaware_control.system import ControlAffineSystem, Samples
+from compaware_flight.reports.page import Listing
+from compaware_studies.folder import Progress, finish
+from compaware_studies.paper import Sensor, paper_kernel
+from compaware_studies.scalar_figure import Column, draw_scalar
 from gpytorch_compaware.policies import CG
 
 BUDGETS = (4, 12, 25)
@@ -123,7 +125,7 @@ def run(folder: Path, *, seed: int = 0, draws: int = 50, progress: Progress = la
         folder: Where to write.
         seed: Of the systems and the measurement noise.
         draws: How many systems.
-        progress: Called with the number of draws done and their total.
+        progress: Called with the number of draws done, their total and a caption.
     """
     nominal = _system(torch.zeros_like)
     prior = DynamicsPrior(nominal, paper_kernel(), NOISE_STD**2, FixedBound(BETA))
@@ -135,7 +137,7 @@ def run(folder: Path, *, seed: int = 0, draws: int = 50, progress: Progress = la
         *_, explored = explore(verifier, prior, draw.sensor, POINTS, max_iterations=POINTS)
         for design, samples in (("even", spread), ("explored", explored.samples)):
             outcomes[design].append(_outcome(verifier, prior, draw, samples))
-        progress(index + 1, draws)
+        progress(index + 1, draws, "Exploring and certifying")
 
     shown = min(outcomes["explored"], key=lambda outcome: abs(outcome.draw.radius - PAPER_RADIUS))
     widest = Verifier(nominal, lyapunov, policy, ([-1], [1]), tolerance=1e-3)
@@ -148,14 +150,9 @@ def run(folder: Path, *, seed: int = 0, draws: int = 50, progress: Progress = la
     draw_scalar(folder / "scalar.png", shown.draw.system, policy, shown.draw.radius, shown.samples, columns)
     shares = [_share(design, key, found) for design, found in outcomes.items() for key in shown.radii]
     controllers = [_stabilised(outcomes["explored"], budget, kind) for kind in _CONTROLLERS for budget in BUDGETS]
-    return {
-        "seed": seed,
-        "draws": draws,
-        "shares": shares,
-        "controllers": controllers,
-        "tables": _tables(shares, controllers, draws),
-        "figures": {"scalar.png": "One draw, as the budget grows"},
-    }
+    results = {"seed": seed, "draws": draws, "shares": shares, "controllers": controllers}
+    pictures = {"scalar.png": "One draw, as the budget grows"}
+    return finish(folder, "scalar", results, _tables(shares, controllers, draws), pictures)
 
 
 def _line(count: int) -> Tensor:
@@ -221,21 +218,22 @@ def _stabilised(outcomes: list[Outcome], budget: int, kind: str) -> dict[str, An
     return {"controller": kind, "iterations": budget, "aware": aware, "agnostic": agnostic}
 
 
-def _tables(shares: list[dict[str, Any]], controllers: list[dict[str, Any]], draws: int) -> list[dict[str, Any]]:
-    def cells(row: dict[str, Any]) -> list[object]:
+def _tables(shares: list[dict[str, Any]], controllers: list[dict[str, Any]], draws: int) -> list[Listing]:
+    def cells(row: dict[str, Any]) -> list[str]:
         return [
-            f"{value:.1%}" if isinstance(value, float) else "" if value is None else value for value in row.values()
+            f"{value:.1%}" if isinstance(value, float) else "" if value is None else str(value)
+            for value in row.values()
         ]
 
     return [
-        table(
+        Listing(
             f"Share of the true radius that is certified, over {draws} draws",
             ["data", "method", "beta", "iterations", "median", "mean", "too large", "paper"],
-            map(cells, shares),
+            [*map(cells, shares)],
         ),
-        table(
+        Listing(
             "Explored draws in which a controller makes the true V fall on all of [-1, 1] outside the safe set",
             list(controllers[0]),
-            map(cells, controllers),
+            [*map(cells, controllers)],
         ),
     ]

@@ -1,17 +1,17 @@
 """The flights of the quadrotor study, and the files that sum them up."""
 
-import dataclasses
 from collections.abc import Callable, Collection, Iterator, Mapping
 from concurrent.futures import Executor
 from pathlib import Path
 
-from compaware_control.studies import common
-from compaware_flight import runs
 from compaware_flight.config import FlightConfig
 from compaware_flight.files import override
 from compaware_flight.reports.page import Listing
-from compaware_flight.studies import figures, tables
-from compaware_flight.studies.contenders import (
+from compaware_flight.sweep import Setting, run_flights
+from compaware_flight.tracking.config import ControllerConfig
+from compaware_studies.folder import Progress, claim, finish
+from compaware_studies.quadrotor import figures, tables
+from compaware_studies.quadrotor.contenders import (
     CONTENDERS,
     PROTOCOL,
     SCENARIOS,
@@ -19,14 +19,10 @@ from compaware_flight.studies.contenders import (
     Settings,
     truncated,
 )
-from compaware_flight.studies.folder import claim
-from compaware_flight.studies.tuning import Gains, stored_gains, tune
-from compaware_flight.sweep import Setting, run_flights
-from compaware_flight.tracking.config import ControllerConfig
+from compaware_studies.quadrotor.tuning import Gains, stored_gains, tune
 
 PARTS = ("paper", "weak", "baselines")
 ITERATIONS = {"paper": (1, 2, 5, 10, 15), "weak": (1, 5)}
-TABLES = "tables.md"
 
 
 def run(
@@ -37,7 +33,7 @@ def run(
     parts: Collection[str] = PARTS,
     trials: int = 0,
     executor: Executor | None = None,
-    progress: Callable[[float, float, str], None] = lambda done, total, caption: None,
+    progress: Progress = lambda *_: None,
 ) -> list[Listing]:
     """Fly the study, write its tables and figures, and return the tables. An interrupted study is resumed.
 
@@ -93,25 +89,16 @@ def _baselines(gains: Mapping[str, Gains]) -> Iterator[_Row]:
             yield {"scenario": scenario, "contender": name}, f"{flown}-{name}", keys
 
 
-def _caption(progress: Callable[[float, float, str], None], part: str) -> Callable[[float, float], None]:
+def _caption(progress: Progress, part: str) -> Callable[[float, float], object]:
     return lambda done, total: progress(done, total, f"Flying: {part}")
 
 
 def _write(folder: Path, results: Mapping[str, list[Setting]], gains: Mapping[str, Gains], seeds: int) -> list[Listing]:
     shown = tables.tabulate(results)
-    runs.write_atomically(folder / TABLES, "\n".join(map(tables.markdown, shown)))
     for part, settings in results.items():
         draw = figures.comparison if part == "baselines" else figures.errors_by_budget
         draw(settings).savefig(folder / f"{part}.png", dpi=130)
-    rows = {
-        part: [{**setting.values, **dataclasses.asdict(tables.Figures.of(setting))} for setting in settings]
-        for part, settings in results.items()
-    }
-    exhibits = {
-        "tables": [common.table(table.title, table.header, table.rows) for table in shown],
-        "figures": {f"{part}.png": tables.TITLES[part] for part in results},
-    }
-    runs.write_summary(
-        folder, "quadrotor", {"outcome": "completed", "seeds": seeds, "gains": gains, **rows, **exhibits}
-    )
+    rows = {part: [*map(tables.record, settings)] for part, settings in results.items()}
+    pictures = {f"{part}.png": tables.TITLES[part] for part in results}
+    finish(folder, "quadrotor", {"seeds": seeds, "gains": gains, **rows}, shown, pictures)
     return shown

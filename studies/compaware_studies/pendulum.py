@@ -19,9 +19,11 @@ from torch import Tensor
 from compaware_control.bounds import FixedBound
 from compaware_control.learning import DynamicsPrior
 from compaware_control.regions import Exploration, Region, Verifier, explore
-from compaware_control.studies.common import Progress, Sensor, paper_kernel, table
-from compaware_control.studies.pendulum_figure import Levels, draw_pendulum
 from compaware_control.system import ControlAffineSystem
+from compaware_flight.reports.page import Listing
+from compaware_studies.folder import Progress, finish
+from compaware_studies.paper import Sensor, paper_kernel
+from compaware_studies.pendulum_figure import Levels, draw_pendulum
 from gpytorch_compaware.policies import CG
 
 GRAVITY, LENGTH, MASS, FRICTION, NOMINAL_MASS = 9.81, 0.5, 0.15, 0.05, 0.1
@@ -129,41 +131,40 @@ def run(folder: Path, *, seed: int = 0, progress: Progress = lambda *_: None) ->
     Args:
         folder: Where to write.
         seed: Of the measurement noise.
-        progress: Called with the number of steps done and their total.
+        progress: Called with the number of steps done, their total and a caption.
     """
     exact = (verifier_of(system, tolerance=1e-4).certify(progress=False) for system in (TRUE, NOMINAL))
     true_level, prior_level = (region.outer_level for region in exact)
     verifier, total = verifier_of(NOMINAL, inner_level=SAFE_LEVEL), POINTS + len(BUDGETS)
     for step in exploration(seed):
-        progress(len(step.samples), total)
+        progress(len(step.samples), total, "Exploring")
 
     aware, agnostic = {}, {}
     for budget in BUDGETS:
         dynamics = PRIOR.condition(step.samples, max_iterations=budget, policy=CG())
         aware[budget] = verifier.certify(dynamics, progress=False)
         agnostic[budget] = verifier.certify(replace(dynamics, sigma="agnostic"), progress=False)
-        progress(POINTS + len(aware), total)
+        progress(POINTS + len(aware), total, "Certifying")
     curves = ({budget: region.outer_level for budget, region in regions.items()} for regions in (aware, agnostic))
     levels = Levels(true_level, prior_level, *curves)
     draw_pendulum(folder / "pendulum.png", REGULATOR.cost.numpy(), step.samples.states.numpy(), UNITS, levels)
-    return {
+    results = {
         "seed": seed,
         "true_level": true_level,
         "prior_level": prior_level,
         "inner_level": SAFE_LEVEL,
         "runs": [_record(budget, regions[budget]) for budget in BUDGETS for regions in (aware, agnostic)],
-        "tables": [_table(levels)],
-        "figures": {"pendulum.png": "Regions of attraction"},
     }
+    return finish(folder, "pendulum", results, [_table(levels)], {"pendulum.png": "Regions of attraction"})
 
 
-def _table(levels: Levels) -> dict[str, Any]:
+def _table(levels: Levels) -> Listing:
     def cell(level: float) -> str:
         return f"{level:.4f} ({level / levels.true:.0%}{', too large' * (level > levels.true)})"
 
     title = f"Level certified with a fixed beta (true {levels.true:.5f}, nominal model {levels.prior:.4f})"
-    rows = ([budget, cell(levels.aware[budget]), cell(levels.agnostic[budget])] for budget in BUDGETS)
-    return table(title, ["iterations", "aware", "agnostic"], rows)
+    rows = [[str(budget), cell(levels.aware[budget]), cell(levels.agnostic[budget])] for budget in BUDGETS]
+    return Listing(title, ["iterations", "aware", "agnostic"], rows)
 
 
 def _record(budget: int, region: Region) -> dict[str, Any]:

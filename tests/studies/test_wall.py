@@ -6,7 +6,7 @@ from compaware_flight import runs
 from compaware_flight.config import FlightConfig
 from compaware_flight.files import override
 from compaware_flight.reports import build_report
-from compaware_flight.studies import wall
+from compaware_studies import wall
 
 
 def test_the_study_finds_the_least_safe_margin_and_reports_every_row(tmp_path, monkeypatch):

@@ -1,10 +1,11 @@
 """The study of barriers in flight: a path that runs into a wall, with the wind towards it."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import asdict
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -12,16 +13,15 @@ from compaware_flight import runs
 from compaware_flight.config import FlightConfig
 from compaware_flight.files import override, read_table
 from compaware_flight.state import Array
-from compaware_flight.studies.contenders import Settings
-from compaware_flight.studies.folder import claim
-from compaware_flight.studies.wall_results import WALL, Row, picture, table
 from compaware_flight.sweep import Result, run_flights
 from compaware_flight.tracking.config import ReferenceConfig
+from compaware_studies.folder import Progress, claim, finish
+from compaware_studies.wall_results import WALL, Row, picture, table
 
 BUDGETS = (1, 2, 5, 10, 15, None)
 """Conjugate-gradient steps for each update. `None` is the default stream."""
 
-SCENARIOS: dict[str, Settings] = {
+SCENARIOS: dict[str, Mapping[str, Any]] = {
     "light": {"simulator.wind": {"velocity": [0, 1, 0]}, "simulator.payload.mass": 0},
     "gusts": {"simulator.wind": {"velocity": [0, 4, 0], "gust": 1.5}, "simulator.payload.mass": 0},
     "eddies": {"simulator.wind": {"velocity": [0, 2, 0], "field": 4.0, "gust": 0.5}, "simulator.payload.mass": 0},
@@ -36,8 +36,6 @@ _LAP = 6.0  # s
 _MARGIN_STEP = 0.005  # m
 _MARGIN_ROUNDS = 6
 
-Progress = Callable[[float, float, str], None]
-
 
 def run(
     base: FlightConfig,
@@ -46,7 +44,7 @@ def run(
     seeds: int = 20,
     budgets: Sequence[int | None] = BUDGETS,
     executor: Executor | None = None,
-    progress: Progress = lambda done, total, caption: None,
+    progress: Progress = lambda *_: None,
 ) -> list[Row]:
     """Fly the study, and write its summary and picture. An interrupted study is resumed.
 
@@ -67,7 +65,7 @@ def run(
     claim(folder, "wall", base)
     base, rows, paths = override(base, _course()), list[Row](), dict[str, Array]()
 
-    def fly(name: str, sensors: bool, keys: Settings) -> list[Result]:
+    def fly(name: str, sensors: bool, keys: Mapping[str, Any]) -> list[Result]:
         name, keys = f"{name}-{'with' if sensors else 'without'}-accelerometer", {**keys, "link.accelerometer": sensors}
         scenarios = list(SCENARIOS.values())
         flights = {
@@ -94,14 +92,12 @@ def run(
         rows.append(row)
 
     picture(rows, paths).savefig(folder / "wall.png", dpi=130)
-    exhibits = {"tables": [table(rows)], "figures": {"wall.png": "Closest approach to the wall"}}
-    runs.write_summary(
-        folder, "wall", {"outcome": "completed", "seeds": seeds, "rows": [*map(asdict, rows)], **exhibits}
-    )
+    pictures = {"wall.png": "Closest approach to the wall"}
+    finish(folder, "wall", {"seeds": seeds, "rows": [*map(asdict, rows)]}, [table(rows)], pictures)
     return rows
 
 
-def _course() -> Settings:
+def _course() -> Mapping[str, Any]:
     """Return two laps of a circle of 1 m radius, which starts at the take-off point and reaches 0.8 m past the wall."""
 
     def circle(time: float) -> tuple[float, float, float]:
@@ -116,11 +112,11 @@ def _course() -> Settings:
     }
 
 
-def _wall(clearance: float) -> Settings:
+def _wall(clearance: float) -> Mapping[str, Any]:
     return {"shape": "wall", "point": [0, WALL, 0], "normal": [0, -1, 0], "clearance": round(clearance, 6)}
 
 
-def _learners(budgets: Sequence[int | None]) -> Iterator[tuple[int | None, str, Settings]]:
+def _learners(budgets: Sequence[int | None]) -> Iterator[tuple[int | None, str, Mapping[str, Any]]]:
     for budget in budgets:
         solver = {} if budget is None else {"learner.solver": "cg", "learner.max_iterations": budget}
         for contender, sigma in (("aware", "combined"), ("agnostic", "agnostic")):
