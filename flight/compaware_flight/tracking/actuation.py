@@ -6,41 +6,10 @@ import numpy as np
 
 from compaware_flight import geometry
 from compaware_flight.safety.config import SafetyConfig
-from compaware_flight.state import Array, Setpoint, State
+from compaware_flight.state import Array, Setpoint
 from compaware_flight.tracking.envelope import Envelope
 
 _LEAST_THRUST = 0.3  # of the weight; the direction of a smaller force swings too fast for the attitude to follow
-
-
-class Drift:
-    """The slow part of the difference between the reported position's rate and the reported velocity.
-
-    An autopilot's estimator moves its position without its velocity, and a bias of b would cost an error of b / Λ.
-
-    Args:
-        time_constant: In s.
-    """
-
-    def __init__(self, time_constant: float) -> None:
-        self._time_constant = time_constant
-        self._bias = np.zeros(3)
-        self._last: State | None = None
-
-    def interrupt(self) -> None:
-        """Take no difference between the last state and the next."""
-        self._last = None
-
-    def corrected(self, state: State) -> Array:
-        """Take a new state, and return its `3` velocity without the bias, in m/s.
-
-        Args:
-            state: No earlier than the one before. Each call advances the estimate of the bias.
-        """
-        last, self._last = self._last or state, state
-        elapsed = state.time - last.time
-        unexplained = state.position - last.position - (state.velocity + last.velocity) * (elapsed / 2)
-        self._bias = (self._time_constant * self._bias + unexplained) / (self._time_constant + elapsed)
-        return state.velocity + self._bias
 
 
 def force_envelope(limits: SafetyConfig, full_thrust: float, hover: float) -> Envelope:

@@ -14,11 +14,10 @@ import math
 
 import numpy as np
 
-from compaware_flight.state import GRAVITY, Array
+from compaware_flight.state import HOVER, Array
 from compaware_flight.tracking.laws import Demand
 from compaware_flight.tracking.sensing import Measurement
 
-_UP = np.array([0.0, 0.0, GRAVITY])
 _BRAKING = 2.0  # m/s²
 _PREDICTOR_POLE = 5.0  # 1/s
 
@@ -50,7 +49,7 @@ class Incremental:
         """
         measured, tuning = demand.measured, demand.tuning
         assert measured is not None, "the tracker measures for every law that tunes itself"
-        wanted = demand.target.acceleration + _UP - self._disturbance(demand, measured)
+        wanted = demand.target.acceleration + HOVER - self._disturbance(demand, measured) - demand.drift
         lead = tuning.lead * (demand.ahead.jerk - measured.rate)
         return demand.mass * (wanted + lead + tuning.acceleration_gain * (wanted - measured.thrust) + feedback(demand))
 
@@ -82,7 +81,7 @@ class L1(Incremental):
         elapsed = state.time - last[0]
         decay = math.exp(-_PREDICTOR_POLE * elapsed)
         response = (1 - decay) / _PREDICTOR_POLE
-        unexplained = (state.velocity - last[1]) / elapsed + _UP - (measured.thrust + last[2]) / 2
+        unexplained = (state.velocity - last[1]) / elapsed + HOVER - (measured.thrust + last[2]) / 2
         self._error = decay * self._error + response * (self._adaptive - unexplained)
         self._adaptive = -decay / response * self._error
         age = np.maximum(self._filter_time, [0, 0, measured.age[2]]) if self._filter_time else measured.age

@@ -10,7 +10,7 @@ Every law makes V = ½ m sᵀWs fall, where the diagonal W weighs the vertical a
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
@@ -46,8 +46,11 @@ class Demand:
         tuning: The vehicle's lags, and gains that suit them.
         disturbance: The force beyond the nominal model that is expected when this tick's command acts, with its σ.
         measured: The present thrust and disturbance, from the accelerometer and the velocity.
+        drift: `3`, the acceleration that the estimator's corrections add to the position, in m/s². It is zero unless
+            the configured law tunes itself.
 
-    A user's law and a safety filter are always given the last two. The built-in laws get only those that they read.
+    A user's law and a safety filter are always given `disturbance` and `measured`. The built-in laws get only what they
+    read.
     """
 
     state: State
@@ -62,6 +65,7 @@ class Demand:
     tuning: Tuning
     disturbance: Forecast | None = None
     measured: Measurement | None = None
+    drift: Array = field(default_factory=lambda: np.zeros(3))
 
 
 class Law(Protocol):

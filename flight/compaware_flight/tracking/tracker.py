@@ -15,9 +15,10 @@ from compaware_flight import geometry
 from compaware_flight.barriers.config import require_allowed
 from compaware_flight.errors import InputError
 from compaware_flight.state import GRAVITY, HOVER, Array, Setpoint, State
-from compaware_flight.tracking.actuation import Drift, force_envelope, to_setpoint
+from compaware_flight.tracking.actuation import force_envelope, to_setpoint
 from compaware_flight.tracking.choice import make_law, make_learner, resolve_law
 from compaware_flight.tracking.config import FixedGains
+from compaware_flight.tracking.drift import Drift
 from compaware_flight.tracking.estimation import Estimate, Estimator
 from compaware_flight.tracking.incremental import feedback
 from compaware_flight.tracking.inputs import Path, checked_state, finite, target_at
@@ -143,7 +144,8 @@ class Tracker:
         self._law, self._nominal_law = law or make_law(config), Nominal(self._gains, config.mass)
         self._self_tuned = config.controller.tunes_itself and law is None
         self._weights = np.array([1.0, 1.0, self._gains.vertical])
-        self._period, self._drift = 1 / config.mission.rate, Drift(config.controller.drift_time)
+        self._period = 1 / config.mission.rate
+        self._drift = Drift(config.controller.drift_time, with_rate=config.controller.tunes_itself)
         self._time = self._held_until = -math.inf
         self._sent: Setpoint | None = None
         self._throttle = self._blind_time = 0.0
@@ -305,7 +307,7 @@ class Tracker:
         acceleration = np.array([ahead.acceleration[0], ahead.acceleration[1], now.acceleration[2]])
         nominal = mass * (acceleration - bandwidth * speed_error + HOVER)
         envelope = force_envelope(self.config.safety, self._full_thrust, self.hover_throttle)
-        known = self.tuning, estimate.forecast, estimate.measured
+        known = self.tuning, estimate.forecast, estimate.measured, self._drift.rate
         return Demand(state, self.thrust, nominal, slope, envelope, mass, velocity, now, ahead, *known)
 
     def _setpoint(self, force: Array, demand: Demand, on_reference: bool) -> Setpoint:
