@@ -1,18 +1,88 @@
-"""Rotations as unit quaternions w, x, y, z that turn body into world.
+"""Rotations as unit quaternions w, x, y, z that turn body into world, and arithmetic on single vectors.
 
-Every function takes leading batch dimensions unless it says otherwise. Euler angles are roll, pitch and yaw in rad,
-applied about the body's z, then y, then x.
+A function on arrays takes leading batch dimensions unless it says otherwise, and one on a `Vector` does not. Euler
+angles are roll, pitch and yaw in rad, applied about the body's z, then y, then x.
 """
 
 import math
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from compaware_flight.state import Array
+from compaware_flight.state import Array, Vector
 
 IDENTITY = np.array([1.0, 0.0, 0.0, 0.0])
 IDENTITY.flags.writeable = False
+
+ZERO: Vector = (0.0, 0.0, 0.0)
+
+
+def dot(first: Vector, second: Vector) -> float:
+    """Return the scalar product of two vectors.
+
+    Args:
+        first: `3`.
+        second: `3`.
+    """
+    return first[0] * second[0] + first[1] * second[1] + first[2] * second[2]
+
+
+def combine(*terms: tuple[float, Vector]) -> Vector:
+    """Return a linear combination of vectors.
+
+    Args:
+        *terms: Each is a weight and a `3` vector.
+
+    Examples:
+        >>> combine((2, [1, 0, 0]), (-1, [0, 1, 0]))
+        (2.0, -1.0, 0.0)
+    """
+    x = y = z = 0.0
+    for weight, (a, b, c) in terms:
+        x += weight * a
+        y += weight * b
+        z += weight * c
+    return x, y, z
+
+
+def to_world(attitude: Sequence[float], vector: Vector) -> Vector:
+    """Return a body vector in the world frame.
+
+    Args:
+        attitude: `4`, a unit quaternion.
+        vector: `3`, body frame.
+    """
+    (w, x, y, z), (a, b, c) = attitude, vector
+    p, q, r = 2 * (y * c - z * b), 2 * (z * a - x * c), 2 * (x * b - y * a)
+    return a + w * p + y * r - z * q, b + w * q + z * p - x * r, c + w * r + x * q - y * p
+
+
+def to_body(attitude: Sequence[float], vector: Vector) -> Vector:
+    """Return a world vector in the body frame.
+
+    Args:
+        attitude: `4`, a unit quaternion.
+        vector: `3`, world frame.
+    """
+    w, x, y, z = attitude
+    return to_world((w, -x, -y, -z), vector)
+
+
+def hamilton_product(outer: Iterable, inner: Iterable) -> tuple:
+    """Return the four components of `outer ⊗ inner`. This is `multiply` without the arrays.
+
+    Args:
+        outer: The components w, x, y, z of the rotation that is applied to a vector second.
+        inner: Those of the one that is applied first.
+    """
+    (a, b, c, d), (w, x, y, z) = outer, inner
+    return (
+        a * w - b * x - c * y - d * z,
+        a * x + b * w + c * z - d * y,
+        a * y - b * z + c * w + d * x,
+        a * z + b * y - c * x + d * w,
+    )
 
 
 def _split(values: ArrayLike) -> list:
@@ -54,14 +124,7 @@ def multiply(outer: ArrayLike, inner: ArrayLike) -> Array:
         outer: `... × 4`, the rotations that are applied to a vector second.
         inner: `... × 4`, those that are applied first.
     """
-    a, b, c, d = _split(outer)
-    w, x, y, z = _split(inner)
-    return _join(
-        a * w - b * x - c * y - d * z,
-        a * x + b * w + c * z - d * y,
-        a * y - b * z + c * w + d * x,
-        a * z + b * y - c * x + d * w,
-    )
+    return _join(*hamilton_product(_split(outer), _split(inner)))
 
 
 def body_z(attitude: ArrayLike) -> Array:
@@ -96,7 +159,8 @@ def tilt(attitude: ArrayLike) -> Array:
         attitude: `... × 4` quaternions. Their length does not matter.
     """
     w, x, y, z = _split(attitude)
-    return 2 * np.arctan2((x * x + y * y) ** 0.5, (w * w + z * z) ** 0.5)
+    arctan2: Callable = math.atan2 if isinstance(w, float) else np.arctan2
+    return 2 * arctan2((x * x + y * y) ** 0.5, (w * w + z * z) ** 0.5)
 
 
 def yaw(attitude: ArrayLike) -> Array:
@@ -130,14 +194,7 @@ def from_euler(roll: ArrayLike, pitch: ArrayLike, yaw: ArrayLike) -> Array:
         yaw: `...`, in rad.
     """
     halves = [np.multiply(angle, 0.5) for angle in (roll, pitch, yaw)]
-    cr, cp, cy = map(np.cos, halves)
-    sr, sp, sy = map(np.sin, halves)
-    return _join(
-        cr * cp * cy + sr * sp * sy,
-        sr * cp * cy - cr * sp * sy,
-        cr * sp * cy + sr * cp * sy,
-        cr * cp * sy - sr * sp * cy,
-    )
+    return _from_half_angles(map(np.cos, halves), map(np.sin, halves))
 
 
 def from_thrust_direction(direction: ArrayLike, yaw: float) -> Array:
@@ -153,4 +210,16 @@ def from_thrust_direction(direction: ArrayLike, yaw: float) -> Array:
     x, y, z = _split(direction)
     forward = math.cos(yaw) * x + math.sin(yaw) * y
     left = math.cos(yaw) * y - math.sin(yaw) * x
-    return from_euler(math.atan2(-left, math.hypot(forward, z)), math.atan2(forward, z), yaw)
+    halves = math.atan2(-left, math.hypot(forward, z)) / 2, math.atan2(forward, z) / 2, yaw / 2
+    return _from_half_angles(map(math.cos, halves), map(math.sin, halves))
+
+
+def _from_half_angles(cosines: Iterable, sines: Iterable) -> Array:
+    """Return the quaternion of a roll, a pitch and a yaw, from the cosines and sines of half of each."""
+    (cr, cp, cy), (sr, sp, sy) = cosines, sines
+    return _join(
+        cr * cp * cy + sr * sp * sy,
+        sr * cp * cy - cr * sp * sy,
+        cr * sp * cy + sr * cp * sy,
+        cr * cp * sy - sr * sp * cy,
+    )

@@ -4,12 +4,16 @@ The world is z-up and the body forward-left-up, in SI units. Quaternions are w, 
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[np.float64]
+
+Vector = Sequence[float]
+"""Three plain floats. On so few numbers, code that runs at every tick is several times faster without NumPy."""
 
 GRAVITY = 9.81
 """In m/s²."""

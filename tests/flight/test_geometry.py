@@ -51,3 +51,9 @@ def test_flipping_commutes_with_rotating(attitude):
 
 def test_up_is_negative_z_for_the_autopilot():
     np.testing.assert_array_equal(flip_vector([1.0, 3.0, 2.0]), [1.0, -3.0, -2.0])
+
+
+def test_single_vectors_are_turned_as_scipy_turns_them():
+    attitude, vector = geometry.from_euler(0.3, -2.2, 1.0), [1.0, 2.0, -3.0]
+    np.testing.assert_allclose(geometry.to_world(attitude, vector), rotation(attitude).apply(vector))
+    np.testing.assert_allclose(geometry.to_body(attitude, vector), rotation(attitude).apply(vector, inverse=True))

@@ -4,12 +4,12 @@ import math
 from collections.abc import Sequence
 from typing import Annotated, Literal, NamedTuple
 
-import numpy as np
 from pydantic import Field, field_validator
 
 from compaware_flight.errors import InputError
 from compaware_flight.files.section import Section
-from compaware_flight.state import Array
+from compaware_flight.geometry import dot
+from compaware_flight.state import Vector
 
 MAX_BARRIERS = 32
 
@@ -27,7 +27,7 @@ class Surface(NamedTuple):
     """
 
     distance: float
-    normal: Array
+    normal: Vector
     curvature: float
 
     @property
@@ -57,14 +57,15 @@ class Wall(Section):
             raise ValueError("should point to the allowed side, and cannot be zero")
         return normal
 
-    def surface(self, position: Array) -> Surface:
+    def surface(self, position: Vector) -> Surface:
         """Return the signed distance to the wall, less its clearance, with its unit normal and a curvature of zero.
 
         Args:
             position: `3`, in the barriers' frame, in m.
         """
-        normal = np.array(self.normal) / math.hypot(*self.normal)
-        return Surface(float(normal @ (position - self.point)) - self.clearance, normal, 0.0)
+        (x, y, z), length = self.normal, math.hypot(*self.normal)
+        normal = x / length, y / length, z / length
+        return Surface(dot(normal, position) - dot(normal, self.point) - self.clearance, normal, 0.0)
 
 
 class Cylinder(Section):
@@ -81,22 +82,22 @@ class Cylinder(Section):
     clearance: float = Field(default=0.0, ge=0, le=1e3)
     """A fixed distance to keep as well, for the vehicle's size and the error of its position, in m."""
 
-    def surface(self, position: Array) -> Surface:
+    def surface(self, position: Vector) -> Surface:
         """Return the signed distance to the cylinder, less its clearance, with the outward normal and the curvature.
 
         Args:
             position: `3`, in the barriers' frame, in m. On the axis itself, the normal is taken along x.
         """
-        x, y = float(position[0]) - self.centre[0], float(position[1]) - self.centre[1]
+        x, y = position[0] - self.centre[0], position[1] - self.centre[1]
         reach = math.hypot(x, y)
-        normal = np.array([x / reach, y / reach, 0.0] if reach > _NEAR_AXIS else [1.0, 0.0, 0.0])
+        normal = (x / reach, y / reach, 0.0) if reach > _NEAR_AXIS else (1.0, 0.0, 0.0)
         return Surface(reach - self.radius - self.clearance, normal, 1 / max(reach, self.radius))
 
 
 Shape = Annotated[Wall | Cylinder, Field(discriminator="shape")]
 
 
-def require_allowed(barriers: Sequence[Shape], position: Array, climbing: bool) -> None:
+def require_allowed(barriers: Sequence[Shape], position: Vector, climbing: bool) -> None:
     """Refuse to start from the wrong side of a barrier.
 
     Args:

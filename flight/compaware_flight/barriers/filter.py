@@ -18,22 +18,23 @@ labels, so the filter carries no guarantee.
 """
 
 import math
+import operator
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from statistics import NormalDist
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 import numpy as np
 
 from compaware_control import CalibratedBound, Status
-from compaware_control.certificates import barrier_gains
 from compaware_control.cone import ConeSolver
-from compaware_flight import geometry
 from compaware_flight.barriers.config import BarrierFilterConfig, Shape, Surface
 from compaware_flight.barriers.lag import Commands, Motion
 from compaware_flight.barriers.wander import Wander
+from compaware_flight.geometry import ZERO, combine, dot, to_world
 from compaware_flight.learning.forecast import Scored
-from compaware_flight.state import HOVER, Array, State
+from compaware_flight.state import GRAVITY, Array, State, Vector
+from compaware_flight.tracking.envelope import Envelope, Pyramid
 from compaware_flight.tracking.laws import Demand
 
 _RATE_TIMES_LAG = 0.9
@@ -44,8 +45,12 @@ _BRAKING_SHARE = 0.6
 _LEAST_BRAKING = 0.3  # m/s²
 _LASTING_STD = 0.2
 """The most of the GP's σ that counts as lasting, in m/s². More would throw a vehicle back before its first belief."""
+_LEAST_SIDEWAYS = 1e-6  # of a unit normal; with less, no horizontal thrust can meet its row
 _CLIMB_STD = 0.3  # m/s², the σ of the disturbance before the learner starts
 _CLIMB_FILTER_TIME = 0.4  # s
+
+_Row = tuple[Vector, float]
+"""A barrier's demand on the thrust u for each kg: its normal n, and the least nᵀu in m/s²."""
 
 
 @dataclass(frozen=True)
@@ -81,13 +86,14 @@ class BarrierFilter:
         self.last: BarrierReport | None = None
         self._barriers, self._config = tuple(barriers), config
         self._least_beta = NormalDist().inv_cdf((1 + config.coverage) / 2)
-        self._bound = CalibratedBound(config.coverage, self._least_beta, count=100)
+        self._bound = CalibratedBound(config.coverage, (self._least_beta,) * 3, count=100)
+        self._beta: Vector = [self._least_beta if config.beta is None else config.beta] * 3
         self._level_solver, self._solver = ConeSolver(2), ConeSolver(3)
         self._commands, self._wander = Commands(), Wander()
-        self._climb: tuple[State, Array] | None = None
+        self._climb: tuple[State, Vector] | None = None
         self._closest, self._ticks = math.inf, dict.fromkeys(("free", "active", "infeasible"), 0)
 
-    def nearest_allowed(self, position: Array) -> Array:
+    def nearest_allowed(self, position: Vector) -> Vector:
         """Return a position moved along the normal of each barrier that it violates, onto that barrier's clearance.
 
         The barriers are taken once, in order, so where they meet at an acute angle a later one can undo an earlier one.
@@ -95,9 +101,11 @@ class BarrierFilter:
         Args:
             position: `3`, in the frame of the states, in m. The result is in the same frame.
         """
+        origin = self.origin.tolist()
         for barrier in self._barriers:
-            distance, normal, _ = barrier.surface(position - self.origin)
-            position = position - min(distance, 0.0) * normal
+            distance, normal, _ = barrier.surface(combine((1, position), (-1, origin)))
+            if distance < 0:
+                position = combine((1, position), (-distance, normal))
         return position
 
     def interrupt(self) -> None:
@@ -113,7 +121,10 @@ class BarrierFilter:
         """
         bound = self._bound.updated((scored.label.force - scored.mean).tolist(), scored.label_std.tolist())
         # A flight has far too few labels to show that less than the Gaussian's β would do.
-        self._bound = replace(bound, value=np.maximum(bound.value, self._least_beta).tolist())
+        beta = [max(value, self._least_beta) for value in cast("Vector", bound.value)]
+        self._bound = CalibratedBound(bound.coverage, beta, bound.rate, bound.count)
+        if self._config.beta is None:
+            self._beta = beta
 
     def summary(self) -> dict[str, Any]:
         """Return the figures under their names in `summary.json`."""
@@ -122,7 +133,7 @@ class BarrierFilter:
             "closest": self._closest if ticks else None,
             "active_share": 1 - self._ticks["free"] / ticks if ticks else None,
             "infeasible_ticks": self._ticks["infeasible"],
-            "beta": self._beta().tolist(),
+            "beta": list(self._beta),
             "origin": self.origin.tolist(),
         }
 
@@ -140,78 +151,101 @@ class BarrierFilter:
         rate = self._config.rate or min(_RATE_TIMES_LAG / (delay + time_constant + lag.spread), _FASTEST_RATE)
         # A lasting error of d also spoils the predicted state, and reaches the first row with this gain.
         gain = 1 + 2 * rate * (time_constant + delay) + rate**2 * delay * (time_constant + delay / 2)
-        thrust, disturbance, std = self._forces(demand, gain)
-        wander = self._wander.update(state.time, state.position, demand.velocity, 1 / rate)
+        thrust, (x, y, z), std = self._forces(demand, gain)
+        external, position, velocity = (x, y, z - GRAVITY), state.position.tolist(), demand.velocity.tolist()
+        wander = self._wander.update(state.time, position, velocity, 1 / rate)
         # A wander w within 1 / r is a velocity error of r w, which enters the first row with the gain 2 r.
-        bounds, external = self._beta() * np.hypot(std, 2 * rate**2 * wander), disturbance - HOVER
-        now = Motion(state.position - self.origin, demand.velocity, thrust)
+        bounds = [self._beta[axis] * math.hypot(std[axis], 2 * rate**2 * wander[axis]) for axis in range(3)]
+        now = Motion(combine((1, position), (-1, self.origin.tolist())), velocity, thrust)
         ahead = self._commands.predict(state.time, now, external, delay, time_constant)
-        faces, limits = demand.envelope.polytope()
-        limits = limits / mass
 
-        rows, nearest = [], (math.inf, 0.0)
+        rows, nearest, pyramid = [], (math.inf, 0.0), demand.envelope.pyramid
         for barrier in self._barriers:
             surface = barrier.surface(ahead.position)
             if demand.disturbance is None and surface.is_floor:
                 continue
-            margin = math.hypot(*(surface.normal * bounds))
-            spare = _hardest_push(surface.normal, -external[2], faces, limits) + surface.normal @ external - margin
+            normal = surface.normal
+            margin = math.hypot(*map(operator.mul, normal, bounds))
+            spare = _hardest_push(normal, -mass * external[2], pyramid) / mass + dot(normal, external) - margin
             braking = max(_BRAKING_SHARE * spare, _LEAST_BRAKING)
-            push = least_push(surface, ahead, external, time_constant, rate, braking) + margin
-            rows.append([push, *-surface.normal])
+            rows.append((normal, least_push(surface, ahead, external, time_constant, rate, braking) + margin))
             nearest = min(nearest, (barrier.surface(now.position).distance, margin / rate**2))
 
         status: Literal["free", "active", "infeasible"] = "free"
-        affine = np.array(rows).reshape(-1, 4)
-        if (affine[:, 0] + affine[:, 1:] @ force / mass > 0).any():
-            reference = np.append((force if wanted is None else wanted)[:2], force[2]) / mass
-            safe, feasible = self._solve(affine, reference, faces, limits)
-            force, status = mass * safe, "active" if feasible else "infeasible"
-        self._commands.add(state.time, force / mass)
+        command = combine((1 / mass, force.tolist()))
+        if any(dot(normal, command) < least for normal, least in rows):
+            x, y, _ = (force if wanted is None else wanted).tolist()
+            command, feasible = self._solve(rows, (x / mass, y / mass, command[2]), demand.envelope, mass)
+            force, status = np.array(combine((mass, command))), "active" if feasible else "infeasible"
+        self._commands.add(state.time, command)
         self.last, self._closest = BarrierReport(*nearest, status), min(self._closest, nearest[0])
         self._ticks[status] += 1
         return force
 
-    def _beta(self) -> Array:
-        return np.full(3, self._bound.value if self._config.beta is None else self._config.beta)
-
-    def _forces(self, demand: Demand, gain: float) -> tuple[Array, Array, Array]:
+    def _forces(self, demand: Demand, gain: float) -> tuple[Vector, Vector, Vector]:
         """Return the thrust, the disturbance to expect and its σ, each `3` and for each kg."""
         state, mass, forecast = demand.state, demand.mass, demand.disturbance
         if forecast is not None and demand.measured is not None:
             self._climb = None
             # What the GP does not know lasts through an approach. The noise of its labels averages out.
-            std = forecast.std / mass
-            lasting = std + (gain - 1) * np.minimum(std, _LASTING_STD)
-            return demand.measured.thrust, forecast.mean / mass, np.hypot(lasting, forecast.noise / mass)
+            stds = [
+                math.hypot(std + (gain - 1) * min(std, mass * _LASTING_STD), noise) / mass
+                for std, noise in zip(forecast.std.tolist(), forecast.noise.tolist(), strict=True)
+            ]
+            return demand.measured.thrust.tolist(), combine((1 / mass, forecast.mean.tolist())), stds
         # Nothing is measured or learned in the climb, but a wind can still blow the vehicle into a wall.
-        thrust = demand.thrust / mass * geometry.body_z(state.attitude)
-        last, wind = self._climb or (state, np.zeros(3))
+        thrust = to_world(state.attitude.tolist(), (0.0, 0.0, demand.thrust / mass))
+        last, wind = self._climb or (state, ZERO)
         elapsed = state.time - last.time
-        unexplained = (state.velocity - last.velocity - elapsed * thrust) * (1, 1, 0)
-        wind = (_CLIMB_FILTER_TIME * wind + unexplained) / (_CLIMB_FILTER_TIME + elapsed)
+        x, y, _ = combine(
+            (1, (state.velocity - last.velocity).tolist()), (-elapsed, thrust), (_CLIMB_FILTER_TIME, wind)
+        )
+        wind = x / (_CLIMB_FILTER_TIME + elapsed), y / (_CLIMB_FILTER_TIME + elapsed), 0.0
         self._climb = state, wind
-        return thrust, wind, np.full(3, _CLIMB_STD)
+        return thrust, wind, (_CLIMB_STD,) * 3
 
-    def _solve(self, affine: Array, reference: Array, faces: Array, limits: Array) -> tuple[Array, bool]:
+    def _solve(self, rows: list[_Row], reference: Vector, envelope: Envelope, mass: float) -> tuple[Vector, bool]:
         """Return the allowed thrust for each kg that is nearest the reference, and whether it meets every row.
 
         The vertical thrust stays the law's unless a floor or a ceiling needs it. Otherwise the hardest braking before
         a wall would be a climb at full throttle, since the tilt limit allows more sideways force there.
         """
-        lift = min(reference[2], limits[-2])
-        level = np.column_stack([affine[:, 0] + affine[:, 3] * lift, affine[:, 1:3]])
+        slope, _, top = envelope.pyramid
+        lift = min(reference[2], top / mass)
+        if safe := _level_projection(rows, (reference[0], reference[1], lift), slope * lift):
+            return safe, True
+        faces, limits = envelope.polytope()
+        affine, limits = np.array([(least, -x, -y, -z) for (x, y, z), least in rows]), limits / mass
+        level = [(least - z * lift, -x, -y) for (x, y, z), least in rows]
         sides = faces[:-2, :2], limits[:-2] - faces[:-2, 2] * lift
         answer = self._level_solver(level, reference=reference[:2], limits=sides)
-        safe = np.append(answer.input, lift)
+        safe = [*answer.input.tolist(), lift]
         if answer.status != Status.SATISFIED and affine[answer.margin < 0, 3].any():
             answer = self._solver(affine, reference=reference, limits=(faces, limits))
-            safe = answer.input
+            safe = answer.input.tolist()
         return safe, answer.status == Status.SATISFIED
 
 
+def _level_projection(rows: list[_Row], thrust: Vector, reach: float) -> Vector | None:
+    """Return the nearest thrust with the same vertical part that meets the rows, if there is a closed form for it.
+
+    There is one in the usual case: one row is broken, and the step onto it breaks no other and leaves the horizontal
+    thrust within `reach`. The result is then the solver's, which would take several times as long.
+    """
+    broken = [row for row in rows if dot(row[0], thrust) < row[1]]
+    if len(broken) != 1:
+        return None
+    (x, y, _), least = broken[0]
+    if math.hypot(x, y) < _LEAST_SIDEWAYS:
+        return None
+    step = (least - dot(broken[0][0], thrust)) / (x * x + y * y)
+    safe = thrust[0] + step * x, thrust[1] + step * y, thrust[2]
+    others_hold = all(dot(row[0], safe) >= row[1] for row in rows if row is not broken[0])
+    return safe if others_hold and math.hypot(safe[0], safe[1]) <= reach else None
+
+
 def least_push(
-    surface: Surface, motion: Motion, external: Array, time_constant: float, rate: float, braking: float
+    surface: Surface, motion: Motion, external: Vector, time_constant: float, rate: float, braking: float
 ) -> float:
     """Return the least thrust for each kg along a barrier's normal that meets both of its rows, in m/s².
 
@@ -224,22 +258,21 @@ def least_push(
         braking: a, in m/s².
     """
     distance, normal, curvature = surface
-    acceleration, speed = motion.thrust + external, float(normal @ motion.velocity)
-    along = motion.velocity[:2] - speed * normal[:2]
-    centrifugal = curvature * float(along @ along)
-    bend = centrifugal + 3 * time_constant * curvature * (float(along @ acceleration[:2]) - speed * centrifugal)
+    acceleration, speed = combine((1, motion.thrust), (1, external)), dot(normal, motion.velocity)
+    x, y, _ = combine((1, motion.velocity), (-speed, normal))  # the horizontal velocity along the barrier
+    centrifugal = curvature * (x * x + y * y)
+    bend = centrifugal + 3 * time_constant * curvature * (dot((x, y, 0.0), acceleration) - speed * centrifugal)
     gap = distance + time_constant * speed
-    opening = speed + time_constant * (float(normal @ acceleration) + centrifugal)
+    opening = speed + time_constant * (dot(normal, acceleration) + centrifugal)
 
-    stiffness, damping, _ = barrier_gains([rate, rate])
-    least = -stiffness * gap - damping * opening
+    least = -(rate**2) * gap - 2 * rate * opening
     if -opening > braking / rate:  # Any slower, and the first row alone stops the vehicle within its limits.
         least = max(least, braking * (1 + rate * (gap - opening**2 / (2 * braking)) / opening))
-    return least - float(normal @ external) - bend
+    return least - dot(normal, external) - bend
 
 
-def _hardest_push(normal: Array, lift: float, faces: Array, limits: Array) -> float:
-    """Return a thrust for each kg along a normal that the limits allow, given the vertical one that hovers."""
-    (x, y, z), highest, lowest, slope = normal.tolist(), limits[-2], -limits[-1], -faces[0, 2]
-    lift = min(lift, highest) if z == 0 else highest if z > 0 else lowest
-    return (math.hypot(x, y) * slope + z) * lift
+def _hardest_push(normal: Vector, lift: float, pyramid: Pyramid) -> float:
+    """Return a force along a normal that the limits allow, given the vertical one that hovers. Both are in N."""
+    x, y, z = normal
+    lift = min(lift, pyramid.top) if z == 0 else pyramid.top if z > 0 else pyramid.bottom
+    return (math.hypot(x, y) * pyramid.slope + z) * lift

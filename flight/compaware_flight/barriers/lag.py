@@ -1,10 +1,19 @@
-"""Where the commands that are already on their way will have taken the vehicle, as in a Smith predictor."""
+"""Where the commands that are already on their way will have taken the vehicle, as in a Smith predictor.
+
+The thrust follows the delayed command with a time constant τ. So a change of the command by Δu that has acted for a
+time s has changed the thrust, the velocity and the position by Δu times
+
+    a = 1 − e^(−s/τ),        v = s − τ a,        p = s² / 2 − τ v
+
+The motion is the sum of these responses and of what the present thrust would do if it stayed.
+"""
 
 import math
 from collections import deque
 from typing import NamedTuple
 
-from compaware_flight.state import Array
+from compaware_flight.geometry import combine
+from compaware_flight.state import Vector
 
 _MEMORY = 1.0  # s, more than any dead time that can be flown with
 
@@ -18,18 +27,18 @@ class Motion(NamedTuple):
         thrust: For each kg, in m/s².
     """
 
-    position: Array
-    velocity: Array
-    thrust: Array
+    position: Vector
+    velocity: Vector
+    thrust: Vector
 
 
 class Commands:
     """The recent thrust commands, each of which acts from one dead time after it was sent until the next one does."""
 
     def __init__(self) -> None:
-        self._sent: deque[tuple[float, Array]] = deque()
+        self._sent: deque[tuple[float, Vector]] = deque()
 
-    def add(self, time: float, thrust: Array) -> None:
+    def add(self, time: float, thrust: Vector) -> None:
         """Record a command, and forget those that were replaced more than a second ago.
 
         Args:
@@ -40,7 +49,7 @@ class Commands:
         while len(self._sent) > 1 and self._sent[1][0] < time - _MEMORY:
             self._sent.popleft()
 
-    def predict(self, time: float, motion: Motion, external: Array, delay: float, time_constant: float) -> Motion:
+    def predict(self, time: float, motion: Motion, external: Vector, delay: float, time_constant: float) -> Motion:
         """Return the motion one dead time later, when a command sent now starts to act.
 
         Args:
@@ -50,15 +59,21 @@ class Commands:
             delay: The dead time, in s.
             time_constant: That of the thrust's first-order lag behind the delayed command, in s.
         """
-        position, velocity, thrust = motion
-        start, command = time - delay, thrust
-        for end, following in (*self._sent, (time, thrust)):
-            if end > start:
-                span, behind, steady = end - start, thrust - command, command + external
-                decay = math.exp(-span / time_constant)
-                once = time_constant * (1 - decay)  # The first and second integrals of the decay.
-                twice = time_constant * (span - once)
-                position = position + span * velocity + span**2 / 2 * steady + twice * behind
-                velocity, thrust, start = velocity + span * steady + once * behind, command + decay * behind, end
-            command = following
-        return Motion(position, velocity, thrust)
+        positions = [(1.0, motion.position), (delay, motion.velocity), (delay**2 / 2, external)]
+        velocities, thrusts = [(1.0, motion.velocity), (delay, external)], []
+        a = v = p = 0.0  # Each command's weight is its own response less that of the command which replaced it.
+        for sent, command in reversed(self._sent):
+            span, later_a, later_v, later_p = min(time - sent, delay), a, v, p
+            a = -math.expm1(-span / time_constant)
+            v = span - time_constant * a
+            p = span**2 / 2 - time_constant * v
+            positions.append((p - later_p, command))
+            velocities.append((v - later_v, command))
+            thrusts.append((a - later_a, command))
+            if span == delay:
+                break
+        return Motion(
+            combine(*positions, (delay**2 / 2 - p, motion.thrust)),
+            combine(*velocities, (delay - v, motion.thrust)),
+            combine(*thrusts, (1 - a, motion.thrust)),
+        )

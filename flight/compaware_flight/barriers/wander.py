@@ -2,9 +2,8 @@
 
 import math
 
-import numpy as np
-
-from compaware_flight.state import Array
+from compaware_flight.geometry import ZERO, combine
+from compaware_flight.state import Vector
 
 _MEMORY = 5.0  # s
 _LONGEST_STEP = 0.25  # s; after a longer gap, the velocities at its ends say little of the way between
@@ -18,15 +17,15 @@ class Wander:
     """
 
     def __init__(self) -> None:
-        self._last: tuple[float, Array, Array] | None = None
-        self._unexplained, self._smooth, self._mean_square = np.zeros((3, 3))
+        self._last: tuple[float, Vector, Vector] | None = None
+        self._unexplained = self._smooth = self._mean_square = ZERO
         self._weight = _MEMORY / 10
 
     def interrupt(self) -> None:
         """Take no difference between the last state and the next."""
         self._last = None
 
-    def update(self, time: float, position: Array, velocity: Array, horizon: float) -> Array:
+    def update(self, time: float, position: Vector, velocity: Vector, horizon: float) -> Vector:
         """Take a state, and return the `3` RMS of the displacement left unexplained within a horizon, in m.
 
         Args:
@@ -37,10 +36,12 @@ class Wander:
         """
         last, self._last = self._last, (time, position, velocity)
         if last is not None and (elapsed := time - last[0]) <= _LONGEST_STEP:
-            step = position - last[1] - (velocity + last[2]) * (elapsed / 2)
-            self._unexplained = math.exp(-elapsed / horizon) * self._unexplained + step
+            step = combine((1, position), (-1, last[1]), (-elapsed / 2, velocity), (-elapsed / 2, last[2]))
+            self._unexplained = combine((math.exp(-elapsed / horizon), self._unexplained), (1, step))
             # White noise on the position averages out before the vehicle can follow it.
-            self._smooth = self._smooth + (self._unexplained - self._smooth) * elapsed / (elapsed + horizon / 2)
+            share = elapsed / (elapsed + horizon / 2)
+            x, y, z = self._smooth = combine((1 - share, self._smooth), (share, self._unexplained))
             self._weight = min(self._weight + elapsed, _MEMORY)
-            self._mean_square = self._mean_square + (self._smooth**2 - self._mean_square) * elapsed / self._weight
-        return np.sqrt(self._mean_square)
+            share = elapsed / self._weight
+            self._mean_square = combine((1 - share, self._mean_square), (share, (x * x, y * y, z * z)))
+        return list(map(math.sqrt, self._mean_square))

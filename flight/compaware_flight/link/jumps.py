@@ -13,13 +13,12 @@ own running RMS. The last term keeps a noisy estimate from raising false alarms.
 
 import math
 import statistics
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
-from compaware_flight.geometry import conjugate, multiply, rotation_matrix
-from compaware_flight.state import GRAVITY, State
-
-Vector = tuple[float, float, float]
-ZERO: Vector = (0.0, 0.0, 0.0)
+from compaware_flight.geometry import ZERO, combine, hamilton_product, to_world
+from compaware_flight.state import HOVER, Array, State, Vector
 
 _RMS_MULTIPLE = 3.5  # of a three-axis residual's length, which is six standard deviations of one axis
 _WARM_UP, _MEMORY = 10, 100  # residuals seen before any is judged, and those that the RMS remembers
@@ -41,6 +40,17 @@ class Jump:
     position: Vector = ZERO
     velocity: Vector = ZERO
     yaw: float = 0.0
+
+
+class _Sample(NamedTuple):
+    """A state in plain floats, with the time of its attitude in s and the body rates then in rad/s."""
+
+    time: float
+    position: Vector
+    velocity: Vector
+    attitude: Sequence[float]
+    attitude_time: float
+    rates: Vector
 
 
 class _Threshold:
@@ -78,8 +88,7 @@ class JumpDetector:
     """Compares each state with the one before."""
 
     def __init__(self) -> None:
-        self._state: State | None = None
-        self._rotation: tuple[float, Vector] = 0.0, ZERO
+        self._last: _Sample | None = None
         self._resets = 0
         self._position, self._velocity = _Threshold(0.03), _Threshold(0.05)  # in m and m/s
         self._attitude = _Threshold(math.radians(1.5))
@@ -95,65 +104,67 @@ class JumpDetector:
             rates: The body rates then, in rad/s.
             resets: How many resets the autopilot has announced. A new one is a jump, however small.
         """
-        before, self._state = self._state, state
-        (earlier, earlier_rates), self._rotation = self._rotation, (attitude_time, rates)
+        vectors = state.position.tolist(), state.velocity.tolist(), state.attitude.tolist()
+        after = _Sample(state.time, *vectors, attitude_time, rates)
+        before, self._last = self._last, after
         announced, self._resets = resets != self._resets, resets
         if before is None:
             return None
-        turning = _combine(0.5, earlier_rates, 0.5, rates)
-        position = self._position_jump(before, state, announced)
-        velocity = self._velocity_jump(before, state)
-        yaw = self._yaw_jump(before, state, turning, max(attitude_time - earlier, 0.0))
+        position = self._position_jump(before, after, announced)
+        velocity = self._velocity_jump(before, after, state.specific_force)
+        yaw = self._yaw_jump(before, after)
         if position is None and velocity is None and yaw is None:
             return None
         return Jump(position or ZERO, velocity or ZERO, yaw or 0.0)
 
-    def _position_jump(self, before: State, state: State, announced: bool) -> Vector | None:
-        interval = state.time - before.time
-        x, y, z = (state.position - before.position - (state.velocity + before.velocity) * (interval / 2)).tolist()
-        size = math.hypot(x, y, z)
+    def _position_jump(self, before: _Sample, after: _Sample, announced: bool) -> Vector | None:
+        interval = after.time - before.time
+        residual = combine(
+            (1, after.position),
+            (-1, before.position),
+            (-interval / 2, before.velocity),
+            (-interval / 2, after.velocity),
+        )
+        size = math.hypot(*residual)
         # The velocity may be off by 0.5 m/s.
         if size > self._position.update(size, 0.5 * interval):
-            self._settled = state.time + _SETTLING
-        if announced or state.time < self._settled:
-            return x, y, z
+            self._settled = after.time + _SETTLING
+        if announced or after.time < self._settled:
+            return residual
         if self._position.noise == math.inf:
             return None
-        self._slide = _combine(math.exp(-interval / _SLIDE_TIME), self._slide, 1.0, (x, y, z))
+        self._slide = combine((math.exp(-interval / _SLIDE_TIME), self._slide), (1, residual))
         if math.hypot(*self._slide) <= _SLIDE + self._position.noise:
             return None
-        slide, self._slide, self._settled = self._slide, ZERO, state.time + _SETTLING
+        slide, self._slide, self._settled = self._slide, ZERO, after.time + _SETTLING
         return slide
 
-    def _velocity_jump(self, before: State, state: State) -> Vector | None:
-        interval, change = state.time - before.time, (state.velocity - before.velocity).tolist()
-        residual = _combine(1.0, change, -interval, self._acceleration)
-        size, felt = math.hypot(*residual), state.specific_force
+    def _velocity_jump(self, before: _Sample, after: _Sample, felt: Array | None) -> Vector | None:
+        interval, change = after.time - before.time, combine((1, after.velocity), (-1, before.velocity))
+        residual = combine((1, change), (-interval, self._acceleration))
+        size = math.hypot(*residual)
         # The acceleration may change unseen by 3 m/s² beside an accelerometer, and by 8 m/s² without one.
         threshold = self._velocity.update(size, (8.0 if felt is None else 3.0) * interval)
         gain = (1.0 if size <= threshold else threshold / size) / (_SMOOTHING + interval)
-        self._acceleration = _combine(1.0, self._acceleration, gain, residual)
+        self._acceleration = combine((1, self._acceleration), (gain, residual))
         if size <= threshold:
             return None
         if felt is not None:
-            acceleration = rotation_matrix(state.attitude) @ felt - (0.0, 0.0, GRAVITY)
+            acceleration = to_world(after.attitude, felt.tolist()) - HOVER
             if math.dist(change, acceleration * interval) <= threshold:
                 return None
         # Meeting the ground or a tether's end is too brief for the accelerometer's stream, but it is real.
         speed = abs(before.velocity[2])
-        stopped = speed > 0.15 and abs(state.velocity[2]) < speed and abs(residual[2]) > 0.5 * size
+        stopped = speed > 0.15 and abs(after.velocity[2]) < speed and abs(residual[2]) > 0.5 * size
         return ZERO if stopped else residual
 
-    def _yaw_jump(self, before: State, state: State, rates: Vector, interval: float) -> float | None:
-        expected = multiply(before.attitude, (1.0, *(rate * interval / 2 for rate in rates)))
-        w, x, y, z = multiply(state.attitude, conjugate(expected)).tolist()
+    def _yaw_jump(self, before: _Sample, after: _Sample) -> float | None:
+        interval = max(after.attitude_time - before.attitude_time, 0.0)
+        half_turn = combine((interval / 4, before.rates), (interval / 4, after.rates))
+        w, x, y, z = hamilton_product(before.attitude, (1.0, *half_turn))  # the attitude that the rates lead to
+        w, x, y, z = hamilton_product(after.attitude, (w, -x, -y, -z))
         angle = 2 * math.atan2(math.hypot(x, y, z), abs(w))
         # The rates may be off by 1 rad/s. A jump of tilt alone is reported with no yaw.
         if angle <= self._attitude.update(angle, 1.0 * interval):
             return None
         return math.remainder(2 * math.atan2(z, w), math.tau)
-
-
-def _combine(a: float, first: Vector, b: float, second: Vector) -> Vector:
-    """Return a × first + b × second, in plain floats since this runs at every tick."""
-    return a * first[0] + b * second[0], a * first[1] + b * second[1], a * first[2] + b * second[2]

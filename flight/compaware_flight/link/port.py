@@ -144,11 +144,12 @@ class Port:
         return f"check the address, the cable, the baud rate and that the port speaks MAVLink{cause}"
 
     def _read(self) -> list[tuple[Peer, Message]]:
-        chunks = self.transport.read_by_peer()
-        messages = [(peer, message) for peer, data in chunks for message in self._decoders[peer].feed(data)]
-        for _, message in messages:
-            self.received += len(message.get_msgbuf())
-            self._record(message.get_msgbuf())
+        messages = []
+        for peer, data in self.transport.read_by_peer():
+            for message in self._decoders[peer].feed(data):
+                messages.append((peer, message))
+                self.received += len(frame := message.get_msgbuf())
+                self._record(frame)
         return messages
 
     def _write(self, frame: bytes) -> None:

@@ -7,7 +7,6 @@ learner sees one unit of thrust for the whole flight.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -16,37 +15,25 @@ from compaware_flight.config import FlightConfig
 from compaware_flight.mission.plan import Plan
 from compaware_flight.mission.takeoff import Takeoff
 from compaware_flight.safety.hazards import COMPLETED, Ending
-from compaware_flight.state import GRAVITY, Array, Setpoint, State
-from compaware_flight.tracking import Tracker
-
-if TYPE_CHECKING:  # This loads torch, which the baselines do without.
-    from compaware_flight.barriers.filter import BarrierReport
-    from compaware_flight.learning.forecast import Forecast, Scored
+from compaware_flight.state import GRAVITY, Setpoint, State, Vector
+from compaware_flight.tracking import Tick, Tracker
 
 
 @dataclass(frozen=True)
 class Step:
-    """One tick's decision. What does not apply in its phase is `None`.
+    """One tick's decision.
 
     Attributes:
         phase: `takeoff` or `tracking`, or the supervisor's stage when guidance does not fly.
         setpoint: Before the supervisor's limits.
-        target: `3`, the reference position, in m.
-        force: `3`, the thrust force asked for, in N.
-        forecast: The learner's, as the law used it.
-        scored: The label that this state completed.
+        tick: All that the tracker decided, once it flies the vehicle.
         ending: Set when the flight should land.
-        barrier: What the barriers did.
     """
 
     phase: str
     setpoint: Setpoint
-    target: Array | None = None
-    force: Array | None = None
-    forecast: Forecast | None = None
-    scored: Scored | None = None
+    tick: Tick | None = None
     ending: Ending | None = None
-    barrier: BarrierReport | None = None
 
 
 class Guidance:
@@ -83,7 +70,7 @@ class Guidance:
         hover = self._takeoff.hover_throttle if self.climbed else None
         return self._config.mass * GRAVITY * self._takeoff.thrust_throttle / hover if hover else 0.0
 
-    def course(self, step: Step) -> Array | None:
+    def course(self, step: Step) -> Vector | None:
         """Return the `3` point, in m, that the supervisor should expect the vehicle to be near.
 
         Args:
@@ -92,9 +79,10 @@ class Guidance:
         Returns:
             The point, or None during the climb or if the step has no target.
         """
-        if step.target is None or not self.climbed:
+        if step.tick is None or not self.climbed:
             return None
-        return self._tracker.barriers.nearest_allowed(step.target) if self._tracker.barriers else step.target
+        target = step.tick.target.position.tolist()
+        return self._tracker.barriers.nearest_allowed(target) if self._tracker.barriers else target
 
     def apply(self, sent: Setpoint) -> None:
         """Tell the models of the thrust's lag what was really sent at this tick.
@@ -104,10 +92,6 @@ class Guidance:
         """
         self._takeoff.apply(sent.throttle)
         self._tracker.applied(sent)
-
-    def interrupt(self) -> None:
-        """Say that the estimator has jumped, so that no label or rate of change spans the next state."""
-        self._tracker.interrupt()
 
     def idle(self, phase: str) -> Step:
         """Return a level setpoint without throttle, for a tick in which the supervisor decides what is sent.
@@ -132,11 +116,10 @@ class Guidance:
         elif climbing:
             takeoff.confirm(state, self._plan.route.at(self._plan.climbed).position[2])
         tracker.hover_throttle = takeoff.hover_throttle
-        setpoint, tick = tracker.step(state, nominal=not self.climbed), tracker.last
-        assert tick is not None
+        setpoint = tracker.step(state, nominal=not self.climbed)
         phase = "tracking" if self.elapsed >= self._plan.tracking else "takeoff"
         ending = COMPLETED if self.elapsed >= self._plan.route.duration else takeoff.ending
-        return Step(phase, setpoint, tick.target.position, tick.force, tick.forecast, tick.scored, ending, tick.barrier)
+        return Step(phase, setpoint, tracker.last, ending)
 
     def _lift(self, state: State) -> Step:
         throttle = self._takeoff.ramp(state)

@@ -21,7 +21,7 @@ class HoverEstimator:
     """
 
     def __init__(self, guess: float, state: State) -> None:
-        self._effort, self._effect = guess * MEMORY, MEMORY
+        self._effort, self._effect = float(guess) * MEMORY, MEMORY
         self._state = state
 
     @property
@@ -38,6 +38,6 @@ class HoverEstimator:
         """
         elapsed = state.time - self._state.time
         fade = math.exp(-elapsed / MEMORY)
-        self._effort = fade * self._effort + throttle * geometry.body_z(state.attitude)[2] * elapsed
-        self._effect = fade * self._effect + elapsed + (state.velocity[2] - self._state.velocity[2]) / GRAVITY
+        self._effort = fade * self._effort + throttle * float(geometry.body_z(state.attitude)[2]) * elapsed
+        self._effect = fade * self._effect + elapsed + float(state.velocity[2] - self._state.velocity[2]) / GRAVITY
         self._state = state

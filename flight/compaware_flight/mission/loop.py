@@ -129,7 +129,7 @@ class Loop:
         try:
             if telemetry.shift.jumps > self._shift.jumps:
                 self._shift = telemetry.shift
-                self._guidance.interrupt()
+                self._tracker.interrupt()
             step = self._guidance.step(state)
         except Exception as error:  # Whatever went wrong, the vehicle must still be brought down.
             outcome = "non-finite" if isinstance(error, FloatingPointError) else "controller error"
@@ -140,20 +140,21 @@ class Loop:
         return step
 
     def _measure(self, state: State, step: Step) -> None:
-        if step.phase != "tracking" or step.target is None or step.force is None:
+        if step.phase != "tracking" or (tick := step.tick) is None:
             return
-        self._metrics.track(state.time, state.position - step.target, step.force)
-        if scored := step.scored:
-            self._metrics.cover(scored.label.force - scored.mean, scored.beta * scored.label_std)
+        self._metrics.track(state.time, (state.position - tick.target.position).tolist(), tick.force.tolist())
+        if scored := tick.scored:
+            self._metrics.cover((scored.label.force - scored.mean).tolist(), (scored.beta * scored.label_std).tolist())
 
     def _note_changes(self, telemetry: Telemetry) -> None:
-        ending, barrier = self._supervisor.ending, self._step.barrier
+        ending, tick = self._supervisor.ending, self._step.tick
+        forecast, barrier = (tick.forecast, tick.barrier) if tick else (None, None)
         facts = {
             "ending": "; ".join(filter(None, (ending.outcome, ending.detail))) if ending else None,
             "phase": self._step.phase,
             "mode": telemetry.mode_name,
             "jump": _describe(self._shift),
-            "forecast": self._step.forecast.source if self._step.forecast else None,
+            "forecast": forecast.source if forecast else None,
             "barrier": "infeasible: braking as hard as it can" if barrier and barrier.status == "infeasible" else None,
             "learner": self._tracker.learner_failure,
             "note": self._tracker.notes[-1] if self._tracker.notes else None,

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from compaware_flight.state import Array
+from compaware_flight.state import Vector
 
 
 class Durations:
@@ -41,15 +41,14 @@ class Durations:
 
 class _Mean:
     def __init__(self) -> None:
-        self._total: Any = 0.0
-        self._count = 0
+        self._total, self._count = 0.0, 0
 
-    def add(self, value: Array | float) -> None:
-        self._total = self._total + value
+    def add(self, value: float) -> None:
+        self._total += value
         self._count += 1
 
-    def value(self, power: float = 1.0) -> Any:
-        return np.power(self._total / self._count, power).tolist() if self._count else None
+    def value(self, power: float = 1.0) -> float | None:
+        return (self._total / self._count) ** power if self._count else None
 
 
 class Metrics:
@@ -65,12 +64,13 @@ class Metrics:
 
     def __init__(self, weight: float) -> None:
         self.ticks, self.intervals = Durations(), Durations()
-        self._hover = np.array([0.0, 0.0, weight])
-        self._error, self._effort, self._roughness, self._covered = _Mean(), _Mean(), _Mean(), _Mean()
+        self._hover = 0.0, 0.0, weight
+        self._errors = _Mean(), _Mean(), _Mean()
+        self._effort, self._roughness, self._covered = _Mean(), _Mean(), _Mean()
         self._max_error: float | None = None
-        self._last: tuple[float, Array] | None = None
+        self._last: tuple[float, Vector] | None = None
 
-    def track(self, time: float, error: Array, force: Array) -> None:
+    def track(self, time: float, error: Vector, force: Vector) -> None:
         """Count one tick of the tracking phase.
 
         Args:
@@ -78,26 +78,27 @@ class Metrics:
             error: `3`, position less reference, in m.
             force: `3`, the thrust force commanded, in N.
         """
-        self._error.add(error**2)
+        for mean, part in zip(self._errors, error, strict=True):
+            mean.add(part * part)
         self._max_error = max(self._max_error or 0.0, math.hypot(*error))
         self._effort.add(math.dist(force, self._hover) ** 2)
         if self._last:
             self._roughness.add((math.dist(force, self._last[1]) / (time - self._last[0])) ** 2)
         self._last = time, force
 
-    def cover(self, error: Array, bound: Array) -> None:
+    def cover(self, error: Vector, bound: Vector) -> None:
         """Count the share of axes on which one forecast of the disturbance was within its error bound.
 
         Args:
             error: `3`, the difference between the label and the forecast's mean, in N.
             bound: `3`, the largest error that the forecast allowed for, in N.
         """
-        self._covered.add(sum((np.abs(error) <= bound).tolist()) / len(error))
+        self._covered.add(sum(abs(miss) <= most for miss, most in zip(error, bound, strict=True)) / len(error))
 
     def summary(self) -> dict[str, Any]:
         """Return the figures under their names in `summary.json`. One with no data is `None`."""
         return {
-            "rmse": self._error.value(0.5),
+            "rmse": [mean.value(0.5) for mean in self._errors] if self._last else None,
             "max_error": self._max_error,
             "effort": self._effort.value(0.5),
             "roughness": self._roughness.value(0.5),

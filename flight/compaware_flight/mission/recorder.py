@@ -1,7 +1,7 @@
 """The files that grow during a flight."""
 
 import json
-from collections.abc import Iterable
+import math
 from pathlib import Path
 
 from compaware_flight import runs
@@ -56,18 +56,20 @@ class Recorder:
             thrust: The nominal thrust, in N.
             tick: How long the tick computed, in s.
         """
-        forecast, scored, barrier = step.forecast, step.scored, step.barrier
+        decided = step.tick
+        target, force = (decided.target.position, decided.force) if decided else (None, None)
+        forecast, scored, barrier = (decided.forecast, decided.scored, decided.barrier) if decided else (None,) * 3
         cells = (
             f"{state.time:.6f}",
-            _cells([state.position, state.velocity, state.attitude]),
+            _cells(state.position, state.velocity, state.attitude),
             f"{thrust:.6g}",
-            _cells([step.target]),
+            _cells(target),
             f"{step.phase},{throttle:.5f}",
-            _cells([step.force, *((forecast.mean, forecast.std, forecast.beta) if forecast else [None] * 3)]),
-            forecast.source if forecast else "",
-            _cells((scored.label.force, scored.mean, scored.label_std) if scored else [None] * 3),
+            _cells(force),
+            f"{_cells(forecast.mean, forecast.std, forecast.beta)},{forecast.source}" if forecast else "," * 9,
+            _cells(scored.label.force, scored.mean, scored.label_std) if scored else "," * 8,
             f"{tick:.6f}",
-            _cells([state.specific_force]),
+            _cells(state.specific_force),
             f"{barrier.distance:.5f},{barrier.stand_off:.5f},{barrier.status}\n".replace("inf,", ",")
             if barrier
             else ",,\n",
@@ -75,6 +77,9 @@ class Recorder:
         self._rows(",".join(cells).replace("nan", "").encode())
 
 
-def _cells(vectors: Iterable[Array | None]) -> str:
-    """Join vectors with commas. A missing one is three empty cells."""
-    return ",".join(",," if vector is None else ",".join(map("{:.6g}".format, vector.tolist())) for vector in vectors)
+def _cells(*vectors: Array | None) -> str:
+    """Join the numbers of some vectors with commas. A missing one is three NaNs, which the row leaves empty."""
+    numbers: list[float] = []
+    for vector in vectors:
+        numbers += [math.nan] * 3 if vector is None else vector.tolist()
+    return (",%.6g" * len(numbers) % tuple(numbers))[1:]  # One format for them all takes half the time of one each.

@@ -82,12 +82,12 @@ def _outline(barrier: Shape, positions: Array) -> Array:
     """Return `n × 2` points of a barrier, or none if it is so far away that it would dwarf the path."""
     low, high = np.nanmin(positions, 0), np.nanmax(positions, 0)
     middle, reach = np.append((low + high)[:2] / 2, np.nanmedian(positions[:, 2])), math.dist(low, high) / 2 + 0.5
-    distance, normal, _ = barrier.surface(middle)
+    distance, normal, _ = barrier.surface(middle.tolist())
     distance, sideways = distance + barrier.clearance, math.hypot(*normal[:2])
     if abs(distance) >= 2 * reach * sideways:
         return _GAP
     if isinstance(barrier, Cylinder):
         angles = math.atan2(normal[1], normal[0]) + np.linspace(-1, 1, 65) * min(2 * reach / barrier.radius, math.pi)
         return barrier.centre + barrier.radius * np.column_stack([np.cos(angles), np.sin(angles)])
-    across = normal[:2] / sideways
+    across = np.array(normal[:2]) / sideways
     return middle[:2] - distance / sideways * across + reach * np.outer([-1, 1], [-across[1], across[0]])

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from compaware_flight import geometry
 from compaware_flight.link import Shift, Telemetry
 from compaware_flight.safety.config import SafetyConfig
-from compaware_flight.state import Array, State
+from compaware_flight.state import Array, State, Vector
 
 
 @dataclass(frozen=True)
@@ -68,7 +68,7 @@ def find_blindness(config: SafetyConfig, telemetry: Telemetry) -> Ending | None:
         return jump
     # The estimate and the pose are not of the same instant, so the limit grows with what the vehicle covers meanwhile.
     lag = telemetry.state_age + (telemetry.mocap_age or 0.0)
-    if telemetry.mocap_error > config.max_mocap_error + lag * math.hypot(*state.velocity):
+    if telemetry.mocap_error > config.max_mocap_error + lag * math.hypot(*state.velocity.tolist()):
         limit = f"safety.max_mocap_error is {config.max_mocap_error:g}"
         return Ending("estimator", f"its position is {telemetry.mocap_error:.2f} m from the pose, and {limit}")
     return None
@@ -90,7 +90,7 @@ def _find_jump(config: SafetyConfig, shift: Shift) -> Ending | None:
 
 
 def find_stray(
-    config: SafetyConfig, state: State, home: Array, expected: Array | None, *, floor: bool
+    config: SafetyConfig, state: State, home: Array, expected: Vector | None, *, floor: bool
 ) -> Ending | None:
     """Return how the vehicle is out of place, if it is.
 
@@ -103,7 +103,7 @@ def find_stray(
     """
     if breach := fence_breach(config, state.position - home, state.velocity, floor=floor):
         return Ending("geofence", f"the vehicle {breach}")
-    if expected is not None and (error := math.dist(state.position, expected)) > config.max_error:
+    if expected is not None and (error := math.dist(state.position.tolist(), expected)) > config.max_error:
         return Ending("off course", f"{error:.2f} m from the reference, and safety.max_error is {config.max_error:g}")
     return None
 
@@ -120,7 +120,8 @@ def fence_breach(config: SafetyConfig, offset: Array, velocity: Array, *, floor:
     Returns:
         Words that complete "the vehicle ...", or None inside the fence.
     """
-    for x, y, z in (offset.tolist(), (offset + config.lookahead * velocity).tolist()):
+    now = offset.tolist()
+    for x, y, z in (now, geometry.combine((1, now), (config.lookahead, velocity.tolist()))):
         if math.hypot(x, y) > config.radius:
             return f"heads {math.hypot(x, y):.2f} m from the take-off point, and safety.radius is {config.radius:g}"
         if z > config.ceiling:

@@ -1,6 +1,7 @@
 """The last word on a setpoint, whichever controller made it."""
 
 import math
+import operator
 
 import numpy as np
 
@@ -27,8 +28,8 @@ def limit(wanted: Setpoint, previous: Setpoint, config: SafetyConfig, period: fl
     # The rates belong to the wanted attitude. Where that was cut back, they would push the vehicle on past the limit.
     if wanted.body_rates is None or attitude is not wanted.attitude:
         return Setpoint(attitude, throttle)
-    fastest = math.radians(config.attitude_slew)
-    return Setpoint(attitude, throttle, wanted.body_rates * (fastest / max(math.hypot(*wanted.body_rates), fastest)))
+    excess = math.hypot(*wanted.body_rates.tolist()) / math.radians(config.attitude_slew)
+    return Setpoint(attitude, throttle, wanted.body_rates / max(excess, 1.0))
 
 
 def _within_tilt(attitude: Array, max_tilt: float) -> Array:
@@ -44,7 +45,7 @@ def _within_tilt(attitude: Array, max_tilt: float) -> Array:
 
 
 def _turn_towards(start: Array, end: Array, max_angle: float) -> Array:
-    cosine = float(start @ end)
+    cosine = sum(map(operator.mul, start.tolist(), end.tolist()))
     if abs(cosine) >= math.cos(min(max_angle, math.pi) / 2):
         return end
     across = geometry.normalise((end - cosine * start) * math.copysign(1.0, cosine))

@@ -18,7 +18,7 @@ from compaware_flight.safety.config import SafetyConfig
 from compaware_flight.safety.descent import Descent
 from compaware_flight.safety.hazards import COMPLETED, MOTORS_STOPPED, Ending, find_blindness, find_fault, find_stray
 from compaware_flight.safety.limits import limit
-from compaware_flight.state import Array, Setpoint, State
+from compaware_flight.state import Setpoint, State, Vector
 
 PRESTREAM = 0.3
 """Seconds of idle setpoints before external control is asked for; PX4 wants to see a stream first."""
@@ -86,7 +86,7 @@ class Supervisor:
         self._last_in_air = -math.inf
         self._had_pilot = False
 
-    def review(self, telemetry: Telemetry, expected: Array | None = None, floor: bool = False) -> None:
+    def review(self, telemetry: Telemetry, expected: Vector | None = None, floor: bool = False) -> None:
         """Move to the stage that the telemetry calls for.
 
         Args:
@@ -172,7 +172,7 @@ class Supervisor:
         elif telemetry.time > sent + ARMING_ECHO:
             self.stage = Stage.STOPPED
 
-    def _review_flying(self, telemetry: Telemetry, expected: Array | None, floor: bool) -> None:
+    def _review_flying(self, telemetry: Telemetry, expected: Vector | None, floor: bool) -> None:
         hazard = self._find_fault(telemetry)
         if hazard is None and telemetry.released is Release.LINK_LOST:
             hazard = Ending("link lost", "messages stopped for longer than the link allows")
@@ -251,4 +251,4 @@ class Supervisor:
 
 def _is_finite(setpoint: Setpoint) -> bool:
     rates = 0.0 if setpoint.body_rates is None else sum(setpoint.body_rates.tolist())
-    return math.isfinite(setpoint.throttle + rates) and abs(math.hypot(*setpoint.attitude) - 1) < 1e-3
+    return math.isfinite(setpoint.throttle + rates) and abs(math.hypot(*setpoint.attitude.tolist()) - 1) < 1e-3

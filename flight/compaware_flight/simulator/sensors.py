@@ -5,7 +5,7 @@ import random
 from collections import deque
 from collections.abc import Sequence
 
-from compaware_flight.geometry import from_euler, multiply, rotation_matrix
+from compaware_flight.geometry import from_euler, hamilton_product, multiply, to_body
 from compaware_flight.mocap.pose import pack_frame
 from compaware_flight.simulator.airframe import Airframe
 from compaware_flight.simulator.config import EstimatorJump, SensorConfig
@@ -148,7 +148,7 @@ class Accelerometer:
     def read(self) -> list[float]:
         """Return a reading, body frame, in m/s²."""
         pose, (x, y, z) = self._history[0]
-        force = ((x, y, z + GRAVITY) @ rotation_matrix(pose[3:])).tolist()
+        force = to_body(pose[3:], (x, y, z + GRAVITY))
         spread = math.hypot(_ACCELEROMETER_NOISE, self._vibration * self._airframe.lift)
         return [self._noise.gauss(value + bias, spread) for value, bias in zip(force, self._bias, strict=True)]
 
@@ -196,4 +196,4 @@ def turn(attitude: list[float], yaw: float) -> list[float]:
 
 def _disturb(attitude: Sequence[float], angle: float, noise: random.Random) -> list[float]:
     x, y, z = noise.gauss(0, angle / 2), noise.gauss(0, angle / 2), noise.gauss(0, angle / 2)
-    return multiply(attitude, (math.sqrt(1 - x * x - y * y - z * z), x, y, z)).tolist()
+    return list(hamilton_product(attitude, (math.sqrt(1 - x * x - y * y - z * z), x, y, z)))

@@ -6,7 +6,7 @@ import numpy as np
 
 from compaware_flight import geometry
 from compaware_flight.safety.config import SafetyConfig
-from compaware_flight.state import Array, Setpoint
+from compaware_flight.state import Array, Setpoint, Vector
 from compaware_flight.tracking.envelope import Envelope
 
 _LEAST_THRUST = 0.3  # of the weight; the direction of a smaller force swings too fast for the attitude to follow
@@ -25,22 +25,23 @@ def force_envelope(limits: SafetyConfig, full_thrust: float, hover: float) -> En
 
 
 def to_setpoint(
-    force: Array, axis: Array, heading: float, limits: SafetyConfig, full_thrust: float, rate: Array | None = None
+    force: Array, upright: float, heading: float, limits: SafetyConfig, full_thrust: float, rate: Vector | None = None
 ) -> Setpoint:
     """Return the attitude that points along a force, and the throttle that gives its vertical part at once.
 
     Args:
         force: `3`, world frame, in N.
-        axis: `3`, the direction that the thrust will have when this throttle acts.
+        upright: The vertical part of the direction that the thrust will have when this throttle acts.
         heading: The yaw to hold, in rad.
         limits: Gives the tilt and throttle limits.
         full_thrust: The nominal thrust at full throttle, in N.
         rate: `3`, the force's rate of change in N/s, to feed forward as body rates.
     """
-    upright = max(axis[2], math.cos(math.radians(limits.max_tilt)))
-    throttle = min(float(force[2] / upright / full_thrust), limits.max_throttle)
+    x, y, z = force.tolist()
+    upright = max(upright, math.cos(math.radians(limits.max_tilt)))
+    throttle = min(z / upright / full_thrust, limits.max_throttle)
     attitude = geometry.from_thrust_direction(force, heading)
     if rate is None:
         return Setpoint(attitude, throttle)
-    forward, left, _ = (rate @ geometry.rotation_matrix(attitude) / math.hypot(*force)).tolist()
-    return Setpoint(attitude, throttle, np.array([-left, forward, 0.0]))
+    (forward, left, _), size = geometry.to_body(attitude.tolist(), rate), math.hypot(x, y, z)
+    return Setpoint(attitude, throttle, np.array([-left / size, forward / size, 0.0]))

@@ -2,12 +2,28 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from compaware_flight.state import Array
 
 _SIDES = 8
+_DIRECTIONS = [(math.cos(side * math.tau / _SIDES), math.sin(side * math.tau / _SIDES)) for side in range(_SIDES)]
+
+
+class Pyramid(NamedTuple):
+    """An upturned pyramid of forces with eight sides, cut off at both ends.
+
+    Attributes:
+        slope: The horizontal distance of each side from the axis, over the height.
+        bottom: The least vertical force, in N.
+        top: The greatest, in N.
+    """
+
+    slope: float
+    bottom: float
+    top: float
 
 
 @dataclass(frozen=True)
@@ -40,10 +56,14 @@ class Envelope:
         share = room / sideways if sideways > room else 1.0
         return np.array([share * x, share * y, z])
 
-    def polytope(self) -> tuple[Array, Array]:
-        """Return the eight-sided pyramid within the limits, as `matrix` and `bound` of matrix × force ≤ bound."""
-        angles = np.arange(_SIDES) * math.tau / _SIDES
-        slope = math.tan(self.max_tilt) * math.cos(math.pi / _SIDES)
-        sides = np.column_stack([np.cos(angles), np.sin(angles), np.full(_SIDES, -slope)])
+    @property
+    def pyramid(self) -> Pyramid:
+        """The pyramid that lies within the limits, for a solver that needs flat faces."""
         top = max(self.max_thrust * math.cos(self.max_tilt), self.min_thrust)
-        return np.vstack([sides, [[0, 0, 1], [0, 0, -1]]]), np.array([*[0.0] * _SIDES, top, -self.min_thrust])
+        return Pyramid(math.tan(self.max_tilt) * math.cos(math.pi / _SIDES), self.min_thrust, top)
+
+    def polytope(self) -> tuple[Array, Array]:
+        """Return `pyramid` as the `10 × 3` matrix and `10` bounds of matrix × force ≤ bound: sides, top and bottom."""
+        slope, bottom, top = self.pyramid
+        sides = [(x, y, -slope) for x, y in _DIRECTIONS]
+        return np.array([*sides, (0.0, 0.0, 1.0), (0.0, 0.0, -1.0)]), np.array([*[0.0] * _SIDES, top, -bottom])

@@ -1,6 +1,7 @@
 """The references that a config can ask for, measured from the take-off point."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -53,31 +54,30 @@ def reference(config: ReferenceConfig) -> Trajectory:
 
 @dataclass(frozen=True)
 class _Lissajous:
-    centre: Array
-    amplitude: Array
-    frequency: Array
-    phase: Array
+    """A sinusoid along each axis. Each of `axes` holds its centre and amplitude in m, and its rad/s and phase."""
+
+    axes: Sequence[tuple[float, float, float, float]]
 
     def __call__(self, time: float) -> Target:
-        angle = self.frequency * time + self.phase
-        offset = self.amplitude * np.sin(angle)
-        velocity = self.amplitude * self.frequency * np.cos(angle)
-        pull = -(self.frequency**2)
-        return Target(self.centre + offset, velocity, pull * offset, pull * velocity)
+        position, velocity, acceleration, jerk = [], [], [], []
+        for centre, amplitude, frequency, phase in self.axes:
+            angle, pull = frequency * time + phase, -(frequency**2)
+            offset, speed = amplitude * math.sin(angle), amplitude * frequency * math.cos(angle)
+            position.append(centre + offset)
+            velocity.append(speed)
+            acceleration.append(pull * offset)
+            jerk.append(pull * speed)
+        return Target(np.array(position), np.array(velocity), np.array(acceleration), np.array(jerk))
 
 
 def _shape(config: ReferenceConfig) -> Curve:
-    amplitude, harmonic, phase = {
-        "hover": ((0, 0, 0), (0, 0, 0), (0, 0, 0)),
-        "circle": ((1, 1, 0), (1, 1, 0), (math.pi / 2, 0, 0)),
-        "figure_eight": ((1, 0.5, 0), (1, 2, 0), (0, 0, 0)),
+    size, frequency, height = config.width / 2, math.tau / config.period, (config.altitude, 0.0, 0.0, 0.0)
+    level = {
+        "hover": [(0.0, 0.0, 0.0, 0.0)] * 2,
+        "circle": [(0.0, size, frequency, math.pi / 2), (0.0, size, frequency, 0.0)],
+        "figure_eight": [(0.0, size, frequency, 0.0), (0.0, size / 2, 2 * frequency, 0.0)],
     }[config.shape]
-    return _Lissajous(
-        centre=np.array([0.0, 0.0, config.altitude]),
-        amplitude=config.width / 2 * np.array(amplitude),
-        frequency=math.tau / config.period * np.array(harmonic),
-        phase=np.array(phase),
-    )
+    return _Lissajous([*level, height])
 
 
 def _spline(times: Array, points: Array) -> Curve:

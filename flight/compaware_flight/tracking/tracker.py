@@ -14,7 +14,7 @@ import numpy as np
 from compaware_flight import geometry
 from compaware_flight.barriers.config import require_allowed
 from compaware_flight.errors import InputError
-from compaware_flight.state import GRAVITY, HOVER, Array, Setpoint, State
+from compaware_flight.state import GRAVITY, Array, Setpoint, State
 from compaware_flight.tracking.actuation import force_envelope, to_setpoint
 from compaware_flight.tracking.choice import make_law, make_learner, resolve_law
 from compaware_flight.tracking.config import FixedGains
@@ -143,7 +143,7 @@ class Tracker:
         self._gains = FixedGains() if config.controller.tunes_itself else config.controller.fixed_gains()
         self._law, self._nominal_law = law or make_law(config), Nominal(self._gains, config.mass)
         self._self_tuned = config.controller.tunes_itself and law is None
-        self._weights = np.array([1.0, 1.0, self._gains.vertical])
+        self._weights = 1.0, 1.0, self._gains.vertical
         self._period = 1 / config.mission.rate
         self._drift = Drift(config.controller.drift_time, with_rate=config.controller.tunes_itself)
         self._time = self._held_until = -math.inf
@@ -233,7 +233,7 @@ class Tracker:
         preview = self.tuning.preview if self_tuned else self._gains.attitude_lag + self._period / 2
         path = self.trajectory or self._default_path(state)
         if self.barriers and not self.last:
-            require_allowed(self.config.barriers, state.position - self.barriers.origin, climbing=nominal)
+            require_allowed(self.config.barriers, (state.position - self.barriers.origin).tolist(), climbing=nominal)
         self.trajectory = path
         targets = target_at(path, state.time), target_at(path, state.time + preview)
 
@@ -301,24 +301,43 @@ class Tracker:
 
     def _demand(self, state: State, targets: tuple[Target, Target], estimate: Estimate) -> Demand:
         (now, ahead), mass = targets, self.config.mass
-        velocity, bandwidth = self._drift.corrected(state), self._gains.bandwidth * self._weights
-        speed_error = velocity - now.velocity
-        slope = self._weights * (speed_error + bandwidth * (state.position - now.position))
-        acceleration = np.array([ahead.acceleration[0], ahead.acceleration[1], now.acceleration[2]])
-        nominal = mass * (acceleration - bandwidth * speed_error + HOVER)
-        envelope = force_envelope(self.config.safety, self._full_thrust, self.hover_throttle)
-        known = self.tuning, estimate.forecast, estimate.measured, self._drift.rate
-        return Demand(state, self.thrust, nominal, slope, envelope, mass, velocity, now, ahead, *known)
+        velocity = self._drift.corrected(state)
+        errors, speed_errors = (state.position - now.position).tolist(), (velocity - now.velocity).tolist()
+        # The attitude lags, so the horizontal acceleration is read ahead.
+        accelerations = *ahead.acceleration.tolist()[:2], now.acceleration.item(2) + GRAVITY
+        nominal, slope = [], []
+        for weight, error, speed_error, acceleration in zip(
+            self._weights, errors, speed_errors, accelerations, strict=True
+        ):
+            bandwidth = self._gains.bandwidth * weight
+            nominal.append(mass * (acceleration - bandwidth * speed_error))
+            slope.append(weight * (speed_error + bandwidth * error))
+        return Demand(
+            state,
+            self.thrust,
+            np.array(nominal),
+            np.array(slope),
+            force_envelope(self.config.safety, self._full_thrust, self.hover_throttle),
+            mass,
+            velocity,
+            now,
+            ahead,
+            self.tuning,
+            estimate.forecast,
+            estimate.measured,
+            self._drift.rate,
+        )
 
     def _setpoint(self, force: Array, demand: Demand, on_reference: bool) -> Setpoint:
-        axis, rate, tuning = geometry.body_z(demand.state.attitude), None, demand.tuning
+        axis, rate, tuning = geometry.to_world(demand.state.attitude.tolist(), (0.0, 0.0, 1.0)), None, demand.tuning
+        upright = axis[2]
         if on_reference and demand.measured:
-            turning = (demand.ahead.jerk - demand.measured.rate) * (1, 1, 0)
+            x, y, _ = (demand.ahead.jerk - demand.measured.rate).tolist()
             # The throttle acts a thrust lag from now, by when the vehicle will have tilted on.
-            axis[2] -= tuning.lead[2] / GRAVITY * axis[2] ** 2 * float(axis @ turning)
+            upright -= tuning.lead.item(2) / GRAVITY * upright**2 * (axis[0] * x + axis[1] * y)
             if self.body_rates and self.config.controller.body_rates:
                 # The rates take over the lead that makes up for the attitude loop's own time constant.
-                rate = demand.mass * turning
-                force = demand.envelope.clip(force - tuning.attitude.time_constant * rate)
+                rate = demand.mass * x, demand.mass * y, 0.0
+                force = demand.envelope.clip(force - geometry.combine((tuning.attitude.time_constant, rate)))
         assert self.heading is not None
-        return to_setpoint(force, axis, self.heading, self.config.safety, self._full_thrust, rate)
+        return to_setpoint(force, upright, self.heading, self.config.safety, self._full_thrust, rate)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -131,7 +132,7 @@ class Chain:
 
     parts: Sequence[Trajectory]
 
-    @property
+    @cached_property
     def duration(self) -> float:
         """In s."""
         return math.fsum(part.duration for part in self.parts)

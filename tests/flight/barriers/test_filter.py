@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
+from compaware_control.cone import ConeSolver
 from compaware_flight.barriers.config import Cylinder, Wall
-from compaware_flight.barriers.filter import least_push
+from compaware_flight.barriers.filter import _level_projection, least_push
 from compaware_flight.barriers.lag import Commands, Motion
 from compaware_flight.config import FlightConfig
 from compaware_flight.errors import InputError
@@ -15,6 +16,7 @@ from compaware_flight.files import load_config, override
 from compaware_flight.learning.hosts import LockstepHost
 from compaware_flight.state import State
 from compaware_flight.tracking import Tracker
+from compaware_flight.tracking.envelope import Envelope
 from tests.flight.tracking.plant import HOVER, PERIOD, Plant, configured, eight, still
 
 WALL = {"shape": "wall", "point": [1, 0, 0], "normal": [-2, 0, 0]}
@@ -41,7 +43,7 @@ def test_the_prediction_over_the_dead_time_is_that_of_an_integrator():
 def test_the_least_push_makes_the_third_order_cbf_an_equality(barrier, seed):
     start, external = np.random.default_rng(seed).normal(size=(3, 3)) * [[0.2], [1], [1]], np.array([0.3, -1, 0.5])
     surface, tau, rate, step = barrier.surface(start[0]), 0.12, 3.0, 2e-3
-    command = surface.normal * least_push(surface, Motion(*start), external, tau, rate, braking=1e9)
+    command = np.array(surface.normal) * least_push(surface, Motion(*start), external, tau, rate, braking=1e9)
     flow, times = lagging(lambda _: command, external, tau), step * np.arange(8)
     path = solve_ivp(flow, times[[0, -1]], start.ravel(), "DOP853", times, rtol=1e-13, atol=1e-13, max_step=step).y
     distance = np.polynomial.Polynomial.fit(times, [barrier.surface(p).distance for p in path[:3].T], 6)
@@ -181,3 +183,19 @@ def test_with_the_configs_own_reference_the_barriers_move_with_it():
 def test_a_bad_barrier_is_named(text, message):
     with pytest.raises(InputError, match=message):
         load_config(FlightConfig, None, [f"barriers=[{text}]"])
+
+
+def test_the_closed_form_gives_the_solvers_force_wherever_it_gives_one():
+    random, solver, answered = np.random.default_rng(0), ConeSolver(2), 0
+    faces, limits = Envelope(3.0, 20.0, 0.5).polytope()
+    for _ in range(300):
+        normals = random.normal(size=(random.integers(1, 4), 3))
+        normals /= np.linalg.norm(normals, axis=1, keepdims=True)
+        thrust = np.append(3 * random.normal(size=2), 10.0)
+        leasts = normals @ thrust + 2 * random.normal(size=len(normals))
+        if safe := _level_projection(list(zip(normals, leasts, strict=True)), thrust, -10 * faces[0, 2]):
+            rows = np.column_stack([leasts - 10 * normals[:, 2], -normals[:, :2]])
+            answer = solver(rows, reference=thrust[:2], limits=(faces[:8, :2], limits[:8] - 10 * faces[:8, 2]))
+            assert safe == pytest.approx([*answer.input, 10.0], abs=1e-9)
+            answered += 1
+    assert answered > 30
