@@ -7,12 +7,8 @@
 | `console` | needs hardware, a user's file or minutes: its `compaware` commands are only parsed |
 """
 
-import json
-import os
 import re
 import shlex
-import subprocess
-import sys
 import textwrap
 from contextlib import suppress
 from pathlib import Path
@@ -25,22 +21,13 @@ from compaware_cli.app import app
 from compaware_flight.config import FlightConfig
 from compaware_flight.files import load_config
 from compaware_flight.sweep import load_sweep
+from tests import scripts
 
 ROOT = Path(__file__).parents[1]
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").rglob("*.md"))]
 FENCE = re.compile(r"^( *)```(.*)\n((?:.*\n)*?)\1```$", re.MULTILINE)
 SETUP = re.compile(r"^\S*\b(make|pip|git) ", re.MULTILINE)  # what CI has done itself to get here
 LANGUAGES = {"python", "sh", "yaml", "yaml sweep", "console", "", "text", "math", "mermaid", "bibtex", "json"}
-
-RUN_BLOCKS = """
-import json, subprocess, sys
-namespace = {"__name__": "__main__"}
-for page, line, language, code in json.load(sys.stdin):
-    if language == "sh":
-        subprocess.run(["sh", "-ec", code], check=True)
-    else:
-        exec(compile("\\n" * line + code, page, "exec"), namespace)
-"""
 
 
 class Block(NamedTuple):
@@ -67,15 +54,6 @@ def every(*languages):
     return [pytest.param(block, id=f"{page.name}:{block.line}") for page in PAGES for block in blocks(page, *languages)]
 
 
-def run_python(arguments, folder, stdin=""):
-    path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
-    environment = os.environ | {"PATH": path, "MPLBACKEND": "agg", "OMP_NUM_THREADS": "1"}
-    done = subprocess.run(
-        [sys.executable, *arguments], cwd=folder, env=environment, input=stdin, capture_output=True, text=True
-    )
-    assert done.returncode == 0, done.stdout + done.stderr
-
-
 def prose(page):
     return FENCE.sub("", page.read_text(encoding="utf-8"))
 
@@ -87,15 +65,16 @@ def anchors(page):
 
 @pytest.mark.parametrize("example", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.name)
 def test_an_example_ends_in_a_plot(example, tmp_path):
-    if "differentiable=True" in example.read_text(encoding="utf-8"):
+    code = example.read_text(encoding="utf-8")
+    if "differentiable=True" in code:
         pytest.importorskip("cvxpylayers", reason="the differentiable layer needs Python 3.11")
-    run_python([example], tmp_path)
+    scripts.run([Block(str(example), 0, "python", code)], tmp_path)
     assert list(tmp_path.glob("*.png"))
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if runnable(page)], ids=lambda path: path.name)
 def test_the_code_of_a_page_runs(page, tmp_path):
-    run_python(["-c", RUN_BLOCKS], tmp_path, stdin=json.dumps(runnable(page)))
+    scripts.run(runnable(page), tmp_path)
 
 
 @pytest.mark.parametrize("block", every("yaml", "yaml sweep"))

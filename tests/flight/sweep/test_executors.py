@@ -12,15 +12,20 @@ from compaware_control import ControlAffineSystem, Verifier
 from compaware_flight.errors import FlightError
 from compaware_flight.files import override
 from compaware_flight.sweep import executors, open_executor, run_flights
+from tests.scripts import fork_server
 
 
 @pytest.fixture(scope="module")
 def cluster():
     distributed = pytest.importorskip("distributed")
     scheduler = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
-    with distributed.LocalCluster(
-        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None, scheduler_kwargs=scheduler
-    ) as cluster:
+    fork_server()  # which spares each worker importing torch
+    with (
+        pytest.importorskip("dask").config.set({"distributed.worker.multiprocessing-method": "forkserver"}),
+        distributed.LocalCluster(
+            n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None, scheduler_kwargs=scheduler
+        ) as cluster,
+    ):
         yield cluster
 
 
