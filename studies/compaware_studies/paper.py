@@ -28,6 +28,11 @@ class Sensor:
         self._system, self._std, self._generator = system, std, generator
 
     def __call__(self, states: Tensor, inputs: Tensor) -> Tensor:
-        """Return the noisy `points × n` derivatives at `points × n` states and `points × m` inputs."""
+        """Return the noisy `points × n` derivatives.
+
+        Args:
+            states: `points × n`.
+            inputs: `points × m`.
+        """
         noise = torch.randn(states.shape, generator=self._generator, dtype=states.dtype, device=states.device)
         return self._system(states, inputs) + self._std * noise

@@ -126,12 +126,15 @@ def exploration(seed: int) -> Iterator[Exploration]:
 
 
 def run(folder: Path, *, seed: int = 0, progress: Progress = lambda *_: None) -> dict[str, Any]:
-    """Explore safely for 100 points, certify at each budget, write `pendulum.png` and return the summary.
+    """Explore safely for 100 points, and certify the region of attraction at each budget.
 
     Args:
         folder: Where to write.
         seed: Of the measurement noise.
         progress: Called with the number of steps done, their total and a caption.
+
+    Returns:
+        The summary, which is written to the folder with `pendulum.png`.
     """
     exact = (verifier_of(system, tolerance=1e-4).certify(progress=False) for system in (TRUE, NOMINAL))
     true_level, prior_level = (region.outer_level for region in exact)

@@ -117,7 +117,7 @@ def true_radius(system: ControlAffineSystem) -> float:
 
 
 def run(folder: Path, *, seed: int = 0, draws: int = 50, progress: Progress = lambda *_: None) -> dict[str, Any]:
-    """Write `scalar.png` and return the summary.
+    """Learn, certify and control random scalar systems at each budget.
 
     The figure shows the explored draw whose true radius is nearest the paper's, and its widest ring at each budget.
 
@@ -126,6 +126,9 @@ def run(folder: Path, *, seed: int = 0, draws: int = 50, progress: Progress = la
         seed: Of the systems and the measurement noise.
         draws: How many systems.
         progress: Called with the number of draws done, their total and a caption.
+
+    Returns:
+        The summary, which is written to the folder with `scalar.png`.
     """
     nominal = _system(torch.zeros_like)
     prior = DynamicsPrior(nominal, paper_kernel(), NOISE_STD**2, FixedBound(BETA))

@@ -1,5 +1,7 @@
 import math
+import shutil
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -15,7 +17,9 @@ from compaware_studies import quadrotor
 from compaware_studies.quadrotor.contenders import CONTENDERS, PROTOCOL, TUNING_FLIGHTS
 from compaware_studies.quadrotor.tuning import coordinate_search, stored_gains, tune
 
-BRIEF = override(FlightConfig(), {"reference.duration": 2.0, "reference.width": 0.5, "mission.settle_time": 0.5})
+BRIEF = override(
+    FlightConfig(), {"reference": {"duration": 2.0, "width": 0.5}, "mission": {"settle_time": 0.5, "spool_time": 0}}
+)
 
 
 @pytest.fixture
@@ -81,3 +85,15 @@ def test_a_small_study_is_fair_tabulated_drawn_and_resumed(tmp_path, executor, m
     assert quadrotor.run(BRIEF, tmp_path, seeds=1, parts=["paper", "baselines"], executor=executor) == tables
     with pytest.raises(InputError, match="different sweep"):
         quadrotor.run(FlightConfig(), tmp_path, seeds=1, parts=["paper"], executor=executor)
+
+
+@pytest.mark.parametrize("part", ["weak", "baselines"])
+def test_a_study_that_the_first_release_planned_goes_on_with_the_same_flights(tmp_path, executor, part):
+    folder = shutil.copytree(Path(__file__).parents[1] / "fixtures/study_v1", tmp_path / "study")
+    runs.write_summary(folder, "quadrotor", {"outcome": "unfinished"})
+    planned = (folder / part / "plan.json").read_text()
+    base = override(FlightConfig(), {"reference": {"duration": 1, "width": 0.2}, "mission.settle_time": 0.2})
+    executor.shutdown()  # so the study stops at its first flight, having checked and rewritten its plan
+    with pytest.raises(RuntimeError, match="after shutdown"):
+        quadrotor.run(base, folder, seeds=1, parts=[part], executor=executor)
+    assert (folder / part / "plan.json").read_text() == planned

@@ -114,10 +114,13 @@ def claim(folder: Path, flights: Mapping[str, FlightConfig]) -> None:
     Args:
         folder: New, empty, or left by a sweep of some or all of these flights.
         flights: The configs by name.
+
+    Raises:
+        InputError: If the folder holds anything else.
     """
     digests = {name: _digest(_differences(resolve(config))) for name, config in flights.items()}
     if (folder / PLAN).exists():
-        for name, digest in _read_plan(folder / PLAN).items():
+        for name, digest in read_plan(folder / PLAN).items():
             if digests.get(name) != digest:
                 change = "had other settings" if name in digests else "is not in this one"
                 raise InputError(
@@ -138,7 +141,15 @@ def _differences(config: FlightConfig) -> str:
     return config.model_dump_json(exclude_defaults=True, exclude=left_out)
 
 
-def _read_plan(path: Path) -> dict[str, str]:
+def read_plan(path: Path) -> dict[str, str]:
+    """Return the digest of each flight's config, by name.
+
+    Args:
+        path: A sweep's `plan.json`.
+
+    Raises:
+        InputError: If it is damaged or of a newer format.
+    """
     try:
         plan = json.loads(path.read_bytes())
         check_version(plan["version"], path)

@@ -31,6 +31,10 @@ def run_sweep(
 
     Returns:
         The results, grouped by setting.
+
+    Raises:
+        InputError: If the folder holds a different run.
+        FlightError: If the cluster is lost.
     """
     flights = {name: config for point in sweep.points for name, config in point.flights.items()}
     claim(folder, flights)

@@ -1,6 +1,6 @@
 """The study's plots."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -11,11 +11,11 @@ from compaware_flight.reports.plot import BLUE, GREY, ORANGE
 from compaware_flight.runs.columns import POSITION, REFERENCE, is_tracking, tracking_errors
 from compaware_flight.state import Array
 from compaware_flight.sweep import Result, Setting
-from compaware_studies.quadrotor.contenders import CONTENDERS, SCENARIOS
+from compaware_studies.quadrotor.contenders import SCENARIOS
 
 
 def errors_by_budget(settings: Sequence[Setting]) -> Figure:
-    """Plot the first seed's error along each axis, aware against agnostic, with a column for each budget.
+    """Return a plot of the first seed's error along each axis, aware against agnostic, with a column for each budget.
 
     Args:
         settings: Those of a sweep over `iterations` and `aware`. The first completed flight of each is drawn.
@@ -38,11 +38,12 @@ def errors_by_budget(settings: Sequence[Setting]) -> Figure:
     return figure
 
 
-def comparison(settings: Sequence[Setting]) -> Figure:
-    """Plot each contender's RMSE with its interval, one panel a scenario.
+def comparison(settings: Sequence[Setting], titles: Mapping[str, str]) -> Figure:
+    """Return a plot of each contender's RMSE with its interval, one panel a scenario.
 
     Args:
         settings: Those of a sweep over `scenario` and `contender`, with at least one for each of `SCENARIOS`.
+        titles: What to call each contender, by name.
     """
     figure = Figure(figsize=(12, 3.2), layout="constrained")
     for axes, scenario in zip(figure.subplots(1, len(SCENARIOS), sharey=True), SCENARIOS, strict=True):
@@ -50,7 +51,7 @@ def comparison(settings: Sequence[Setting]) -> Figure:
         names = [setting.values["contender"] for setting in shown]
         means, half_widths = 1e3 * np.array([setting.rmse for setting in shown]).T
         colours = [BLUE if name == "ours" else GREY for name in names]
-        axes.barh([CONTENDERS[name].title for name in names], means, xerr=half_widths, color=colours)
+        axes.barh([titles[name] for name in names], means, xerr=half_widths, color=colours)
         axes.set(title=scenario, xlabel="RMSE (mm)")
     return figure
 

@@ -2,12 +2,14 @@
 
 from collections.abc import Callable, Collection, Iterator, Mapping
 from concurrent.futures import Executor
+from dataclasses import replace
 from pathlib import Path
 
 from compaware_flight.config import FlightConfig
 from compaware_flight.files import override
 from compaware_flight.reports.page import Listing
 from compaware_flight.sweep import Setting, run_flights
+from compaware_flight.sweep.flights import PLAN, read_plan
 from compaware_flight.tracking.config import ControllerConfig
 from compaware_studies.folder import Progress, claim, finish
 from compaware_studies.quadrotor import figures, tables
@@ -16,6 +18,7 @@ from compaware_studies.quadrotor.contenders import (
     PROTOCOL,
     SCENARIOS,
     WEAK_FEEDBACK,
+    Contender,
     Settings,
     truncated,
 )
@@ -35,7 +38,7 @@ def run(
     executor: Executor | None = None,
     progress: Progress = lambda *_: None,
 ) -> list[Listing]:
-    """Fly the study, write its tables and figures, and return the tables. An interrupted study is resumed.
+    """Fly the study, and write its summary, tables and figures. An interrupted study is resumed.
 
     Args:
         base: What every flight starts from. The keys that define a contender or a scenario are set on top.
@@ -45,18 +48,24 @@ def run(
         trials: The budget for tuning each contender afresh. With 0 the stored gains are used.
         executor: Where to fly.
         progress: Called with the work done, the total and a caption.
+
+    Returns:
+        The tables.
+
+    Raises:
+        InputError: If the folder holds another run, or this study with other settings.
     """
     claim(folder, "quadrotor", base)
-    gains = stored_gains()
+    contenders, gains = _line_up(folder)
     if trials:
-        contenders = dict(CONTENDERS) if "baselines" in parts else {}
-        contenders |= {"protocol": PROTOCOL} if set(parts) & set(ITERATIONS) else {}
-        tuned = _caption(progress, "tuning")
-        gains |= tune(contenders, base, folder / "tuning", budget=trials, executor=executor, progress=tuned)
+        tuned = dict(contenders) if "baselines" in parts else {}
+        tuned |= {"protocol": PROTOCOL} if set(parts) & set(ITERATIONS) else {}
+        advance = _caption(progress, "tuning")
+        gains |= tune(tuned, base, folder / "tuning", budget=trials, executor=executor, progress=advance)
 
     results = {}
     for part in parts:
-        rows = list(_baselines(gains) if part == "baselines" else _protocol(part, gains["protocol"]))
+        rows = list(_baselines(contenders, gains) if part == "baselines" else _protocol(part, gains["protocol"]))
         configs = {name: override(base, keys) for _, name, keys in rows}
         flights = {f"{name}-seed{n}": override(configs[name], {"seed": n}) for n in range(seeds) for name in configs}
         flown = run_flights(flights, folder / part, executor=executor, progress=_caption(progress, part))
@@ -64,7 +73,29 @@ def run(
         results[part] = [
             Setting(values, tuple(by_name[f"{name}-seed{seed}"] for seed in range(seeds))) for values, name, _ in rows
         ]
-    return _write(folder, results, gains, seeds)
+
+    titles = {name: contender.title for name, contender in contenders.items()}
+    shown = tables.tabulate(results, titles)
+    for part, settings in results.items():
+        figure = figures.comparison(settings, titles) if part == "baselines" else figures.errors_by_budget(settings)
+        figure.savefig(folder / f"{part}.png", dpi=130)
+    records = {part: [*map(tables.record, settings)] for part, settings in results.items()}
+    pictures = {f"{part}.png": tables.TITLES[part] for part in results}
+    finish(folder, "quadrotor", {"seeds": seeds, "gains": gains, **records}, shown, pictures)
+    return shown
+
+
+def _line_up(folder: Path) -> tuple[Mapping[str, Contender], dict[str, Gains]]:
+    """Return the contenders and their gains. A study that version 0.1 began goes on with that version's."""
+    gains, plan = stored_gains(), folder / "baselines" / PLAN
+    if not (plan.is_file() and "slosh-untuned-seed0" in read_plan(plan)):
+        return CONTENDERS, gains
+    first = {name: CONTENDERS[name] for name in ("nominal", "pid", "observer", "exact", "paper")}
+    explicit = CONTENDERS["explicit"]
+    first["ours"] = replace(explicit, title="Ours")
+    first["untuned"] = replace(explicit, title="Ours, default gains", tunable=())
+    gains["ours"] = gains.pop("explicit")
+    return first, gains
 
 
 _Row = tuple[Mapping[str, object], str, Settings]
@@ -79,9 +110,9 @@ def _protocol(part: str, gains: Gains) -> Iterator[_Row]:
             yield {"iterations": iterations, "aware": aware}, f"{'aware' if aware else 'agnostic'}{iterations}", keys
 
 
-def _baselines(gains: Mapping[str, Gains]) -> Iterator[_Row]:
+def _baselines(contenders: Mapping[str, Contender], gains: Mapping[str, Gains]) -> Iterator[_Row]:
     for scenario in SCENARIOS:
-        for name, contender in CONTENDERS.items():
+        for name, contender in contenders.items():
             # A slow learner changes nothing for a controller without one, so its slosh flights serve twice.
             learns = ControllerConfig(law=contender.settings["controller.law"]).learns
             flown = "slosh" if scenario == "throttled" and not learns else scenario
@@ -91,14 +122,3 @@ def _baselines(gains: Mapping[str, Gains]) -> Iterator[_Row]:
 
 def _caption(progress: Progress, part: str) -> Callable[[float, float], object]:
     return lambda done, total: progress(done, total, f"Flying: {part}")
-
-
-def _write(folder: Path, results: Mapping[str, list[Setting]], gains: Mapping[str, Gains], seeds: int) -> list[Listing]:
-    shown = tables.tabulate(results)
-    for part, settings in results.items():
-        draw = figures.comparison if part == "baselines" else figures.errors_by_budget
-        draw(settings).savefig(folder / f"{part}.png", dpi=130)
-    rows = {part: [*map(tables.record, settings)] for part, settings in results.items()}
-    pictures = {f"{part}.png": tables.TITLES[part] for part in results}
-    finish(folder, "quadrotor", {"seeds": seeds, "gains": gains, **rows}, shown, pictures)
-    return shown

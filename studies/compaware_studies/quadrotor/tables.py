@@ -6,7 +6,6 @@ from typing import Any
 from compaware_flight.files.wording import figure
 from compaware_flight.reports.page import Listing
 from compaware_flight.sweep.results import Estimate, Setting
-from compaware_studies.quadrotor.contenders import CONTENDERS
 
 PUBLISHED = {
     (5, True): ((0.0915, 0.0664, 0.142), 0.0155),
@@ -43,11 +42,12 @@ def record(setting: Setting) -> dict[str, Any]:
     }
 
 
-def tabulate(results: Mapping[str, Sequence[Setting]]) -> list[Listing]:
+def tabulate(results: Mapping[str, Sequence[Setting]], titles: Mapping[str, str]) -> list[Listing]:
     """Return the tables of the parts that were flown.
 
     Args:
         results: The settings of each part, under "paper", "weak" or "baselines". Any may be absent.
+        titles: What to call each contender, by name.
     """
     shown = []
     if "paper" in results:
@@ -55,7 +55,7 @@ def tabulate(results: Mapping[str, Sequence[Setting]]) -> list[Listing]:
     if "weak" in results:
         shown.append(_errors(TITLES["weak"], results["weak"]))
     if "baselines" in results:
-        shown.append(_comparison(results["baselines"]))
+        shown.append(_comparison(results["baselines"], titles))
     return shown
 
 
@@ -78,7 +78,7 @@ def _times(settings: Sequence[Setting]) -> Listing:
     return Listing(f"{TITLES['paper']}: learning time a tick, in ms", ["i", "controller", "here", "published"], rows)
 
 
-def _comparison(settings: Sequence[Setting]) -> Listing:
+def _comparison(settings: Sequence[Setting], titles: Mapping[str, str]) -> Listing:
     ours = {each.values["scenario"]: each.rmse.mean for each in settings if each.values["contender"] == "ours"}
     rows = []
     for setting in settings:
@@ -86,7 +86,7 @@ def _comparison(settings: Sequence[Setting]) -> Listing:
         rows.append(
             [
                 scenario,
-                CONTENDERS[setting.values["contender"]].title,
+                titles[setting.values["contender"]],
                 setting.rmse.show(1e3),
                 figure(ours[scenario] / setting.rmse.mean, ".2f"),
                 figure(setting.mean("effort"), ".2f"),
