@@ -44,7 +44,11 @@ def _root(
 
 
 def main(args: Sequence[str] | None = None) -> None:
-    """Run the command in `args`, by default the process's own, and exit with its code."""
+    """Run a command, and exit with its code.
+
+    Args:
+        args: The words after `compaware`; by default the process's own.
+    """
     try:
         app(args, prog_name="compaware")
     except InputError as error:

@@ -1,14 +1,21 @@
-"""The arguments that several commands share."""
+"""The arguments that several commands share.
+
+Commands import the library inside their functions, so that `--help` and a usage error need not wait for it.
+"""
 
 from collections.abc import Iterator
 from concurrent.futures import Executor
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from compaware_cli import terminal
+from compaware_flight.errors import InputError
+
+if TYPE_CHECKING:
+    from compaware_flight.config import FlightConfig
 
 _CONFIG_HELP = "A YAML file or the name of a preset."
 
@@ -46,9 +53,35 @@ Workers = Annotated[
 ]
 
 
-def with_shorthands(overrides: list[str] | None, **keys: object) -> list[str]:
-    """Return the `--set` texts, followed by those that options such as `--mass` are short for."""
-    return [*(overrides or ()), *(f"{key}={value}" for key, value in keys.items() if value is not None)]
+def load_settings(
+    argument: str | None,
+    option: str | None,
+    overrides: list[str] | None,
+    *,
+    fallback: Path | None = None,
+    **keys: object,
+) -> "FlightConfig":
+    """Return the config of `fly`, `check` or `replay`, which all take it in the same ways.
+
+    Args:
+        argument: The value of CONFIG.
+        option: The value of `--config`.
+        overrides: The values of `--set`.
+        fallback: The file to read if neither is given, and it exists.
+        **keys: The config keys that options such as `--mass` are short for. `None` sets nothing.
+
+    Raises:
+        InputError: If two configs are given, or the config cannot be used.
+    """
+    from compaware_flight.config import FlightConfig
+    from compaware_flight.files import load_config
+
+    given: list[str | Path] = [source for source in (argument, option) if source is not None]
+    if len(given) > 1:
+        raise InputError(f"two configs are given, {argument} and --config {option}; give the config once")
+    source = given[0] if given else fallback if fallback and fallback.is_file() else None
+    shorthands = [f"{key}={value}" for key, value in keys.items() if value is not None]
+    return load_config(FlightConfig, source, [*(overrides or ()), *shorthands])
 
 
 @contextmanager

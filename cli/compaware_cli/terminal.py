@@ -50,7 +50,12 @@ _stderr = _Console(stderr=True)
 
 
 def say(text: str, style: str = "") -> None:
-    """Print a result on one unbroken line, so that a path in it can be copied."""
+    """Print a result on one unbroken line, so that a path in it can be copied.
+
+    Args:
+        text: The line.
+        style: One of rich's, such as "bold".
+    """
     _stdout.print(_plain(text, style), soft_wrap=True)
 
 
@@ -83,7 +88,12 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]], title: str | 
 
 
 class Advance:
-    """Moves a progress bar. Where there is no terminal to draw in, it prints a line at each quarter instead."""
+    """Moves a progress bar. Where there is no terminal to draw in, it prints a line at each quarter instead.
+
+    Args:
+        bar: The display to add a task to.
+        caption: What the work is called at first.
+    """
 
     def __init__(self, bar: Progress, caption: str) -> None:
         self._bar = bar
@@ -97,7 +107,13 @@ class Advance:
             _stderr.print(_plain(f"{self._caption}: starting"), soft_wrap=True)
 
     def __call__(self, done: float, total: float, caption: str | None = None) -> None:
-        """Show that `done` of `total` is done."""
+        """Show how far the work has come.
+
+        Args:
+            done: The work done, in any unit.
+            total: All of it, in that unit.
+            caption: What to call the work from now on, if that changes.
+        """
         self._caption = caption or self._caption
         self._bar.update(self._task, completed=done, total=total, description=_plain(self._caption).plain)
         before, self._quarters = self._quarters, min(int(4 * done / total), 4) if total > 0 else 0
@@ -107,7 +123,14 @@ class Advance:
 
 @contextmanager
 def progress(caption: str) -> Iterator[Advance]:
-    """Show a progress bar for the length of the block, and yield the function that moves it."""
+    """Show a progress bar for the length of the block.
+
+    Args:
+        caption: What the work is called at first.
+
+    Yields:
+        The function that moves the bar.
+    """
     columns = TextColumn("{task.description}", markup=False), BarColumn(), TaskProgressColumn(), TimeRemainingColumn()
     with Progress(
         *columns,

@@ -50,6 +50,12 @@ def test_a_silent_link_fails_and_says_so(compaware):
     assert "no heartbeat came" in result.err
 
 
+def test_a_config_may_be_given_as_an_option_as_for_a_flight(compaware, tmp_path):
+    (tmp_path / "lab.yaml").write_text("lnik: {}")
+    result = compaware("check", "--connect", "pixhawk", "--config", "lab.yaml")
+    assert (result.code, "lab.yaml: unknown key 'lnik'" in result.err) == (2, True)
+
+
 def test_a_malformed_address_is_bad_input(compaware):
     result = compaware("check", "--connect", "pixhawk")
     assert result.code == 2

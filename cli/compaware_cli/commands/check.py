@@ -3,26 +3,29 @@
 from typing import Annotated
 
 from compaware_cli import terminal
-from compaware_cli.options import CONNECT, Config, Overrides
+from compaware_cli.options import CONNECT, Config, ConfigOption, Overrides, load_settings
 from compaware_flight.errors import FlightError
 
 _STYLES = {"ok": "green", "warning": "yellow", "danger": "bold red"}
 
 
-def check(address: Annotated[str, CONNECT], config: Config = None, overrides: Overrides = None) -> None:
+def check(
+    address: Annotated[str, CONNECT],
+    config: Config = None,
+    overrides: Overrides = None,
+    config_option: ConfigOption = None,
+) -> None:
     """Check that an autopilot is ready to fly, changing no parameter.
 
     Prints each finding with its fix, and exits with code 1 on one that would make `fly` refuse. Give the flight's
     CONFIG, so that its motion capture and rates are checked too.
     """
     from compaware_flight.clock import RealClock
-    from compaware_flight.config import FlightConfig
-    from compaware_flight.files import load_config
     from compaware_flight.files.wording import count
     from compaware_flight.link import Link, Severity, preflight
     from compaware_flight.mocap import open_mocap
 
-    settings = load_config(FlightConfig, config, overrides)
+    settings = load_settings(config, config_option, overrides)
     with open_mocap(settings.mocap) as feed, Link.connect(address, RealClock(), settings.link, mocap=feed) as link:
         terminal.say(f"{link.autopilot.name} {link.version}, system {link.port.target[0]}, on {address}", "bold")
         findings = preflight(link)

@@ -9,7 +9,7 @@ from typing import Annotated, Any
 import typer
 
 from compaware_cli import terminal
-from compaware_cli.options import CONNECT, Config, ConfigOption, Mass, Out, Overrides, with_shorthands
+from compaware_cli.options import CONNECT, Config, ConfigOption, Mass, Out, Overrides, load_settings
 from compaware_flight.errors import FlightError, InputError
 
 
@@ -28,17 +28,9 @@ def fly(
     A connected vehicle is checked first, and is never armed without --arm. Ctrl-C lands.
     """
     from compaware_flight import mission
-    from compaware_flight.config import FlightConfig
-    from compaware_flight.files import load_config
     from compaware_flight.mission.flight import flight_folder
 
-    if config is not None and config_option is not None:
-        raise InputError("give the config once: as CONFIG or with --config")
-    settings = load_config(
-        FlightConfig,
-        config if config_option is None else config_option,
-        with_shorthands(overrides, mass=mass, seed=seed),
-    )
+    settings = load_settings(config, config_option, overrides, mass=mass, seed=seed)
     if address is not None and arm and "mass" not in settings.model_fields_set:
         raise InputError("give the vehicle's mass, with --mass KG or in the config")
 

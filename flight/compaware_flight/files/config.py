@@ -50,7 +50,7 @@ def load_config(model: type[Model], source: str | Path | None, overrides: Sequen
 
 
 def parse_override(text: str) -> tuple[str, Any]:
-    """Split one `--set` argument into its dotted key and its value.
+    """Return the dotted key and the value of one `--set` argument.
 
     Args:
         text: Like `learner.window=500`. What follows the first `=` is read as YAML.

@@ -68,6 +68,12 @@ def find_header(lines: Iterator[str], columns: Sequence[str], path: Path) -> Hea
         lines: The lines of the file.
         columns: The names that it must have.
         path: The file.
+
+    Returns:
+        The header.
+
+    Raises:
+        MissingColumnsError: If none of the first 200 lines names them all.
     """
     wanted = {fold(name) for name in columns}
     best, most = None, 0

@@ -28,11 +28,14 @@ _PACKED = {
 
 
 def read_head(path: Path, limit: int | None) -> bytes:
-    """Return the first bytes of a file, having checked that it can be read and holds at most `limit` bytes, if any.
+    """Return the first 4,096 bytes of a file, having checked its size.
 
     Args:
         path: The file.
         limit: The largest size to accept, in bytes.
+
+    Raises:
+        InputError: If the file cannot be read as asked, or is too large.
     """
     try:
         status = path.stat()
@@ -47,11 +50,14 @@ def read_head(path: Path, limit: int | None) -> bytes:
 
 
 def open_text(path: Path, limit: int) -> TextIO:
-    """Open a text file of at most `limit` bytes in UTF-8, UTF-16 or UTF-32, with any line ending.
+    """Return an open text file, decoded from UTF-8, UTF-16 or UTF-32, with any line ending.
 
     Args:
         path: The file.
         limit: The largest size to accept, in bytes.
+
+    Raises:
+        InputError: If the file cannot be read as asked, or is too large.
     """
     head = read_head(path, limit)
     for magic, kind in _PACKED.items():
@@ -66,6 +72,9 @@ def read_text(path: Path, limit: int = MEGABYTE) -> str:
     Args:
         path: The file.
         limit: The largest size to accept, in bytes.
+
+    Raises:
+        InputError: If the file cannot be read as asked, or is too large.
     """
     with open_text(path, limit) as file:
         return file.read()

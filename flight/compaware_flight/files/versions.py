@@ -14,6 +14,9 @@ def check_version(found: object, what: object) -> None:
     Args:
         found: The version that it states.
         what: Its name, for messages.
+
+    Raises:
+        InputError: If the version is not a whole number from 1 to `FORMAT_VERSION`.
     """
     if type(found) is not int or found < 1:
         raise InputError(f"{what}: the format version should be {FORMAT_VERSION}, not {found!r}")

@@ -74,6 +74,9 @@ def parse_yaml(text: str, origin: str) -> Any:
     Args:
         text: One YAML document.
         origin: The file or option that it came from, for messages.
+
+    Raises:
+        InputError: If the text is not YAML, repeats a key, or holds anything but plain values.
     """
     text = "\n".join(line.rstrip() for line in text.translate(_TYPOGRAPHY).split("\n"))
     try:

@@ -20,7 +20,7 @@ from typing import Any
 
 import numpy as np
 from scipy.integrate import cumulative_trapezoid
-from scipy.stats import t as student
+from scipy.special import stdtrit
 
 from compaware_flight.geometry import body_z, rotation_matrix
 from compaware_flight.logs.formats import RUN_FOLDER
@@ -139,7 +139,7 @@ def _least_squares(design: Array, target: Array, deviations: Sequence[float]) ->
         residuals = target - design @ coefficients
         independent = len(target) / _autocorrelation_time(residuals)
         variance = max(np.mean(residuals**2) * len(target) / independent, 1e-10)
-    return coefficients, covariance * student.ppf(0.975, max(independent - len(gram), 1)) ** 2
+    return coefficients, covariance * stdtrit(max(independent - len(gram), 1), 0.975) ** 2
 
 
 def _autocorrelation_time(residuals: Array) -> float:
@@ -180,7 +180,7 @@ def _lag(log: Log, integrals: Callable[[LoggedTrack], tuple[Array, Array] | None
     cross, command, response = np.concatenate([[whole], whole - blocks]).swapaxes(0, 1)
     correlations = cross / np.sqrt(np.maximum(command * response, 1e-24))
     best, *jackknife = correlations.argmax(axis=1)
-    spread = student.ppf(0.975, _BLOCKS - 1) * np.sqrt(_BLOCKS - 1) * _SHIFTS[jackknife].std()
+    spread = stdtrit(_BLOCKS - 1, 0.975) * np.sqrt(_BLOCKS - 1) * _SHIFTS[jackknife].std()
     # The samples do not show when, between two of them, a command changed.
     value, error = _SHIFTS[best] + age, np.hypot(spread, 0.01 + 0.25 / log.rate)
     inside = 0 < best < len(_SHIFTS) - 1 and value > error

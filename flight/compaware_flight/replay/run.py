@@ -1,5 +1,6 @@
 """The online learner over a recorded flight, one sample at a time and without looking ahead."""
 
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from statistics import NormalDist
@@ -96,12 +97,15 @@ def _samples(track: LoggedTrack) -> Iterator[tuple[State, float, float, Array | 
 
 
 def forecasts(learner: OnlineLearner, log: Log, progress: Progress | None = None) -> Iterator[tuple[Scored, Array]]:
-    """Run a learner over a log, and yield each label that follows another, with the `3` position at its end.
+    """Run a learner over a log.
 
     Args:
         learner: Already entered.
         log: The flight.
         progress: Is given the samples done and their total.
+
+    Yields:
+        Each label that follows another, with its forecast, and the `3` position at its end in m.
 
     Raises:
         FlightError: If the learner fails.
@@ -142,9 +146,9 @@ def _account(log: Log, times: Array) -> dict[str, Any]:
         for i in np.flatnonzero(edges[:, 1] > edges[:, 0]):
             reason = "gap in the data" if 0 < i < len(edges) - 1 else "start or end of a stretch"
             excluded.append(Exclusion(edges[i, 0], edges[i, 1], reason))
-    left_out: dict[str, float] = {}
+    left_out = defaultdict[str, float](float)
     for start, stop, reason in excluded:
-        left_out[reason] = left_out.get(reason, 0.0) + stop - start
+        left_out[reason] += stop - start
     return {
         "origin": origin,
         "duration": end - origin,

@@ -11,6 +11,14 @@ from compaware_flight.state import Array
 HORIZONS = (0.1, 0.3, 1.0)
 """In s, from the forecast to the end of its label. Each is rounded to a whole number of labels."""
 
+FORECASTERS = {
+    "learner": "learner",
+    "autoregression": "autoregression",
+    "moving_average": "moving average",
+    "last_value": "last label",
+}
+"""What tables call each forecaster, by its key in a summary's `horizons`."""
+
 FILTERS = ("moving_average", "autoregression")
 
 CONTEXT_COLUMNS = ("t_end", *vector("p", *(f"{name}_" for name in FILTERS)))

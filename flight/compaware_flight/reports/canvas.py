@@ -47,7 +47,7 @@ _STYLE: Any = {
 def chart(
     title: str, caption: str, draw: Callable[[Sequence[Axes]], None], *, height: float, rows: int = 1, columns: int = 1
 ) -> Chart:
-    """Draw a picture, at the width of its place in the page and at that of a phone.
+    """Return a picture, drawn at the width of its place in the page and at that of a phone.
 
     Args:
         title: The heading.

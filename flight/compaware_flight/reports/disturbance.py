@@ -48,7 +48,7 @@ def disturbance_plot(
     band: str,
     columns: int,
 ) -> Plot:
-    """Plot measured and predicted disturbance.
+    """Return the plot of the measured and the predicted disturbance.
 
     Args:
         timeline: The page's.

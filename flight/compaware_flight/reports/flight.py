@@ -24,7 +24,7 @@ _MOST_EVENTS = 200
 
 
 def flight_page(folder: Path, summary: Mapping[str, Any]) -> Page:
-    """Describe a flight. One that was refused has only its events, and one that was killed has no summary figures.
+    """Return the page of a flight. One that was refused has only its events.
 
     Args:
         folder: The flight's run folder.

@@ -11,7 +11,7 @@ from compaware_flight.reports.plot import Plot
 
 @dataclass(frozen=True)
 class Card:
-    """A headline figure."""
+    """A headline figure: its `value` as text, under a `label` and above a `caption`."""
 
     label: str
     value: str
@@ -31,7 +31,15 @@ class Chart:
 
 @dataclass(frozen=True)
 class Listing:
-    """A table of text."""
+    """A table of text.
+
+    Attributes:
+        title: The heading.
+        header: The name of each column.
+        rows: One cell for each column, in each row.
+        caption: A sentence under the heading.
+        columns: How many of the page's three columns it fills.
+    """
 
     title: str
     header: Sequence[str]

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import erf
 
 from compaware_flight.files import Table
+from compaware_flight.replay.scores import CONTEXT_COLUMNS, FILTERS, FORECASTERS
 from compaware_flight.reports.disturbance import clock_note, disturbance_plot, force_unit, rounded
 from compaware_flight.reports.findings import findings, identified_listing
 from compaware_flight.reports.page import Block, Card, Listing, Page, card
@@ -16,19 +17,13 @@ from compaware_flight.runs import CONTEXT, PREDICTIONS, read_own_table
 from compaware_flight.runs.columns import POSITION, PREDICTION_COLUMNS, Z_95, vector
 from compaware_flight.state import Array
 
-_FORECASTERS = {
-    "learner": ("learner", BLUE),
-    "autoregression": ("autoregression", ORANGE),
-    "moving_average": ("moving average", GREEN),
-    "last_value": ("last label", GREY),
-}
-_FILTERS = ("autoregression", "moving_average")
+_COLOURS = dict(zip(FORECASTERS, (BLUE, ORANGE, GREEN, GREY), strict=True))
 _SMOOTHING = 30  # labels
 _MOST_STRETCHES = 4
 
 
 def replay_page(folder: Path, summary: Mapping[str, Any]) -> Page:
-    """Describe a recorded flight, and how well the learner predicted it.
+    """Return the page of a recorded flight, which shows how well the learner predicted it.
 
     Args:
         folder: The run's folder.
@@ -60,8 +55,8 @@ def replay_page(folder: Path, summary: Mapping[str, Any]) -> Page:
     follows = table["t_start"] == np.roll(table["t_end"], 1)
     forecasts = {"learner": mean, "last_value": np.where(follows[:, None], np.roll(label, 1, axis=0), np.nan)}
     if (folder / CONTEXT).is_file():
-        context = read_own_table(folder / CONTEXT, [*POSITION, *vector(*(f"{name}_" for name in _FILTERS))])
-        forecasts |= {name: context.stack(vector(f"{name}_")) for name in _FILTERS}
+        context = read_own_table(folder / CONTEXT, CONTEXT_COLUMNS)
+        forecasts |= {name: context.stack(vector(f"{name}_")) for name in FILTERS}
         blocks += _path(timeline, time, context.stack(POSITION), label, unit)
     blocks += [_running_error(timeline, time, label, forecasts, unit), _calibration(np.abs(label - mean) / std)]
     blocks += _scores(summary, unit)
@@ -103,7 +98,7 @@ def _running_error(
     timeline: Timeline, time: Array, label: Array, forecasts: Mapping[str, Array], unit: tuple[float, str]
 ) -> Plot:
     window, series = np.ones(min(_SMOOTHING, len(time))), []
-    for key, (name, colour) in _FORECASTERS.items():
+    for key, name in FORECASTERS.items():
         if key in forecasts:
             squares = ((label - forecasts[key]) ** 2).sum(axis=1)
             total, known = (
@@ -111,7 +106,7 @@ def _running_error(
             )
             running = unit[0] * np.sqrt(total / np.where(known > len(window) / 2, known, np.nan))
             x, y = with_gaps(time, running)
-            series.append(Series(name, colour, x, y))
+            series.append(Series(name, _COLOURS[key], x, y))
     panel = Panel(f"RMS error ({unit[1]})", series, from_zero=True)
     return Plot("Prediction error", f"One label ahead, over the last {len(window)} labels.", [panel], timeline, 260, 2)
 
@@ -130,11 +125,11 @@ def _calibration(scores: Array) -> Plot:
 def _scores(summary: Mapping[str, Any], unit: tuple[float, str]) -> list[Listing]:
     listings = []
     if horizons := summary.get("horizons"):
-        header = ["ahead (s)", *(name for name, _ in _FORECASTERS.values()), "learner / better filter"]
+        header = ["ahead (s)", *FORECASTERS.values(), "learner / better filter"]
         rows = [
             [
                 f"{each['seconds']:g}",
-                *(f"{unit[0] * np.linalg.norm(each[key]):.3g}" for key in _FORECASTERS),
+                *(f"{unit[0] * np.linalg.norm(each[key]):.3g}" for key in FORECASTERS),
                 "" if each["ratio"] is None else f"{each['ratio']:.2f}",
             ]
             for each in horizons

@@ -1,4 +1,4 @@
-"""The report of one of the paper's studies, whose summary holds its tables and names its figures."""
+"""The report of a study, whose summary holds its tables and names its figures."""
 
 import base64
 from collections.abc import Mapping
@@ -12,7 +12,7 @@ _LARGEST_FIGURE = 20 * MEGABYTE
 
 
 def study_page(folder: Path, summary: Mapping[str, Any]) -> Page:
-    """Show a study's figures and tables.
+    """Return the page of a study, with its figures and tables.
 
     Args:
         folder: The run's folder.
@@ -26,5 +26,5 @@ def study_page(folder: Path, summary: Mapping[str, Any]) -> Page:
 
 
 def _chart(path: Path, title: str) -> Chart:
-    read_head(path, _LARGEST_FIGURE)
+    read_head(path, _LARGEST_FIGURE)  # refuses a file that is missing or too large, by name
     return Chart(title, "", f"data:image/png;base64,{base64.b64encode(path.read_bytes()).decode()}", columns=3)

@@ -20,7 +20,7 @@ _LONGEST_LABEL = 90
 
 
 def sweep_page(folder: Path, summary: Mapping[str, Any]) -> Page:
-    """Compare the settings of a sweep.
+    """Return the page that compares the settings of a sweep.
 
     Args:
         folder: The run's folder.
