@@ -76,8 +76,8 @@ nav:
       - experiments.md
       - data.md
       - paper.md
-      - departures.md
   - Reference:
+      - glossary.md
       - api.md
       - reference/inference.md
       - reference/control.md
