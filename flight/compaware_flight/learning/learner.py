@@ -11,7 +11,7 @@ from compaware_flight.errors import InputError
 from compaware_flight.learning.checkpoint import AnyPrior, read_checkpoint
 from compaware_flight.learning.config import LearnerConfig
 from compaware_flight.learning.hosts import Host, LockstepHost, ProcessHost
-from compaware_flight.learning.messages import Job
+from compaware_flight.learning.messages import Job, Update
 from compaware_flight.learning.response import Response
 from gpytorch_compaware import ControlAffineKernel, compiled, condition
 from gpytorch_compaware.devices import resolve_device
@@ -78,7 +78,7 @@ class Learner:
         x, y = torch.eye(2, prior.width).to(prior.log_noise), torch.ones(3, 2).to(prior.log_noise)
         posterior = condition(prior.kernel, x, y, prior.noise, max_iterations=2)
         inputs = prior.kernel.state_dim if isinstance(prior.kernel, ControlAffineKernel) else prior.width
-        Response.of(posterior, np.zeros(inputs), config.sigma)
+        Response.of(Update(0.0, posterior, 0.0), np.zeros(inputs), config.sigma)
 
     @property
     def failure(self) -> str | None:

@@ -1,6 +1,7 @@
 """What passes between the control loop and the learner."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 import torch
@@ -10,6 +11,7 @@ from compaware_flight.learning.checkpoint import AnyPrior, Checkpoint, Lags
 from compaware_flight.learning.config import LearnerConfig
 from compaware_flight.state import Array
 from gpytorch_compaware import Posterior
+from gpytorch_compaware.compiled.predictor import CompiledPosterior
 
 
 @dataclass(frozen=True)
@@ -65,3 +67,8 @@ class Update:
     time: float
     posterior: Posterior
     seconds: float
+
+    @cached_property
+    def compiled(self) -> CompiledPosterior | None:
+        """The posterior's compiled form, if it has one. That leaves out a prior mean, and the learner has none."""
+        return self.posterior.compiled()

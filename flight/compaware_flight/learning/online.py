@@ -128,7 +128,7 @@ class OnlineLearner(Learner):
         if update is None:
             forecast = Forecast(mass * query.baseline, mass * query.scale, np.zeros(3), beta, "nominal")
         else:
-            response = Response.of(update.posterior, query.row, self._config.sigma)
+            response = Response.of(update, query.row, self._config.sigma)
             forecast = in_newtons(response, query, self._labeller.thrust, mass, beta)
         stale = self.staleness(now - (self._first_time if update is None else update.time))
         self._forecast = forecast.faded(stale, mass) if stale else forecast

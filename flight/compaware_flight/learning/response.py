@@ -1,31 +1,33 @@
 """The GP's mean and σ at one row of inputs."""
 
-import functools
+import math
 from dataclasses import dataclass
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 
 from compaware_control import Sigma, predict, predict_affine
-from compaware_flight.state import Array
-from gpytorch_compaware import Posterior
-from gpytorch_compaware.compiled.predictor import CompiledPosterior
+from compaware_flight.learning.messages import Update
+from compaware_flight.state import Array, Vector
 
 
-def predict_row(posterior: Posterior, row: Array, sigma: Sigma) -> tuple[Array, Array]:
+def predict_row(update: Update, row: ArrayLike, sigma: Sigma) -> tuple[Vector, Vector]:
     """Return the `3` mean and the `3` latent σ at one row.
 
     Args:
-        posterior: The learner's, on the CPU.
+        update: The learner's, which holds the posterior.
         row: `d` inputs.
         sigma: How σ is taken.
     """
-    if fast := _compiled(posterior, sigma):
-        means, variances = fast.predict(row[None])
-        return means[:, 0], np.sqrt(variances[:, 0])
+    rows = np.array([row])
+    if sigma == "combined" and (fast := update.compiled):
+        means, variances = fast.predict(rows)
+        return means.ravel().tolist(), list(map(math.sqrt, variances.ravel().tolist()))
+    posterior = update.posterior
     with torch.inference_mode():
-        mean, std = predict(posterior, torch.from_numpy(row[None]).to(posterior.inputs.dtype), sigma)
-    return mean.numpy()[:, 0], std.numpy()[:, 0]
+        mean, std = predict(posterior, torch.from_numpy(rows).to(posterior.inputs.dtype), sigma)
+    return mean[:, 0].tolist(), std[:, 0].tolist()
 
 
 @dataclass(frozen=True)
@@ -43,27 +45,22 @@ class Response:
     noise: Array
 
     @classmethod
-    def of(cls, posterior: Posterior, row: Array, sigma: Sigma) -> "Response":
+    def of(cls, update: Update, row: Array, sigma: Sigma) -> "Response":
         """Return the response of a posterior at a row that leaves out the thrust inputs.
 
         Args:
-            posterior: The learner's, on the CPU.
+            update: The learner's, which holds the posterior.
             row: The inputs, without those of the thrust.
             sigma: How σ is taken.
         """
+        posterior = update.posterior
         noise = np.sqrt(posterior.noise.numpy(force=True))
         if len(row) == posterior.inputs.shape[1]:
-            mean, std = predict_row(posterior, row, sigma)
+            mean, std = np.array(predict_row(update, row, sigma))
             return cls(mean[:, None], std[:, None, None, None], noise)
-        if fast := _compiled(posterior, sigma):
+        if sigma == "combined" and (fast := update.compiled):
             slopes, factors = fast.affine(row)
             return cls(slopes, factors[:, None], noise)
         with torch.inference_mode():
             affine = predict_affine(posterior, torch.from_numpy(row[None]).to(posterior.inputs.dtype), sigma)
         return cls(affine.mean[0].numpy(), affine.factors[0].numpy(), noise)
-
-
-@functools.lru_cache(maxsize=1)  # The same posterior serves many ticks.
-def _compiled(posterior: Posterior, sigma: Sigma) -> CompiledPosterior | None:
-    """The learner's posteriors have no prior mean, which the compiled form would leave out."""
-    return posterior.compiled() if sigma == "combined" else None

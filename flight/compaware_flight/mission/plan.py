@@ -7,6 +7,7 @@ import numpy as np
 from compaware_flight.barriers.config import require_allowed
 from compaware_flight.config import FlightConfig
 from compaware_flight.errors import InputError
+from compaware_flight.geometry import ZERO
 from compaware_flight.safety.hazards import fence_breach
 from compaware_flight.tracking.references import reference
 from compaware_flight.tracking.trajectory import Chain, Transfer
@@ -42,8 +43,8 @@ def make_plan(config: FlightConfig) -> Plan:
     path = reference(config.reference)
     start = path.at(0.0).position
     above = start * (0, 0, 1)
-    require_allowed(config.barriers, np.zeros(3), climbing=True)
-    require_allowed(config.barriers, above, climbing=False)
+    require_allowed(config.barriers, ZERO, climbing=True)
+    require_allowed(config.barriers, above.tolist(), climbing=False)
     climb = Transfer.at_speed(np.zeros(3), above, config.mission.speed)
     move = Transfer.at_speed(above, start, config.mission.speed)
     settle = Transfer(start, start, max(config.mission.settle_time - move.duration, 1e-3))

@@ -16,6 +16,7 @@ from dataclasses import replace
 import numpy as np
 
 from compaware_control import CalibratedBound
+from compaware_flight.geometry import ZERO, combine
 from compaware_flight.learning.calibration import Calibration
 from compaware_flight.learning.config import LearnerConfig
 from compaware_flight.learning.forecast import Forecast, Scored
@@ -23,7 +24,7 @@ from compaware_flight.learning.labels import Label
 from compaware_flight.learning.learner import Learner
 from compaware_flight.learning.messages import Example
 from compaware_flight.learning.response import predict_row
-from compaware_flight.state import Array
+from compaware_flight.state import Vector
 from compaware_flight.tracking.identification import Lag
 from compaware_flight.tracking.sensing import Measurement
 from compaware_flight.tracking.trajectory import Target
@@ -52,9 +53,10 @@ class Outlook:
             self._bound = replace(learner.start.calibration.bound, coverage=config.coverage)
             self._first_clock = learner.start.calibration.clock + _BETWEEN_FLIGHTS
         self._first_time = math.inf
-        self._mean_square, self._weight = np.full(3, 0.2**2), 2.0
+        self._mean_square: Vector = (0.2**2,) * 3
+        self._weight = 2.0
         self._calibrated()
-        self._labels: deque[tuple[Label, Array]] = deque(maxlen=3)
+        self._labels: deque[tuple[Label, list[float]]] = deque(maxlen=3)
         self._forecasts: deque[tuple[float, Forecast]] = deque()
         self.interrupt()
 
@@ -63,7 +65,7 @@ class Outlook:
         self._labels.clear()
         self._forecasts.clear()
         self._start = self._time = math.inf
-        self._sums = np.zeros(18)
+        self._sums = [0.0] * 18  # the integrals of the disturbance, the thrust and the motion
 
     def observe(self, time: float, measured: Measurement, motion: Target, tuning: Tuning) -> Scored | None:
         """Take a measurement, and return the label that it completes with the forecast made one lag before it.
@@ -79,14 +81,16 @@ class Outlook:
         if elapsed < 0:
             self._start = time
             return None
-        self._sums += elapsed * np.concatenate([measured.raw, measured.thrust, *_columns(motion)])
+        values = measured.raw.tolist() + measured.thrust.tolist() + _columns(motion)
+        self._sums = [total + elapsed * value for total, value in zip(self._sums, values, strict=True)]
         length, period = time - self._start, 1 / self._config.rate
         if length < period - min(elapsed / 2, period / 4):
             return None
-        means = self._sums / length
-        label = Label(self._start, time, self._mass * means[:3], self._mass * means[3:6])
+        means = [total / length for total in self._sums]
+        force, thrust = combine((self._mass, means[:3])), combine((self._mass, means[3:6]))
+        label = Label(self._start, time, np.array(force), np.array(thrust))
         self._labels.append((label, means[6:]))
-        self._start, self._sums = time, np.zeros(18)
+        self._start, self._sums = time, [0.0] * 18
         scored = self._score(label, tuning)
         if self._learner and len(self._labels) == 3:
             self._learner.host.submit(self._example(tuning))
@@ -100,52 +104,60 @@ class Outlook:
             motion: The motion expected `tuning.preview` after it.
             tuning: Gives the lag.
         """
-        rate, std, believed = self._rate(motion)
-        horizon = self._mass * (measured.age + tuning.lead)
-        mean = self._mass * measured.filtered + horizon * rate
-        forecast = Forecast(mean, horizon * std, self._noise, self._beta, "belief" if believed else "nominal")
+        rate, rate_std, believed = self._rate(motion)
+        age, lead, filtered = measured.age.tolist(), tuning.lead.tolist(), measured.filtered.tolist()
+        mean, std = [], []
+        for axis in range(3):
+            horizon = age[axis] + lead[axis]
+            mean.append(self._mass * (filtered[axis] + horizon * rate[axis]))
+            std.append(self._mass * horizon * rate_std[axis])
+        forecast = Forecast(np.array(mean), np.array(std), self._noise, self._beta, "belief" if believed else "nominal")
         self._forecasts.append((self._time, forecast))
-        return Measurement(measured.thrust, measured.raw, measured.filtered, measured.age, rate), forecast
+        return Measurement(measured.thrust, measured.raw, measured.filtered, measured.age, np.array(rate)), forecast
 
-    def _rate(self, motion: Target) -> tuple[Array, Array, bool]:
+    def _rate(self, motion: Target) -> tuple[Vector, Vector, bool]:
         """Return the mean and σ of ḋ in m/s³, and whether they come from a fresh belief."""
         learner = self._learner
         update = learner.host.newest(self._time) if learner else None
         if learner is None or update is None:
-            return np.zeros(3), np.full(3, _UNKNOWN_RATE if learner else 0.0), False
-        row = np.concatenate([[self._clock(self._time)], *_columns(motion)])
-        mean, std = predict_row(update.posterior, row, self._config.sigma)
-        mean = mean.clip(-_LARGEST_RATE, _LARGEST_RATE)
+            return ZERO, (_UNKNOWN_RATE,) * 3 if learner else ZERO, False
+        mean, std = predict_row(update, [self._clock(self._time), *_columns(motion)], self._config.sigma)
+        mean = _clipped(mean)
         if stale := learner.staleness(self._time - update.time):
-            return (1 - stale) * mean, std + stale * (np.abs(mean) + _UNKNOWN_RATE), False
+            given_up = [abs(rate) + _UNKNOWN_RATE for rate in mean]
+            return combine((1 - stale, mean)), combine((1, std), (stale, given_up)), False
         return mean, std, True
 
     def _example(self, tuning: Tuning) -> Example:
         """The slope across three labels has a quarter of the noise power of the step between two."""
         (before, _), (middle, motion), (after, _) = self._labels
         span = (after.start + after.end - before.start - before.end) / 2
-        rate = ((after.force - before.force) / (self._mass * span)).clip(-_LARGEST_RATE, _LARGEST_RATE)
+        rate = _clipped(combine((1 / (self._mass * span), (after.force - before.force).tolist())))
         clock = self._clock((middle.start + middle.end) / 2)
         lags = _numbers(tuning.attitude), _numbers(tuning.thrust)
-        return Example(after.end, np.append(clock, motion), rate, Calibration(self._bound, clock=clock), lags)
+        row, calibration = np.array([clock, *motion]), Calibration(self._bound, clock=clock)
+        return Example(after.end, row, np.array(rate), calibration, lags)
 
     def _score(self, label: Label, tuning: Tuning) -> Scored | None:
-        made_by, forecasts = min(label.start, (label.start + label.end) / 2 - tuning.lead[0]) + 1e-9, self._forecasts
+        made_by = min(label.start, (label.start + label.end) / 2 - tuning.lead.item(0)) + 1e-9
+        forecasts = self._forecasts
         while len(forecasts) > 1 and forecasts[1][0] <= made_by:
             forecasts.popleft()
         if len(self._labels) < 2 or not forecasts or forecasts[0][0] > made_by:
             return None
         forecast = forecasts[0][1]
-        error, label_std = label.force - forecast.mean, forecast.label_std
-        self._bound = self._bound.updated(error.tolist(), label_std.tolist())
+        errors, label_std = (label.force - forecast.mean).tolist(), forecast.label_std
+        self._bound = self._bound.updated(errors, label_std.tolist())
         self._weight = min(self._weight + 1, _ERROR_MEMORY)
-        self._mean_square = self._mean_square + ((error / self._mass) ** 2 - self._mean_square) / self._weight
+        squares = [(error / self._mass) ** 2 for error in errors]
+        self._mean_square = combine((1 - 1 / self._weight, self._mean_square), (1 / self._weight, squares))
         self._calibrated()
         return Scored(label, forecast.mean, label_std, forecast.beta, self._labels[-2][0].force)
 
     def _calibrated(self) -> None:
-        self._noise = self._mass * np.sqrt(self._mean_square + _LEAST_ERROR**2)
-        self._beta = np.full(3, self._config.beta or self._bound.value)
+        self._noise = np.array([self._mass * math.sqrt(square + _LEAST_ERROR**2) for square in self._mean_square])
+        self._beta = np.empty(3)
+        self._beta[:] = self._config.beta or self._bound.value
 
     def _clock(self, time: float) -> float:
         return self._first_clock + (time - self._first_time)
@@ -155,5 +167,9 @@ def _numbers(lag: Lag) -> tuple[float, float, float]:
     return lag.total, lag.delay, lag.spread
 
 
-def _columns(motion: Target) -> tuple[Array, ...]:
-    return motion.position, motion.velocity, motion.acceleration, motion.jerk
+def _columns(motion: Target) -> list[float]:
+    return motion.position.tolist() + motion.velocity.tolist() + motion.acceleration.tolist() + motion.jerk.tolist()
+
+
+def _clipped(rates: Vector) -> Vector:
+    return [min(max(rate, -_LARGEST_RATE), _LARGEST_RATE) for rate in rates]

@@ -8,6 +8,7 @@ import io
 import pickle
 import socket
 import struct
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -32,11 +33,12 @@ def send(connection: socket.socket, message: object) -> None:
     connection.sendall(b"".join([*map(_COUNT.pack, sizes), *padded]))
 
 
-def receive(connection: socket.socket) -> Any:
+def receive(connection: socket.socket, before_decoding: Callable[[], object] = bool) -> Any:
     """Wait for one message.
 
     Args:
         connection: A blocking socket to our own process at the other end. What it carries is unpickled.
+        before_decoding: Called once all its bytes have come, to wait for a good moment for the rest of the work.
 
     Raises:
         EOFError: If the other side has gone.
@@ -44,6 +46,7 @@ def receive(connection: socket.socket) -> Any:
     (count,) = _COUNT.unpack(_read(connection, _COUNT.size))
     sizes = [size for (size,) in _COUNT.iter_unpack(_read(connection, count * _COUNT.size))]
     rest, parts = _read(connection, sum(map(_aligned, sizes))), []
+    before_decoding()
     for size in sizes:
         parts.append(rest[:size])
         rest = rest[_aligned(size) :]

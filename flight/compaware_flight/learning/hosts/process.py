@@ -1,10 +1,15 @@
-"""A learner in a process of its own, which can stall, hang or be killed without the control loop missing a tick."""
+"""A learner in a process of its own, which can stall, hang or be killed without the control loop missing a tick.
+
+One thread talks to it. That thread shares the interpreter's lock with the control loop, so it does its pickling and
+unpickling just after a tick, and has finished before the next.
+"""
 
 import contextlib
 import socket
 import threading
 import time
-from queue import Empty, Full, Queue
+from collections.abc import Callable
+from queue import Empty, SimpleQueue
 
 from compaware_flight.errors import FlightError
 from compaware_flight.learning.hosts import channel
@@ -15,7 +20,9 @@ from compaware_flight.runtime.child import start_child
 _BACKLOG = 50
 """The most examples that wait for a busy learner. The oldest make way."""
 _REST_OF_TICK = 0.002
-"""How long an example waits, in s, so that sending it does not take the interpreter from the tick that made it."""
+"""How long after a call from the control loop its tick is taken to be over, in s."""
+_LONGEST_WAIT = 0.05
+"""How long an update waits for a tick, in s. A slower loop seldom meets the thread anyway."""
 
 _START_TIMEOUT = 120.0
 _STOP_TIMEOUT = 3.0
@@ -29,7 +36,8 @@ class ProcessHost(Host):
     """
 
     def __init__(self, job: Job) -> None:
-        self._examples: Queue[Example | None] = Queue(_BACKLOG)
+        self._examples: SimpleQueue[Example | None] = SimpleQueue()
+        self._ticked = threading.Event()
         self._update: Update | None = None
         with contextlib.ExitStack() as resources:
             self._connection, theirs = map(resources.enter_context, socket.socketpair())
@@ -47,14 +55,15 @@ class ProcessHost(Host):
         Args:
             example: The newest example, or `None` to end the learning.
         """
-        if self._examples.full():
+        if self._examples.qsize() >= _BACKLOG:
             with contextlib.suppress(Empty):
                 self._examples.get_nowait()
-        with contextlib.suppress(Full):
-            self._examples.put_nowait(example)
+        self._examples.put(example)
 
     def newest(self, now: float) -> Update | None:
         """Return the last update that has arrived."""
+        if not self._ticked.is_set():
+            self._ticked.set()
         return self._update
 
     def close(self) -> None:
@@ -76,8 +85,8 @@ class ProcessHost(Host):
         try:
             while batch := self._next_batch():
                 channel.send(self._connection, batch)
-                update = self._answer()
-                update.posterior.compiled()  # built here, and not in the tick that first reads it
+                update = self._answer(self._await_end_of_tick)
+                _ = update.compiled  # built here, and not in the tick that first reads it
                 self._update = update
                 self._count(update)
             channel.send(self._connection, [])
@@ -96,8 +105,13 @@ class ProcessHost(Host):
             self.submit(None)
         return [example for example in waiting if example is not None]
 
-    def _answer(self) -> Update:
-        answer = channel.receive(self._connection)
+    def _await_end_of_tick(self) -> None:
+        self._ticked.clear()
+        self._ticked.wait(_LONGEST_WAIT)
+        time.sleep(_REST_OF_TICK)
+
+    def _answer(self, before_decoding: Callable[[], object] = bool) -> Update:
+        answer = channel.receive(self._connection, before_decoding)
         if isinstance(answer, str):
             raise EOFError(answer)
         return answer
