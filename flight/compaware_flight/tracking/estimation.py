@@ -6,10 +6,9 @@ import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, cast
 
-import numpy as np
-
-from compaware_flight.state import GRAVITY, Setpoint, State
+from compaware_flight.state import HOVER, Setpoint, State
 from compaware_flight.tracking.config import ControllerConfig
+from compaware_flight.tracking.drift import Drift
 from compaware_flight.tracking.identification import Lag
 from compaware_flight.tracking.oscillation import OscillationGuard
 from compaware_flight.tracking.sensing import SLOW_VEHICLE, Measurement, Sensing
@@ -26,7 +25,6 @@ if TYPE_CHECKING:
 _RETUNE_STEP = 0.035  # s
 _REMEMBERED_SPREAD = 0.15  # of a lag from a checkpoint, since the load or the link may have changed
 _NEAR_REFERENCE = 0.25  # m
-_UP = np.array([0.0, 0.0, GRAVITY])
 
 
 @dataclass(frozen=True)
@@ -55,6 +53,7 @@ class Estimator:
     Attributes:
         tuning: The newest lags and gains.
         guard: Watches the feedback for oscillation.
+        drift: Follows the estimator's corrections. It is for the caller to update, since every law needs it.
     """
 
     def __init__(self, config: FlightConfig, learner: Learner | None, everything: bool) -> None:
@@ -72,8 +71,9 @@ class Estimator:
                 for total, delay, spread in learner.start.lags
             )
             lags = attitude, thrust
-        self._sensing = Sensing(self._config, lags)
-        self._measures = measures
+        self.drift = Drift(config.controller.drift_time, with_rate=config.controller.tunes_itself)
+        self._sensing = Sensing(self._config, self.drift, lags)
+        self._measures, self._rate = measures, [0.0, 0.0, 0.0]
         self._outlook: Outlook | None = None
         if predictive or (everything and not learner):
             from compaware_flight.tracking import outlook  # Loads torch, which the baselines do without.
@@ -100,9 +100,10 @@ class Estimator:
             targets: The reference now, and `tuning.preview` later.
             held: Whether a safety filter is keeping the vehicle from its reference.
         """
-        guard = self.guard
-        measured = self._sensing.update(state, sent, hover, guard.back_off, guard.smoothing) if self._measures else None
+        measured = self._sensing.update(state, sent, hover, self.tuning, self._rate) if self._measures else None
         estimate = self._forecast(state, measured, thrust, targets, held)
+        if estimate.measured:
+            self._rate = estimate.measured.rate.tolist()
         # A tick that completes a label has enough to do, unless every tick does.
         if measured and (not estimate.scored or state.time > self._retune_at + self._period):
             self._retune(state.time)
@@ -118,17 +119,17 @@ class Estimator:
             return Estimate(measured)
         now, ahead = targets
         if held or math.dist(state.position.tolist(), now.position.tolist()) > _NEAR_REFERENCE:
-            acceleration, preview = measured.thrust + measured.filtered - _UP, self.tuning.preview
+            acceleration, preview = measured.thrust + measured.filtered - HOVER, self.tuning.preview
             motion = Target(state.position, state.velocity, acceleration)
             ahead = Target(state.position + preview * state.velocity, state.velocity, acceleration)
         else:
-            motion = Target(state.position, state.velocity, now.acceleration, now.jerk)
+            motion = now
         scored = self._outlook.observe(state.time, measured, motion, self.tuning)
         return Estimate(*self._outlook.forecast(measured, ahead, self.tuning), scored)
 
     def _retune(self, time: float) -> None:
         """Do the next of the five parts of retuning, if it is due. They are spread out to keep every tick short."""
-        attitude, thrust = self._sensing.attitude, self._sensing.thrust
+        attitude, thrust, guard = self._sensing.attitude, self._sensing.thrust, self.guard
         self._retune_at = max(self._retune_at, time - 5 * _RETUNE_STEP)
         while self._retune_at <= time:
             self._retune_at, self._stage = self._retune_at + _RETUNE_STEP, (self._stage + 1) % 5
@@ -142,4 +143,6 @@ class Estimator:
                 case 3:
                     thrust.refresh(longest=attitude.lag.total)  # The attitude waits for the same link and motors.
                 case _:
-                    self.tuning = tune(self._config, attitude.lag, thrust.lag, self._period, self.guard.back_off)
+                    self.tuning = tune(
+                        self._config, attitude.lag, thrust.lag, self._period, guard.back_off, guard.smoothing
+                    )

@@ -6,13 +6,11 @@ the loop excites rings faster, moves the vehicle little, and shows in the comman
 
 import math
 
-from compaware_flight.state import Array
+from compaware_flight.geometry import ZERO
+from compaware_flight.state import Array, Vector
 
 _SLOW, _FAST = (0.8, 1.2, 4), (1.0, 0.35, 6)
-"""For each kind of ringing, its least amplitude in m/s², its longest half period in s, and how many half periods.
-
-The wander of an estimate from GPS swings the feedback by about 0.5 m/s², and must not count.
-"""
+"""For each kind of ringing, its least amplitude in m/s², its longest half period in s, and how many half periods."""
 _TREND_TIME = 0.5  # s
 _SMOOTHING_TIME = 0.04  # s; sensor noise is not oscillation
 _SHORTEST_SWING = 0.08  # s, half a period
@@ -20,6 +18,8 @@ _STEP = 1.25
 _SMOOTHING_STEP, _MOST_SMOOTHING = 0.25, 0.75  # s
 _PAUSE = 1.0  # s after a step, for it to take effect
 _MOST = 4.0
+_WANDER_SWING = 15.0
+"""The swing of the feedback that an estimator's corrections can cause, for each unit of their `Drift.wander`."""
 _RECOVERY_TIME = 40.0  # s
 
 
@@ -36,8 +36,8 @@ class _Axis:
         """Whether the last swing was large and short enough to count."""
         return self._swings > 0
 
-    def rings(self, signal: float, elapsed: float) -> bool:
-        """Take the next value, `elapsed` s after the last, and return whether it completes enough swings."""
+    def rings(self, signal: float, elapsed: float, noise: float) -> bool:
+        """Take the next value, and return whether it completes enough swings that are larger than `noise` explains."""
         self._trend += (signal - self._trend) * elapsed / (_TREND_TIME + elapsed)
         self._value += (signal - self._trend - self._value) * elapsed / (_SMOOTHING_TIME + elapsed)
         self._length += elapsed
@@ -45,7 +45,7 @@ class _Axis:
             self._peak = max(self._peak, self._value, key=abs)
             return False
         peak, length = abs(self._peak), self._length
-        large = peak > self._amplitude and _SHORTEST_SWING < length < self._longest_swing
+        large = peak > math.hypot(self._amplitude, noise) and _SHORTEST_SWING < length < self._longest_swing
         sustained = peak > 0.85 * self._last_peak and 0.65 < self._last_length / length < 1.55
         self._swings = (self._swings + 1 if sustained else 1) if large else 0
         self._peak, self._length, self._last_peak, self._last_length = self._value, 0.0, peak, length
@@ -69,19 +69,20 @@ class OscillationGuard:
         self._axes = [_Axis(*kind) for kind in (_SLOW, _SLOW, _SLOW, _FAST, _FAST)]
         self._quiet_time = 0.0
 
-    def update(self, feedback: Array, unplanned: Array, elapsed: float) -> None:
+    def update(self, feedback: Array, unplanned: Array, elapsed: float, wander: Vector = ZERO) -> None:
         """Watch one more tick.
 
         Args:
             feedback: `3`, the feedback on position and velocity, in m/s².
             unplanned: `3`, the commanded force for each kg less the reference's acceleration, in m/s².
             elapsed: The time since the last call, in s.
+            wander: `3`, the RMS acceleration of the estimator's corrections, in m/s². Following them is not ringing.
         """
         kept = math.exp(-elapsed / _RECOVERY_TIME)
         self.back_off, self.smoothing = self.back_off**kept, self.smoothing * kept
         self._quiet_time += elapsed
         signals = feedback.tolist() + unplanned.tolist()[:2]
-        ringing = [axis.rings(signal, elapsed) for axis, signal in zip(self._axes, signals, strict=True)]
+        ringing = [axis.rings(signals[i], elapsed, _WANDER_SWING * wander[i % 3]) for i, axis in enumerate(self._axes)]
         if any(ringing) and self._quiet_time > _PAUSE:
             # A short filter follows a swinging load out of phase and can feed it. A long one ignores it.
             fast = any(axis.is_swinging for axis in self._axes[3:])

@@ -18,7 +18,6 @@ from compaware_flight.state import GRAVITY, Array, Setpoint, State
 from compaware_flight.tracking.actuation import force_envelope, to_setpoint
 from compaware_flight.tracking.choice import make_law, make_learner, resolve_law
 from compaware_flight.tracking.config import FixedGains
-from compaware_flight.tracking.drift import Drift
 from compaware_flight.tracking.estimation import Estimate, Estimator
 from compaware_flight.tracking.incremental import feedback
 from compaware_flight.tracking.inputs import Path, checked_state, finite, target_at
@@ -145,7 +144,7 @@ class Tracker:
         self._self_tuned = config.controller.tunes_itself and law is None
         self._weights = 1.0, 1.0, self._gains.vertical
         self._period = 1 / config.mission.rate
-        self._drift = Drift(config.controller.drift_time, with_rate=config.controller.tunes_itself)
+        self._drift = self._estimator.drift
         self._time = self._held_until = -math.inf
         self._sent: Setpoint | None = None
         self._throttle = self._blind_time = 0.0
@@ -252,7 +251,9 @@ class Tracker:
 
         on_reference = self._self_tuned and not nominal and not filtered
         if on_reference and elapsed < _GAP:
-            self._estimator.guard.update(feedback(demand), force / demand.mass - demand.target.acceleration, elapsed)
+            self._estimator.guard.update(
+                feedback(demand), force / demand.mass - demand.target.acceleration, elapsed, self._drift.wander
+            )
         self._sent = setpoint = self._setpoint(force, demand, on_reference)
         barrier = self.barriers.last if self.barriers else None
         self.last = Tick(setpoint, demand.target, force, estimate.forecast, estimate.scored, filtered, barrier)

@@ -55,6 +55,7 @@ class Tuning:
         velocity_gain: `3`, k_v, in 1/s.
         acceleration_gain: `3`, k_a.
         back_off: The factor by which oscillation has raised `controller.caution`: 1 if there has been none.
+        smoothing: The time that oscillation has added to the horizontal filter on the disturbance, in s.
     """
 
     attitude: Lag
@@ -64,6 +65,7 @@ class Tuning:
     velocity_gain: Array
     acceleration_gain: Array
     back_off: float = 1.0
+    smoothing: float = 0.0
 
     @cached_property
     def lead(self) -> Array:
@@ -115,7 +117,9 @@ def design(lag: Lag, period: float, caution: float = 1.0, least: float = LEAST_L
     return position / total**2, velocity / total, bold * acceleration
 
 
-def tune(config: ControllerConfig, attitude: Lag, thrust: Lag, period: float, back_off: float = 1.0) -> Tuning:
+def tune(
+    config: ControllerConfig, attitude: Lag, thrust: Lag, period: float, back_off: float = 1.0, smoothing: float = 0.0
+) -> Tuning:
     """Return the gains that `config` sets, and for the others those that suit the lags.
 
     Args:
@@ -124,6 +128,7 @@ def tune(config: ControllerConfig, attitude: Lag, thrust: Lag, period: float, ba
         thrust: The response of its size.
         period: The time between ticks, in s.
         back_off: Softens the gains that `config` leaves unset, as `config.caution` does.
+        smoothing: Lengthens the horizontal filter on the disturbance, in s.
     """
     caution = config.caution * back_off
     position, velocity, acceleration = design(attitude, period, caution)
@@ -137,4 +142,4 @@ def tune(config: ControllerConfig, attitude: Lag, thrust: Lag, period: float, ba
         vertical = position * config.vertical**2, velocity * config.vertical, vertical[2]
     horizontal = position, velocity, acceleration
     position_gain, velocity_gain, acceleration_gain = np.array([horizontal, horizontal, vertical]).T
-    return Tuning(attitude, thrust, period, position_gain, velocity_gain, acceleration_gain, back_off)
+    return Tuning(attitude, thrust, period, position_gain, velocity_gain, acceleration_gain, back_off, smoothing)

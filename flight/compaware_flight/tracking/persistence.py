@@ -1,0 +1,75 @@
+"""How much of a change in a measured disturbance is still there when a command acts.
+
+A gust outlasts the lag L, and is worth cancelling at once. A sensor's noise is gone by then, and a swinging load has
+turned round, so cancelling those only shakes the vehicle. The disturbance d is therefore split into a trend, which
+follows its known rate ḋ and is slowly drawn to d, and the rest. Recursive least squares finds the share α in
+
+    d(t + L) − trend(t) − L ḋ(t) ≈ α (d(t) − trend(t))
+
+and a law cancels trend + α (d − trend). This is a Wiener gain, kept between 0 and 1. At 1 the law is plain INDI.
+"""
+
+from collections import deque
+
+_TREND_TIME = 2.0  # s
+_MEMORY = 5.0  # s
+_SMOOTHING_SHARE, _BOLDNESS = 0.3, 1.6
+"""A slow error of force moves a vehicle further than a quick one, which plain least squares would overlook.
+
+So both sides are first smoothed over this share of L, and the gain that comes out is raised by this factor.
+"""
+
+
+class Persistence:
+    """The filter for one axis.
+
+    Args:
+        least: A change that is too small to matter, in the signal's unit. While all are smaller, α stays near 1.
+
+    Attributes:
+        share: α.
+    """
+
+    def __init__(self, least: float) -> None:
+        self.share, self._prior = 1.0, least**2 * _MEMORY
+        self._trend = self._change = self._outcome = self._cross = self._power = 0.0
+        self._waiting: deque[tuple[float, float, float]] = deque()
+
+    def interrupt(self) -> None:
+        """Score no earlier forecast against a later reading."""
+        self._waiting.clear()
+
+    def score(self, time: float, elapsed: float, reading: float, lag: float, false_change: float = 0.0) -> None:
+        """Update α from the forecasts that have come due.
+
+        Args:
+            time: In s, later than the last.
+            elapsed: The time since the last call, in s.
+            reading: d now, unfiltered, so that its noise is independent of what was forecast.
+            lag: L, in s.
+            false_change: The size of changes in d that are known not to be real. It shrinks α, as in ridge regression.
+        """
+        kept, smoothing = _MEMORY / (_MEMORY + elapsed), elapsed / (elapsed + _SMOOTHING_SHARE * lag)
+        self._cross, self._power = kept * self._cross, kept * self._power + elapsed * false_change**2
+        while self._waiting and self._waiting[0][0] <= time + elapsed / 2 - lag:
+            _, expected, change = self._waiting.popleft()
+            self._change += smoothing * (change - self._change)
+            self._outcome += smoothing * (reading - expected - self._outcome)
+            self._cross += elapsed * self._change * self._outcome
+            self._power += elapsed * self._change**2
+        self.share = min(max((_BOLDNESS * self._cross + self._prior) / (self._power + self._prior), 0.0), 1.0)
+
+    def lasting(self, time: float, elapsed: float, value: float, rate: float = 0.0, horizon: float = 0.0) -> float:
+        """Return trend + α (d − trend), and keep the forecast for `score`.
+
+        Args:
+            time: In s, later than the last.
+            elapsed: The time since the last call, in s.
+            value: d, through a low-pass filter.
+            rate: ḋ, per s.
+            horizon: L plus the delay of that filter, in s.
+        """
+        self._trend += elapsed * rate + (value - self._trend) * elapsed / (_TREND_TIME + elapsed)
+        change = value - self._trend
+        self._waiting.append((time, self._trend + horizon * rate, change))
+        return self._trend + self.share * change
