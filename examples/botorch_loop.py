@@ -1,4 +1,7 @@
-"""Bayesian optimisation of the Branin function in BoTorch, with a model that may take only 12 actions."""
+"""Bayesian optimisation of the Branin function in BoTorch, with a model that may take only 12 actions.
+
+It needs BoTorch: pip install botorch
+"""
 
 import matplotlib.pyplot as plt
 import torch
@@ -39,3 +42,4 @@ regret = objective.optimal_value - y.squeeze(-1).cummax(0).values
 progress.plot(range(start, len(x) + 1), regret[start - 1 :], "o-")
 progress.set(xlabel="evaluations", ylabel="gap to the optimum", ylim=(0, None))
 figure.savefig("botorch_loop.png", dpi=120)
+print("The plot is in botorch_loop.png")

@@ -39,7 +39,9 @@ figure, axes = plt.subplots(2, 2, figsize=(10, 6), sharex=True, sharey=True, lay
 for axis, budget in zip(axes.flat, [3, 8, 16, 60], strict=True):
     model.max_iterations = budget
     mean, variance = model(grid).mean, model.uncertainty(grid)
-    print(model.solve())
+    print(
+        f"{budget} actions: {(variance.computational / variance.combined).mean():.0%} of the variance is computational"
+    )
     for part, colour, label in [
         (variance.combined, "navajowhite", "mathematical + computational"),
         (variance.mathematical, "lightskyblue", "mathematical alone"),
@@ -51,3 +53,4 @@ for axis, budget in zip(axes.flat, [3, 8, 16, 60], strict=True):
     axis.set_title(f"{budget} actions for {len(x)} observations, ± 2σ")
 figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
 figure.savefig("drop_in.png", dpi=120)
+print("The plot is in drop_in.png")

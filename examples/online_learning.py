@@ -30,3 +30,4 @@ for axis, (rank, stream) in zip(axes, streams.items(), strict=True):
     axis.set(title=f"rank {rank}", xlabel="x")
 axes[0].legend()
 figure.savefig("online_learning.png")
+print("The plot is in online_learning.png")

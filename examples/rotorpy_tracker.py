@@ -44,3 +44,4 @@ axes.plot(times, 1e3 * np.array(errors), label=["x, along the path", "y, along t
 axes.set(xlabel="time (s)", ylabel="error (mm)")
 axes.legend()
 figure.savefig("rotorpy_tracker.png", dpi=130)
+print("The plot is in rotorpy_tracker.png")

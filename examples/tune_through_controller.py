@@ -37,3 +37,4 @@ print("rate {:.2f} costs {:.2f}; rate {:.2f} costs {:.2f}".format(*history[0], *
 plt.plot(*zip(*history, strict=True), "o-")
 plt.gca().set(xlabel="decay rate (1/s)", ylabel="closed-loop cost", title="Each dot is one gradient step")
 plt.savefig("tune_through_controller.png")
+print("The plot is in tune_through_controller.png")
