@@ -50,7 +50,8 @@ def main(args: Sequence[str] | None = None) -> None:
         args: The words after `compaware`; by default the process's own.
     """
     try:
-        app(args, prog_name="compaware")
+        with terminal.notes_from("gpytorch_compaware"):
+            app(args, prog_name="compaware")
     except InputError as error:
         _fail(error, code=2)
     except (FlightError, OSError) as error:

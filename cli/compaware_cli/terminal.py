@@ -1,6 +1,7 @@
 """Printing. Results go to stdout and all else to stderr; no text is ever read as markup or as a terminal escape."""
 
 import errno
+import logging
 import os
 import re
 import threading
@@ -62,6 +63,29 @@ def say(text: str, style: str = "") -> None:
 def note(text: str) -> None:
     """Tell the user what was skipped or assumed."""
     _stderr.print(Text("note:", "yellow"), _plain(text), soft_wrap=True)
+
+
+@contextmanager
+def notes_from(name: str) -> Iterator[None]:
+    """Print as notes what a library logs, such as that it is compiling, for the length of the block.
+
+    Args:
+        name: Its logger's name.
+    """
+    logger, handler = logging.getLogger(name), _Notes()
+    level = logger.level
+    logger.setLevel(logging.INFO)
+    logger.addHandler(handler)
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(level)
+
+
+class _Notes(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        note(record.getMessage())
 
 
 def error(text: str) -> None:

@@ -1,3 +1,4 @@
+import logging
 import subprocess
 import sys
 import time
@@ -43,6 +44,16 @@ def test_progress_without_a_terminal_prints_each_quarter_once(capsys):
         for done in range(101):
             advance(done, 100)
     assert capsys.readouterr().err.split("\n") == [*(f"[Flying]: {share}%" for share in (25, 50, 75, 100)), ""]
+
+
+def test_what_the_library_logs_is_a_note_only_while_a_command_runs(compaware, capsys, monkeypatch):
+    def log(*_):
+        logging.getLogger("gpytorch_compaware.compiled").info("Compiling.")
+
+    monkeypatch.setattr("compaware_flight.reports.build_report", log)
+    assert compaware("report", "run").err == "note: Compiling.\n"
+    log()
+    assert not capsys.readouterr().err
 
 
 def test_a_slow_start_without_a_terminal_says_so(capsys, monkeypatch):

@@ -11,7 +11,7 @@ import typer
 from compaware_cli import terminal
 from compaware_cli.options import Out, Overrides, Scheduler, Workers, many_flights
 
-app = typer.Typer(no_args_is_help=True, help="Repeat one of the paper's studies, or ours of barriers in flight.")
+app = typer.Typer(no_args_is_help=True, help="Repeat a study: the paper's three, or ours of a wall.")
 
 Seed = Annotated[int, typer.Option(min=0, max=2**63 - 1, metavar="N", help="Seeds the systems and the noise.")]
 
