@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 # The tested versions need Python 3.11. On 3.10, pip chooses within the ranges of pyproject.toml.
 PINS = $(shell $(PYTHON) -c 'import sys; print("-c constraints.txt" * (sys.version_info >= (3, 11)))')
 
-.PHONY: demo test lint docs bench
+.PHONY: demo test lint docs pictures bench
 
 demo: $(VENV)/.installed
 	$(BIN)/compaware fly
@@ -22,6 +22,9 @@ lint: $(VENV)/.installed-dev
 
 docs: $(VENV)/.installed-dev
 	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
+
+pictures: $(VENV)/.installed-dev
+	$(BIN)/python -m docs.pictures
 
 # For example: make bench BENCHMARKS=streaming OPTIONS="--device cuda --dtype float32"
 BENCHMARKS ?= streaming inference threads realtime cone_solvers control_loop drop_in regions

@@ -16,6 +16,8 @@ theme:
   font: false
   features: [content.code.copy, navigation.footer, navigation.sections, search.highlight]
 
+extra_css: [site.css]
+
 markdown_extensions:
   - admonition
   - pymdownx.highlight
@@ -37,15 +39,14 @@ plugins:
             merge_init_into_class: true
             separate_signature: true
             show_root_heading: true
-            show_root_full_path: false
 
 nav:
   - Home: index.md
   - Installing: install.md
   - Tutorials:
-      - tutorials/gpytorch.md
-      - tutorials/control.md
-      - tutorials/flight.md
+      - For GPyTorch users: tutorials/gpytorch.md
+      - For control engineers: tutorials/control.md
+      - For drone labs: tutorials/flight.md
   - Inference:
       - uncertainty.md
       - drop-in.md
@@ -79,8 +80,8 @@ nav:
   - Reference:
       - glossary.md
       - api.md
-      - reference/inference.md
-      - reference/control.md
-      - reference/flight.md
+      - Inference reference: reference/inference.md
+      - Control reference: reference/control.md
+      - Flight reference: reference/flight.md
       - architecture.md
       - source/CONTRIBUTING.md
