@@ -1,6 +1,6 @@
-"""What the one-line change costs with structured kernels, and how well deadlines are kept.
+"""What the one-line change costs with structured kernels, how well deadlines are kept, and whether intervals cover.
 
-    python -m benchmarks.drop_in [--tables structured deadlines]
+    python -m benchmarks.drop_in [--tables structured deadlines coverage]
 
 Times are those of this thread's processor on the CPU, so that a busy machine counts for little.
 """
@@ -18,10 +18,11 @@ from gpytorch import kernels
 from torch import Tensor
 
 from benchmarks.harness import duration, in_turns, parse_options, print_table
-from gpytorch_compaware import ComputationAwareGP
+from gpytorch_compaware import ComputationAwareGP, condition, policies
 from gpytorch_compaware.devices import synchronise
 
 NOISE = 0.01
+TABLES = ["structured", "deadlines", "coverage"]
 
 STRUCTURED: dict[str, tuple[int, int, Callable[[Tensor, Any], kernels.Kernel]]] = {
     "SGPR, 50 points": (5000, 2, lambda x, noise: kernels.InducingPointKernel(_matern(), x[:50].clone(), noise)),
@@ -89,11 +90,27 @@ def _deadlines(options: argparse.Namespace) -> Iterator[list[str]]:
         yield row
 
 
+def _coverage(options: argparse.Namespace, n: int = 5000, noise: float = 0.04, most: int = 128) -> Iterator[list[str]]:
+    """The targets are drawn from the prior, so that an interval that misses is the solver's fault alone."""
+    for d, lengthscale in ((1, 0.06), (2, 0.3), (8, 2.0)):
+        x, test_x = (_data(count, d, options)[0] for count in (n, 400))
+        kernel = kernels.MaternKernel().initialize(lengthscale=lengthscale).to(x)
+        factor, cross = torch.linalg.cholesky(kernel(x).add_jitter(noise).to_dense()), kernel(test_x, x).to_dense()
+        y = factor @ torch.randn_like(x[:, 0])
+        exact, row = cross @ torch.cholesky_solve(y[:, None], factor), [str(d), str(lengthscale)]
+        for policy in (policies.Mixed(), policies.CG(), policies.PivotedCholesky()):
+            root = condition(kernel, x, y, noise, max_iterations=most, policy=policy).belief.root.to(x)
+            projection = cross @ root  # a smaller budget has the first columns of the root
+            scores = ((projection * (y @ root)).cumsum(-1) - exact) / (1 - projection.square().cumsum(-1)).sqrt()
+            row.append(f"{scores.square().mean(0).sqrt().max():.1f} / {scores.abs().max():.1f}")
+        yield row
+
+
 @torch.no_grad()
 def main() -> None:
     """Print the tables."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--tables", nargs="+", choices=["structured", "deadlines"], default=["structured", "deadlines"])
+    parser.add_argument("--tables", nargs="+", choices=TABLES, default=TABLES)
     options = parse_options(parser)
     warnings.simplefilter("ignore")
     _model(ComputationAwareGP, *_data(300, 8, options), lambda *_: _matern()).solve()  # the first calls import modules
@@ -103,6 +120,9 @@ def main() -> None:
     if "deadlines" in options.tables:
         print("Time taken over time_budget (actions):\n")
         print_table(["n", "3 ms", "10 ms", "0.1 s", "1 s"], _deadlines(options))
+    if "coverage" in options.tables:
+        print("Distance from the exact mean in standard deviations, at the worst budget (RMS / largest):\n")
+        print_table(["inputs", "lengthscale", "`Mixed`", "`CG`", "`PivotedCholesky`"], _coverage(options))
 
 
 if __name__ == "__main__":

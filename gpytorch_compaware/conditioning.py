@@ -76,17 +76,19 @@ def condition(
     x, targets = x.clone(), y.to(x, copy=True) if mean is None else (y - mean(x)).to(x)
 
     with OneThread(len(x) ** 2), compiled.no_loading(time_budget is not None):
-        covariance = _covariance(frozen, x, variance)
+        diagonal = variance.unsqueeze(-1).expand(*variance.shape, len(x))
+        covariance = _covariance(frozen, x, diagonal)
         if covariance.shape[:-2] not in ((), (1,), y.shape[:-1]):
             outputs = tuple(covariance.shape[:-2])
             raise ValueError(f"The kernel has batch shape {outputs}, but y has shape {tuple(y.shape)}.")
-        solver = Solver(covariance, targets, policy, cross=lambda points: frozen(points[0], x), dense_root=True)
+        solver = Solver(
+            covariance, targets, policy, cross=lambda points: frozen(points[0], x), dense_root=True, noise=diagonal
+        )
         solver.run(max_iterations, None if time_budget is None else max(0.0, deadline.remaining()))
         return Posterior(frozen, x, targets, variance, solver.belief, freeze_mean(mean))
 
 
 def _covariance(kernel: FrozenKernel, x: Tensor, noise: Tensor) -> Covariance:
-    diagonal = noise.unsqueeze(-1).expand(*noise.shape, len(x))
     if len(x) <= _UNTILED:
-        return kernel(x, x) + torch.diag_embed(diagonal)
-    return TiledKernelOperator.from_frozen(kernel, x) + DiagLinearOperator(diagonal)
+        return kernel(x, x) + torch.diag_embed(noise)
+    return TiledKernelOperator.from_frozen(kernel, x) + DiagLinearOperator(noise)

@@ -103,6 +103,8 @@ class Pace:
             entries, flops = n**2, 2.0 * n**2 * (count - 1)
         else:
             entries, flops = len(block.observation) * n, 4.0 * len(block.observation) * n
+        if isinstance(block, DenseActions) and block.smoothed:
+            entries, flops = 2 * entries, 2 * flops
         flops += (8 * count if isinstance(block, DenseActions) else 8) * n * (size + count)
         flops += (count + 32) * (size + count) ** 2
         return _OVERHEAD + entries * self._entry_seconds + algebra_seconds(self._members * flops)

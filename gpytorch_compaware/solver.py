@@ -22,7 +22,6 @@ from gpytorch_compaware.operators import Covariance, stored, stored_if_small
 from gpytorch_compaware.operators.access import fits_in, has_cheap_entries, is_compact
 from gpytorch_compaware.pacing import Pace
 from gpytorch_compaware.policies import CG, Mixed, PivotedCholesky, Policy
-from gpytorch_compaware.policies.krylov import residual_error
 from gpytorch_compaware.subspace import Actions, AnyBelief, FactoredBelief, SparseActions, Subspace
 from gpytorch_compaware.subspace.actions import appended
 from gpytorch_compaware.subspace.direct import exact_belief
@@ -39,7 +38,7 @@ _FEWEST_STORED_PASSES, _FEWEST_TILED_PASSES = 12, 32
 """With time for fewer passes than this, the default policy gets through too few rounds to beat a subset of the data."""
 
 _SMALL_SUBSET = 256
-"""A subset that `max_iterations` keeps below this size is used only if there is no time for a single pass."""
+"""A subset that `max_iterations` keeps below this size is used only if there is no time for two passes."""
 
 _LARGEST_SUBSET = 8192
 """Its factor takes half of the default memory budget."""
@@ -59,6 +58,8 @@ class Solver:
         cross: Maps a list of other inputs to their `... × m × n` covariance with the data, for `InducingPoints`.
         memory_budget: A LinearOperator is swapped for the dense matrix if that takes at most this many bytes.
         dense_root: Whether a time budget must also cover multiplying out the `n × i` root, which `belief` does.
+        noise: `... × n`, the part of K̂'s diagonal that is noise. With it the default policy keeps the noise out of
+            its early actions entirely, and without it only mostly. Any value gives a valid variance.
 
     Attributes:
         progress: The work so far, in whichever form predicts faster. It carries no gradients.
@@ -85,10 +86,13 @@ class Solver:
         cross: Callable[[Any], Tensor] | None = None,
         memory_budget: float = DEFAULT_MEMORY,
         dense_root: bool = False,
+        noise: Tensor | None = None,
     ) -> None:
         if covariance.shape[-2:] != targets.shape[-1:] * 2:
             shapes = f"{tuple(covariance.shape)} and {tuple(targets.shape)}"
             raise ValueError(f"covariance and targets must have shapes ... × n × n and ... × n, got {shapes}.")
+        if noise is not None and noise.shape[-1:] != targets.shape[-1:]:
+            raise ValueError(f"noise must have shape ... × {targets.shape[-1]}, got {tuple(noise.shape)}.")
         require_policy(policy)
         require_budget(memory_budget=memory_budget)
         targets = targets.detach().to(covariance.dtype)
@@ -97,6 +101,7 @@ class Solver:
         self._covariance, self._targets, self._observed, self._cross = covariance, targets, observed, cross
         self._policy = Mixed() if policy is None else policy
         self._memory_budget, self._dense_root = memory_budget, dense_root
+        self._noise = None if noise is None else noise.detach().to(targets)
         self._subset: Subset | None = None
         self._actions, self._residual = 0, targets
         self._subspace: Subspace | None = None
@@ -125,7 +130,8 @@ class Solver:
             max_iterations: The most actions in all, those of earlier runs included. From n up the solve is direct and
                 exact. With neither this nor a time it is `DEFAULT_ITERATIONS`, or all of a finite policy.
             time_budget: Seconds for this run. It takes at most twice this, or one action if that is longer.
-            tolerance: Stop once the relative residual is this small. The variance may still be far from exact.
+            tolerance: Stop once the relative residual is this small. The variance may still be far from exact. The
+                default policy then takes plain CG steps from the start.
 
         Returns:
             How the solve ended.
@@ -160,8 +166,9 @@ class Solver:
         if outgrown:
             return self._report("max_iterations")
         subspace = self._start(pace)
+        subspace.has_tolerance = tolerance is not None
         if type(self._policy) is CG and tolerance is None and not subspace.size:
-            subspace.start_compiled_cg(min(limit, n), residual_error(subspace), timed)
+            subspace.start_compiled_cg(min(limit, n), timed)
         stuck = subspace.size >= n  # then the exact solve is the one step that is left to take
         reason = self._iterate(subspace, math.inf if own_actions else min(limit, n), pace, tolerance)
         if reason == "max_iterations" and limit >= n:  # some actions may have been wasted
@@ -177,7 +184,7 @@ class Solver:
         if not isinstance(self._policy, Mixed) or not has_cheap_entries(self._covariance):
             return False
         passes = _FEWEST_STORED_PASSES if fits_in(self._covariance, self._memory_budget) else _FEWEST_TILED_PASSES
-        return pace.deadline.remaining() < pace.pass_seconds * (passes if limit >= _SMALL_SUBSET else 1)
+        return pace.deadline.remaining() < pace.pass_seconds * (passes if limit >= _SMALL_SUBSET else 2)
 
     def _run_on_subset(self, pace: Pace, limit: int) -> Report:
         subset = self._subset = self._subset or Subset(self._covariance, self._targets, self._observed)
@@ -204,7 +211,7 @@ class Solver:
             if pace is not None and self._covariance is not covariance:
                 pace.measure(self._covariance)
         if self._subspace is None:
-            self._subspace = Subspace(self._covariance, self._targets, self._observed, self._cross)
+            self._subspace = Subspace(self._covariance, self._targets, self._observed, self._cross, self._noise)
             self._blocks = self._policy.actions(self._subspace)
             if self._subset is not None:  # taking its actions again keeps the variance from rising
                 self._pending, self._subset = self._subset.actions(), None

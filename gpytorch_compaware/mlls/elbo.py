@@ -96,6 +96,7 @@ class ComputationAwareELBO(ExactMarginalLogLikelihood):
             observed=observed,
             cross=model.cross_covariance,
             memory_budget=model.memory_budget,
+            noise=data.noise.detach().diagonal(dim1=-2, dim2=-1),
         )
         solver.run(model.max_iterations, model.time_budget)
         return DenseActions(solver.belief.root.to(data.centred.dtype))

@@ -25,7 +25,7 @@ from gpytorch_compaware.neighbours.neighbourhoods import Neighbourhoods
 from gpytorch_compaware.neighbours.prediction import condition_all
 from gpytorch_compaware.operators import TiledKernelOperator, broadcast_matmul, rows
 from gpytorch_compaware.policies import Policy
-from gpytorch_compaware.policies.cells import shuffled
+from gpytorch_compaware.policies.mixed import shuffled
 from gpytorch_compaware.solver import Solver
 from gpytorch_compaware.subspace import AnyBelief
 from gpytorch_compaware.subspace.cholesky import entry_error, rounding, shrinkage

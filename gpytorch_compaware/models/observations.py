@@ -1,5 +1,6 @@
 """A model's training data as the linear system that the solver takes."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +12,8 @@ from torch import Tensor
 
 from gpytorch_compaware.models.covariances import observation_noise, train_covariance
 from gpytorch_compaware.models.forward import interleaved
+from gpytorch_compaware.policies import Policy
+from gpytorch_compaware.solver import Solver
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,3 +73,22 @@ class Observations:
         """Return the centred targets, with zeros for those that do not count."""
         observed = self.observed()
         return self.centred if observed is None else self.centred.where(observed, 0.0)
+
+    def solver(self, policy: Policy | None, cross: Callable[[Any], Tensor] | None, memory_budget: float) -> Solver:
+        """Return a new solver for this system, in which targets that are not finite count as zero.
+
+        Args:
+            policy: Chooses the actions. None is `Mixed()`.
+            cross: Maps a list of other inputs to their covariance with the data, for the `InducingPoints` policy.
+            memory_budget: The most bytes for a stored kernel matrix.
+        """
+        targets, noise = self.targets().nan_to_num(0.0, 0.0, 0.0), self.noise.diagonal(dim1=-2, dim2=-1)
+        return Solver(
+            self.covariance(),
+            targets,
+            policy,
+            observed=self.observed(),
+            cross=cross,
+            memory_budget=memory_budget,
+            noise=noise,
+        )

@@ -5,7 +5,7 @@ import math
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import torch
@@ -199,12 +199,7 @@ class ComputationAwareStrategy:
         # Evaluating the features has cost about as much as solving among them, and any other action costs as much.
         if seconds != 0 and (in_features := self._solve_in_features(seconds and max(seconds, 2 * set_up))):
             return self._keep(in_features)
-
-        def solver_for(policy: Policy | None) -> Solver:
-            covariance, observed = self.lik_train_train_covar, self.observations.observed()
-            finite = targets.nan_to_num(0.0, 0.0, 0.0)
-            return Solver(covariance, finite, policy, observed=observed, cross=cross, memory_budget=plan.memory_budget)
-
+        solver_for = partial(self.observations.solver, cross=cross, memory_budget=plan.memory_budget)
         if neighbour_route.wanted(plan, self.observations):
             belief, local, report = neighbour_route.solve(plan, self.observations, solver_for)
             return self._keep(Solution(plan, belief, report, local=local))

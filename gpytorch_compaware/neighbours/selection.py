@@ -14,7 +14,7 @@ import torch
 from gpytorch_compaware.neighbours.conditional import NeighbourBelief
 from gpytorch_compaware.neighbours.prediction import condition_all
 from gpytorch_compaware.policies import CG, Policy
-from gpytorch_compaware.policies.cells import Cells, shuffled
+from gpytorch_compaware.policies.mixed import Cells, shuffled
 from gpytorch_compaware.subspace import Actions, SparseActions, Subspace
 
 LEAST_SIZE = 4096

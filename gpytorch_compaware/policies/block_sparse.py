@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from gpytorch_compaware.checks import require_count
-from gpytorch_compaware.policies.cells import Cells, shuffled
+from gpytorch_compaware.policies.mixed import Cells, shuffled
 from gpytorch_compaware.policies.policy import Policy
 from gpytorch_compaware.subspace import Actions, SparseActions, Subspace
 

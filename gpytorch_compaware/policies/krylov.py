@@ -4,7 +4,7 @@ With residuals as actions the mean is that of conjugate gradients (IterGP-CG in 
 preconditioned residual that of preconditioned CG.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from itertools import islice
 
 import torch
@@ -12,13 +12,16 @@ from torch import Tensor
 
 from gpytorch_compaware.checks import require_count
 from gpytorch_compaware.policies.policy import Policy
-from gpytorch_compaware.policies.unit_vectors import PivotedCholesky, pivot
+from gpytorch_compaware.policies.unit_vectors import PivotedCholesky
 from gpytorch_compaware.subspace import Actions, DenseActions, Subspace
-from gpytorch_compaware.subspace.cholesky import inverse_factor, rounding
+from gpytorch_compaware.subspace.cholesky import inverse_factor
 
 
 class CG(Policy):
-    """Conjugate gradients: each action is the residual. The best mean for its actions, and a wide variance."""
+    """Conjugate gradients: each action is the residual. The mean converges quickly, and the variance stays wide.
+
+    Until it has converged, the mean can follow the noise of many observations and leave its own intervals.
+    """
 
     def actions(self, subspace: Subspace) -> Iterator[Actions]:
         """Yield residuals, and then pivoted Cholesky actions once the mean has converged.
@@ -26,7 +29,7 @@ class CG(Policy):
         Args:
             subspace: The state of the solve.
         """
-        return _until_breakdown(subspace, lambda: subspace.residual, residual_error(subspace))
+        return subspace.residual_steps()
 
 
 class PreconditionedCG(Policy):
@@ -64,7 +67,7 @@ class PreconditionedCG(Policy):
             residual = subspace.residual.unsqueeze(-2).double()
             return (residual - residual @ basis.mT @ basis).squeeze(-2).to(subspace.targets.dtype)
 
-        yield from _until_breakdown(subspace, preconditioned, residual_error(subspace))
+        yield from subspace.steps(preconditioned, subspace.residual_error())
 
 
 class Lanczos(Policy):
@@ -80,26 +83,4 @@ class Lanczos(Policy):
         generator = torch.Generator("cpu").manual_seed(0)
         start = torch.randn(targets.shape[-1], 1, generator=generator, dtype=torch.float32, device="cpu")
         yield DenseActions(start.to(targets))
-        yield from _until_breakdown(subspace, lambda: subspace.images(subspace.size - 1).squeeze(-2), 0.0)
-
-
-def residual_error(subspace: Subspace) -> Tensor:
-    """Return the `...` norms below which a residual is no more than rounding error, so that CG has converged.
-
-    Args:
-        subspace: The state of the solve. The threshold is proportional to the norm of its targets.
-    """
-    return 16 * rounding(subspace.targets.dtype) * torch.linalg.vector_norm(subspace.targets, dim=-1)
-
-
-def _until_breakdown(subspace: Subspace, direction: Callable[[], Tensor], least: Tensor | float) -> Iterator[Actions]:
-    """Yield `... × n` directions, and pivots for each batch member once its direction is too short or adds nothing."""
-    going = torch.ones_like(subspace.useful)
-    while True:
-        action = direction()
-        going = going & (torch.linalg.vector_norm(action, dim=-1) > least)
-        if not going.all():
-            unit = torch.zeros_like(action).scatter_(-1, pivot(subspace), 1.0)
-            action = torch.where(going.unsqueeze(-1), action, unit)
-        yield DenseActions(action.unsqueeze(-1))
-        going = going & subspace.useful
+        yield from subspace.steps(lambda: subspace.images(subspace.size - 1).squeeze(-2))

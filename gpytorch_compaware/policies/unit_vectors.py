@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 
 import torch
-from torch import Tensor
 
 from gpytorch_compaware.policies.policy import Policy
 from gpytorch_compaware.subspace import Actions, SparseActions, Subspace
@@ -32,20 +31,6 @@ class PivotedCholesky(Policy):
             subspace: The state of the solve.
         """
         while True:
-            chosen = pivot(subspace)
+            chosen = subspace.pivot()
             distinct = chosen.unique()
             yield SparseActions(torch.zeros_like(distinct), distinct, (chosen == distinct).to(subspace.targets), 1)
-
-
-def pivot(subspace: Subspace) -> Tensor:
-    """Return the `... × 1` index of the observation that the actions so far explain least.
-
-    Of those that differ only by rounding it is the first, so that the choice does not depend on the device.
-
-    Args:
-        subspace: The state of the solve.
-    """
-    unexplained = subspace.unexplained()
-    largest = unexplained.amax(-1, keepdim=True)
-    tied = unexplained >= largest - 1e-5 * largest.abs()
-    return tied.to(torch.uint8).argmax(-1, keepdim=True)

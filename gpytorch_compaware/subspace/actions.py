@@ -16,9 +16,16 @@ _ENTRIES = 2**20
 
 @dataclass(frozen=True, eq=False)
 class DenseActions:
-    """Any actions, as a `... × n × b` matrix. Each costs a product with the covariance."""
+    """Any actions, as a matrix. Each costs a product with the covariance.
+
+    Attributes:
+        matrix: `... × n × b`, one action in each column.
+        smoothed: Whether `Subspace.extend` should first multiply the matrix by the covariance without the noise. That
+            costs a second product, which a deadline can then allow for.
+    """
 
     matrix: Tensor
+    smoothed: bool = False
 
     def __len__(self) -> int:
         return self.matrix.shape[-1]
@@ -29,7 +36,7 @@ class DenseActions:
         Args:
             count: From 0 to b.
         """
-        return DenseActions(self.matrix[..., :count]), DenseActions(self.matrix[..., count:])
+        return replace(self, matrix=self.matrix[..., :count]), replace(self, matrix=self.matrix[..., count:])
 
     def to_dense(self, n: int) -> Tensor:
         """Return S, `... × n × b`.

@@ -6,7 +6,7 @@ A dense action is made conjugate to the earlier ones twice: before its product w
 The result is that of IterGP (Wenger et al., 2022, Algorithm 1), with full reorthogonalisation.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
@@ -50,11 +50,13 @@ class Subspace:
         targets: `... × n`, less the prior mean, and zero where missing.
         observed: `... × n`, false where a target is missing. None if none is.
         cross: Maps m other inputs to their `... × m × n` prior covariance with the data. None if there are no inputs.
+        noise: `... × n`, the part of the diagonal of K̂ that is noise, or zeros if that is not known.
         diagonal: `... × n`, that of K̂.
         size: i, the number of actions so far.
         residual: `... × n`, y − K̂ C y.
         useful: `...`, whether the last block added anything.
         timed: Whether the solve has a deadline, so that a policy with a long set-up should yield `pause()` in it.
+        has_tolerance: Whether the solve is to stop at a small residual, for which it must fit the noise too.
     """
 
     def __init__(
@@ -63,11 +65,13 @@ class Subspace:
         targets: Tensor,
         observed: Tensor | None = None,
         cross: Callable[[Any], Tensor] | None = None,
+        noise: Tensor | None = None,
     ) -> None:
         self.covariance, self.observed, self.cross = covariance, observed, cross
+        self.noise = targets.new_zeros(targets.shape[-1]) if noise is None else noise
         self.diagonal, self.targets = torch.broadcast_tensors(covariance.diagonal(dim1=-2, dim2=-1), targets)
         *batch, n = self.targets.shape
-        self.size, self.timed = 0, False
+        self.size, self.timed, self.has_tolerance = 0, False, False
         self.residual = self.targets
         self.useful = targets.new_ones(batch, dtype=torch.bool)
         self._entry_error = entry_error(self.diagonal, n)
@@ -102,6 +106,8 @@ class Subspace:
         old, new, dtype = self.size, self.size + len(actions), self.targets.dtype
         if new > self._images.shape[-2]:
             self.reserve(max(new, 2 * old))
+        if isinstance(actions, DenseActions) and actions.smoothed:
+            actions = DenseActions((actions.image(self.covariance) - actions.matrix.mT * self.noise.unsqueeze(-2)).mT)
         if self.observed is not None:
             actions = actions.masked(self.observed)
         if isinstance(actions, DenseActions):
@@ -132,12 +138,11 @@ class Subspace:
         residual = self.residual - self._image_of(pad(step, (old, 0))).squeeze(-2)
         self.residual = residual if self.observed is None else residual * self.observed
 
-    def start_compiled_cg(self, most: int, least: Tensor, timed: bool) -> None:
+    def start_compiled_cg(self, most: int, timed: bool) -> None:
         """Take the first steps of `CG` in a compiled loop, if the problem is small and has a stored matrix on the CPU.
 
         Args:
             most: The most steps.
-            least: `...`, the length below which a residual is no more than rounding error.
             timed: Whether there is a deadline, so that they may take no longer than one step in torch.
         """
         covariance, targets = self.covariance, self.targets
@@ -150,7 +155,7 @@ class Subspace:
             return
         dtype = targets.dtype
         rules = torch.finfo(dtype).eps ** _NEGLIGIBLE, rounding(dtype), _LONG_SUM, _RESOLVED, dtype != torch.float64
-        state = loops.cg(covariance, targets, _REPEATS * self._entry_error, least, most, *rules)
+        state = loops.cg(covariance, targets, _REPEATS * self._entry_error, self.residual_error(), most, *rules)
         actions, images, residual, factor, coordinates = state
         if size := factor.shape[-1]:
             self.size, self._blocks, self._images = size, [DenseActions(actions.mT.to(dtype))], images.to(dtype)
@@ -159,6 +164,54 @@ class Subspace:
     def pause(self) -> Actions:
         """Return an empty block. A policy that yields it lets the solver look at the clock, and perhaps stop there."""
         return DenseActions(self.targets.new_empty(self.targets.shape[-1], 0))
+
+    def steps(self, direction: Callable[[], Tensor], least: Tensor | float = 0.0) -> Iterator[DenseActions]:
+        """Yield one action at a time without end, as a Krylov method takes them.
+
+        Once a batch member's direction is too short or has added nothing, its method has broken down. From then on
+        it gets the unit vector of its `pivot`, so that its variance goes on falling.
+
+        Args:
+            direction: Gives the next `... × n` action. It is called after the last one has been added.
+            least: `...`, the length at or below which a direction is too short.
+        """
+        going = torch.ones_like(self.useful)
+        while True:
+            action = direction()
+            going = going & (torch.linalg.vector_norm(action, dim=-1) > least)
+            if not going.all():
+                unit = torch.zeros_like(action).scatter_(-1, self.pivot(), 1.0)
+                action = torch.where(going.unsqueeze(-1), action, unit)
+            yield DenseActions(action.unsqueeze(-1))
+            going = going & self.useful
+
+    def residual_steps(self) -> Iterator[DenseActions]:
+        """Yield the `steps` of conjugate gradients, in which each action is the residual."""
+        return self.steps(lambda: self.residual, self.residual_error())
+
+    def residual_error(self) -> Tensor:
+        """Return the `...` norms below which a residual is no more than rounding error, so that CG has converged."""
+        return 16 * rounding(self.targets.dtype) * torch.linalg.vector_norm(self.targets, dim=-1)
+
+    def last_products(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the last action s, which must be dense, and the two parts of K̂s: the signal's and the noise's.
+
+        Each is `... × n`. They need no new product, since the image of the action is kept.
+        """
+        last = self._blocks[-1]
+        assert isinstance(last, DenseActions)
+        noise = self.noise * last.matrix[..., -1]
+        return last.matrix[..., -1], self._images[..., self.size - 1, :] - noise, noise
+
+    def pivot(self) -> Tensor:
+        """Return the `... × 1` index of the observation that the actions so far explain least.
+
+        Of those that differ only by rounding it is the first, so that the choice does not depend on the device.
+        """
+        unexplained = self.unexplained()
+        largest = unexplained.amax(-1, keepdim=True)
+        tied = unexplained >= largest - 1e-5 * largest.abs()
+        return tied.to(torch.uint8).argmax(-1, keepdim=True)
 
     def images(self, start: int = 0) -> Tensor:
         """Return rows of DᵀK̂, `... × (i − start) × n`.

@@ -82,3 +82,47 @@ def test_learned_blocks_cover_every_observation_and_follow_the_data_as_it_grows(
     assert torch.equal(model.policy.block[:30], before)
     model.set_train_data(x[:5], y[:5], strict=False)
     assert model(x[10:12]).variance.isfinite().all()
+
+
+def scores_at_every_budget(kernel, x, y, noise, policy):
+    """Return the `points × 64` errors from the exact mean, in standard deviations, for 1 to 64 actions."""
+    test_x = points(100, x.shape[1])
+    root = condition(kernel, x, y, noise, max_iterations=64, policy=policy).belief.root
+    projection = kernel(test_x, x).to_dense() @ root  # a smaller budget has the first columns of the root
+    mean = (projection * (y @ root)).cumsum(-1)
+    variance = kernel(test_x, diag=True)[:, None] - projection.square().cumsum(-1)
+    return (mean - exact_for_kernel(kernel, x, y, noise, test_x)[0][:, None]) / variance.sqrt()
+
+
+@pytest.mark.parametrize(("d", "lengthscale"), [(1, 0.06), (2, 0.4)])
+def test_the_default_mean_stays_in_its_intervals_on_dense_noisy_data_where_that_of_cg_does_not(d, lengthscale):
+    kernel, x = matern(lengthscale).requires_grad_(False), points(1200, d)
+    y = torch.linalg.cholesky(kernel(x).add_jitter(0.04).to_dense()) @ torch.randn(1200).double()
+    mixed, cg = (scores_at_every_budget(kernel, x, y, 0.04, policy) for policy in (None, policies.CG()))
+    assert mixed.square().mean(0).sqrt().max() < 1.6 and mixed.abs().max() < 4.5
+    assert cg.square().mean(0).sqrt().max() > 2
+
+
+def test_a_model_of_many_noisy_points_covers_the_truth_with_tens_of_actions():
+    x, test_x = 20 * torch.rand(4200, 1), torch.linspace(0, 20, 100)[:, None]
+    model = Aware(x, x[:, 0].sin() + 0.2 * torch.randn(4200), kernel=matern(1.2))
+    for budget in (10, 20, 30, 40):
+        model.max_iterations = budget
+        posterior = model(test_x)
+        assert ((posterior.mean - test_x[:, 0].sin()).abs() < 3 * posterior.stddev).all()
+
+
+def test_the_default_fits_the_noise_too_once_the_signal_is_resolved_or_a_tolerance_asks_for_it():
+    kernel, x = matern(2.0).requires_grad_(False), points(600, 1)
+    y, covariance = x[:, 0] + torch.randn(600), kernel(x).add_jitter(1.0).to_dense()
+    assert Solver(covariance, y, noise=torch.ones(600)).run(32).residual < 1e-4
+    assert Solver(covariance, y).run(16, tolerance=1e-2).reason == "converged"
+    with pytest.raises(ValueError, match="noise must have shape"):
+        Solver(covariance, y, noise=torch.ones(3))
+
+
+@pytest.mark.parametrize(("noise", "same"), [(1e-6, True), (0.1, False)])
+def test_the_default_starts_as_cg_does_unless_the_data_are_dense_beside_their_noise(noise, same):
+    kernel, x, y, _ = problem(200, 0.3)
+    mixed, cg = (condition(kernel, x, y, noise, max_iterations=3, policy=p).belief for p in (None, policies.CG()))
+    assert torch.allclose(mixed.weights, cg.weights) == same
