@@ -19,7 +19,7 @@ from torch import Tensor
 
 from benchmarks.harness import duration, in_turns, parse_options, print_table
 from gpytorch_compaware import ComputationAwareGP, condition, policies
-from gpytorch_compaware.devices import synchronise
+from gpytorch_compaware.utils.devices import synchronise
 
 NOISE = 0.01
 TABLES = ["structured", "deadlines", "coverage"]

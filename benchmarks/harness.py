@@ -10,7 +10,7 @@ from pathlib import Path
 
 import torch
 
-from gpytorch_compaware.devices import resolve_device, synchronise
+from gpytorch_compaware.utils.devices import resolve_device, synchronise
 
 DATA = Path(os.environ.get("COMPAWARE_DATA", Path(__file__).parents[2] / "shared" / "data"))
 

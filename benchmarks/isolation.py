@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 
 import torch
 
-from gpytorch_compaware.devices import synchronise
+from gpytorch_compaware.utils.devices import synchronise
 
 Result = TypeVar("Result")
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from numbers import Real
 from typing import Literal
 
-from gpytorch_compaware.checks import require_count
+from gpytorch_compaware.utils.checks import require_count
 
 DEFAULT_ITERATIONS = 1536
 """The budget when none is given. Up to this many observations it is enough for the exact GP."""

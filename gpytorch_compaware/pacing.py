@@ -11,10 +11,10 @@ from contextlib import contextmanager
 import torch
 from torch import Tensor
 
-from gpytorch_compaware.devices import Deadline
 from gpytorch_compaware.operators import Covariance, submatrix
 from gpytorch_compaware.operators.access import has_cheap_entries
 from gpytorch_compaware.subspace import Actions, DenseActions
+from gpytorch_compaware.utils.devices import Deadline
 
 _FLOPS = 1e10
 _BYTES = 2e9

@@ -9,13 +9,13 @@ import torch
 from torch import Tensor
 
 from gpytorch_compaware.belief import Belief
-from gpytorch_compaware.checks import require_inputs
 from gpytorch_compaware.compiled import choose
 from gpytorch_compaware.compiled.predictor import CompiledPosterior, compile_posterior
 from gpytorch_compaware.kernels import FrozenKernel
 from gpytorch_compaware.subspace.direct import exact_belief
-from gpytorch_compaware.threads import OneThread
 from gpytorch_compaware.uncertainty import Uncertainty, require_splittable
+from gpytorch_compaware.utils.checks import require_inputs
+from gpytorch_compaware.utils.threads import OneThread
 
 _COMPILED_WORK = 2**23
 """The inputs times the root's entries, past which torch's matrix products and threads are faster."""

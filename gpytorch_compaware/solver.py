@@ -15,9 +15,6 @@ from torch import Tensor
 from gpytorch_compaware import compiled
 from gpytorch_compaware.belief import Belief
 from gpytorch_compaware.budget import DEFAULT_ITERATIONS, DEFAULT_MEMORY, Reason, Report, default_limit, require_budget
-from gpytorch_compaware.checks import require_finite
-from gpytorch_compaware.devices import Deadline
-from gpytorch_compaware.modes import ordinary_tensors
 from gpytorch_compaware.operators import Covariance, stored, stored_if_small
 from gpytorch_compaware.operators.access import fits_in, has_cheap_entries, is_compact
 from gpytorch_compaware.pacing import Pace
@@ -26,7 +23,10 @@ from gpytorch_compaware.subspace import Actions, AnyBelief, FactoredBelief, Spar
 from gpytorch_compaware.subspace.actions import appended
 from gpytorch_compaware.subspace.direct import exact_belief
 from gpytorch_compaware.subspace.subset import Subset, spread_order
-from gpytorch_compaware.threads import OneThread
+from gpytorch_compaware.utils.checks import require_finite
+from gpytorch_compaware.utils.devices import Deadline
+from gpytorch_compaware.utils.modes import ordinary_tensors
+from gpytorch_compaware.utils.threads import OneThread
 
 _TIMED_BLOCK = 64
 """The most actions between two looks at the clock."""

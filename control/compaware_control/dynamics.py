@@ -11,7 +11,7 @@ from compaware_control.bounds import BoundKind, ErrorBound
 from compaware_control.prediction import AffinePrediction, Sigma, predict_affine, require_sigma
 from compaware_control.system import ControlAffineSystem
 from gpytorch_compaware import Posterior
-from gpytorch_compaware.checks import require_inputs
+from gpytorch_compaware.utils.checks import require_inputs
 
 
 @dataclass(frozen=True, eq=False)

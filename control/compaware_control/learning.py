@@ -25,9 +25,9 @@ from compaware_control.identification.trajectory import bias_allowance
 from compaware_control.prediction import Sigma, predict, require_sigma
 from compaware_control.system import ControlAffineSystem, Samples
 from gpytorch_compaware import Posterior, StreamingGP, condition
-from gpytorch_compaware.checks import require_finite
 from gpytorch_compaware.kernels import FrozenKernel, freeze
 from gpytorch_compaware.kernels.frozen import ControlAffine
+from gpytorch_compaware.utils.checks import require_finite
 
 _FIT_SAMPLES, _LOWER_BOUND_SAMPLES = 400, 1000
 

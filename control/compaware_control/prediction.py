@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from gpytorch_compaware import Belief, Posterior
-from gpytorch_compaware.checks import require_inputs
 from gpytorch_compaware.kernels.frozen import ControlAffine
+from gpytorch_compaware.utils.checks import require_inputs
 
 Sigma = Literal["combined", "split", "agnostic"]
 

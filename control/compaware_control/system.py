@@ -11,7 +11,7 @@ from torch import Tensor
 from compaware_control.functions import StateFunction, probe_states, require_function
 from compaware_control.identification.trajectory import differentiate
 from compaware_control.prediction import AffinePrediction
-from gpytorch_compaware.checks import require_finite
+from gpytorch_compaware.utils.checks import require_finite
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from gpytorch_compaware.compiled.choice import Array, choose, may_compile
 from gpytorch_compaware.compiled.program import Program, program_of
 from gpytorch_compaware.kernels.frozen import FrozenKernel
 from gpytorch_compaware.kernels.tiled import Index, Tiling
-from gpytorch_compaware.threads import spread
+from gpytorch_compaware.utils.threads import spread
 
 _LEAST_ENTRIES = 2**24
 """A smaller matrix is stored, or so quick in torch that loading the loops would not pay."""

@@ -12,8 +12,8 @@ from linear_operator.utils.errors import NanError, NotPSDError
 from scipy.optimize import Bounds, minimize
 from torch import Tensor
 
-from gpytorch_compaware.devices import Deadline
 from gpytorch_compaware.fitting.parameters import ParameterVector
+from gpytorch_compaware.utils.devices import Deadline
 
 Loss = Callable[[], Tensor]
 

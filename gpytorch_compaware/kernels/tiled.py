@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from gpytorch_compaware.threads import Result, spread
+from gpytorch_compaware.utils.threads import Result, spread
 
 Index = slice | Tensor
 Tile = Callable[[Index, slice], Tensor]

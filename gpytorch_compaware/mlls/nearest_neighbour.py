@@ -21,11 +21,11 @@ from gpytorch.models import ExactGP
 from torch import Tensor
 from torch.nn.functional import pad
 
-from gpytorch_compaware.checks import require_count, require_finite
 from gpytorch_compaware.mlls.groups import groups_of, lazy_kernel
 from gpytorch_compaware.models.forward import prior_at
 from gpytorch_compaware.neighbours.metric import distance_scale
 from gpytorch_compaware.neighbours.search import NearestPoints
+from gpytorch_compaware.utils.checks import require_count, require_finite
 
 _FEW_VALUES = 16
 """A column with no more distinct values than this is taken for a label, such as a task, if no lengthscale tells."""

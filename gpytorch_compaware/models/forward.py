@@ -11,8 +11,8 @@ from gpytorch.models import ExactGP
 from linear_operator import to_linear_operator
 from torch import Tensor
 
-from gpytorch_compaware.modes import is_transformed
 from gpytorch_compaware.operators.evaluator import gpytorch_turn
+from gpytorch_compaware.utils.modes import is_transformed
 
 _PIECE = 512
 

@@ -21,10 +21,10 @@ from gpytorch_compaware.models.covariances import dense_blocks, joined_inputs, p
 from gpytorch_compaware.models.forward import prior_at, refresh_kernels
 from gpytorch_compaware.models.prior import Prior, Promoted
 from gpytorch_compaware.models.strategy import Plan
-from gpytorch_compaware.modes import branch_free, branch_free_gpytorch, ordinary_tensors, under_functorch
 from gpytorch_compaware.policies import Policy
 from gpytorch_compaware.solver import require_policy
 from gpytorch_compaware.uncertainty import Uncertainty, require_splittable
+from gpytorch_compaware.utils.modes import branch_free, branch_free_gpytorch, ordinary_tensors, under_functorch
 
 _TRAIN_HOOK, _TEST_HOOK = "_get_train_prior_distribution", "_get_test_prior_mean_and_covariances"
 _OWN_POSTERIOR = ("HigherOrderGP", "KroneckerMultiTaskGP", "LatentKroneckerGP")

@@ -21,12 +21,12 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from gpytorch_compaware.models.posterior_covariance import PosteriorCovariance, rounded_up
-from gpytorch_compaware.modes import dense, is_transformed, under_functorch
 from gpytorch_compaware.operators import Covariance, TiledKernelOperator, broadcast_matmul
 from gpytorch_compaware.operators.access import interpolates
 from gpytorch_compaware.operators.low_rank import LowRank
 from gpytorch_compaware.subspace import AnyBelief
 from gpytorch_compaware.subspace.features import FeatureBelief
+from gpytorch_compaware.utils.modes import dense, is_transformed, under_functorch
 
 _STRIP_ENTRIES = 2**22
 _STRIP_ROWS = 64

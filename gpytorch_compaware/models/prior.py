@@ -18,11 +18,11 @@ from torch import Tensor
 
 from gpytorch_compaware.models.covariances import has_features, has_moving_grid, may_change_itself
 from gpytorch_compaware.models.forward import ForwardKernel, prior_at
-from gpytorch_compaware.modes import ordinary_tensors
 from gpytorch_compaware.operators.access import leaves
 from gpytorch_compaware.operators.evaluator import BoundKernel
 from gpytorch_compaware.operators.low_rank import LowRank
 from gpytorch_compaware.operators.replica import in_float64, own_parameter, replica
+from gpytorch_compaware.utils.modes import ordinary_tensors
 
 Promoted = Literal["nothing", "kernel", "model"]
 """What is evaluated in float64 on behalf of a model of lower precision."""

@@ -23,7 +23,6 @@ from gpytorch_compaware.models.observations import Observations
 from gpytorch_compaware.models.prediction import predict
 from gpytorch_compaware.models.prior import Prior, Promoted
 from gpytorch_compaware.models.snapshot import Snapshot
-from gpytorch_compaware.modes import ordinary_tensors
 from gpytorch_compaware.neighbours.conditional import NeighbourBelief
 from gpytorch_compaware.operators import Covariance, TiledKernelOperator
 from gpytorch_compaware.operators.evaluator import BoundKernel
@@ -34,6 +33,7 @@ from gpytorch_compaware.solver import Solver, relative_residual
 from gpytorch_compaware.subspace import AnyBelief
 from gpytorch_compaware.subspace.direct import differentiable_belief, extend_belief
 from gpytorch_compaware.subspace.features import FIRST_BLOCK, FeatureBelief
+from gpytorch_compaware.utils.modes import ordinary_tensors
 
 
 @dataclass(frozen=True)

@@ -14,16 +14,16 @@ import torch
 from gpytorch import settings
 from torch import Tensor
 
-from gpytorch_compaware.devices import Deadline
 from gpytorch_compaware.models.covariances import has_features, has_moving_grid, is_small, joined_inputs
 from gpytorch_compaware.models.fingerprint import Fingerprint
 from gpytorch_compaware.models.forward import prior_at
 from gpytorch_compaware.models.prior import Prior, Promoted, promotion, unevaluated_kernels, use_kernels_once
 from gpytorch_compaware.models.snapshot import Snapshot
 from gpytorch_compaware.models.strategy import ComputationAwareStrategy
-from gpytorch_compaware.modes import is_transformed, ordinary_tensors
 from gpytorch_compaware.operators import TiledKernelOperator
 from gpytorch_compaware.operators.access import leaves
+from gpytorch_compaware.utils.devices import Deadline
+from gpytorch_compaware.utils.modes import is_transformed, ordinary_tensors
 
 if TYPE_CHECKING:
     from gpytorch_compaware.models.mixin import ComputationAwareMixin as Model

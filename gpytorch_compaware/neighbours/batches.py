@@ -5,13 +5,8 @@ from collections.abc import Iterable, Sequence
 import torch
 from torch import Tensor
 
-from gpytorch_compaware.modes import is_transformed
 from gpytorch_compaware.operators.evaluator import BoundKernel
-
-
-def is_eager() -> bool:
-    """Return whether tensors hold plain values that Python may read: nothing is tracing, exporting or mapping."""
-    return not (is_transformed() or torch.compiler.is_compiling())
+from gpytorch_compaware.utils.modes import is_eager
 
 
 def take(table: Tensor, index: Tensor) -> Tensor:

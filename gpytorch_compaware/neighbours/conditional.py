@@ -18,9 +18,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from gpytorch_compaware.neighbours.batches import each_group, is_eager, observations_of, take
+from gpytorch_compaware.neighbours.batches import each_group, observations_of, take
 from gpytorch_compaware.neighbours.neighbourhoods import Neighbourhoods
 from gpytorch_compaware.operators.evaluator import BoundKernel
+from gpytorch_compaware.utils.modes import is_eager
 
 
 class Conditional(NamedTuple):

@@ -17,8 +17,9 @@ from torch import Tensor
 from torch.nn.functional import embedding_bag
 from torch.utils.checkpoint import checkpoint
 
-from gpytorch_compaware.neighbours.batches import is_eager, observations_of, take
+from gpytorch_compaware.neighbours.batches import observations_of, take
 from gpytorch_compaware.neighbours.conditional import Conditional, NeighbourBelief
+from gpytorch_compaware.utils.modes import is_eager
 
 _STRIP_ENTRIES = 2**21
 

@@ -12,7 +12,8 @@ from scipy.spatial import KDTree
 from torch import Tensor
 from torch.nn.functional import pad
 
-from gpytorch_compaware.neighbours.batches import is_eager, joined
+from gpytorch_compaware.neighbours.batches import joined
+from gpytorch_compaware.utils.modes import is_eager
 
 _HANDICAP = 1e-10
 """The largest handicap, as a share of a point's squared distance from the centre."""

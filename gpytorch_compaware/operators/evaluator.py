@@ -15,8 +15,8 @@ from torch import Tensor
 from gpytorch_compaware.kernels import FrozenKernel
 from gpytorch_compaware.kernels.freezing import translate
 from gpytorch_compaware.kernels.tiled import Index, Tiling, tile_edge
-from gpytorch_compaware.modes import dense
 from gpytorch_compaware.operators.replica import replica
+from gpytorch_compaware.utils.modes import dense
 
 _GENERAL_EDGE = 1024
 """A call to a GPyTorch kernel has an overhead that only a larger tile hides."""

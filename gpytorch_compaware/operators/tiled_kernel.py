@@ -10,8 +10,8 @@ from torch import Tensor
 
 from gpytorch_compaware.kernels import FrozenKernel
 from gpytorch_compaware.kernels.tiled import Tiling
-from gpytorch_compaware.modes import is_transformed
 from gpytorch_compaware.operators.evaluator import BoundKernel, Evaluator
+from gpytorch_compaware.utils.modes import is_transformed
 
 _ALL = slice(None)
 _BACKWARD_ENTRIES = 2**21

@@ -11,10 +11,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from gpytorch_compaware.checks import require_count
 from gpytorch_compaware.policies.mixed import Cells, shuffled
 from gpytorch_compaware.policies.policy import Policy
 from gpytorch_compaware.subspace import Actions, SparseActions, Subspace
+from gpytorch_compaware.utils.checks import require_count
 
 
 class BlockSparse(Policy):

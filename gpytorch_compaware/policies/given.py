@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from gpytorch_compaware.checks import require_finite
 from gpytorch_compaware.policies.policy import Policy
 from gpytorch_compaware.subspace import Actions, DenseActions, Subspace
+from gpytorch_compaware.utils.checks import require_finite
 
 
 class FixedActions(Policy):

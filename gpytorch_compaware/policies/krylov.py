@@ -10,11 +10,11 @@ from itertools import islice
 import torch
 from torch import Tensor
 
-from gpytorch_compaware.checks import require_count
 from gpytorch_compaware.policies.policy import Policy
 from gpytorch_compaware.policies.unit_vectors import PivotedCholesky
 from gpytorch_compaware.subspace import Actions, DenseActions, Subspace
 from gpytorch_compaware.subspace.cholesky import inverse_factor
+from gpytorch_compaware.utils.checks import require_count
 
 
 class CG(Policy):

@@ -11,8 +11,6 @@ from torch import Tensor
 from gpytorch_compaware import compiled
 from gpytorch_compaware.belief import Belief
 from gpytorch_compaware.budget import require_budget
-from gpytorch_compaware.checks import require_count, require_finite
-from gpytorch_compaware.devices import Deadline
 from gpytorch_compaware.kernels import FrozenKernel, freeze
 from gpytorch_compaware.kernels.description import describe, rebuild
 from gpytorch_compaware.means.freezing import MeanFunction, freeze_mean
@@ -20,6 +18,8 @@ from gpytorch_compaware.posterior import Posterior, as_points
 from gpytorch_compaware.streaming.compiled_window import new_window
 from gpytorch_compaware.streaming.rank_check import RankCheck
 from gpytorch_compaware.streaming.window import Window
+from gpytorch_compaware.utils.checks import require_count, require_finite
+from gpytorch_compaware.utils.devices import Deadline
 
 _NOISE_FLOOR = 1e-8
 """The least noise, as a share of the prior variance, at which float64 still carries the root from sample to sample."""

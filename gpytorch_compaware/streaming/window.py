@@ -29,7 +29,7 @@ from gpytorch_compaware.streaming.compression import (
     identity_like,
     whitening,
 )
-from gpytorch_compaware.threads import OneThread
+from gpytorch_compaware.utils.threads import OneThread
 
 _EXHAUSTED = 1e-12
 """A residual this small, as a share of the targets' squared norm, is not worth an action."""

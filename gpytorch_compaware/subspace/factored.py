@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from gpytorch_compaware.belief import Belief
-from gpytorch_compaware.modes import ordinary_tensors
 from gpytorch_compaware.subspace.actions import Actions, DenseActions, appended, combine
 from gpytorch_compaware.subspace.cholesky import shrinkage, solve_rows
+from gpytorch_compaware.utils.modes import ordinary_tensors
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,10 +15,10 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from gpytorch_compaware.modes import ordinary_tensors
 from gpytorch_compaware.operators import Covariance
 from gpytorch_compaware.operators.low_rank import LowRank
 from gpytorch_compaware.subspace.cholesky import entry_error, floored_cholesky, inverse_factor, rounding, solve_rows
+from gpytorch_compaware.utils.modes import ordinary_tensors
 
 FIRST_BLOCK = 32
 """The fewest directions that are looked for at once."""

@@ -8,10 +8,11 @@ from gpytorch import kernels, likelihoods, means, settings
 from gpytorch.distributions import MultitaskMultivariateNormal
 from linear_operator.operators import DiagLinearOperator
 
-from gpytorch_compaware import Solver, condition, devices
+from gpytorch_compaware import Solver, condition
 from gpytorch_compaware.operators import TiledKernelOperator
 from gpytorch_compaware.policies import CG, BlockSparse, PreconditionedCG, UnitVectors
 from gpytorch_compaware.subspace.subset import spread_order
+from gpytorch_compaware.utils import devices
 from tests.inference.oracle import Aware, assert_cautious, assert_exact, exact_for_model, observations, points
 from tests.inference.watching import CountingKernel
 

@@ -8,8 +8,9 @@ from gpytorch import constraints, kernels, likelihoods, means, priors
 from gpytorch.distributions import MultitaskMultivariateNormal
 from gpytorch.mlls import ExactMarginalLogLikelihood
 
-from gpytorch_compaware import devices, fit
+from gpytorch_compaware import fit
 from gpytorch_compaware.fitting import training
+from gpytorch_compaware.utils import devices
 from tests.inference.oracle import Aware, Stock, matern, observations, points
 from tests.inference.shapes import Deep, Hadamard
 

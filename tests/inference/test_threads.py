@@ -7,7 +7,7 @@ from gpytorch.kernels import RBFKernel, RQKernel
 
 from gpytorch_compaware.kernels import freeze
 from gpytorch_compaware.operators import TiledKernelOperator
-from gpytorch_compaware.threads import OneThread, spread
+from gpytorch_compaware.utils.threads import OneThread, spread
 from tests.inference.oracle import matern, points
 
 pytestmark = pytest.mark.skipif(not torch.backends.openmp.is_available(), reason="torch was built without OpenMP")

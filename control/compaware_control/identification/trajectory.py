@@ -16,7 +16,7 @@ import numpy as np
 import torch
 
 from compaware_control.identification.regression import polynomials, spread_out, standardised, unexplained
-from gpytorch_compaware.checks import require_count
+from gpytorch_compaware.utils.checks import require_count
 
 _LEAST_ROWS = 3
 _WINDOWS = (2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)

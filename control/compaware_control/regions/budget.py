@@ -14,8 +14,8 @@ from compaware_control.learning import DynamicsPrior
 from compaware_control.regions.region import Region
 from compaware_control.regions.verifier import Verifier
 from compaware_control.system import Samples
-from gpytorch_compaware.devices import synchronise
 from gpytorch_compaware.policies import Policy
+from gpytorch_compaware.utils.devices import synchronise
 
 Need = Literal["computation", "data", "redesign", "search"]
 

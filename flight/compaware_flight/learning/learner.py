@@ -14,8 +14,8 @@ from compaware_flight.learning.hosts import Host, LockstepHost, ProcessHost
 from compaware_flight.learning.messages import Job, Update
 from compaware_flight.learning.response import Response
 from gpytorch_compaware import ControlAffineKernel, compiled, condition
-from gpytorch_compaware.devices import resolve_device
-from gpytorch_compaware.threads import OneThread
+from gpytorch_compaware.utils.devices import resolve_device
+from gpytorch_compaware.utils.threads import OneThread
 
 _FADE = 2.0
 """In s."""

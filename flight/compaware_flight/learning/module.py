@@ -16,9 +16,9 @@ from compaware_flight.learning.config import LearnerConfig
 from compaware_flight.learning.messages import Example, Update
 from compaware_flight.learning.prior import Prior
 from gpytorch_compaware import Posterior, StreamingGP, compiled, condition
-from gpytorch_compaware.devices import Deadline
 from gpytorch_compaware.policies import CG
 from gpytorch_compaware.streaming import RankWarning
+from gpytorch_compaware.utils.devices import Deadline
 
 _FIT_LABELS = 128
 """Hyperparameters are fitted to this many of the newest labels, so that a gradient step has a fixed cost."""

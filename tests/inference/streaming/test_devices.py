@@ -6,7 +6,7 @@ from gpytorch.kernels import RBFKernel, ScaleKernel
 from torch.utils.flop_counter import FlopCounterMode
 
 from gpytorch_compaware import StreamingGP, compiled
-from gpytorch_compaware.devices import Deadline, resolve_device
+from gpytorch_compaware.utils.devices import Deadline, resolve_device
 from tests.inference.watching import Operators
 
 # The operators that make the host wait for a CUDA device.

@@ -15,6 +15,7 @@ from gpytorch.distributions import MultivariateNormal
 from linear_operator.operators import DenseLinearOperator, LinearOperator
 from torch import Tensor
 from torch._functorch.pyfunctorch import temporarily_pop_interpreter_stack
+from torch.autograd import forward_ad
 from torch.overrides import TorchFunctionMode
 
 
@@ -26,6 +27,25 @@ def under_functorch() -> bool:
 def is_transformed() -> bool:
     """Return whether the caller is being traced or transformed, and so must not branch on a tensor's values."""
     return torch.jit.is_tracing() or under_functorch()
+
+
+def is_eager() -> bool:
+    """Return whether tensors hold plain values that Python may read: nothing is tracing, exporting or mapping."""
+    return not (is_transformed() or torch.compiler.is_compiling())
+
+
+def is_traced() -> bool:
+    """Return whether anything watches torch's operations, and so would miss work that is done outside torch.
+
+    Beside all that makes `is_eager` false, this counts dispatch modes and forward-mode autograd.
+    """
+    return (
+        torch.compiler.is_compiling()
+        or torch._C._is_tracing()
+        or torch._C._are_functorch_transforms_active()
+        or torch._C._len_torch_dispatch_stack() > 0
+        or forward_ad._current_level >= 0
+    )
 
 
 @contextmanager

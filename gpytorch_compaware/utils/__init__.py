@@ -1,0 +1,1 @@
+"""Helpers that know nothing of Gaussian processes: argument checks, devices, autograd modes and threads."""
