@@ -12,9 +12,19 @@ def _seeded():
     torch.manual_seed(0)
 
 
+class PublicData:
+    """The folder that docs/data.md describes. A test that reads from a subfolder which is not there is skipped."""
+
+    def __init__(self, folder):
+        self._folder = folder
+
+    def __truediv__(self, name):
+        subfolder = self._folder / Path(name).parts[0]
+        if not subfolder.is_dir():
+            pytest.skip(f"the public data is not at {subfolder}; see docs/data.md, and set COMPAWARE_DATA")
+        return self._folder / name
+
+
 @pytest.fixture(scope="session")
 def data():
-    folder = Path(os.environ.get("COMPAWARE_DATA", Path(__file__).parents[2] / "shared" / "data"))
-    if not folder.is_dir():
-        pytest.skip(f"the public data is not at {folder}; set COMPAWARE_DATA")
-    return folder
+    return PublicData(Path(os.environ.get("COMPAWARE_DATA", Path(__file__).parents[2] / "shared" / "data")))
