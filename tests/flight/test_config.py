@@ -46,8 +46,8 @@ def test_the_page_has_every_key_with_its_default():
     assert dict(documented) == {key: default for key, default, _ in rows(FlightConfig())}
 
 
-def test_the_page_has_every_column():
-    text = PAGE.read_text(encoding="utf-8")
+def test_the_page_on_runs_has_every_column():
+    text = PAGE.with_name("reports.md").read_text(encoding="utf-8")
     assert [name for name in FLIGHT_COLUMNS if f"`{name}`" not in text and f"`{name[:-1]}x..z`" not in text] == []
 
 
