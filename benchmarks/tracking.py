@@ -1,6 +1,6 @@
 """Tracking error of the default law beside INDI and L1, on RotorPy's two vehicles and in the embedded simulator.
 
-Every tuned controller gets the same search, for each plant, on a path, wind and seed that are not reported. `--tune N`
+Every tuned controller gets the same search, for each plant, on paths and a seed that are not reported. `--tune N`
 repeats it with N trials and rewrites tracking_gains.json. Results are kept in `--out`, so that a run can be resumed.
 """
 
@@ -54,10 +54,15 @@ ON_ROTORPY: dict[str, Case] = {
 IN_SIMULATOR: dict[str, Case] = {
     name: {**SCENARIOS[name], "reference.duration": 20.0} for name in ("slosh", "wind", "drop")
 }
-FOR_TUNING: dict[bool, Case] = {
-    True: Scenario("clover", "crossing fan", laps=1.2),
-    False: {"reference": {"shape": "circle", "period": 5, "duration": 10}, "simulator.wind": {"field": 2, "gust": 0.4}},
+_CIRCLE = {"shape": "circle", "period": 5, "duration": 10}
+FOR_TUNING: dict[bool, list[Case]] = {
+    True: [Scenario("clover", "crossing fan", laps=1.2), Scenario("clover", "steady", laps=1.2, mass_error=0.85)],
+    False: [
+        {"reference": _CIRCLE, "simulator.wind": {"field": 2, "gust": 0.4}},
+        {"reference": _CIRCLE | {"period": 7, "duration": 14}, "simulator.faults.payload_drop.at": 10},
+    ],
 }
+"""On RotorPy, and in the simulator. Each second flight is lighter, which keeps gains from the edge of stability."""
 
 CALM = Scenario("eight", "fan", laps=1.5)
 UPSETS: dict[str, tuple[Scenario, dict[str, Any]]] = {
@@ -93,8 +98,13 @@ def flown(plant: str, case: Case, controller: dict[str, Any], seed: int, tuning:
 
 def tuned(plant: str, law: str, trials: int) -> dict[str, float]:
     """Return the best gains of a coordinate search that starts near those that self-tuning finds."""
-    case = FOR_TUNING[plant in VEHICLES]
-    found = flown(plant, case, {"law": "indi"}, TUNING_SEED, tuning=True)["tuning"]
+    flights = FOR_TUNING[plant in VEHICLES]
+
+    def error(gains: dict[str, float], tuning: bool) -> float:
+        errors = [flown(plant, case, {"law": law, **gains}, TUNING_SEED, tuning)["rmse"] for case in flights]
+        return math.prod(errors) ** (1 / len(errors))
+
+    found = flown(plant, flights[0], {"law": "indi"}, TUNING_SEED, tuning=True)["tuning"]
     pole = math.sqrt(found["position_gain"][0])
     start = {
         "bandwidth": 1.25 * pole,
@@ -106,12 +116,12 @@ def tuned(plant: str, law: str, trials: int) -> dict[str, float]:
     search = coordinate_search({key: float(f"{value:.3g}") for key, value in start.items()})
     gains, tried = next(search), []
     for _ in range(trials):
-        tried.append((flown(plant, case, {"law": law, **gains}, TUNING_SEED, tuning=True)["rmse"], gains))
+        tried.append((error(gains, tuning=True), gains))
         gains = search.send(tried[-1][0])
     tried.sort(key=lambda trial: trial[0])
-    if isinstance(case, Scenario):  # The surrogate's motors never saturate, so the gains must hold on RotorPy too.
-        for error, gains in tried:
-            if flown(plant, case, {"law": law, **gains}, TUNING_SEED)["rmse"] < 1.25 * error:
+    if plant in VEHICLES:  # The surrogate's motors never saturate, so the gains must hold on RotorPy too.
+        for expected, gains in tried:
+            if error(gains, tuning=False) < 1.25 * expected:
                 return gains
     return tried[0][1]
 
@@ -176,7 +186,7 @@ def upset_rows(results: Results) -> Iterator[list[str]]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=2)
+    parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--tune", type=int, default=0, metavar="N")
     parser.add_argument("--plants", nargs="+", choices=PLANTS, default=PLANTS, help="those to tune")
     parser.add_argument("--out", type=Path, default=Path("runs/tracking-benchmark"))
