@@ -6,9 +6,10 @@ from pathlib import Path
 from typing import Literal, get_args, get_origin
 
 import pytest
+from pydantic_core import to_jsonable_python
 
 from compaware_flight.config import FlightConfig
-from compaware_flight.files import load_config, preset_names
+from compaware_flight.files import dump_config, load_config, override, preset_names
 from compaware_flight.files.section import Section
 from compaware_flight.mission.flight import resolve
 from compaware_flight.mission.plan import make_plan
@@ -26,7 +27,7 @@ def rows(section, prefix=""):
         meaning = " ".join((field.description or f"The file's name for `{name}`.").split())
         if get_origin(field.annotation) is Literal:
             meaning += f" One of {', '.join(f'`{choice}`' for choice in get_args(field.annotation))}."
-        yield prefix + name, json.dumps(section.model_dump(mode="json")[name]).replace('"', ""), meaning
+        yield prefix + name, json.dumps(to_jsonable_python(value)).replace('"', ""), meaning
 
 
 def key_tables():
@@ -49,6 +50,18 @@ def test_the_page_has_every_key_with_its_default():
 def test_the_page_on_runs_has_every_column():
     text = PAGE.with_name("reports.md").read_text(encoding="utf-8")
     assert [name for name in FLIGHT_COLUMNS if f"`{name}`" not in text and f"`{name[:-1]}x..z`" not in text] == []
+
+
+def test_a_gain_that_is_not_set_reads_as_its_default_and_stays_unset_in_a_file(tmp_path):
+    unset, given = FlightConfig(), override(FlightConfig(), {"controller.bandwidth": 2.0})
+    assert (unset.controller.bandwidth, unset.controller.gain, unset.controller.attitude_lag) == (2.0, 1.5, 0.2)
+    assert unset != given and len({each.controller for each in (unset, given, FlightConfig())}) == 2
+    for config, law in [(unset, "predictive"), (given, "explicit")]:
+        (tmp_path / "config.yaml").write_text(dump_config(config), encoding="utf-8")
+        brief = FlightConfig.model_validate_json(config.model_dump_json(exclude_defaults=True))
+        for copy in (load_config(FlightConfig, tmp_path / "config.yaml"), override(config, {"seed": 1}), brief):
+            assert resolve(copy).controller.law == law
+    assert override(given, {"controller.bandwidth": None}) == unset
 
 
 def test_the_default_preset_is_the_default():

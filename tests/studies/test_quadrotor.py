@@ -59,7 +59,7 @@ def test_tuning_keeps_the_best_trial(tmp_path, executor, monkeypatch):
     assert (
         gains["nominal"]["controller.bandwidth"] == load_config(FlightConfig, best / runs.CONFIG).controller.bandwidth
     )
-    assert gains["nominal"]["controller.bandwidth"] > BRIEF.controller.fixed_gains().bandwidth
+    assert gains["nominal"]["controller.bandwidth"] > BRIEF.controller.bandwidth
 
 
 def test_a_small_study_is_fair_tabulated_drawn_and_resumed(tmp_path, executor, monkeypatch):

@@ -98,7 +98,7 @@ class Takeoff:
         self.spooled = True
         self.notes: list[str] = []
         self._pace, self._limits, self._autopilot = config.mission, config.safety, autopilot
-        self._lag = config.controller.fixed_gains().thrust_lag * config.mission.rate  # in ticks
+        self._lag = config.controller.thrust_lag * config.mission.rate  # in ticks
         self._history: deque[tuple[float, float, float, float, float]] = deque()
         self._armed_at = self._ramp_from = math.inf
         self.thrust_throttle = self.speed = self._ground = 0.0

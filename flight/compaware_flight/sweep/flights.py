@@ -24,7 +24,7 @@ from compaware_flight.learning.config import FIRST_INPUTS, LearnerConfig
 from compaware_flight.mission.flight import resolve
 from compaware_flight.sweep.executors import open_executor
 from compaware_flight.sweep.worker import fly_and_pack, record_failure
-from compaware_flight.tracking.config import FixedGains
+from compaware_flight.tracking.config import ControllerConfig
 
 FLIGHTS = "flights"
 PLAN = "plan.json"
@@ -133,7 +133,7 @@ def claim(folder: Path, flights: Mapping[str, FlightConfig]) -> None:
 
 def _differences(config: FlightConfig) -> str:
     """Return as JSON the keys in which a resolved config differs from the `explicit` law at its defaults."""
-    controller, usual = config.controller, {"law": "explicit", **FixedGains()._asdict()}
+    controller, usual = config.controller, {"law": "explicit", **ControllerConfig().with_fixed_gains().given_gains()}
     same = set() if controller.tunes_itself else {key for key in usual if getattr(controller, key) == usual[key]}
     left_out: dict[str, Any] = {"controller": True if same == set(usual) else same}
     if config.learner.inputs == FIRST_INPUTS:  # the default when the first sweeps were planned

@@ -35,7 +35,7 @@ def resolve_law(config: FlightConfig) -> FlightConfig:
         explicit = controller.given_gains() or _is_for_forecaster(learner)
         controller = controller.model_copy(update={"law": "explicit" if explicit else "predictive"})
     if not controller.tunes_itself:
-        controller = controller.model_copy(update=controller.fixed_gains()._asdict())
+        controller = controller.with_fixed_gains()
     if controller.law == "socp":
         learner = learner.model_copy(update={"thrust_gain": True})
     return config.model_copy(update={"controller": controller, "learner": learner})
@@ -60,12 +60,12 @@ def make_law(config: FlightConfig) -> Law:
     Raises:
         InputError: If there is no such law.
     """
-    gains, mass = config.controller.fixed_gains(), config.mass
+    gains, mass = config.controller, config.mass
     match config.controller.law:
         case "predictive" | "indi":
             return Incremental()
         case "l1":
-            return L1(config.controller.observer_time)
+            return L1(gains.given("observer_time"))
         case "explicit" | "socp" as name:
             from compaware_flight.tracking.learned import Cone, Explicit
 

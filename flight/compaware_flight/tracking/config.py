@@ -4,9 +4,16 @@ import itertools
 import math
 from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import Literal, NamedTuple
+from typing import Any, Literal
 
-from pydantic import Field, field_validator
+from pydantic import (
+    Field,
+    SerializationInfo,
+    SerializerFunctionWrapHandler,
+    field_validator,
+    model_serializer,
+    model_validator,
+)
 
 from compaware_flight.files.section import Section
 
@@ -95,55 +102,51 @@ def check_waypoints(waypoints: Waypoints) -> None:
         raise ValueError(f"the waypoints last {length:g} s, and the limit is {MAX_DURATION:g} s")
 
 
-class FixedGains(NamedTuple):
-    """The keys of `ControllerConfig` as a law without self-tuning reads them, with its defaults for the unset ones."""
-
-    bandwidth: float = 2.0
-    gain: float = 1.5
-    max_gain: float = 2.0
-    vertical: float = 1.3
-    attitude_lag: float = 0.2
-    thrust_lag: float = 0.06
-    smoothing: float = 0.2
-    integral_gain: float = 2.0
-    observer_time: float = 0.3
+_TUNABLE = (
+    "bandwidth", "gain", "max_gain", "vertical", "attitude_lag", "thrust_lag", "smoothing", "integral_gain",
+    "observer_time",
+)  # fmt: skip
 
 
 class ControllerConfig(Section):
-    """The control law. Gains are per unit of mass. `predictive`, `indi` and `l1` find unset ones in flight."""
+    """The control law. Gains are per unit of mass, so they carry over between vehicles.
+
+    The laws with fixed gains use the defaults. `predictive`, `indi` and `l1` use only the gains and lags that are set,
+    and find the others in flight. A file says `null` for one that is not set, so that it stays so when it is read back.
+    """
 
     law: Literal["auto", "predictive", "indi", "l1", "explicit", "socp", "nominal", "pid", "observer"] = "auto"
     """`auto` is `predictive`, or `explicit` if the config sets a gain, or the forecaster's inputs or checkpoint."""
 
-    bandwidth: float | None = Field(default=None, gt=0)
-    """Λ in the sliding variable s = velocity error + Λ × position error, in 1/s. Self-tuned, or 2."""
+    bandwidth: float = Field(default=2.0, gt=0)
+    """Λ in the sliding variable s = velocity error + Λ × position error, in 1/s. Self-tuned unless set."""
 
-    gain: float | None = Field(default=None, gt=0)
-    """The feedback on s when nothing is uncertain, in 1/s. Self-tuned, or 1.5."""
+    gain: float = Field(default=1.5, gt=0)
+    """The feedback on s when nothing is uncertain, in 1/s. Self-tuned unless set."""
 
-    max_gain: float | None = Field(default=None, gt=0)
-    """`explicit` and `socp` only: the most feedback on s that uncertainty can call for, in 1/s. By default 2."""
+    max_gain: float = Field(default=2.0, gt=0)
+    """`explicit` and `socp` only: the most feedback on s that uncertainty can call for, in 1/s."""
 
-    vertical: float | None = Field(default=None, gt=0)
-    """The factor on `bandwidth` and the gains along z, where thrust does not wait for attitude. Self-tuned, or 1.3."""
+    vertical: float = Field(default=1.3, gt=0)
+    """The factor on `bandwidth` and the gains along z, where thrust has no attitude lag. Self-tuned unless set."""
 
-    attitude_lag: float | None = Field(default=None, ge=0)
-    """The time until the telemetry shows 63 % of an attitude step, delay included, in s. Identified, or 0.2."""
+    attitude_lag: float = Field(default=0.2, ge=0)
+    """The time until the telemetry shows 63 % of an attitude step, delay included, in s. Self-tuned unless set."""
 
-    thrust_lag: float | None = Field(default=None, ge=0)
-    """The same for a throttle step, in s. Left out, it would pass for a disturbance. Identified, or 0.06."""
+    thrust_lag: float = Field(default=0.06, ge=0)
+    """The same for a throttle step, in s. Left out, it would pass for a disturbance. Self-tuned unless set."""
 
     drift_time: float = Field(default=0.3, gt=0)
     """The time in which a bias in the autopilot's velocity is found from its position and taken out, in s."""
 
-    smoothing: float | None = Field(default=None, ge=0)
-    """`explicit` and `socp` only: the time constant of a filter on the vertical forecast, in s. By default 0.2."""
+    smoothing: float = Field(default=0.2, ge=0)
+    """`explicit` and `socp` only: the time constant of a filter on the vertical forecast, in s."""
 
-    integral_gain: float | None = Field(default=None, ge=0)
-    """`pid` only: the feedback on the integral of s, in 1/s². By default 2."""
+    integral_gain: float = Field(default=2.0, ge=0)
+    """`pid` only: the feedback on the integral of s, in 1/s²."""
 
-    observer_time: float | None = Field(default=None, gt=0)
-    """The time constant of the filter on the measured disturbance, in s. Set from the noise, or 0.3 for `observer`."""
+    observer_time: float = Field(default=0.3, gt=0)
+    """The time constant of the filter on the measured disturbance, in s. Self-tuned unless set."""
 
     acceleration_gain: float | None = Field(default=None, ge=0, le=5)
     """Self-tuning laws only: the feedback on the horizontal acceleration's error, which speeds up the attitude."""
@@ -164,10 +167,43 @@ class ControllerConfig(Section):
         """Whether the law sets its gains from the lags that it finds in flight. `auto` must be resolved first."""
         return self.law in ("predictive", "indi", "l1")
 
-    def given_gains(self) -> dict[str, float]:
-        """Return those keys of `FixedGains` that are set, with their values."""
-        return {key: value for key in FixedGains._fields if (value := getattr(self, key)) is not None}
+    @property
+    def _may_tune_itself(self) -> bool:
+        return self.law == "auto" or self.tunes_itself
 
-    def fixed_gains(self) -> FixedGains:
-        """Return the gains of a law that does not tune itself."""
-        return FixedGains(**self.given_gains())
+    def given(self, key: str) -> float | None:
+        """Return a gain or lag if the config sets it, and `None` if it is left to self-tuning.
+
+        Args:
+            key: Its name, such as `"bandwidth"`.
+        """
+        return getattr(self, key) if key in self.model_fields_set else None
+
+    def given_gains(self) -> dict[str, float]:
+        """Return the gains and lags that the config sets, of those that the laws with fixed gains read."""
+        return {key: getattr(self, key) for key in _TUNABLE if key in self.model_fields_set}
+
+    def with_fixed_gains(self) -> "ControllerConfig":
+        """Return a copy in which every gain and lag counts as set."""
+        return self.model_copy(update={key: getattr(self, key) for key in _TUNABLE})
+
+    def __eq__(self, other: object) -> bool:
+        """A gain that is set to its default differs from one that is left to self-tuning."""
+        if not (isinstance(other, ControllerConfig) and super().__eq__(other)):
+            return False
+        return not self._may_tune_itself or self.given_gains() == other.given_gains()
+
+    def __hash__(self) -> int:
+        return hash(tuple(dict(self).values()))
+
+    @model_validator(mode="before")
+    @classmethod
+    def _read_null_as_unset(cls, values: Any) -> Any:
+        if not isinstance(values, dict):
+            return values
+        return {key: value for key, value in values.items() if value is not None or key not in _TUNABLE}
+
+    @model_serializer(mode="wrap")
+    def _write_unset_as_null(self, write: SerializerFunctionWrapHandler, info: SerializationInfo) -> dict[str, Any]:
+        values = {key: self.given(key) if key in _TUNABLE else value for key, value in write(self).items()}
+        return values | self.given_gains() if info.exclude_defaults and self._may_tune_itself else values

@@ -17,7 +17,7 @@ import numpy as np
 
 from compaware_flight.learning.labels import Labeller
 from compaware_flight.state import Array, State
-from compaware_flight.tracking.config import FixedGains
+from compaware_flight.tracking.config import ControllerConfig
 from compaware_flight.tracking.envelope import Envelope
 from compaware_flight.tracking.trajectory import Target
 
@@ -103,7 +103,7 @@ class Nominal:
         mass: Nominal mass in kg.
     """
 
-    def __init__(self, gains: FixedGains, mass: float) -> None:
+    def __init__(self, gains: ControllerConfig, mass: float) -> None:
         self._gain = mass * gains.gain
 
     def force(self, demand: Demand) -> Array:
@@ -123,7 +123,7 @@ class PID(Nominal):
         mass: Nominal mass in kg.
     """
 
-    def __init__(self, gains: FixedGains, mass: float) -> None:
+    def __init__(self, gains: ControllerConfig, mass: float) -> None:
         super().__init__(gains, mass)
         self._integral_gain, self._limit = mass * gains.integral_gain, mass * _MAX_INTEGRAL
         self._integral = np.zeros(3)
@@ -151,7 +151,7 @@ class Observer(Nominal):
         rate: Ticks a second, in Hz.
     """
 
-    def __init__(self, gains: FixedGains, mass: float, rate: float) -> None:
+    def __init__(self, gains: ControllerConfig, mass: float, rate: float) -> None:
         super().__init__(gains, mass)
         self._labeller, self._time_constant = Labeller(mass, rate), gains.observer_time
         self._estimate = np.zeros(3)

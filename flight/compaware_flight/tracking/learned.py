@@ -20,7 +20,7 @@ import torch
 from compaware_control import AffinePrediction, ConeConstraint, ConeProblem, InputSet, Status, solve
 from compaware_flight.learning.forecast import Forecast
 from compaware_flight.state import Array
-from compaware_flight.tracking.config import FixedGains
+from compaware_flight.tracking.config import ControllerConfig
 from compaware_flight.tracking.laws import Demand
 
 _PENALTY = 20.0  # on the slack, which like the cost is in N
@@ -34,7 +34,7 @@ class Explicit:
         mass: Nominal mass in kg.
     """
 
-    def __init__(self, gains: FixedGains, mass: float) -> None:
+    def __init__(self, gains: ControllerConfig, mass: float) -> None:
         self._gain, self._max_gain = mass * gains.gain, mass * max(gains.max_gain, gains.gain)
         self._smoothing = gains.smoothing
         self._vertical, self._time = 0.0, -math.inf

@@ -99,12 +99,12 @@ class Sensing:
     def __init__(self, config: ControllerConfig, drift: Drift, lags: tuple[Lag, Lag] = SLOW_VEHICLE) -> None:
         attitude, thrust = (
             prior if given is None else Lag(given, 0.4 * given)
-            for prior, given in zip(lags, (config.attitude_lag, config.thrust_lag), strict=True)
+            for prior, given in zip(lags, (config.given("attitude_lag"), config.given("thrust_lag")), strict=True)
         )
         self.attitude = LagFit(attitude, _ATTITUDE_BAND, noise=1e-3)
         self.thrust = LagFit(thrust, _THRUST_BAND, noise=0.02, gain_error=1.6)
         self._thrust_model, self._drift = LagModel(), drift
-        self._filter_time = config.observer_time
+        self._filter_time = config.given("observer_time")
         self._accelerometer_noise, self._velocity_noise, self._noise = _Noise(0.3), _Noise(0.005), _Noise(0.3)
         self._persistence = [Persistence(_LEAST_CHANGE) for _ in range(3)]
         self._last: tuple[float, Vector, Vector] | None = None

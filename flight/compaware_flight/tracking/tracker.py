@@ -17,7 +17,7 @@ from compaware_flight.errors import InputError
 from compaware_flight.state import GRAVITY, Array, Setpoint, State
 from compaware_flight.tracking.actuation import force_envelope, to_setpoint
 from compaware_flight.tracking.choice import make_law, make_learner, resolve_law
-from compaware_flight.tracking.config import FixedGains
+from compaware_flight.tracking.config import ControllerConfig
 from compaware_flight.tracking.estimation import Estimate, Estimator
 from compaware_flight.tracking.incremental import feedback
 from compaware_flight.tracking.inputs import Path, checked_state, finite, target_at
@@ -139,7 +139,7 @@ class Tracker:
         if config.learner.checkpoint and not self._learner:
             self.notes.append(f"learner.checkpoint was not used: the {config.controller.law} law does not learn")
         # Gains that were set for a self-tuning law count on its feedback on acceleration, which the nominal one lacks.
-        self._gains = FixedGains() if config.controller.tunes_itself else config.controller.fixed_gains()
+        self._gains = ControllerConfig() if config.controller.tunes_itself else config.controller
         self._law, self._nominal_law = law or make_law(config), Nominal(self._gains, config.mass)
         self._self_tuned = config.controller.tunes_itself and law is None
         self._weights = 1.0, 1.0, self._gains.vertical

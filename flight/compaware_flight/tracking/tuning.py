@@ -133,12 +133,13 @@ def tune(
     caution = config.caution * back_off
     position, velocity, acceleration = design(attitude, period, caution)
     vertical = design(thrust, period, caution, LEAST_LAGS[1])
-    if config.bandwidth or config.gain:
-        bandwidth, gain = config.bandwidth or math.sqrt(position), config.gain or math.sqrt(position)
+    bandwidth, gain = config.given("bandwidth"), config.given("gain")
+    if bandwidth or gain:
+        bandwidth, gain = bandwidth or math.sqrt(position), gain or math.sqrt(position)
         position, velocity = bandwidth * gain, bandwidth + gain
     if config.acceleration_gain is not None:
         acceleration = config.acceleration_gain
-    if config.vertical:
+    if config.given("vertical"):
         vertical = position * config.vertical**2, velocity * config.vertical, vertical[2]
     horizontal = position, velocity, acceleration
     position_gain, velocity_gain, acceleration_gain = np.array([horizontal, horizontal, vertical]).T

@@ -11,7 +11,7 @@ from compaware_control import AffinePrediction, sontag
 from compaware_flight import geometry
 from compaware_flight.learning.forecast import Forecast
 from compaware_flight.state import GRAVITY, State
-from compaware_flight.tracking.config import FixedGains
+from compaware_flight.tracking.config import ControllerConfig
 from compaware_flight.tracking.envelope import Envelope
 from compaware_flight.tracking.laws import Demand
 from compaware_flight.tracking.learned import Cone, Explicit
@@ -21,7 +21,7 @@ WEIGHT = np.array([0, 0, MASS * GRAVITY])
 ZERO = np.zeros(3)
 AT_REST = State(0.0, ZERO, ZERO, geometry.IDENTITY)
 ENVELOPE = Envelope(3.0, 25.0, math.radians(30))
-UNCAPPED = FixedGains(max_gain=1e6)
+UNCAPPED = ControllerConfig(max_gain=1e6)
 
 
 def demand(slope, expected):
@@ -49,7 +49,7 @@ def test_the_energy_falls_for_every_disturbance_within_the_bound(law):
 
 @pytest.mark.parametrize("law", [Explicit, Cone])
 def test_uncertainty_raises_the_feedback_from_the_gain_to_the_cap(law):
-    config, slope = FixedGains(gain=1.0, max_gain=3.0), np.array([0.1, 0.0, 0.0])
+    config, slope = ControllerConfig(gain=1.0, max_gain=3.0), np.array([0.1, 0.0, 0.0])
     forces = [law(config, MASS).force(demand(slope, forecast(std=[std] * 3))) for std in (0, 0.03, 50)]
     sure, unsure, lost = (-force[0] / slope[0] / MASS for force in forces)
     assert sure == pytest.approx(1.0, abs=1e-3)
@@ -65,7 +65,7 @@ def test_on_the_reference_only_the_mean_is_cancelled(law):
 
 @pytest.mark.parametrize("std", [0.0, 0.01, 5.0])
 def test_the_explicit_law_is_sontags_formula(std):
-    config, slope = FixedGains(gain=1.0, max_gain=3.0), torch.tensor([0.1, -0.2, 0.05], dtype=torch.float64)
+    config, slope = ControllerConfig(gain=1.0, max_gain=3.0), torch.tensor([0.1, -0.2, 0.05], dtype=torch.float64)
     force = Explicit(config, MASS).force(demand(slope.numpy(), forecast(std=[std] * 3)))
     expected = sontag(2 * std * slope.abs().sum(), slope, gain=MASS, max_gain=3 * MASS)
     np.testing.assert_allclose(force - WEIGHT, expected)
@@ -75,14 +75,14 @@ def test_the_cone_law_makes_up_for_a_learned_loss_of_thrust():
     losing_a_fifth = torch.from_numpy(np.column_stack([ZERO, -0.2 * np.eye(3)]))
     affine = AffinePrediction(losing_a_fifth, torch.zeros(3, 1, 4, 4, dtype=torch.float64))
     expected = replace(forecast(-0.2 * WEIGHT), affine=affine)
-    force = Cone(FixedGains(gain=2.0), MASS).force(demand([0, 0, -0.5], expected))
+    force = Cone(ControllerConfig(gain=2.0), MASS).force(demand([0, 0, -0.5], expected))
     assert 0.8 * force[2] == pytest.approx(WEIGHT[2] + 2.0 * MASS * 0.5, abs=0.08)
 
 
 def test_the_cone_law_and_clipping_keep_to_the_envelope():
     random = np.random.default_rng(1)
     for slope in random.normal(0, 5, (20, 3)):
-        assert inside(Cone(FixedGains(), MASS).force(demand(slope, forecast(std=[1, 1, 1]))))
+        assert inside(Cone(ControllerConfig(), MASS).force(demand(slope, forecast(std=[1, 1, 1]))))
         assert inside(ENVELOPE.clip(10 * slope))
     np.testing.assert_array_equal(ENVELOPE.clip(np.array([1.0, -2, 12])), [1, -2, 12])
 
