@@ -14,11 +14,14 @@ softness of zero makes a row hard, and one of infinity leaves it out.
 """
 
 import math
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 
-Array = np.ndarray[Any, Any]
+# Contiguous float64 arrays. `compiled.cone` reads each function's signature from its annotations.
+Vector = Annotated[np.ndarray[Any, Any], "f8[::1]"]
+Matrix = Annotated[np.ndarray[Any, Any], "f8[:, ::1]"]
+Cones = Annotated[np.ndarray[Any, Any], "f8[:, :, :, ::1]"]
 
 SOLVED, INFEASIBLE, UNFINISHED = 0, 1, 2
 TOLERANCE = 1e-13
@@ -28,7 +31,7 @@ _CANCELLED = 1e-12  # a difference this small beside its terms is zero, so that 
 _NEWTON_REACH = 1e-4  # the longest last step, as a share of ‖w‖
 
 
-def least_norm(affine: Array, cones: Array, softness: Array, sizes: Array, point: Array) -> int:
+def least_norm(affine: Matrix, cones: Cones, softness: Vector, sizes: Matrix, point: Vector) -> int:
     """Solve the problem, and return `SOLVED`, `INFEASIBLE` or `UNFINISHED`.
 
     Args:
@@ -64,7 +67,7 @@ def least_norm(affine: Array, cones: Array, softness: Array, sizes: Array, point
     return UNFINISHED
 
 
-def tangent(affine: Array, cones: Array, row: int, point: Array, plane: Array) -> float:
+def tangent(affine: Matrix, cones: Cones, row: int, point: Vector, plane: Vector) -> float:
     """Return the value of one constraint g at a point, and write its tangent plane there.
 
     Args:
@@ -90,7 +93,7 @@ def tangent(affine: Array, cones: Array, row: int, point: Array, plane: Array) -
     return value
 
 
-def _dot(a: Array, b: Array) -> float:
+def _dot(a: Vector, b: Vector) -> float:
     """Return the inner product of a vector with the leading entries of another."""
     total = 0.0
     for j in range(len(a)):
@@ -98,7 +101,7 @@ def _dot(a: Array, b: Array) -> float:
     return total
 
 
-def _length(a: Array, stop: int) -> float:
+def _length(a: Vector, stop: int) -> float:
     """Return the length of `a[1:stop]`: of a point without its leading 1, or of a plane's normal."""
     total = 0.0
     for j in range(1, stop):
@@ -106,7 +109,7 @@ def _length(a: Array, stop: int) -> float:
     return math.sqrt(total)
 
 
-def _cone_length(cone: Array, point: Array) -> float:
+def _cone_length(cone: Matrix, point: Vector) -> float:
     squares = 0.0
     for i in range(len(cone)):
         entry = _dot(cone[i], point)
@@ -114,7 +117,7 @@ def _cone_length(cone: Array, point: Array) -> float:
     return math.sqrt(squares)
 
 
-def _cut(affine: Array, cones: Array, softness: Array, row: int, point: Array, cut: Array) -> float:
+def _cut(affine: Matrix, cones: Cones, softness: Vector, row: int, point: Vector, cut: Vector) -> float:
     """Return a row's violation at [1; z], slack included, and write its tangent plane in [1; z] into `cut`."""
     width = affine.shape[1]
     for j in range(width, len(cut)):
@@ -127,7 +130,7 @@ def _cut(affine: Array, cones: Array, softness: Array, row: int, point: Array, c
 
 
 def _most_violated(
-    affine: Array, cones: Array, softness: Array, sizes: Array, point: Array, tolerance: float, cut: Array
+    affine: Matrix, cones: Cones, softness: Vector, sizes: Matrix, point: Vector, tolerance: float, cut: Vector
 ) -> int:
     """Return the row whose cut is farthest from the point, or −1 if all hold. `cut` is scratch space."""
     worst, farthest, reach = -1, 0.0, _length(point, affine.shape[1])
@@ -143,7 +146,9 @@ def _most_violated(
     return worst
 
 
-def _activate(cuts: Array, basis: Array, triangle: Array, records: Array, last: int, work: Array, point: Array) -> int:
+def _activate(
+    cuts: Matrix, basis: Matrix, triangle: Matrix, records: Matrix, last: int, work: Matrix, point: Vector
+) -> int:
     """Move the point onto cut `last`, dropping cuts that stop binding. Return how many are left, or −1 if none can do.
 
     The normals of the cuts are `triangle.T @ basis`. The point is computed afresh from these, so no error builds up.
@@ -175,7 +180,7 @@ def _activate(cuts: Array, basis: Array, triangle: Array, records: Array, last: 
 
 
 def _multiplier_change(
-    cuts: Array, triangle: Array, records: Array, last: int, coordinates: Array, change: Array
+    cuts: Matrix, triangle: Matrix, records: Matrix, last: int, coordinates: Vector, change: Vector
 ) -> None:
     """Write the change of the multipliers that makes all the cuts hold with equality, and −z in the basis.
 
@@ -196,7 +201,7 @@ def _multiplier_change(
         change[i] -= records[i, 0]
 
 
-def _orthogonalise(cut: Array, basis: Array, triangle: Array, index: int, shares: Array) -> None:
+def _orthogonalise(cut: Vector, basis: Matrix, triangle: Matrix, index: int, shares: Vector) -> None:
     """Extend a QR factorisation by a cut's normal, with repeated Gram-Schmidt. A dependent one has a zero diagonal."""
     rest, length = basis[index], 1.0
     for j in range(len(rest)):
@@ -221,14 +226,14 @@ def _orthogonalise(cut: Array, basis: Array, triangle: Array, index: int, shares
             return
 
 
-def _delete_row(table: Array, row: int, last: int) -> None:
+def _delete_row(table: Matrix, row: int, last: int) -> None:
     for i in range(row, last):
         for j in range(table.shape[1]):
             table[i, j] = table[i + 1, j]
 
 
 def _newton_step(
-    affine: Array, cones: Array, softness: Array, sizes: Array, point: Array, records: Array, active: int
+    affine: Matrix, cones: Cones, softness: Vector, sizes: Matrix, point: Vector, records: Matrix, active: int
 ) -> None:
     """Take one Newton step on the optimality conditions of the binding rows, if it is short, feasible and no dearer."""
     n, width = len(point) - 1, affine.shape[1]
@@ -260,7 +265,7 @@ def _newton_step(
             point[j] = moved[j]
 
 
-def _add_curvature(cone: Array, point: Array, multiplier: float, system: Array, slope: Array) -> None:
+def _add_curvature(cone: Matrix, point: Vector, multiplier: float, system: Matrix, slope: Vector) -> None:
     """Add a multiple of the Hessian of ‖C [1; w]‖, which is (CᵀC − slope slopeᵀ) / length. `slope` is scratch space."""
     length, width = _cone_length(cone, point), cone.shape[1]
     if length == 0:
@@ -277,7 +282,7 @@ def _add_curvature(cone: Array, point: Array, multiplier: float, system: Array, 
             system[j - 1, k - 1] += multiplier * entry / length
 
 
-def _eliminate(system: Array, size: int) -> bool:
+def _eliminate(system: Matrix, size: int) -> bool:
     """Solve the leading `size` equations into the last column, by Gauss-Jordan elimination. False if singular."""
     for column in range(size):
         pivot = column

@@ -57,6 +57,42 @@ def inner_products(out: Array, left: Array, right: Array, add: bool) -> None:
 @subroutine("void(f8[:, :], f8[:, :])")
 def copy(out: Array, source: Array) -> None:
     """Copy a matrix with any strides, row by row and from the left, so that it may also be shifted up or left."""
-    for i in range(len(out)):
-        for j in range(out.shape[1]):
-            out[i, j] = source[i, j]
+    m, n = out.shape
+    adjacent = out.strides[1] == source.strides[1] == out.itemsize
+    for i in range(m):
+        if adjacent:
+            for j in range(0, n, lanes(out)):
+                store(out, i, j, n, load(source, i, j, n))
+        else:
+            for j in range(n):
+                out[i, j] = source[i, j]
+
+
+@subroutine("void(f8[:, :], f8)")
+def set_diagonal(out: Array, value: float) -> None:
+    """Set an `m × n` matrix to a value on its diagonal and to zero elsewhere."""
+    m, n = out.shape
+    for i in range(m):
+        for j in range(0, n, lanes(out)):
+            store(out, i, j, n, filled(out, 0.0))
+        if i < n:
+            out[i, i] = value
+
+
+@subroutine("void(f8[:, :], f8)")
+def rescale(out: Array, scale: float) -> None:
+    """Multiply a matrix by a number."""
+    m, n = out.shape
+    for i in range(m):
+        for j in range(0, n, lanes(out)):
+            store(out, i, j, n, scale * load(out, i, j, n))
+
+
+@subroutine("f8(f8[:, :], f8[:, :])")
+def dot(left: Array, right: Array) -> float:
+    """Return the sum of the products of two matrices' entries. The size is that of `left`."""
+    (m, n), sums = left.shape, filled(left, 0.0)
+    for i in range(m):
+        for j in range(0, n, lanes(left)):
+            sums += load(left, i, j, n) * load(right, i, j, n)
+    return total(sums)

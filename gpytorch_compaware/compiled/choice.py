@@ -1,5 +1,6 @@
 """The one place that chooses between a compiled loop and its torch form."""
 
+import gc
 import importlib
 import os
 import time
@@ -12,11 +13,12 @@ from typing import Any
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
-from torch.autograd import forward_ad
+
+from gpytorch_compaware.utils.modes import is_traced
 
 Array = NDArray[Any]
 
-MODULES = ("cone", "posterior", "product", "solve", "stream", "tape")
+MODULES = ("cone", "exact_stream", "posterior", "product", "solve", "stream", "tape")
 """The modules of loops that `choose` offers."""
 
 _PLAIN = (Tensor, torch.nn.Parameter)
@@ -101,20 +103,11 @@ def _switched_on(switch: ContextVar[bool]) -> Iterator[None]:
         switch.reset(token)
 
 
-def is_traced() -> bool:
-    """Return whether `torch.compile`, `export`, `jit.trace`, `torch.func` or forward-mode autograd is at work."""
-    return (
-        torch.compiler.is_compiling()
-        or torch._C._is_tracing()
-        or torch._C._are_functorch_transforms_active()
-        or torch._C._len_torch_dispatch_stack() > 0
-        or forward_ad._current_level >= 0
-    )
-
-
 def _load(name: str) -> Any:
     if name not in MODULES:
         raise ValueError(f"There are no compiled loops called {name!r}; choose from {', '.join(MODULES)}.")
+    collecting = gc.isenabled()
+    gc.disable()  # the compiler makes millions of objects, and each full collection would go through all of torch's
     try:
         numba = importlib.import_module("numba")
         return None if numba.config.DISABLE_JIT else importlib.import_module(f"{__package__}.{name}")
@@ -122,3 +115,6 @@ def _load(name: str) -> Any:
         message = f"The compiled loops {name!r} cannot be loaded, so slower code runs instead: {error!r}"
         warnings.warn(message, CompilationWarning, stacklevel=1)
         return None
+    finally:
+        if collecting:
+            gc.enable()

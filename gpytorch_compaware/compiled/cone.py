@@ -1,22 +1,26 @@
 """The compiled form of the cone solver. Its source, in `projection` and `active_set`, also runs as plain Python."""
 
 import inspect
+from collections.abc import Callable
+from typing import Any
 
-from numba.extending import register_jitable
+from gpytorch_compaware.compiled import projection
+from gpytorch_compaware.compiled.jit import loop, subroutine
 
-from gpytorch_compaware.compiled import active_set, projection
-from gpytorch_compaware.compiled.jit import loop
+_SCALARS = {None: "void", bool: "b1", int: "i8", float: "f8"}
+_subroutines: set[Callable[..., Any]] = set()
 
-for _module in (active_set, projection):
-    for _, _function in inspect.getmembers(_module, inspect.isfunction):
-        if _function.__module__ == _module.__name__:
-            _allocates = "np" in _function.__code__.co_names  # the rest are spared reference counting
-            register_jitable(error_model="numpy", no_cfunc_wrapper=True, _nrt=_allocates)(_function)
 
-_ROWS, _VECTOR, _MATRIX = "f8[:, ::1], f8[:, :, :, ::1]", "f8[::1]", "f8[:, ::1]"
+def _compile(function: Callable[..., Any], decorator: Callable[..., Any]) -> Any:
+    """Compile a function for the types in its annotations, after the functions that it calls."""
+    names = function.__code__.co_names
+    for callee in map(function.__globals__.get, names):
+        if inspect.isfunction(callee) and callee not in _subroutines:
+            _subroutines.add(_compile(callee, subroutine))
+    *arguments, result = (_SCALARS.get(kind) or kind.__metadata__[0] for kind in function.__annotations__.values())
+    return decorator(f"{result}({', '.join(arguments)})", allocates="np" in names)(function)
 
-project = loop(f"i8({_ROWS}, {_VECTOR}, {_VECTOR}, {_MATRIX}, {_VECTOR}, {_VECTOR})", allocates=True)(
-    projection.project
-)
-evaluate = loop(f"void({_ROWS}, {_VECTOR}, {_VECTOR}, {_VECTOR})", allocates=True)(projection.evaluate)
-normalise = loop(f"b1({_ROWS}, {_MATRIX}, {_VECTOR}, {_ROWS}, {_VECTOR})", allocates=True)(projection.normalise)
+
+project = _compile(projection.project, loop)
+evaluate = _compile(projection.evaluate, loop)
+normalise = _compile(projection.normalise, loop)

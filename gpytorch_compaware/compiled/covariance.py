@@ -5,15 +5,26 @@ include `radial.gain`, which makes a squared distance the base-2 exponent (RBF) 
 """
 
 import math
+from typing import Any
 
-from numba import uint64
-
-from gpytorch_compaware.compiled.jit import Array, subroutine
+from gpytorch_compaware.compiled.jit import Array, inline, subroutine, unsigned
 from gpytorch_compaware.compiled.program import DOT, END, MATERN_12, MATERN_32, RBF
 from gpytorch_compaware.compiled.simd import at_most, decay, sqrt, store, wide_filled, wide_lanes, wide_load
 from gpytorch_compaware.kernels.radial import LARGEST_EXPONENT
 
 _LN2 = math.log(2)
+
+
+@inline
+def correlation(kind: int, distance: Any, scale: float) -> Any:
+    """Return a scale times a correlation at a vector of scaled distances, which for the RBF kernel are squared."""
+    exponent = at_most(distance, LARGEST_EXPONENT)
+    value = decay(exponent)
+    if kind == MATERN_32:
+        return value * (scale + scale * _LN2 * exponent)
+    if kind > MATERN_12:
+        return value * (scale + exponent * (scale * _LN2 + scale * _LN2**2 / 3 * exponent))
+    return value * scale
 
 
 @subroutine("void(f8[:, :], i8[::1], f8[::1], f8[:, :], f8[:, :])")
@@ -37,19 +48,14 @@ def covariance(out: Array, codes: Array, weights: Array, x: Array, samples: Arra
                     term *= value
                     continue
                 if weights[first - 2]:
-                    for k in range(uint64(codes[first]), uint64(codes[first] + place - first)):
+                    for k in range(unsigned(codes[first]), unsigned(codes[first] + place - first)):
                         difference = wide_load(samples, k, j, n) - x[i, k]
                         value += difference * difference
                 else:
-                    for k in range(uint64(first), uint64(place)):  # unsigned indices skip the test for negative ones
-                        difference = wide_load(samples, codes[k], j, n) - x[i, uint64(codes[k])]
+                    for k in range(unsigned(first), unsigned(place)):
+                        difference = wide_load(samples, codes[k], j, n) - x[i, unsigned(codes[k])]
                         value += weights[k] * difference * difference
-                exponent = at_most(value if kind == RBF else sqrt(value), LARGEST_EXPONENT)
-                term *= decay(exponent)
-                if kind == MATERN_32:
-                    term *= 1.0 + _LN2 * exponent
-                elif kind > MATERN_12:
-                    term *= 1.0 + exponent * (_LN2 + _LN2**2 / 3 * exponent)
+                term *= correlation(kind, value if kind == RBF else sqrt(value), 1.0)
             store(out, i, j, n, result)
 
 

@@ -8,6 +8,7 @@ that is set, else beside the source, else, for a read-only install, in the user'
 import functools
 import hashlib
 import inspect
+import logging
 import sys
 import warnings
 from collections.abc import Callable
@@ -23,7 +24,10 @@ from numba.extending import lower_builtin
 
 from gpytorch_compaware.compiled.choice import Array, CompilationWarning
 
-__all__ = ["Array", "inline", "loop", "subroutine"]
+__all__ = ["Array", "inline", "loop", "subroutine", "unsigned"]
+
+unsigned: Any = numba.uint64
+"""Casts an index in an inner loop, which spares numba's test for a negative one."""
 
 # Sums may be reordered and fused, which lets them use vector instructions. NaN and infinity keep their meaning.
 _OPTIONS: dict[str, Any] = {
@@ -31,6 +35,7 @@ _OPTIONS: dict[str, Any] = {
     "error_model": "numpy",
     "fastmath": {"reassoc", "contract"},
     "no_cfunc_wrapper": True,
+    "no_rewrites": True,  # they fuse array expressions, of which there are none
 }
 
 _templates: dict[Callable[..., Any], Any] = {}
@@ -51,16 +56,20 @@ def loop(*signatures: str, allocates: bool = False) -> Callable[[Callable[..., A
     return lambda function: _compile(function, list(signatures), _nrt=allocates)
 
 
-def subroutine(*signatures: str) -> Callable[[Callable[..., Any]], Any]:
-    """Return a decorator like `loop`'s, for a function that only other compiled functions call. It must not raise.
+def subroutine(*signatures: str, allocates: bool = False) -> Callable[[Callable[..., Any]], Any]:
+    """Return a decorator like `loop`'s, for a function that only other compiled functions call.
 
     numba would copy such a function into each caller, and optimise it again there, which more than doubles the time
     that compiling takes. A subroutine is compiled once, and linked by name as a function of a C library is.
     Decorating it again adds signatures.
+
+    Args:
+        signatures: In numba's notation.
+        allocates: Whether the function makes arrays. One that does not must raise no error, since none is looked for.
     """
 
     def decorate(function: Callable[..., Any]) -> Any:
-        results = _compile(function, list(signatures), _nrt=False, no_cpython_wrapper=True).overloads.values()
+        results = _compile(function, list(signatures), _nrt=allocates, no_cpython_wrapper=True).overloads.values()
         if function not in _templates:
             _templates[function] = make_concrete_template(function.__name__, function, [])
             infer_global(function, numba.types.Function(_templates[function]))
@@ -68,7 +77,7 @@ def subroutine(*signatures: str) -> Callable[[Callable[..., Any]], Any]:
             name = f"{function.__module__}.{function.__name__}.{mangle_args(result.signature.args)}"
             _templates[function].cases.append(result.signature)
             add_symbol(name, result.library.get_pointer_to_function(result.fndesc.llvm_func_name))
-            lower_builtin(function, *result.signature.args)(_caller(name))
+            lower_builtin(function, *result.signature.args)(_caller(name, may_raise=allocates))
         _subroutines.append(results)
         return function
 
@@ -81,27 +90,40 @@ def inline(function: Callable[..., Any]) -> Any:
     return numba.njit(**options)(function)
 
 
-def _caller(name: str) -> Callable[..., Any]:
+def _caller(name: str, may_raise: bool) -> Callable[..., Any]:
     """Return the function that builds a call to a subroutine."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         kinds = signature.return_type, signature.args
         callee = cgutils.get_or_insert_function(builder.module, context.call_conv.get_function_type(*kinds), name)
-        return context.call_conv.call_function(builder, callee, *kinds, args)[1]
+        status, result = context.call_conv.call_function(builder, callee, *kinds, args)
+        if may_raise:
+            with cgutils.if_unlikely(builder, status.is_error):
+                context.call_conv.return_status_propagate(builder, status)
+        return result
 
     return build
 
 
 def _compile(function: Callable[..., Any], signatures: list[str], **options: Any) -> Any:
     # numba would notice a change to this function's file, but not to the file of a function that it calls.
-    function.__qualname__ = f"{function.__name__}_{_fingerprint(function.__module__)}"
+    function.__qualname__ = f"{function.__name__}_{_fingerprint(function.__module__)}_{_fingerprint(__name__)}"
     build = functools.partial(numba.njit, **options, **_OPTIONS)
     try:
-        return build(signatures, cache=True)(function)
+        result = build(signatures, cache=True)(function)
     except NumbaError:
         raise
     except Exception:  # a damaged cache fails in many ways, and an unwritable one in two
-        return _rebuild(build, signatures, function)
+        result = _rebuild(build, signatures, function)
+    if result.stats.cache_misses:
+        _announce()
+    return result
+
+
+@functools.cache
+def _announce() -> None:
+    """Say, once in a process, why it is slow to start."""
+    logging.getLogger(__package__).info("Compiling the inner loops for this processor. Later runs will not have to.")
 
 
 def _rebuild(build: Callable[..., Any], signatures: list[str], function: Callable[..., Any]) -> Any:

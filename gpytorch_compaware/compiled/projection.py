@@ -8,14 +8,14 @@ import math
 
 import numpy as np
 
-from gpytorch_compaware.compiled.active_set import INFEASIBLE, UNFINISHED, Array, least_norm, tangent
+from gpytorch_compaware.compiled.active_set import INFEASIBLE, UNFINISHED, Cones, Matrix, Vector, least_norm, tangent
 
 _CANCELLED = 1e-14
 _PASSES = 6
 
 
 def project(
-    affine: Array, cones: Array, softness: Array, hard: Array, chart: Array, reference: Array, inputs: Array
+    affine: Matrix, cones: Cones, softness: Vector, hard: Vector, chart: Matrix, reference: Vector, inputs: Vector
 ) -> int:
     """Solve for the nearest input, and return `SOLVED`, `INFEASIBLE` or `UNFINISHED`.
 
@@ -45,7 +45,7 @@ def project(
     return UNFINISHED
 
 
-def evaluate(affine: Array, cones: Array, inputs: Array, values: Array, terms: Array) -> None:
+def evaluate(affine: Matrix, cones: Cones, inputs: Vector, values: Vector, terms: Vector) -> None:
     """Write the value of each constraint at an input, and the size of its terms there.
 
     Args:
@@ -63,7 +63,7 @@ def evaluate(affine: Array, cones: Array, inputs: Array, values: Array, terms: A
 
 
 def normalise(
-    affine: Array, cones: Array, matrix: Array, bound: Array, rows: Array, curved: Array, scales: Array
+    affine: Matrix, cones: Cones, matrix: Matrix, bound: Vector, rows: Matrix, curved: Cones, scales: Vector
 ) -> bool:
     """Copy the constraints, and then the faces of matrix u ≤ bound, at unit size, so that no square underflows.
 
@@ -100,7 +100,7 @@ def normalise(
     return True
 
 
-def _terms(affine: Array, cones: Array, row: int, inputs: Array) -> float:
+def _terms(affine: Matrix, cones: Cones, row: int, inputs: Vector) -> float:
     total = 0.0
     for j in range(affine.shape[1]):
         size = abs(affine[row, j])
@@ -112,7 +112,7 @@ def _terms(affine: Array, cones: Array, row: int, inputs: Array) -> float:
 
 
 def _recentre(
-    affine: Array, cones: Array, chart: Array, centre: Array, rows: Array, curved: Array, sizes: Array
+    affine: Matrix, cones: Cones, chart: Matrix, centre: Vector, rows: Matrix, curved: Cones, sizes: Matrix
 ) -> None:
     """Write the rows in terms of [1; w], and for each the size of its terms at the centre and its steepest slope."""
     for row in range(len(affine)):
@@ -123,7 +123,7 @@ def _recentre(
                 sizes[row, 1] += _substitute(cones[row, k, i], chart, centre, curved[row, k, i])
 
 
-def _substitute(row: Array, chart: Array, centre: Array, result: Array) -> float:
+def _substitute(row: Vector, chart: Matrix, centre: Vector, result: Vector) -> float:
     result[0], squares = row[0], 0.0
     for j in range(len(chart)):
         result[0] += row[1 + j] * centre[j]
@@ -134,7 +134,7 @@ def _substitute(row: Array, chart: Array, centre: Array, result: Array) -> float
     return math.sqrt(squares)
 
 
-def _advance(chart: Array, step: Array, inputs: Array) -> bool:
+def _advance(chart: Matrix, step: Vector, inputs: Vector) -> bool:
     """Add chart w to the inputs, where `step` starts with [1; w], and return whether they changed."""
     moved, reach = False, 0.0
     for j in range(len(inputs)):
@@ -150,7 +150,7 @@ def _advance(chart: Array, step: Array, inputs: Array) -> bool:
     return moved
 
 
-def _clip(affine: Array, first_face: int, inputs: Array) -> None:
+def _clip(affine: Matrix, first_face: int, inputs: Vector) -> None:
     """Take the last rounding error off each face that bounds a single input, so that a box holds exactly."""
     for row in range(first_face, len(affine)):
         axis, axes = 0, 0

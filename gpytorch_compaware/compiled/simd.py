@@ -25,6 +25,9 @@ _FEATURES = get_host_cpu_features() if _CHOSEN_FEATURES is None else _CHOSEN_FEA
 _BITS = 1024 if "+avx512f" in _FEATURES else 512
 """A vector spans at least two registers, so that one instruction need not wait for the last."""
 
+_FREE_MASKS = "+avx512f" in _FEATURES
+"""Whether a load or a store of part of a vector costs no more than of a whole one. If so it needs no branch."""
+
 _FLAGS = ("contract",)  # and no reordering, which would undo the rounding in `decay`
 _INDEX = ir.IntType(32)
 
@@ -162,24 +165,41 @@ def _access(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     matrix, row, start, stop, *stored = args
     vector = signature.args[-1] if stored else signature.return_type
     kind, alignment = context.get_value_type(vector), vector.dtype.bitwidth // 8
-    array = context.make_array(signature.args[0])(context, builder, matrix)
-    first = cgutils.pointer_add(builder, array.data, builder.mul(row, builder.extract_value(array.strides, 0)))
-    address = builder.bitcast(builder.gep(first, [start]), kind.as_pointer())
-    left, result = builder.sub(stop, start), cgutils.alloca_once(builder, kind)
-    with builder.if_else(builder.icmp_signed(">=", left, left.type(vector.lanes)), likely=True) as (whole, part):
-        with whole:
-            if stored:
-                builder.store(stored[0], address, align=alignment)
-            else:
-                builder.store(builder.load(address, align=alignment), result)
-        with part:
-            count = _broadcast(builder, builder.trunc(left, _INDEX), vector.lanes)
-            place = [address, _INDEX(alignment), builder.icmp_signed("<", _indices(range(vector.lanes)), count)]
-            if stored:
-                _call(builder, "masked.store", kind, ir.VoidType(), [*stored, *place])
-            else:
-                builder.store(_call(builder, "masked.load", kind, kind, [*place, kind(0.0)]), result)
-    return context.get_dummy_value() if stored else builder.load(result)
+    model = context.data_model_manager[signature.args[0]]
+    data, stride = model.get(builder, matrix, "data"), builder.extract_value(model.get(builder, matrix, "strides"), 0)
+    first = builder.gep(builder.bitcast(data, cgutils.voidptr_t), [builder.mul(row, stride)])
+    address = builder.bitcast(builder.gep(builder.bitcast(first, data.type), [start]), kind.as_pointer())
+    left = builder.sub(stop, start)
+
+    def masked() -> Any:
+        place = [address, _INDEX(alignment), _first_lanes(builder, left, vector.lanes)]
+        if stored:
+            return _call(builder, "masked.store", kind, ir.VoidType(), [*stored, *place])
+        return _call(builder, "masked.load", kind, kind, [*place, kind(0.0)])
+
+    if _FREE_MASKS:
+        result = masked()
+        return context.get_dummy_value() if stored else result
+    with builder.if_else(builder.icmp_signed(">=", left, left.type(vector.lanes)), likely=True) as branches:
+        with branches[0]:
+            plain = builder.store(*stored, address, alignment) if stored else builder.load(address, align=alignment)
+            whole = builder.block
+        with branches[1]:
+            partial, part = masked(), builder.block
+    if stored:
+        return context.get_dummy_value()
+    result = builder.phi(kind)
+    result.add_incoming(plain, whole)
+    result.add_incoming(partial, part)
+    return result
+
+
+def _first_lanes(builder: Any, count: Any, lanes: int) -> Any:
+    """Build the mask of the first so many lanes. The count may be negative, or more than there are."""
+    count = builder.select(builder.icmp_signed("<", count, count.type(0)), count.type(0), count)
+    bits = builder.sub(builder.shl(count.type(1), count), count.type(1))
+    bits = builder.select(builder.icmp_signed("<", count, count.type(lanes)), bits, count.type(-1))
+    return builder.bitcast(builder.trunc(bits, ir.IntType(lanes)), ir.VectorType(ir.IntType(1), lanes))
 
 
 def _call(builder: Any, name: str, kind: Any, result: Any, args: Any) -> Any:

@@ -1,100 +1,21 @@
-"""The loops of `streaming.compiled_window`, which describes the arrays that they work on.
-
-Most take a tuple of the arrays that every window has, then a compressed window's state, and then arguments of their
-own. `member` counts the b distinct covariances, and g outputs share each.
-"""
+"""The loops of a stream whose window is compressed. See `compiled.window` for their arguments."""
 
 import math
 
-from gpytorch_compaware.compiled.blas import copy, inner_products, multiply
-from gpytorch_compaware.compiled.compression import best_combinations, congruence, whiten
+from gpytorch_compaware.compiled.blas import copy, dot, inner_products, multiply, rescale, set_diagonal
+from gpytorch_compaware.compiled.compression import best_combinations, whiten
 from gpytorch_compaware.compiled.covariance import covariance, prior_variance
-from gpytorch_compaware.compiled.jit import Array, inline, loop, subroutine
-from gpytorch_compaware.compiled.posterior import remaining_variance
-from gpytorch_compaware.compiled.simd import filled, lanes, load, store, total
+from gpytorch_compaware.compiled.jit import Array, loop, subroutine
+from gpytorch_compaware.compiled.window import WINDOW, Arrays, are_finite, write_prediction, write_sample
 from gpytorch_compaware.streaming.compression import ALLOWANCE_PENALTY, PADDING
 
-# codes, weights, noise, samples, directions, table, scratch
-_WINDOW = "Tuple((i8[::1], f8[:, ::1], f8[::1], f8[:, ::1], f8[:, :, ::1], f8[:, :, ::1], f8[:, :, ::1]))"
-# and extent, first, size, used, largest, oldest
-_COMPRESSED = f"{_WINDOW}, i8[:, ::1], i8, i8, i8, f8[::1], f8[:, :, ::1]"
+__all__ = ["append", "are_finite", "compress", "multiply_out", "predict", "prepare"]
 
-Arrays = tuple[Array, ...]
-_EPSILON = 2.0**-52
+_COMPRESSED = f"{WINDOW}, i8[:, ::1], i8, i8, i8, f8[::1], f8[:, :, ::1]"
+"""The window, and then its extent, first, size, used, largest and oldest."""
 
 STORED, COVERED, SHIFT, PLAIN = range(4)
 """The columns of a compressed window's `extent`."""
-
-
-@loop("b1(f8[:, :], f8[:, :])")
-def are_finite(x: Array, y: Array) -> bool:
-    """Return whether the squares of two matrices have a finite sum."""
-    squares = 0.0
-    for matrix in (x, y):
-        for i in range(len(matrix)):
-            for j in range(matrix.shape[1]):
-                squares += matrix[i, j] * matrix[i, j]
-    return math.isfinite(squares)
-
-
-@inline
-def _write_sample(samples: Array, place: int, x: Array, y: Array, i: int) -> None:
-    width = x.shape[1]
-    for k in range(len(samples)):
-        samples[k, place] = x[i, k] if k < width else y[k - width, i]
-
-
-@loop(f"void({_WINDOW}, i8, b1, f8[:, :], f8[:, :], i8)")
-def slide(  # noqa: C901 (one pass over the rows does all of the work)
-    window: Arrays, last: int, forget: bool, x: Array, y: Array, index: int
-) -> None:
-    """Make `x[index]` and `y[:, index]` sample number `last` of an exact window, which may first forget its oldest.
-
-    The directions are the rows of the inverse Cholesky factor of K̂. Givens rotations gather the oldest sample's column
-    into one carried row, which is dropped; the others stay triangular. Each is used for the new row while at hand.
-    """
-    codes, weights, noise, samples, directions, table, scratch = window
-    if forget:
-        copy(samples[:, :last], samples[:, 1:])
-    _write_sample(samples, last, x, y, index)
-    work, group, end = scratch[0], table.shape[2], directions.shape[2]  # rows: k(x, X), carried, new, carried Dᵀy
-    for member in range(len(noise)):
-        rows, coordinates = directions[member], table[member]
-        covariance(work[:1, : last + 1], codes, weights[member], x[index : index + 1], samples)
-        schur_complement, carried = work[0, last], rows[0, 0]
-        for j in range(last + 1):
-            work[1, j] = work[2, j] = 0.0
-        for k in range(group):
-            work[3, k], work[4, k] = coordinates[0, k], y[member * group + k, index]
-        for i in range(last):
-            products = filled(work, 0.0)
-            if forget:
-                length = math.sqrt(carried * carried + rows[i + 1, 0] * rows[i + 1, 0])
-                cosine, sine, carried = carried / length, rows[i + 1, 0] / length, length
-                for j in range(0, i + 1, lanes(work)):
-                    old, other = load(rows, i + 1, j + 1, end), load(work, 1, j, end)
-                    new = cosine * old - sine * other
-                    store(work, 1, j, end, cosine * other + sine * old)
-                    store(rows, i, j, end, new)
-                    products += new * load(work, 0, j, end)
-                for k in range(group):
-                    coordinates[i, k] = cosine * coordinates[i + 1, k] - sine * work[3, k]
-                    work[3, k] = cosine * work[3, k] + sine * coordinates[i + 1, k]
-            else:
-                for j in range(0, i + 1, lanes(work)):
-                    products += load(rows, i, j, end) * load(work, 0, j, end)
-            overlap = total(products)
-            schur_complement -= overlap * overlap
-            for j in range(0, i + 1, lanes(work)):
-                store(work, 2, j, end, load(work, 2, j, end) - overlap * load(rows, i, j, end))
-            for k in range(group):
-                work[4, k] -= overlap * coordinates[i, k]
-        scale = 1 / math.sqrt(max(schur_complement, 0.0) + noise[member])
-        work[2, last] = 1.0
-        for j in range(last + 1):
-            rows[last, j] = scale * work[2, j]
-        for k in range(group):
-            coordinates[last, k] = scale * work[4, k]
 
 
 @subroutine("void(f8[:, :], f8[:, :], f8[:, :], f8[:, :], i8[::1])")
@@ -121,39 +42,27 @@ def _multiply_out(directions: Array, mixing: Array, scratch: Array, extent: Arra
         multiply(part, mixing[plain:], directions[:stored, shift + j :], 1.0, False)
         copy(directions[plain:used, j : j + part.shape[1]], part)
     copy(directions[:used, covered:size], mixing[:, stored:])
+    set_diagonal(mixing[plain:, :used], 0.0)
     for i in range(plain, used):
-        for j in range(used):
-            mixing[i, j] = i == j
+        mixing[i, i] = 1.0
     extent[STORED], extent[COVERED], extent[SHIFT], extent[PLAIN] = used, size, 0, used
 
 
-@loop(f"void({_WINDOW}, i8[:, ::1], i8, i8, i8, f8[:, :, ::1], f8[:, ::1], f8[:, :])")
+@loop(f"void({WINDOW}, i8[:, ::1], i8, i8, i8, f8[:, :, ::1], f8[:, ::1], f8[:, :])")
 def predict(window: Arrays, extent: Array, first: int, size: int, used: int, out: Array, work: Array, x: Array) -> None:
     """Fill `2 × outputs × m` with the mean and the variance at `m × d` inputs.
 
-    An exact window has no `extent`. `first` is the table's first column of mixing.
+    `first` is the table's first column of mixing.
     """
     codes, weights, noise, samples, directions, table, _ = window
     group = out.shape[1] // len(noise)
     for i in range(len(x)):
-        for member in range(len(noise)):
+        for member in range(len(noise) - 1, -1, -1):  # an update leaves the last members in the cache
             cross = work[2:3, :size]
-            covariance(cross, codes, weights[member], x[i : i + 1], samples)
-            if len(extent):
-                _project(work, cross, directions[member], table[member, :used, first:], extent[member])
-            else:
-                for j in range(0, used, 16):  # the rows are triangular
-                    stop = min(j + 16, used)
-                    inner_products(work[:1, j:stop], cross, directions[member, j:, :stop], False)
-            explained = 0.0
-            for j in range(used):
-                explained += work[0, j] * work[0, j]
-            variance = remaining_variance(prior_variance(codes, weights[member], x[i]), explained, _EPSILON)
-            for k in range(group):
-                mean = 0.0
-                for j in range(used):
-                    mean += work[0, j] * table[member, j, k]
-                out[0, member * group + k, i], out[1, member * group + k, i] = mean, variance
+            covariance(cross, codes, weights[member], x[i:], samples)
+            _project(work, cross, directions[member], table[member, :used, first:], extent[member])
+            prior = prior_variance(codes, weights[member], x[i])
+            write_prediction(out[:, member * group : (member + 1) * group, i], work[:1, :used], table[member], prior)
 
 
 @loop(f"void({_COMPRESSED}, f8[:, :, ::1], f8[:, ::1], f8[:, :], f8[:, :], i8)")
@@ -173,8 +82,8 @@ def append(
 ) -> None:
     """Add `x[index]` and `y[:, index]` to a compressed window that has room, with its unit vector as an action."""
     codes, weights, noise, samples, directions, table, scratch = window
-    _write_sample(samples, size, x, y, index)
-    group = len(y) // len(noise)
+    write_sample(samples, size, x, y, index)
+    group, overlap = len(y) // len(noise), work[:1, :used]
     for member in range(len(noise)):
         rows, cost = table[member], costs[member]
         covariance(work[2:3, : size + 1], codes, weights[member], x[index : index + 1], samples)
@@ -186,14 +95,12 @@ def append(
         for j in range(own):
             rows[used, j] = y[member * group + j, index] if j < group else 0.0
         rows[used, own] = 1.0
-        schur_complement = work[2, size]
         for i in range(used):
             rows[i, own] = 0.0
-            schur_complement -= work[0, i] * work[0, i]
-        scale = 1 / math.sqrt(max(schur_complement, 0.0) + noise[member])
-        multiply(rows[used : used + 1, :own], work[:1], rows[:used], -1.0, True)
-        for j in range(own + 1):
-            rows[used, j] *= scale
+        scale = 1 / math.sqrt(max(work[2, size] - dot(overlap, overlap), 0.0) + noise[member])
+        row = rows[used : used + 1, : own + 1]
+        multiply(row, overlap, rows[:used], -1.0, True)
+        rescale(row, scale)
         if extent[member, PLAIN] == used:  # the coupling must be that of the stored row, with its very rounding errors
             _multiply_out(directions[member], rows[: used + 1, first:], scratch[0], extent[member], size + 1)
             for j in range(first - group):
@@ -202,12 +109,10 @@ def append(
                 rows[used : used + 1, group:first], directions[member, used:], oldest[member, :, : size + 1], False
             )
 
-        multiply(cost[used : used + 1, :used], work[:1], cost[:used], -scale, False)
-        corner = scale * noise[member]
-        for i in range(used):
-            cost[i, used] = cost[used, i]
-            corner -= work[0, i] * cost[used, i]
-        cost[used, used] = scale * corner
+        border = cost[used : used + 1, :used]
+        multiply(border, overlap, cost[:used], -scale, False)
+        copy(cost[:used, used : used + 1], border.T)
+        cost[used, used] = scale * (scale * noise[member] - dot(overlap, border))
 
 
 @loop("void(f8[:, :, ::1], f8[:, :, ::1], f8[:, :, ::1], i8[:, ::1], i8, i8, i8)")
@@ -240,7 +145,7 @@ def prepare(
         largest[member] = max(largest[member], prior_variance(codes, weights[member], samples[:, j]))
 
 
-@loop(f"void({_COMPRESSED}, f8[:, :, ::1], i8, i8)")
+@loop(f"void({_COMPRESSED}, f8[:, :, ::1], f8[:, :, ::1], i8, i8)")
 def compress(
     window: Arrays,
     extent: Array,
@@ -250,6 +155,7 @@ def compress(
     largest: Array,
     oldest: Array,
     costs: Array,
+    steps: Array,
     leaving: int,
     rank: int,
 ) -> None:
@@ -261,21 +167,18 @@ def compress(
     for member in range(len(noise)):
         rows, cost = table[member, :r], costs[member, :r, :r]
         gram, white, gone = scratch[0, :r, :r], scratch[1, :r, :r], directions[member, :r, :leaving]
-        coupling, gone_rows = rows[:, group : group + leaving], spare[0, :leaving, :r]
+        coupling = rows[:, group : group + leaving]
+        gone_rows, coupling_rows = spare[0, :leaving, :r], spare[1, :leaving, :r]
         copy(gone_rows, gone.T)
-        squares = 0.0
-        for j in range(leaving):
-            for i in range(r):
-                squares += gone_rows[j, i] * gone_rows[j, i]
-        padding = PADDING * (1 + largest[member] * squares)
+        padding = PADDING * (1 + largest[member] * dot(gone_rows, gone_rows))
 
         # DᵀK̂D = I, less the terms in which a leaving sample takes part.
         multiply(coupling, gone, oldest[member, :leaving], -0.5, True)
-        multiply(white, coupling, gone_rows, 1.0, False)
+        copy(coupling_rows, coupling.T)
+        multiply(gram, coupling, gone_rows, -1.0, False)
+        multiply(gram, gone, coupling_rows, -1.0, True)
         multiply(cost, gone, gone_rows, -noise[member], True)
         for i in range(r):
-            for j in range(i, r):
-                gram[i, j] = -white[i, j] - white[j, i]
             gram[i, i] += 1 + padding
             cost[i, i] += ALLOWANCE_PENALTY * padding
         targets = spare[1, :leaving, :group]
@@ -286,8 +189,7 @@ def compress(
         means = scratch[2, :r, :protected]
         multiply(means, white, rows, 1.0, False)
         best = gram[:count]
-        best_combinations(best, white, cost, means, spare)
-        congruence(cost[:count, :count], best, cost, spare)
+        best_combinations(best, white, cost, means, spare, steps)
         multiply(scratch[1, :count, :group], best, rows, 1.0, False)
         copy(rows[:count, :group], scratch[1])
         copy(rows[:count, first : first + r], best)

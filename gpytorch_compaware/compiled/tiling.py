@@ -14,9 +14,6 @@ from gpytorch_compaware.kernels.frozen import FrozenKernel
 from gpytorch_compaware.kernels.tiled import Index, Tiling
 from gpytorch_compaware.utils.threads import spread
 
-_LEAST_ENTRIES = 2**24
-"""A smaller matrix is stored, or so quick in torch that loading the loops would not pay."""
-
 _MOST_COLUMNS = 40
 """Wider inputs get their distances faster from torch's matrix product."""
 
@@ -108,12 +105,12 @@ def _aligned(matrix: Array) -> Array:
 
 
 def compiled_tiling(kernel: FrozenKernel, x1: Tensor, x2: Tensor, symmetric: bool, edge: int) -> Tiling | None:
-    """Return `kernel.tiling` with compiled products and rows, or None if those would not serve."""
+    """Return a large `kernel.tiling` with compiled products and rows, or None if those would not serve."""
     sources = [x1, x2, *kernel.hyperparameters()]
     if not may_compile(*sources) or {tensor.dtype for tensor in sources} not in ({torch.float32}, {torch.float64}):
         return None
     (m, width), n = x1.shape[-2:], x2.shape[-2]
-    program = program_of(kernel, width) if m * n >= _LEAST_ENTRIES and x2.shape[-1] == width <= _MOST_COLUMNS else None
+    program = program_of(kernel, width) if x2.shape[-1] == width <= _MOST_COLUMNS else None
     batch = () if program is None else np.broadcast_shapes(program.batch_shape, x1.shape[:-2], x2.shape[:-2])
     if program is None or len(batch) > 1 or 0 in batch:
         return None

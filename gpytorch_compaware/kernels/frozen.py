@@ -21,6 +21,9 @@ from gpytorch_compaware.kernels.control_affine import split_rows
 from gpytorch_compaware.kernels.radial import correlation_matrix, correlation_tile
 from gpytorch_compaware.kernels.tiled import Tile, Tiling, tile_edge
 
+_LEAST_COMPILED_ENTRIES = 2**24
+"""A smaller matrix is stored, or so quick in torch that loading the compiled loops would not pay."""
+
 
 @dataclass(frozen=True, eq=False)
 class FrozenKernel(ABC):
@@ -61,11 +64,13 @@ class FrozenKernel(ABC):
             symmetric: Whether they are the same points.
             edge: The points along one side of a tile.
         """
-        from gpytorch_compaware.compiled.tiling import compiled_tiling  # which needs this module's classes
-
         points, threaded = (x1.shape[-2], x2.shape[-2]), x1.is_cpu and not self.gpytorch_parts()
-        compiled = compiled_tiling(self, x1, x2, symmetric, edge) if threaded else None
-        return compiled or Tiling(self.tile(x1, x2), points, symmetric, edge, threaded=threaded)
+        if threaded and points[0] * points[1] >= _LEAST_COMPILED_ENTRIES:
+            from gpytorch_compaware.compiled.tiling import compiled_tiling  # which needs this module's classes
+
+            if compiled := compiled_tiling(self, x1, x2, symmetric, edge):
+                return compiled
+        return Tiling(self.tile(x1, x2), points, symmetric, edge, threaded=threaded)
 
     def tile(self, x1: Tensor, x2: Tensor) -> Tile:
         """Return the function that computes blocks of k(x1, x2).

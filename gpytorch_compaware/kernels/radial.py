@@ -15,8 +15,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from gpytorch_compaware.compiled.choice import is_traced
 from gpytorch_compaware.kernels.tiled import Index, Tile
+from gpytorch_compaware.utils.modes import is_traced
 
 _DIRECT_ROWS = 4
 _DIRECT_ENTRIES = 2**15

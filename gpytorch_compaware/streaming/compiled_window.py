@@ -17,7 +17,7 @@ member of the batch, and prepares what the next compression needs of it. From th
 import math
 import threading
 from abc import ABC, abstractmethod
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -31,6 +31,9 @@ from gpytorch_compaware.streaming.window import Window, block_and_slots, row_len
 
 _FEW_INPUTS = 16
 """Past this many inputs, a prediction is a matrix product, at which torch is faster."""
+
+_QL_STEPS = 4
+"""The most for each eigenvalue of a compression, which needs about two."""
 
 _STRIP = 224
 """The fewest samples that are multiplied out at a time."""
@@ -49,31 +52,32 @@ def new_window(kernel: FrozenKernel, noise: Tensor, width: int, outputs: int, ca
         rank: How many directions a compression keeps. With `capacity`, it decides whether the window stays exact.
     """
     settings = kernel, noise, width, outputs, capacity, rank
-    program = program_of(kernel, width)
-    loops = None if program is None else choose("stream", noise)
-    if program is None or loops is None:
-        return Window(*settings)
-    form = ExactWindow if block_and_slots(capacity, rank)[1] == capacity else CompressedWindow
-    return form(loops, program, *settings)
+    program, form = program_of(kernel, width), compiled_form(capacity, rank)
+    loops = None if program is None else choose(form.LOOPS, noise)
+    return Window(*settings) if program is None or loops is None else form(loops, program, *settings)
+
+
+def compiled_form(capacity: int, rank: int) -> type["_CompiledWindow"]:
+    """Return the class of compiled window for some sizes. Its `LOOPS` name the group of loops that it needs.
+
+    Args:
+        capacity: The most samples.
+        rank: How many directions a compression keeps.
+    """
+    return ExactWindow if block_and_slots(capacity, rank)[1] == capacity else CompressedWindow
 
 
 class _CompiledWindow(Window, ABC):
-    """What the two forms share. `first` is the table's first column of mixing."""
+    """What the two forms share."""
+
+    LOOPS: ClassVar[str]
 
     def __init__(self, loops: Any, program: Program, *settings: Any) -> None:
         super().__init__(*settings)
         self._loops, self._settings = loops, settings
-        self._first = self._group + (0 if self.is_exact else self._block)
-        columns = self._first if self.is_exact else row_length(self._first + self.slots + self._block)
-        self._table = self._zeros(self._batch, self.slots, columns)
+        self._table, self._scratch = self._allocate()
         self._coordinates = torch.from_numpy(self._table)[..., : self._group]
-        self._extent = np.zeros((0 if self.is_exact else self._batch, 4), dtype=np.int64)
-        self._work = self._zeros(5, row_length(max(self.capacity, columns)))
         self._lock = threading.Lock()  # even a prediction writes to the arrays
-        if self.is_exact:
-            self._scratch = self._work[None]
-        else:
-            self._scratch = self._zeros(7, max(self.slots, self._first, 8), row_length(max(columns, _STRIP)))
         weights = np.broadcast_to(program.weights, (self._batch, len(program.codes))).copy()
         prior = program.codes, weights, self.noise.numpy().reshape(-1).copy()
         self._arrays = *prior, self._samples.numpy(), self._directions.numpy(), self._table, self._scratch
@@ -88,21 +92,26 @@ class _CompiledWindow(Window, ABC):
 
     def predict(self, x: Tensor) -> tuple[Tensor, Tensor]:
         count = x.shape[0]
-        if choose("stream", x) is None:  # autograd cannot see the loops overwrite a tensor, so it is given copies
+        if choose(self.LOOPS, x) is None:  # autograd cannot see the loops overwrite a tensor, so it is given copies
             return self._predict(x, self.inputs.clone(), self.directions.clone(), self.coordinates.clone())
         if count > _FEW_INPUTS:
             return super().predict(x)
         out = np.empty((2, self._batch * self._group, count))
         with self._lock:
-            self._loops.predict(*self._state(), out, self._work, x.numpy(force=True))
+            self._write_predictions(out, x.numpy(force=True))
         return torch.from_numpy(out[0]), torch.from_numpy(out[1])
 
     @abstractmethod
     def _add(self, x: Array, y: Array, index: int) -> None:
         """Add the sample `x[index]`, `y[:, index]`, making room for it first."""
 
-    def _state(self) -> tuple[Any, ...]:
-        return self._arrays, self._extent, self._first, self.size, self.used
+    @abstractmethod
+    def _write_predictions(self, out: Array, x: Array) -> None:
+        """Fill `2 × bg × m` with the mean and the variance at `m × d` inputs."""
+
+    @abstractmethod
+    def _allocate(self) -> tuple[Array, Array]:
+        """Return the table and the scratch."""
 
     def _zeros(self, *shape: int) -> Array:
         """Return zeros that begin on a cache line, as torch's do and NumPy's need not."""
@@ -132,6 +141,15 @@ def _copied(
 class ExactWindow(_CompiledWindow):
     """A window that keeps a direction for each sample."""
 
+    LOOPS = "exact_stream"
+
+    def _allocate(self) -> tuple[Array, Array]:
+        scratch = self._zeros(1, self._loops.SCRATCH_ROWS, row_length(max(self.capacity, self._group)))
+        return self._zeros(self._batch, self.slots, self._group), scratch
+
+    def _write_predictions(self, out: Array, x: Array) -> None:
+        self._loops.predict(self._arrays, self.size, out, x)
+
     def _add(self, x: Array, y: Array, index: int) -> None:
         forget = self.size == self.capacity
         self._loops.slide(self._arrays, self.size - forget, forget, x, y, index)
@@ -147,10 +165,16 @@ class CompressedWindow(_CompiledWindow):
         *settings: The arguments of `Window`.
     """
 
+    LOOPS = "stream"
+
     def __init__(self, loops: Any, program: Program, *settings: Any) -> None:
         super().__init__(loops, program, *settings)
+        self._first = self._group + self._block  # the table's first column of mixing
+        self._extent = np.zeros((self._batch, 4), dtype=np.int64)
+        self._work = self._zeros(3, row_length(max(self.capacity, self._table.shape[2])))
         self._prepared = np.zeros(self._batch), self._zeros(self._batch, self._block, row_length(self.capacity))
         self._costs = self._cost.numpy()
+        self._steps = np.empty((2, _QL_STEPS * self.slots + 30, self.slots + 1))
         self._unprepared = list(range(self._batch))
 
     @property
@@ -159,6 +183,17 @@ class CompressedWindow(_CompiledWindow):
         with self._lock:
             self._loops.multiply_out(*self._arrays[4:], *self._state()[1:])
         return super().directions
+
+    def _allocate(self) -> tuple[Array, Array]:
+        columns = row_length(self._group + self.slots + 2 * self._block)
+        scratch = self._zeros(6, max(self.slots, self._group + self._block + 3), row_length(max(columns, _STRIP)))
+        return self._zeros(self._batch, self.slots, columns), scratch
+
+    def _state(self) -> tuple[Any, ...]:
+        return self._arrays, self._extent, self._first, self.size, self.used
+
+    def _write_predictions(self, out: Array, x: Array) -> None:
+        self._loops.predict(*self._state(), out, self._work, x)
 
     def _add(self, x: Array, y: Array, index: int) -> None:
         if self.size == self.capacity or self.used == self.slots:
@@ -189,7 +224,7 @@ class CompressedWindow(_CompiledWindow):
     def _compress(self) -> None:
         self._prepare(self._batch)
         leaving = self._leaving
-        self._loops.compress(*self._state(), *self._prepared, self._costs, leaving, self.rank)
+        self._loops.compress(*self._state(), *self._prepared, self._costs, self._steps, leaving, self.rank)
         self.size, self.used = self.size - leaving, min(self.used, self.rank)
         self._unprepared = list(range(self._batch))
 

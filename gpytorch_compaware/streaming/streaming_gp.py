@@ -15,7 +15,7 @@ from gpytorch_compaware.kernels import FrozenKernel, freeze
 from gpytorch_compaware.kernels.description import describe, rebuild
 from gpytorch_compaware.means.freezing import MeanFunction, freeze_mean
 from gpytorch_compaware.posterior import Posterior, as_points
-from gpytorch_compaware.streaming.compiled_window import new_window
+from gpytorch_compaware.streaming.compiled_window import compiled_form, new_window
 from gpytorch_compaware.streaming.rank_check import RankCheck
 from gpytorch_compaware.streaming.window import Window
 from gpytorch_compaware.utils.checks import require_count, require_finite
@@ -42,7 +42,7 @@ class StreamingGP:
         noise: The noise variance, shared or one for each output. Raised to 1e-8 of the prior variance if below it.
         window: The most samples to keep. Unless the stream is exact, the oldest leave in blocks of at most a sixteenth.
         rank: How many actions outlive a compression. Up to a quarter more, or one, gather before the next. A window
-            that is cheaper to keep exact is never compressed: at rank 64, one of up to 341 samples.
+            that is cheaper to keep exact is never compressed: at rank 64, one of up to 448 samples.
         mean: The prior mean, from `n × d` inputs to `... × n`. Zero if not given. A module's parameters are read now.
 
     Raises:
@@ -74,8 +74,8 @@ class StreamingGP:
         self._outputs: tuple[int, ...] = ()
         self._step_seconds = 0.0
         self._rank_check = RankCheck()
-        if not self._kernel.gpytorch_parts():
-            compiled.choose("stream", *self._kernel.hyperparameters())  # so that the first update need not load them
+        if not self._kernel.gpytorch_parts():  # load the loops now, so that the first update need not
+            compiled.choose(compiled_form(self._window, self.rank).LOOPS, *self._kernel.hyperparameters())
 
     def __len__(self) -> int:
         """Return the number of samples in the window."""

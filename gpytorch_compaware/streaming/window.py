@@ -280,14 +280,14 @@ def block_and_slots(capacity: int, rank: int) -> tuple[int, int]:
     """Return how many samples and directions a compression frees, and the most directions that a window holds.
 
     A compression's cost is cubic in the rank, and an exact update's quadratic in the capacity. At rank 64 they meet
-    at 341 samples, and a window no longer than that keeps every direction.
+    at 448 samples, and a window no longer than that keeps every direction.
 
     Args:
         capacity: The most samples that the window holds.
         rank: How many directions a compression keeps.
     """
     block = max(1, min(rank // 4, capacity // 16))
-    exact = capacity <= max(rank + block, min(rank**2 // 12, 2 * rank + 256))
+    exact = capacity <= max(rank + block, min(rank**2 // 9, 3 * rank + 256))
     return block, capacity if exact else rank + block
 
 

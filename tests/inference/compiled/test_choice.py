@@ -1,3 +1,4 @@
+import gc
 import importlib
 import sys
 import warnings
@@ -95,6 +96,23 @@ def test_a_loop_is_cached_and_a_damaged_cache_is_rebuilt(import_loop, tmp_path, 
     path.write_bytes(path.read_bytes()[:20])
     assert import_loop()(2.0) == 4.0
     assert import_loop().stats.cache_hits
+
+
+def test_compiling_is_announced_and_reading_the_cache_is_not(import_loop, caplog):
+    caplog.set_level("INFO", "gpytorch_compaware")
+    for announcements in (1, 0):
+        importlib.import_module("gpytorch_compaware.compiled.jit")._announce.cache_clear()
+        caplog.clear()
+        import_loop()
+        assert caplog.text.count("Compiling") == announcements
+
+
+@pytest.mark.parametrize("switch", [gc.disable, gc.enable])
+def test_loading_leaves_the_garbage_collector_as_it_was(unloaded, switch):
+    switch()
+    compiled.warm_up()
+    assert gc.isenabled() == (switch is gc.enable)
+    gc.enable()
 
 
 def test_a_loop_never_compiles_for_new_types(import_loop):

@@ -2,18 +2,18 @@ import random
 
 import pytest
 import torch
-from gpytorch.kernels import MaternKernel, RBFKernel
+from gpytorch.kernels import MaternKernel, RBFKernel, ScaleKernel
 
 from gpytorch_compaware import compiled
 from gpytorch_compaware.compiled import tiling
-from gpytorch_compaware.kernels import freeze
+from gpytorch_compaware.kernels import freeze, frozen
 from gpytorch_compaware.operators import TiledKernelOperator
 from tests.inference.compiled.kernels import random_kernel
 
 
 @pytest.fixture(autouse=True)
 def _at_any_size(monkeypatch):
-    monkeypatch.setattr(tiling, "_LEAST_ENTRIES", 1)
+    monkeypatch.setattr(frozen, "_LEAST_COMPILED_ENTRIES", 1)
     monkeypatch.setattr(tiling, "_TASK_ROWS", 80)
 
 
@@ -32,6 +32,16 @@ def test_products_and_rows_are_those_of_the_torch_form(seed):
     for got, right in [(tiles.matmul(rhs), matrix @ rhs.double()), (tiles.rows(index), matrix[..., index, :])]:
         tolerance = 50 * torch.finfo(dtype).eps * (1 + right.abs().max())
         torch.testing.assert_close(got, right.to(dtype), rtol=0, atol=tolerance)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("base", [RBFKernel(), MaternKernel(0.5), MaternKernel(1.5), MaternKernel(2.5)])
+def test_a_single_scaled_correlation_is_that_of_gpytorch(base, dtype):
+    kernel, x, rhs = ScaleKernel(base).double(), torch.rand(145, 3).double(), torch.randn(145, 2).double()
+    kernel.outputscale = 3.0
+    product = freeze(kernel).to("cpu", dtype).matmul(x.to(dtype), rhs.to(dtype))
+    tolerance = 1e-4 if dtype == torch.float32 else 1e-6  # GPyTorch's distances lose half their digits at zero
+    torch.testing.assert_close(product.double(), kernel(x).to_dense().detach() @ rhs, rtol=0, atol=tolerance)
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])

@@ -18,7 +18,7 @@ def history(form, seed):
     """Return the predictions along a random course of updates, refinements, snapshots, copies and new priors."""
     rng = random.Random(seed)
     torch.manual_seed(seed)
-    outputs, window, rank = rng.choice([(), (3,)]), rng.choice([1, 5, 33, 70]), rng.choice([1, 4, 17, 70])
+    outputs, window, rank = rng.choice([(), (3,)]), rng.choice([1, 7, 36, 70]), rng.choice([1, 4, 17, 70])
     # The Matérn part keeps the Ritz values apart. Between equal ones, rounding would decide which direction is kept.
     kernel, noise = (
         random_kernel(rng, 3, outputs) + MaternKernel().double(),
@@ -46,6 +46,23 @@ def history(form, seed):
 def test_the_compiled_stream_follows_the_torch_form(seed):
     expected = history(compiled.disabled, seed)
     torch.testing.assert_close(history(contextlib.nullcontext, seed), expected, rtol=1e-6, atol=1e-6)
+
+
+@pytest.mark.parametrize(("outputs", "rank"), [(1, 37), (3, 33), (24, 20)])
+def test_a_compression_of_many_directions_follows_the_torch_form(outputs, rank):
+    """These span several vectors and bands, and the last has more means than it can protect."""
+    x, y = torch.randn(260, 3).double(), torch.randn(outputs, 260).double()
+
+    def predictions():
+        stream = StreamingGP(MaternKernel(), 0.1, 200, rank)
+        stream.update(x[:200], y[:, :200])
+        stream.update(x[200:], y[:, 200:])
+        assert stream.posterior().belief.root.shape[-1] < 2 * rank
+        return stream.predict(x[::20])
+
+    with compiled.disabled():
+        expected = predictions()
+    torch.testing.assert_close(predictions(), expected, rtol=1e-6, atol=1e-6)
 
 
 @pytest.mark.parametrize("noise", [1e-8, 1e-4])
