@@ -37,6 +37,7 @@ class Plant:
     delay_ticks: int = 1
     thrust_gain: float = 1.0
     push: object = lambda time, position, velocity: 0.0
+    position_error: object = lambda time: 0.0
     velocity_bias: object = 0.0
     accelerometer_bias: object = 0.0
     accelerometer: bool = True
@@ -52,7 +53,11 @@ class Plant:
             time, attitude = tick * PERIOD, geometry.from_thrust_direction(axis, 0.0)
             reading = felt @ geometry.rotation_matrix(attitude) + self.accelerometer_bias
             noise = self.noise * random.normal(size=(3, 3)) * [[0.001], [0.005], [0.1]]
-            measured = position + noise[0], velocity + self.velocity_bias + noise[1], attitude
+            measured = (
+                position + self.position_error(time) + noise[0],
+                velocity + self.velocity_bias + noise[1],
+                attitude,
+            )
             setpoint = tracker.step(State(time, *measured, reading + noise[2] if self.accelerometer else None))
             errors.append(position - tracker.trajectory(time)[0])
             if each_tick:
