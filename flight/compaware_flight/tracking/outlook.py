@@ -113,7 +113,7 @@ class Outlook:
             std.append(self._mass * horizon * rate_std[axis])
         forecast = Forecast(np.array(mean), np.array(std), self._noise, self._beta, "belief" if believed else "nominal")
         self._forecasts.append((self._time, forecast))
-        return Measurement(measured.thrust, measured.raw, measured.filtered, measured.age, np.array(rate)), forecast
+        return replace(measured, rate=np.array(rate)), forecast
 
     def _rate(self, motion: Target) -> tuple[Vector, Vector, bool]:
         """Return the mean and σ of ḋ in m/s³, and whether they come from a fresh belief."""

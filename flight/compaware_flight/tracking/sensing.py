@@ -49,7 +49,8 @@ class Measurement:
     Attributes:
         thrust: `3`, the nominal thrust along the measured body z, in m/s².
         raw: `3`, the disturbance before the last filter, in m/s².
-        filtered: `3`, what is expected to last of the disturbance after it, in m/s².
+        filtered: `3`, the disturbance after it, in m/s². Barriers read this, so as to see a gust at once.
+        lasting: `3`, the part of `filtered` that is worth cancelling, in m/s².
         age: `3`, by how much that filter delays it, in s.
         rate: `3`, how fast a learner expects the disturbance to change, in m/s³. Zero without one.
     """
@@ -57,13 +58,14 @@ class Measurement:
     thrust: Array
     raw: Array
     filtered: Array
+    lasting: Array
     age: Array
     rate: Array
 
     @property
     def disturbance(self) -> Array:
-        """`3`, the disturbance now, with the filter's delay made up for, in m/s²."""
-        return self.filtered + self.age * self.rate
+        """`3`, the disturbance to cancel now, with the filter's delay made up for, in m/s²."""
+        return self.lasting + self.age * self.rate
 
 
 class _Noise:
@@ -139,7 +141,7 @@ class Sensing:
         thrust = self._thrust_model.advance(time, asked, self.thrust.lag)
         force, last, self._last = combine((thrust, axis)), self._last, (time, velocity, axis)
         if last is None:
-            return Measurement(*np.array([force, self._filtered, self._filtered, ZERO, ZERO]))
+            return Measurement(*np.array([force, *[self._filtered] * 3, ZERO, ZERO]))
 
         elapsed = time - last[0]
         change = (1 / elapsed, velocity), (-1 / elapsed, last[1])
@@ -155,7 +157,8 @@ class Sensing:
             raw = combine((1, from_accelerometer), (-1, self._bias))
         self.thrust.record(time, thrust + dot(axis, raw), asked)
         self._noise.update(raw, elapsed)
-        return Measurement(*np.array([force, raw, *self._filter(time, elapsed, raw, tuning, rate), ZERO]))
+        lasting, ages = self._filter(time, elapsed, raw, tuning, rate)
+        return Measurement(*np.array([force, raw, self._filtered, lasting, ages, ZERO]))
 
     def _plausible(self, reading: Vector) -> Vector:
         surprise = math.dist(reading, self._filtered)
@@ -164,7 +167,7 @@ class Sensing:
         return combine((1 - _LARGEST_SURPRISE / surprise, self._filtered), (_LARGEST_SURPRISE / surprise, reading))
 
     def _filter(self, time: float, elapsed: float, raw: Vector, tuning: Tuning, rate: Vector) -> tuple[Vector, Vector]:
-        """Return what lasts of the disturbance through the low-pass filter, and that filter's delays."""
+        """Advance the low-pass filter, and return what is expected to last of its output, and its delays."""
         shortest, longest = _FILTER_TIMES
         needed = 2 * elapsed * (math.sqrt(self._noise.std / _JITTER) - 1)
         age = self._filter_time or min(max(needed, shortest), longest)
