@@ -3,17 +3,13 @@
 Code is not stored: the nominal model and the structure of the kernel come from the dynamics being restored into.
 """
 
-import copy
-from dataclasses import asdict, fields, replace
+from dataclasses import asdict, replace
 from typing import Any, get_args
-
-from gpytorch.kernels import Kernel
-from torch import Tensor
 
 from compaware_control.bounds import ErrorBound
 from compaware_control.dynamics import Dynamics, LearnedDynamics
 from gpytorch_compaware import Belief, Posterior
-from gpytorch_compaware.kernels import FrozenKernel
+from gpytorch_compaware.kernels.description import describe, nodes, rebuild
 
 FORMAT_VERSION = 1
 _BOUNDS = {bound.kind: bound for bound in get_args(ErrorBound)}
@@ -29,7 +25,7 @@ def dynamics_state(dynamics: Dynamics) -> dict[str, Any]:
     state: dict[str, Any] = {"format_version": FORMAT_VERSION, "outputs": list(dynamics.outputs)}
     if isinstance(dynamics, LearnedDynamics):
         posterior = dynamics.posterior
-        state["kernel"], state["belief"] = _describe(posterior.kernel), dict(vars(posterior.belief))
+        state["kernel"], state["belief"] = describe(posterior.kernel), dict(vars(posterior.belief))
         state["data"] = {"inputs": posterior.inputs, "targets": posterior.targets, "noise": posterior.noise}
         state |= {"bound": asdict(dynamics.bound), "bound_kind": dynamics.bound_kind, "sigma": dynamics.sigma}
     return state
@@ -51,44 +47,10 @@ def restore_dynamics(dynamics: Dynamics, state: dict[str, Any]) -> Dynamics:
         raise ValueError(f"The checkpoint learned outputs {state['outputs']}, not {list(dynamics.outputs)}.")
     if not isinstance(dynamics, LearnedDynamics):
         return dynamics
-    kernel = _rebuild(dynamics.posterior.kernel, state["kernel"])
+    kernel = rebuild(state["kernel"], dynamics.posterior.kernel)
+    if list(map(type, nodes(kernel))) != list(map(type, nodes(dynamics.posterior.kernel))):
+        raise ValueError("The checkpoint was made with a kernel of another structure.")
     posterior = Posterior(kernel, belief=Belief(**state["belief"]), **state["data"])
     bound = _BOUNDS[state["bound_kind"]](**state["bound"])
     restored = replace(dynamics, posterior=posterior, bound=bound, sigma=state["sigma"], baseline=None)
     return restored.to(dynamics.nominal.device, dynamics.nominal.dtype)
-
-
-def _describe(node: Any) -> Any:
-    match node:
-        case FrozenKernel():
-            return {"type": type(node).__name__} | {
-                each.name: _describe(getattr(node, each.name)) for each in fields(node)
-            }
-        case Kernel():
-            return node.state_dict()
-        case slice():
-            return [node.start, node.stop]
-        case tuple():
-            return [_describe(part) for part in node]
-        case _:
-            return node
-
-
-def _rebuild(node: Any, saved: Any) -> Any:
-    match node:
-        case FrozenKernel() if saved["type"] == type(node).__name__:
-            return replace(
-                node, **{each.name: _rebuild(getattr(node, each.name), saved[each.name]) for each in fields(node)}
-            )
-        case Kernel():
-            restored = copy.deepcopy(node)
-            restored.load_state_dict(saved)
-            return restored
-        case tuple() if len(saved) == len(node):
-            return tuple(map(_rebuild, node, saved))
-        case slice() if isinstance(saved, list):
-            return slice(*saved)
-        case Tensor() | int() | float() if not isinstance(saved, list | dict):
-            return saved
-        case _:
-            raise ValueError("The checkpoint was made with a kernel of another structure.")

@@ -24,7 +24,7 @@ from gpytorch_compaware.utils.devices import Deadline
 _NOISE_FLOOR = 1e-8
 """The least noise, as a share of the prior variance, at which float64 still carries the root from sample to sample."""
 
-_FORMAT, _VERSION = "gpytorch_compaware.StreamingGP", 1
+_FORMAT, _VERSION = "gpytorch_compaware.StreamingGP", 2
 
 
 class StreamingGP:
@@ -275,8 +275,8 @@ class StreamingGP:
         """
         if not isinstance(state, Mapping) or state.get("format") != _FORMAT:
             raise ValueError("This is not the state_dict of a StreamingGP.")
-        if state.get("version") != _VERSION:
-            raise ValueError(f"The state has version {state.get('version')!r}, and this release reads {_VERSION}.")
+        if state.get("version") not in range(1, _VERSION + 1):
+            raise ValueError(f"The state has version {state.get('version')!r}; this release reads 1 to {_VERSION}.")
         try:
             if state["has_mean"] != (self._mean is not None):
                 had = "a" if state["has_mean"] else "no"

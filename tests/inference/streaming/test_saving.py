@@ -6,6 +6,8 @@ from gpytorch.kernels import LinearKernel, MaternKernel, RBFKernel, RQKernel, Sc
 
 from gpytorch_compaware import ControlAffineKernel, StreamingGP
 from gpytorch_compaware.archive import load_archive
+from gpytorch_compaware.kernels import freeze
+from gpytorch_compaware.kernels.description import rebuild
 
 KERNELS = {
     "fast": lambda: ScaleKernel(MaternKernel(active_dims=[2, 0]), batch_shape=torch.Size([2])) + LinearKernel(),
@@ -43,12 +45,26 @@ def test_an_empty_stream_keeps_its_prior():
     torch.testing.assert_close(loaded.predict(torch.ones(1))[1], LinearKernel().variance.detach()[0])
 
 
-def test_a_state_of_the_first_version_loads():
-    """The fixture holds sin x at 30 points of [0, 3], under an RBF kernel of lengthscale 1 and a noise of 1e-4."""
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_state_of_each_version_loads(version):
+    """Each fixture holds sin x at 30 points of [0, 3], under an RBF kernel of lengthscale 1 and a noise of 1e-4."""
     stream = StreamingGP(LinearKernel())
-    stream.load_state_dict(load_archive(Path(__file__).parents[2] / "fixtures" / "stream_state_v1.pt"))
+    stream.load_state_dict(load_archive(Path(__file__).parents[2] / "fixtures" / f"stream_state_v{version}.pt"))
     x = torch.tensor([0.5, 2.0])
     torch.testing.assert_close(stream.predict(x)[0], x.sin(), atol=5e-3, rtol=0)
+
+
+def test_the_first_version_of_slices_sums_and_other_kernels_loads():
+    kernel = RQKernel().double()
+    kernel.alpha = 3.0
+    linear = {"node": "Linear", "fields": [torch.full((1, 1), 2.0)]}
+    parts = (
+        {"node": "Columns", "fields": [linear, {"slice": [1, 2, None]}]},
+        {"node": "Opaque", "fields": [{"module": "RQKernel", "state": dict(kernel.state_dict())}]},
+    )
+    x = torch.randn(4, 2).double()
+    rebuilt = rebuild({"node": "Sum", "fields": [parts]}, freeze(RQKernel())).to("cpu", x.dtype)
+    torch.testing.assert_close(rebuilt(x, x), 2 * x[:, 1:] @ x[:, 1:].T + kernel(x).to_dense())
 
 
 def test_altered_actions_cannot_shrink_the_variance():
@@ -63,9 +79,11 @@ def test_altered_actions_cannot_shrink_the_variance():
     ("change", "message"),
     [
         ({"format": "other"}, "not the state_dict of a StreamingGP"),
-        ({"version": 2}, "version 2"),
+        ({"version": 3}, "version 3"),
         ({"has_mean": True}, "had a prior mean"),
         ({"kernel": {"node": "eval", "fields": []}}, "damaged"),
+        ({"kernel": {"type": "eval"}}, "damaged"),
+        ({"kernel": {"type": "Linear"}}, "damaged"),
         ({"kernel": 3}, "damaged"),
         ({"kernel": StreamingGP(RQKernel()).state_dict()["kernel"]}, "RQKernel"),
         ({"samples": (torch.zeros(4, 3), torch.zeros(2, 5), torch.zeros(4, 1))}, "same samples"),
