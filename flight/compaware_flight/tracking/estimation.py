@@ -144,5 +144,11 @@ class Estimator:
                     thrust.refresh(longest=attitude.lag.total)  # The attitude waits for the same link and motors.
                 case _:
                     self.tuning = tune(
-                        self._config, attitude.lag, thrust.lag, self._period, guard.back_off, guard.smoothing
+                        self._config,
+                        attitude.lag,
+                        thrust.lag,
+                        self._period,
+                        guard.back_off,
+                        guard.smoothing,
+                        self.drift.wander,
                     )

@@ -16,7 +16,8 @@ from typing import Any
 
 import numpy as np
 
-from compaware_flight.state import Array
+from compaware_flight.geometry import ZERO
+from compaware_flight.state import Array, Vector
 from compaware_flight.tracking.config import ControllerConfig
 from compaware_flight.tracking.identification import Lag
 
@@ -41,6 +42,10 @@ _PLAIN = 0.105, 0.58
 
 LEAST_LAGS = 0.11, 0.135
 """For the attitude and the thrust, in s. Gains for a shorter lag would gain little but the noise of the position."""
+
+_WANDER, _MOST_STRETCH = 0.15, 1.5
+"""Chasing an estimator's corrections shakes the vehicle and brings it no nearer its path. At this RMS of them, in m/s²,
+the loop is slowed by √2, and it is never slowed by more than the second number."""
 
 
 @dataclass(frozen=True)
@@ -94,7 +99,9 @@ class Tuning:
         }
 
 
-def design(lag: Lag, period: float, caution: float = 1.0, least: float = LEAST_LAGS[0]) -> tuple[float, float, float]:
+def design(
+    lag: Lag, period: float, caution: float = 1.0, least: float = LEAST_LAGS[0], wander: float = 0.0
+) -> tuple[float, float, float]:
     """Return k_p in 1/s², k_v in 1/s and k_a for one axis.
 
     Args:
@@ -102,6 +109,7 @@ def design(lag: Lag, period: float, caution: float = 1.0, least: float = LEAST_L
         period: The time between ticks, in s.
         caution: Above 1 it softens the gains, about as a lag this many times longer would.
         least: The shortest lag to set gains for, in s.
+        wander: The RMS acceleration of the estimator's corrections, in m/s².
     """
     extra = period / 2 + lag.spread
     total, delay = lag.total + extra, lag.delay + extra
@@ -114,11 +122,18 @@ def design(lag: Lag, period: float, caution: float = 1.0, least: float = LEAST_L
     bold = max(caution, 1.0) ** -4
     position, velocity = _PLAIN[0] + bold**1.3 * (position - _PLAIN[0]), _PLAIN[1] + bold * (velocity - _PLAIN[1])
     total = max(total, least) * max(min(caution, 1.0), caution / 1.6)
+    total *= min(math.hypot(1, wander / _WANDER), _MOST_STRETCH)
     return position / total**2, velocity / total, bold * acceleration
 
 
 def tune(
-    config: ControllerConfig, attitude: Lag, thrust: Lag, period: float, back_off: float = 1.0, smoothing: float = 0.0
+    config: ControllerConfig,
+    attitude: Lag,
+    thrust: Lag,
+    period: float,
+    back_off: float = 1.0,
+    smoothing: float = 0.0,
+    wander: Vector = ZERO,
 ) -> Tuning:
     """Return the gains that `config` sets, and for the others those that suit the lags.
 
@@ -129,10 +144,11 @@ def tune(
         period: The time between ticks, in s.
         back_off: Softens the gains that `config` leaves unset, as `config.caution` does.
         smoothing: Lengthens the horizontal filter on the disturbance, in s.
+        wander: `3`, the RMS acceleration of the estimator's corrections, in m/s². It softens the unset gains too.
     """
     caution = config.caution * back_off
-    position, velocity, acceleration = design(attitude, period, caution)
-    vertical = design(thrust, period, caution, LEAST_LAGS[1])
+    position, velocity, acceleration = design(attitude, period, caution, wander=math.hypot(*wander[:2]) / 2**0.5)
+    vertical = design(thrust, period, caution, LEAST_LAGS[1], wander[2])
     bandwidth, gain = config.given("bandwidth"), config.given("gain")
     if bandwidth or gain:
         bandwidth, gain = bandwidth or math.sqrt(position), gain or math.sqrt(position)

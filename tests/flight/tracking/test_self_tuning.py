@@ -18,11 +18,12 @@ def air(time, position, velocity):
     return -0.4 * velocity + np.array([0, 1.5 * math.exp(-2 * (position[0] - 0.5) ** 2), 0])
 
 
-@pytest.mark.parametrize(("caution", "least"), list(itertools.product([1.0, 1.25, 2.0], LEAST_LAGS)))
-def test_the_gains_keep_the_stated_margins(caution, least):
+@pytest.mark.parametrize("least", LEAST_LAGS)
+@pytest.mark.parametrize(("caution", "wander"), [(1.0, 0), (1.25, 0), (2.0, 0), (1.0, 0.1), (1.0, 1), (2.0, 1)])
+def test_the_gains_keep_the_stated_margins(caution, wander, least):
     s = 1j * np.geomspace(0.05, 3000, 4000)
     for total, share in itertools.product(np.geomspace(0.02, 0.7, 14), np.linspace(0, 0.98, 15)):
-        position, velocity, acceleration = design(Lag(total, share * total), PERIOD, caution, least)
+        position, velocity, acceleration = design(Lag(total, share * total), PERIOD, caution, least, wander)
         plant = np.exp(-s * (share * total + PERIOD / 2)) / (1 + (1 - share) * total * s)
         loop = (acceleration + velocity / s + position / s**2) * plant
         lead = np.degrees(np.unwrap(np.angle(-loop)))
