@@ -7,51 +7,17 @@ The boat of examples/lyapunov_and_barrier.py: 2 states, 2 inputs, 200 samples, f
 import argparse
 import importlib.util
 import os
-import statistics
-import time
-from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import torch
-from gpytorch.kernels import MaternKernel, ScaleKernel
 
 from benchmarks.harness import duration, in_turns, parse_options, print_table
-from compaware_control import (
-    Barrier,
-    ControlAffineSystem,
-    DynamicsPrior,
-    FixedBound,
-    InputSet,
-    Lyapunov,
-    QPController,
-    Samples,
-    SOCPController,
-)
-from gpytorch_compaware import ControlAffineKernel
-
-ROCK, RADIUS, LIMIT, PENALTY = (1.5, 0.0), 0.6, 1.5, 100.0
-Job = Callable[[np.ndarray], np.ndarray]
+from benchmarks.problems import LIMIT, PENALTY, RADIUS, ROCK, Law, as_law, boat, step_time
+from compaware_control import QPController
 
 
-def controller(kind: type[SOCPController], **options: float) -> SOCPController:
-    rock, identity = torch.tensor(ROCK), torch.eye(2)
-    nominal = ControlAffineSystem(torch.zeros_like, lambda x: identity.expand(len(x), 2, 2), 2, 2)
-    x, u = torch.rand(200, 2) * torch.tensor([4, 3]) - torch.tensor([0.5, 1.5]), 3 * torch.rand(200, 2) - 1.5
-    rates = 0.9 * u + torch.tensor([-0.3, -0.7]) * torch.exp(-0.5 * (x - rock).square().sum(-1, keepdim=True))
-    drift, *gains = (
-        ScaleKernel(MaternKernel().initialize(lengthscale=2.0)).initialize(outputscale=s) for s in (0.3, 0.01, 0.01)
-    )
-    prior = DynamicsPrior(nominal, ControlAffineKernel(drift, gains, state_dim=2), 1e-4, FixedBound(2.0))
-    return kind(
-        prior.condition(Samples(x, u, rates + 0.01 * torch.randn(200, 2)), max_iterations=200),
-        Lyapunov(lambda x: x.square().sum(-1), rate=1.5, penalty=PENALTY),
-        Barrier(lambda x: RADIUS**2 - (x - rock).square().sum(-1), rate=3.0),
-        limits=InputSet.box([-LIMIT] * 2, [LIMIT] * 2),
-        **options,
-    )
-
-
-def cbfpy_step(backend: str) -> Job:
+def cbfpy_step(backend: str) -> Law:
     """Return cbfpy's compiled step for the nominal problem, with the settings that its README gives for a CPU."""
     os.environ |= {"JAX_ENABLE_X64": "1", "JAX_PLATFORMS": "cpu", "OPENBLAS_NUM_THREADS": "1"}
     os.environ["XLA_FLAGS"] = "--xla_cpu_multi_thread_eigen=false"
@@ -84,36 +50,24 @@ def cbfpy_step(backend: str) -> Job:
     return lambda state: np.asarray(step(state))
 
 
-def as_job(call: Callable) -> Job:
-    return lambda state: call(torch.from_numpy(state)).input.numpy()
-
-
-def median_step(job: Job, states: np.ndarray) -> float:
-    seconds = []
-    for state in states:
-        start = time.perf_counter()
-        job(state)
-        seconds.append(time.perf_counter() - start)
-    return statistics.median(seconds)
+def cbfpy_steps() -> dict[str, Law]:
+    """Return cbfpy's step with each of its solvers that is installed. The first is its default."""
+    backends = filter(importlib.util.find_spec, ("qpax", "elastiqp") if importlib.util.find_spec("cbfpy") else ())
+    return {f"cbfpy with {backend}": cbfpy_step(backend) for backend in backends}
 
 
 def main() -> None:
     parse_options(argparse.ArgumentParser(description=__doc__))
     torch.set_default_dtype(torch.float64)
-    learned = controller(SOCPController)
-    jobs = {"`controller(state)`": as_job(learned)}
-    if hasattr(learned, "for_loop"):  # so that this also times an earlier release
-        jobs["`for_loop()`"] = as_job(learned.for_loop())
-        jobs["`for_loop()`, nominal model"] = as_job(controller(QPController).for_loop())
-        jobs["`for_loop()`, with `sample_time`"] = as_job(controller(SOCPController, sample_time=0.1).for_loop())
-    for backend in ("qpax", "elastiqp"):
-        if importlib.util.find_spec("cbfpy") and importlib.util.find_spec(backend):
-            jobs[f"cbfpy with {backend}, nominal model"] = cbfpy_step(backend)
-    # States round the rock, where the Lyapunov condition always binds and the barrier often does.
-    random = np.random.default_rng(0)
-    angles, radii = random.uniform(0, 2 * np.pi, 40), random.uniform(0.65, 1.2, (40, 1))
-    states = ROCK + radii * np.stack([np.cos(angles), np.sin(angles)], -1)
-    seconds = in_turns([lambda job=job: median_step(job, states) for job in jobs.values()], 9)
+    learned = boat()
+    jobs = {
+        "`controller(state)`": as_law(learned),
+        "`for_loop()`": as_law(learned.for_loop()),
+        "`for_loop()`, nominal model": as_law(boat(QPController).for_loop()),
+        "`for_loop()`, with `sample_time`": as_law(boat(sample_time=0.1).for_loop()),
+        **cbfpy_steps(),
+    }
+    seconds = in_turns([partial(step_time, law) for law in jobs.values()], 9)
     rows = ([name, duration(each), f"{each / seconds[-1]:.2f}"] for name, each in zip(jobs, seconds, strict=True))
     print_table(["step", "median time", "ratio to the last row"], rows)
 

@@ -14,6 +14,7 @@ from gpytorch.kernels import MaternKernel, RBFKernel, ScaleKernel
 from linear_operator.utils import linear_cg
 
 from benchmarks.harness import DATA, duration, in_turns, median_time, parse_options, print_table, timings
+from benchmarks.problems import tiled_product
 from benchmarks.uci import aware, cholesky, fast_pred_var
 from benchmarks.uci_data import AwareModel, ExactModel, Problem, Score, load, precision_for
 from gpytorch_compaware import compiled, condition
@@ -100,12 +101,23 @@ def in_torch(job: Callable[[], object]) -> object:
         return job()
 
 
-def tiled_product(kernel: gpytorch.kernels.Kernel, x: torch.Tensor, rhs: torch.Tensor) -> torch.Tensor:
-    return TiledKernelOperator.from_lazy(kernel(x)) @ rhs
-
-
 def lazy_product(kernel: gpytorch.kernels.Kernel, x: torch.Tensor, rhs: torch.Tensor) -> torch.Tensor:
     return kernel(x) @ rhs
+
+
+def cg_jobs(options: argparse.Namespace, n: int, steps: int) -> list[Callable[[], object]]:
+    """Return our conditioning and prediction, the agnostic GP's, our mean alone, and textbook CG's mean."""
+    kernel = freeze(ScaleKernel(RBFKernel())).to(options.device, options.dtype)
+    x, y = random_data(options, n, 15, 3)
+    solve = partial(condition, kernel, x, y, 0.01, max_iterations=steps, policy=CG())
+
+    def textbook() -> torch.Tensor:
+        matrix = kernel(x, x) if n < 100 else TiledKernelOperator.from_frozen(kernel, x).to_dense()
+        matrix.diagonal().add_(0.01)
+        return kernel(x[:1], x) @ linear_cg(matrix, y.mT, max_iter=steps, max_tridiag_iter=0, tolerance=0.0)
+
+    jobs = [lambda: solve().predict(x[:1]), lambda: solve().uncertainty(x[:1])]
+    return [*jobs, lambda: solve().belief.mean(kernel(x[:1], x)), textbook]
 
 
 def aware_against_agnostic(options: argparse.Namespace) -> Iterator[Row]:
@@ -114,19 +126,9 @@ def aware_against_agnostic(options: argparse.Namespace) -> Iterator[Row]:
     The agnostic GP of the paper has the same mean and the exact GP's variance. The other two peers give no variance:
     one is this solver's mean, and one is textbook CG on a stored matrix.
     """
-    kernel = freeze(ScaleKernel(RBFKernel())).to(options.device, options.dtype)
 
     def compare(n: int, steps: int, repeats: int) -> Row:
-        x, y = random_data(options, n, 15, 3)
-        solve = partial(condition, kernel, x, y, 0.01, max_iterations=steps, policy=CG())
-
-        def textbook() -> torch.Tensor:
-            matrix = kernel(x, x) if n < 100 else TiledKernelOperator.from_frozen(kernel, x).to_dense()
-            matrix.diagonal().add_(0.01)
-            return kernel(x[:1], x) @ linear_cg(matrix, y.mT, max_iter=steps, max_tridiag_iter=0, tolerance=0.0)
-
-        jobs = [lambda: solve().predict(x[:1]), lambda: solve().uncertainty(x[:1])]
-        jobs += [lambda: solve().belief.mean(kernel(x[:1], x)), textbook]
+        jobs = cg_jobs(options, n, steps)
         ours, *peers = in_turns([partial(median_time, job, options.device, 1) for job in jobs], repeats)
         return [f"{n:,}", str(steps), duration(ours), *(f"{ours / peer - 1:+.0%}" for peer in peers)]
 

@@ -7,7 +7,6 @@ means over many samples, so they include the compressions that only some samples
 import argparse
 import contextlib
 import copy
-import itertools
 import statistics
 import warnings
 from collections.abc import Callable, Iterator
@@ -16,58 +15,24 @@ from functools import partial
 import gpytorch
 import numpy as np
 import torch
-from gpytorch.kernels import RBFKernel, ScaleKernel
 from scipy.linalg.blas import dtpsv
 from scipy.linalg.lapack import dtpqrt
 from torch import Tensor
 
 from benchmarks.harness import duration, in_turns, median_time, parse_options, print_table, timings
-from gpytorch_compaware import StreamingGP, compiled
+from benchmarks.problems import NOISE, OUTPUTS, TICKS, Problem
+from gpytorch_compaware import compiled
 from gpytorch_compaware.kernels import freeze
 from gpytorch_compaware.streaming import RankWarning
 
-OUTPUTS, WIDTH, NOISE, RANK = torch.Size([3]), 15, 1e-2, 64
-TICKS = 320
 LARGEST_EXACT = 6000
 
 
-class Problem:
-    """A smooth function of 15 inputs that wander along a smooth path, sampled with noise."""
-
-    def __init__(self, window: int, options: argparse.Namespace) -> None:
-        generator = torch.Generator().manual_seed(0)
-        phase = torch.arange(window + 2 * TICKS).unsqueeze(-1) * (0.005 + 0.03 * torch.rand(3, generator=generator))
-        x = torch.cat([phase.sin(), phase.cos()], -1) @ torch.randn(6, WIDTH, generator=generator) / 3**0.5
-        truth = (torch.randn(3, WIDTH, generator=generator) @ x.T / WIDTH**0.5).sin()
-        y = truth + NOISE**0.5 * torch.randn(truth.shape, generator=generator)
-        self.x, self.y, self.truth = (tensor.to(options.device, options.dtype) for tensor in (x, y, truth))
-        self.window, self.device = window, options.device
-        self.kernel = ScaleKernel(RBFKernel(ard_num_dims=WIDTH, batch_shape=OUTPUTS), batch_shape=OUTPUTS).to(self.x)
-        self.kernel.base_kernel.lengthscale = torch.tensor([5.5, 6.0, 6.5]).to(self.x).view(3, 1, 1).expand(3, 1, WIDTH)
-        self.kernel.outputscale = 1.0
-
-    def sample(self, i: int) -> tuple[Tensor, Tensor]:
-        return self.x[i : i + 1], self.y[:, i : i + 1]
-
-    def run(
-        self, learner: "StreamingGP | RankOneGP | PackedRankOneGP", ticks: int = TICKS
-    ) -> tuple[list[float], Tensor]:
-        """Return the seconds of each update and prediction after the first window, and the errors."""
-        samples = [self.sample(i) for i in range(self.window, self.window + ticks + 1)]
-        steps, means = itertools.pairwise(samples), []
-
-        def tick() -> None:
-            sample, (following, _) = next(steps)
-            learner.update(*sample)
-            means.append(learner.predict(following)[0])
-
-        seconds = timings(tick, self.device, ticks)
-        return seconds, torch.cat(means, -1) - self.truth[:, self.window + 1 : self.window + ticks + 1]
-
-    def stream(self) -> StreamingGP:
-        stream = StreamingGP(self.kernel, NOISE, self.window, RANK)
-        stream.update(self.x[: self.window], self.y[:, : self.window])
-        return stream
+def run(problem: Problem, learner: object, ticks: int = TICKS) -> tuple[list[float], Tensor]:
+    """Return the seconds of each update and prediction after the first window, and the errors."""
+    means: list[Tensor] = []
+    seconds = timings(problem.ticks(learner, means), problem.device, ticks)
+    return seconds, torch.cat(means, -1) - problem.truth[:, problem.window + 1 : problem.window + ticks + 1]
 
 
 class RankOneGP:
@@ -211,10 +176,10 @@ def exact_errors(problem: Problem, every: int = 16) -> Tensor:
 def against_gpytorch(window: int, options: argparse.Namespace) -> Iterator[list[str]]:
     problem = Problem(window, options)
     stream, query, peers = problem.stream(), problem.x[-1:], stock_ticks(problem)
-    accuracy = f"{rmse(problem.run(stream)[1][:, ::16])} / {rmse(exact_errors(problem))}"
+    accuracy = f"{rmse(run(problem, stream)[1][:, ::16])} / {rmse(exact_errors(problem))}"
 
     rounds = 3 if window > 200 else 15
-    ours, *theirs = in_turns([lambda: statistics.mean(problem.run(stream, 96)[0]), *peers.values()], rounds)
+    ours, *theirs = in_turns([lambda: statistics.mean(run(problem, stream, 96)[0]), *peers.values()], rounds)
     peer, how = min(zip(theirs, peers, strict=True))
     job = f"update and predict, window {window}"
     yield [job, duration(ours), f"{duration(peer)} ({how})", f"{peer / ours:.0f} ×", accuracy]
@@ -240,7 +205,7 @@ def against_rank_one_updates(window: int, options: argparse.Namespace, rounds: i
         for name, learner in learners.items():
             with compiled.disabled() if name == "torch form" else contextlib.nullcontext():
                 ticks = {"ours": TICKS, "torch form": 64}.get(name, peer_ticks)
-                runs[name].append(problem.run(copy.deepcopy(learner), ticks))
+                runs[name].append(run(problem, copy.deepcopy(learner), ticks))
     if "BLAS" in runs:
         torch.testing.assert_close(runs["BLAS"][0][1], runs["torch"][0][1], atol=1e-3, rtol=0, check_dtype=False)
     seconds = {name: np.median([times for times, _ in each], 0) for name, each in runs.items()}
@@ -264,7 +229,7 @@ def against_rank_one_updates(window: int, options: argparse.Namespace, rounds: i
 @torch.no_grad()
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--windows", type=int, nargs="*", default=[20, 100, 200, 400, 600, 2000, 4000])
+    parser.add_argument("--windows", type=int, nargs="*", default=[20, 100, 200, 300, 400, 450, 500, 600, 1000, 2000])
     parser.add_argument("--gpytorch-windows", type=int, nargs="*", default=[20, 2000])
     options = parse_options(parser)
     warnings.simplefilter("ignore", RankWarning)

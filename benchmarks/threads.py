@@ -8,8 +8,9 @@ import torch
 from gpytorch.kernels import MaternKernel, ScaleKernel
 
 from benchmarks.harness import duration, in_turns, median_time, parse_options, print_table
-from benchmarks.inference import random_data, tiled_product, variance
-from benchmarks.streaming import Problem
+from benchmarks.inference import random_data, variance
+from benchmarks.problems import Problem, tiled_product
+from benchmarks.streaming import run
 from benchmarks.uci_data import AwareModel
 from gpytorch_compaware import condition
 from gpytorch_compaware.policies import CG
@@ -19,7 +20,7 @@ Job = Callable[[], object]
 
 def stream_ticks(window: int, options: argparse.Namespace) -> Job:
     problem = Problem(window, options)
-    return partial(problem.run, problem.stream(), 16)
+    return partial(run, problem, problem.stream(), 16)
 
 
 def jobs(options: argparse.Namespace) -> Iterator[tuple[str, Job, int]]:
