@@ -6,6 +6,7 @@ and the torch form goes on from there.
 
 import itertools
 import math
+import operator
 
 import numpy as np
 import torch
@@ -30,18 +31,20 @@ def cg(
         rules: The last five arguments of `_steps`.
 
     Returns:
-        In float64, the `... × i × n` actions, their images, the `... × n` residual, the `... × i × i` factor and the
-        `... × i` coordinates.
+        The `... × i × n` actions, their images and the `... × n` residual, in the dtype of the targets, and in float64
+        the `... × i × i` factor and the `... × i` coordinates.
     """
     *batch, n = targets.shape
-    rows, factors = np.empty((*batch, 3, most + 1, n)), np.zeros((*batch, most, most))
+    rows, factors = np.zeros((*batch, 3, most + 1, n)), np.zeros((*batch, most, most))
     coordinates, scratch, count = np.empty((*batch, most)), np.empty((1, most)), most
-    rows[..., 2, 0, :] = targets.numpy(force=True)
-    matrices = covariance.double().contiguous().expand(*batch, n, n).numpy(force=True)
-    allowances, leasts = allowance.double().contiguous().numpy(force=True), least.numpy(force=True)
+    rows[..., 2, 0, :] = given = targets.numpy(force=True)
+    matrices, allowances, leasts = (each.numpy(force=True) for each in (covariance, allowance, least))
+    matrices, allowances = np.ascontiguousarray(matrices, np.float64), np.ascontiguousarray(allowances, np.float64)
     for index in itertools.product(*map(range, batch)):
+        matrix = matrices[tuple(map(operator.mod, index[len(index) + 2 - matrices.ndim :], matrices.shape))]
         state = rows[index], factors[index], coordinates[index], scratch
-        count = _steps(*state, count, matrices[index], allowances[index], float(leasts[index]), *rules)
+        count = _steps(*state, count, matrix, allowances[index], float(leasts[index]), *rules)
+    rows = rows.astype(given.dtype, copy=False)
     vectors = rows[..., 0, :count, :], rows[..., 1, :count, :], rows[..., 2, count, :]
     return [torch.from_numpy(each) for each in (*vectors, factors[..., :count, :count], coordinates[..., :count])]
 
