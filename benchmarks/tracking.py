@@ -39,9 +39,11 @@ CONTENDERS = {
     "ours, nothing tuned": ("predictive", False),
     "ours with the GP off, nothing tuned": ("indi", False),
     "ours, tuned": ("predictive", True),
+    "explicit, nothing tuned": ("explicit", False),
 }
 """Each one's law, and whether its gains are tuned. With the GP off, our law is INDI with self-tuning."""
-RIVAL, _, OURS, NO_GP, _ = CONTENDERS
+RIVAL, _, OURS, NO_GP, _, EXPLICIT = CONTENDERS
+COMPARED = [each for each in CONTENDERS if each != EXPLICIT]
 
 Case = Scenario | dict[str, Any]
 """A flight on RotorPy, or the config keys of one in the embedded simulator."""
@@ -73,6 +75,11 @@ UPSETS: dict[str, tuple[Scenario, dict[str, Any]]] = {
         replace(CALM, drop=0.25),
         {"simulator.payload.mass": 0.5, "simulator.faults.payload_drop.at": 15},
     ),
+}
+LOADS = {
+    "the default bottle": {},
+    "0.6 kg": {"mass": 0.6, "slosh": 0.8},
+    "0.4 kg at 2.2 Hz, hardly damped": {"mass": 0.4, "slosh": 0.8, "frequency": 2.2, "damping": 0.02},
 }
 
 
@@ -144,7 +151,7 @@ class Results:
 
     def fly_all(self) -> None:
         """Fly seed by seed, so that an interrupted run can be reported on fewer seeds."""
-        for seed, plant, contender in itertools.product(self.seeds, PLANTS, CONTENDERS):
+        for seed, plant, contender in itertools.product(self.seeds, PLANTS, COMPARED):
             for case in cases(plant).values():
                 self.flight(contender, plant, case, seed)
 
@@ -170,7 +177,7 @@ def cases(plant: str) -> dict[str, Case]:
 def error_rows(results: Results) -> Iterator[list[str]]:
     for plant in PLANTS:
         for name, case in cases(plant).items():
-            means = (statistics.fmean(results.logarithms(each, [(plant, case)])) for each in CONTENDERS)
+            means = (statistics.fmean(results.logarithms(each, [(plant, case)])) for each in COMPARED)
             yield [plant, name, *(f"{1e3 * math.exp(mean):.1f}" for mean in means)]
 
 
@@ -179,9 +186,15 @@ def upset_rows(results: Results) -> Iterator[list[str]]:
         row = [name]
         for plant in PLANTS:
             case = on_rotorpy if plant in VEHICLES else {**in_simulator, "reference.duration": 14}
-            error = results.flight(OURS, plant, case, 0)["rmse"]
+            error = max(results.flight(OURS, plant, case, seed)["rmse"] for seed in results.seeds)
             row.append(f"{1e3 * error:.1f}" if math.isfinite(error) else "lost")
         yield row
+
+
+def load_rows(results: Results) -> Iterator[list[str]]:
+    for name, payload in LOADS.items():
+        flights: list[tuple[str, Case]] = [("simulator", {"simulator.payload": payload, "reference.duration": 20.0})]
+        yield [name, *(f"{1e3 * math.exp(results.logarithms(each, flights).mean()):.1f}" for each in (OURS, EXPLICIT))]
 
 
 def main() -> None:
@@ -198,11 +211,11 @@ def main() -> None:
             GAINS.write_text(json.dumps(gains, indent=2) + "\n", encoding="utf-8")
     results = Results(options.out, options.seeds)
     results.fly_all()
-    print_table(["plant", "RMSE (mm)", *CONTENDERS], error_rows(results))
+    print_table(["plant", "RMSE (mm)", *COMPARED], error_rows(results))
 
     groups = {plant: [(plant, case) for case in cases(plant).values()] for plant in PLANTS}
     groups["all"] = [flight for flights in groups.values() for flight in flights]
-    rows = ([each, *(results.ratio(each, RIVAL, flights) for flights in groups.values())] for each in CONTENDERS)
+    rows = ([each, *(results.ratio(each, RIVAL, flights) for flights in groups.values())] for each in COMPARED)
     print_table([f"RMSE / that of {RIVAL}", *groups], (row for row in rows if row[0] != RIVAL))
 
     new_ground = [(plant, ON_ROTORPY["never repeats"]) for plant in VEHICLES]
@@ -211,7 +224,8 @@ def main() -> None:
     print_table(
         ["RMSE with the GP / without", "ratio"], ([k, results.ratio(OURS, NO_GP, *v)] for k, v in shares.items())
     )
-    print_table([f"RMSE (mm): {OURS}", *PLANTS], upset_rows(results))
+    print_table([f"worst RMSE (mm): {OURS}", *PLANTS], upset_rows(results))
+    print_table(["RMSE (mm) with a swinging load", OURS, EXPLICIT], load_rows(results))
 
 
 if __name__ == "__main__":
