@@ -27,7 +27,7 @@ ROOT = Path(__file__).parents[1]
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").rglob("*.md"))]
 FENCE = re.compile(r"^( *)```(.*)\n((?:.*\n)*?)\1```$", re.MULTILINE)
 SETUP = re.compile(r"^\S*\b(make|pip|git) ", re.MULTILINE)  # what CI has done itself to get here
-LANGUAGES = {"python", "sh", "yaml", "yaml sweep", "console", "", "text", "math", "mermaid", "bibtex", "json"}
+LANGUAGES = {"python", "sh", "yaml", "yaml sweep", "console", "", "text", "bibtex", "json"}  # the site draws no math
 
 
 class Block(NamedTuple):

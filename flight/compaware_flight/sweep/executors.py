@@ -48,7 +48,7 @@ def open_executor(scheduler: str | None = None, workers: int | None = None) -> I
 
 
 def use_one_thread() -> None:
-    """Keep this process to one core, whether or not it has loaded torch yet."""
+    """Keep this process to one core from now on, without loading torch for a job that does not need it."""
     os.environ.update(OMP_NUM_THREADS="1", MKL_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
     if torch := sys.modules.get("torch"):
         torch.set_num_threads(1)
