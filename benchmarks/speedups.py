@@ -16,6 +16,7 @@ from functools import partial
 from pathlib import Path
 
 import torch
+from linear_operator.utils.warnings import NumericalWarning
 
 from benchmarks import problems
 from benchmarks.control_loop import cbfpy_steps
@@ -60,7 +61,7 @@ def rows(options: argparse.Namespace, process: subprocess.Popen | None) -> Itera
         problem = Problem(window, options)
         peer = partial(tick_time, problem, PackedRankOneGP(RankOneGP(problem, 16)), 12, 4)
         yield row(f"stream, window {window:,}", *both(str(window)), {"rank-one Cholesky in BLAS": peer})
-    yield row("Matérn kernel product, n = 10,000", *both("product"), {})
+    yield row("Matérn kernel product, n = 10,000", *both("product"), {}, 31)
     ours, *_, textbook = cg_jobs(options, 20, 10)
     yield row("10 CG steps, n = 20", partial(seconds_of, ours), None, {"textbook": partial(seconds_of, textbook)}, 500)
     peers = {name: partial(step_time, law) for name, law in cbfpy_steps().items()}
@@ -78,6 +79,7 @@ def main() -> None:
         parser.error(f"{options.release} is not a checkout of gpytorch-compaware.")
     torch.set_default_dtype(torch.float64)
     warnings.simplefilter("ignore", RankWarning)
+    warnings.simplefilter("ignore", NumericalWarning)  # textbook CG is stopped early on purpose
     with start_release(options.release.resolve()) if options.release else nullcontext() as process:
         print_table(["job", "ours", "version 0.1", "peer"], rows(options, process))
 

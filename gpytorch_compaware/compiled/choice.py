@@ -19,7 +19,7 @@ from gpytorch_compaware.utils.modes import is_traced
 Array = NDArray[Any]
 
 MODULES = ("cone", "exact_stream", "posterior", "product", "solve", "stream", "tape")
-"""The modules of loops that `choose` offers."""
+"""The groups of loops that `choose` offers, each a module of this package."""
 
 _PLAIN = (Tensor, torch.nn.Parameter)
 _loaded: dict[str, Any] = {}
@@ -72,6 +72,9 @@ def warm_up(*names: str) -> float:
 
     Raises:
         ValueError: If a name is unknown.
+
+    Examples:
+        >>> seconds = warm_up("posterior")
     """
     start = time.perf_counter()
     for name in names or MODULES:

@@ -58,27 +58,28 @@ class Program:
         Args:
             member: Its place in the batch, which an unbatched kernel ignores.
             x1: `m × d`.
-            x2: `n × d`.
+            x2: `n × d`, which may be x1 itself.
 
         Returns:
             The codes, a row of weights, and the `c × m` and `c × n` transposed inputs, in their own dtype.
         """
         codes, weights = self.codes.copy(), self.weights[member % len(self.weights)].copy()
-        points = np.concatenate([x1.T, x2.T], 1)
+        points = np.ascontiguousarray((x2 if x1 is x2 else np.concatenate([x1, x2])).T)
         table, place = [points[:0]], 0
         while place < len(codes):
             entries = slice(place + 2, place + 2 + codes[place + 1])
             columns = points[codes[entries]]
             if codes[place] >= RBF:
-                centre = columns[:, len(x1) :].mean(1, keepdims=True, dtype=np.float64)
-                scaled = (columns - centre) * np.sqrt(weights[entries, None])
-                if np.abs(scaled).max() <= _REACH:
+                centre = columns[:, -len(x2) :].mean(1, keepdims=True, dtype=np.float64)
+                scaled = columns - centre
+                scaled *= np.sqrt(weights[entries, None])
+                if max(scaled.max(), -scaled.min()) <= _REACH:
                     columns, weights[place] = scaled, 1.0
             codes[entries] = sum(map(len, table)) + np.arange(len(columns))
             table.append(columns)
             place = entries.stop
-        left, right = np.split(np.concatenate(table, dtype=x1.dtype), [len(x1)], 1)
-        return codes, weights.astype(x1.dtype), left, right
+        points = np.concatenate(table, dtype=x1.dtype)
+        return codes, weights.astype(x1.dtype), points[:, : len(x1)], points[:, -len(x2) :]
 
 
 _programs: WeakKeyDictionary[FrozenKernel, dict[int, Program | None]] = WeakKeyDictionary()

@@ -1,7 +1,7 @@
 """Conjugate gradients on a small stored matrix: the compiled form of `Subspace.extend` under the `CG` policy.
 
 It takes only regular steps. At the first that is not, because a residual is spent or an action adds nothing, it stops,
-and the torch form goes on from there.
+and the torch form goes on from there. The method is IterGP-CG (Wenger et al. 2022), as `subspace` states it.
 """
 
 import itertools

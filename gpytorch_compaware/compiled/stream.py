@@ -12,7 +12,11 @@ from gpytorch_compaware.streaming.compression import ALLOWANCE_PENALTY, PADDING
 __all__ = ["append", "are_finite", "compress", "multiply_out", "predict", "prepare"]
 
 _COMPRESSED = f"{WINDOW}, i8[:, ::1], i8, i8, i8, f8[::1], f8[:, :, ::1]"
-"""The window, and then its extent, first, size, used, largest and oldest."""
+"""The window's arrays, and then a compressed one's state.
+
+`extent`, `largest` and `oldest` are as in `streaming.compiled_window`. `first` is the table's first column of mixing,
+`size` the number of samples, and `used` the number of directions.
+"""
 
 STORED, COVERED, SHIFT, PLAIN = range(4)
 """The columns of a compressed window's `extent`."""
@@ -50,10 +54,7 @@ def _multiply_out(directions: Array, mixing: Array, scratch: Array, extent: Arra
 
 @loop(f"void({WINDOW}, i8[:, ::1], i8, i8, i8, f8[:, :, ::1], f8[:, ::1], f8[:, :])")
 def predict(window: Arrays, extent: Array, first: int, size: int, used: int, out: Array, work: Array, x: Array) -> None:
-    """Fill `2 × outputs × m` with the mean and the variance at `m × d` inputs.
-
-    `first` is the table's first column of mixing.
-    """
+    """Fill `2 × outputs × m` with the mean and the variance at `m × d` inputs. `work` has three rows of scratch."""
     codes, weights, noise, samples, directions, table, _ = window
     group = out.shape[1] // len(noise)
     for i in range(len(x)):
@@ -80,7 +81,11 @@ def append(
     y: Array,
     index: int,
 ) -> None:
-    """Add `x[index]` and `y[:, index]` to a compressed window that has room, with its unit vector as an action."""
+    """Add `x[index]` and `y[:, index]` to a compressed window that has room, with its unit vector as an action.
+
+    This is `Window._append` and `Window._extend_cost`. `costs` is `b × slots × slots`, and `work` has three rows of
+    scratch. The caller adds one to `size` and to `used`.
+    """
     codes, weights, noise, samples, directions, table, scratch = window
     write_sample(samples, size, x, y, index)
     group, overlap = len(y) // len(noise), work[:1, :used]
@@ -159,7 +164,11 @@ def compress(
     leaving: int,
     rank: int,
 ) -> None:
-    """Cut the oldest samples from a prepared window and keep its best `rank` directions, as `Window._compress` does."""
+    """Cut the oldest samples from a prepared window and keep its best `rank` directions, as `Window._compress` does.
+
+    `leaving` samples go. Only the mixing changes, so the stored rows are not touched. `steps` is scratch for
+    `eigen.diagonalise`. The caller updates `size` and `used`.
+    """
     _, _, noise, samples, directions, table, scratch = window
     group = first - oldest.shape[1]
     width, r, spare = len(samples) - group * len(noise), used, scratch[3:]

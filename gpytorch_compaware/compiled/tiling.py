@@ -93,7 +93,8 @@ class CompiledTiling(Tiling):
         """Return the codes, the weights, the row points and the transposed column points of each batch member."""
         if not self._members:
             x1, x2 = (x.detach().reshape(-1, *x.shape[-2:]).numpy() for x in (self.x1, self.x2))
-            members = (self.program.prescaled(member, *pair) for member, pair in enumerate(zip(x1, x2, strict=True)))
+            pairs = [(b, b) for b in x2] if self.symmetric else zip(x1, x2, strict=True)
+            members = (self.program.prescaled(member, *pair) for member, pair in enumerate(pairs))
             self._members[:] = [(codes, weights, a.T.copy(), _aligned(b)) for codes, weights, a, b in members]
         return self._members
 
