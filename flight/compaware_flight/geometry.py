@@ -46,6 +46,17 @@ def combine(*terms: tuple[float, Vector]) -> Vector:
     return x, y, z
 
 
+def slip(elapsed: float, start: tuple[Vector, Vector], end: tuple[Vector, Vector]) -> Vector:
+    """Return the change of position that the velocity does not explain, Δp − mean(v) Δt, in m.
+
+    Args:
+        elapsed: Δt, in s.
+        start: The position in m and the velocity in m/s before it.
+        end: Those after it.
+    """
+    return combine((1, end[0]), (-1, start[0]), (-elapsed / 2, start[1]), (-elapsed / 2, end[1]))
+
+
 def to_world(attitude: Sequence[float], vector: Vector) -> Vector:
     """Return a body vector in the world frame.
 

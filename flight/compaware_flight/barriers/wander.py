@@ -2,7 +2,7 @@
 
 import math
 
-from compaware_flight.geometry import ZERO, combine
+from compaware_flight.geometry import ZERO, combine, slip
 from compaware_flight.state import Vector
 
 _MEMORY = 5.0  # s
@@ -36,7 +36,7 @@ class Wander:
         """
         last, self._last = self._last, (time, position, velocity)
         if last is not None and (elapsed := time - last[0]) <= _LONGEST_STEP:
-            step = combine((1, position), (-1, last[1]), (-elapsed / 2, velocity), (-elapsed / 2, last[2]))
+            step = slip(elapsed, last[1:], (position, velocity))
             self._unexplained = combine((math.exp(-elapsed / horizon), self._unexplained), (1, step))
             # White noise on the position averages out before the vehicle can follow it.
             share = elapsed / (elapsed + horizon / 2)

@@ -2,7 +2,8 @@
 
 import math
 
-from compaware_flight.link.frames import flip_vector
+import numpy as np
+
 from compaware_flight.link.wire import Message, mavlink
 from compaware_flight.state import Array
 
@@ -31,7 +32,7 @@ class Accelerometer:
             now: When it arrived, on the link's clock, in s.
         """
         unit = _UNITS[message.get_msgId()]
-        reading = unit * message.xacc, unit * message.yacc, unit * message.zacc
+        reading = unit * message.xacc, -unit * message.yacc, -unit * message.zacc  # from forward-right-down
         if math.isfinite(sum(reading)):
             self._readings, self._received = [*self._readings[-15:], reading], now
 
@@ -46,6 +47,6 @@ class Accelerometer:
             its newest reading is 0.15 s old or more.
         """
         if readings := self._readings:
-            self._mean = flip_vector([sum(axis) / len(readings) for axis in zip(*readings, strict=True)])
+            self._mean = np.array([sum(axis) / len(readings) for axis in zip(*readings, strict=True)])
             self._readings = []
         return self._mean if self.enabled and now - self._received < _OLDEST else None

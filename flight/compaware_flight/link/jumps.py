@@ -9,6 +9,9 @@ nor ATTITUDE_QUATERNION marks that. But each quantity comes with its own rate, s
 
 A residual is a jump if it passes a floor, plus what the vehicle could do unseen in Δt, plus a multiple of its
 own running RMS. The last term keeps a noisy estimate from raising false alarms.
+
+This must judge each state as it comes, and say how far it jumped. A log can look at both sides of a step, and
+`logs.jumps` does.
 """
 
 import math
@@ -17,7 +20,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from compaware_flight.geometry import ZERO, combine, hamilton_product, to_world
+from compaware_flight.geometry import ZERO, combine, hamilton_product, slip, to_world
 from compaware_flight.state import HOVER, Array, State, Vector
 
 _RMS_MULTIPLE = 3.5  # of a three-axis residual's length, which is six standard deviations of one axis
@@ -119,12 +122,7 @@ class JumpDetector:
 
     def _position_jump(self, before: _Sample, after: _Sample, announced: bool) -> Vector | None:
         interval = after.time - before.time
-        residual = combine(
-            (1, after.position),
-            (-1, before.position),
-            (-interval / 2, before.velocity),
-            (-interval / 2, after.velocity),
-        )
+        residual = slip(interval, (before.position, before.velocity), (after.position, after.velocity))
         size = math.hypot(*residual)
         # The velocity may be off by 0.5 m/s.
         if size > self._position.update(size, 0.5 * interval):

@@ -63,7 +63,7 @@ class Link:
         self.sync = TimeSync(clock)
         self.monitor = Monitor(self.autopilot, self.sync, config)
         self.monitor.receive(heartbeat, clock.now())
-        self._setpoint_timeout, self.loss_timeout = 1.0, _MARGIN
+        self._fastest_rate, self.loss_timeout = 0.0, _MARGIN
         self._authority = Authority()
         self._commander = Commander(self.autopilot, self.monitor, self._authority, port.command, config.command_timeout)
         self._presence = Presence(self.autopilot, self.monitor, self._authority, relays_poses=mocap is not None)
@@ -132,7 +132,7 @@ class Link:
     @property
     def takes_body_rates(self) -> bool:
         """Whether `Setpoint.body_rates` reach the vehicle. Otherwise they are left out."""
-        return self.autopilot.takes_body_rates(self.version)
+        return self._fastest_rate > 0
 
     @property
     def misdirects_poses(self) -> bool:
@@ -272,16 +272,17 @@ class Link:
         values = self.read_parameters([autopilot.timeout_parameter, *autopilot.link_parameters])
         monitor.motors.channels, monitor.motors.stopped_output = autopilot.motor_outputs(values)
         monitor.battery.known_cells = self.config.battery_cells or autopilot.battery_cells(values)
-        self._setpoint_timeout = max(values.get(autopilot.timeout_parameter, 1.0), 0.1)
+        setpoint_timeout = max(values.get(autopilot.timeout_parameter, 1.0), 0.1)
+        if autopilot.takes_body_rates(self.version):
+            self._fastest_rate = setpoints.MOST_COASTING / setpoint_timeout
         # Where the timeout only levels the vehicle, a short one is no reason to end the flight on a hiccup.
-        self.loss_timeout = _MARGIN * max(self._setpoint_timeout, 0.0 if autopilot.timeout_is_failsafe else 1.0)
+        self.loss_timeout = _MARGIN * max(setpoint_timeout, 0.0 if autopilot.timeout_is_failsafe else 1.0)
         self.sync.period = min(self.sync.period, self.loss_timeout / 8)
 
     def _send(self, setpoint: Setpoint, now: float) -> None:
         self._last_setpoint = now
         self.monitor.motors.drive(setpoint.throttle, now)
-        fastest = setpoints.MOST_COASTING / self._setpoint_timeout if self.takes_body_rates else 0.0
-        self.port.send(setpoints.encode(setpoint, self.autopilot, self.port.target, now, fastest))
+        self.port.send(setpoints.encode(setpoint, self.autopilot, self.port.target, now, self._fastest_rate))
 
     def _pump(self) -> float:
         now, reboots = self.clock.now(), self.monitor.reboots

@@ -1,15 +1,15 @@
-"""Turns the autopilot's messages into its latest known condition."""
+"""Turns the autopilot's messages into its latest known condition, with y and z negated as `frames` explains."""
 
 import math
 from collections import Counter
 from collections.abc import Callable
 
-from compaware_flight.geometry import normalise
+import numpy as np
+
 from compaware_flight.link.accelerometer import Accelerometer
 from compaware_flight.link.autopilots import Autopilot
 from compaware_flight.link.battery import Battery
 from compaware_flight.link.config import LinkConfig
-from compaware_flight.link.frames import flip_attitude, flip_vector
 from compaware_flight.link.motors import Motors
 from compaware_flight.link.telemetry import Mode
 from compaware_flight.link.timesync import TimeSync
@@ -108,11 +108,12 @@ class Monitor:
         """
         if self._position is not None and self._attitude is not None:
             position, attitude, self._position = self._position, self._attitude, None
+            length = math.hypot(attitude.q1, attitude.q2, attitude.q3, attitude.q4)
             self._state = State(
                 self._state_time,
-                flip_vector((position.x, position.y, position.z)),
-                flip_vector((position.vx, position.vy, position.vz)),
-                flip_attitude(normalise((attitude.q1, attitude.q2, attitude.q3, attitude.q4))),
+                np.array([position.x, -position.y, -position.z]),
+                np.array([position.vx, -position.vy, -position.vz]),
+                np.array([attitude.q1 / length, attitude.q2 / length, -attitude.q3 / length, -attitude.q4 / length]),
                 self.accelerometer.take(self.heard),
             )
         return self._state

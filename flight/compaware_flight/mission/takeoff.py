@@ -87,6 +87,7 @@ class Takeoff:
         autopilot: The autopilot's own values, to check ours against.
 
     Attributes:
+        hover_throttle: As measured so far, or `None` before lift-off.
         spooled: Clear it while the autopilot says that its motors do not yet follow the throttle.
         ending: Set when the flight must not start or go on.
         thrust_throttle: The throttle that the rotors have reached.
@@ -95,6 +96,7 @@ class Takeoff:
     """
 
     def __init__(self, config: FlightConfig, autopilot: ThrottleSettings) -> None:
+        self.hover_throttle: float | None = None
         self.spooled = True
         self.notes: list[str] = []
         self._pace, self._limits, self._autopilot = config.mission, config.safety, autopilot
@@ -104,11 +106,6 @@ class Takeoff:
         self.thrust_throttle = self.speed = self._ground = 0.0
         self._hover: HoverEstimator | None = None
         self.ending = self._too_light(autopilot.hover) if autopilot.hover else None
-
-    @property
-    def hover_throttle(self) -> float | None:
-        """The measured hover throttle, or None before lift-off."""
-        return self._hover.throttle if self._hover else None
 
     def apply(self, throttle: float) -> None:
         """Move `thrust_throttle` towards the throttle sent, with the time constant `controller.thrust_lag`.
@@ -132,6 +129,7 @@ class Takeoff:
         self._remember(state)
         if now > self._ramp_from and (hover := self._lift_off()):
             self._hover, self._ground = HoverEstimator(hover, state), state.position[2]
+            self.hover_throttle = self._hover.throttle
         elif throttle > most + pace.throttle_ramp * _FULL_THROTTLE_TIME:
             detail = f"still on the ground at safety.max_throttle, {most:g}; is the vehicle too heavy?"
             self.ending = Ending("no lift-off", detail)
@@ -147,7 +145,8 @@ class Takeoff:
         """
         assert self._hover is not None, "the climb follows lift-off"
         self._hover.update(state, self.thrust_throttle)
-        self.ending = self.ending or self._too_light(self._hover.throttle)
+        self.hover_throttle = self._hover.throttle
+        self.ending = self.ending or self._too_light(self.hover_throttle)
 
     def confirm(self, state: State, height: float) -> None:
         """Check the final hover throttle against the autopilot's. If they differ, the climb must bear ours out.

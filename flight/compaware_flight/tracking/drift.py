@@ -17,6 +17,7 @@ import math
 
 import numpy as np
 
+from compaware_flight.geometry import slip
 from compaware_flight.state import Array, State
 from compaware_flight.tracking.persistence import Persistence
 
@@ -79,11 +80,11 @@ class Drift:
         Args:
             state: No earlier than the one before. Each call advances the estimate of the bias.
         """
-        time, position, velocity = now = state.time, state.position.tolist(), state.velocity.tolist()
-        (before, start, first_velocity), self._last = self._last or now, now
-        elapsed, corrected, rates = time - before, [], []
-        for i, axis in enumerate(self._axes):
-            bias, rate = axis(time, elapsed, position[i] - start[i] - (velocity[i] + first_velocity[i]) * (elapsed / 2))
+        time, _, velocity = now = state.time, state.position.tolist(), state.velocity.tolist()
+        last, self._last = self._last or now, now
+        elapsed, corrected, rates = time - last[0], [], []
+        for i, unexplained in enumerate(slip(elapsed, last[1:], now[1:])):
+            bias, rate = self._axes[i](time, elapsed, unexplained)
             corrected.append(velocity[i] + bias)
             rates.append(rate)
             self.wander[i] = math.sqrt((_MEMORY * self.wander[i] ** 2 + elapsed * rate**2) / (_MEMORY + elapsed))

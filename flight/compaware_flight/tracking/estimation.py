@@ -61,6 +61,7 @@ class Estimator:
         self._config = config.controller if config.controller.tunes_itself else ControllerConfig()
         self._period = 1 / config.mission.rate
         self.guard, self._retune_at, self._stage = OscillationGuard(), -math.inf, -1
+        self._labelled = False
         predictive, measures = config.controller.law == "predictive", config.controller.tunes_itself or everything
         self._forecaster = None if predictive else cast("OnlineLearner | None", learner)
 
@@ -105,7 +106,8 @@ class Estimator:
         if estimate.measured:
             self._rate = estimate.measured.rate.tolist()
         # A tick that completes a label has enough to do, unless every tick does.
-        if measured and (not estimate.scored or state.time > self._retune_at + self._period):
+        labelled_before, self._labelled = self._labelled, estimate.scored is not None
+        if measured and (labelled_before or not self._labelled):
             self._retune(state.time)
         return estimate
 

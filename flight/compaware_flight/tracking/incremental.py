@@ -22,12 +22,7 @@ _BRAKING = 2.0  # m/s²
 _PREDICTOR_POLE = 5.0  # 1/s
 
 
-def feedback(demand: Demand) -> Array:
-    """Return the `3` feedback on the errors in position and velocity, in m/s².
-
-    Args:
-        demand: Gives the errors, from its `target`, `state` and `velocity`, and the gains, from its `tuning`.
-    """
+def _feedback(demand: Demand) -> Array:
     tuning, target = demand.tuning, demand.target
     error = target.position - demand.state.position
     closing = tuning.position_gain / tuning.velocity_gain * error
@@ -39,7 +34,14 @@ def feedback(demand: Demand) -> Array:
 
 
 class Incremental:
-    """INDI's outer loop, which becomes the `predictive` law when its measurement carries a learned rate of change."""
+    """INDI's outer loop, which becomes the `predictive` law when its measurement carries a learned rate of change.
+
+    Attributes:
+        feedback: `3`, the part −k_v ė − k_p e of the last force, in m/s².
+    """
+
+    def __init__(self) -> None:
+        self.feedback = np.zeros(3)
 
     def force(self, demand: Demand) -> Array:
         """Return the force of the module's formula times the mass: `3`, world frame, in N.
@@ -51,7 +53,8 @@ class Incremental:
         assert measured is not None, "the tracker measures for every law that tunes itself"
         wanted = demand.target.acceleration + HOVER - self._disturbance(demand, measured) - demand.drift
         lead = tuning.lead * (demand.ahead.jerk - measured.rate)
-        return demand.mass * (wanted + lead + tuning.acceleration_gain * (wanted - measured.thrust) + feedback(demand))
+        self.feedback = _feedback(demand)
+        return demand.mass * (wanted + lead + tuning.acceleration_gain * (wanted - measured.thrust) + self.feedback)
 
     def _disturbance(self, demand: Demand, measured: Measurement) -> Array:
         return measured.disturbance
@@ -69,6 +72,7 @@ class L1(Incremental):
     """
 
     def __init__(self, filter_time: float | None = None) -> None:
+        super().__init__()
         self._filter_time = filter_time
         self._error, self._adaptive, self._filtered = np.zeros((3, 3))
         self._last: tuple[float, Array, Array] | None = None

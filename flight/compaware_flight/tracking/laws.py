@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING, Protocol
 import numpy as np
 
 from compaware_flight.learning.labels import Labeller
-from compaware_flight.state import Array, State
+from compaware_flight.state import Array, State, Vector
 from compaware_flight.tracking.config import ControllerConfig
 from compaware_flight.tracking.envelope import Envelope
 from compaware_flight.tracking.trajectory import Target
@@ -66,6 +66,25 @@ class Demand:
     disturbance: Forecast | None = None
     measured: Measurement | None = None
     drift: Array = field(default_factory=lambda: np.zeros(3))
+
+
+def sliding_terms(
+    gains: ControllerConfig, mass: float, errors: tuple[Vector, Vector], acceleration: Vector
+) -> tuple[Array, Array]:
+    """Return `nominal` in N and the slope b in m/s, each `3`, as the module defines them.
+
+    Args:
+        gains: Give Λ and the vertical axis's weight, which is in both W and Λ.
+        mass: Nominal mass in kg.
+        errors: e in m, and ė in m/s.
+        acceleration: p̈_ref − g, in m/s².
+    """
+    (error, speed_error), nominal, slope = errors, [], []
+    for axis, weight in enumerate((1.0, 1.0, gains.vertical)):
+        bandwidth = gains.bandwidth * weight
+        nominal.append(mass * (acceleration[axis] - bandwidth * speed_error[axis]))
+        slope.append(weight * (speed_error[axis] + bandwidth * error[axis]))
+    return np.array(nominal), np.array(slope)
 
 
 class Law(Protocol):

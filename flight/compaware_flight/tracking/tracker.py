@@ -9,8 +9,6 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from compaware_flight import geometry
 from compaware_flight.barriers.config import require_allowed
 from compaware_flight.errors import InputError
@@ -19,9 +17,9 @@ from compaware_flight.tracking.actuation import force_envelope, to_setpoint
 from compaware_flight.tracking.choice import make_law, make_learner, resolve_law
 from compaware_flight.tracking.config import ControllerConfig
 from compaware_flight.tracking.estimation import Estimate, Estimator
-from compaware_flight.tracking.incremental import feedback
+from compaware_flight.tracking.incremental import Incremental
 from compaware_flight.tracking.inputs import Path, checked_state, finite, target_at
-from compaware_flight.tracking.laws import Demand, Law, Nominal, SafetyFilter
+from compaware_flight.tracking.laws import Demand, Law, Nominal, SafetyFilter, sliding_terms
 from compaware_flight.tracking.references import reference
 from compaware_flight.tracking.trajectory import Chain, Target
 
@@ -141,8 +139,8 @@ class Tracker:
         # Gains that were set for a self-tuning law count on its feedback on acceleration, which the nominal one lacks.
         self._gains = ControllerConfig() if config.controller.tunes_itself else config.controller
         self._law, self._nominal_law = law or make_law(config), Nominal(self._gains, config.mass)
-        self._self_tuned = config.controller.tunes_itself and law is None
-        self._weights = 1.0, 1.0, self._gains.vertical
+        self._tunes_itself = config.controller.tunes_itself
+        self._incremental = self._law if isinstance(self._law, Incremental) and law is None else None
         self._period = 1 / config.mission.rate
         self._drift = self._estimator.drift
         self._time = self._held_until = -math.inf
@@ -184,7 +182,7 @@ class Tracker:
         return {
             "learning_time": self._learner.learning_time if self._learner and self._was_started else None,
             "learner_failure": self.learner_failure,
-            "tuning": tuning if self.config.controller.tunes_itself else None,
+            "tuning": tuning if self._tunes_itself else None,
             "barriers": self.barriers and self.barriers.summary(),
         }
 
@@ -228,7 +226,7 @@ class Tracker:
             raise InputError(f"state.time went back from {self._time:.6f} to {state.time:.6f} s")
         if self.last and elapsed < self._period / 100:  # A difference over no time would be all noise.
             return self.last.setpoint
-        self_tuned = self.config.controller.tunes_itself and not nominal
+        self_tuned = self._tunes_itself and not nominal
         preview = self.tuning.preview if self_tuned else self._gains.attitude_lag + self._period / 2
         path = self.trajectory or self._default_path(state)
         if self.barriers and not self.last:
@@ -249,11 +247,10 @@ class Tracker:
         if filtered:
             self._held_until = state.time + _HELD_TIME
 
-        on_reference = self._self_tuned and not nominal and not filtered
-        if on_reference and elapsed < _GAP:
-            self._estimator.guard.update(
-                feedback(demand), force / demand.mass - demand.target.acceleration, elapsed, self._drift.wander
-            )
+        on_reference = self._incremental is not None and not nominal and not filtered
+        if self._incremental and on_reference and elapsed < _GAP:
+            unplanned = force / demand.mass - demand.target.acceleration
+            self._estimator.guard.update(self._incremental.feedback, unplanned, elapsed, self._drift.wander)
         self._sent = setpoint = self._setpoint(force, demand, on_reference)
         barrier = self.barriers.last if self.barriers else None
         self.last = Tick(setpoint, demand.target, force, estimate.forecast, estimate.scored, filtered, barrier)
@@ -303,31 +300,13 @@ class Tracker:
     def _demand(self, state: State, targets: tuple[Target, Target], estimate: Estimate) -> Demand:
         (now, ahead), mass = targets, self.config.mass
         velocity = self._drift.corrected(state)
-        errors, speed_errors = (state.position - now.position).tolist(), (velocity - now.velocity).tolist()
+        errors = (state.position - now.position).tolist(), (velocity - now.velocity).tolist()
         # The attitude lags, so the horizontal acceleration is read ahead.
-        accelerations = *ahead.acceleration.tolist()[:2], now.acceleration.item(2) + GRAVITY
-        nominal, slope = [], []
-        for weight, error, speed_error, acceleration in zip(
-            self._weights, errors, speed_errors, accelerations, strict=True
-        ):
-            bandwidth = self._gains.bandwidth * weight
-            nominal.append(mass * (acceleration - bandwidth * speed_error))
-            slope.append(weight * (speed_error + bandwidth * error))
-        return Demand(
-            state,
-            self.thrust,
-            np.array(nominal),
-            np.array(slope),
-            force_envelope(self.config.safety, self._full_thrust, self.hover_throttle),
-            mass,
-            velocity,
-            now,
-            ahead,
-            self.tuning,
-            estimate.forecast,
-            estimate.measured,
-            self._drift.rate,
-        )
+        acceleration = *ahead.acceleration.tolist()[:2], now.acceleration.item(2) + GRAVITY
+        nominal, slope = sliding_terms(self._gains, mass, errors, acceleration)
+        envelope = force_envelope(self.config.safety, self._full_thrust, self.hover_throttle)
+        known = self.tuning, estimate.forecast, estimate.measured, self._drift.rate
+        return Demand(state, self.thrust, nominal, slope, envelope, mass, velocity, now, ahead, *known)
 
     def _setpoint(self, force: Array, demand: Demand, on_reference: bool) -> Setpoint:
         axis, rate, tuning = geometry.to_world(demand.state.attitude.tolist(), (0.0, 0.0, 1.0)), None, demand.tuning

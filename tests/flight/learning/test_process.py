@@ -20,9 +20,9 @@ def fly(learner, start, seconds):
     return learner.forecast()
 
 
-def wait_for(condition):
+def wait_until_learned(learner, label_time):
     deadline = time.monotonic() + 60
-    while not condition():
+    while not ((update := learner.host.newest(0.0)) and update.time > label_time - 0.01):
         assert time.monotonic() < deadline
         time.sleep(0.02)
 
@@ -32,29 +32,25 @@ def worker():
     return child
 
 
-def test_beliefs_arrive_and_the_last_is_saved(tmp_path):
+def test_beliefs_arrive_a_hung_learner_holds_nothing_up_and_the_last_belief_is_saved(tmp_path):
+    """One learner serves all three, since it takes seconds to start. `test_survival` kills one in flight."""
     with OnlineLearner(CONFIG, 1.0, lockstep=False, checkpoint_path=tmp_path / "checkpoint.pt") as learner:
         process = worker()
         fly(learner, 0, 2)
-        wait_for(lambda: learner.learning_time)
+        wait_until_learned(learner, 2.0)
         forecast = fly(learner, 2.02, 0)
-    assert forecast.source == "belief"
-    assert forecast.mean[2] == pytest.approx(-0.8, abs=0.1)
+        assert (forecast.source, forecast.mean[2]) == ("belief", pytest.approx(-0.8, abs=0.1))
+
+        process.suspend()
+        assert fly(learner, 2.04, 0.5).source == "belief"
+        forecast = fly(learner, 2.56, 60)
+        assert forecast.source == "nominal"
+        np.testing.assert_array_equal(forecast.mean, 0)
+
+        process.resume()
+        wait_until_learned(learner, 62.5)
+        assert fly(learner, 62.58, 0).source == "belief"
     assert learner.failure is None
     assert not process.is_running()
-    assert len(read_checkpoint(tmp_path, CONFIG, 1.0).samples[0]) == 19
-
-
-def test_a_hung_and_then_killed_learner_holds_nothing_up():
-    with OnlineLearner(CONFIG, 1.0, lockstep=False) as learner:
-        fly(learner, 0, 2)
-        wait_for(lambda: learner.learning_time)
-        worker().suspend()
-        assert fly(learner, 2.02, 0.5).source == "belief"
-        forecast = fly(learner, 2.54, 60)
-        assert (forecast.source, learner.failure) == ("nominal", None)
-        np.testing.assert_array_equal(forecast.mean, 0)
-        worker().kill()
-        wait_for(lambda: learner.failure)
-        assert fly(learner, 62.56, 1).source == "nominal"
-    assert learner.failure == "its process ended"
+    # Of the 605 labels from its hang, it gets the batch that was on its way and the newest 50.
+    assert 19 + 50 <= len(read_checkpoint(tmp_path, CONFIG, 1.0).samples[0]) < 19 + 200

@@ -90,7 +90,7 @@ def test_in_real_time_setpoints_keep_their_rate_while_the_learner_hangs_and_dies
     }
     summary = fly(override(FlightConfig(), changes), tmp_path, progress=hang_and_then_kill)
     assert summary["outcome"] == "completed"
-    assert summary["learner_failure"]
+    assert summary["learner_failure"] == "its process ended"
     table = read_table(tmp_path / runs.FLIGHT, ["t"], text=["phase", "source"])
     tracking = np.array(table.text["phase"]) == "tracking"
     assert np.array(table.text["source"])[tracking][-1] == "nominal"

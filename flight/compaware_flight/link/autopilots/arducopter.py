@@ -1,13 +1,13 @@
 """ArduCopter."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
-from compaware_flight.geometry import rotation_matrix
+from compaware_flight.geometry import to_body
 from compaware_flight.link.autopilots.autopilot import Autopilot
 from compaware_flight.link.findings import Rule, bits, no_bits, one_of
 from compaware_flight.link.telemetry import Mode
 from compaware_flight.link.wire import Message, mavlink
-from compaware_flight.state import Array
+from compaware_flight.state import Vector
 
 _NUMBERS = {Mode.EXTERNAL: mavlink.COPTER_MODE_GUIDED, Mode.LAND: mavlink.COPTER_MODE_LAND}
 _KINDS = {number: mode for mode, number in _NUMBERS.items()}
@@ -70,13 +70,13 @@ class ArduCopter(Autopilot):
         """Return True for 4.6 only, since the frame in which the rates are read differs between releases."""
         return version.startswith("4.6.")
 
-    def encode_body_rates(self, attitude: Array, rates: Array) -> Array:
+    def encode_body_rates(self, attitude: Sequence[float], rates: Vector) -> Vector:
         """Undo the rotation that `AC_AttitudeControl::input_quaternion` applies.
 
         It turns the rates by the setpoint's attitude and then uses them as body rates. Sent as they are, they would act
         backwards on a vehicle that faces south.
         """
-        return rates @ rotation_matrix(attitude)
+        return to_body(attitude, rates)
 
     def read_mode(self, custom_mode: int) -> tuple[Mode, str]:
         """Return the kind and name of a mode number."""

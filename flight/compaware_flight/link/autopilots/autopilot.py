@@ -1,12 +1,12 @@
 """The interface of an autopilot."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 from compaware_flight.link.findings import Rule
 from compaware_flight.link.telemetry import Mode
 from compaware_flight.link.wire import Message, mavlink
-from compaware_flight.state import Array
+from compaware_flight.state import Vector
 
 
 class Autopilot(ABC):
@@ -114,7 +114,7 @@ class Autopilot(ABC):
         """
         return False
 
-    def encode_body_rates(self, attitude: Array, rates: Array) -> Array:
+    def encode_body_rates(self, attitude: Sequence[float], rates: Vector) -> Vector:
         """Return the rate fields of SET_ATTITUDE_TARGET, `3`, that make the autopilot feed these rates forward.
 
         Args:

@@ -6,6 +6,7 @@ from typing import ClassVar
 from compaware_flight.geometry import from_euler, multiply, rotation_matrix
 from compaware_flight.link.frames import flip_vector
 from compaware_flight.link.wire import Message, mavlink
+from compaware_flight.simulator.airframe import Airframe
 from compaware_flight.simulator.firmware.firmware import Firmware
 
 _ARMING_DELAY = 2.0  # s for which the motors rest after arming
@@ -71,6 +72,11 @@ class ArduCopter(Firmware):
     _wanted_rates: list[float] | None = None
     _descend_from = -math.inf
     _station_heard: float | None = None
+
+    @classmethod
+    def for_airframe(cls, airframe: Airframe) -> dict[str, float]:
+        """Return the hover throttle that it would have learned in earlier flights."""
+        return {"MOT_THST_HOVER": round(airframe.hover_throttle, 2)}
 
     def receive(self, message: Message) -> None:
         """Take in the ground station's heartbeat, the origin, and the setpoints that it does not silently drop."""
