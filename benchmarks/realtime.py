@@ -2,7 +2,8 @@
 
 A wall stands across the path, so the barrier's filter runs at every tick and acts in part of each lap.
 The simulator and the learner have processes of their own, so on fewer than three cores they compete with the loop.
-A window of 2000 labels is full after 200 s; `--minutes 30` shows whether memory stays flat after that.
+A window of 2000 labels is full after 200 s. `--full-window` starts with it full, from an earlier flight in lockstep,
+and `--minutes 30` shows whether memory stays flat.
 """
 
 import argparse
@@ -76,11 +77,19 @@ def completed(config: FlightConfig, folder: Path, **options: Any) -> dict[str, A
     return summary
 
 
+def with_full_window(config: FlightConfig, folder: Path) -> FlightConfig:
+    """Return the config with the checkpoint of a quick flight that has filled the learner's window."""
+    quick = {"mission.rate": 20, "learner.adapt": False, "reference.duration": FULL + 5, "simulator.lockstep": True}
+    completed(override(config, quick), folder)
+    return override(config, {"learner.checkpoint": str(folder)})
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--minutes", type=float, default=5.0, help="how long to track")
     parser.add_argument("--law", choices=["predictive", "explicit", "socp"], default="predictive")
     parser.add_argument("--no-barrier", action="store_true", help="fly without the wall")
+    parser.add_argument("--full-window", action="store_true", help="start with a full window of labels")
     options = parse_options(parser)
     changes = {
         "mission.rate": RATE,
@@ -88,14 +97,15 @@ def main() -> None:
         "reference.duration": 60 * options.minutes,
         "barriers": [] if options.no_barrier else [WALL],
         "learner": {"window": 2000, "device": str(options.device), "dtype": str(options.dtype).removeprefix("torch.")},
-        "simulator": {"lockstep": False, "battery": {"endurance": 600 * options.minutes + 600}},
+        "simulator": {"lockstep": False, "battery": {"endurance": 600 * options.minutes + 3000}},
     }
     config, memory = override(FlightConfig(), changes), Memory()
     with tempfile.TemporaryDirectory() as scratch:
+        ours = with_full_window(config, Path(scratch, "earlier")) if options.full_window else config
         stolen = -stolen_seconds()
-        summary = completed(config, Path(scratch, "ours"), progress=memory)
+        summary = completed(ours, Path(scratch, "ours"), progress=memory)
         stolen += stolen_seconds()
-        pid = override(config, {"controller.law": "pid", "reference.duration": min(20, 60 * options.minutes)})
+        pid = override(config, {"controller.law": "pid", "reference.duration": min(30, 60 * options.minutes)})
         peer = completed(pid, Path(scratch, "pid"))
         full = full_window_ticks(Path(scratch, "ours"))
 
@@ -106,6 +116,7 @@ def main() -> None:
     }
     header = [f"{RATE:g} Hz, {options.minutes:g} min", "median", "99th percentile", "worst", "99th / period"]
     print_table(header, (tick_row(name, figures) for name, figures in rows.items() if figures))
+    print(f"The 99th percentile is {summary['tick']['p99'] / peer['tick']['p99']:.2f} times PID's")
     priority = "with" if summary["realtime_priority"] else "without"
     print(f"The loop ran {priority} real-time priority; {stolen / summary['duration']:.1%} of a core was stolen")
     errors = ", ".join(f"{1e3 * error:.1f}" for error in summary["rmse"])

@@ -22,6 +22,7 @@ from compaware_flight.learning.forecast import Forecast
 from compaware_flight.state import Array
 from compaware_flight.tracking.config import ControllerConfig
 from compaware_flight.tracking.laws import Demand
+from gpytorch_compaware import compiled
 
 _PENALTY = 20.0  # on the slack, which like the cost is in N
 
@@ -69,7 +70,15 @@ class Cone(Explicit):
     """The force in the envelope, nearest to the linear law's, for which V̇ ≤ −m·gain·‖b‖², with slack.
 
     Here the mean and σ are functions of the force itself, so the learned thrust gain enters the constraint.
+
+    Args:
+        gains: The law's gains and time constants.
+        mass: Nominal mass in kg.
     """
+
+    def __init__(self, gains: ControllerConfig, mass: float) -> None:
+        super().__init__(gains, mass)
+        compiled.warm_up("cone")  # Otherwise the first tick would load the solver, which can take seconds.
 
     @torch.inference_mode()
     def force(self, demand: Demand) -> Array:

@@ -15,6 +15,7 @@ from compaware_flight.tracking.config import ControllerConfig
 from compaware_flight.tracking.envelope import Envelope
 from compaware_flight.tracking.laws import Demand
 from compaware_flight.tracking.learned import Cone, Explicit
+from gpytorch_compaware.compiled import choice
 
 MASS = 1.3
 WEIGHT = np.array([0, 0, MASS * GRAVITY])
@@ -92,3 +93,10 @@ def test_every_corner_of_the_polytope_is_within_the_limits():
     corners = HalfspaceIntersection(np.column_stack([matrix, -bound]), np.array([0.0, 0, 10])).intersections
     assert len(corners) == 16
     assert all(map(inside, corners))
+
+
+def test_the_cone_law_loads_its_solver_before_the_first_tick(monkeypatch):
+    loaded = {}
+    monkeypatch.setattr(choice, "_loaded", loaded)
+    Cone(UNCAPPED, MASS)
+    assert "cone" in loaded
