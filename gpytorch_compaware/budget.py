@@ -1,10 +1,7 @@
 """How much a solve may spend, and what it says about how it ended."""
 
 from dataclasses import dataclass
-from numbers import Real
 from typing import Literal
-
-from gpytorch_compaware.utils.checks import require_count
 
 DEFAULT_ITERATIONS = 1536
 """The budget when none is given. Up to this many observations it is enough for the exact GP."""
@@ -48,29 +45,3 @@ def default_limit(size: int, element_size: int, memory_budget: float, timed: boo
     """
     fitting = max(memory_budget, DEFAULT_MEMORY) / max(1, size * element_size)
     return int(min(fitting, max(size, 1) if timed else DEFAULT_ITERATIONS))
-
-
-def require_budget(max_iterations: object = None, neighbours: object = None, **amounts: object) -> None:
-    """Check the limits of a solve. Any of them may be None.
-
-    Args:
-        max_iterations: A whole number from zero up.
-        neighbours: A whole number from zero to `MAX_NEIGHBOURS`.
-        **amounts: Times, sizes or tolerances, under the names that an error should give. Each is a number from zero
-            up, and may be infinite.
-
-    Raises:
-        TypeError: If one is not a number of its kind.
-        ValueError: If one is out of its range, or NaN.
-    """
-    if max_iterations is not None:
-        require_count(max_iterations=max_iterations)
-    if neighbours is not None:
-        require_count(neighbours=neighbours)
-        if neighbours > MAX_NEIGHBOURS:  # type: ignore[operator]
-            raise ValueError(f"neighbours must be at most {MAX_NEIGHBOURS:,}, got {neighbours}.")
-    for name, value in amounts.items():
-        if value is not None and (isinstance(value, bool) or not isinstance(value, Real)):
-            raise TypeError(f"{name} must be a number, got {value!r}.")
-        if value is not None and not float(value) >= 0:
-            raise ValueError(f"{name} must be zero or more, got {value}.")

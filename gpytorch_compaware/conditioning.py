@@ -8,14 +8,13 @@ from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
 from gpytorch_compaware import compiled
-from gpytorch_compaware.budget import require_budget
 from gpytorch_compaware.kernels import FrozenKernel, freeze
 from gpytorch_compaware.means.freezing import freeze_mean
 from gpytorch_compaware.operators import Covariance, TiledKernelOperator
 from gpytorch_compaware.policies import Policy
 from gpytorch_compaware.posterior import Posterior
 from gpytorch_compaware.solver import Solver
-from gpytorch_compaware.utils.checks import require_finite, require_inputs
+from gpytorch_compaware.utils.checks import require_budget, require_finite, require_inputs
 from gpytorch_compaware.utils.devices import Deadline
 from gpytorch_compaware.utils.modes import ordinary_tensors
 from gpytorch_compaware.utils.threads import OneThread

@@ -19,12 +19,12 @@ from torch import Tensor
 from gpytorch_compaware.belief import Belief
 from gpytorch_compaware.kernels.freezing import translate
 from gpytorch_compaware.models import ComputationAwareMixin
-from gpytorch_compaware.models.posterior_covariance import rounded_up
 from gpytorch_compaware.neighbours.batches import each_group
 from gpytorch_compaware.neighbours.conditional import NeighbourBelief
 from gpytorch_compaware.neighbours.prediction import condition_all
 from gpytorch_compaware.operators.evaluator import BoundKernel, Evaluator
 from gpytorch_compaware.operators.replica import in_float64, replica
+from gpytorch_compaware.subspace.cholesky import rounded_up
 from gpytorch_compaware.utils.modes import is_eager, ordinary_tensors
 
 _ENTRIES = 2**22

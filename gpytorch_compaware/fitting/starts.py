@@ -15,7 +15,8 @@ from gpytorch.models import ExactGP
 from torch import Tensor
 
 from gpytorch_compaware.mlls.groups import lazy_kernel
-from gpytorch_compaware.models.forward import ForwardKernel, prior_at
+from gpytorch_compaware.models.forward import ForwardKernel
+from gpytorch_compaware.models.prior import prior_at
 from gpytorch_compaware.neighbours.metric import STATIONARY, Leaf, leaves, leaves_for
 
 _LENGTHS = (1.0, 0.2, 0.03)

@@ -16,14 +16,13 @@ from gpytorch.models import ExactGP
 from torch import Tensor
 
 from gpytorch_compaware import compiled
-from gpytorch_compaware.budget import require_budget
 from gpytorch_compaware.fitting.optimisers import Loss, Search, Stop, adam, lbfgs
 from gpytorch_compaware.fitting.parameters import ParameterVector
 from gpytorch_compaware.fitting.starts import guesses
 from gpytorch_compaware.mlls.groups import groups_of
 from gpytorch_compaware.mlls.nearest_neighbour import NearestNeighbourMLL, has_added_loss, require_training_data
-from gpytorch_compaware.models.forward import prior_at
-from gpytorch_compaware.utils.checks import require_count
+from gpytorch_compaware.models.prior import prior_at
+from gpytorch_compaware.utils.checks import require_budget, require_count
 from gpytorch_compaware.utils.devices import Deadline
 
 EXACT_SIZE = 1024

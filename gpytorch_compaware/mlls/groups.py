@@ -12,10 +12,11 @@ from gpytorch.models import ExactGP
 from linear_operator.operators import DiagLinearOperator, LinearOperator
 from torch import Tensor
 
-from gpytorch_compaware.models.covariances import is_tileable, observation_noise
-from gpytorch_compaware.models.forward import prior_at
+from gpytorch_compaware.models.observations import observation_noise
+from gpytorch_compaware.models.prior import prior_at
 from gpytorch_compaware.neighbours.batches import each_group, observations_of, take
 from gpytorch_compaware.operators import TiledKernelOperator
+from gpytorch_compaware.operators.tiled_kernel import is_tileable
 from gpytorch_compaware.subspace.cholesky import floored_cholesky
 from gpytorch_compaware.subspace.direct import without_missing
 

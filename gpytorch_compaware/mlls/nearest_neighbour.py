@@ -22,7 +22,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from gpytorch_compaware.mlls.groups import groups_of, lazy_kernel
-from gpytorch_compaware.models.forward import prior_at
+from gpytorch_compaware.models.prior import prior_at
 from gpytorch_compaware.neighbours.metric import distance_scale
 from gpytorch_compaware.neighbours.search import NearestPoints
 from gpytorch_compaware.utils.checks import require_count, require_finite

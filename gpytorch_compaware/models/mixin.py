@@ -1,4 +1,8 @@
-"""What makes an ExactGP computation-aware."""
+"""What makes an ExactGP computation-aware.
+
+It overrides the two hooks by which `ExactGP.__call__` evaluates the prior, and gives the model a
+`ComputationAwareStrategy` as its `prediction_strategy`. Nothing in GPyTorch is patched.
+"""
 
 import copy
 import importlib
@@ -15,15 +19,15 @@ from gpytorch.models import ExactGP
 from torch import Tensor
 
 from gpytorch_compaware import compiled
-from gpytorch_compaware.budget import DEFAULT_MEMORY, Report, require_budget
-from gpytorch_compaware.models import upkeep
-from gpytorch_compaware.models.covariances import dense_blocks, joined_inputs, prediction_blocks
-from gpytorch_compaware.models.forward import prior_at, refresh_kernels
-from gpytorch_compaware.models.prior import Prior, Promoted
+from gpytorch_compaware.budget import DEFAULT_MEMORY, MAX_NEIGHBOURS, Report
+from gpytorch_compaware.models import cache
+from gpytorch_compaware.models.prediction import dense_blocks, prediction_blocks
+from gpytorch_compaware.models.prior import Prior, Promoted, joined_inputs, prior_at, refresh_kernels
 from gpytorch_compaware.models.strategy import Plan
 from gpytorch_compaware.policies import Policy
 from gpytorch_compaware.solver import require_policy
 from gpytorch_compaware.uncertainty import Uncertainty, require_splittable
+from gpytorch_compaware.utils.checks import require_budget, require_count
 from gpytorch_compaware.utils.modes import branch_free, branch_free_gpytorch, ordinary_tensors, under_functorch
 
 _TRAIN_HOOK, _TEST_HOOK = "_get_train_prior_distribution", "_get_test_prior_mean_and_covariances"
@@ -104,6 +108,10 @@ class ComputationAwareMixin(ExactGP):
                 return
         elif name == "memory_budget" and value is None:
             value = DEFAULT_MEMORY
+        elif name == "neighbours" and value is not None:
+            require_count(neighbours=value)
+            if value > MAX_NEIGHBOURS:
+                raise ValueError(f"neighbours must be at most {MAX_NEIGHBOURS:,}, got {value}.")
         elif name in _BUDGET:
             require_budget(**{name: value})
         super().__setattr__(name, value)
@@ -124,11 +132,11 @@ class ComputationAwareMixin(ExactGP):
             if settings.prior_mode.on() or not self._has_data():
                 refresh_kernels(self)
                 return super().__call__(*args, **kwargs)
-            with compiled.no_loading(self.time_budget is not None):
+            with nullcontext() if self.time_budget is None else compiled.no_loading():
                 if self._custom_test_prior:  # it need not call ours, which is where the strategy is checked
-                    upkeep.attach_if_asked(self, upkeep.solved_strategy(self, kwargs), kwargs)
+                    cache.attach_if_asked(self, cache.solved_strategy(self, kwargs), kwargs)
                 elif self.prediction_strategy is None:  # or ExactGP would make its own
-                    upkeep.new_strategy(self, kwargs)
+                    cache.new_strategy(self, kwargs)
                 with branch_free_gpytorch() if under_functorch() else nullcontext():
                     return super().__call__(*args, **kwargs)
 
@@ -150,7 +158,7 @@ class ComputationAwareMixin(ExactGP):
         with self._lock(), compiled.no_loading(time_budget is not None or self.time_budget is not None):
             if not self._has_data():
                 raise RuntimeError("There is nothing to solve: the model has no training data.")
-            return upkeep.solved_strategy(self, kwargs, time_budget).report()
+            return cache.solved_strategy(self, kwargs, time_budget).report()
 
     def uncertainty(self, *args: Tensor, **kwargs: Any) -> Uncertainty:
         """Split the variance of `model(*args, **kwargs)` into its mathematical and computational parts.
@@ -207,13 +215,13 @@ class ComputationAwareMixin(ExactGP):
         inputs = list(inputs) if isinstance(inputs, tuple) else inputs
         with self._lock(), ordinary_tensors(torch.is_grad_enabled()):
             if self.prediction_strategy is not None:
-                upkeep.solved_strategy(self, options)
+                cache.solved_strategy(self, options)
             state = self.prediction_strategy, self.train_inputs, self.train_targets, self.likelihood
             try:
                 fantasy = super().get_fantasy_model(inputs, targets, **kwargs)
             finally:
                 self.prediction_strategy, self.train_inputs, self.train_targets, self.likelihood = state
-            upkeep.continue_in(fantasy, self.prediction_strategy, fantasy.prediction_strategy, options)
+            cache.continue_in(fantasy, self.prediction_strategy, fantasy.prediction_strategy, options)
         return fantasy
 
     def cross_covariance(self, points: Sequence[Tensor], **kwargs: Any) -> Tensor:
@@ -246,7 +254,8 @@ class ComputationAwareMixin(ExactGP):
     def _get_test_prior_mean_and_covariances(
         self, train_inputs: Sequence[Tensor], test_inputs: Sequence[Tensor], **kwargs: Any
     ) -> tuple[Any, ...]:
-        joint = upkeep.joint_prior(self, train_inputs, test_inputs, kwargs)
+        """Return the test mean, the test-test and test-train blocks, the batch and test shapes, and the class."""
+        joint = cache.joint_prior(self, train_inputs, test_inputs, kwargs)
         strategy, prior = self.prediction_strategy, joint.distribution
         size = strategy.num_train
         cross: Any
@@ -269,7 +278,7 @@ class ComputationAwareMixin(ExactGP):
         with self._lock(), settings.skip_posterior_variances(False):
             if settings.prior_mode.on() or not self._has_data():
                 return Uncertainty.split(*[variance(self)] * 2)
-            require_splittable(upkeep.current_strategy(self, options).num_train)
+            require_splittable(cache.current_strategy(self, options).num_train)
             combined, strategy = variance(self), self.prediction_strategy
             report, size = strategy.solution().report, strategy.num_train
             if report.actions >= size and report.reason == "converged":

@@ -14,7 +14,7 @@ from torch.nn.functional import pad
 from gpytorch_compaware.belief import Belief
 from gpytorch_compaware.budget import Report
 from gpytorch_compaware.models.observations import Observations
-from gpytorch_compaware.models.posterior_covariance import PosteriorCovariance, rounded_up
+from gpytorch_compaware.models.posterior_covariance import PosteriorCovariance
 from gpytorch_compaware.models.prediction import shift_and_projection
 from gpytorch_compaware.neighbours import selection
 from gpytorch_compaware.neighbours.conditional import NeighbourBelief
@@ -28,7 +28,7 @@ from gpytorch_compaware.policies import Policy
 from gpytorch_compaware.policies.mixed import shuffled
 from gpytorch_compaware.solver import Solver
 from gpytorch_compaware.subspace import AnyBelief
-from gpytorch_compaware.subspace.cholesky import entry_error, rounding, shrinkage
+from gpytorch_compaware.subspace.cholesky import entry_error, rounded_up, rounding, shrinkage
 
 if TYPE_CHECKING:
     from gpytorch_compaware.models.strategy import Plan
@@ -37,24 +37,20 @@ _PRODUCT_ROUNDING = 8.0
 """How much more the products with the global image round than one entry of the kernel does."""
 
 
-def wanted(plan: "Plan", data: Observations) -> bool:
-    """Return whether a plan's solve of some data uses neighbours.
+def can_solve(plan: "Plan", data: Observations) -> bool:
+    """Return whether neighbours suit some data, which need a local kernel and independent noise.
 
     Args:
-        plan: The model's settings. Unless it states a number, neighbours are used only if it sets no budget or policy.
-        data: The observations. They need a local kernel and independent noise, and by default must be many.
+        plan: The model's settings.
+        data: The observations.
 
     Raises:
-        ValueError: If the plan states a number of neighbours, and the model cannot use them.
+        ValueError: If they do not, and the plan states a number of neighbours.
     """
-    size = data.centred.shape[-1]
-    if plan.neighbours == 0 or size == 0 or plan.is_exact(size):
-        return False
-    if plan.neighbours is None:
-        return not plan.is_stated() and size > selection.LEAST_SIZE and _obstacle(data) is None
-    if (obstacle := _obstacle(data)) is not None:
+    obstacle = _obstacle(data)
+    if obstacle is not None and plan.neighbours is not None:
         raise ValueError(f"neighbours={plan.neighbours} cannot be used, since {obstacle}. Leave it as None.")
-    return True
+    return obstacle is None
 
 
 def _obstacle(data: Observations) -> str | None:
@@ -77,7 +73,7 @@ def solve(
     """Return the global belief, the belief with neighbours, and the report.
 
     Args:
-        plan: One for which `wanted` is true.
+        plan: One that `wants_neighbours`, for data that this route `can_solve`.
         data: The observations.
         solver_for: Gives a new solver for them, with some policy.
     """

@@ -1,4 +1,4 @@
-"""A model's training data as the linear system that the solver takes."""
+"""A model's training data as the linear system (K + Λ) v = y − μ(X), where Λ is the covariance of the noise."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -7,11 +7,11 @@ from typing import Any
 from gpytorch import settings
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.likelihoods import Likelihood
-from linear_operator.operators import LinearOperator
+from linear_operator.operators import DiagLinearOperator, LinearOperator
 from torch import Tensor
 
-from gpytorch_compaware.models.covariances import observation_noise, train_covariance
-from gpytorch_compaware.models.forward import interleaved
+from gpytorch_compaware.models.prior import interleaved
+from gpytorch_compaware.operators.tiled_kernel import TiledKernelOperator, is_tileable
 from gpytorch_compaware.policies import Policy
 from gpytorch_compaware.solver import Solver
 
@@ -21,7 +21,7 @@ class Observations:
     """n scalar observations; t tasks at p points make n = p·t.
 
     Attributes:
-        prior: `... × n × n`, the covariance of the function.
+        prior: `... × n × n`, the covariance of the function: a tiled operator, unless it has a structure of its own.
         noise: `... × n × n`, that of the noise.
         centred: `... × n`, the targets less the prior mean. NaN where missing.
     """
@@ -52,14 +52,15 @@ class Observations:
                 f"The training targets have shape {tuple(targets.shape)}, but the prior's mean at the training inputs "
                 f"has shape {tuple(prior.mean.shape)}."
             )
-        covariance, marginal = train_covariance(prior), observation_noise(likelihood, prior, *params, **kwargs)
+        lazy, marginal = prior.lazy_covariance_matrix, observation_noise(likelihood, prior, *params, **kwargs)
+        covariance = TiledKernelOperator.from_lazy(lazy) if is_tileable(lazy) else lazy.evaluate_kernel()
         centred = targets.flatten(-len(shape)) - marginal.loc
         noise = marginal.lazy_covariance_matrix
         noise = noise if noise.dtype == covariance.dtype else noise.type(covariance.dtype)
         return cls(covariance, noise, centred.to(covariance.dtype))
 
     def covariance(self) -> LinearOperator:
-        """Return K̂."""
+        """Return K̂ = K + Λ, `... × n × n`."""
         return self.prior + self.noise
 
     def observed(self) -> Tensor | None:
@@ -92,3 +93,20 @@ class Observations:
             memory_budget=memory_budget,
             noise=noise,
         )
+
+
+def observation_noise(
+    likelihood: Likelihood, prior: MultivariateNormal, *params: Any, **kwargs: Any
+) -> MultivariateNormal:
+    """Return the distribution of the observations if the function were exactly its prior mean.
+
+    Its covariance is therefore that of the noise alone, whatever the likelihood.
+
+    Args:
+        likelihood: A Gaussian likelihood.
+        prior: The prior at the observations. Only its mean and its class are used.
+        *params: Further arguments for the likelihood, such as the training inputs.
+        **kwargs: Its keyword arguments.
+    """
+    certain = type(prior)(prior.mean, DiagLinearOperator(prior.loc.new_zeros(prior.loc.shape[-1])))
+    return likelihood(certain, *params, **kwargs)

@@ -9,13 +9,10 @@ from linear_operator.utils.generic import _to_helper
 from linear_operator.utils.memoize import cached
 from torch import Tensor
 
-from gpytorch_compaware.subspace.cholesky import entry_error, floored_cholesky
+from gpytorch_compaware.subspace.cholesky import entry_error, floored_cholesky, rounded_up
 
 MAX_SAMPLE_SIZE = 20_000
 """The most points for one joint sample. Its Cholesky factor takes 3.2 GB."""
-
-_ROUND_UP = 32
-"""A covariance cast to a lower precision grows by this many of its rounding errors, which covers the noise's too."""
 
 
 class PosteriorCovariance(LinearOperator):
@@ -136,15 +133,3 @@ class PosteriorCovariance(LinearOperator):
 
     def _mul_constant(self, other: Tensor) -> LinearOperator:
         return self._around(self.inner._mul_constant(other.to(self.inner.dtype)))
-
-
-def rounded_up(covariance: Tensor, dtype: torch.dtype) -> Tensor:
-    """Return entries of a covariance in another dtype, scaled so that a lower precision cannot narrow it.
-
-    Args:
-        covariance: Any entries of a covariance, or its product with a matrix.
-        dtype: That of the result. If it is the coarser, the entries grow by 32 of its machine epsilons.
-    """
-    if dtype.itemsize >= covariance.dtype.itemsize:
-        return covariance.to(dtype)
-    return (covariance * (1 + _ROUND_UP * torch.finfo(dtype).eps)).to(dtype)

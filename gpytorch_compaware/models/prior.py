@@ -1,4 +1,6 @@
-"""A model's prior in the form and the precision in which a solve and a prediction work with it.
+"""Evaluating a model's prior, in the form and the precision in which a solve and a prediction work with it.
+
+Only `forward` defines the prior, so nothing here assumes a `mean_module` or a `covar_module`.
 
 Near dense data the exact variance k(x, x) − ‖k(x, X) D‖² is a millionth of the prior's, which float32 cannot resolve.
 So a model of lower precision that is solved exactly has its covariance computed in float64, by a copy of its kernel if
@@ -10,19 +12,26 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 import torch
-from gpytorch.distributions import MultivariateNormal
+from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
+from gpytorch.kernels import Kernel
 from gpytorch.lazy import LazyEvaluatedKernelTensor
 from gpytorch.models import ExactGP
+from linear_operator import to_linear_operator
 from linear_operator.operators import LinearOperator
 from torch import Tensor
 
-from gpytorch_compaware.models.covariances import has_features, has_moving_grid, may_change_itself
-from gpytorch_compaware.models.forward import ForwardKernel, prior_at
+from gpytorch_compaware.models.forward import PIECE, ForwardKernel
 from gpytorch_compaware.operators.access import leaves
-from gpytorch_compaware.operators.evaluator import BoundKernel
+from gpytorch_compaware.operators.evaluator import (
+    BoundKernel,
+    gpytorch_turn,
+    has_features,
+    has_moving_grid,
+    may_change_itself,
+)
 from gpytorch_compaware.operators.low_rank import LowRank
 from gpytorch_compaware.operators.replica import in_float64, own_parameter, replica
-from gpytorch_compaware.utils.modes import ordinary_tensors
+from gpytorch_compaware.utils.modes import is_transformed, ordinary_tensors
 
 Promoted = Literal["nothing", "kernel", "model"]
 """What is evaluated in float64 on behalf of a model of lower precision."""
@@ -110,6 +119,83 @@ class Prior:
         return type(self.distribution)(self.distribution.mean, covariance)
 
 
+def prior_at(model: ExactGP, inputs: Sequence[Tensor], options: dict[str, Any], most: float) -> MultivariateNormal:
+    """Return a model's prior at some points, with the tasks of each point side by side.
+
+    Args:
+        model: Its `forward` is called, in whatever mode it is in.
+        inputs: One `... × m × d` tensor for each argument of `forward`.
+        options: Keyword arguments for `forward`.
+        most: Above this many points, a `forward` that computes its covariance at once is called on pieces as needed.
+
+    Raises:
+        RuntimeError: If `forward` returns no `MultivariateNormal`.
+    """
+    if not model.training:
+        refresh_kernels(model)
+    if inputs[0].shape[-2] > max(most, 2 * PIECE) and not is_transformed():
+        sample = _forward(model, [tensor[..., :2, :] for tensor in inputs], options)
+        if not isinstance(sample.lazy_covariance_matrix, LazyEvaluatedKernelTensor):
+            return ForwardKernel(model, inputs, options, sample, _forward).prior(inputs)
+    return _forward(model, inputs, options)
+
+
+def refresh_kernels(module: torch.nn.Module) -> None:
+    """Drop what the kernels of a model in eval mode have cached, such as SGPR's and SKI's inducing matrices.
+
+    GPyTorch keeps those when a hyperparameter changes. These kernels also define another prior in training mode, which
+    is where a new or copied one starts, so they are put in eval mode.
+
+    Args:
+        module: The model, or any module. All the kernels below it are reached.
+    """
+    queue = [module]
+    for part in queue:
+        queue += [child for child in part._modules.values() if child is not None]
+        if isinstance(part, Kernel) and type(part)._clear_cache is not Kernel._clear_cache:
+            part._clear_cache()
+            part.training = False
+
+
+def interleaved(prior: MultivariateNormal) -> MultivariateNormal:
+    """Return a multitask prior with the tasks of each point side by side, as flattened targets have them.
+
+    Args:
+        prior: Any prior. One that is ordered task by task gets a dense covariance, and any other is returned as it is.
+    """
+    if not isinstance(prior, MultitaskMultivariateNormal) or prior._interleaved:
+        return prior
+    points, tasks = prior.event_shape
+    order = torch.arange(points * tasks, device=prior.loc.device).view(tasks, points).T.flatten()
+    return type(prior)(prior.mean, to_linear_operator(prior.covariance_matrix[..., order, :][..., order]))
+
+
+def joined_inputs(train_inputs: Sequence[Tensor], test_inputs: Sequence[Tensor]) -> list[Tensor]:
+    """Return each training input followed by its test points, `... × (p + m) × d`, all with one batch shape.
+
+    Args:
+        train_inputs: One `... × p × d` tensor for each argument of `forward`.
+        test_inputs: One `... × m × d` tensor for each. The batch shapes broadcast.
+
+    Raises:
+        ValueError: If there are not as many test tensors as training tensors.
+        RuntimeError: If a test tensor has another width.
+    """
+    if len(train_inputs) != len(test_inputs):
+        raise ValueError(f"The model has {len(train_inputs)} training input(s), but got {len(test_inputs)}.")
+    batches = {tensor.shape[:-2] for tensor in (*train_inputs, *test_inputs)}
+    pairs = list(zip(train_inputs, test_inputs, strict=True))
+    for train, test in pairs:
+        if test.ndim < 2 or train.shape[-1] != test.shape[-1]:
+            raise RuntimeError(
+                f"Test inputs and inducing points must have shape ... × m × {train.shape[-1]}, got {tuple(test.shape)}."
+            )
+    if len(batches) > 1:
+        batch = torch.broadcast_shapes(*batches)
+        pairs = [(train.expand(*batch, -1, -1), test.expand(*batch, -1, -1)) for train, test in pairs]
+    return [torch.cat(pair, -2) for pair in pairs]
+
+
 def unevaluated_kernels(covariance: LinearOperator) -> list[LazyEvaluatedKernelTensor]:
     """Return the unevaluated kernels that a covariance is made of, or an empty list if it has any other part.
 
@@ -158,6 +244,14 @@ def promotion(
     if any(trial.dtype != torch.float64 for trial in trials):
         return "nothing"
     return "kernel" if parts else "model"
+
+
+def _forward(model: ExactGP, inputs: Sequence[Tensor], options: dict[str, Any]) -> MultivariateNormal:
+    with gpytorch_turn():
+        prior = super(ExactGP, model).__call__(*inputs, **options)
+    if not isinstance(prior, MultivariateNormal):
+        raise RuntimeError(f"ExactGP.forward must return a MultivariateNormal, got {type(prior).__name__}.")
+    return interleaved(prior)
 
 
 def _first_entries(part: LazyEvaluatedKernelTensor) -> Tensor:

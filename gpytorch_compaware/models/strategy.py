@@ -1,4 +1,13 @@
-"""The prediction strategy: what an ExactGP keeps between predictions."""
+"""The prediction strategy: the solve that an ExactGP keeps between predictions.
+
+A `Plan` is solved by the first of three routes that applies, and the result is a `Solution`.
+
+| Route | For | Belief |
+|---|---|---|
+| among features | an exact solve with an SGPR, RFF or SKI kernel | `FeatureBelief` |
+| with neighbours | large data with a local kernel, or a stated `neighbours` | a global one and a `NeighbourBelief` |
+| by a `Solver` | all else | `FactoredBelief` |
+"""
 
 import copy
 import math
@@ -16,20 +25,19 @@ from torch import Tensor
 
 from gpytorch_compaware.budget import DEFAULT_ITERATIONS, DEFAULT_MEMORY, Reason, Report, default_limit
 from gpytorch_compaware.models import neighbour_route
-from gpytorch_compaware.models.covariances import observation_noise
-from gpytorch_compaware.models.fingerprint import Fingerprint, is_stock_likelihood
 from gpytorch_compaware.models.forward import ForwardKernel
-from gpytorch_compaware.models.observations import Observations
+from gpytorch_compaware.models.observations import Observations, observation_noise
 from gpytorch_compaware.models.prediction import predict
 from gpytorch_compaware.models.prior import Prior, Promoted
-from gpytorch_compaware.models.snapshot import Snapshot
+from gpytorch_compaware.models.snapshot import Fingerprint, Snapshot, is_stock_likelihood
+from gpytorch_compaware.neighbours import selection
 from gpytorch_compaware.neighbours.conditional import NeighbourBelief
 from gpytorch_compaware.operators import Covariance, TiledKernelOperator
 from gpytorch_compaware.operators.evaluator import BoundKernel
 from gpytorch_compaware.operators.low_rank import LowRank
-from gpytorch_compaware.pacing import algebra_seconds
 from gpytorch_compaware.policies import Policy
 from gpytorch_compaware.solver import Solver, relative_residual
+from gpytorch_compaware.solver.pacing import algebra_seconds
 from gpytorch_compaware.subspace import AnyBelief
 from gpytorch_compaware.subspace.direct import differentiable_belief, extend_belief
 from gpytorch_compaware.subspace.features import FIRST_BLOCK, FeatureBelief
@@ -62,6 +70,17 @@ class Plan:
         if self.policy is None:
             return features or size <= DEFAULT_ITERATIONS
         return size <= DEFAULT_ITERATIONS and not self.policy.finite
+
+    def wants_neighbours(self, size: int) -> bool:
+        """Return whether test points are to have actions on their neighbours, if the model allows that.
+
+        Args:
+            size: n, the number of scalar observations. Unless the plan states a number of neighbours, n must be large,
+                and the plan must state no budget or policy.
+        """
+        if self.neighbours == 0 or size == 0 or self.is_exact(size):
+            return False
+        return self.neighbours is not None or (not self.is_stated() and size > selection.LEAST_SIZE)
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,6 +120,8 @@ class ComputationAwareStrategy:
         promoted: What the prior computes in float64 for a model of lower precision.
 
     Attributes:
+        observations: The linear system.
+        low_rank: The features of its kernel, if that has some.
         plan: What the next solve follows. The model keeps it current.
         snapshot: The state of the model that this strategy belongs to.
         fingerprint: What that model computed.
@@ -200,7 +221,7 @@ class ComputationAwareStrategy:
         if seconds != 0 and (in_features := self._solve_in_features(seconds and max(seconds, 2 * set_up))):
             return self._keep(in_features)
         solver_for = partial(self.observations.solver, cross=cross, memory_budget=plan.memory_budget)
-        if neighbour_route.wanted(plan, self.observations):
+        if plan.wants_neighbours(self.num_train) and neighbour_route.can_solve(plan, self.observations):
             belief, local, report = neighbour_route.solve(plan, self.observations, solver_for)
             return self._keep(Solution(plan, belief, report, local=local))
         solver = (known.solver if known is not None and known.leads_to(plan) else None) or solver_for(plan.policy)

@@ -1,7 +1,5 @@
 """Gathering and evaluating many small neighbourhoods at once, for models with any batch shape."""
 
-from collections.abc import Iterable, Sequence
-
 import torch
 from torch import Tensor
 
@@ -42,29 +40,6 @@ def each_group(kernel: BoundKernel, batch: torch.Size, x1: Tensor, x2: Tensor) -
     if kernel.plain is not None and x2 is x1:  # a tile takes its distances from a product, however small the group
         return kernel.plain.tile(first, first)(slice(None), slice(None)).movedim(0, -3)
     return kernel.matrix(first, second).movedim(0, -3)
-
-
-def joined(pieces: Iterable[Sequence[Tensor]], tails: Sequence[int], length: int) -> list[Tensor]:
-    """Concatenate several results, piece by piece as they are computed.
-
-    Small pieces kept in a list would land between the large temporaries that made them, and the allocator could not use
-    that memory again.
-
-    Args:
-        pieces: For each run of points, one tensor of each result.
-        tails: For each result, the number of its axes after that of the points.
-        length: The points in all.
-    """
-    results: list[Tensor] = []
-    start = 0
-    for parts in pieces:
-        for place, (part, tail) in enumerate(zip(parts, tails, strict=True)):
-            count = part.shape[-1 - tail]
-            if not start:
-                results.append(part.new_empty(*part.shape[: -1 - tail], length, *part.shape[-tail:]))
-            results[place].narrow(-1 - tail, start, count).copy_(part)
-        start += count
-    return results
 
 
 def observations_of(points: Tensor, tasks: int) -> Tensor:

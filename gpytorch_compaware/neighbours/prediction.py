@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from gpytorch_compaware.neighbours.batches import joined
 from gpytorch_compaware.neighbours.conditional import Conditional, NeighbourBelief
+from gpytorch_compaware.operators.access import joined
 from gpytorch_compaware.utils.modes import is_eager
 
 _ENTRIES = 2**19

@@ -12,7 +12,7 @@ from scipy.spatial import KDTree
 from torch import Tensor
 from torch.nn.functional import pad
 
-from gpytorch_compaware.neighbours.batches import joined
+from gpytorch_compaware.operators.access import joined
 from gpytorch_compaware.utils.modes import is_eager
 
 _HANDICAP = 1e-10

@@ -1,6 +1,6 @@
 """The cheapest way to read rows of a covariance, or the whole of it, whatever form it has."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import TypeAlias
 
 import torch
@@ -178,6 +178,29 @@ def broadcast_matmul(left: Tensor, right: Tensor) -> Tensor:
     if right.ndim == 2 or left.shape[:-2] == right.shape[:-2]:
         return left @ right
     return torch.einsum("...ij,...jk->...ik", left, right)
+
+
+def joined(pieces: Iterable[Sequence[Tensor]], tails: Sequence[int], length: int) -> list[Tensor]:
+    """Concatenate several results, piece by piece as they are computed.
+
+    Small pieces kept in a list would land between the large temporaries that made them, and the allocator could not use
+    that memory again.
+
+    Args:
+        pieces: For each run of points, one tensor of each result.
+        tails: For each result, the number of its axes after that of the points.
+        length: The points in all.
+    """
+    results: list[Tensor] = []
+    start = 0
+    for parts in pieces:
+        for place, (part, tail) in enumerate(zip(parts, tails, strict=True)):
+            count = part.shape[-1 - tail]
+            if not start:
+                results.append(part.new_empty(*part.shape[: -1 - tail], length, *part.shape[-tail:]))
+            results[place].narrow(-1 - tail, start, count).copy_(part)
+        start += count
+    return results
 
 
 def _widened(matrix: Tensor, batch_shape: torch.Size) -> Tensor:

@@ -1,4 +1,8 @@
-"""Calls a kernel with hyperparameters that are passed in, by the fastest route that the kernel allows."""
+"""Evaluating any GPyTorch kernel, by the fastest route that its parts allow.
+
+An `Evaluator` holds the kernel. Binding it to hyperparameters gives a `BoundKernel`, which computes entries. The
+functions at the end tell from a kernel's parts which routes are open to it.
+"""
 
 import threading
 from collections.abc import Iterator, Sequence
@@ -8,6 +12,7 @@ from typing import Any
 
 import gpytorch
 import torch
+from gpytorch import kernels
 from gpytorch.kernels import Kernel
 from gpytorch.lazy import LazyEvaluatedKernelTensor
 from torch import Tensor
@@ -20,6 +25,8 @@ from gpytorch_compaware.utils.modes import dense
 
 _GENERAL_EDGE = 1024
 """A call to a GPyTorch kernel has an overhead that only a larger tile hides."""
+
+_NO_STRUCTURE = {kind.prediction_strategy for kind in (Kernel, kernels.ScaleKernel, kernels.LinearKernel)}
 
 _GPYTORCH = threading.RLock()
 _LONGEST_WAIT = 2.0
@@ -162,3 +169,66 @@ def _diagonal(kernel: Kernel, x: Tensor, options: dict[str, Any]) -> Tensor:
         result = gpytorch.Module.__call__(kernel, x, x, diag=True, last_dim_is_batch=False, **options).to_dense()
     is_matrix = result.ndim == max(x.ndim - 2, len(kernel.batch_shape)) + 2
     return result.diagonal(dim1=-2, dim2=-1) if is_matrix else result
+
+
+def has_moving_grid(kernel: Kernel) -> bool:
+    """Return whether a kernel fits a new grid to the inputs of each call, so that all blocks must come from one.
+
+    Args:
+        kernel: It does if any of its parts is a `GridInterpolationKernel` that was given no `grid_bounds`.
+    """
+    return any(isinstance(part, kernels.GridInterpolationKernel) and part.grid_is_dynamic for part in parts_of(kernel))
+
+
+def has_features(kernel: Kernel) -> bool:
+    """Return whether a kernel has the low-rank form of inducing points (SGPR), random features (RFF) or a grid (SKI).
+
+    Args:
+        kernel: It may be inside a `ScaleKernel`. A sum or a product with such a part does not count.
+    """
+    if isinstance(kernel, kernels.ScaleKernel):
+        return has_features(kernel.base_kernel)
+    return isinstance(kernel, kernels.InducingPointKernel | kernels.RFFKernel | kernels.GridInterpolationKernel)
+
+
+def may_change_itself(kernel: Kernel) -> bool:
+    """Return whether a kernel may set attributes when it is evaluated, as RFF does when it draws its features.
+
+    Args:
+        kernel: Any kernel with the user's own code in it is assumed to.
+    """
+    return not is_built_in(kernel) or any(isinstance(part, kernels.RFFKernel) for part in parts_of(kernel))
+
+
+def is_built_in(kernel: Kernel) -> bool:
+    """Return whether all of a kernel's code is GPyTorch's. A user's may read any state, and need not support `diag`.
+
+    Args:
+        kernel: Its class, and that of each kernel it is composed of, must be defined in GPyTorch.
+    """
+    return all(type(part).__module__.startswith("gpytorch.") for part in parts_of(kernel))
+
+
+def is_structured(kernel: Kernel) -> bool:
+    """Return whether some part of a kernel has a fast product of its own, which depends on seeing all the points.
+
+    Args:
+        kernel: Grids, inducing points and random features have, and so has any with its own prediction strategy.
+    """
+    return any(
+        isinstance(part, kernels.GridKernel) or type(part).prediction_strategy not in _NO_STRUCTURE
+        for part in parts_of(kernel)
+    )
+
+
+def parts_of(module: torch.nn.Module | None) -> Iterator[Kernel]:
+    """Yield a kernel and those that it is composed of.
+
+    Args:
+        module: A kernel, or a list of them. Anything else yields nothing.
+    """
+    if isinstance(module, Kernel):
+        yield module
+    if isinstance(module, Kernel | torch.nn.ModuleList):
+        for child in module._modules.values():
+            yield from parts_of(child)

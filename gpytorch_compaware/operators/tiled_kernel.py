@@ -10,7 +10,7 @@ from torch import Tensor
 
 from gpytorch_compaware.kernels import FrozenKernel
 from gpytorch_compaware.kernels.tiled import Tiling
-from gpytorch_compaware.operators.evaluator import BoundKernel, Evaluator
+from gpytorch_compaware.operators.evaluator import BoundKernel, Evaluator, is_structured
 from gpytorch_compaware.utils.modes import is_transformed
 
 _ALL = slice(None)
@@ -193,3 +193,18 @@ class TiledKernelOperator(LinearOperator):
     def _get_indices(self, row_index: Tensor, col_index: Tensor, *batch_indices: Tensor) -> Tensor:
         needed, position = row_index.unique(return_inverse=True)
         return self.rows(needed)[(*batch_indices, position, col_index)]
+
+
+def is_tileable(covariance: LinearOperator) -> bool:
+    """Return whether a covariance is an unevaluated kernel that may be computed a block at a time.
+
+    Args:
+        covariance: A prior's `lazy_covariance_matrix`. It must be one call of a kernel, between a set of points and
+            itself, and the kernel must not be one that `is_structured`.
+    """
+    return (
+        isinstance(covariance, LazyEvaluatedKernelTensor)
+        and not covariance.last_dim_is_batch
+        and (covariance.x1 is covariance.x2 or torch.equal(covariance.x1, covariance.x2))
+        and not is_structured(covariance.kernel)
+    )

@@ -10,7 +10,6 @@ from torch import Tensor
 
 from gpytorch_compaware import compiled
 from gpytorch_compaware.belief import Belief
-from gpytorch_compaware.budget import require_budget
 from gpytorch_compaware.kernels import FrozenKernel, freeze
 from gpytorch_compaware.kernels.description import describe, rebuild
 from gpytorch_compaware.means.freezing import MeanFunction, freeze_mean
@@ -18,7 +17,7 @@ from gpytorch_compaware.posterior import Posterior, as_points
 from gpytorch_compaware.streaming.compiled_window import compiled_form, new_window
 from gpytorch_compaware.streaming.rank_check import RankCheck
 from gpytorch_compaware.streaming.window import Window
-from gpytorch_compaware.utils.checks import require_count, require_finite
+from gpytorch_compaware.utils.checks import require_budget, require_count, require_finite
 from gpytorch_compaware.utils.devices import Deadline
 
 _NOISE_FLOOR = 1e-8

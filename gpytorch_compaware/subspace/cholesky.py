@@ -7,9 +7,19 @@ where it would otherwise add false confidence.
 
 import torch
 from linear_operator.utils.errors import NanError, NotPSDError
+from scipy.linalg.blas import dtrsv
 from torch import Tensor
 
+from gpytorch_compaware.utils.modes import is_traced
+
 _LARGEST_SHARE = 0.1
+"""A floor above this share of the diagonal is no rounding error, so the matrix is refused."""
+
+_LARGE_TRIANGLE = 256
+"""From this size up, BLAS solves for one vector in half of the time of torch, which treats it as a matrix."""
+
+_ROUND_UP = 32
+"""A covariance cast to a lower precision grows by this many of its rounding errors, which covers the noise's too."""
 
 
 def rounding(dtype: torch.dtype) -> float:
@@ -28,6 +38,18 @@ def shrinkage(dtype: torch.dtype) -> float:
         dtype: The floating-point type of the prediction.
     """
     return 1 - 2 * rounding(dtype)
+
+
+def rounded_up(covariance: Tensor, dtype: torch.dtype) -> Tensor:
+    """Return entries of a covariance in another dtype, scaled so that a lower precision cannot narrow it.
+
+    Args:
+        covariance: Any entries of a covariance, or its product with a matrix.
+        dtype: That of the result. If it is the coarser, the entries grow by 32 of its machine epsilons.
+    """
+    if dtype.itemsize >= covariance.dtype.itemsize:
+        return covariance.to(dtype)
+    return (covariance * (1 + _ROUND_UP * torch.finfo(dtype).eps)).to(dtype)
 
 
 def entry_error(variance: Tensor, n: int) -> Tensor:
@@ -111,6 +133,11 @@ def solve_rows(triangle: Tensor, rows: Tensor, *, upper: bool) -> Tensor:
         rows: `... × r × i`. The batch shapes broadcast.
         upper: Whether the triangle is upper triangular.
     """
+    if triangle.ndim == 2 and rows.numel() == len(triangle) >= _LARGE_TRIANGLE and _are_plain(triangle, rows):
+        matrix, vector = triangle.numpy(force=True), rows.numpy(force=True).ravel()
+        by_columns = matrix.flags.f_contiguous  # BLAS reads columns, so it sees any other layout transposed
+        solved = dtrsv(matrix if by_columns else matrix.T, vector, lower=upper != by_columns, trans=by_columns)
+        return torch.from_numpy(solved).view(rows.shape)
     if rows.shape[:-2] == triangle.shape[:-2]:
         return torch.linalg.solve_triangular(triangle, rows, upper=upper, left=False)
     batch = torch.broadcast_shapes(rows.shape[:-2], triangle.shape[:-2])
@@ -119,5 +146,12 @@ def solve_rows(triangle: Tensor, rows: Tensor, *, upper: bool) -> Tensor:
     own = [size for size in sizes if size != 1]
     last = list(range(len(own), len(batch)))
     gathered = rows.expand(*batch, -1, -1).movedim(shared, last)
-    solved = solve_rows(triangle.reshape(*own, *triangle.shape[-2:]), gathered.flatten(len(own), -2), upper=upper)
-    return solved.reshape(gathered.shape).movedim(last, shared)
+    result = solve_rows(triangle.reshape(*own, *triangle.shape[-2:]), gathered.flatten(len(own), -2), upper=upper)
+    return result.reshape(gathered.shape).movedim(last, shared)
+
+
+def _are_plain(*tensors: Tensor) -> bool:
+    """Return whether NumPy may stand in for torch: the tensors are float64 on the CPU, and nothing follows them."""
+    differentiated = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
+    on_cpu = all(type(tensor) is Tensor and tensor.is_cpu and tensor.dtype == torch.float64 for tensor in tensors)
+    return on_cpu and not differentiated and not is_traced()

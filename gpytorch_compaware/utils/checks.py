@@ -1,7 +1,7 @@
 """Early checks of what users pass in."""
 
 import math
-from numbers import Integral
+from numbers import Integral, Real
 
 import torch
 from torch import Tensor
@@ -23,6 +23,27 @@ def require_count(least: int = 0, **counts: object) -> None:
             raise TypeError(f"{name} must be a whole number, got {value!r}.")
         if int(value) < least:
             raise ValueError(f"{name} must be at least {least}, got {value}.")
+
+
+def require_budget(max_iterations: object = None, **amounts: object) -> None:
+    """Check the limits of a solve. Any of them may be None.
+
+    Args:
+        max_iterations: A whole number from zero up.
+        **amounts: Times, sizes or tolerances, under the names that an error should give. Each is a number from zero
+            up, and may be infinite.
+
+    Raises:
+        TypeError: If one is not a number of its kind.
+        ValueError: If one is out of its range, or NaN.
+    """
+    if max_iterations is not None:
+        require_count(max_iterations=max_iterations)
+    for name, value in amounts.items():
+        if value is not None and (isinstance(value, bool) or not isinstance(value, Real)):
+            raise TypeError(f"{name} must be a number, got {value!r}.")
+        if value is not None and not float(value) >= 0:
+            raise ValueError(f"{name} must be zero or more, got {value}.")
 
 
 def require_inputs(x: Tensor, width: int | None = None) -> None:

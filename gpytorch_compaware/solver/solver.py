@@ -6,6 +6,7 @@ taken a block of actions at a time. The `Subspace` holds its state, and the `Pol
 
 import math
 from collections.abc import Callable, Iterator
+from contextlib import nullcontext
 from functools import partial
 from typing import Any
 
@@ -14,16 +15,16 @@ from torch import Tensor
 
 from gpytorch_compaware import compiled
 from gpytorch_compaware.belief import Belief
-from gpytorch_compaware.budget import DEFAULT_ITERATIONS, DEFAULT_MEMORY, Reason, Report, default_limit, require_budget
+from gpytorch_compaware.budget import DEFAULT_ITERATIONS, DEFAULT_MEMORY, Reason, Report, default_limit
 from gpytorch_compaware.operators import Covariance, stored, stored_if_small
 from gpytorch_compaware.operators.access import fits_in, has_cheap_entries, is_compact
-from gpytorch_compaware.pacing import Pace
 from gpytorch_compaware.policies import CG, Mixed, PivotedCholesky, Policy
+from gpytorch_compaware.solver.pacing import Pace
 from gpytorch_compaware.subspace import Actions, AnyBelief, FactoredBelief, SparseActions, Subspace
 from gpytorch_compaware.subspace.actions import appended
 from gpytorch_compaware.subspace.direct import exact_belief
 from gpytorch_compaware.subspace.subset import Subset, spread_order
-from gpytorch_compaware.utils.checks import require_finite
+from gpytorch_compaware.utils.checks import require_budget, require_finite
 from gpytorch_compaware.utils.devices import Deadline
 from gpytorch_compaware.utils.modes import ordinary_tensors
 from gpytorch_compaware.utils.threads import OneThread
@@ -61,8 +62,9 @@ class Solver:
         noise: `... × n`, the part of K̂'s diagonal that is noise. With it the default policy keeps the noise out of
             its early actions entirely, and without it only mostly. Any value gives a valid variance.
 
-    Attributes:
-        progress: The work so far, in whichever form predicts faster. It carries no gradients.
+    Raises:
+        TypeError: If the policy is no `Policy`.
+        ValueError: If the shapes do not match, or an observed target is not finite.
 
     Examples:
         >>> x = torch.linspace(0, 1, 50)
@@ -108,7 +110,14 @@ class Solver:
         self._blocks: Iterator[Actions] = iter(())
         self._pending: Actions | None = None
         self._final: Report | None = None
-        self.progress: AnyBelief = Belief.from_root(targets.new_zeros(targets.shape[-1], 0), targets)
+        self._progress: AnyBelief | None = None
+
+    @property
+    def progress(self) -> AnyBelief:
+        """The work so far, in whichever form predicts faster. It carries no gradients."""
+        if self._progress is None:
+            return Belief.from_root(self._targets.new_zeros(self._targets.shape[-1], 0), self._targets)
+        return self._progress
 
     @property
     def belief(self) -> Belief:
@@ -140,26 +149,27 @@ class Solver:
             NotPSDError: If the covariance is not positive definite, even allowing for rounding.
         """
         require_budget(max_iterations, time_budget=time_budget, tolerance=tolerance)
-        with OneThread(self._covariance.shape.numel()), compiled.no_loading(time_budget is not None):
+        with OneThread(self._covariance.shape.numel()), nullcontext() if time_budget is None else compiled.no_loading():
             return self._final or self._run(max_iterations, time_budget, tolerance)
 
     def _run(self, max_iterations: int | None, time_budget: float | None, tolerance: float | None) -> Report:
+        """Solve directly, on a subset of the data, or by the policy's actions, as the budget allows."""
         targets, timed = self._targets, time_budget is not None and time_budget < math.inf
-        n, deadline = targets.shape[-1], Deadline(time_budget, targets.device)
+        n, deadline = targets.shape[-1], Deadline(time_budget, targets.device) if timed else None
         own_actions = max_iterations is None and self._policy.finite
         limit = max_iterations
         if limit is None:
             limit = default_limit(n, targets.element_size(), self._memory_budget, time_budget is not None)
-        if n and (limit == 0 or deadline.expired()):
+        if n and (limit == 0 or (deadline is not None and deadline.expired())):
             return self._report("time_budget" if limit else "max_iterations")
-        may_finish = limit >= n and tolerance is None and not own_actions
-        if n == 0 or (may_finish and (not timed or n <= _TIMED_DIRECT)):
-            return self._finish()
-        pace = Pace(deadline, self._covariance, self._members(), self._dense_root) if timed else None
-        if pace is not None and may_finish and pace.direct_seconds() <= deadline.remaining():
-            return self._finish()
+        may_be_exact = limit >= n and tolerance is None and not own_actions
+        if n == 0 or (may_be_exact and (not timed or n <= _TIMED_DIRECT)):
+            return self._solve_exactly()
+        pace = Pace(deadline, self._covariance, self._members(), self._dense_root) if deadline else None
+        if pace is not None and may_be_exact and pace.direct_seconds() <= pace.deadline.remaining():
+            return self._solve_exactly()
         outgrown = self._subset is not None and self._subset.size >= limit  # a subspace could not hold its actions
-        if pace and self._subspace is None and tolerance is None and (outgrown or self._passes_too_dear(pace, limit)):
+        if pace and self._subspace is None and tolerance is None and (outgrown or self._prefers_subset(pace, limit)):
             # A subset keeps no vectors of length n, so the default limit, which is for those, need not hold it back.
             free = max_iterations is None and not self._dense_root
             return self._run_on_subset(pace, min(n, max(limit, _LARGEST_SUBSET) if free else limit))
@@ -172,14 +182,14 @@ class Solver:
         stuck = subspace.size >= n  # then the exact solve is the one step that is left to take
         reason = self._iterate(subspace, math.inf if own_actions else min(limit, n), pace, tolerance)
         if reason == "max_iterations" and limit >= n:  # some actions may have been wasted
-            if pace is None or stuck or n <= _TIMED_DIRECT or pace.direct_seconds() <= deadline.remaining():
-                return self._finish()
+            if pace is None or stuck or n <= _TIMED_DIRECT or pace.direct_seconds() <= pace.deadline.remaining():
+                return self._solve_exactly()
             reason = "time_budget"
         if subspace.size > self._actions:
             self._publish(subspace.belief(), subspace.size, subspace.residual)
         return self._report(reason)
 
-    def _passes_too_dear(self, pace: Pace, limit: int) -> bool:
+    def _prefers_subset(self, pace: Pace, limit: int) -> bool:
         """Return whether the default policy should give way to single observations for the time that is left."""
         if not isinstance(self._policy, Mixed) or not has_cheap_entries(self._covariance):
             return False
@@ -187,6 +197,7 @@ class Solver:
         return pace.deadline.remaining() < pace.pass_seconds * (passes if limit >= _SMALL_SUBSET else 2)
 
     def _run_on_subset(self, pace: Pace, limit: int) -> Report:
+        """Grow the exact GP of a subset of the data, at most doubling it at each step, while there is time."""
         subset = self._subset = self._subset or Subset(self._covariance, self._targets, self._observed)
         while (size := subset.size) < limit:
             most = min(max(_TIMED_BLOCK, size), limit - size)
@@ -219,11 +230,12 @@ class Solver:
         return self._subspace
 
     def _iterate(self, subspace: Subspace, limit: float, pace: Pace | None, tolerance: float | None) -> Reason:
+        """Add the policy's blocks to the subspace until a limit is met, and return which."""
         widest, first = math.inf if pace is None and tolerance is None else _TIMED_BLOCK, subspace.size
         if tolerance is None and limit < math.inf:
             subspace.reserve(int(limit if pace is None else min(limit, DEFAULT_ITERATIONS)))
         while True:
-            if tolerance is not None and self._relative(subspace.residual) <= tolerance:
+            if tolerance is not None and relative_residual(subspace.residual, self._targets) <= tolerance:
                 return "converged"
             if subspace.size >= limit:
                 return "max_iterations"
@@ -283,7 +295,8 @@ class Solver:
             block, self._pending = block.split(int(most))
         return block
 
-    def _finish(self) -> Report:
+    def _solve_exactly(self) -> Report:
+        """Solve exactly, by one Cholesky factorisation, and drop the state of the iteration."""
         covariance = stored(self._covariance)
         belief = exact_belief(covariance, self._targets, self._observed)
         residual = self._targets - (belief.weights.unsqueeze(-2) @ covariance).squeeze(-2)
@@ -293,16 +306,13 @@ class Solver:
         return self._final
 
     def _publish(self, belief: AnyBelief, actions: int, residual: Tensor) -> None:
-        self.progress, self._actions, self._residual = belief, actions, residual
+        self._progress, self._actions, self._residual = belief, actions, residual
 
     def _report(self, reason: Reason) -> Report:
-        return Report(self._actions, self._relative(self._residual), reason)
+        return Report(self._actions, relative_residual(self._residual, self._targets), reason)
 
     def _members(self) -> int:
         return torch.broadcast_shapes(self._covariance.shape[:-2], self._targets.shape[:-1]).numel()
-
-    def _relative(self, residual: Tensor) -> float:
-        return relative_residual(residual, self._targets)
 
 
 def relative_residual(residual: Tensor, targets: Tensor) -> float:

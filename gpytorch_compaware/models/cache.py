@@ -1,6 +1,12 @@
-"""Keeping a model's strategy true to the model: when it is made anew, and from which prior.
+"""The cached solve of a `ComputationAwareMixin`: when it is kept, when it is made anew, and from which prior.
 
-These functions are the private half of `ComputationAwareMixin`. The caller holds the model's lock.
+| The prediction finds that | The strategy is |
+|---|---|
+| the model's `Snapshot` and `Fingerprint` both match | kept, and solved further if the budget has grown |
+| either differs | made anew from the prior at the data |
+| even a new one differs, as the prior is random or moves with the test points | made from this call's own prior |
+
+The caller holds the model's lock.
 """
 
 import warnings
@@ -14,14 +20,21 @@ import torch
 from gpytorch import settings
 from torch import Tensor
 
-from gpytorch_compaware.models.covariances import has_features, has_moving_grid, is_small, joined_inputs
-from gpytorch_compaware.models.fingerprint import Fingerprint
-from gpytorch_compaware.models.forward import prior_at
-from gpytorch_compaware.models.prior import Prior, Promoted, promotion, unevaluated_kernels, use_kernels_once
-from gpytorch_compaware.models.snapshot import Snapshot
+from gpytorch_compaware.models.prediction import is_small
+from gpytorch_compaware.models.prior import (
+    Prior,
+    Promoted,
+    joined_inputs,
+    prior_at,
+    promotion,
+    unevaluated_kernels,
+    use_kernels_once,
+)
+from gpytorch_compaware.models.snapshot import Fingerprint, Snapshot
 from gpytorch_compaware.models.strategy import ComputationAwareStrategy
 from gpytorch_compaware.operators import TiledKernelOperator
 from gpytorch_compaware.operators.access import leaves
+from gpytorch_compaware.operators.evaluator import has_features, has_moving_grid
 from gpytorch_compaware.utils.devices import Deadline
 from gpytorch_compaware.utils.modes import is_transformed, ordinary_tensors
 
@@ -127,7 +140,8 @@ def new_strategy(model: "Model", options: Options, seconds: float | None = None)
     Warns:
         RuntimeWarning: If evaluating the covariance in one piece has taken more than twice that budget.
     """
-    since_start, model.prediction_strategy = Deadline(0.0, model.train_targets.device), None
+    seconds, model.prediction_strategy = model.time_budget if seconds is None else seconds, None
+    deadline = Deadline(0.0, model.train_targets.device) if seconds else None  # overdue by the time that this takes
     snapshot, inputs = Snapshot(model), list(model.train_inputs)
     returned = model._get_train_prior_distribution(inputs, **options)
     use_kernels_once(returned)
@@ -141,12 +155,13 @@ def new_strategy(model: "Model", options: Options, seconds: float | None = None)
         prior = Prior.at(model, inputs, options, model._most_stored_points(), promoted)
     else:
         prior = Prior.of(returned, promoted == "kernel")
-    seen = (
-        Prior.of(prior_at(model, inputs, options, model._most_stored_points())) if model._custom_train_prior else prior
-    )
+    seen = prior
+    if model._custom_train_prior:  # later predictions can compare only what `forward` itself gives
+        seen = Prior.of(prior_at(model, inputs, options, model._most_stored_points()))
     strategy = _install(model, inputs, prior, promoted, snapshot, seen)
-    strategy.set_up = -since_start.remaining()
-    _warn_if_late(strategy, model.time_budget if seconds is None else seconds)
+    if seconds and deadline is not None:
+        strategy.set_up = -deadline.remaining()
+        _warn_if_late(strategy, seconds)
     return strategy
 
 
@@ -226,6 +241,7 @@ def _install(
 def _solved(
     model: "Model", strategy: ComputationAwareStrategy, options: Options, seconds: float | None = None
 ) -> ComputationAwareStrategy:
+    """Return a strategy after solving it, if it is unsolved or has been given more time."""
     if not strategy.is_solved() or (seconds is not None and strategy.solution().report.reason == "time_budget"):
         cross = partial(_call_weakly, weakref.WeakMethod(model._working_cross_covariance), **options)
         with ordinary_tensors():
@@ -235,6 +251,7 @@ def _solved(
 
 
 def _moves(strategy: ComputationAwareStrategy) -> bool:
+    """Return whether the prior has a grid that moves with the test points."""
     kernels = unevaluated_kernels(strategy.train_prior_dist.lazy_covariance_matrix)
     return any(has_moving_grid(part.kernel) for part in kernels)
 
@@ -246,10 +263,10 @@ def _detached(prior: Prior) -> Prior:
     return Prior(returned, covariance, prior.low_rank and prior.low_rank.of(covariance))
 
 
-def _warn_if_late(strategy: ComputationAwareStrategy, seconds: float | None) -> None:
+def _warn_if_late(strategy: ComputationAwareStrategy, seconds: float) -> None:
     """A covariance that only `forward` can evaluate, and only as a whole, is beyond the reach of a deadline."""
     tiled = any(isinstance(part, TiledKernelOperator) for part in leaves(strategy.observations.prior))
-    if seconds and not tiled and strategy.set_up > 2 * seconds:
+    if not tiled and strategy.set_up > 2 * seconds:
         warnings.warn(
             f"time_budget={seconds} cannot be kept: this model evaluates its covariance at the data in one piece, "
             "which alone takes more than twice as long.",
