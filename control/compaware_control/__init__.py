@@ -4,12 +4,12 @@ from compaware_control.bounds import CalibratedBound, ErrorBound, FixedBound, Re
 from compaware_control.certificates import Barrier, Certificate, Lyapunov, Passivity
 from compaware_control.cone import ConeConstraint, ConeProblem, InputSet, Solution, Status, solve, solve_differentiably
 from compaware_control.controllers import Controller, Decision, QPController, SOCPController, SontagController
+from compaware_control.controllers.sontag import sontag
 from compaware_control.dynamics import LearnedDynamics
 from compaware_control.learning import DynamicsPrior, DynamicsStream
 from compaware_control.loop import ControlLoop, SlowLoopWarning
 from compaware_control.prediction import AffinePrediction, Sigma, predict, predict_affine
 from compaware_control.regions import Budget, Exploration, Region, Verifier, explore, next_sample, smallest_budget
-from compaware_control.sontag import sontag
 from compaware_control.system import ControlAffineSystem, Samples, simulate
 
 __all__ = [

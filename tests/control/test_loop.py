@@ -212,7 +212,7 @@ class Doubled(SOCPController):
 @pytest.mark.parametrize(
     ("make", "cause"),
     [
-        (lambda: system(lambda x: torch.from_numpy(np.sin(x.numpy()))), "it uses numpy"),
+        (lambda: system(lambda x: torch.from_numpy(np.sin(x.numpy()))), "out of torch, by numpy"),
         (lambda: system(lambda x: torch.tensor([[row[1], row[0]] for row in x])), "list of tensors"),
         (lambda: system(lambda x: torch.stack([row * math.cos(row[0]) for row in x])), "branches in Python"),
         (lambda: system(lambda x: torch.stack([row if row[0] > 0 else -2 * row for row in x])), "branches in Python"),

@@ -1,6 +1,6 @@
 """Bounds on a user's functions, and on a kernel's features, that hold over a whole box of states.
 
-A function is traced (`tracing`) into a `Program`, which is differentiated (`derivative`) and run on boxes in affine
+A function is traced (`recording`) into a `Program`, which is differentiated (`derivative`) and run on boxes in affine
 arithmetic (`affine`, `curves`). `functions` falls back on samples where there is no trace.
 """
 

@@ -15,7 +15,7 @@ from torch.nn.functional import pad
 
 from compaware_control.enclosure.curves import STAIRS
 from compaware_control.enclosure.program import Program, Step
-from compaware_control.enclosure.symbols import Symbol, Tape
+from compaware_control.enclosure.symbols import ProgramBuilder, Symbol
 
 # The derivative of each curve, from its argument x, its value y and its constants.
 _SLOPES: dict[str, Callable[..., Symbol]] = {
@@ -40,20 +40,20 @@ def gradient(program: Program) -> Program:
     Args:
         program: It must have one value, and come from `trace(..., energy=True)`, which refuses comparisons.
     """
-    tape = Tape(program.inputs, program.result)
-    values = [tape.append(step) for step in program.steps]
+    builder = ProgramBuilder(program.inputs, program.result)
+    values = [builder.append(step) for step in program.steps]
     atoms = 1 + program.inputs + sum(step.size for step in program.steps)
 
     def spread(matrix: Tensor, weights: Symbol) -> Symbol:
         """Return what the weights of a matrix's columns add to the derivative by each atom."""
-        return Symbol(pad(weights.matrix @ matrix.mT, (0, atoms - len(matrix))), tape)
+        return Symbol(pad(weights.matrix @ matrix.mT, (0, atoms - len(matrix))), builder)
 
-    adjoints = spread(program.result, tape.lift([1.0]))
+    adjoints = spread(program.result, builder.lift([1.0]))
     for (step, span), value in zip(reversed(program.spans()), reversed(values), strict=True):
-        weights = _pull_back(step, value, Symbol(adjoints.rows[:, span], tape))
+        weights = _pull_back(step, value, Symbol(adjoints.rows[:, span], builder))
         for matrix, each in zip(step.operands, weights, strict=True):
             adjoints = adjoints + spread(matrix, each)
-    return tape.program(Symbol(adjoints.rows[:, 1 : 1 + program.inputs], tape))
+    return builder.program(Symbol(adjoints.rows[:, 1 : 1 + program.inputs], builder))
 
 
 def kinks(program: Program) -> Program | None:
@@ -75,7 +75,7 @@ def kinks(program: Program) -> Program | None:
 
 def _pull_back(step: Step, value: Symbol, adjoint: Symbol) -> list[Symbol]:
     """Return the derivative by each operand of a step, given that by its value."""
-    first, *others = (Symbol(matrix, value.tape) for matrix in step.operands)
+    first, *others = (Symbol(matrix, value.builder) for matrix in step.operands)
     match step.operation:
         case "product":
             return [adjoint * others[0], adjoint * first]

@@ -8,10 +8,10 @@ from torch import Tensor
 
 from compaware_control.enclosure.affine import Enclosure
 from compaware_control.enclosure.derivative import gradient
-from compaware_control.enclosure.operations import UntraceableError
 from compaware_control.enclosure.program import Program
-from compaware_control.enclosure.tracing import trace
+from compaware_control.enclosure.recording import trace
 from compaware_control.functions import StateFunction
+from compaware_control.tracing import UntraceableError
 
 
 @dataclass(frozen=True, eq=False)

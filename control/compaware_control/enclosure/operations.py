@@ -14,19 +14,16 @@ import torch
 from torch import Tensor
 
 from compaware_control.enclosure.curves import SOFTPLUS_THRESHOLD, STAIRS
-from compaware_control.enclosure.symbols import Symbol, instances, linear
-
-
-class UntraceableError(Exception):
-    """A function does something for which there is no rigorous bound here. The message completes "because …"."""
+from compaware_control.enclosure.symbols import Symbol, linear
+from compaware_control.tracing import UntraceableError, instances
 
 
 def _lifted(rule: Callable[..., Any], count: int = 2) -> Callable[..., Any]:
     """Return a rule whose first `count` arguments are made symbols, even those that are constant."""
 
     def lifted(*arguments: Any, **options: Any) -> Any:
-        tape = instances(Symbol, arguments)[0].tape
-        return rule(*map(tape.lift, arguments[:count]), *arguments[count:], **options)
+        builder = instances(Symbol, arguments)[0].builder
+        return rule(*map(builder.lift, arguments[:count]), *arguments[count:], **options)
 
     return lifted
 
@@ -48,7 +45,7 @@ def _minimum(a: Symbol, b: Symbol) -> Symbol:
 def _clamp(x: Symbol, low: Any = None, high: Any = None) -> Symbol:
     low, high = -math.inf if low is None else low, math.inf if high is None else high
     if instances(Symbol, (low, high)):
-        return _minimum(_maximum(x, x.tape.lift(low)), x.tape.lift(high))
+        return _minimum(_maximum(x, x.builder.lift(low)), x.builder.lift(high))
     return x.clamp(low, high)
 
 
@@ -75,7 +72,7 @@ def _norm(x: Symbol, order: float = 2, dim: Any = None, keepdim: bool = False, d
 
 def _power(base: Any, exponent: Any) -> Symbol:
     if isinstance(exponent, Symbol):
-        return (exponent * exponent.tape.lift(base).step("log")).step("exp")
+        return (exponent * exponent.builder.lift(base).step("log")).step("exp")
     return base ** float(exponent)
 
 
@@ -133,7 +130,7 @@ def _solve(a: Symbol, b: Symbol, *, left: bool = True, check_errors: bool = Fals
 
 
 def _apply_inverse(a: Symbol, b: Symbol, left: bool = True) -> Symbol:
-    inverse = a.tape.lift(torch.linalg.inv(a.rows[0])) if a.is_constant else a.inverse()
+    inverse = a.builder.lift(torch.linalg.inv(a.rows[0])) if a.is_constant else a.inverse()
     return inverse @ b if left else b @ inverse
 
 
@@ -163,7 +160,7 @@ def _cholesky_solve(b: Symbol, factor: Symbol, upper: bool = False) -> Symbol:
 
 
 def _where(condition: Symbol, a: Any, b: Any) -> Symbol:
-    a, b = map(condition.tape.lift, (a, b))
+    a, b = map(condition.builder.lift, (a, b))
     if condition.is_constant:
         return linear(torch.where, condition.rows[0] != 0, a, b)
     return condition * (a - b) + b
@@ -171,7 +168,7 @@ def _where(condition: Symbol, a: Any, b: Any) -> Symbol:
 
 def _index_put(x: Symbol, indices: list[Tensor | Symbol | None], values: Any, accumulate: bool = False) -> Symbol:
     """Assign to entries. They may be chosen by the state only as in `x[mask] = number`."""
-    mask, values = indices[0], x.tape.lift(values)
+    mask, values = indices[0], x.builder.lift(values)
     if not instances(Symbol, indices):
         return linear(torch.ops.aten.index_put, x, indices, values, accumulate)
     if len(indices) > 1 or not isinstance(mask, Symbol) or values.shape or accumulate:

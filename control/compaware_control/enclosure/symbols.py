@@ -10,9 +10,10 @@ from torch import Tensor
 from torch.fx.node import map_aggregate
 
 from compaware_control.enclosure.program import Program, Step
+from compaware_control.tracing import instances
 
 
-class Tape:
+class ProgramBuilder:
     """A program while it is being written.
 
     Args:
@@ -40,7 +41,7 @@ class Tape:
         return value if isinstance(value, Symbol) else Symbol(self.tensor(value).unsqueeze(0), self)
 
     def tensor(self, value: Tensor | float) -> Tensor:
-        """Return a copy of a constant, on the tape's device and in its dtype.
+        """Return a copy of a constant, on the program's device and in its dtype.
 
         Args:
             value: A number, or a tensor that does not depend on the state. Later writes to it do not reach the copy.
@@ -51,7 +52,7 @@ class Tape:
         """Add a nonlinear step to the program, and return the symbol of the `size` atoms that it makes.
 
         Args:
-            step: Its operands may refer only to atoms that are already on the tape.
+            step: Its operands may refer only to atoms that are already in the program.
         """
         fresh = self._one.expand(step.size).diag()
         rows = torch.cat([fresh.new_zeros(len(self._non_negative), step.size), fresh])
@@ -72,7 +73,7 @@ class Tape:
         """Return the program that computes a symbol, without the steps that it does not need.
 
         Args:
-            result: A symbol of this tape. The program gives it flattened.
+            result: A symbol of this program. The program gives it flattened.
         """
         return Program(self.inputs, tuple(self._steps), result.matrix).pruned()
 
@@ -94,11 +95,11 @@ class Symbol:
 
     Attributes:
         rows: `atoms × ...`, the coefficient of each atom. The first atom is the constant 1.
-        tape: The program so far, shared by all its symbols.
+        builder: The program so far, shared by all its symbols.
     """
 
     rows: Tensor
-    tape: Tape
+    builder: ProgramBuilder
 
     @property
     def shape(self) -> torch.Size:
@@ -117,13 +118,13 @@ class Symbol:
 
     def __add__(self, other: Any) -> "Symbol":
         first, second = self._aligned(other)
-        return Symbol(first.rows + second.rows, self.tape)
+        return Symbol(first.rows + second.rows, self.builder)
 
     def __neg__(self) -> "Symbol":
-        return Symbol(-self.rows, self.tape)
+        return Symbol(-self.rows, self.builder)
 
     def __sub__(self, other: Any) -> "Symbol":
-        return self + -self.tape.lift(other)
+        return self + -self.builder.lift(other)
 
     def __rsub__(self, other: Any) -> "Symbol":
         return -self + other
@@ -131,36 +132,36 @@ class Symbol:
     def __mul__(self, other: Any) -> "Symbol":
         first, second = self._aligned(other)
         if second.is_constant:
-            return Symbol(first.rows * second.rows[0], self.tape)
+            return Symbol(first.rows * second.rows[0], self.builder)
         return second * first if first.is_constant else self.step("product", other)
 
     def __truediv__(self, other: Any) -> "Symbol":
-        return self * (other**-1 if isinstance(other, Symbol) else 1 / self.tape.tensor(other))
+        return self * (other**-1 if isinstance(other, Symbol) else 1 / self.builder.tensor(other))
 
     def __matmul__(self, other: "Symbol") -> "Symbol":
         if other.is_constant:
             return linear(torch.matmul, self, other.rows[0])
         if self.is_constant:
             return linear(torch.matmul, self.rows[0], other)
-        products = Symbol(self.rows.unsqueeze(-1), self.tape) * Symbol(other.rows.unsqueeze(-3), self.tape)
-        return Symbol(products.rows.sum(-2), self.tape)
+        products = Symbol(self.rows.unsqueeze(-1), self.builder) * Symbol(other.rows.unsqueeze(-3), self.builder)
+        return Symbol(products.rows.sum(-2), self.builder)
 
     def __pow__(self, exponent: float) -> "Symbol":
         if exponent in (0, 1):
             return self if exponent else self * 0 + 1
-        defined = self.tape.is_non_negative(self.matrix) | self.tape.trusts_roots
-        return self.tape.append(Step(float(exponent), (self.matrix,), (defined,))).reshape(*self.shape)
+        defined = self.builder.is_non_negative(self.matrix) | self.builder.trusts_roots
+        return self.builder.append(Step(float(exponent), (self.matrix,), (defined,))).reshape(*self.shape)
 
     __radd__ = __add__
     __rmul__ = __mul__
 
     def reshape(self, *shape: int) -> "Symbol":
         """Return the same entries in another shape."""
-        return Symbol(self.rows.reshape(len(self.rows), *shape), self.tape)
+        return Symbol(self.rows.reshape(len(self.rows), *shape), self.builder)
 
     def transposed(self) -> "Symbol":
         """Return the value with its last two axes swapped."""
-        return Symbol(self.rows.mT, self.tape)
+        return Symbol(self.rows.mT, self.builder)
 
     def padded(self, atoms: int) -> Tensor:
         """Return a copy of `rows`, `atoms × ...`, with zeros for the atoms that were made after this symbol.
@@ -171,14 +172,14 @@ class Symbol:
         return torch.cat([self.rows, self.rows.new_zeros(atoms - len(self.rows), *self.shape)])
 
     def step(self, operation: str, other: Any = None) -> "Symbol":
-        """Append an elementwise operation on this symbol to the tape, and return its result.
+        """Append an elementwise operation on this symbol to the program, and return its result.
 
         Args:
             operation: A name that `Step` knows and that needs no constants, such as `"sin"` or `"product"`.
             other: The second operand of `"product"` or `"angle"`, which is broadcast with this one.
         """
         operands = [self] if other is None else self._aligned(other)
-        return self.tape.append(Step(operation, tuple(each.matrix for each in operands))).reshape(*operands[0].shape)
+        return self.builder.append(Step(operation, tuple(each.matrix for each in operands))).reshape(*operands[0].shape)
 
     def clamp(self, floor: Tensor | float = -math.inf, ceiling: Tensor | float = math.inf) -> "Symbol":
         """Return this value held between constant limits, which are broadcast with it.
@@ -187,7 +188,7 @@ class Symbol:
             floor: The lower limit.
             ceiling: The upper limit. As in torch, it wins if the two cross.
         """
-        return self._limited("clamp", self.tape.tensor(floor).minimum(self.tape.tensor(ceiling)), ceiling)
+        return self._limited("clamp", self.builder.tensor(floor).minimum(self.builder.tensor(ceiling)), ceiling)
 
     def between(self, floor: Tensor | float, ceiling: Tensor | float = math.inf) -> "Symbol":
         """Return 1 where this value is strictly between constant limits, which are broadcast with it, and 0 elsewhere.
@@ -201,31 +202,21 @@ class Symbol:
     def inverse(self) -> "Symbol":
         """Return the inverse of `... × k × k` matrices."""
         matrices = self.matrix.split(self.shape[-1] ** 2, 1)
-        return linear(torch.cat, [self.tape.append(Step("inverse", (each,))) for each in matrices]).reshape(*self.shape)
+        return linear(torch.cat, [self.builder.append(Step("inverse", (each,))) for each in matrices]).reshape(
+            *self.shape
+        )
 
     def _limited(self, operation: str, *limits: Tensor | float) -> "Symbol":
         value, *bounds = self._aligned(*limits)
         step = Step(operation, (value.matrix,), tuple(each.matrix[0] for each in bounds))
-        return self.tape.append(step).reshape(*value.shape)
+        return self.builder.append(step).reshape(*value.shape)
 
     def _aligned(self, *others: Any) -> list["Symbol"]:
         """Return this and other values as symbols with one shape and one number of atoms."""
-        symbols = [self, *map(self.tape.lift, others)]
+        symbols = [self, *map(self.builder.lift, others)]
         atoms = max(len(each.rows) for each in symbols)
         spread = torch.broadcast_tensors(*(each.padded(atoms).movedim(0, -1) for each in symbols))
-        return [Symbol(each.movedim(-1, 0), self.tape) for each in spread]
-
-
-def instances(kind: type, arguments: Any) -> list[Any]:
-    """Return the values of one type among nested arguments, in order.
-
-    Args:
-        kind: The type to look for.
-        arguments: A value, or any nesting of tuples, lists and dictionaries.
-    """
-    found: list[Any] = []
-    map_aggregate(arguments, lambda each: found.append(each) if isinstance(each, kind) else None)
-    return found
+        return [Symbol(each.movedim(-1, 0), self.builder) for each in spread]
 
 
 def linear(operation: Callable[..., Tensor], *arguments: Any, **options: Any) -> Symbol:
@@ -240,7 +231,7 @@ def linear(operation: Callable[..., Tensor], *arguments: Any, **options: Any) ->
         **options: Its keyword arguments, which may hold no symbol.
 
     Returns:
-        The result. No step is added to the tape.
+        The result. No step is added to the program.
     """
     symbols = instances(Symbol, arguments)
 
@@ -254,4 +245,4 @@ def linear(operation: Callable[..., Tensor], *arguments: Any, **options: Any) ->
 
     first, *others, offset = (run(atom) for atom in range(1 + max(len(symbol.rows) for symbol in symbols)))
     # The last run is on zeros. It shows what constant arguments put in, which belongs to the first atom alone.
-    return Symbol(torch.stack([first, *(each - offset for each in others)]), symbols[0].tape)
+    return Symbol(torch.stack([first, *(each - offset for each in others)]), symbols[0].builder)

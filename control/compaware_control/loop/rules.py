@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from compaware_control.loop.tape import UNKNOWN, Symbols, UntraceableError
+from compaware_control.loop.tape import UNKNOWN, Symbols
+from compaware_control.tracing import UntraceableError
 from gpytorch_compaware.compiled.instructions import Op
 
 MOVES = {

@@ -12,6 +12,7 @@ import numpy as np
 from torch import Tensor
 
 from compaware_control.cone.direct import Array
+from compaware_control.tracing import UntraceableError
 from gpytorch_compaware.compiled.instructions import Op
 
 ZERO, ONE, UNKNOWN = 0, 1, -1
@@ -20,11 +21,7 @@ ZERO, ONE, UNKNOWN = 0, 1, -1
 _MOST_REGISTERS = 2_000_000  # past this, torch's own vector code is faster
 
 
-class UntraceableError(Exception):
-    """A function does something that a tape cannot repeat. The message completes "because ..."."""
-
-
-class Builder:
+class TapeBuilder:
     """A tape under construction.
 
     Attributes:
@@ -160,7 +157,7 @@ def _shortcuts(op: Op, a: np.ndarray, b: np.ndarray, c: np.ndarray) -> np.ndarra
 class Symbols:
     """An array of values on a tape under construction, as the numbers of their registers."""
 
-    builder: Builder
+    builder: TapeBuilder
     registers: np.ndarray
 
     def apply(self, op: Op, *others: Any) -> "Symbols":
@@ -234,7 +231,7 @@ class BranchError(Exception):
 
 @dataclass(frozen=True, eq=False)
 class Tape:
-    """A finished tape, made by `Builder.finish`. It has one set of registers, so it serves one thread at a time.
+    """A finished tape, made by `TapeBuilder.finish`. It has one set of registers, so it serves one thread at a time.
 
     Attributes:
         run: The compiled interpreter.

@@ -14,15 +14,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from compaware_control.certificates.context import Context
 from compaware_control.cone.direct import Array, as_array
-from compaware_control.context import Context
-from compaware_control.controllers import Controller, SOCPController, SontagController, inside_barriers
+from compaware_control.controllers import Controller, SOCPController, SontagController
+from compaware_control.controllers.controller import inside_barriers
 from compaware_control.dynamics import Dynamics, LearnedDynamics, corrected
 from compaware_control.loop.recording import record
-from compaware_control.loop.tape import BranchError, UntraceableError
+from compaware_control.loop.tape import BranchError
 from compaware_control.loop.watch import Watch
 from compaware_control.prediction import AffinePrediction, predict_affine
 from compaware_control.system import ControlAffineSystem
+from compaware_control.tracing import UntraceableError
 from gpytorch_compaware import compiled
 from gpytorch_compaware.kernels.frozen import ControlAffine
 

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from rich.console import Console
 from rich.progress import Progress
 
-from compaware_control.certificates import require_rate
+from compaware_control.certificates.certificate import require_rate
 from compaware_control.cone import InputSet
 from compaware_control.controllers import SOCPController
 from compaware_control.dynamics import Dynamics

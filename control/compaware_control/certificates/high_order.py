@@ -20,7 +20,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from compaware_control.context import Context
+from compaware_control.certificates.context import Context
 from compaware_control.dynamics import Dynamics
 
 

@@ -1,0 +1,238 @@
+"""What all controllers share: checking a call, posing the constraints, and saving what has been learned."""
+
+import operator
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import reduce
+from typing import TYPE_CHECKING, Any
+
+from numpy.typing import ArrayLike
+from torch import Tensor, nn
+
+from compaware_control.bounds import BoundKind
+from compaware_control.certificates import Barrier, BarrierConstraint, Certificate
+from compaware_control.certificates.context import Context, Needs
+from compaware_control.checkpoint import dynamics_state, restore_dynamics
+from compaware_control.cone import (
+    ConeConstraint,
+    Solution,
+)
+from compaware_control.dynamics import Dynamics
+from compaware_control.prediction import Sigma
+
+if TYPE_CHECKING:
+    from compaware_control.loop import ControlLoop
+
+
+@dataclass(frozen=True, eq=False)
+class Decision(Solution):
+    """A controller's `Solution`, with what its margins rest on.
+
+    The margins are in the order of the certificates, and a barrier with several values has one for each.
+
+    Attributes:
+        bound: Which kind of β was used. None if the model was taken as exact.
+        sigma: How σ was taken, likewise.
+        inside: `...`, true where the state is in the set that the barriers keep invariant. For a high-order barrier
+            that is less than {E ≤ 0}: it leaves out states that approach the edge too fast. None without a barrier.
+    """
+
+    bound: BoundKind | None
+    sigma: Sigma | None
+    inside: Tensor | None = None
+
+
+class Controller(nn.Module, ABC):
+    """What all controllers share. Assign to `dynamics` whenever more has been learned.
+
+    The state dict holds the learned posterior and the bound as plain tensors and numbers, beside the settings.
+
+    Args:
+        dynamics: What is known about the system.
+        *certificates: What must hold.
+
+    Raises:
+        TypeError: If the arguments are not dynamics and at least one certificate.
+        ValueError: If a certificate's functions do not fit the system.
+    """
+
+    def __init__(self, dynamics: Dynamics, *certificates: Certificate) -> None:
+        super().__init__()
+        if not isinstance(dynamics, Dynamics):
+            raise TypeError(
+                f"dynamics must be LearnedDynamics or a ControlAffineSystem, got {type(dynamics).__name__}. "
+                "A DynamicsPrior gives dynamics by its `condition`, with no samples if there are none yet."
+            )
+        if not certificates or not all(isinstance(certificate, Certificate) for certificate in certificates):
+            given = ", ".join(type(certificate).__name__ for certificate in certificates) or "none"
+            raise TypeError(
+                f"A controller needs at least one certificate, such as Lyapunov(V) or Barrier(E), each as an argument "
+                f"of its own; got {given}."
+            )
+        for certificate in certificates:
+            certificate.check(dynamics.nominal)
+        self.dynamics = dynamics
+        self.certificates: Any = nn.ModuleList(certificates)
+
+    @property
+    def needs(self) -> Needs:
+        """Whether a call needs the time, and which parameters."""
+        return reduce(operator.or_, (certificate.needs for certificate in self.certificates))
+
+    def forward(
+        self,
+        states: Tensor,
+        reference: Tensor | None = None,
+        *,
+        time: ArrayLike | None = None,
+        parameters: ArrayLike | None = None,
+        parameter_rates: ArrayLike | None = None,
+    ) -> Decision:
+        """Return the inputs for `... × n` states.
+
+        Args:
+            states: One state, or any batch of them.
+            reference: `... × m` or `m`, the input to stay near. None is zero.
+            time: In s, for barriers that are time-varying: one, or `...`.
+            parameters: For barriers that have parameters: one set of them, or one for each state.
+            parameter_rates: Their rates of change, such as an obstacle's velocity. None says that they stand still.
+
+        Raises:
+            TypeError: If the states or the reference are not tensors.
+            ValueError: If a shape or dtype is wrong, or a barrier needs what the call does not give.
+        """
+        if not isinstance(states, Tensor) or not isinstance(reference, Tensor | None):
+            raise TypeError(f"states and reference must be tensors, got {type(states)} and {type(reference)}.")
+        system = self.dynamics.nominal
+        if states.shape[-1:] != (system.state_dim,) or states.dtype != system.dtype:
+            given = f"{states.dtype} of shape {tuple(states.shape)}"
+            raise ValueError(f"states must be {system.dtype} of shape ... × {system.state_dim}, got {given}.")
+        batch, m = states.shape[:-1], system.input_dim
+        reference = states.new_zeros(m) if reference is None else reference.to(states)
+        if reference.shape not in ((m,), (*batch, m)):
+            raise ValueError(f"reference must have shape {(*batch, m)}, got {tuple(reference.shape)}.")
+        context = self.needs.context(states, time, parameters, parameter_rates)
+        flat = states.reshape(-1, system.state_dim), reference.expand(*batch, m).reshape(-1, m)
+        found = self.decide(*flat, *if_any(context))
+        inside = found.inside if isinstance(found, Decision) else None
+        return Decision(
+            found.input.reshape(*batch, m),
+            found.status.reshape(batch),
+            found.margin.reshape(*batch, found.margin.shape[-1]),
+            self.dynamics.bound_kind,
+            self.dynamics.sigma,
+            None if inside is None else inside.reshape(batch),
+        )
+
+    def for_loop(self) -> "ControlLoop":
+        """Return the call for a control loop: the same `Decision` for one state, without autograd, at least cost.
+
+        Your functions are traced now, once. The result follows later changes to `dynamics`, the limits and any tensor.
+        Where tracing fails it calls the controller itself, and a `SlowLoopWarning` says why.
+
+        Examples:
+            >>> from compaware_control import ControlAffineSystem, SOCPController
+            >>> cart = ControlAffineSystem(torch.zeros_like, lambda x: torch.ones(len(x), 1, 1), 1, 1)
+            >>> step = SOCPController(cart, Barrier(lambda x: x[:, 0] - 1)).for_loop()
+            >>> step(torch.tensor([0.75]), torch.tensor([2.0])).input
+            tensor([0.2500])
+        """
+        from compaware_control.loop import ControlLoop  # which imports this module
+
+        return ControlLoop(self)
+
+    @abstractmethod
+    def decide(self, states: Tensor, reference: Tensor, context: Context | None = None) -> Solution:
+        """Return the solution for a flat batch.
+
+        Args:
+            states: `points × n`.
+            reference: `points × m`.
+            context: The time and parameters. It is passed only if a barrier needs it.
+        """
+
+    def constraints(self, states: Tensor, reference: Tensor, context: Context | None = None) -> list[ConeConstraint]:
+        """Return a constraint for each certificate, or for each value of a barrier that has several.
+
+        Args:
+            states: `points × n`.
+            reference: `points × m`.
+            context: The time and parameters, if a barrier needs them.
+        """
+        if context is None:
+            self.needs.require(None, None, None)
+        rates = self.dynamics.predict(states)
+        found: list[ConeConstraint] = []
+        for certificate in self.certificates:
+            extra = [context] if certificate.needs else []
+            constraint = certificate.constraint(self.dynamics, rates, states, reference, *extra)
+            found += constraint.for_each_value() if isinstance(constraint, BarrierConstraint) else [constraint]
+        return found
+
+    def get_extra_state(self) -> dict[str, Any]:
+        """Return what has been learned, for `state_dict`."""
+        return dynamics_state(self.dynamics) | {"certificates": self._certificate_kinds()}
+
+    def set_extra_state(self, state: dict[str, Any]) -> None:
+        """Restore what had been learned, for `load_state_dict`.
+
+        Args:
+            state: What `get_extra_state` returned.
+
+        Raises:
+            ValueError: If it is of another format, or from other certificates or another structure of kernel.
+        """
+        dynamics, kinds = restore_dynamics(self.dynamics, state), self._certificate_kinds()
+        if state["certificates"] != kinds:
+            raise ValueError(
+                f"The checkpoint has the certificates {state['certificates']}, in that order, not {kinds}."
+            )
+        self.dynamics = dynamics
+
+    def _certificate_kinds(self) -> list[str]:
+        return [
+            ("hard " if each.penalty is None else "soft ")
+            + type(each).__name__
+            + (f" of degree {each.relative_degree}" if isinstance(each, Barrier) and each.relative_degree > 1 else "")
+            for each in self.certificates
+        ]
+
+    def _probe(self) -> tuple[Any, ...]:
+        """Return arguments for `constraints` with which to find, when a controller is built, whether they fit."""
+        states = self.dynamics.nominal.probes()
+        return (
+            states,
+            states.new_zeros(len(states), self.dynamics.nominal.input_dim),
+            *if_any(self.needs.example(states)),
+        )
+
+    def _decision(self, solution: Solution, constraints: Sequence[ConeConstraint]) -> Decision:
+        basis = self.dynamics.bound_kind, self.dynamics.sigma, inside_barriers(constraints)
+        return Decision(solution.input, solution.status, solution.margin, *basis)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "Controller":
+        """Let `to`, `double` and `cuda` reach the dynamics."""
+        super()._apply(fn, recurse)
+        moved = fn(self.dynamics.beta)
+        self.dynamics = self.dynamics.to(moved.device, moved.dtype)
+        return self
+
+
+def inside_barriers(constraints: Sequence[ConeConstraint]) -> Tensor | None:
+    """Return the `points` mask of states that lie in the invariant set of every barrier, or None without a barrier.
+
+    Args:
+        constraints: A controller's constraints, each with the leading axis `points`. Only those of barriers count.
+    """
+    flags = [each.inside for each in constraints if isinstance(each, BarrierConstraint)]
+    return reduce(operator.and_, flags) if flags else None
+
+
+def if_any(context: Context | None) -> list[Context]:
+    """Return the context as optional arguments, so that a subclass that needs none need not accept one.
+
+    Args:
+        context: The time and parameters of a call, or None if no barrier reads any.
+    """
+    return [] if context is None else [context]
