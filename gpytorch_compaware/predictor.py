@@ -184,6 +184,7 @@ class _State:
         return self.belief.mean(cross) + conditional.shift.squeeze(-1), conditional.variance.squeeze(-1)
 
     def _covariances(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the `... × (m·t) × (n·t)` covariance with the data, and the `... × (m·t)` prior variance."""
         if is_eager():
             cross = self.kernel.matrix(x, self.features)
         else:  # one row at a time, since the kernel picks its method by the number of rows, which an export leaves open
@@ -200,6 +201,7 @@ class _State:
 
 
 def _state_of(model: ComputationAwareMixin, options: dict[str, Any]) -> _State:
+    """Solve a model under its budget, and return all that a prediction needs as plain tensors."""
     (x,) = model.train_inputs
     prior = model.forward(x[..., :2, :], **options)
     call, coupling = _kernel_call(prior), None
@@ -228,6 +230,7 @@ def _state_of(model: ComputationAwareMixin, options: dict[str, Any]) -> _State:
 
 
 def _kernel_call(prior: MultivariateNormal) -> LazyEvaluatedKernelTensor:
+    """Return the one unevaluated kernel of a prior, which for independent tasks has a batch axis for them."""
     covariance = prior.lazy_covariance_matrix
     if isinstance(covariance, BlockInterleavedLinearOperator):
         covariance = covariance.base_linear_op

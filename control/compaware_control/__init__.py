@@ -1,4 +1,15 @@
-"""Controllers and certificates that count unfinished computation as uncertainty."""
+"""Controllers and certificates that count unfinished computation as uncertainty.
+
+| Step | Modules |
+|---|---|
+| Describe the system | `system` |
+| Learn what its model misses | `identification` and `learning`, which give `dynamics`; β is from `bounds` |
+| Say what must hold | `certificates` |
+| Enforce it | `controllers`, with the solver in `cone`, and `loop` for a control loop |
+| Prove a region of attraction | `regions`, with the bounds over cells in `enclosure` |
+
+`loop` and `enclosure` both read the user's functions through `tracing`.
+"""
 
 from compaware_control.bounds import CalibratedBound, ErrorBound, FixedBound, RefutedBoundError, RKHSBound
 from compaware_control.certificates import Barrier, Certificate, Lyapunov, Passivity

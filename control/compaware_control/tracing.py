@@ -165,6 +165,7 @@ class Tracer(TorchDispatchMode, ABC):
             raise
 
     def _run(self, func: Any, args: tuple, kwargs: dict) -> Any:
+        """Run one ATen operation on the real tensors and, if it reads a followed one, on their symbols too."""
         with self:  # under inference_mode, composite operations arrive whole
             parts = func.decompose(*args, **kwargs)
         if parts is not NotImplemented:
@@ -192,6 +193,9 @@ class Tracer(TorchDispatchMode, ABC):
 
     def _run_in_place(self, func: Any, args: tuple, kwargs: dict, followed: bool) -> Any:
         name, options = func.overloadpacket.__name__.rstrip("_"), dict(kwargs)
+        if name == func.overloadpacket.__name__ and "out" not in options and func in self.decompositions():
+            with self:  # it may write to any argument, as batch normalisation does, and its parts show which
+                return self.decompositions()[func](*args, **kwargs)
         target = options.pop("out", args[0])
         self.check_target(target)
         if not followed:

@@ -116,6 +116,7 @@ def _joined(parts: list[Tensor]) -> Tensor:
 
 
 def _block(module: torch.nn.Module, name: str, parameter: Tensor, target_spread: float) -> _Block:
+    """Return how to search over a parameter: by its logit if it has two bounds, its log if one, and else directly."""
     constraint = getattr(module, "_constraints", {}).get(f"{name}_constraint")
     lower, upper = parameter.new_tensor([-torch.inf, torch.inf], dtype=torch.float64)
     if constraint is not None:
@@ -137,7 +138,7 @@ def _block(module: torch.nn.Module, name: str, parameter: Tensor, target_spread:
         return _Block(parameter, constraint, to_value, to_value(upper.new_tensor(_LOG_LIMIT)), upper - _margin(upper))
     unit = 1.0 if isinstance(module, gpytorch.Module) else _WEIGHT_UNIT
     unit = target_spread if isinstance(module, gpytorch.means.Mean) else unit
-    return _Block(parameter, None if constraint is None else constraint, AffineTransform(0.0, unit), lower, upper)
+    return _Block(parameter, constraint, AffineTransform(0.0, unit), lower, upper)
 
 
 def _margin(bound: Tensor) -> Tensor:

@@ -32,13 +32,13 @@ _NEIGHBOURS, _BATCH = 24, 128
 _BLOCK_NEIGHBOURS, _BLOCK = 256, 192
 _TRIAL_NEIGHBOURS, _TRIAL_POINTS = 160, 96
 
-_WORTH_BLOCKS = 0.12
+_SMOOTH_GAIN = 0.12
 """The gain in log density for each observation, from `_TRIAL_NEIGHBOURS`, that marks a function as smooth."""
 
 _OSCILLATING = (kernels.PeriodicKernel, kernels.CosineKernel, kernels.SpectralMixtureKernel)
 """A period must be right to a small part of a cycle over all the data. That needs L-BFGS, and so one fixed sample."""
 
-_JUDGING_BATCHES = 3
+_VALIDATION_BATCHES = 3
 """The size, in minibatches, of the fixed sample on which hyperparameters are compared."""
 
 
@@ -187,6 +187,7 @@ def _minimise(search: Search, objective: _Objective, starts: Callable[[], list[d
 
 
 def _objective(model: ExactGP, has_network: bool, options: dict[str, Any]) -> _Objective:
+    """Return the exact marginal likelihood if the data are few or need it, and otherwise that from neighbours."""
     inputs, targets = model.train_inputs, model.train_targets
     n = inputs[0].shape[-2]
     with torch.no_grad():
@@ -217,10 +218,11 @@ def _objective(model: ExactGP, has_network: bool, options: dict[str, Any]) -> _O
 
 
 def _by_neighbours(model: ExactGP, tasks: int, options: dict[str, Any]) -> _Objective:
+    """Return minibatches of Vecchia's approximation, or one fixed sample of it for a kernel that oscillates."""
     mll = NearestNeighbourMLL(model.likelihood, model, _NEIGHBOURS, max(8, _BATCH // tasks))
 
     def refreshed() -> Loss:
-        fixed = mll.fixed(_JUDGING_BATCHES * mll.batch_size, **options)
+        fixed = mll.fixed(_VALIDATION_BATCHES * mll.batch_size, **options)
         return lambda: -fixed().mean()
 
     if any(isinstance(module, _OSCILLATING) for module in model.modules()):
@@ -231,7 +233,7 @@ def _by_neighbours(model: ExactGP, tasks: int, options: dict[str, Any]) -> _Obje
         """Move to blocks if many neighbours predict the same points far better than a few."""
         sample, few = max(8, _TRIAL_POINTS // tasks), mll.neighbours
         with_few, mll.neighbours = mll.fixed(sample, **options)(), max(2 * few, _TRIAL_NEIGHBOURS // tasks)
-        if (mll.fixed(sample, **options)() - with_few).max() < _WORTH_BLOCKS:
+        if (mll.fixed(sample, **options)() - with_few).max() < _SMOOTH_GAIN:
             mll.neighbours = few
             return False
         mll.neighbours = max(2 * few, _BLOCK_NEIGHBOURS // tasks)

@@ -82,6 +82,7 @@ class ComputationAwareELBO(ExactMarginalLogLikelihood):
         return self._add_other_terms(bound, params) / function_dist.event_shape.numel()
 
     def _actions(self, data: Observations) -> Actions:
+        """Return the learned actions with their gradients, or else the root of a solve under the model's budget."""
         model, observed = self.model, data.observed()
         covariance = data.covariance().detach()  # a copy, since operators cache what is computed without gradients
         if isinstance(model.policy, BlockSparse):
@@ -103,6 +104,7 @@ class ComputationAwareELBO(ExactMarginalLogLikelihood):
 
 
 def _bound(data: Observations, actions: Actions) -> Tensor:
+    """Return the `...` bound of the module's docstring. There B is `signal`, and v is `weights`."""
     targets, prior = data.targets(), stored_if_small(data.prior, _STORED_BYTES)
     matrix = actions.to_dense(targets.shape[-1])
     image = differentiable_image(actions, prior)

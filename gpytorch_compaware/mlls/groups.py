@@ -136,6 +136,7 @@ def _noise(model: ExactGP, likelihood: Likelihood, like: MultivariateNormal) -> 
 
 
 def _noise_blocks(noise: LinearOperator, index: Tensor) -> Tensor:
+    """Return the `... × g × s × s` covariances of the noise within groups of `... × g × s` observations."""
     if isinstance(noise, DiagLinearOperator):
         return take(noise.diagonal().unsqueeze(-1), index).squeeze(-1).diag_embed()
     batch = torch.broadcast_shapes(noise.batch_shape, index.shape[:-2])

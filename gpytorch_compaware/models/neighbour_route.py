@@ -54,6 +54,7 @@ def can_solve(plan: "Plan", data: Observations) -> bool:
 
 
 def _obstacle(data: Observations) -> str | None:
+    """Return why neighbours cannot be used, as a clause for an error, or None if they can."""
     prior = data.prior
     if not isinstance(prior, TiledKernelOperator) or prior.evaluator.options:
         return "the covariance is not one plain call of a kernel"

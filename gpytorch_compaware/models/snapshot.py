@@ -231,6 +231,7 @@ def _state(model: ExactGP) -> tuple[list[Any], list[Tensor], dict[tuple[str, str
 
 
 def _copied(value: Any, depth: int = 4) -> Any:
+    """Return a copy of an attribute's small tensors, arrays and containers. Anything else is kept by identity."""
     if isinstance(value, Tensor) and value.numel() <= _MOST_ENTRIES:
         return value.detach().clone()
     if isinstance(value, np.ndarray) and value.size <= _MOST_ENTRIES:
@@ -243,6 +244,7 @@ def _copied(value: Any, depth: int = 4) -> Any:
 
 
 def _same(new: Any, old: Any) -> bool:
+    """Return whether an attribute equals what `_copied` kept of it."""
     if new is old:
         return True
     if isinstance(new, Tensor) and isinstance(old, Tensor):

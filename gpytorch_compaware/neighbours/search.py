@@ -87,6 +87,7 @@ class NearestPoints:
         return joined(([self._by_tiles(part, count, limit)] for part, limit in parts), [1], queries.shape[-2])[0]
 
     def _by_tiles(self, queries: Tensor, count: int, before: Tensor | None) -> Tensor:
+        """Return what `nearest` does, for queries [q, 1], by keeping the best of each tile of distances."""
         first, end = (self.size,) * 2 if before is None else (int(before[0]), max(int(before[-1]), count))
         found = []
         for start in range(0, end, _TILE_POINTS):

@@ -20,7 +20,10 @@ from gpytorch_compaware.operators.tiled_kernel import TiledKernelOperator
 Covariance: TypeAlias = Tensor | LinearOperator
 
 _STRIP = 64
+"""The rows of an interpolated operator that are made dense at once."""
+
 _COMPACT = 4
+"""A compact operator has this many times fewer numbers than its matrix has entries."""
 
 
 def rows(covariance: Covariance, index: Tensor) -> Tensor:

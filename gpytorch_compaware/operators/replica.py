@@ -51,6 +51,8 @@ def own_parameter(tensor: Tensor) -> Tensor:
 
 
 class _Copier:
+    """Copies each object once, so that what the original shares among its parts the copy shares too."""
+
     def __init__(self, convert: Callable[[Tensor], Tensor]) -> None:
         self._convert = convert
         self._copies: dict[int, Any] = {}

@@ -7,7 +7,7 @@ taken a block of actions at a time. The `Subspace` holds its state, and the `Pol
 import math
 from collections.abc import Callable, Iterator
 from contextlib import nullcontext
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import torch
@@ -110,14 +110,12 @@ class Solver:
         self._blocks: Iterator[Actions] = iter(())
         self._pending: Actions | None = None
         self._final: Report | None = None
-        self._progress: AnyBelief | None = None
 
-    @property
+    @cached_property
+    @ordinary_tensors()
     def progress(self) -> AnyBelief:
-        """The work so far, in whichever form predicts faster. It carries no gradients."""
-        if self._progress is None:
-            return Belief.from_root(self._targets.new_zeros(self._targets.shape[-1], 0), self._targets)
-        return self._progress
+        """The work so far, in whichever form predicts faster. It carries no gradients. Each run replaces it."""
+        return Belief.from_root(self._targets.new_zeros(self._targets.shape[-1], 0), self._targets)
 
     @property
     def belief(self) -> Belief:
@@ -306,7 +304,7 @@ class Solver:
         return self._final
 
     def _publish(self, belief: AnyBelief, actions: int, residual: Tensor) -> None:
-        self._progress, self._actions, self._residual = belief, actions, residual
+        self.progress, self._actions, self._residual = belief, actions, residual
 
     def _report(self, reason: Reason) -> Report:
         return Report(self._actions, relative_residual(self._residual, self._targets), reason)

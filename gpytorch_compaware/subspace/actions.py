@@ -10,8 +10,8 @@ from torch import Tensor
 from gpytorch_compaware.operators import Covariance, broadcast_matmul, rows
 from gpytorch_compaware.operators.access import is_compact
 
-_ROWS = 32
-_ENTRIES = 2**20
+_ROWS, _ENTRIES = 32, 2**20
+"""Sparse actions work on pieces of at least so many rows, and otherwise on a share of so many entries."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,4 +1,7 @@
-"""A belief in the form that the solver has it."""
+"""A belief in the form that the solver has it: the actions S, and the Cholesky factor L of SᵀK̂S.
+
+The root of `belief.py` is then D = S L⁻ᵀ, and a test point's projection k(x, X) D is one triangular solve.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property

@@ -129,6 +129,8 @@ class _ClampedNormal(MultivariateNormal):
 
 
 class _Transformable(TorchFunctionMode):
+    """Replaces the two calls in GPyTorch's kernels that `vmap` gets wrong or refuses: `cdist` and `equal`."""
+
     def __torch_function__(self, function: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if function is torch.cdist and len(args) == 2 and (kwargs or {}).get("p", 2) == 2:
             # Under `vmap` its own backward pass gives wrong values, without an error.

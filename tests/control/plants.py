@@ -1,4 +1,4 @@
-"""A small system whose error from its nominal model has a known RKHS norm."""
+"""The systems and functions that several test files share. `plant` misses its model by a known RKHS norm."""
 
 from dataclasses import dataclass
 
@@ -72,3 +72,21 @@ def plant(seed=0, count=80, dtype=torch.float64):
 def true_rate(system, function, states, inputs):
     gradient = torch.func.grad(lambda x: function(x).sum())(states)
     return (gradient * system(states, inputs)).sum(-1)
+
+
+def speed_limit(x):
+    return x[:, 1] ** 2 - 0.25
+
+
+def square(x):
+    return x.square().sum(-1)
+
+
+def actuated(drift=torch.zeros_like, n=1):
+    """Return ẋ = drift(x) + u, with an input for each of n states."""
+    return ControlAffineSystem(drift, lambda x: torch.ones_like(x).diag_embed(), n, n)
+
+
+def network(inputs, activation):
+    torch.manual_seed(0)
+    return torch.nn.Sequential(torch.nn.Linear(inputs, 6), activation, torch.nn.Linear(6, 2)).double()

@@ -22,7 +22,7 @@ from compaware_control import (
     Status,
     simulate,
 )
-from tests.control.plants import drift, input_matrix, lyapunov, plant, rbf, true_rate
+from tests.control.plants import drift, input_matrix, lyapunov, plant, rbf, speed_limit, true_rate
 
 needs_layer = pytest.mark.skipif(importlib.util.find_spec("cvxpylayers") is None, reason="needs Python 3.11")
 
@@ -32,10 +32,6 @@ def differentiable(*arguments, **options):
 
 
 KINDS = [SOCPController, SontagController, pytest.param(differentiable, marks=needs_layer)]
-
-
-def speed_limit(x):
-    return x[:, 1] ** 2 - 0.25
 
 
 def closed_loop(system, controller, start, reference=lambda x: None, steps=150):

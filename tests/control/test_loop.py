@@ -28,13 +28,9 @@ from compaware_control import (
 from compaware_control.functions import value_and_gradient
 from compaware_control.loop.recording import record
 from gpytorch_compaware import compiled
-from tests.control.plants import drift, input_matrix, lyapunov, plant, rbf
+from tests.control.plants import drift, input_matrix, lyapunov, network, plant, rbf, speed_limit
 
 pytestmark = pytest.mark.filterwarnings("error::compaware_control.SlowLoopWarning")
-
-
-def speed_limit(x):
-    return x[:, 1] ** 2 - 0.25
 
 
 def assert_same(step, controller, count=8, tolerance=1e-6, **context):
@@ -94,10 +90,6 @@ def test_float32_and_inference_mode_are_followed():
 MASS = torch.tensor([[2.0, 0.3, 0.0], [0.3, 0.1, 0.5], [0.0, 0.5, 3.0]], dtype=torch.float64)
 
 
-def network(activation):
-    return torch.nn.Sequential(torch.nn.Linear(3, 8), activation, torch.nn.Linear(8, 2)).double()
-
-
 def filled(x):
     result = torch.zeros(len(x), 2, 2)
     result[:, 0, 0], result[:, 1] = x[:, 0].cos(), x[:, 1:] ** 3
@@ -120,13 +112,14 @@ FUNCTIONS = {
     ),
     "solves": lambda x: torch.linalg.solve(MASS + x.diag_embed(), x) + (MASS + x[:, None].sin()).inverse()[:, 0],
     "writes": filled,
+    "batch norm": torch.nn.BatchNorm1d(3).double().eval(),
     "softmax": lambda x: (
         x.softmax(-1) * functional.softplus(3 * x)
         + functional.normalize(x)
         + functional.pad(x[:, 1:], (1, 0), value=2.0)
     ),
     **{
-        type(each).__name__: network(each)
+        type(each).__name__: network(3, each)
         for each in (torch.nn.ELU(), torch.nn.SiLU(), torch.nn.GELU(), torch.nn.LeakyReLU())
     },
 }

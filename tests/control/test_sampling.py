@@ -4,11 +4,7 @@ import pytest
 import torch
 
 from compaware_control import Barrier, ControlAffineSystem, InputSet, Lyapunov, SOCPController, Status, simulate
-from tests.control.plants import lyapunov, plant, true_rate
-
-
-def point_mass(drift=torch.zeros_like):
-    return ControlAffineSystem(drift, lambda x: torch.eye(2, dtype=x.dtype).expand(len(x), 2, 2), 2, 2)
+from tests.control.plants import actuated, lyapunov, plant, true_rate
 
 
 def held(system, states, inputs, duration):
@@ -36,7 +32,7 @@ def test_a_curved_barrier_is_not_cut_between_samples(side, speed):
     def circle(x):
         return side * (x.square().sum(-1) - 1)
 
-    system = point_mass(lambda x: 2 * x.flip(-1).sin())
+    system = actuated(n=2, drift=lambda x: 2 * x.flip(-1).sin())
     states = torch.nn.functional.normalize(torch.randn(30, 2)) * (1 - side * 0.1 * torch.rand(30, 1))
     reference, excess = speed * torch.randn(30, 2), {}
     for sample_time in (None, 0.1):
@@ -74,12 +70,12 @@ def test_a_stiff_plant_is_integrated_in_more_steps():
 
 def test_a_barrier_that_closes_in_is_followed_through_the_hold():
     barrier = Barrier(lambda x, t: x[:, 0] + 5 * t**2 - 1, 2.0, time_varying=True)
-    decision = SOCPController(point_mass(), barrier, sample_time=0.2)(torch.zeros(2), time=0.0)
+    decision = SOCPController(actuated(n=2), barrier, sample_time=0.2)(torch.zeros(2), time=0.0)
     assert decision.input[0].item() == pytest.approx(-0.4 / 1.4, rel=0.05)  # u + 10 T + 2 (u T + 5 T² − 1) = 0
 
 
 def test_what_the_limits_cannot_hold_for_a_whole_period_is_infeasible_and_other_states_are_unaffected():
-    system, limits = point_mass(torch.ones_like), InputSet.box([-0.5, -1], [0.5, 1])
+    system, limits = actuated(n=2, drift=torch.ones_like), InputSet.box([-0.5, -1], [0.5, 1])
     states = torch.tensor([[0.72, 0], [0.5, 0], [torch.nan, 0]])
     barrier = Barrier(lambda x: x[:, 0] - 1, 2.0)
     assert SOCPController(system, barrier, limits=limits)(states[0]).satisfied
@@ -100,7 +96,7 @@ def test_a_soft_certificate_is_enforced_at_the_sample_and_reported_over_the_hold
 
 
 def test_float32_is_followed():
-    controller = SOCPController(point_mass(), Barrier(lambda x: x[:, 0] - 1, 30.0), sample_time=0.1).float()
+    controller = SOCPController(actuated(n=2), Barrier(lambda x: x[:, 0] - 1, 30.0), sample_time=0.1).float()
     decision = controller(torch.zeros(2).float(), torch.tensor([100.0, 0.0]))
     assert decision.input.dtype == torch.float32 and decision.satisfied and 7 < decision.input[0] < 7.5001
 
@@ -115,4 +111,4 @@ def test_float32_is_followed():
 )
 def test_bad_input_is_refused_with_its_cause(options, cause):
     with pytest.raises(ValueError, match=cause):
-        SOCPController(point_mass(), Barrier(lambda x: x[:, 0]), **options)
+        SOCPController(actuated(n=2), Barrier(lambda x: x[:, 0]), **options)

@@ -4,8 +4,8 @@ import copy
 
 import gpytorch
 import torch
-from gpytorch.distributions import MultivariateNormal
-from gpytorch.kernels import MaternKernel, ScaleKernel
+from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
+from gpytorch.kernels import MaternKernel, MultitaskKernel, ScaleKernel
 
 from gpytorch_compaware import ComputationAwareGP
 
@@ -114,3 +114,10 @@ def model_class(base):
 
 
 Stock, Aware = model_class(gpytorch.models.ExactGP), model_class(ComputationAwareGP)
+
+
+def two_tasks(x, y, noise_rank=0, **budget):
+    """Return the Kronecker model of `n × 2` targets."""
+    likelihood = gpytorch.likelihoods.MultitaskGaussianLikelihood(2, rank=noise_rank)
+    kernel, mean = MultitaskKernel(matern(), 2), gpytorch.means.MultitaskMean(gpytorch.means.ConstantMean(), 2)
+    return Aware(x, y, likelihood, kernel, mean, MultitaskMultivariateNormal, **budget)

@@ -5,13 +5,12 @@ import gpytorch
 import pytest
 import torch
 from gpytorch import constraints, kernels, likelihoods, means, priors
-from gpytorch.distributions import MultitaskMultivariateNormal
 from gpytorch.mlls import ExactMarginalLogLikelihood
 
 from gpytorch_compaware import fit
 from gpytorch_compaware.fitting import training
 from gpytorch_compaware.utils import devices
-from tests.inference.oracle import Aware, Stock, matern, observations, points
+from tests.inference.oracle import Aware, Stock, matern, observations, points, two_tasks
 from tests.inference.shapes import Deep, Hadamard
 
 
@@ -110,9 +109,7 @@ def batch():
 
 def multitask():
     x, y = observations(60)
-    kernel, mean = kernels.MultitaskKernel(matern(), 2), means.MultitaskMean(means.ConstantMean(), 2)
-    likelihood, y = likelihoods.MultitaskGaussianLikelihood(2), torch.stack([y, 0.05 * torch.randn(60) - y], -1)
-    return Aware(x, y, likelihood, kernel, mean, MultitaskMultivariateNormal)
+    return two_tasks(x, torch.stack([y, 0.05 * torch.randn(60) - y], -1))
 
 
 def hadamard():

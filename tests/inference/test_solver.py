@@ -7,6 +7,7 @@ from linear_operator.utils.errors import NanError, NotPSDError
 
 from gpytorch_compaware import Solver
 from gpytorch_compaware.policies import CG, FixedActions
+from gpytorch_compaware.subspace.cholesky import solve_rows
 from tests.inference.oracle import matern, observations
 
 
@@ -133,3 +134,13 @@ def test_a_matrix_that_is_no_covariance_is_refused(budget, factor, error):
 def test_a_bad_budget_is_named(budget):
     with pytest.raises((TypeError, ValueError), match=next(iter(budget))):
         Solver(*system()).run(**budget)
+
+
+@pytest.mark.parametrize("upper", [False, True])
+@pytest.mark.parametrize("layout", [torch.Tensor.contiguous, lambda matrix: matrix.mT.contiguous().mT])
+def test_one_row_is_solved_like_many_in_either_layout(upper, layout):
+    triangle = torch.eye(300).double() + torch.rand(300, 300).double().tril() / 300
+    triangle, row = layout(triangle.mT if upper else triangle), torch.randn(1, 300).double()
+    given = row.clone()
+    torch.testing.assert_close(solve_rows(triangle, row, upper=upper) @ triangle, given)
+    assert torch.equal(row, given) and solve_rows(triangle, row.requires_grad_(), upper=upper).requires_grad

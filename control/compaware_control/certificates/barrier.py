@@ -145,6 +145,7 @@ class Barrier(Certificate):
 
     @torch.no_grad()
     def _check_relative_degree(self, system: ControlAffineSystem) -> None:
+        """Find, at small and larger states, the first level on which the nominal input acts, and compare the degree."""
         states = torch.cat([system.probes() * scale for scale in (1, 30)])
         matrix, rounding = system.input_matrix(states), 256 * torch.finfo(states.dtype).eps
         for order, level in enumerate(self._levels(system, states, self.needs.example(states)), 1):

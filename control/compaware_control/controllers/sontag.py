@@ -91,16 +91,16 @@ class SontagController(Controller):
             length = vector_norm(slope, dim=-1).clamp_min(torch.finfo(slope.dtype).tiny)
             direction = slope / length.unsqueeze(-1)
             slope_error = vector_norm((constraint.cones[..., 1:] * direction[:, None, None]).sum(-1), dim=-1).sum(-1)
-            sure_slope = direction * (length - slope_error).clamp_min(0).unsqueeze(-1)
+            robust_slope = direction * (length - slope_error).clamp_min(0).unsqueeze(-1)
             inputs = reference + sontag(
-                -constraint.margin(reference), sure_slope, gain=self.gain, max_gain=self.max_gain
+                -constraint.margin(reference), robust_slope, gain=self.gain, max_gain=self.max_gain
             )
 
         margin = constraint.margin(inputs).detach()
         rounding = 64 * torch.finfo(margin.dtype).eps * (constraint.affine * homogeneous(inputs)).abs().sum(-1)
         hard_barrier = isinstance(constraint, BarrierConstraint) and constraint.penalty is None
         capped = Status.INFEASIBLE if hard_barrier else Status.RELAXED
-        status = torch.where(sure_slope.any(-1), capped, Status.INFEASIBLE) * (margin < -rounding)
+        status = torch.where(robust_slope.any(-1), capped, Status.INFEASIBLE) * (margin < -rounding)
         status = status.masked_fill(~margin.isfinite(), Status.FAILED)
         return self._decision(Solution(inputs, status, margin.unsqueeze(-1)), [constraint])
 

@@ -49,6 +49,7 @@ def is_opaque(kernel: FrozenKernel) -> bool:
 
 
 def _feature(kernel: FrozenKernel, centres: Tensor, halves: Tensor) -> Feature:
+    """Return ‖φ(centre)‖² and a bound on ‖φ(z) − φ(centre)‖² over each box, from those of the kernel's parts."""
     match kernel:
         case frozen.Stationary(smoothness, precision):
             # The correlation falls with distance, so it is least at a corner.

@@ -40,6 +40,8 @@ def trace(function: StateFunction, example: Tensor, *, energy: bool = False, aut
 
 
 class _ProgramTracer(Tracer):
+    """Writes a program. Its arguments are the example state, and the two options of `trace`."""
+
     def __init__(self, state: Tensor, energy: bool, autograd: bool) -> None:
         super().__init__()
         self._state, self._energy, self._autograd = state, energy, autograd

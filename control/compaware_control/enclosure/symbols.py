@@ -78,6 +78,7 @@ class ProgramBuilder:
         return Program(self.inputs, tuple(self._steps), result.matrix).pruned()
 
     def _gives_non_negative(self, step: Step) -> Tensor:
+        """Return the `size` mask of a step's atoms whose form shows that they cannot be negative."""
         first, last = step.operands[0], step.operands[-1]
         if step.operation == "product":
             return (first == last).all(0) | (self.is_non_negative(first) & self.is_non_negative(last))

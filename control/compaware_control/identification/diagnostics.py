@@ -76,6 +76,7 @@ def warn_of_wrong_scale(
 
 
 def _is_excited(states: np.ndarray, others: np.ndarray, signal: np.ndarray) -> bool:
+    """Return whether an input varies in a way that no polynomial of the states, with the other inputs, predicts."""
     # A saturated feedback law is far from any polynomial, but its unsaturated part is not.
     free = (signal > signal.min()) & (signal < signal.max())
     if free.sum() >= max(3 * LEAST_SAMPLES, len(signal) / 4):
@@ -93,21 +94,21 @@ def _is_excited(states: np.ndarray, others: np.ndarray, signal: np.ndarray) -> b
 
 
 def _size_faults(covariance: Tensor, errors: Tensor, outputs: Sequence[int], room: Tensor | float) -> Iterator[str]:
+    """Yield a clause for each output whose errors are far larger or far smaller than the prior expects."""
     root, failed = torch.linalg.cholesky_ex(covariance.expand(len(errors), -1, -1))
     # If the prior were right, these would be standard normal.
-    surprises = rms(torch.linalg.solve_triangular(root, errors.unsqueeze(-1), upper=False)[..., 0]).where(
-        failed == 0, 1
-    )
+    scores = rms(torch.linalg.solve_triangular(root, errors.unsqueeze(-1), upper=False)[..., 0]).where(failed == 0, 1)
     expected = covariance.diagonal(0, -2, -1).mean(-1).sqrt().expand(len(errors))
-    narrow = surprises > _TOO_NARROW * room
-    for output, is_narrow, surprise, size, prior in zip(outputs, narrow, surprises, rms(errors), expected, strict=True):
+    narrow = scores > _TOO_NARROW * room
+    for output, is_narrow, score, size, prior in zip(outputs, narrow, scores, rms(errors), expected, strict=True):
         if is_narrow:
-            yield f"output {output} varies {surprise:.3g} times as much as the kernel and the noise allow"
+            yield f"output {output} varies {score:.3g} times as much as the kernel and the noise allow"
         elif 0 < size < prior / _TOO_WIDE:
             yield f"output {output} is off by about {size:.3g}, where the kernel expects {prior:.3g}"
 
 
 def _lengthscale_faults(kernel: FrozenKernel, rows: Tensor, state_dim: int) -> Iterator[str]:
+    """Yield a clause for each lengthscale that is far below its state's range, or one if all are far above."""
     rows, ranges = rows[:: max(len(rows) // 16, 1)], rows.amax(0) - rows.amin(0)
     correlations = []
     for step in (ranges / _STEPS).diag()[:state_dim]:

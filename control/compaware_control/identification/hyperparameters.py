@@ -96,6 +96,7 @@ class _Model:
 
     @torch.enable_grad()
     def _loss(self, point: np.ndarray) -> tuple[float, np.ndarray]:
+        """Return the negative log posterior density of some scores and its gradient, scaled for L-BFGS-B."""
         scores = self._errors.new_tensor(point).requires_grad_()
         *parts, noise = self.hyperparameters(scores)
         covariance = _kernel(*parts)(self._rows, self._rows) + noise.expand(len(self._rows)).diag()

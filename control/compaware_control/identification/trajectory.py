@@ -107,6 +107,7 @@ def bias_allowance(states: np.ndarray, derivatives: np.ndarray) -> np.ndarray:
 
 
 def _checked(times: Any, states: Any, inputs: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the log as float64 arrays, or raise an error that names the first row at fault."""
     given = {"times": times, "states": states, "inputs": inputs}
     for name, value in given.items():
         try:
@@ -137,6 +138,7 @@ def _checked(times: Any, states: Any, inputs: Any) -> tuple[np.ndarray, np.ndarr
 
 
 def _intervals(times: np.ndarray, states: np.ndarray, inputs: np.ndarray, max_gap: float | None) -> _Intervals:
+    """Return the intervals between rows, without the gaps and those in which a state jumps."""
     lengths, steps = np.diff(times), np.diff(states, axis=0)
     if max_gap is None:
         # In a regular log one lost row is a gap, since the input may have changed there. An uneven one has more room.

@@ -107,6 +107,7 @@ class ControlLoop:
                 self._solver, self._weight = ConeSolver(system.input_dim, controller.metric, system.dtype), weight
 
     def _decide(self, traced: Traced, given: list[Array]) -> Decision:
+        """Return the decision from the tape, given the flat state, the reference and any context."""
         controller, dynamics = self._controller, self._controller.dynamics
         sample = np.concatenate(given[1:])
         *results, inside = traced.evaluate(given[0], sample)

@@ -65,7 +65,7 @@ class TapeBuilder:
                 self._constants[value] = int(self.allocate(1)[0])
             registers[index] = self._constants[value]
         self._fixed[registers] = True
-        return Symbols(self, registers[places].reshape(values.shape))
+        return Symbols(self, np.asarray(registers[places]).reshape(values.shape))
 
     def capture(self, flat: Tensor) -> np.ndarray:
         """Return the numbers of registers that are filled from a tensor before each run, and so follow changes to it.

@@ -90,6 +90,7 @@ class Watch:
                 yield name, name, partial(function.__globals__.get, name)
 
     def _attributes(self, value: Any) -> Iterator[tuple[Any, str, Callable[[], Any]]]:
+        """Yield the parts of an object: a module's tensors and children, and the attributes that some code names."""
         own = getattr(value, "__dict__", {})
         tables: list[dict[str, Any]] = (
             [value._parameters, value._buffers, value._modules] if isinstance(value, nn.Module) else []

@@ -22,7 +22,7 @@ Need = Literal["computation", "data", "redesign", "search"]
 _EVERY_BUDGET_UP_TO = 64
 _GROWTH = 1.05
 _QUICK_SAMPLES = 2048
-_HOPE_SAMPLES = 2**14
+_BEST_CASE_SAMPLES = 2**14
 _ADVICE = {
     "data": "More data is needed, not more computation: the exact solve does not certify this region.",
     "redesign": (
@@ -113,7 +113,7 @@ def _budgets(size: int) -> Iterator[int]:
 def _shortfall(verifier: Verifier, dynamics: LearnedDynamics, region: Region) -> Need:
     """Tell the causes apart by asking what the most favourable system within the bound would allow."""
     checker = verifier.checker(dynamics)
-    edge, states = verifier.domain.sample(_HOPE_SAMPLES, verifier.bottom)
+    edge, states = verifier.domain.sample(_BEST_CASE_SAMPLES, verifier.bottom)
     levels, settings = checker.levels(states), verifier.settings
     wanted = checker.tensor(states[(levels >= settings.inner_level) & (levels <= settings.max_level)])
     hopeless = any(checker.decrease.surely_fails(part).any() for part in wanted.split(checker.chunk) if len(part))

@@ -71,8 +71,8 @@ def controller_caveats(controller: SOCPController, checker: CellChecker, ring: R
     if not ring.is_empty and _meets_kink(checker, ring):
         yield "V has a kink in the ring, along which the controller can slide while V rises."
 
-    runs, given = controller.dynamics, decrease.dynamics
-    if runs.nominal != given.nominal or not _same(dynamics_state(runs), dynamics_state(given)):
+    own, given = controller.dynamics, decrease.dynamics
+    if own.nominal != given.nominal or not _same(dynamics_state(own), dynamics_state(given)):
         ignores = " A QPController uses the nominal model alone." * isinstance(controller, QPController)
         yield f"The controller runs on other dynamics than those that were certified.{ignores}"
     elif not (
@@ -81,11 +81,11 @@ def controller_caveats(controller: SOCPController, checker: CellChecker, ring: R
         and (certificate.energy, float(certificate.rate)) == (decrease.level.function, decrease.rate)
     ):
         yield "The controller's limits, V or rate have changed since this verifier was made."
-    elif decrease.level.program is not None and not hidden and not _poses(controller, decrease, states):
+    elif decrease.level.program is not None and not hidden and not _has_constraint(controller, decrease, states):
         yield "The controller solves for another constraint than the one that was certified."
 
 
-def _poses(controller: SOCPController, decrease: Decrease, states: Tensor) -> bool:
+def _has_constraint(controller: SOCPController, decrease: Decrease, states: Tensor) -> bool:
     """Return whether a controller's problem has just the constraint of a decrease condition, at some states."""
     reference = states.new_zeros(len(states), controller.dynamics.nominal.input_dim)
     found, *others = controller.problem(states, reference).constraints

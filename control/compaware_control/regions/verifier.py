@@ -207,6 +207,7 @@ class Verifier:
         return GivenPolicy(self._traced["the policy"])
 
     def _region(self, checker: CellChecker, ring: Ring, evaluations: int, caveats: list[str]) -> Region:
+        """Return a ring as the result, adding the caveats of the model and the controller to those given."""
         dynamics = checker.decrease.dynamics
         state = None if ring.state is None else checker.tensor(ring.state)
         if self._controller is not None:

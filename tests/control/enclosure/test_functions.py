@@ -13,6 +13,7 @@ from torch.nn import functional
 from compaware_control.enclosure import enclose, enclose_gradient
 from compaware_control.enclosure.derivative import kinks
 from compaware_control.functions import value_and_gradient
+from tests.control.plants import network
 
 MATRIX = torch.tensor([[2.0, 0.5], [0.5, 1.0]], dtype=torch.float64)
 
@@ -41,11 +42,6 @@ def masked(x):
     return u.masked_fill(x < -1, 0.5)
 
 
-def network(activation):
-    torch.manual_seed(0)
-    return nn.Sequential(nn.Linear(2, 6), activation, nn.Linear(6, 2)).double()
-
-
 FUNCTIONS = {
     "quadratic": lambda x: (x @ MATRIX * x).sum(-1),
     "einsum": lambda x: torch.einsum("bi,ij,bj->b", x, MATRIX, x),
@@ -58,12 +54,12 @@ FUNCTIONS = {
     "indexing": lambda x: x[:, [1, 0, 1]] * x.repeat(1, 2)[:, 1:] + functional.pad(x, (1, 0), value=2.0),
     "in place": written_in_place,
     "unpacked": unpacked,
-    "tanh network": network(nn.Tanh()),
-    "relu network": network(nn.ReLU()),
-    "softplus network": network(nn.Softplus()),
-    "silu network": network(nn.SiLU(inplace=True)),
-    "elu network": network(nn.ELU()),
-    "leaky network": network(nn.LeakyReLU(0.2, inplace=True)),
+    "tanh network": network(2, nn.Tanh()),
+    "relu network": network(2, nn.ReLU()),
+    "softplus network": network(2, nn.Softplus()),
+    "silu network": network(2, nn.SiLU(inplace=True)),
+    "elu network": network(2, nn.ELU()),
+    "leaky network": network(2, nn.LeakyReLU(0.2, inplace=True)),
     "activations": lambda x: functional.selu(x) + functional.celu(x, 0.5) + functional.gelu(x) + x.softmax(-1),
     "more activations": lambda x: functional.mish(x) + functional.gelu(x, approximate="tanh") + functional.relu6(5 * x),
     "steep softplus": lambda x: functional.softplus(x, beta=30) + x.logsumexp(-1, True) + torch.logaddexp(x, -x),

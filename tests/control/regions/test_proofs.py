@@ -21,16 +21,9 @@ from compaware_control import (
     SontagController,
     Verifier,
 )
+from tests.control.plants import actuated, square
 
 LINE, SQUARE = ([-1], [1]), ([-1, -1], [1, 1])
-
-
-def actuated(drift, n=1):
-    return ControlAffineSystem(drift, lambda x: torch.eye(n).expand(len(x), n, n), n, n)
-
-
-def square(x):
-    return x.square().sum(-1)
 
 
 def certify(drift, lyapunov, policy=torch.zeros_like, domain=LINE, inner_level=0.02, **options):

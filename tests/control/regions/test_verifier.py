@@ -1,5 +1,4 @@
 import dataclasses
-import multiprocessing
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import pytest
@@ -16,15 +15,8 @@ from compaware_control import (
     SOCPController,
     Verifier,
 )
-from tests.control.plants import DOMAIN, lyapunov, plant, policy, true_rate
-
-
-def scalar(drift):
-    return ControlAffineSystem(drift, lambda x: torch.ones_like(x)[..., None], 1, 1)
-
-
-def square(x):
-    return x.square().sum(-1)
+from tests.control.plants import DOMAIN, actuated, lyapunov, plant, policy, square, true_rate
+from tests.scripts import fork_server
 
 
 def ring_states(region, count=4000):
@@ -45,7 +37,7 @@ def verifier(system):
 
 def test_both_levels_of_a_closed_form_are_found_to_within_the_tolerance():
     """V̇ = 2 x² (x² − 0.04)(x² − 0.49), with the input."""
-    region = Verifier(scalar(lambda x: x**5 - 0.53 * x**3), square, lambda x: 0.0196 * x, ([-1], [1])).certify()
+    region = Verifier(actuated(lambda x: x**5 - 0.53 * x**3), square, lambda x: 0.0196 * x, ([-1], [1])).certify()
     assert 0.04 < region.inner_level < 0.04 * 1.006 and 0.49 * 0.994 < region.outer_level < 0.49
     assert region.is_proof and region.limit == "decrease"
     assert region.limiting_state.abs().item() == pytest.approx(0.7, abs=0.01)
@@ -57,7 +49,7 @@ def test_a_spike_that_sampling_misses_limits_the_proof(where):
         return 5 * (1 - 1e6 * (x - 0.61234).abs()).relu()
 
     drift, control = (spike, torch.neg) if where == "drift" else (torch.neg, spike)
-    verifier = Verifier(scalar(drift), square, control, ([-1], [1]), inner_level=0.01)
+    verifier = Verifier(actuated(drift), square, control, ([-1], [1]), inner_level=0.01)
     assert verifier.estimate(samples=2000).outer_level > 0.9
     assert 0.37 < verifier.certify().outer_level < 0.61234**2
 
@@ -69,7 +61,7 @@ def test_the_region_stays_inside_the_domain():
 
 
 def test_an_unstable_system_has_no_region():
-    region = Verifier(scalar(lambda x: 2 * x), square, torch.neg, ([-1], [1])).certify()
+    region = Verifier(actuated(lambda x: 2 * x), square, torch.neg, ([-1], [1])).certify()
     assert region.is_empty and "no region" in str(region)
 
 
@@ -160,7 +152,7 @@ def dask_executor():
 
 
 def process_pool():
-    with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as pool:
+    with ProcessPoolExecutor(1, mp_context=fork_server()) as pool:
         yield pool
 
 
@@ -188,7 +180,7 @@ def test_nothing_lands_on_the_default_device(system, verifier):
 
 def test_a_verifier_notices_that_its_policy_was_retrained():
     network = torch.nn.Linear(1, 1)
-    verifier = Verifier(scalar(torch.neg), square, network, ([-1], [1]))
+    verifier = Verifier(actuated(torch.neg), square, network, ([-1], [1]))
     network.weight.data += 1
     with pytest.raises(ValueError, match="the policy has changed"):
         verifier.certify()
@@ -203,7 +195,7 @@ def test_a_verifier_notices_that_its_policy_was_retrained():
         (lambda s: Verifier(s, square, square, ([-1], [1])), "policy must return shape"),
         (lambda s: Verifier(s, square, torch.neg, ([-1], [1]), inner_level=0.0), "inner_level"),
         (lambda s: Verifier(s, lambda x: 1 + square(x), torch.neg, ([-1], [1]), inner_level=0.5), "least level"),
-        (lambda s: Verifier(s, square, torch.neg, ([-1], [1])).certify(scalar(torch.sin)), "another nominal model"),
+        (lambda s: Verifier(s, square, torch.neg, ([-1], [1])).certify(actuated(torch.sin)), "another nominal model"),
         (lambda s: Verifier.of_controller(SOCPController(s, Lyapunov(square)), ([-1], [1])), "input limits"),
         (lambda s: Verifier.of_controller(SOCPController(s, Lyapunov(square, penalty=1)), ([-1], [1])), "no slack"),
         (lambda s: Verifier.of_controller(SOCPController(s, Barrier(square)), ([-1], [1])), "one Lyapunov"),
@@ -211,7 +203,7 @@ def test_a_verifier_notices_that_its_policy_was_retrained():
 )
 def test_bad_input_is_refused_with_its_cause(make, cause):
     with pytest.raises(ValueError, match=cause):
-        make(scalar(torch.neg))
+        make(actuated(torch.neg))
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")

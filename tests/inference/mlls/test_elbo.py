@@ -1,8 +1,7 @@
 import gpytorch
 import pytest
 import torch
-from gpytorch import kernels, likelihoods, means, settings
-from gpytorch.distributions import MultitaskMultivariateNormal
+from gpytorch import kernels, likelihoods, settings
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch.distributions import MultivariateNormal, kl_divergence
 
@@ -10,7 +9,7 @@ from gpytorch_compaware import ComputationAwareELBO
 from gpytorch_compaware.mlls import elbo as elbo_module
 from gpytorch_compaware.policies import CG, FixedActions, InducingPoints
 from gpytorch_compaware.subspace import image
-from tests.inference.oracle import Aware, Stock, matern, observations, points
+from tests.inference.oracle import Aware, Stock, matern, observations, points, two_tasks
 from tests.inference.watching import largest_tensor
 
 
@@ -65,9 +64,7 @@ def test_it_is_a_lower_bound(budget, seed):
 
 
 def multitask(**budget):
-    likelihood, mean = likelihoods.MultitaskGaussianLikelihood(2, rank=1), means.MultitaskMean(means.ConstantMean(), 2)
-    kernel = kernels.MultitaskKernel(matern(), 2)
-    return Aware(points(15, 2), points(15, 2), likelihood, kernel, mean, MultitaskMultivariateNormal, **budget)
+    return two_tasks(points(15, 2), points(15, 2), noise_rank=1, **budget)
 
 
 def with_prior_and_added_loss(**budget):

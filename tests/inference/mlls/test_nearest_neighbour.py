@@ -3,12 +3,11 @@ import math
 import gpytorch
 import pytest
 import torch
-from gpytorch import kernels, likelihoods, means, priors
-from gpytorch.distributions import MultitaskMultivariateNormal
+from gpytorch import kernels, likelihoods, priors
 from gpytorch.mlls import ExactMarginalLogLikelihood
 
 from gpytorch_compaware import NearestNeighbourMLL
-from tests.inference.oracle import Aware, matern, observations, points
+from tests.inference.oracle import Aware, matern, observations, points, two_tasks
 from tests.inference.shapes import Deep, Hadamard
 from tests.inference.watching import largest_tensor
 
@@ -21,9 +20,7 @@ def with_prior():
 
 
 def multitask(rank):
-    kernel, mean = kernels.MultitaskKernel(matern(), 2), means.MultitaskMean(means.ConstantMean(), 2)
-    likelihood = likelihoods.MultitaskGaussianLikelihood(2, rank=rank)
-    return Aware(points(N, 2), points(N, 2), likelihood, kernel, mean, MultitaskMultivariateNormal)
+    return two_tasks(points(N, 2), points(N, 2), rank)
 
 
 MODELS = {

@@ -5,11 +5,19 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 import torch
 from gpytorch import kernels, likelihoods, means, settings
-from gpytorch.distributions import MultitaskMultivariateNormal
 
 from gpytorch_compaware.neighbours import selection
 from gpytorch_compaware.policies import CG, UnitVectors
-from tests.inference.oracle import Aware, assert_cautious, assert_exact, exact_for_model, matern, observations, points
+from tests.inference.oracle import (
+    Aware,
+    assert_cautious,
+    assert_exact,
+    exact_for_model,
+    matern,
+    observations,
+    points,
+    two_tasks,
+)
 from tests.inference.shapes import Deep
 from tests.inference.watching import largest_tensor
 
@@ -17,9 +25,7 @@ N = 60
 
 
 def multitask(**budget):
-    kernel, mean = kernels.MultitaskKernel(matern(), 2), means.MultitaskMean(means.ConstantMean(), 2)
-    likelihood = likelihoods.MultitaskGaussianLikelihood(2)
-    return Aware(points(N, 2), points(N, 2), likelihood, kernel, mean, MultitaskMultivariateNormal, **budget)
+    return two_tasks(points(N, 2), points(N, 2), **budget)
 
 
 MODELS = {

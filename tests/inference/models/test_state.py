@@ -146,3 +146,18 @@ def test_the_strategy_has_the_names_that_other_libraries_read():
     torch.testing.assert_close(strategy.covar_cache @ strategy.covar_cache.T, inverse)
     torch.testing.assert_close(strategy.mean_cache, inverse @ (model.train_targets - strategy.train_prior_dist.mean))
     torch.testing.assert_close(model(test_x).mean, exact_for_model(model, test_x)[0])
+
+
+@pytest.mark.parametrize(
+    "path",
+    [
+        *("belief.Belief", "budget.Report", "models.conversion._blank", "models.forward.ForwardKernel"),
+        *("models.observations.Observations", "models.snapshot.Snapshot", "models.strategy.Plan"),
+        *("models.strategy.ComputationAwareStrategy", "models.strategy.Solution", "operators.evaluator.Evaluator"),
+        *("operators.tiled_kernel.TiledKernelOperator", "policies.block_sparse.BlockSparse", "policies.krylov.CG"),
+        *("policies.mixed.Mixed", "subspace.actions.SparseActions", "subspace.factored.FactoredBelief"),
+    ],
+)
+def test_what_a_pickled_model_of_the_first_release_names_can_be_found(path):
+    module, name = f"gpytorch_compaware.{path}".rsplit(".", 1)
+    assert pickle.loads(f"c{module}\n{name}\n.".encode()).__name__ == name
