@@ -158,8 +158,8 @@ class Subspace:
         state = loops.cg(covariance, targets, _REPEATS * self._entry_error, self.residual_error(), most, *rules)
         actions, images, residual, factor, coordinates = state
         if size := factor.shape[-1]:
-            self.size, self._blocks, self._images = size, [DenseActions(actions.mT.to(dtype))], images.to(dtype)
-            self.residual, self._factor, self._coordinates = residual.to(dtype), factor, coordinates.unsqueeze(-2)
+            self.size, self._blocks, self._images = size, [DenseActions(actions.mT)], images
+            self.residual, self._factor, self._coordinates = residual, factor, coordinates.unsqueeze(-2)
 
     def pause(self) -> Actions:
         """Return an empty block. A policy that yields it lets the solver look at the clock, and perhaps stop there."""

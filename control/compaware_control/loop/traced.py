@@ -72,6 +72,8 @@ class Traced:
                 raise UntraceableError(f"it has a {method} method of its own")
         if controller._forward_hooks or controller._forward_pre_hooks:
             raise UntraceableError("it has a forward hook")
+        if isinstance(controller.dynamics, LearnedDynamics):  # a later posterior may need what this one does not
+            compiled.warm_up("posterior")
         self._controller, self._structure = controller, _structure(controller)
         self._dynamics: Dynamics | None = None
         self._watch = Watch([])
