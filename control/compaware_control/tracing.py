@@ -188,7 +188,7 @@ class Tracer(TorchDispatchMode, ABC):
         fresh = {address(each): each for each in outputs if address(each) not in given}
         self.made |= fresh
         if followed and (fresh or not outputs):  # anything else is a view
-            self._write_all(outputs, self._symbols(func, args, kwargs), name, tensors)
+            self._write_all(result, self._symbols(func, args, kwargs), name, tensors)
         return result
 
     def _run_in_place(self, func: Any, args: tuple, kwargs: dict, followed: bool) -> Any:
@@ -204,7 +204,7 @@ class Tracer(TorchDispatchMode, ABC):
         packet, overload = getattr(torch.ops.aten, name, None), func._overloadname.removesuffix("out").rstrip("_")
         symbols = self._symbols(getattr(packet, overload or "default", func), args, options)
         result = func(*args, **kwargs)
-        self._write_all([target], symbols, name, instances(Tensor, args))
+        self._write_all(target, symbols, name, instances(Tensor, args))
         return result
 
     def _symbols(self, func: Any, args: tuple, kwargs: dict) -> Any:
@@ -221,9 +221,11 @@ class Tracer(TorchDispatchMode, ABC):
             self.refuse(f"it uses {name}")
         return map_aggregate(result, self.read)
 
-    def _write_all(self, outputs: list[Tensor], symbols: Any, name: str, sources: list[Tensor]) -> None:
-        for tensor, symbol in zip(outputs, symbols if isinstance(symbols, tuple | list) else [symbols], strict=True):
-            self.write(tensor, symbol, name, sources)
+    def _write_all(self, results: Any, symbols: Any, name: str, sources: list[Tensor]) -> None:
+        several = isinstance(results, tuple | list)
+        for result, symbol in zip(results, symbols, strict=True) if several else [(results, symbols)]:
+            if isinstance(result, Tensor):  # and no Python number, or a gradient that was not asked for
+                self.write(result, symbol, name, sources)
 
 
 class _Calls(TorchFunctionMode):

@@ -78,12 +78,12 @@ class _TapeTracer(Tracer):
         if name == "_local_scalar_dense":
             self._guard(args[0])
             self.scalars_read += 1
-            return ()
+            return None
         sources = instances(Tensor, (args, kwargs))
         if not operation._schema.is_mutable and all(self.builder.is_constant(self.read(x).registers) for x in sources):
-            results = instances(Tensor, [operation(*args, **kwargs)])  # as for a gradient that is zero everywhere
-            self.scalars_read += not results
-            return [self.builder.constant(each.numpy(force=True)) for each in results]
+            results = operation(*args, **kwargs)  # as for a gradient that is zero everywhere
+            self.scalars_read += not instances(Tensor, [results])
+            return tree_map_only(Tensor, lambda each: self.builder.constant(each.numpy(force=True)), results)
         if name in MOVES:
             return self._move(operation, name, args, kwargs)
         if name not in RULES:
