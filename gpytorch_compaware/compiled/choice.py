@@ -77,6 +77,7 @@ def warm_up(*names: str) -> float:
         >>> seconds = warm_up("posterior")
     """
     start = time.perf_counter()
+    torch.broadcast_shapes(())  # whose first call imports SymPy, which takes as long as loading the loops
     for name in names or MODULES:
         if name not in _loaded and not _disabled.get():
             _loaded[name] = _load(name)
