@@ -9,6 +9,7 @@ import itertools
 import json
 import math
 import statistics
+import sys
 import tempfile
 from collections.abc import Iterator
 from dataclasses import replace
@@ -94,7 +95,8 @@ def flown(plant: str, case: Case, controller: dict[str, Any], seed: int, tuning:
         with tempfile.TemporaryDirectory() as folder:
             summary, lap = fly(config, folder), config.reference.period
             table = read_table(Path(folder, runs.FLIGHT), [*POSITION, *REFERENCE], text=["phase"])
-        completed = summary["outcome"] == "completed"
+        if not (completed := summary["outcome"] == "completed"):
+            print(f"{controller} with {case}, seed {seed}: {summary['outcome']}. {summary['detail']}", file=sys.stderr)
         errors = tracking_errors(table)[is_tracking(table)] if completed else np.full((1, 3), math.inf)
     if summary["learner_failure"]:
         raise SystemExit(f"the learner failed: {summary['learner_failure']}")

@@ -110,7 +110,7 @@ class ChangePrior(KernelPrior):
     def __init__(self, kernel: Kernel | None = None) -> None:
         if kernel is None:
             field = _smooth(range(4), [60.0, 0.7, 0.7, 0.7]) * _linear(range(4, 7), 0.5)
-            drag = _smooth(range(4, 7), [3.0]) * _linear(range(7, 10), 0.3)
+            drag = _smooth(range(4, 7), [3.0]) * _linear(range(7, 10), 0.6)
             kernel = field + drag + _linear(range(10, 13), 0.1)
         super().__init__(kernel, CHANGE_WIDTH, noise=0.5)
 
