@@ -83,8 +83,8 @@ def test_in_real_time_setpoints_keep_their_rate_while_the_learner_hangs_and_dies
 
     changes = {
         "simulator": {"lockstep": False, "parameters": {"COM_OF_LOSS_T": 2.0}},
-        "reference": {"shape": "hover", "altitude": 0.8, "duration": 4.0},
-        "mission": {"spool_time": 1.0, "settle_time": 1.0},
+        "reference": {"shape": "hover", "altitude": 0.8, "duration": 3.0},
+        "mission": {"spool_time": 0.5, "settle_time": 0.5},
         "safety.telemetry_timeout": 2.0,
         "learner.max_age": 1.0,
     }
