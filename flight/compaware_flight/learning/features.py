@@ -27,7 +27,7 @@ import numpy as np
 from compaware_flight.geometry import rotation_matrix
 from compaware_flight.learning.config import Input, LearnerConfig
 from compaware_flight.learning.labels import MEMORY, Labeller, Quantity
-from compaware_flight.state import GRAVITY, Array
+from compaware_flight.state import HOVER, Array
 
 Span = tuple[float, float]
 """The start and the end of a stretch of the past, in label periods before now."""
@@ -182,6 +182,6 @@ class Features:
         values = {"position": state.position, "velocity": state.velocity, "attitude": axes, "time": [time]}
         row = np.concatenate([*(values[name] for name in self.lengthscales), history.ravel()])
         if not self.relative:
-            return Query(row, history, np.zeros(3), np.zeros(3), scale, np.array([0.0, 0.0, GRAVITY]))
+            return Query(row, history, np.zeros(3), np.zeros(3), scale, HOVER)
         label = last[Quantity.DISTURBANCE]
         return Query(row, history, label, label + scale * (self.weights * history).sum(0), scale, last[Quantity.THRUST])

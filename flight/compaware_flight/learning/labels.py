@@ -13,7 +13,7 @@ from enum import IntEnum
 import numpy as np
 
 from compaware_flight.geometry import rotation_matrix
-from compaware_flight.state import GRAVITY, Array, State
+from compaware_flight.state import HOVER, Array, State
 
 MEMORY = 50
 """How many label periods of history are kept."""
@@ -22,7 +22,6 @@ LONGEST_STEP = 1.5
 """In label periods. A longer silence is a gap, which no label spans, unless it is only one lost sample."""
 
 _ONE_LOST_SAMPLE = 2.5  # usual steps between samples
-_WEIGHT = np.array([0.0, 0.0, -GRAVITY])
 
 
 class Quantity(IntEnum):
@@ -88,7 +87,7 @@ class Labeller:
     def __init__(self, mass: float, rate: float) -> None:
         self.mass, self.period = mass, 1 / rate
         self.state: State | None = None
-        self.thrust = -_WEIGHT
+        self.thrust = HOVER
         self.count = 0
         self.usual_step = math.nan
         # Row i of the history holds the integral of each quantity from the last gap to time i.
@@ -125,7 +124,7 @@ class Labeller:
 
         axis, last_axis = self._rotation[:, 2], last_rotation[:, 2]
         change, kick = state.velocity - before.velocity, (axis + last_axis) * (thrust / self.mass * step / 2)
-        contact = change - _WEIGHT * step  # the impulse of every force but gravity
+        contact = change + HOVER * step  # the impulse of every force but gravity
         slip = state.position - before.position - (state.velocity + before.velocity) * (step / 2)
         airflow = (self._airflow + last_airflow) * (step / 2)
         gains = np.zeros((len(Quantity), 3))

@@ -4,8 +4,9 @@ import math
 
 import numpy as np
 
+from compaware_flight.link.frames import flip_xyz
 from compaware_flight.link.wire import Message, mavlink
-from compaware_flight.state import Array
+from compaware_flight.state import Array, Vector
 
 _UNITS = {mavlink.MAVLINK_MSG_ID_HIGHRES_IMU: 1.0, mavlink.MAVLINK_MSG_ID_SCALED_IMU: 9.80665e-3}  # in m/s²
 _OLDEST = 0.15  # s for which a reading may stand in for lost ones
@@ -20,7 +21,7 @@ class Accelerometer:
 
     def __init__(self, enabled: bool) -> None:
         self.enabled = enabled
-        self._readings: list[tuple[float, float, float]] = []
+        self._readings: list[Vector] = []
         self._mean: Array | None = None
         self._received = -math.inf
 
@@ -32,7 +33,7 @@ class Accelerometer:
             now: When it arrived, on the link's clock, in s.
         """
         unit = _UNITS[message.get_msgId()]
-        reading = unit * message.xacc, -unit * message.yacc, -unit * message.zacc  # from forward-right-down
+        reading = flip_xyz(unit * message.xacc, unit * message.yacc, unit * message.zacc)
         if math.isfinite(sum(reading)):
             self._readings, self._received = [*self._readings[-15:], reading], now
 

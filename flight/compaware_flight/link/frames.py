@@ -1,13 +1,16 @@
 """Between the autopilot's frames and ours.
 
 MAVLink's world is north-east-down and its body forward-right-down. Ours are north-west-up and forward-left-up. Both
-pairs differ by half a turn about x, so each conversion is its own inverse.
+pairs differ by half a turn about x, so each conversion is its own inverse. The last two functions serve the
+control tick, in plain floats.
 """
+
+import math
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from compaware_flight.state import Array
+from compaware_flight.state import Array, Vector
 
 _VECTOR = np.array([1.0, -1.0, -1.0])
 _ATTITUDE = np.array([1.0, 1.0, -1.0, -1.0])
@@ -29,3 +32,27 @@ def flip_attitude(attitude: ArrayLike) -> Array:
         attitude: `... × 4` quaternions w, x, y, z that turn body into world.
     """
     return _ATTITUDE * attitude
+
+
+def flip_xyz(x: float, y: float, z: float) -> Vector:
+    """Return one vector in the other convention, as `flip_vector` does.
+
+    Args:
+        x: Northwards, or forwards.
+        y: Along the second axis.
+        z: Along the third.
+    """
+    return x, -y, -z
+
+
+def flip_wxyz(w: float, x: float, y: float, z: float) -> list[float]:
+    """Return one attitude in the other convention, as `flip_attitude` does, and scaled to unit length.
+
+    Args:
+        w: The scalar part of a quaternion of any length but zero.
+        x: The first component of its vector part.
+        y: The second.
+        z: The third.
+    """
+    length = math.hypot(w, x, y, z)
+    return [w / length, *flip_xyz(x / length, y / length, z / length)]

@@ -1,4 +1,4 @@
-"""Turns the autopilot's messages into its latest known condition, with y and z negated as `frames` explains."""
+"""Turns the autopilot's messages into its latest known condition."""
 
 import math
 from collections import Counter
@@ -10,11 +10,12 @@ from compaware_flight.link.accelerometer import Accelerometer
 from compaware_flight.link.autopilots import Autopilot
 from compaware_flight.link.battery import Battery
 from compaware_flight.link.config import LinkConfig
+from compaware_flight.link.frames import flip_wxyz, flip_xyz
 from compaware_flight.link.motors import Motors
 from compaware_flight.link.telemetry import Mode
 from compaware_flight.link.timesync import TimeSync
 from compaware_flight.link.wire import Message, mavlink
-from compaware_flight.state import State
+from compaware_flight.state import State, Vector
 
 _FAILSAFES = (mavlink.MAV_STATE_CRITICAL, mavlink.MAV_STATE_EMERGENCY)
 _SILENCE = 0.3  # s without a message, after which the mode may have changed unseen
@@ -108,22 +109,21 @@ class Monitor:
         """
         if self._position is not None and self._attitude is not None:
             position, attitude, self._position = self._position, self._attitude, None
-            length = math.hypot(attitude.q1, attitude.q2, attitude.q3, attitude.q4)
             self._state = State(
                 self._state_time,
-                np.array([position.x, -position.y, -position.z]),
-                np.array([position.vx, -position.vy, -position.vz]),
-                np.array([attitude.q1 / length, attitude.q2 / length, -attitude.q3 / length, -attitude.q4 / length]),
+                np.array(flip_xyz(position.x, position.y, position.z)),
+                np.array(flip_xyz(position.vx, position.vy, position.vz)),
+                np.array(flip_wxyz(attitude.q1, attitude.q2, attitude.q3, attitude.q4)),
                 self.accelerometer.take(self.heard),
             )
         return self._state
 
     @property
-    def rotation(self) -> tuple[float, tuple[float, float, float]]:
+    def rotation(self) -> tuple[float, Vector]:
         """The time of the newest attitude on the autopilot's clock, in s, and the body rates then, in rad/s."""
         assert self._attitude is not None, "there is no state without an attitude"
         report = self._attitude
-        rates = report.rollspeed, -report.pitchspeed, -report.yawspeed
+        rates = flip_xyz(report.rollspeed, report.pitchspeed, report.yawspeed)
         return report.time_boot_ms * 1e-3, rates if math.isfinite(sum(rates)) else (0.0, 0.0, 0.0)
 
     def state_age(self, now: float) -> float:

@@ -6,6 +6,7 @@ import numpy as np
 
 from compaware_flight.geometry import ZERO
 from compaware_flight.link.autopilots import Autopilot
+from compaware_flight.link.frames import flip_wxyz, flip_xyz
 from compaware_flight.link.wire import Message, mavlink
 from compaware_flight.state import Setpoint
 
@@ -43,13 +44,11 @@ def encode(setpoint: Setpoint, autopilot: Autopilot, target: tuple[int, int], no
         now: The time stamp, in s.
         fastest: The largest body rate to send, in rad/s. With zero, none is sent.
     """
-    (w, x, y, z), throttle = np.asarray(setpoint.attitude).tolist(), min(max(setpoint.throttle, 0.0), 1.0)
-    length = math.hypot(w, x, y, z)
-    attitude = [w / length, x / length, -y / length, -z / length]  # See `frames` for the signs.
+    attitude, throttle = flip_wxyz(*np.asarray(setpoint.attitude).tolist()), min(max(setpoint.throttle, 0.0), 1.0)
     mask, rates = _IGNORE_RATES, ZERO
     if fastest and setpoint.body_rates is not None:
         x, y, z = np.asarray(setpoint.body_rates).tolist()
         share = fastest / max(math.hypot(x, y, z), fastest)
-        mask, rates = 0, autopilot.encode_body_rates(attitude, (share * x, -share * y, -share * z))
+        mask, rates = 0, autopilot.encode_body_rates(attitude, flip_xyz(share * x, share * y, share * z))
     stamp = round(now * 1000) % 2**32
     return mavlink.MAVLink_set_attitude_target_message(stamp, *target, mask, attitude, *rates, throttle)

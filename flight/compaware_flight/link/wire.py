@@ -1,22 +1,17 @@
 """MAVLink messages to and from bytes.
 
 This uses pymavlink's generated dialect directly. Its `mavutil` layer picks the protocol version from the environment,
-shares one dialect across the process and hides write errors. Frames are read with the dialect's tables and checksum,
-but not by its `decode`, which would take a tenth of a control tick.
+shares one dialect across the process and hides write errors.
 """
 
-import functools
-import itertools
-import operator
 import re
-import struct
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 from pymavlink.dialects.v20 import all as mavlink
 
 Message = Any
-"""One of pymavlink's message classes, or a `Received` message, which reads like them."""
+"""Any of pymavlink's message classes."""
 
 MARKER = re.compile(b"[\xfd\xfe]")
 """Starts a frame of version 2 or 1."""
@@ -48,49 +43,12 @@ class Encoder:
         self._protocol.seq = (self._protocol.seq + 1) % 256
 
 
-class Received:
-    """A decoded message. Its fields are attributes, and its header has the getters of pymavlink's messages.
-
-    Args:
-        frame: As it arrived.
-        header: Its sequence number, the sender's system and component id, and the message's id.
-        fields: Their values by name. An array is a tuple, and a string ends before its first null.
-    """
-
-    def __init__(self, frame: bytes, header: tuple[int, int, int, int], fields: dict[str, Any]) -> None:
-        self.__dict__ = fields
-        self._frame, self._header = frame, header
-
-    def get_msgbuf(self) -> bytes:
-        """Return the whole frame."""
-        return self._frame
-
-    def get_seq(self) -> int:
-        """Return the sequence number, from 0 to 255."""
-        return self._header[0]
-
-    def get_srcSystem(self) -> int:
-        """Return the sender's system id."""
-        return self._header[1]
-
-    def get_srcComponent(self) -> int:
-        """Return the sender's component id."""
-        return self._header[2]
-
-    def get_msgId(self) -> int:
-        """Return the message's id."""
-        return self._header[3]
-
-    def get_type(self) -> str:
-        """Return the message's name, such as "HEARTBEAT"."""
-        return mavlink.mavlink_map[self._header[3]].msgname
-
-
 class Decoder:
     """Finds MAVLink 1 and 2 frames in a stream. After a false start it moves on one byte, so noise costs no frame."""
 
     def __init__(self) -> None:
-        self._buffer = b""
+        self._protocol = mavlink.MAVLink(None)
+        self._buffer = bytearray()
 
     def feed(self, data: bytes) -> list[Message]:
         """Return the messages that some bytes complete. Only known messages with a correct checksum count.
@@ -106,67 +64,16 @@ class Decoder:
             length = _bytes_to_await(buffer[position : position + HEADER])
             if position + length > len(buffer):
                 break
-            if length and (message := decode(buffer[position : position + length])):
-                messages.append(message)
+            try:
+                messages.append(self._protocol.decode(buffer[position : position + length]))
                 position += length
-            else:
+            except (mavlink.MAVError, IndexError):
                 position += 1
-        self._buffer = buffer[position:] if marker else b""
+        self._buffer = buffer[position:] if marker else bytearray()
         return messages
 
 
-def decode(frame: bytes) -> Message | None:
-    """Return the message in a frame, or None if the frame is cut short or fails its checksum. No signature is checked.
-
-    Args:
-        frame: From its marker on, with a whole header. The dialect must know its message's id.
-    """
-    if frame[0] == mavlink.PROTOCOL_MARKER_V1:
-        start, header = 6, (frame[2], frame[3], frame[4], frame[5])
-    else:
-        start, header = HEADER, (frame[4], frame[5], frame[6], frame[7] | frame[8] << 8 | frame[9] << 16)
-    unpacker, seed, names, pick, strings = _layout(header[3])
-    end = start + frame[1]
-    if len(frame) < end + 2 or mavlink.x25crc(frame[1:end] + seed).crc != frame[end] | frame[end + 1] << 8:
-        return None
-    # Version 2 leaves out trailing zeros, and a newer sender may add fields.
-    values = unpacker.unpack_from(frame[start:end].ljust(unpacker.size, b"\0"))
-    fields = dict(zip(names, pick(values) if pick else values, strict=True))
-    for name in strings:
-        fields[name] = fields[name].partition(b"\0")[0].decode("ascii", errors="replace")
-    return Received(frame, header, fields)
-
-
-class _Layout(NamedTuple):
-    """How one kind of payload is read.
-
-    Attributes:
-        unpacker: Gives its numbers and strings, with each array spread out.
-        seed: The byte that the checksum adds for this kind, MAVLink's CRC_EXTRA.
-        names: Of its fields, in their order on the wire.
-        pick: Turns what `unpacker` gives into one value for each field. None if there is no array to gather.
-        strings: The names of the fields that are text.
-    """
-
-    unpacker: struct.Struct
-    seed: bytes
-    names: list[str]
-    pick: Callable[[tuple], tuple] | None
-    strings: list[str]
-
-
-@functools.cache
-def _layout(number: int) -> _Layout:
-    kind = mavlink.mavlink_map[number]
-    ends = itertools.accumulate(kind.lengths)
-    places = [end - 1 if size == 1 else slice(end - size, end) for end, size in zip(ends, kind.lengths, strict=True)]
-    pick = (lambda values: (values,)) if len(places) == 1 else operator.itemgetter(*places)
-    strings = [name for name, ctype in zip(kind.fieldnames, kind.fieldtypes, strict=True) if ctype == "char"]
-    seed, has_array = bytes([kind.crc_extra]), max(kind.lengths) > 1
-    return _Layout(kind.unpacker, seed, kind.ordered_fieldnames, pick if has_array else None, strings)
-
-
-def frame_header(start: bytes) -> tuple[int, int]:
+def frame_header(start: bytes | bytearray) -> tuple[int, int]:
     """Return a frame's message id, and its whole length in bytes with header, checksum and any signature.
 
     Args:
@@ -178,7 +85,7 @@ def frame_header(start: bytes) -> tuple[int, int]:
     return int.from_bytes(start[7:10], "little"), start[1] + 12 + signature
 
 
-def _bytes_to_await(start: bytes) -> int:
+def _bytes_to_await(start: bytearray) -> int:
     """Return how many bytes must be there before decoding: none if no known message starts like this."""
     old = start[0] == mavlink.PROTOCOL_MARKER_V1
     if len(start) < (6 if old else HEADER):

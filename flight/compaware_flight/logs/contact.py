@@ -8,7 +8,7 @@ from scipy.ndimage import median_filter
 from compaware_flight.geometry import body_z, tilt
 from compaware_flight.logs.recording import Recording
 from compaware_flight.logs.timeline import Mask, period, true_runs
-from compaware_flight.state import GRAVITY, Array
+from compaware_flight.state import GRAVITY, HOVER, Array
 
 CLEARANCE = 0.1
 """A vehicle this many metres above where it stood is in the air."""
@@ -81,7 +81,7 @@ class Motion:
     def falls(self) -> Iterator[tuple[int, int]]:
         """Yield the rows of each fall under a command that would hold the vehicle up, as under a kill switch."""
         velocity, end = self._part.velocity, self._later(_CALM)
-        weightless = np.linalg.norm(self._rate(velocity, end) + np.array([0, 0, GRAVITY]), axis=1) < 0.3 * GRAVITY
+        weightless = np.linalg.norm(self._rate(velocity, end) + HOVER, axis=1) < 0.3 * GRAVITY
         lacking = self._rate(self._impulse, end)[:, 2] < -0.6 * GRAVITY
         slowed = np.append(np.flatnonzero(velocity[:, 2] > -_SLOWEST_DESCENT), len(end) - 1)
         for start, stop in true_runs(weightless & lacking & (self._time[end] - self._time > _CALM / 2)):

@@ -8,7 +8,8 @@ but an accelerometer feels it, the position follows it, and it takes time. So a 
 - the velocity steps and the position carries on as before; or
 - the velocity changes, within one sample, by more than a jolt in the air plausibly could.
 
-Each step is compared with its neighbours and with the noise around it, so nothing depends on the vehicle.
+Each step is compared with its neighbours and with the noise around it, so nothing depends on the vehicle. A flight
+cannot wait for the samples after a step, and has `link.jumps` instead.
 """
 
 import numpy as np
@@ -18,7 +19,7 @@ from scipy.ndimage import percentile_filter
 from compaware_flight.geometry import rotation_matrix
 from compaware_flight.logs.recording import RESET, Recording
 from compaware_flight.logs.timeline import Event, Mask
-from compaware_flight.state import GRAVITY, Array
+from compaware_flight.state import GRAVITY, HOVER, Array
 
 _LONGEST_STEP = 0.5  # s; nothing can be said across a longer one
 _NOISE_MARGIN = 6.0  # times the 80th percentile of the steps nearby
@@ -61,7 +62,7 @@ def unfelt_change(recording: Recording) -> Array:
     """
     rotation = rotation_matrix(recording.attitude)
     felt = np.einsum("nij,nj->ni", rotation[1:] + rotation[:-1], recording.mean_specific_force[1:] / 2)
-    return np.diff(recording.velocity, axis=0) - (felt - [0, 0, GRAVITY]) * np.diff(recording.time)[:, None]
+    return np.diff(recording.velocity, axis=0) - (felt - HOVER) * np.diff(recording.time)[:, None]
 
 
 def _velocity_jumps(recording: Recording, change: Array, slip: Array, steps: Array) -> Mask:

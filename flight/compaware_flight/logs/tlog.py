@@ -11,7 +11,7 @@ from compaware_flight.errors import InputError
 from compaware_flight.files.wording import count
 from compaware_flight.geometry import body_z, from_euler
 from compaware_flight.link.frames import flip_attitude, flip_vector
-from compaware_flight.link.wire import HEADER, MARKER, Message, decode, frame_header, mavlink
+from compaware_flight.link.wire import HEADER, MARKER, Message, frame_header, mavlink
 from compaware_flight.logs.messages import Messages
 from compaware_flight.logs.recording import NEW_ESTIMATOR, RESET, Progress, Recording
 from compaware_flight.logs.timeline import Event, Stream, period
@@ -187,13 +187,15 @@ def _local(geodetic: Array) -> Array:
 
 def _frames(data: bytes) -> Iterator[tuple[int, float, Message]]:
     """Yield the wanted messages that pass their checksum, each after where it ends and when it was seen, in s."""
-    offset = _STAMP_BYTES
+    codec, offset = mavlink.MAVLink(None), _STAMP_BYTES
     while (found := MARKER.search(data, offset)) and (start := found.start()) + 8 <= len(data):
         number, length = frame_header(data[start : start + HEADER])
         end = start + length
         offset = start + 1
         if number in _IDS:
-            if end > len(data) or (message := decode(data[start:end])) is None:
+            try:
+                message = codec.decode(bytearray(data[start:end]))
+            except mavlink.MAVError:
                 continue
             offset = end + _STAMP_BYTES
             yield end, int.from_bytes(data[start - _STAMP_BYTES : start], "big") / 1e6, message

@@ -15,6 +15,7 @@ Path = Callable[[float], ArrayLike | Target]
 """From a time in s to a `4 × 3` array of position, velocity, acceleration and jerk, or to a `Target`."""
 
 _QUATERNION_TOLERANCE = 0.01
+_LARGEST = 1e12  # m, and m/s. More can only be garbage, and its squares would overflow in the filters and stay there.
 
 
 class NonFiniteError(InputError, FloatingPointError):
@@ -28,7 +29,8 @@ def checked_state(state: State) -> State:
         state: As a user's loop gave it. Its vectors may be any sequences of numbers.
 
     Raises:
-        InputError: If a shape is wrong, a number is not finite, or the quaternion's length is more than 1 % from 1.
+        InputError: If a shape is wrong, a number is not finite, the position or the velocity is over 10¹², or the
+            quaternion's length is more than 1 % from 1.
     """
     if not isinstance(state, State):
         raise InputError(f"expected a compaware_flight.state.State, not {type(state).__name__}")
@@ -36,6 +38,8 @@ def checked_state(state: State) -> State:
     if not (isinstance(time, float) and math.isfinite(time)):
         time = float(finite("state.time", time, ()))
     position, velocity = finite("state.position", state.position, (3,)), finite("state.velocity", state.velocity, (3,))
+    if math.hypot(*position.tolist(), *velocity.tolist()) > _LARGEST:
+        raise InputError(f"state.position and state.velocity should be under {_LARGEST:g}, not {position}, {velocity}")
     attitude = finite("state.attitude", state.attitude, (4,))
     length = math.hypot(*attitude.tolist())
     if abs(length - 1) > _QUATERNION_TOLERANCE:

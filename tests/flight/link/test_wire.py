@@ -54,18 +54,3 @@ def test_we_speak_version_2_and_pymavlink_reads_our_log(tmp_path, monkeypatch):
     assert [m.get_type() for m in messages].count("SET_ATTITUDE_TARGET") == 50
     assert len(messages) == len(vehicle.records)
     assert messages[-1]._timestamp - messages[0]._timestamp == pytest.approx(vehicle.telemetry.time)
-
-
-@pytest.mark.parametrize("kept", [0.0, 0.5, 1.0], ids=["zeros", "cut short", "whole"])
-def test_every_message_of_the_dialect_is_read_as_pymavlink_reads_it(kept):
-    noise, protocol = random.Random(0), mavlink.MAVLink(None)
-    for number, kind in mavlink.mavlink_map.items():
-        payload = bytes(noise.randrange(100) for _ in range(max(round(kept * kind.unpacker.size), 1)))  # no NaN
-        body = bytes([len(payload), 0, 0, 7, 8, 9]) + number.to_bytes(3, "little") + payload
-        frame = b"\xfd" + body + mavlink.x25crc(body + bytes([kind.crc_extra])).crc.to_bytes(2, "little")
-        (ours,), theirs = Decoder().feed(frame), protocol.decode(bytearray(frame))
-        for name in kind.fieldnames:
-            value = getattr(ours, name)
-            assert (list(value) if isinstance(value, tuple) else value) == getattr(theirs, name), (kind.msgname, name)
-        for getter in ("get_type", "get_msgId", "get_seq", "get_srcSystem", "get_srcComponent", "get_msgbuf"):
-            assert getattr(ours, getter)() == getattr(theirs, getter)()

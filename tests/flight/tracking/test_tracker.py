@@ -92,6 +92,7 @@ def test_any_kernel_learns_and_the_callers_is_left_alone(law):
         (State(1.02, ZERO, ZERO, [2, 0, 0, 0]), "unit quaternion"),
         (State(1.02, ZERO, [0, 0], LEVEL), r"velocity should have shape \(3,\)"),
         (State(1.02, ZERO, ZERO, LEVEL, "up"), "specific_force should be numbers"),
+        (State(1.02, [1e200, 0, 0], ZERO, LEVEL), r"state\.position .* under 1e\+12"),
         ({"time": 1.02}, "State"),
     ],
 )

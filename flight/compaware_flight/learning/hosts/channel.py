@@ -33,7 +33,7 @@ def send(connection: socket.socket, message: object) -> None:
     connection.sendall(b"".join([*map(_COUNT.pack, sizes), *padded]))
 
 
-def receive(connection: socket.socket, before_decoding: Callable[[], object] = bool) -> Any:
+def receive(connection: socket.socket, before_decoding: Callable[[], None] | None = None) -> Any:
     """Wait for one message.
 
     Args:
@@ -46,7 +46,8 @@ def receive(connection: socket.socket, before_decoding: Callable[[], object] = b
     (count,) = _COUNT.unpack(_read(connection, _COUNT.size))
     sizes = [size for (size,) in _COUNT.iter_unpack(_read(connection, count * _COUNT.size))]
     rest, parts = _read(connection, sum(map(_aligned, sizes))), []
-    before_decoding()
+    if before_decoding:
+        before_decoding()
     for size in sizes:
         parts.append(rest[:size])
         rest = rest[_aligned(size) :]

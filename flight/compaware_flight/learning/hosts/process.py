@@ -110,7 +110,7 @@ class ProcessHost(Host):
         self._ticked.wait(_LONGEST_WAIT)
         time.sleep(_REST_OF_TICK)
 
-    def _answer(self, before_decoding: Callable[[], object] = bool) -> Update:
+    def _answer(self, before_decoding: Callable[[], None] | None = None) -> Update:
         answer = channel.receive(self._connection, before_decoding)
         if isinstance(answer, str):
             raise EOFError(answer)
