@@ -13,17 +13,16 @@ from gpytorch import settings
 from gpytorch.kernels import MaternKernel, RBFKernel, ScaleKernel
 from linear_operator.utils import linear_cg
 
-from benchmarks.harness import DATA, duration, in_turns, median_time, parse_options, print_table, timings
+from benchmarks.harness import duration, in_turns, median_time, parse_options, print_table, timings
 from benchmarks.problems import tiled_product
-from benchmarks.uci import aware, cholesky, fast_pred_var
-from benchmarks.uci_data import AwareModel, ExactModel, Problem, Score, load, precision_for
+from benchmarks.uci_data import AwareModel, ExactModel
 from gpytorch_compaware import compiled, condition
 from gpytorch_compaware.kernels import freeze
 from gpytorch_compaware.operators import TiledKernelOperator
 from gpytorch_compaware.policies import CG
 
 Row = list[str]
-TABLES = ["cached", "product", "cg", "uci"]
+TABLES = ["cached", "product", "cg"]
 
 
 def random_data(options: argparse.Namespace, n: int, d: int, *outputs: int) -> tuple[torch.Tensor, torch.Tensor]:
@@ -52,21 +51,6 @@ def cached_prediction(options: argparse.Namespace) -> Iterator[Row]:
 
 def variance(model: ExactModel, x: torch.Tensor) -> torch.Tensor:
     return model(x).variance
-
-
-def condition_and_predict(options: argparse.Namespace) -> Iterator[Row]:
-    def timed(method: Callable[[Problem], Score], problem: Problem, repeats: int) -> tuple[float, Score]:
-        scores: list[Score] = []
-        return min(timings(lambda: scores.append(method(problem)), options.device, repeats)), scores[-1]
-
-    for name in options.data:
-        problem = load(name).to(options.device, precision_for(name, options.dtype))
-        label, repeats = f"{name}, {problem.x.dtype}", 2 if len(problem.x) < 10_000 else 1
-        ours, score = timed(aware, problem, repeats)
-        yield [label, "default budget", duration(ours), *score.cells()[:2], ""]
-        for peer, method in [("`fast_pred_var`", fast_pred_var), ("Cholesky", cholesky)]:
-            theirs, score = timed(method, problem, repeats)
-            yield [label, peer, duration(theirs), *score.cells()[:2], f"{theirs / ours:.1f} ×"]
 
 
 def kernel_product(options: argparse.Namespace, n: int = 10_000, d: int = 8) -> Iterator[Row]:
@@ -137,7 +121,6 @@ def aware_against_agnostic(options: argparse.Namespace) -> Iterator[Row]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data", nargs="*", default=["parkinsons", "bike"] if DATA.is_dir() else [])
     parser.add_argument("--tables", nargs="*", choices=TABLES, default=TABLES)
     options = parse_options(parser, "float32")
     warnings.simplefilter("ignore", gpytorch.utils.warnings.NumericalWarning)
@@ -155,13 +138,10 @@ def main() -> None:
             ["n", "CG steps", "aware", "against agnostic", "against mean only", "against textbook CG"],
             aware_against_agnostic,
         ),
-        "uci": (["condition and predict", "method", "time", "RMSE", "NLL", "ratio"], condition_and_predict),
     }
     with torch.no_grad():
         for header, rows in (tables[name] for name in options.tables):
             print_table(header, rows(options))
-    if "uci" in options.tables and not options.data:
-        print(f"No UCI rows: they need --data, and the files at {DATA} or COMPAWARE_DATA.")
 
 
 if __name__ == "__main__":
