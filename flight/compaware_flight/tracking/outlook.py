@@ -33,6 +33,7 @@ from compaware_flight.tracking.tuning import Tuning
 _UNKNOWN_RATE = 3.0  # m/s³, the σ of ḋ without a belief
 _LARGEST_RATE = 6.0  # m/s³; a faster change is an event, such as a dropped load, and not a feature of the place
 _BETWEEN_FLIGHTS = 5.0  # s that a warm start adds to the `time` input
+_CALM_WANDER = 0.02  # m/s²; at n times this wander of the estimate, an example is the mean of about the last n
 _ERROR_MEMORY = 50  # labels
 _LEAST_ERROR = 2e-3  # m/s²
 
@@ -65,6 +66,7 @@ class Outlook:
         self._labels.clear()
         self._forecasts.clear()
         self._start = self._time = math.inf
+        self._smooth: list[float] = []
         self._sums = [0.0] * 18  # the integrals of the disturbance, the thrust and the motion
 
     def observe(self, time: float, measured: Measurement, motion: Target, tuning: Tuning) -> Scored | None:
@@ -135,8 +137,14 @@ class Outlook:
         rate = _clipped(combine((1 / (self._mass * span), (after.force - before.force).tolist())))
         clock = self._clock((middle.start + middle.end) / 2)
         lags = _numbers(tuning.attitude), _numbers(tuning.thrust)
-        row, calibration = np.array([clock, *motion]), Calibration(self._bound, clock=clock)
-        return Example(after.end, row, np.array(rate), calibration, lags)
+        # The slope of a noisy estimate is far noisier than its own mean, and a GP that takes that noise for white
+        # learns slowly. The kernel is nearly linear in the motion, so both sides can be smoothed alike.
+        newest, share = [*rate, *motion], _CALM_WANDER / max(tuning.wander, _CALM_WANDER)
+        self._smooth = [
+            new + (1 - share) * (old - new) for old, new in zip(self._smooth or newest, newest, strict=True)
+        ]
+        row, calibration = np.array([clock, *self._smooth[3:]]), Calibration(self._bound, clock=clock)
+        return Example(after.end, row, np.array(self._smooth[:3]), calibration, lags)
 
     def _score(self, label: Label, tuning: Tuning) -> Scored | None:
         made_by = min(label.start, (label.start + label.end) / 2 - tuning.lead.item(0)) + 1e-9

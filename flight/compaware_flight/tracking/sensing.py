@@ -37,7 +37,7 @@ _LONGEST_CROSSOVER = 0.5  # s
 _NOISE_TIME = 2.0  # s
 _LARGEST_SURPRISE = 6.0  # m/s²; a reading further than this from the filtered one is a glitch, and is cut back
 _LEAST_CHANGE = 0.015  # m/s²
-_FALSE_FORCE = 7.0
+_FALSE_FORCE = 4.0
 """An estimator that corrects its position corrects its velocity too, which looks like a force. This many times the
 wander of the position counts as such."""
 

@@ -61,6 +61,7 @@ class Tuning:
         acceleration_gain: `3`, k_a.
         back_off: The factor by which oscillation has raised `controller.caution`: 1 if there has been none.
         smoothing: The time that oscillation has added to the horizontal filter on the disturbance, in s.
+        wander: The RMS acceleration of the estimator's corrections along a horizontal axis, in m/s².
     """
 
     attitude: Lag
@@ -71,6 +72,7 @@ class Tuning:
     acceleration_gain: Array
     back_off: float = 1.0
     smoothing: float = 0.0
+    wander: float = 0.0
 
     @cached_property
     def lead(self) -> Array:
@@ -146,8 +148,8 @@ def tune(
         smoothing: Lengthens the horizontal filter on the disturbance, in s.
         wander: `3`, the RMS acceleration of the estimator's corrections, in m/s². It softens the unset gains too.
     """
-    caution = config.caution * back_off
-    position, velocity, acceleration = design(attitude, period, caution, wander=math.hypot(*wander[:2]) / 2**0.5)
+    caution, sideways = config.caution * back_off, math.hypot(*wander[:2]) / math.sqrt(2)
+    position, velocity, acceleration = design(attitude, period, caution, wander=sideways)
     vertical = design(thrust, period, caution, LEAST_LAGS[1], wander[2])
     bandwidth, gain = config.given("bandwidth"), config.given("gain")
     if bandwidth or gain:
@@ -159,4 +161,6 @@ def tune(
         vertical = position * config.vertical**2, velocity * config.vertical, vertical[2]
     horizontal = position, velocity, acceleration
     position_gain, velocity_gain, acceleration_gain = np.array([horizontal, horizontal, vertical]).T
-    return Tuning(attitude, thrust, period, position_gain, velocity_gain, acceleration_gain, back_off, smoothing)
+    return Tuning(
+        attitude, thrust, period, position_gain, velocity_gain, acceleration_gain, back_off, smoothing, sideways
+    )

@@ -93,3 +93,23 @@ def test_swings_that_the_estimators_corrections_explain_are_not_ringing(amplitud
     for time in TIMES[:200]:
         guard.update(*[np.array([amplitude * math.sin(5 * time), 0, 0])] * 2, PERIOD, (0.1, 0.1, 0.1))
     assert (guard.back_off > 1) == rings
+
+
+def test_drag_is_learned_within_a_lap_through_the_noise_of_a_wandering_estimate():
+    random = np.random.default_rng(2)
+
+    def push(time, position, velocity):
+        return -0.8 * velocity + random.normal(0, 1.5, 3)  # as the noise of an accelerometer moves an estimate
+
+    plant, rates = Plant(push=push, accelerometer=False, position_error=lambda time: 0.04 * math.sin(3 * time)), []
+    with Tracker(configured("predictive", learner={"adapt": True}), HOVER, eight) as tracker:
+
+        class Watcher:
+            def filter(self, demand, force):
+                rates.append([demand.measured.rate[1], -0.8 * demand.ahead.acceleration[1]])
+                return force
+
+        tracker.filters.append(Watcher())
+        plant.fly(tracker, 6)
+    learned, true = np.array(rates[-150:]).T
+    assert np.std(learned - true) < 0.3 * np.std(true)
