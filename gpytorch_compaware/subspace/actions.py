@@ -2,16 +2,22 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import pairwise
 
 import torch
+from scipy.sparse import csr_matrix
 from torch import Tensor
 
 from gpytorch_compaware.operators import Covariance, broadcast_matmul, rows
 from gpytorch_compaware.operators.access import is_compact
+from gpytorch_compaware.utils.modes import numpy_may_serve
 
 _ROWS, _ENTRIES = 32, 2**20
 """Sparse actions work on pieces of at least so many rows, and otherwise on a share of so many entries."""
+
+_LONG_VECTOR = 1024
+"""SciPy applies sparse actions to one vector of more entries than this several times faster than torch does."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -216,6 +222,10 @@ class SparseActions:
         Args:
             vectors: `... × r × n`.
         """
+        n = vectors.shape[-1]
+        if vectors.numel() == n > _LONG_VECTOR and self.values.ndim == 1 and numpy_may_serve(vectors, self.values):
+            sums = self._csr @ vectors.double().numpy(force=True).ravel()[: self._csr.shape[1]]
+            return torch.from_numpy(sums).view(*vectors.shape[:-1], self.count)
         step = max(1, _ENTRIES // (16 * vectors.shape[-1]))
         if vectors.shape[-2] > step:
             return torch.cat([self.apply(part) for part in vectors.split(step, -2)], -2)
@@ -243,6 +253,15 @@ class SparseActions:
             weights: `... × n`, one for each observation.
         """
         return self._sum_by_action(weights[..., self.observation] * self.values.square())
+
+    @cached_property
+    def _csr(self) -> csr_matrix:
+        """Sᵀ in float64, up to the last observation that it uses."""
+        action, observation, values = (
+            x.numpy(force=True) for x in (self.action, self.observation, self.values.double())
+        )
+        starts = action.searchsorted(range(self.count + 1))
+        return csr_matrix((values, observation, starts), shape=(self.count, observation.max(initial=0) + 1))
 
     def _part(self, entries: slice, first: int, count: int) -> "SparseActions":
         return SparseActions(self.action[entries] - first, self.observation[entries], self.values[..., entries], count)

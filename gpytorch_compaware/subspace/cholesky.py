@@ -10,7 +10,7 @@ from linear_operator.utils.errors import NanError, NotPSDError
 from scipy.linalg.blas import dtrsv
 from torch import Tensor
 
-from gpytorch_compaware.utils.modes import is_traced
+from gpytorch_compaware.utils.modes import numpy_may_serve
 
 _LARGEST_SHARE = 0.1
 """A floor above this share of the diagonal is no rounding error, so the matrix is refused."""
@@ -133,7 +133,8 @@ def solve_rows(triangle: Tensor, rows: Tensor, *, upper: bool) -> Tensor:
         rows: `... × r × i`. The batch shapes broadcast.
         upper: Whether the triangle is upper triangular.
     """
-    if triangle.ndim == 2 and rows.numel() == len(triangle) >= _LARGE_TRIANGLE and _are_plain(triangle, rows):
+    one_row = triangle.ndim == 2 and rows.numel() == len(triangle) >= _LARGE_TRIANGLE
+    if one_row and rows.dtype == triangle.dtype == torch.float64 and numpy_may_serve(triangle, rows):
         matrix, vector = triangle.numpy(force=True), rows.numpy(force=True).ravel()
         by_columns = matrix.flags.f_contiguous  # BLAS reads columns, so it sees any other layout transposed
         solved = dtrsv(matrix if by_columns else matrix.T, vector, lower=upper != by_columns, trans=by_columns)
@@ -148,10 +149,3 @@ def solve_rows(triangle: Tensor, rows: Tensor, *, upper: bool) -> Tensor:
     gathered = rows.expand(*batch, -1, -1).movedim(shared, last)
     result = solve_rows(triangle.reshape(*own, *triangle.shape[-2:]), gathered.flatten(len(own), -2), upper=upper)
     return result.reshape(gathered.shape).movedim(last, shared)
-
-
-def _are_plain(*tensors: Tensor) -> bool:
-    """Return whether NumPy may stand in for torch: the tensors are float64 on the CPU, and nothing follows them."""
-    differentiated = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
-    on_cpu = all(type(tensor) is Tensor and tensor.is_cpu and tensor.dtype == torch.float64 for tensor in tensors)
-    return on_cpu and not differentiated and not is_traced()

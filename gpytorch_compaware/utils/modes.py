@@ -48,6 +48,19 @@ def is_traced() -> bool:
     )
 
 
+def numpy_may_serve(*tensors: Tensor) -> bool:
+    """Return whether code outside torch may work on some tensors: they are on the CPU, and nothing follows them.
+
+    Args:
+        *tensors: Those that the code would read. None may be of a subclass but `Parameter`, or want a gradient now.
+    """
+    for tensor in tensors:
+        plain = type(tensor) in (Tensor, torch.nn.Parameter) and tensor.is_cpu
+        if not plain or (tensor.requires_grad and torch.is_grad_enabled()):
+            return False
+    return not is_traced()
+
+
 @contextmanager
 def ordinary_tensors(grad: bool = False) -> Iterator[None]:
     """Suspend inference mode, tracing and `torch.func` transforms inside a `with` block.

@@ -7,6 +7,7 @@ from linear_operator.utils.errors import NanError, NotPSDError
 
 from gpytorch_compaware import Solver
 from gpytorch_compaware.policies import CG, FixedActions
+from gpytorch_compaware.subspace import SparseActions
 from gpytorch_compaware.subspace.cholesky import solve_rows
 from tests.inference.oracle import matern, observations
 
@@ -144,3 +145,9 @@ def test_one_row_is_solved_like_many_in_either_layout(upper, layout):
     given = row.clone()
     torch.testing.assert_close(solve_rows(triangle, row, upper=upper) @ triangle, given)
     assert torch.equal(row, given) and solve_rows(triangle, row.requires_grad_(), upper=upper).requires_grad
+
+
+def test_sparse_actions_give_one_long_vector_the_sums_of_their_matrix():
+    owner = torch.cat([torch.randint(-1, 5, (1400,)) * 2, torch.full((100,), -1)]).clamp_min(-1)
+    actions, vector = SparseActions.from_owners(owner, torch.randn(1500), 10), torch.randn(1, 1, 1500)
+    torch.testing.assert_close(actions.apply(vector), vector.double() @ actions.to_dense(1500).double())
