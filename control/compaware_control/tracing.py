@@ -16,6 +16,7 @@ import textwrap
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cache
+from operator import methodcaller
 from typing import Any, NoReturn
 
 import torch
@@ -69,7 +70,8 @@ class Tracer(TorchDispatchMode, ABC):
         """
         try:
             with _Calls(self), self:
-                results = map_aggregate(function(*arguments), torch.clone)  # which checks them like any operand
+                # Copying the results checks them like any other operand.
+                results = map_aggregate(function(*arguments), methodcaller("clone"))
             symbols = map_aggregate(results, self.read)
         except Exception as error:
             raise UntraceableError(self._obstacle or _reason(error)) from error

@@ -132,7 +132,8 @@ class Controller(nn.Module, ABC):
         Where tracing fails it calls the controller itself, and a `SlowLoopWarning` says why.
 
         Examples:
-            >>> from compaware_control import ControlAffineSystem, SOCPController
+            >>> import torch
+            >>> from compaware_control import Barrier, ControlAffineSystem, SOCPController
             >>> cart = ControlAffineSystem(torch.zeros_like, lambda x: torch.ones(len(x), 1, 1), 1, 1)
             >>> step = SOCPController(cart, Barrier(lambda x: x[:, 0] - 1)).for_loop()
             >>> step(torch.tensor([0.75]), torch.tensor([2.0])).input
