@@ -10,18 +10,16 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
 from typing import Any
 
-import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from gpytorch_compaware.utils.modes import is_traced
+from gpytorch_compaware.utils.modes import numpy_may_serve
 
 Array = NDArray[Any]
 
 MODULES = ("cone", "exact_stream", "posterior", "product", "solve", "stream", "tape")
 """The groups of loops that `choose` offers, each a module of this package."""
 
-_PLAIN = (Tensor, torch.nn.Parameter)
 _loaded: dict[str, Any] = {}
 _disabled = ContextVar("disabled", default=os.environ.get("COMPAWARE_COMPILED") == "0")
 _timed = ContextVar("timed", default=False)
@@ -53,12 +51,7 @@ def choose(name: str, *tensors: Tensor) -> Any:
 
 def may_compile(*tensors: Tensor) -> bool:
     """Return whether `choose` would offer loops for these tensors, without loading any."""
-    if is_traced() or _disabled.get():
-        return False
-    for tensor in tensors:
-        if type(tensor) not in _PLAIN or not tensor.is_cpu or (tensor.requires_grad and torch.is_grad_enabled()):
-            return False
-    return True
+    return not _disabled.get() and numpy_may_serve(*tensors)
 
 
 def warm_up(*names: str) -> float:
@@ -77,7 +70,6 @@ def warm_up(*names: str) -> float:
         >>> seconds = warm_up("posterior")
     """
     start = time.perf_counter()
-    torch.broadcast_shapes(())  # whose first call imports SymPy, which takes as long as loading the loops
     for name in names or MODULES:
         if name not in _loaded and not _disabled.get():
             _loaded[name] = _load(name)

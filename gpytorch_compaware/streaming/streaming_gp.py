@@ -283,7 +283,7 @@ class StreamingGP:
             loaded = StreamingGP(rebuild(state["kernel"], self._kernel), state["noise"], state["window"], state["rank"])
             if state["samples"] is not None:
                 loaded.restore(*state["samples"])
-            if loaded._samples is not None:
+            if loaded._samples is not None and not loaded._samples.is_exact:  # it may have been compressed when saved
                 require_finite(cost=state["cost"])
                 loaded._samples.cost.copy_(state["cost"])
         except (KeyError, TypeError, AttributeError, RuntimeError) as error:

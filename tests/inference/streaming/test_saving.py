@@ -67,6 +67,13 @@ def test_the_first_version_of_slices_sums_and_other_kernels_loads():
     torch.testing.assert_close(rebuilt(x, x), 2 * x[:, 1:] @ x[:, 1:].T + kernel(x).to_dense())
 
 
+def test_a_compressed_state_loads_into_a_window_that_is_kept_exact():
+    stream, x = trained()
+    loaded = StreamingGP(LinearKernel())
+    loaded.load_state_dict(stream.state_dict() | {"rank": 24})
+    torch.testing.assert_close(loaded.predict(x)[1], stream.posterior().uncertainty(x).mathematical)
+
+
 def test_altered_actions_cannot_shrink_the_variance():
     stream, x = trained()
     state, expected = stream.state_dict(), stream.predict(x)
