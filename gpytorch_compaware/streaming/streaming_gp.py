@@ -16,12 +16,19 @@ from gpytorch_compaware.means.freezing import MeanFunction, freeze_mean
 from gpytorch_compaware.posterior import Posterior, as_points
 from gpytorch_compaware.streaming.compiled_window import compiled_form, new_window
 from gpytorch_compaware.streaming.rank_check import RankCheck
-from gpytorch_compaware.streaming.window import Window
+from gpytorch_compaware.streaming.window import Window, block_and_slots
 from gpytorch_compaware.utils.checks import require_budget, require_count, require_finite
 from gpytorch_compaware.utils.devices import Deadline
 
 _NOISE_FLOOR = 1e-8
 """The least noise, as a share of the prior variance, at which float64 still carries the root from sample to sample."""
+
+_EXACT_ALLOWANCE = 2e-14
+"""What an exact window adds to a noise at the floor, for each unit of prior variance and squared length.
+
+With clustered inputs, the rounding in its inverse factor would otherwise leave the variance some percent below the
+exact one. That error falls faster than the square root of the noise, and the allowance falls with it.
+"""
 
 _FORMAT, _VERSION = "gpytorch_compaware.StreamingGP", 2
 
@@ -341,6 +348,9 @@ class StreamingGP:
         if not variances.isfinite().all():
             raise ValueError("The kernel's variance at x is not finite; check its hyperparameters.")
         noise = torch.maximum(self._noise.to(x.device), _NOISE_FLOOR * variances)
+        if block_and_slots(self._window, self.rank)[1] == self._window:
+            floor_share = (_NOISE_FLOOR * variances / noise).sqrt()
+            noise = noise + _EXACT_ALLOWANCE * self._window**2 * variances * floor_share
         return new_window(kernel, noise.reshape(-1, 1, 1), x.shape[1], outputs.numel(), self._window, self.rank)
 
 

@@ -315,3 +315,23 @@ def test_a_kernels_stale_cache_is_not_copied():
 def test_a_grid_that_would_move_with_the_data_is_refused():
     with pytest.raises(ValueError, match="grid_bounds"):
         StreamingGP(GridInterpolationKernel(RBFKernel(), 20, num_dims=1))
+
+
+@pytest.mark.parametrize(("window", "noise"), [(60, 1e-8), (250, 1e-8), (250, 1e-6)])
+@pytest.mark.parametrize("spread", [0.0, 1e-4, 1e-2])
+def test_an_exact_window_of_clustered_inputs_keeps_the_exact_variance_at_a_tiny_noise(window, noise, spread):
+    torch.manual_seed(0)
+    centres = torch.tensor([[1.04, 0.48], [0.23, -0.01], [-0.34, -0.39]], dtype=torch.float64)
+    x = centres[torch.randint(3, (3 * window,))] + spread * torch.randn(3 * window, 2, dtype=torch.float64)
+    stream = StreamingGP(RBFKernel().double(), noise, window, window)
+    for part in x.split(window):
+        stream.update(part, part[:, 0])
+    near = torch.cat([x[-20:] + scale * torch.randn_like(x[-20:]) for scale in (0, 1e-3, 1e-2, 0.1)])
+
+    def kernel(left, right):
+        return (-(left[:, None] - right).square().sum(-1) / (2 * math.log(2) ** 2)).exp()
+
+    factor = torch.linalg.cholesky(kernel(x[-window:], x[-window:]) + noise * torch.eye(window, dtype=torch.float64))
+    exact = 1 - torch.linalg.solve_triangular(factor, kernel(x[-window:], near), upper=False).square().sum(0)
+    ratio = stream.predict(near)[1] / exact
+    assert ratio.min() >= 1 - 1e-9 and ratio.max() < 1.25
