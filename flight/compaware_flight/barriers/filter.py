@@ -34,7 +34,7 @@ from compaware_flight.barriers.wander import Wander
 from compaware_flight.geometry import ZERO, combine, dot, to_world
 from compaware_flight.learning.forecast import Scored
 from compaware_flight.state import GRAVITY, Array, State, Vector
-from compaware_flight.tracking.envelope import Envelope, Pyramid
+from compaware_flight.tracking.actuation import Envelope, Pyramid
 from compaware_flight.tracking.laws import Demand
 
 _RATE_TIMES_LAG = 0.9

@@ -1,4 +1,4 @@
-"""Tells a jump of the autopilot's estimate from motion.
+"""Tells a jump of the autopilot's estimate from motion, and takes it out.
 
 An estimator resets its position, velocity or heading when it changes sensor or lane, and neither LOCAL_POSITION_NED
 nor ATTITUDE_QUATERNION marks that. But each quantity comes with its own rate, so a jump shows as a residual:
@@ -20,14 +20,27 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from compaware_flight.geometry import ZERO, combine, hamilton_product, slip, to_world
-from compaware_flight.state import HOVER, Array, State, Vector
+import numpy as np
+
+from compaware_flight.geometry import (
+    ZERO,
+    combine,
+    from_euler,
+    hamilton_product,
+    multiply,
+    rotation_matrix,
+    slip,
+    to_world,
+)
+from compaware_flight.link.telemetry import Shift
+from compaware_flight.state import HOVER, Array, Setpoint, State, Vector
 
 _RMS_MULTIPLE = 3.5  # of a three-axis residual's length, which is six standard deviations of one axis
 _WARM_UP, _MEMORY = 10, 100  # residuals seen before any is judged, and those that the RMS remembers
 _SETTLING = 0.5  # s after a jump of position in which the estimator's further corrections count as part of it
 _SLIDE, _SLIDE_TIME = 0.4, 0.5  # m of unexplained travel within about that many s: a jump spread over many reports
 _SMOOTHING = 0.1  # s over which the recent acceleration is averaged
+_FADE = 5.0  # s in which a jump of velocity is let through after all, since the new velocity is probably the better
 
 
 @dataclass(frozen=True)
@@ -166,3 +179,65 @@ class JumpDetector:
         if angle <= self._attitude.update(angle, 1.0 * interval):
             return None
         return math.remainder(2 * math.atan2(z, w), math.tau)
+
+
+class ContinuousFrame:
+    """Converts states from the autopilot's frame, and setpoints back to it. The two agree until the first jump.
+
+    A jump of position or velocity is subtracted from all later states, so the vehicle stays where it is. A jump of
+    heading leaves the world's axes as they were, since GPS or motion capture fix those. It is taken out about the
+    body's z axis: the thrust still points where the autopilot now believes it does, and the vehicle does not turn.
+
+    Attributes:
+        shift: The jumps so far.
+    """
+
+    def __init__(self) -> None:
+        self.shift = Shift()
+        self._position, self._velocity, self._yaw = np.zeros(3), np.zeros(3), 0.0
+        self._time = -math.inf
+
+    def absorb(self, jump: Jump) -> None:
+        """Take a jump out of the next state and of all later ones.
+
+        Args:
+            jump: The step in the autopilot's position, velocity and heading. That in the velocity is let through again
+                with a time constant of 5 s.
+        """
+        self._position += jump.position
+        self._velocity += jump.velocity
+        self._yaw = math.remainder(self._yaw + jump.yaw, math.tau)
+        self.shift = Shift(
+            self.shift.jumps + 1, math.hypot(*self._position), math.hypot(*self._velocity), abs(self._yaw)
+        )
+
+    def from_autopilot(self, state: State) -> State:
+        """Return a state in this frame, with the jumps so far taken out.
+
+        Args:
+            state: In the autopilot's frame, with z up. Give states in order of time, which drives the fading of a jump
+                in velocity.
+        """
+        interval, self._time = state.time - self._time, state.time
+        if not self.shift.jumps:
+            return state
+        self._velocity *= math.exp(-interval / _FADE)
+        attitude, force = _turn(state.attitude, state.specific_force, -self._yaw)
+        return State(state.time, state.position - self._position, state.velocity - self._velocity, attitude, force)
+
+    def to_autopilot(self, setpoint: Setpoint) -> Setpoint:
+        """Return a setpoint in the autopilot's frame, with the jumps of heading put back in.
+
+        Args:
+            setpoint: In this frame. Its attitude and body rates are turned, and its throttle is kept.
+        """
+        if not self._yaw:
+            return setpoint
+        attitude, rates = _turn(setpoint.attitude, setpoint.body_rates, self._yaw)
+        return Setpoint(attitude, setpoint.throttle, rates)
+
+
+def _turn(attitude: Array, vector: Array | None, angle: float) -> tuple[Array, Array | None]:
+    """Turn the body's axes about its z, and return the attitude and a body vector in the new axes."""
+    turn = from_euler(0.0, 0.0, angle)
+    return multiply(attitude, turn), None if vector is None else vector @ rotation_matrix(turn)

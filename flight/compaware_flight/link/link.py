@@ -7,15 +7,13 @@ from contextlib import ExitStack
 from compaware_flight.clock import Clock
 from compaware_flight.errors import FlightError
 from compaware_flight.link import setpoints
-from compaware_flight.link.authority import Authority
+from compaware_flight.link.authority import Authority, Presence
 from compaware_flight.link.autopilots import detect
 from compaware_flight.link.commands import RETRY, Command, Commander, Request
 from compaware_flight.link.config import LinkConfig
-from compaware_flight.link.continuity import ContinuousFrame
-from compaware_flight.link.jumps import JumpDetector
+from compaware_flight.link.jumps import ContinuousFrame, JumpDetector
 from compaware_flight.link.monitor import Monitor
 from compaware_flight.link.port import Port
-from compaware_flight.link.presence import Presence
 from compaware_flight.link.streams import Streams
 from compaware_flight.link.telemetry import Telemetry
 from compaware_flight.link.timesync import TimeSync

@@ -17,8 +17,8 @@ import numpy as np
 
 from compaware_flight.learning.labels import Labeller
 from compaware_flight.state import Array, State, Vector
+from compaware_flight.tracking.actuation import Envelope
 from compaware_flight.tracking.config import ControllerConfig
-from compaware_flight.tracking.envelope import Envelope
 from compaware_flight.tracking.trajectory import Target
 
 if TYPE_CHECKING:  # Forecast loads torch, which the laws of this module do without.

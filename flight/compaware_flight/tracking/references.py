@@ -1,8 +1,6 @@
 """The references that a config can ask for, measured from the take-off point."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -10,7 +8,7 @@ from compaware_flight.errors import InputError
 from compaware_flight.files import read_table
 from compaware_flight.state import Array
 from compaware_flight.tracking.config import ReferenceConfig, check_waypoints
-from compaware_flight.tracking.trajectory import Curve, Eased, Target, Trajectory
+from compaware_flight.tracking.trajectory import Curve, Eased, Lissajous, Target, Trajectory
 
 
 def with_waypoints_read(config: ReferenceConfig) -> ReferenceConfig:
@@ -52,24 +50,6 @@ def reference(config: ReferenceConfig) -> Trajectory:
     return Eased(_shape(config), config.duration - ramp, ramp)
 
 
-@dataclass(frozen=True)
-class _Lissajous:
-    """A sinusoid along each axis. Each of `axes` holds its centre and amplitude in m, and its rad/s and phase."""
-
-    axes: Sequence[tuple[float, float, float, float]]
-
-    def __call__(self, time: float) -> Target:
-        position, velocity, acceleration, jerk = [], [], [], []
-        for centre, amplitude, frequency, phase in self.axes:
-            angle, pull = frequency * time + phase, -(frequency**2)
-            offset, speed = amplitude * math.sin(angle), amplitude * frequency * math.cos(angle)
-            position.append(centre + offset)
-            velocity.append(speed)
-            acceleration.append(pull * offset)
-            jerk.append(pull * speed)
-        return Target(np.array(position), np.array(velocity), np.array(acceleration), np.array(jerk))
-
-
 def _shape(config: ReferenceConfig) -> Curve:
     size, frequency, height = config.width / 2, math.tau / config.period, (config.altitude, 0.0, 0.0, 0.0)
     level = {
@@ -77,7 +57,7 @@ def _shape(config: ReferenceConfig) -> Curve:
         "circle": [(0.0, size, frequency, math.pi / 2), (0.0, size, frequency, 0.0)],
         "figure_eight": [(0.0, size, frequency, 0.0), (0.0, size / 2, 2 * frequency, 0.0)],
     }[config.shape]
-    return _Lissajous([*level, height])
+    return Lissajous([*level, height])
 
 
 def _spline(times: Array, points: Array) -> Curve:

@@ -82,6 +82,29 @@ class Transfer:
 
 
 @dataclass(frozen=True)
+class Lissajous:
+    """A `Curve` that is a sinusoid along each axis.
+
+    Attributes:
+        axes: For x, y and z, the centre and the amplitude in m, the frequency in rad/s and the phase in rad.
+    """
+
+    axes: Sequence[tuple[float, float, float, float]]
+
+    def __call__(self, time: float) -> Target:
+        """Return the target at a time in s."""
+        position, velocity, acceleration, jerk = [], [], [], []
+        for centre, amplitude, frequency, phase in self.axes:
+            angle, pull = frequency * time + phase, -(frequency**2)
+            offset, speed = amplitude * math.sin(angle), amplitude * frequency * math.cos(angle)
+            position.append(centre + offset)
+            velocity.append(speed)
+            acceleration.append(pull * offset)
+            jerk.append(pull * speed)
+        return Target(np.array(position), np.array(velocity), np.array(acceleration), np.array(jerk))
+
+
+@dataclass(frozen=True)
 class Eased:
     """A curve followed by a clock that starts and stops smoothly, so the path is kept and both ends are at rest.
 

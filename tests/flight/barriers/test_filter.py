@@ -16,7 +16,7 @@ from compaware_flight.files import load_config, override
 from compaware_flight.learning.hosts import LockstepHost
 from compaware_flight.state import State
 from compaware_flight.tracking import Tracker
-from compaware_flight.tracking.envelope import Envelope
+from compaware_flight.tracking.actuation import Envelope
 from tests.flight.tracking.plant import HOVER, PERIOD, Plant, configured, eight, still
 
 WALL = {"shape": "wall", "point": [1, 0, 0], "normal": [-2, 0, 0]}

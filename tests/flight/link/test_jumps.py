@@ -6,8 +6,7 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from compaware_flight.link.continuity import ContinuousFrame
-from compaware_flight.link.jumps import Jump, JumpDetector
+from compaware_flight.link.jumps import ContinuousFrame, Jump, JumpDetector
 from compaware_flight.state import Setpoint, State
 
 

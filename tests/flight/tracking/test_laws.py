@@ -11,8 +11,8 @@ from compaware_control import AffinePrediction, sontag
 from compaware_flight import geometry
 from compaware_flight.learning.forecast import Forecast
 from compaware_flight.state import GRAVITY, State
+from compaware_flight.tracking.actuation import Envelope
 from compaware_flight.tracking.config import ControllerConfig
-from compaware_flight.tracking.envelope import Envelope
 from compaware_flight.tracking.laws import Demand
 from compaware_flight.tracking.learned import Cone, Explicit
 from gpytorch_compaware.compiled import choice
