@@ -72,7 +72,7 @@ def test_a_smooth_function_of_many_inputs_moves_on_to_blocks(minibatches, monkey
     model = Aware(x, torch.sin(3 * x).sum(-1) + 0.05 * torch.randn(200))
     without = copy.deepcopy(model)
     fit(model, max_steps=100)
-    monkeypatch.setattr(training, "_WORTH_BLOCKS", torch.inf)
+    monkeypatch.setattr(training, "_SMOOTH_GAIN", torch.inf)
     fit(without, max_steps=100)
     assert exact_loss(model) < exact_loss(without) - 0.04
 

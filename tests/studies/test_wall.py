@@ -4,7 +4,7 @@ import pytest
 
 from compaware_flight import runs
 from compaware_flight.config import FlightConfig
-from compaware_flight.files import override
+from compaware_flight.files import override, read_table
 from compaware_flight.reports import build_report
 from compaware_studies import wall
 
@@ -21,6 +21,9 @@ def test_the_study_finds_the_least_safe_margin_and_reports_every_row(tmp_path, m
         assert 0 < aware.closest[0] < aware.stand_off[0] < 0.15
         assert agnostic.stand_off[0] < aware.stand_off[0]
         assert fixed.margin > 0 and fixed.closest[0] < 0.01
-    flown = runs.read_summary(tmp_path / "aware-1-with-accelerometer/flights/seed0")["barriers"]
-    assert flown["closest"] == pytest.approx(rows[0].closest[0], abs=1e-4)
+    folder = tmp_path / "aware-1-with-accelerometer/flights/seed0"
+    flown, table = runs.read_summary(folder)["barriers"], read_table(folder / runs.FLIGHT, ["py"], text=["phase"])
+    # The filter also sees the state that ends the flight, whose row already belongs to the landing.
+    last = wall.WALL + flown["origin"][1] - table["py"][list(table.text["phase"]).index("landing")]
+    assert flown["closest"] == pytest.approx(min(rows[0].closest[0], last), abs=1e-4)
     assert "A path through a wall" in build_report(tmp_path).read_text("utf-8")
