@@ -114,6 +114,8 @@ class ComputationAwareMixin(ExactGP):
                 raise ValueError(f"neighbours must be at most {MAX_NEIGHBOURS:,}, got {value}.")
         elif name in _BUDGET:
             require_budget(**{name: value})
+            if name == "time_budget" and value is not None:
+                torch.broadcast_shapes((), ())  # Its first call imports SymPy, which no deadline should pay for.
         super().__setattr__(name, value)
 
     def __call__(self, *args: Tensor, **kwargs: Any) -> Any:

@@ -27,9 +27,6 @@ _FIRST_PROBE, _LAST_PROBE = 96, 768
 _PROBE_SHARE = 0.02
 """A larger block measures the rate better. It is tried while the last took less than this share of the time left."""
 
-# The first call imports sympy, which takes 0.4 s. Every solve makes one, so it must not be left to a solve's deadline.
-torch.broadcast_shapes((), ())
-
 
 def algebra_seconds(flops: float) -> float:
     """Return a cautious guess of the time that so many floating-point operations take.
