@@ -27,7 +27,7 @@ from gpytorch_compaware.compiled import choose
 from gpytorch_compaware.compiled.choice import Array
 from gpytorch_compaware.compiled.program import Program, program_of
 from gpytorch_compaware.kernels import FrozenKernel
-from gpytorch_compaware.streaming.window import Window, block_and_slots, row_length
+from gpytorch_compaware.streaming.window import Window, row_length, stays_exact
 
 _FEW_INPUTS = 16
 """Past this many inputs, a prediction is a matrix product, at which torch is faster."""
@@ -64,7 +64,7 @@ def compiled_form(capacity: int, rank: int) -> type["_CompiledWindow"]:
         capacity: The most samples.
         rank: How many directions a compression keeps.
     """
-    return ExactWindow if block_and_slots(capacity, rank)[1] == capacity else CompressedWindow
+    return ExactWindow if stays_exact(capacity, rank) else CompressedWindow
 
 
 class _CompiledWindow(Window, ABC):

@@ -16,7 +16,7 @@ from gpytorch_compaware.means.freezing import MeanFunction, freeze_mean
 from gpytorch_compaware.posterior import Posterior, as_points
 from gpytorch_compaware.streaming.compiled_window import compiled_form, new_window
 from gpytorch_compaware.streaming.rank_check import RankCheck
-from gpytorch_compaware.streaming.window import Window, block_and_slots
+from gpytorch_compaware.streaming.window import Window, stays_exact
 from gpytorch_compaware.utils.checks import require_budget, require_count, require_finite
 from gpytorch_compaware.utils.devices import Deadline
 
@@ -348,7 +348,7 @@ class StreamingGP:
         if not variances.isfinite().all():
             raise ValueError("The kernel's variance at x is not finite; check its hyperparameters.")
         noise = torch.maximum(self._noise.to(x.device), _NOISE_FLOOR * variances)
-        if block_and_slots(self._window, self.rank)[1] == self._window:
+        if stays_exact(self._window, self.rank):
             floor_share = (_NOISE_FLOOR * variances / noise).sqrt()
             noise = noise + _EXACT_ALLOWANCE * self._window**2 * variances * floor_share
         return new_window(kernel, noise.reshape(-1, 1, 1), x.shape[1], outputs.numel(), self._window, self.rank)

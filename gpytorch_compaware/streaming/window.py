@@ -291,6 +291,16 @@ def block_and_slots(capacity: int, rank: int) -> tuple[int, int]:
     return block, capacity if exact else rank + block
 
 
+def stays_exact(capacity: int, rank: int) -> bool:
+    """Return whether a window of these sizes keeps a direction for each sample, as `Window.is_exact` will say.
+
+    Args:
+        capacity: The most samples that the window holds.
+        rank: How many directions a compression keeps.
+    """
+    return block_and_slots(capacity, rank)[1] == capacity
+
+
 def row_length(least: int) -> int:
     """Return a length of float64 row with room for a vector's overhang, at which rows do not collide in the cache.
 

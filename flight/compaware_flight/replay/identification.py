@@ -25,7 +25,7 @@ from scipy.special import stdtrit
 from compaware_flight.geometry import body_z, rotation_matrix
 from compaware_flight.logs.formats import RUN_FOLDER
 from compaware_flight.logs.reader import Log, LoggedTrack
-from compaware_flight.state import GRAVITY, Array
+from compaware_flight.state import GRAVITY, HOVER, Array
 
 Figure = dict[str, Any]
 """A `value` and the half-width of its 95 % interval, `error`."""
@@ -74,7 +74,7 @@ def _edges(time: Array, length: float) -> tuple[np.ndarray, np.ndarray]:
 def _body_impulse(track: LoggedTrack) -> Array:
     """Return the `n × 3` integral of the specific force in the body frame, in m/s."""
     rotation = rotation_matrix(track.attitude)
-    change = np.diff(track.velocity, axis=0) + np.outer(np.diff(track.time), [0, 0, GRAVITY])
+    change = np.diff(track.velocity, axis=0) + np.outer(np.diff(track.time), HOVER)
     in_body = np.einsum("nji,nj->ni", rotation[1:] + rotation[:-1], change / 2)
     return np.vstack([np.zeros(3), np.cumsum(in_body, axis=0)])
 
