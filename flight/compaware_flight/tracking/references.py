@@ -7,7 +7,7 @@ import numpy as np
 from compaware_flight.errors import InputError
 from compaware_flight.files import read_table
 from compaware_flight.state import Array
-from compaware_flight.tracking.config import ReferenceConfig, check_waypoints
+from compaware_flight.tracking.reference_config import ReferenceConfig, check_waypoints
 from compaware_flight.tracking.trajectory import Curve, Eased, Lissajous, Target, Trajectory
 
 
