@@ -17,10 +17,11 @@ from compaware_control.cone import ConeConstraint, ConeProblem, InputSet, Soluti
 from compaware_control.controllers import Controller, Decision, QPController, SOCPController, SontagController
 from compaware_control.controllers.sontag import sontag
 from compaware_control.dynamics import LearnedDynamics
-from compaware_control.learning import DynamicsPrior, DynamicsStream
+from compaware_control.learning import DynamicsPrior
 from compaware_control.loop import ControlLoop, SlowLoopWarning
 from compaware_control.prediction import AffinePrediction, Sigma, predict, predict_affine
 from compaware_control.regions import Budget, Exploration, Region, Verifier, explore, next_sample, smallest_budget
+from compaware_control.stream import DynamicsStream
 from compaware_control.system import ControlAffineSystem, Samples, simulate
 
 __all__ = [

@@ -1,4 +1,4 @@
-"""From measurements to learned dynamics, all at once or as they arrive."""
+"""From a batch of measurements to learned dynamics."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -8,7 +8,6 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from compaware_control.bounds import (
-    CalibratedBound,
     ErrorBound,
     FixedBound,
     PerOutput,
@@ -22,9 +21,9 @@ from compaware_control.identification.evidence import Basis, LowerBounds, cross_
 from compaware_control.identification.hyperparameters import fit_kernel, rms
 from compaware_control.identification.regression import spread_out
 from compaware_control.identification.trajectory import bias_allowance
-from compaware_control.prediction import Sigma, predict, require_sigma
+from compaware_control.prediction import Sigma, require_sigma
 from compaware_control.system import ControlAffineSystem, Samples
-from gpytorch_compaware import Posterior, StreamingGP, condition
+from gpytorch_compaware import Posterior, condition
 from gpytorch_compaware.kernels import FrozenKernel, freeze
 from gpytorch_compaware.kernels.frozen import ControlAffine
 from gpytorch_compaware.utils.checks import require_finite
@@ -244,47 +243,6 @@ class DynamicsPrior:
                 raise ValueError(f"The {name} has shape {tuple(shape)}, but {len(self.outputs)} outputs are learned.")
         if not (self.noise.isfinite() & (self.noise > 0)).all():
             raise ValueError(f"noise must be a positive variance, got {self.noise.tolist()}.")
-
-
-class DynamicsStream:
-    """Dynamics learned from the newest samples, at a cost per sample that is linear in the window.
-
-    A `CalibratedBound` is updated with each sample's error before the sample is learned.
-
-    Args:
-        prior: The assumptions.
-        window: The most samples kept.
-        rank: How many actions (weighted sums of the samples) are kept by a compression, as for `StreamingGP`.
-
-    Attributes:
-        gp: The underlying stream. Spare time can go to its `refine`.
-        bound: The present error bound.
-    """
-
-    def __init__(self, prior: DynamicsPrior, window: int, rank: int) -> None:
-        self.prior, self.bound = prior, prior.bound
-        self.gp = StreamingGP(prior.kernel, noise=prior.noise, window=window, rank=rank)
-        self._baseline = prior.nominal.fingerprint(prior.nominal.probes())
-
-    def update(self, samples: Samples) -> LearnedDynamics:
-        """Learn from new samples.
-
-        Args:
-            samples: Any number of them, the newest last.
-
-        Returns:
-            A snapshot, which later updates do not change.
-        """
-        rows, errors = self.prior.residuals(samples)
-        bound = self.bound
-        if isinstance(bound, CalibratedBound) and len(self.gp):
-            mean, std = predict(self.gp.posterior(), rows, self.prior.sigma)
-            spread = (std.square() + self.prior.noise.unsqueeze(-1)).sqrt()
-            for misses, stds in zip((errors - mean).mT.tolist(), spread.mT.tolist(), strict=True):
-                bound = bound.updated(misses, stds)
-        self.gp.update(rows, errors)
-        self.bound = bound
-        return self.prior.dynamics(self.gp.posterior(), bound, self._baseline)
 
 
 def kernel_rows(kernel: FrozenKernel, states: Tensor, inputs: Tensor) -> Tensor:

@@ -1,0 +1,49 @@
+"""Learned dynamics that follow measurements as they arrive."""
+
+from compaware_control.bounds import CalibratedBound
+from compaware_control.dynamics import LearnedDynamics
+from compaware_control.learning import DynamicsPrior
+from compaware_control.prediction import predict
+from compaware_control.system import Samples
+from gpytorch_compaware import StreamingGP
+
+
+class DynamicsStream:
+    """Dynamics learned from the newest samples, at a cost per sample that is linear in the window.
+
+    A `CalibratedBound` is updated with each sample's error before the sample is learned.
+
+    Args:
+        prior: The assumptions.
+        window: The most samples kept.
+        rank: How many actions (weighted sums of the samples) are kept by a compression, as for `StreamingGP`.
+
+    Attributes:
+        gp: The underlying stream. Spare time can go to its `refine`.
+        bound: The present error bound.
+    """
+
+    def __init__(self, prior: DynamicsPrior, window: int, rank: int) -> None:
+        self.prior, self.bound = prior, prior.bound
+        self.gp = StreamingGP(prior.kernel, noise=prior.noise, window=window, rank=rank)
+        self._baseline = prior.nominal.fingerprint(prior.nominal.probes())
+
+    def update(self, samples: Samples) -> LearnedDynamics:
+        """Learn from new samples.
+
+        Args:
+            samples: Any number of them, the newest last.
+
+        Returns:
+            A snapshot, which later updates do not change.
+        """
+        rows, errors = self.prior.residuals(samples)
+        bound = self.bound
+        if isinstance(bound, CalibratedBound) and len(self.gp):
+            mean, std = predict(self.gp.posterior(), rows, self.prior.sigma)
+            spread = (std.square() + self.prior.noise.unsqueeze(-1)).sqrt()
+            for misses, stds in zip((errors - mean).mT.tolist(), spread.mT.tolist(), strict=True):
+                bound = bound.updated(misses, stds)
+        self.gp.update(rows, errors)
+        self.bound = bound
+        return self.prior.dynamics(self.gp.posterior(), bound, self._baseline)
