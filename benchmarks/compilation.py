@@ -12,7 +12,7 @@ import tempfile
 from pathlib import Path
 
 from benchmarks.harness import duration, parse_options, print_table
-from gpytorch_compaware.compiled.choice import MODULES
+from gpytorch_compaware.compiled.choice import groups
 
 WARM_UP = """
 import sys, time
@@ -53,7 +53,7 @@ def row(job: str) -> list[str]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "jobs", nargs="*", default=[*FLIGHTS, *MODULES], help="flights, or groups; join with commas to load together"
+        "jobs", nargs="*", default=[*FLIGHTS, *groups()], help="flights, or groups; join with commas to load together"
     )
     print_table(["job", "empty cache", "full cache", "difference"], map(row, parse_options(parser).jobs))
 

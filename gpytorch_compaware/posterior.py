@@ -134,7 +134,7 @@ class Posterior:
         tensors = self._tensors
         loops = choose("posterior", *tensors, *others) if tensors else None
         if loops is not None and "_compiled" not in vars(self):
-            vars(self)["_compiled"] = compile_posterior(loops, self.kernel, self.inputs, self.belief)
+            vars(self)["_compiled"] = compile_posterior(self.kernel, self.inputs, self.belief.root, self.belief.weights)
         return None if loops is None else vars(self)["_compiled"]
 
     @cached_property

@@ -4,6 +4,6 @@ Importing this package imports no numba. Each module of loops is compiled, or re
 `warm_up` first imports it, and never afterwards. Code outside the package reaches the loops only through `choose`.
 """
 
-from gpytorch_compaware.compiled.choice import CompilationWarning, choose, disabled, no_loading, warm_up
+from gpytorch_compaware.compiled.choice import CompilationWarning, choose, disabled, no_loading, register, warm_up
 
-__all__ = ["CompilationWarning", "choose", "disabled", "no_loading", "warm_up"]
+__all__ = ["CompilationWarning", "choose", "disabled", "no_loading", "register", "warm_up"]

@@ -17,8 +17,14 @@ from gpytorch_compaware.utils.modes import numpy_may_serve
 
 Array = NDArray[Any]
 
-MODULES = ("cone", "exact_stream", "posterior", "product", "solve", "stream", "tape")
-"""The groups of loops that `choose` offers, each a module of this package."""
+_groups = {
+    name: f"{__package__}.{name}"
+    for name in ("cone", "exact_stream", "posterior", "product", "solve", "stream", "tape")
+}
+"""The module of each group of loops. Other packages `register` theirs."""
+
+_OTHER_PACKAGE = "compaware_control"
+"""The other package of this distribution that has loops. It is imported only to find a group that is not yet known."""
 
 _loaded: dict[str, Any] = {}
 _disabled = ContextVar("disabled", default=os.environ.get("COMPAWARE_COMPILED") == "0")
@@ -29,6 +35,22 @@ class CompilationWarning(UserWarning):
     """The compiled loops cannot be used, or cannot be cached. Results are the same, and come more slowly."""
 
 
+def register(name: str, module: str) -> None:
+    """Offer another package's loops through `choose` and `warm_up`. Nothing is imported yet.
+
+    Args:
+        name: What the group is called.
+        module: The full name of the module that compiles them, with the decorators of `compiled.jit`.
+    """
+    _groups[name] = module
+
+
+def groups() -> list[str]:
+    """Return the names of all groups of loops, the control package's included."""
+    importlib.import_module(_OTHER_PACKAGE)
+    return sorted(_groups)
+
+
 def choose(name: str, *tensors: Tensor) -> Any:
     """Return a module of compiled loops if it may work on these tensors, and None if torch must.
 
@@ -36,7 +58,7 @@ def choose(name: str, *tensors: Tensor) -> Any:
     operations, since a compiled loop is invisible to it. The first call for a module loads it, unless in `no_loading`.
 
     Args:
-        name: One of `MODULES`.
+        name: One of `groups()`.
         tensors: Those that the loops would read.
 
     Warns:
@@ -58,7 +80,7 @@ def warm_up(*names: str) -> float:
     """Compile the loops now, or read them from the disk cache, so that no later call has to.
 
     Args:
-        names: Some of `MODULES`. All of them if none is given.
+        names: Some of `groups()`. All of them if none is given.
 
     Returns:
         The seconds that it took.
@@ -70,7 +92,7 @@ def warm_up(*names: str) -> float:
         >>> seconds = warm_up("posterior")
     """
     start = time.perf_counter()
-    for name in names or MODULES:
+    for name in names or groups():
         if name not in _loaded and not _disabled.get():
             _loaded[name] = _load(name)
     return time.perf_counter() - start
@@ -100,13 +122,13 @@ def _switched_on(switch: ContextVar[bool]) -> Iterator[None]:
 
 
 def _load(name: str) -> Any:
-    if name not in MODULES:
-        raise ValueError(f"There are no compiled loops called {name!r}; choose from {', '.join(MODULES)}.")
+    if name not in _groups and name not in groups():
+        raise ValueError(f"There are no compiled loops called {name!r}; choose from {', '.join(groups())}.")
     collecting = gc.isenabled()
     gc.disable()  # the compiler makes millions of objects, and each full collection would go through all of torch's
     try:
         numba = importlib.import_module("numba")
-        return None if numba.config.DISABLE_JIT else importlib.import_module(f"{__package__}.{name}")
+        return None if numba.config.DISABLE_JIT else importlib.import_module(_groups[name])
     except Exception as error:  # as when NumPy is newer than numba allows, or LLVM fails on some processor
         message = f"The compiled loops {name!r} cannot be loaded, so slower code runs instead: {error!r}"
         warnings.warn(message, CompilationWarning, stacklevel=1)

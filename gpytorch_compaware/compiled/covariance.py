@@ -8,9 +8,8 @@ import math
 from typing import Any
 
 from gpytorch_compaware.compiled.jit import Array, inline, subroutine, unsigned
-from gpytorch_compaware.compiled.program import DOT, END, MATERN_12, MATERN_32, RBF
+from gpytorch_compaware.compiled.program import DOT, END, LARGEST_EXPONENT, MATERN_12, MATERN_32, RBF
 from gpytorch_compaware.compiled.simd import at_most, decay, sqrt, store, wide_filled, wide_lanes, wide_load
-from gpytorch_compaware.kernels.radial import LARGEST_EXPONENT
 
 _LN2 = math.log(2)
 

@@ -10,19 +10,19 @@ import hashlib
 import inspect
 import logging
 import sys
-import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numba
 from llvmlite.binding import add_symbol
 from numba.core import cgutils
-from numba.core.errors import NumbaError
 from numba.core.itanium_mangler import mangle_args
 from numba.core.typing.templates import infer_global, make_concrete_template
 from numba.extending import lower_builtin
 
-from gpytorch_compaware.compiled.choice import Array, CompilationWarning
+from gpytorch_compaware.compiled import choice
+from gpytorch_compaware.compiled.cache import enable_caching
+from gpytorch_compaware.compiled.choice import Array
 
 __all__ = ["Array", "inline", "loop", "subroutine", "unsigned"]
 
@@ -108,42 +108,40 @@ def _caller(name: str, may_raise: bool) -> Callable[..., Any]:
 def _compile(function: Callable[..., Any], signatures: list[str], **options: Any) -> Any:
     # numba would notice a change to this function's file, but not to the file of a function that it calls.
     function.__qualname__ = f"{function.__name__}_{_fingerprint(function.__module__)}_{_fingerprint(__name__)}"
-    build = functools.partial(numba.njit, **options, **_OPTIONS)
-    try:
-        result = build(signatures, cache=True)(function)
-    except NumbaError:
-        raise
-    except Exception:  # a damaged cache fails in many ways, and an unwritable one in two
-        result = _rebuild(build, signatures, function)
-    if result.stats.cache_misses:
+    dispatcher = numba.njit(**options, **_OPTIONS)(function)
+    enable_caching(dispatcher, function)
+    for signature in signatures:
+        dispatcher.compile(signature)
+    dispatcher.disable_compile()
+    if dispatcher.stats.cache_misses:
         _announce()
-    return result
+    return dispatcher
 
 
 @functools.cache
 def _announce() -> None:
     """Say, once in a process, why it is slow to start."""
-    logging.getLogger(__package__).info("Compiling the inner loops for this processor. Later runs will not have to.")
-
-
-def _rebuild(build: Callable[..., Any], signatures: list[str], function: Callable[..., Any]) -> Any:
-    """Compile a function into an emptied cache, or without one if none can be written."""
-    try:
-        build(cache=True)(function).recompile()  # with no signature yet, this only empties the cache
-        return build(signatures, cache=True)(function)
-    except (OSError, RuntimeError):
-        message = "The compiled loops cannot be cached, so each process compiles them. Set NUMBA_CACHE_DIR to a folder."
-        warnings.warn(message, CompilationWarning, stacklevel=1)
-        return build(signatures)(function)
+    logging.getLogger(__package__).info("Compiling the inner loops for this processor.")
 
 
 @functools.cache
 def _fingerprint(module: str) -> str:
-    """Return a digest of a module's source and constants, and of each module of this package that it imports from."""
-    values = list(vars(sys.modules[module]).values())
-    owners = {value.__name__ if inspect.ismodule(value) else getattr(value, "__module__", None) for value in values}
-    owners -= {None, module, CompilationWarning.__module__}  # the last holds nothing that is compiled
-    constants = [value for value in values if isinstance(value, int | float)]
-    imported = sorted(str(name) for name in owners if str(name).startswith(f"{__package__}."))
-    text = inspect.getsource(sys.modules[module]) + repr(constants) + "".join(map(_fingerprint, imported))
-    return hashlib.sha256(text.encode()).hexdigest()[:8]
+    """Return a digest of a module's source and constants, and of those that it imports from, however indirectly.
+
+    Imports are followed into this package, and into the top-level package of the module itself.
+    """
+    followed = f"{__package__}.", f"{module.partition('.')[0]}."
+    digest, found = hashlib.sha256(), [module]
+    for name in found:  # which grows
+        values = list(vars(sys.modules[name]).values())
+        constants = [value for value in values if isinstance(value, int | float)]
+        digest.update((inspect.getsource(sys.modules[name]) + repr(constants)).encode())
+        owners = {each.__name__ if inspect.ismodule(each) else str(getattr(each, "__module__", "")) for each in values}
+        owners -= {*found, choice.__name__}  # the last holds nothing that is compiled
+        found += sorted(owner for owner in owners if owner.startswith(followed) and _is_source(owner))
+    return digest.hexdigest()[:8]
+
+
+def _is_source(module: str) -> bool:
+    """A package is none, since its attributes depend on which of its modules have been imported so far."""
+    return module in sys.modules and not hasattr(sys.modules[module], "__path__")

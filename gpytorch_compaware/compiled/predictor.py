@@ -6,11 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gpytorch_compaware.belief import Belief
-from gpytorch_compaware.compiled.choice import Array
-from gpytorch_compaware.compiled.program import Program, program_of
-from gpytorch_compaware.kernels import FrozenKernel
-from gpytorch_compaware.kernels.frozen import Constant, ControlAffine
+from gpytorch_compaware.compiled.choice import Array, choose
+from gpytorch_compaware.compiled.program import Program, ProgramSource, program_of
 
 _NO_JOINT = np.empty((0, 0, 0))
 
@@ -21,15 +18,16 @@ class CompiledPosterior:
     Threads may share it. `outputs` is an axis here even if there is only one.
     """
 
-    def __init__(self, loops: Any, kernel: FrozenKernel, program: Program, inputs: Tensor, belief: Belief) -> None:
-        self._loops, self._kernel = loops, kernel
+    def __init__(self, kernel: ProgramSource, program: Program, inputs: Tensor, root: Tensor, weights: Tensor) -> None:
+        self._loops: Any = choose("posterior")
+        self._kernel = kernel
         self._size, self._width = inputs.shape
-        self._outputs, self._rank = belief.weights.shape[:-1].numel(), belief.root.shape[-1]
+        self._outputs, self._rank = weights.shape[:-1].numel(), root.shape[-1]
         self._prior = program.codes, program.weights, _array(inputs.mT, 2).copy()
-        self._weights, self._epsilon = _array(belief.weights, 2).copy(), torch.finfo(inputs.dtype).eps
+        self._weights, self._epsilon = _array(weights, 2).copy(), torch.finfo(inputs.dtype).eps
         # The root is too large to copy for each new posterior, so it is read where it lies, either way round.
-        self._transposed = not belief.root.is_contiguous()
-        self._root = belief.root.mT if self._transposed else belief.root
+        self._transposed = not root.is_contiguous()
+        self._root = root.mT if self._transposed else root
         self._view = self._root.data_ptr(), _array(self._root, 3)
         self._parts: tuple[tuple[Array, Array, Array], Array] | None = None
 
@@ -77,15 +75,14 @@ class CompiledPosterior:
 
     def _split(self) -> tuple[tuple[Array, Array, Array], Array]:
         """Return a prior and rows that pick out f, g₁, g₂, …. f becomes the gain of one more input, which is 1."""
-        kernel = self._kernel
-        if not isinstance(kernel, ControlAffine):
+        if (gains := self._kernel.as_gains()) is None:
             return self._prior, np.zeros((1, self._width))
-        gains, length = (kernel.drift, *kernel.inputs), kernel.state_dim
-        program = program_of(ControlAffine(Constant(torch.zeros(1, 1, device="cpu")), gains, length), self._width + 1)
+        kernel, length = gains
+        program = program_of(kernel, self._width + 1)
         assert program is not None
         samples = self._prior[2]
         samples = np.concatenate([samples[:length], np.ones((1, self._size)), samples[length:]])
-        return (program.codes, program.weights, samples), np.eye(len(gains), self._width + 1, length)
+        return (program.codes, program.weights, samples), np.eye(self._width + 1 - length, self._width + 1, length)
 
     def _checked(self, x: Array) -> Array:
         x = np.array(x, dtype=np.float64)
@@ -103,15 +100,15 @@ class CompiledPosterior:
         return out
 
 
-def compile_posterior(loops: Any, kernel: FrozenKernel, inputs: Tensor, belief: Belief) -> CompiledPosterior | None:
+def compile_posterior(kernel: ProgramSource, inputs: Tensor, root: Tensor, weights: Tensor) -> CompiledPosterior | None:
     """Return a posterior's compiled form, or None unless the kernel is in the fast set and the shapes are usual."""
-    program, outputs = program_of(kernel, inputs.shape[-1]), belief.weights.shape[:-1]
+    program, outputs = program_of(kernel, inputs.shape[-1]), weights.shape[:-1]
     if program is None or inputs.ndim != 2 or len(outputs) > 1:
         return None
-    fits = all(batch in ((), outputs, (1,) * len(outputs)) for batch in (program.batch_shape, belief.root.shape[:-2]))
-    if not fits or not len(inputs) == belief.root.shape[-2] == belief.weights.shape[-1]:
+    fits = all(batch in ((), outputs, (1,) * len(outputs)) for batch in (program.batch_shape, root.shape[:-2]))
+    if not fits or not len(inputs) == root.shape[-2] == weights.shape[-1]:
         return None
-    return CompiledPosterior(loops, kernel, program, inputs, belief)
+    return CompiledPosterior(kernel, program, inputs, root, weights)
 
 
 def _array(tensor: Tensor, ndim: int) -> Array:

@@ -10,8 +10,8 @@ A 1 in the place of a correlation's kind says that its columns are consecutive a
 
 import math
 from dataclasses import dataclass
-from functools import reduce
 from itertools import product
+from typing import Protocol
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -19,11 +19,12 @@ import torch
 from torch import Tensor
 
 from gpytorch_compaware.compiled.choice import Array
-from gpytorch_compaware.kernels import FrozenKernel, frozen
-from gpytorch_compaware.kernels.radial import gain
 
 END, DOT, RBF, MATERN_12, MATERN_32, MATERN_52 = range(6)
-_KINDS = {math.inf: RBF, 0.5: MATERN_12, 1.5: MATERN_32, 2.5: MATERN_52}
+MATERN_KINDS = {math.inf: RBF, 0.5: MATERN_12, 1.5: MATERN_32, 2.5: MATERN_52}
+
+LARGEST_EXPONENT = 80.0
+"""Correlations stop at 2⁻⁸⁰, since denormal numbers are slow."""
 
 _MOST_TERMS = 64
 """A product of sums can multiply out to so many terms that torch, which does not multiply it out, is faster."""
@@ -31,9 +32,30 @@ _MOST_TERMS = 64
 _REACH = 16.0
 """How far from their centre scaled inputs may lie, in about lengthscales, before rounding them loses digits."""
 
-_Factor = tuple[int, list[int], Array]
-_Term = tuple[Array, list[_Factor]]
-_ONE = np.ones((1, 1))
+Factor = tuple[int, list[int], Array]
+"""A kind, its columns, and their weights for each batch member."""
+
+Term = tuple[Array, list[Factor]]
+"""A scale for each batch member, and the factors that it multiplies."""
+
+ONE = np.ones((1, 1))
+
+
+class NoProgramError(Exception):
+    """A kernel cannot be written as a program."""
+
+
+class ProgramSource(Protocol):
+    """What the compiled loops need of a frozen kernel."""
+
+    def terms(self, columns: list[int]) -> list[Term]:
+        """Multiply out the kernel, which sees these columns of the input, or raise `NoProgramError`."""
+
+    def hyperparameters(self) -> list[Tensor]:
+        """Return its tensors, each with the batch shape followed by two axes."""
+
+    def as_gains(self) -> "tuple[ProgramSource, int] | None":
+        """Return a control-affine kernel as one on rows [x, 1, u], and the length of x. None for any other."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,14 +104,10 @@ class Program:
         return codes, weights.astype(x1.dtype), points[:, : len(x1)], points[:, -len(x2) :]
 
 
-_programs: WeakKeyDictionary[FrozenKernel, dict[int, Program | None]] = WeakKeyDictionary()
+_programs: WeakKeyDictionary[ProgramSource, dict[int, Program | None]] = WeakKeyDictionary()
 
 
-class _UnsupportedError(Exception):
-    pass
-
-
-def program_of(kernel: FrozenKernel, width: int) -> Program | None:
+def program_of(kernel: ProgramSource, width: int) -> Program | None:
     """Return a kernel's program, or None if it is outside the fast set or does not suit inputs of this width."""
     known = _programs.setdefault(kernel, {})
     if width not in known:
@@ -97,11 +115,11 @@ def program_of(kernel: FrozenKernel, width: int) -> Program | None:
     return known[width]
 
 
-def _translate(kernel: FrozenKernel, width: int) -> Program | None:
+def _translate(kernel: ProgramSource, width: int) -> Program | None:
     try:
-        terms = _terms(kernel, list(range(width)))
+        terms = kernel.terms(list(range(width)))
         batch_shape = np.broadcast_shapes(*(tuple(tensor.shape[:-2]) for tensor in kernel.hyperparameters()))
-    except (_UnsupportedError, IndexError, ValueError):  # the torch form will say what is wrong
+    except (NoProgramError, IndexError, ValueError):  # the torch form will say what is wrong
         return None
     codes: list[int] = []
     placed = []
@@ -117,42 +135,15 @@ def _translate(kernel: FrozenKernel, width: int) -> Program | None:
     return Program(np.array(codes, dtype=np.int64), weights, batch_shape)
 
 
-def _terms(kernel: FrozenKernel, columns: list[int]) -> list[_Term]:
-    """Multiply out a kernel that sees some columns of the input."""
-    if type(kernel).__module__ != frozen.__name__:  # a subclass may compute anything
-        raise _UnsupportedError
-    match kernel:
-        case frozen.Stationary(smoothness, precision) if smoothness in _KINDS:
-            return [(_ONE, [(_KINDS[smoothness], columns, abs(gain(smoothness)) * _rows(precision, len(columns)))])]
-        case frozen.Linear(variance):
-            return [(_ONE, [(DOT, columns, _rows(variance, len(columns)))])]
-        case frozen.Constant(variance):
-            return [(_rows(variance, 1), [])]
-        case frozen.Scaled(base, variance):
-            return _times(_terms(base, columns), [(_rows(variance, 1), [])])
-        case frozen.Sum(parts):
-            return [term for part in parts for term in _terms(part, columns)]
-        case frozen.Product(parts):
-            return reduce(_times, (_terms(part, columns) for part in parts))
-        case frozen.Columns(base, chosen):
-            return _terms(base, np.array(columns)[chosen if isinstance(chosen, slice) else chosen.tolist()].tolist())
-        case frozen.ControlAffine(drift, gains, count) if len(columns) == count + len(gains):
-            terms = _terms(drift, columns[:count])
-            for part, column in zip(gains, columns[count:], strict=True):
-                terms += _times(_terms(part, columns[:count]), [(_ONE, [(DOT, [column], _ONE)])])
-            return terms
-        case _:
-            raise _UnsupportedError
-
-
-def _times(left: list[_Term], right: list[_Term]) -> list[_Term]:
+def times(left: list[Term], right: list[Term]) -> list[Term]:
+    """Multiply out two sums of terms."""
     if len(left) * len(right) > _MOST_TERMS:
-        raise _UnsupportedError
+        raise NoProgramError
     return [(a * b, first + second) for (a, first), (b, second) in product(left, right)]
 
 
-def _rows(hyperparameter: Tensor, count: int) -> Array:
+def batch_rows(hyperparameter: Tensor, count: int) -> Array:
     """Return a `[b ×] 1 × count` or `[b ×] 1 × 1` hyperparameter as a matrix with a row for each batch member."""
     if not hyperparameter.is_cpu or hyperparameter.ndim > 3 or hyperparameter.shape[-1] not in (1, count):
-        raise _UnsupportedError
+        raise NoProgramError
     return hyperparameter.detach().to(torch.float64).numpy().reshape(-1, hyperparameter.shape[-1])

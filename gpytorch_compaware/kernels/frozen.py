@@ -13,12 +13,15 @@ from dataclasses import dataclass, fields, replace
 from functools import cached_property, reduce
 from typing import Any
 
+import numpy as np
 import torch
 from gpytorch.kernels import InducingPointKernel, Kernel
 from torch import Tensor
 
+from gpytorch_compaware.compiled.program import DOT, MATERN_KINDS, ONE, NoProgramError, Term, batch_rows, times
+from gpytorch_compaware.kernels.compiled_tiling import compiled_tiling
 from gpytorch_compaware.kernels.control_affine import split_rows
-from gpytorch_compaware.kernels.radial import correlation_matrix, correlation_tile
+from gpytorch_compaware.kernels.radial import correlation_matrix, correlation_tile, gain
 from gpytorch_compaware.kernels.tiled import Tile, Tiling, tile_edge
 
 _LEAST_COMPILED_ENTRIES = 2**24
@@ -65,11 +68,9 @@ class FrozenKernel(ABC):
             edge: The points along one side of a tile.
         """
         points, threaded = (x1.shape[-2], x2.shape[-2]), x1.is_cpu and not self.gpytorch_parts()
-        if threaded and points[0] * points[1] >= _LEAST_COMPILED_ENTRIES:
-            from gpytorch_compaware.compiled.tiling import compiled_tiling  # which needs this module's classes
-
-            if compiled := compiled_tiling(self, x1, x2, symmetric, edge):
-                return compiled
+        is_large = points[0] * points[1] >= _LEAST_COMPILED_ENTRIES
+        if threaded and is_large and (compiled := compiled_tiling(self, self.tile, x1, x2, symmetric, edge)):
+            return compiled
         return Tiling(self.tile(x1, x2), points, symmetric, edge, threaded=threaded)
 
     def tile(self, x1: Tensor, x2: Tensor) -> Tile:
@@ -80,6 +81,26 @@ class FrozenKernel(ABC):
             x2: `n × d`.
         """
         return lambda rows, columns: self(x1[..., rows, :], x2[..., columns, :])
+
+    def terms(self, columns: list[int]) -> list[Term]:
+        """Multiply the kernel out for the compiled loops.
+
+        Args:
+            columns: Those of the whole input that this part sees.
+
+        Raises:
+            NoProgramError: If it has no compiled form.
+        """
+        if type(self).__module__ != __name__:  # a user's subclass may compute anything
+            raise NoProgramError
+        return self._terms(columns)
+
+    def _terms(self, columns: list[int]) -> list[Term]:
+        raise NoProgramError
+
+    def as_gains(self) -> "tuple[FrozenKernel, int] | None":
+        """Return a control-affine kernel as one on rows [x, 1, u], and the length of x. None for any other kernel."""
+        return None
 
     def hyperparameters(self) -> list[Tensor]:
         """Return the floating-point tensors of this kernel and its parts, but none of a GPyTorch kernel's."""
@@ -128,6 +149,12 @@ class Stationary(FrozenKernel):
     def diagonal(self, x: Tensor) -> Tensor:
         return _ones(self.precision, x)
 
+    def _terms(self, columns: list[int]) -> list[Term]:
+        if self.smoothness not in MATERN_KINDS:
+            raise NoProgramError
+        weights = abs(gain(self.smoothness)) * batch_rows(self.precision, len(columns))
+        return [(ONE, [(MATERN_KINDS[self.smoothness], columns, weights)])]
+
 
 @dataclass(frozen=True, eq=False)
 class Linear(FrozenKernel):
@@ -144,6 +171,9 @@ class Linear(FrozenKernel):
     def diagonal(self, x: Tensor) -> Tensor:
         return (x.square() * self.variance).sum(-1)
 
+    def _terms(self, columns: list[int]) -> list[Term]:
+        return [(ONE, [(DOT, columns, batch_rows(self.variance, len(columns)))])]
+
 
 @dataclass(frozen=True, eq=False)
 class Constant(FrozenKernel):
@@ -159,6 +189,9 @@ class Constant(FrozenKernel):
 
     def diagonal(self, x: Tensor) -> Tensor:
         return self.variance[..., 0] * x.new_ones(x.shape[:-1])
+
+    def _terms(self, columns: list[int]) -> list[Term]:
+        return [(batch_rows(self.variance, 1), [])]
 
 
 @dataclass(frozen=True, eq=False)
@@ -183,6 +216,9 @@ class Scaled(FrozenKernel):
     def diagonal(self, x: Tensor) -> Tensor:
         return self.base.diagonal(x) * self.variance[..., 0]
 
+    def _terms(self, columns: list[int]) -> list[Term]:
+        return times(self.base.terms(columns), [(batch_rows(self.variance, 1), [])])
+
 
 @dataclass(frozen=True, eq=False)
 class Sum(FrozenKernel):
@@ -202,6 +238,9 @@ class Sum(FrozenKernel):
     def diagonal(self, x: Tensor) -> Tensor:
         return reduce(operator.add, (part.diagonal(x) for part in self.parts))
 
+    def _terms(self, columns: list[int]) -> list[Term]:
+        return [term for part in self.parts for term in part.terms(columns)]
+
 
 @dataclass(frozen=True, eq=False)
 class Product(FrozenKernel):
@@ -217,6 +256,9 @@ class Product(FrozenKernel):
 
     def diagonal(self, x: Tensor) -> Tensor:
         return reduce(operator.mul, (part.diagonal(x) for part in self.parts))
+
+    def _terms(self, columns: list[int]) -> list[Term]:
+        return reduce(times, (part.terms(columns) for part in self.parts))
 
 
 @dataclass(frozen=True, eq=False)
@@ -238,6 +280,10 @@ class Columns(FrozenKernel):
     def diagonal(self, x: Tensor) -> Tensor:
         return self.base.diagonal(x[..., self.columns])
 
+    def _terms(self, columns: list[int]) -> list[Term]:
+        chosen = self.columns if isinstance(self.columns, slice) else self.columns.tolist()
+        return self.base.terms(np.array(columns)[chosen].tolist())
+
 
 @dataclass(frozen=True, eq=False)
 class ControlAffine(FrozenKernel):
@@ -250,8 +296,8 @@ class ControlAffine(FrozenKernel):
     def __call__(self, x1: Tensor, x2: Tensor) -> Tensor:
         states, inputs = split_rows(x1, self.state_dim, len(self.inputs))
         covariance, *gains = self.affine_parts(states, x2)
-        for j, gain in enumerate(gains):
-            covariance = torch.addcmul(covariance, inputs[..., j, None], gain)
+        for j, part in enumerate(gains):
+            covariance = torch.addcmul(covariance, inputs[..., j, None], part)
         return covariance
 
     def matmul(self, x: Tensor, rhs: Tensor) -> Tensor:
@@ -281,6 +327,19 @@ class ControlAffine(FrozenKernel):
         others, inputs = split_rows(rows, self.state_dim, len(self.inputs))
         gains = (kernel(states, others) * inputs[..., None, :, j] for j, kernel in enumerate(self.inputs))
         return [self.drift(states, others), *gains]
+
+    def as_gains(self) -> tuple[FrozenKernel, int]:
+        nothing = Constant(torch.zeros(1, 1, device="cpu"))
+        return ControlAffine(nothing, (self.drift, *self.inputs), self.state_dim), self.state_dim
+
+    def _terms(self, columns: list[int]) -> list[Term]:
+        states, inputs = columns[: self.state_dim], columns[self.state_dim :]
+        if len(columns) != self.state_dim + len(self.inputs):
+            raise NoProgramError
+        terms = self.drift.terms(states)
+        for part, column in zip(self.inputs, inputs, strict=True):
+            terms += times(part.terms(states), [(ONE, [(DOT, [column], ONE)])])
+        return terms
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,15 +15,13 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from gpytorch_compaware.compiled.program import LARGEST_EXPONENT
 from gpytorch_compaware.kernels.tiled import Index, Tile
 from gpytorch_compaware.utils.modes import is_traced
 
 _DIRECT_ROWS = 4
 _DIRECT_ENTRIES = 2**15
 _WORTH_A_STALL = 2**20
-
-LARGEST_EXPONENT = 80.0
-"""Correlations stop at 2⁻⁸⁰, since denormal numbers are slow."""
 
 _SINGLE_PRECISION_REACH, _DOUBLE_PRECISION_REACH = 16.0, 1e4
 """The squared distances from the centre, in lengthscales, past which ‖a‖² − 2a·b + ‖b‖² cancels too badly."""

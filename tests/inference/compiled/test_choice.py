@@ -1,5 +1,6 @@
 import gc
 import importlib
+import resource
 import sys
 import warnings
 
@@ -15,7 +16,8 @@ from gpytorch_compaware.compiled import choice
 @pytest.fixture
 def unloaded(monkeypatch):
     """Offers the decorators' own module as loops, since it takes no time to load."""
-    monkeypatch.setattr(choice, "MODULES", ("jit",))
+    monkeypatch.setattr(choice, "_groups", {"jit": "gpytorch_compaware.compiled.jit"})
+    monkeypatch.setattr(choice, "_OTHER_PACKAGE", "gpytorch_compaware")
     monkeypatch.setattr(choice, "_loaded", {})
 
 
@@ -89,13 +91,56 @@ def import_loop(tmp_path, monkeypatch):
     return fresh
 
 
+DAMAGE = {
+    "emptied": lambda data: b"",
+    "cut short": lambda data: data[:20],
+    "zeroed block": lambda data: data[: len(data) // 3] + bytes(len(data) // 3) + data[len(data) // 3 * 2 :],
+    "one bit": lambda data: data[:-100] + bytes([data[-100] ^ 1]) + data[-99:],
+}
+
+
+@pytest.mark.parametrize("damage", DAMAGE)
 @pytest.mark.parametrize("damaged", ["*.nbi", "*.nbc"])
-def test_a_loop_is_cached_and_a_damaged_cache_is_rebuilt(import_loop, tmp_path, damaged):
+def test_a_damaged_cache_is_not_loaded_and_is_rebuilt(import_loop, tmp_path, damaged, damage):
     import_loop()
     [path] = tmp_path.rglob(damaged)
-    path.write_bytes(path.read_bytes()[:20])
-    assert import_loop()(2.0) == 4.0
+    path.write_bytes(DAMAGE[damage](path.read_bytes()))
+    rebuilt = import_loop()
+    assert rebuilt(2.0) == 4.0
+    assert not rebuilt.stats.cache_hits
     assert import_loop().stats.cache_hits
+
+
+def test_a_full_disk_is_reported_once(import_loop):
+    importlib.import_module("gpytorch_compaware.compiled.cache")._warn_uncached.cache_clear()
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (1024, limits[1]))
+    try:
+        with pytest.warns(compiled.CompilationWarning, match="cannot be cached") as caught:
+            assert import_loop()(2.0) == import_loop()(2.0) == 4.0
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert len(caught) == 1
+
+
+def test_another_package_registers_its_loops_and_their_cache_follows_its_imports(unloaded, tmp_path, monkeypatch):
+    package, decorators = tmp_path / "other_loops", "from gpytorch_compaware.compiled.jit import inline, loop\n"
+    package.mkdir()
+    (package / "__init__.py").write_text(
+        "from gpytorch_compaware import compiled\ncompiled.register('outer', 'other_loops.outer')"
+    )
+    (package / "outer.py").write_text(
+        f"{decorators}from other_loops.inner import part\n@loop('f8(f8)')\ndef run(x): return part(x)"
+    )
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(choice, "_OTHER_PACKAGE", "other_loops")
+    for factor in (2, 30):
+        (package / "inner.py").write_text(f"{decorators}@inline\ndef part(x): return {factor} * x")
+        importlib.import_module("gpytorch_compaware.compiled.jit")._fingerprint.cache_clear()
+        compiled.warm_up("outer")
+        assert choice._loaded.pop("outer").run(1.0) == factor
+        for name in ("other_loops", "other_loops.outer", "other_loops.inner"):
+            del sys.modules[name]
 
 
 def test_compiling_is_announced_and_reading_the_cache_is_not(import_loop, caplog):
@@ -129,5 +174,6 @@ def test_a_read_only_install_uses_the_users_cache_or_says_that_it_has_none(impor
         import_loop()
         assert import_loop().stats.cache_hits
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "__pycache__"))
+    importlib.import_module("gpytorch_compaware.compiled.cache")._warn_uncached.cache_clear()
     with pytest.warns(compiled.CompilationWarning, match="NUMBA_CACHE_DIR"):
         assert import_loop()(2.0) == 4.0

@@ -5,8 +5,7 @@ import torch
 from gpytorch.kernels import MaternKernel, RBFKernel, ScaleKernel
 
 from gpytorch_compaware import compiled
-from gpytorch_compaware.compiled import tiling
-from gpytorch_compaware.kernels import freeze, frozen
+from gpytorch_compaware.kernels import compiled_tiling, freeze, frozen
 from gpytorch_compaware.operators import TiledKernelOperator
 from tests.inference.compiled.kernels import random_kernel
 
@@ -14,7 +13,7 @@ from tests.inference.compiled.kernels import random_kernel
 @pytest.fixture(autouse=True)
 def _at_any_size(monkeypatch):
     monkeypatch.setattr(frozen, "_LEAST_COMPILED_ENTRIES", 1)
-    monkeypatch.setattr(tiling, "_TASK_ROWS", 80)
+    monkeypatch.setattr(compiled_tiling, "_TASK_ROWS", 80)
 
 
 @pytest.mark.parametrize("seed", range(24))
@@ -26,7 +25,7 @@ def test_products_and_rows_are_those_of_the_torch_form(seed):
     x2 = x1 if symmetric else torch.randn(rng.choice([3, 270]), 4).to(dtype)
     rhs = torch.randn(*rng.choice([(), (2,), (3, 1)]), x2.shape[-2], rng.choice([1, 5, 40])).to(dtype)
     tiles, index = kernel.tiling(x1, x2, symmetric, 64), torch.randint(x1.shape[-2], (5,))
-    assert isinstance(tiles, tiling.CompiledTiling)
+    assert isinstance(tiles, compiled_tiling.CompiledTiling)
     precise = kernel.to("cpu", torch.float64)
     matrix = torch.cat([precise(rows, x2.double()) for rows in x1.double().split(4, -2)], -2)  # by differences
     for got, right in [(tiles.matmul(rhs), matrix @ rhs.double()), (tiles.rows(index), matrix[..., index, :])]:

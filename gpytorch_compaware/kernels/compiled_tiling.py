@@ -1,5 +1,6 @@
 """A large kernel matrix whose products and rows come from the compiled loops."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cache, partial
 from typing import Any
@@ -9,9 +10,8 @@ import torch
 from torch import Tensor
 
 from gpytorch_compaware.compiled.choice import Array, choose, may_compile
-from gpytorch_compaware.compiled.program import Program, program_of
-from gpytorch_compaware.kernels.frozen import FrozenKernel
-from gpytorch_compaware.kernels.tiled import Index, Tiling
+from gpytorch_compaware.compiled.program import Program, ProgramSource, program_of
+from gpytorch_compaware.kernels.tiled import Index, Tile, Tiling
 from gpytorch_compaware.utils.threads import spread
 
 _MOST_COLUMNS = 40
@@ -105,8 +105,13 @@ def _aligned(matrix: Array) -> Array:
     return source.new_empty(len(matrix), matrix.shape[1] // 32 * 32 + 48)[:, : matrix.shape[1]].copy_(source).numpy()
 
 
-def compiled_tiling(kernel: FrozenKernel, x1: Tensor, x2: Tensor, symmetric: bool, edge: int) -> Tiling | None:
-    """Return a large `kernel.tiling` with compiled products and rows, or None if those would not serve."""
+def compiled_tiling(
+    kernel: ProgramSource, tile: Callable[[Tensor, Tensor], Tile], x1: Tensor, x2: Tensor, symmetric: bool, edge: int
+) -> Tiling | None:
+    """Return a large `kernel.tiling` with compiled products and rows, or None if those would not serve.
+
+    `tile` is the kernel's torch form, which does all the rest.
+    """
     sources = [x1, x2, *kernel.hyperparameters()]
     if not may_compile(*sources) or {tensor.dtype for tensor in sources} not in ({torch.float32}, {torch.float64}):
         return None
@@ -115,7 +120,7 @@ def compiled_tiling(kernel: FrozenKernel, x1: Tensor, x2: Tensor, symmetric: boo
     batch = () if program is None else np.broadcast_shapes(program.batch_shape, x1.shape[:-2], x2.shape[:-2])
     if program is None or len(batch) > 1 or 0 in batch:
         return None
-    torch_tile = cache(partial(kernel.tile, x1, x2))  # whose set-up is seldom needed
+    torch_tile = cache(partial(tile, x1, x2))  # whose set-up is seldom needed
     inputs: dict[str, Any] = {"x1": x1.expand(*batch, -1, -1), "x2": x2.expand(*batch, -1, -1), "sources": sources}
     return CompiledTiling(
         lambda *place: torch_tile()(*place), (m, n), symmetric, edge, threaded=True, program=program, **inputs
