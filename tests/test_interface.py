@@ -51,6 +51,13 @@ def defaults(name):
     return {key: [describe(each) for each in value.values()] for key, value in signatures(name).items()}
 
 
+def attributes(name):
+    """Return the public fields, properties, methods and enum members that our own classes give a public name."""
+    ours = [each for each in getattr(find(name), "__mro__", ()) if each.__module__.startswith(PACKAGES)]
+    names = {key for each in ours for key in (*vars(each), *inspect.get_annotations(each))}
+    return {key for key in names if not key.startswith(("_", "model_"))}
+
+
 @pytest.mark.parametrize("package", ["gpytorch_compaware", "gpytorch_compaware.policies", "compaware_control"])
 def test_a_front_package_exports_just_what_is_listed(package):
     listed = {name.rpartition(".")[2] for name in PUBLIC if name.rpartition(".")[0] == package}
@@ -72,14 +79,20 @@ def test_every_name_of_the_first_release_still_takes_its_arguments():
     assert {name: now.get(name, [])[: len(old)] for name, old in released.items()} == released
 
 
-def test_released_arguments_keep_their_defaults_and_new_ones_are_optional():
+@pytest.mark.parametrize("fixture", ["defaults_v1.json", "release_0_2/defaults.json"])
+def test_released_arguments_keep_their_defaults_and_new_ones_are_optional(fixture):
     now = {key: value for name in PUBLIC for key, value in defaults(name).items()}
-    for name, old in json.loads((ROOT / "tests/fixtures/defaults_v1.json").read_text()).items():
+    for name, old in json.loads((ROOT / "tests/fixtures" / fixture).read_text()).items():
         for before, after in zip_longest(old, now[name]):
             if before is None:
                 assert "=" in after, f"{name} has a new argument without a default, {after}"
             else:  # An argument may become optional.
                 assert before in (after, after.partition("=")[0]), name
+
+
+def test_released_names_keep_their_fields_and_properties():
+    released = json.loads((ROOT / "tests/fixtures/release_0_2/attributes.json").read_text())
+    assert [f"{name}.{each}" for name, old in released.items() for each in set(old) - attributes(name)] == []
 
 
 def test_the_version_is_stated_alike_everywhere():
