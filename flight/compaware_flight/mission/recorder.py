@@ -13,14 +13,20 @@ from compaware_flight.state import Array, State
 class Recorder:
     """Writes `flight.csv`, `events.jsonl` and `flight.tlog`. No method blocks or fails because of the disk.
 
+    It also reserves room for the summary that follows them, which the next `runs.write_summary` uses.
+
     Args:
         folder: The run's folder.
 
     Attributes:
         tlog: Takes the link's records.
+
+    Raises:
+        OSError: If the disk has no room for the summary.
     """
 
     def __init__(self, folder: Path) -> None:
+        runs.reserve_summary(folder)
         self._writers = [runs.AppendWriter(folder / name) for name in (runs.FLIGHT, runs.EVENTS, runs.TLOG)]
         self._rows, self._events, self.tlog = (writer.write for writer in self._writers)
         self._rows(",".join(FLIGHT_COLUMNS).encode() + b"\n")

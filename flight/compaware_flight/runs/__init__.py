@@ -11,9 +11,11 @@ from compaware_flight.runs.folder import (
     REPORT,
     SUMMARY,
     TLOG,
+    is_disk_full,
     new_folder,
     read_own_table,
     read_summary,
+    reserve_summary,
     write_atomically,
     write_summary,
 )
@@ -29,9 +31,11 @@ __all__ = [
     "SUMMARY",
     "TLOG",
     "AppendWriter",
+    "is_disk_full",
     "new_folder",
     "read_own_table",
     "read_summary",
+    "reserve_summary",
     "write_atomically",
     "write_summary",
 ]

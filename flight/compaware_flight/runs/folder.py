@@ -1,11 +1,13 @@
 """Run folders, and the files in them that are written whole."""
 
+import errno
 import itertools
 import json
 import os
 import sys
 import time
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +23,9 @@ PREDICTIONS = "predictions.csv"
 REPORT = "report.html"
 SUMMARY = "summary.json"
 TLOG = "flight.tlog"
+
+_RESERVE = ".summary.reserve"
+_RESERVE_SIZE = 32 * 2**10  # bytes; ten times a flight's summary with all its notes
 
 
 def new_folder(out: Path | None, kind: str) -> Path:
@@ -70,8 +75,24 @@ def write_atomically(path: Path, data: str | bytes) -> None:
             file.flush()
             os.fsync(file.fileno())
         partial.replace(path)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(path)) from None
     finally:
         partial.unlink(missing_ok=True)
+
+
+def is_disk_full(error: BaseException) -> bool:
+    """Return whether an error means that a disk, a quota or the limit on a file's size has no room left."""
+    return isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+
+
+def reserve_summary(folder: Path) -> None:
+    """Set room aside in a hidden file, so that the next `write_summary` succeeds even if the disk has filled since.
+
+    Raises:
+        OSError: If there is not even that much room.
+    """
+    write_atomically(folder / _RESERVE, os.urandom(_RESERVE_SIZE))  # A file system could compress zeros away.
 
 
 def write_summary(folder: Path, kind: str, fields: Mapping[str, Any]) -> dict[str, Any]:
@@ -86,7 +107,17 @@ def write_summary(folder: Path, kind: str, fields: Mapping[str, Any]) -> dict[st
     """
     loose = json.dumps({"version": FORMAT_VERSION, "kind": kind, **fields}, default=lambda array: array.tolist())
     summary: dict[str, Any] = json.loads(loose, parse_constant=lambda _: None)
-    write_atomically(folder / SUMMARY, json.dumps(summary, indent=2) + "\n")
+    text = json.dumps(summary, indent=2) + "\n"
+    with suppress(OSError):
+        # The reserve's own blocks are written to. Freed first, they could go to whatever is filling the disk.
+        with (folder / _RESERVE).open("r+b") as file:
+            file.write(text.encode())
+            file.truncate()
+            os.fsync(file.fileno())
+        (folder / _RESERVE).replace(folder / SUMMARY)
+        return summary
+    (folder / _RESERVE).unlink(missing_ok=True)  # A copy-on-write file system needs the room back first.
+    write_atomically(folder / SUMMARY, text)
     return summary
 
 

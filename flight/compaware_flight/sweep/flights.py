@@ -9,9 +9,9 @@ import hashlib
 import json
 import re
 import shutil
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from concurrent.futures import CancelledError, Executor, Future, as_completed
-from contextlib import nullcontext
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -20,6 +20,7 @@ from compaware_flight import runs
 from compaware_flight.config import FlightConfig
 from compaware_flight.errors import FlightError, InputError
 from compaware_flight.files import FORMAT_VERSION, check_version, override
+from compaware_flight.files.wording import count
 from compaware_flight.learning.config import FIRST_INPUTS, LearnerConfig
 from compaware_flight.mission.flight import resolve
 from compaware_flight.sweep.executors import open_executor
@@ -53,6 +54,11 @@ class Result:
         """Either "completed" or the reason why not."""
         return self.summary["outcome"]
 
+    @property
+    def is_kept(self) -> bool:
+        """Whether resuming keeps it. One that its worker or its disk cut short is flown again."""
+        return self.outcome not in _FLOWN_AGAIN and self.summary.get("files_complete") is not False
+
 
 def run_flights(
     flights: Mapping[str, FlightConfig],
@@ -77,14 +83,15 @@ def run_flights(
 
     Raises:
         InputError: If the folder holds a different run. It is left as it was.
-        FlightError: If the cluster is lost.
+        FlightError: If the cluster is lost or the disk is full. The message says how many flights are kept.
     """
     flights = {name: resolve(config) for name, config in flights.items()}  # workers may not see a waypoint file
-    claim(folder, flights)
-    waiting = [name for name in flights if read_result(folder, name).outcome in _FLOWN_AGAIN]
+    with resumable(folder, flights):
+        claim(folder, flights)
+    waiting = [name for name in flights if not read_result(folder, name).is_kept]
     report = progress or (lambda done, total: None)
     report(len(flights) - len(waiting), len(flights))
-    with nullcontext(executor) if executor else open_executor() as pool:
+    with resumable(folder, flights), nullcontext(executor) if executor else open_executor() as pool:
         futures = {pool.submit(fly_and_pack, flights[name]): name for name in waiting}
         try:
             for future in as_completed(futures):
@@ -95,6 +102,30 @@ def run_flights(
             for future in futures:
                 future.cancel()
     return [read_result(folder, name) for name in flights]
+
+
+@contextmanager
+def resumable(folder: Path, names: Collection[str]) -> Iterator[None]:
+    """Turn a full disk or a lost cluster into a `FlightError` that says what the folder keeps, and how to go on.
+
+    Args:
+        folder: The sweep's.
+        names: Of all its flights.
+    """
+    try:
+        yield
+    except (OSError, CancelledError) as error:
+        if isinstance(error, CancelledError):
+            cause, remedy = "the cluster was lost, or cancelled the flights", "run"
+        elif runs.is_disk_full(error):
+            cause, remedy = f"the disk is full at {error.filename or folder}", "make room, and run"
+        else:
+            raise
+        kept = sum(read_result(folder, name).is_kept for name in names)
+        raise FlightError(
+            f"{cause}. {folder} keeps {kept} of {count(len(names), 'flight')}; "
+            f"{remedy} the same sweep into the same folder to resume"
+        ) from error
 
 
 def read_result(folder: Path, name: str) -> Result:
@@ -173,18 +204,17 @@ def _store(future: Future[dict[str, bytes]], config: FlightConfig, target: Path)
     shutil.rmtree(partial, ignore_errors=True)
     partial.mkdir(parents=True)
     try:
-        files = future.result()
-    except CancelledError as error:
-        partial.rmdir()
-        raise FlightError(
-            "the cluster was lost, or cancelled the flights; run the same sweep into the same folder to resume"
-        ) from error
-    except Exception as error:  # each kind of executor has errors of its own
-        record_failure(partial, config, WORKER_DIED, f"{type(error).__name__}: {error}")
-    else:
-        for name, content in files.items():
-            runs.write_atomically(partial / name, content)
-    if target.exists():
-        target.rename(stale := partial / ".stale")
-        shutil.rmtree(stale)
-    partial.rename(target)
+        error = future.exception()  # Each kind of executor has errors of its own.
+        if error is None:
+            for name, content in future.result().items():
+                runs.write_atomically(partial / name, content)
+        elif isinstance(error, CancelledError) or not isinstance(error, Exception) or runs.is_disk_full(error):
+            raise error
+        else:
+            record_failure(partial, config, WORKER_DIED, f"{type(error).__name__}: {error}")
+        if target.exists():
+            target.rename(stale := partial / ".stale")
+            shutil.rmtree(stale)
+        partial.rename(target)
+    finally:
+        shutil.rmtree(partial, ignore_errors=True)

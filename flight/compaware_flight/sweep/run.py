@@ -3,11 +3,12 @@
 from collections import Counter
 from collections.abc import Callable
 from concurrent.futures import Executor
+from contextlib import suppress
 from pathlib import Path
 
 from compaware_flight import runs
 from compaware_flight.files import dump_config
-from compaware_flight.sweep.flights import claim, read_result, run_flights
+from compaware_flight.sweep.flights import claim, read_result, resumable, run_flights
 from compaware_flight.sweep.grid import Sweep
 from compaware_flight.sweep.results import Setting, format_csv, read_settings
 
@@ -34,18 +35,21 @@ def run_sweep(
 
     Raises:
         InputError: If the folder holds a different run.
-        FlightError: If the cluster is lost.
+        FlightError: If the cluster is lost or the disk is full. The message says how many flights are kept.
     """
     flights = {name: config for point in sweep.points for name, config in point.flights.items()}
-    claim(folder, flights)
-    runs.write_atomically(folder / runs.CONFIG, dump_config(sweep.config))
-    _write_results(sweep, folder, "unfinished")
-    outcome = "interrupted"
-    try:
-        run_flights(flights, folder, executor=executor, progress=progress)
-        outcome = "completed"
-    finally:
-        _write_results(sweep, folder, outcome)
+    with resumable(folder, flights):
+        claim(folder, flights)
+        runs.write_atomically(folder / runs.CONFIG, dump_config(sweep.config))
+        _write_results(sweep, folder, "unfinished")
+        runs.reserve_summary(folder)
+        try:
+            run_flights(flights, folder, executor=executor, progress=progress)
+        except BaseException:
+            with suppress(OSError):  # The first error is the one to report.
+                _write_results(sweep, folder, "interrupted")
+            raise
+        _write_results(sweep, folder, "completed")
     return read_settings(folder)
 
 

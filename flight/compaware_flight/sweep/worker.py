@@ -40,6 +40,8 @@ def fly_and_pack(config: FlightConfig) -> dict[str, bytes]:
         except FlightError as error:
             record_failure(folder, config, CRASHED, str(error))
         except Exception as error:
+            if runs.is_disk_full(error):
+                raise  # It says nothing about the config, so the flight is to be flown again.
             record_failure(folder, config, CRASHED, f"{type(error).__name__}: {error}")
             runs.write_atomically(folder / TRACEBACK, traceback.format_exc())
         return {path.name: path.read_bytes() for path in folder.iterdir()}

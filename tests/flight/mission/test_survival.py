@@ -2,12 +2,14 @@
 
 import json
 import os
+import shutil
 import signal
 import subprocess
 import sys
 import time
 
 import numpy as np
+import pytest
 from pymavlink import mavutil
 
 from compaware_flight import runs
@@ -54,6 +56,19 @@ def test_a_full_disk_does_not_end_the_flight(tmp_path):
     assert (summary["outcome"], summary["files_complete"]) == ("completed", False)
     assert 149_000 < (tmp_path / runs.FLIGHT).stat().st_size <= 150_000
     assert_files_open(tmp_path)
+
+
+def test_the_summary_is_stored_on_a_disk_that_has_filled(tmp_path):
+    script = 'mount -t tmpfs -o size=200k none "$0" || exit 77; "$@" && cat "$0"/summary.json >&2'
+    flight = [sys.executable, "-c", FLY, tmp_path, "reference.duration=3"]
+    if not shutil.which("unshare") or subprocess.run(["unshare", "-rm", "true"], check=False).returncode:
+        pytest.skip("a small disk is mounted in a namespace, which this system does not allow")
+    done = subprocess.run(["unshare", "-rm", "sh", "-c", script, tmp_path, *flight], capture_output=True, check=False)
+    if done.returncode == 77:
+        pytest.skip("this system does not allow mounting a small disk")
+    stored = json.loads(done.stderr)
+    assert stored == json.loads(done.stdout)
+    assert (stored["outcome"], stored["files_complete"], len(stored["rmse"])) == ("completed", False, 3)
 
 
 def test_a_learner_out_of_memory_leaves_the_last_belief_and_then_the_nominal_model(fly_short, monkeypatch):

@@ -1,13 +1,15 @@
 """Resuming and bookkeeping, with a flight that only writes its summary."""
 
 import csv
+import errno
+import os
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from scipy import stats
 
 from compaware_flight import runs
-from compaware_flight.errors import InputError
+from compaware_flight.errors import FlightError, InputError
 from compaware_flight.files import override
 from compaware_flight.reports import build_report
 from compaware_flight.sweep import load_sweep, run_flights, run_sweep, worker
@@ -61,6 +63,29 @@ def test_an_interrupted_sweep_resumes_without_flying_anything_it_stored(hop, flo
     results = run_flights(seeded(hop, 1, 2, 3, 4), tmp_path, executor=executor, progress=lambda *at: shown.append(at))
     assert (stored, len(flown), shown) == (2, 2, [(2, 4), (3, 4), (4, 4)])
     assert [result.summary["seed"] for result in results] == [1, 2, 3, 4]
+
+
+def test_on_a_full_disk_it_says_what_it_kept_and_later_resumes(flown, executor, tmp_path, monkeypatch):
+    write, out = runs.write_atomically, tmp_path / "out"
+
+    def fill_after_two(path, data):
+        if out in path.parents and len(list(out.glob("flights/seed*"))) == 2:
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+        write(path, data)
+
+    (tmp_path / "sweep.yaml").write_text("seeds: 3")
+    sweep = load_sweep(tmp_path / "sweep.yaml")
+    with monkeypatch.context() as patch:
+        patch.setattr(runs, "write_atomically", fill_after_two)
+        patch.setattr(runs.folder, "write_atomically", fill_after_two)
+        with pytest.raises(FlightError, match=r"disk is full.* keeps 2 of 3 flights"):
+            run_sweep(sweep, out, executor=executor)
+    assert runs.read_summary(out)["outcomes"] == {"completed": 2, "not flown": 1}
+    runs.write_summary(out / "flights/seed=0", "flight", {"outcome": "completed", "files_complete": False})
+    executor.submit(flown.clear).result()
+    assert run_sweep(sweep, out, executor=executor)[0].completion == "3 of 3"
+    assert len(flown) == 2
+    assert 0 in flown
 
 
 def test_a_different_run_is_never_overwritten(hop, flown, executor, tmp_path):
