@@ -1,7 +1,7 @@
-"""The compiled hot loops against version 0.1 and against each one's strongest peer, all in turns in one run.
+"""The compiled hot loops against an earlier commit and against each one's strongest peer, in turns in one run.
 
-Version 0.1 runs in a second process, from a checkout of it: `git worktree add ../v0.1 2cc7a7b`. Everything is on one
-thread of the CPU. The controller's peer needs `pip install cbfpy[elastiqp]`.
+The earlier commit runs in a second process, from a checkout such as `git worktree add ../before main`. Everything is on
+one thread of the CPU. The controller's peer needs `pip install cbfpy[elastiqp]`.
 """
 
 import argparse
@@ -71,7 +71,7 @@ def rows(options: argparse.Namespace, process: subprocess.Popen | None) -> Itera
 @torch.no_grad()
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--release", type=Path, help="a checkout of version 0.1")
+    parser.add_argument("--release", type=Path, help="a checkout of the commit to compare with")
     options = parse_options(parser)
     if options.device.type != "cpu" or options.threads > 1 or options.dtype != torch.float64:
         parser.error("this compares one CPU thread in float64; give --device cpu and no other setting.")
@@ -81,7 +81,7 @@ def main() -> None:
     warnings.simplefilter("ignore", RankWarning)
     warnings.simplefilter("ignore", NumericalWarning)  # textbook CG is stopped early on purpose
     with start_release(options.release.resolve()) if options.release else nullcontext() as process:
-        print_table(["job", "ours", "version 0.1", "peer"], rows(options, process))
+        print_table(["job", "ours", "before", "peer"], rows(options, process))
 
 
 if __name__ == "__main__":

@@ -21,10 +21,15 @@ PAGE = Path(__file__).parents[2] / "docs" / "configuration.md"
 def rows(section, prefix=""):
     """Yield the key, default and meaning of every setting."""
     for name, field in type(section).model_fields.items():
-        if isinstance(value := getattr(section, name), Section):
+        value = getattr(section, name)
+        if f"{prefix}{name}" == "log.columns":
+            names = ", ".join(f"`{each}`" for each in type(value).model_fields)
+            yield "log.columns.NAME", "NAME", f"The file's own name for each of {names}."
+            continue
+        if isinstance(value, Section):
             yield from rows(value, f"{prefix}{name}.")
             continue
-        meaning = " ".join((field.description or f"The file's name for `{name}`.").split())
+        meaning = " ".join(field.description.split())
         if get_origin(field.annotation) is Literal:
             meaning += f" One of {', '.join(f'`{choice}`' for choice in get_args(field.annotation))}."
         yield prefix + name, json.dumps(to_jsonable_python(value)).replace('"', ""), meaning
