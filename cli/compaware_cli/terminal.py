@@ -16,8 +16,8 @@ from rich.table import Table
 from rich.text import Text
 
 _CONTROL_CHARACTERS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff]")
-_UNWRAPPED = 10_000
-_SLOW_START = 2.0  # s
+_UNWRAPPED = 10_000  # columns, more than any table needs
+_SLOW_START = 2.0  # s of silence, after which a command seems to hang
 
 
 class _Stream:
@@ -51,12 +51,7 @@ _stderr = _Console(stderr=True)
 
 
 def say(text: str, style: str = "") -> None:
-    """Print a result on one unbroken line, so that a path in it can be copied.
-
-    Args:
-        text: The line.
-        style: One of rich's, such as "bold".
-    """
+    """Print a result on one unbroken line, so that a path in it can be copied. `style` is one of rich's."""
     _stdout.print(_plain(text, style), soft_wrap=True)
 
 
@@ -67,11 +62,7 @@ def note(text: str) -> None:
 
 @contextmanager
 def notes_from(name: str) -> Iterator[None]:
-    """Print as notes what a library logs, such as that it is compiling, for the length of the block.
-
-    Args:
-        name: Its logger's name.
-    """
+    """Print as notes what the logger of this name reports during the block, such as that it is compiling."""
     logger, handler = logging.getLogger(name), _Notes()
     level = logger.level
     logger.setLevel(logging.INFO)
@@ -94,13 +85,7 @@ def error(text: str) -> None:
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[object]], title: str | None = None) -> None:
-    """Print a table. Cells wrap to fit a terminal, and stay on one line in a pipe or file.
-
-    Args:
-        header: The columns' names.
-        rows: Cells, shown as `str` gives them.
-        title: A line above the table.
-    """
+    """Print a table. Cells wrap to fit a terminal, and stay on one line in a pipe or file."""
     grid = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
     for name in header:
         grid.add_column(_plain(name), overflow="fold")
@@ -112,12 +97,7 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]], title: str | 
 
 
 class Advance:
-    """Moves a progress bar. Where there is no terminal to draw in, it prints a line at each quarter instead.
-
-    Args:
-        bar: The display to add a task to.
-        caption: What the work is called at first.
-    """
+    """Moves a progress bar. Where there is no terminal to draw in, it prints a line at each quarter instead."""
 
     def __init__(self, bar: Progress, caption: str) -> None:
         self._bar = bar
@@ -131,13 +111,7 @@ class Advance:
             _stderr.print(_plain(f"{self._caption}: starting"), soft_wrap=True)
 
     def __call__(self, done: float, total: float, caption: str | None = None) -> None:
-        """Show how far the work has come.
-
-        Args:
-            done: The work done, in any unit.
-            total: All of it, in that unit.
-            caption: What to call the work from now on, if that changes.
-        """
+        """Show that `done` of `total` is done, in any unit. A `caption` renames the work from here on."""
         self._caption = caption or self._caption
         self._bar.update(self._task, completed=done, total=total, description=_plain(self._caption).plain)
         before, self._quarters = self._quarters, min(int(4 * done / total), 4) if total > 0 else 0
@@ -147,14 +121,7 @@ class Advance:
 
 @contextmanager
 def progress(caption: str) -> Iterator[Advance]:
-    """Show a progress bar for the length of the block.
-
-    Args:
-        caption: What the work is called at first.
-
-    Yields:
-        The function that moves the bar.
-    """
+    """Show a progress bar for the length of the block, and yield the function that moves it."""
     columns = TextColumn("{task.description}", markup=False), BarColumn(), TaskProgressColumn(), TimeRemainingColumn()
     with Progress(
         *columns,

@@ -13,18 +13,14 @@ class Durations:
 
     _SHORTEST = 1e-6
     _RATIO = 1.02
-    _BINS = 905
+    _BINS = math.ceil(math.log(60 / _SHORTEST, _RATIO))
 
     def __init__(self) -> None:
         self._counts = [0] * self._BINS
         self._worst = 0.0
 
     def add(self, seconds: float) -> None:
-        """Count one duration.
-
-        Args:
-            seconds: One outside the histogram's range goes to its first or last bin. The worst is kept exactly.
-        """
+        """Count one duration. One outside the range goes to the first or last bin, but the worst is kept exactly."""
         index = round(math.log(max(seconds / self._SHORTEST, 1.0), self._RATIO))
         self._counts[min(index, self._BINS - 1)] += 1
         self._worst = max(self._worst, seconds)

@@ -23,11 +23,7 @@ _GAP = np.full((1, 2), np.nan)
 
 
 def has_barriers(table: Table) -> bool:
-    """Return whether a flight's table has rows that were flown with barriers.
-
-    Args:
-        table: The flight's rows, read with the `DISTANCE` column if the file has it.
-    """
+    """Return whether a flight's table has rows that were flown with barriers."""
     return DISTANCE in table and bool(np.isfinite(table[DISTANCE]).any())
 
 

@@ -5,24 +5,16 @@ from datetime import datetime, timezone
 from compaware_flight.reports.plot import BLUE, INK, Panel, Plot, Series, Timeline, with_gaps
 from compaware_flight.state import GRAVITY, Array
 
-_UNIX_TIMES = (1e9, 1e10)  # s
+_UNIX_TIMES = (1e9, 1e10)  # s: the years 2001 to 2286, which no clock that starts at boot reaches
 
 
 def force_unit(mass: float | None) -> tuple[float, str]:
-    """Return the factor from N to the unit of a page's forces, and its name: a share of the weight, if known.
-
-    Args:
-        mass: The vehicle's, in kg, or `None` to keep forces in N.
-    """
+    """Return the factor from N to a page's unit of force, and its name: a share of the weight, given a mass in kg."""
     return (100 / (mass * GRAVITY), "% of weight") if mass else (1.0, "N")
 
 
 def rounded(value: float) -> str:
-    """Return a positive figure with two digits, or as a whole number if it has more before the point.
-
-    Args:
-        value: The figure. 0.0347 gives "0.035", and 123.4 gives "123".
-    """
+    """Return a positive figure with two digits, or more before the point: "0.035" for 0.0347, "123" for 123.4."""
     return f"{value:.0f}" if value >= 10 else f"{value:.2g}"
 
 

@@ -11,7 +11,7 @@ from compaware_flight.reports.disturbance import force_unit, rounded
 from compaware_flight.reports.page import Listing
 from compaware_flight.state import Array
 
-_CLEAR_GAIN = 0.03
+_CLEAR_GAIN = 0.03  # the relative standard error of an RMSE over 600 labels, or a minute
 # The name, the factor and the unit of each figure, and what it means.
 _FIGURES = {
     "drag": ("Drag", 1, "1/s", "Deceleration in the rotors' plane for each m/s of airspeed."),
@@ -49,11 +49,7 @@ def findings(summary: Mapping[str, Any], time: Array, label: Array) -> list[str]
 
 
 def identified_listing(figures: Mapping[str, Any]) -> Listing:
-    """Return the table of the figures that a flight identifies, which says what the others would need.
-
-    Args:
-        figures: What was identified, by name, as a replay's summary stores it. Unknown names are ignored.
-    """
+    """Return the table of a summary's `identified` figures, which says what the missing ones would need."""
     rows = [[_FIGURES[key][0], _with_error(key, figures[key]), _FIGURES[key][3]] for key in _FIGURES if key in figures]
     missing = ["hover thrust (needs some seconds of calm flight)"] * figures.keys().isdisjoint(_HOVERS) + [
         f"{_FIGURES[key][0].split(',')[0].lower()} (needs {needs})"

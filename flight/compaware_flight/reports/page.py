@@ -31,15 +31,7 @@ class Chart:
 
 @dataclass(frozen=True)
 class Listing:
-    """A table of text.
-
-    Attributes:
-        title: The heading.
-        header: The name of each column.
-        rows: One cell for each column, in each row.
-        caption: A sentence under the heading.
-        columns: How many of the page's three columns it fills.
-    """
+    """A table of text, which fills `columns` of the page's three."""
 
     title: str
     header: Sequence[str]

@@ -132,12 +132,7 @@ def encode(plots: Sequence[Plot]) -> dict[str, Any]:
 
 
 def thin(values: Array, most: int) -> np.ndarray:
-    """Return the indices of about `most` samples that keep every peak and hole of `n` values.
-
-    Args:
-        values: `n`, with NaN in the holes.
-        most: The number to keep.
-    """
+    """Return the indices of about `most` samples that keep every peak of `n` values, and every hole of NaN."""
     if len(values) <= most:
         return np.arange(len(values))
     size = -(-2 * len(values) // most)

@@ -18,17 +18,12 @@ from compaware_flight.runs.columns import POSITION, PREDICTION_COLUMNS, Z_95, ve
 from compaware_flight.state import Array
 
 _COLOURS = dict(zip(FORECASTERS, (BLUE, ORANGE, GREEN, GREY), strict=True))
-_SMOOTHING = 30  # labels
-_MOST_STRETCHES = 4
+_SMOOTHING = 30  # labels, or 3 s, over which an RMS is good to about a tenth
+_MOST_STRETCHES = 4  # as many as fit on a line of the table
 
 
 def replay_page(folder: Path, summary: Mapping[str, Any]) -> Page:
-    """Return the page of a recorded flight, which shows how well the learner predicted it.
-
-    Args:
-        folder: The run's folder.
-        summary: The content of its `summary.json`.
-    """
+    """Return the page of a recorded flight, which shows how well the learner predicted it."""
     subtitle = " · ".join(str(summary[key]) for key in ("log", "format") if summary.get(key))
     subtitle += f" · {summary['mass']:g} kg" if summary.get("mass") else ""
     notes = list(summary.get("notes") or ())

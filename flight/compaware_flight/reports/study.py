@@ -12,12 +12,7 @@ _LARGEST_FIGURE = 20 * MEGABYTE
 
 
 def study_page(folder: Path, summary: Mapping[str, Any]) -> Page:
-    """Return the page of a study, with its figures and tables.
-
-    Args:
-        folder: The run's folder.
-        summary: The content of its `summary.json`.
-    """
+    """Return the page of a study, with its figures and tables."""
     subtitle = " · ".join(f"{option} {summary[option]}" for option in ("seed", "seeds", "draws") if option in summary)
     charts = [_chart(folder / Path(name).name, title) for name, title in dict(summary.get("figures", {})).items()]
     listings = [Listing(table["title"], table["header"], table["rows"]) for table in summary.get("tables", ())]

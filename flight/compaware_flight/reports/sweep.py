@@ -15,17 +15,12 @@ from compaware_flight.sweep.flights import NOT_FLOWN
 from compaware_flight.sweep.grid import describe
 from compaware_flight.sweep.results import Setting, read_settings, tabulate
 
-_MOST_PLOTTED = 30
-_LONGEST_LABEL = 90
+_MOST_PLOTTED = 30  # settings, which fill a screen
+_LONGEST_LABEL = 90  # characters, which fill the width of the chart
 
 
 def sweep_page(folder: Path, summary: Mapping[str, Any]) -> Page:
-    """Return the page that compares the settings of a sweep.
-
-    Args:
-        folder: The run's folder.
-        summary: The content of its `summary.json`.
-    """
+    """Return the page that compares the settings of a sweep."""
     settings = read_settings(folder)
     results = [result for setting in settings for result in setting.results]
     scored = [setting for setting in settings if len(setting.errors)]

@@ -45,11 +45,7 @@ class Trajectory(Protocol):
         """In s."""
 
     def at(self, time: float) -> Target:
-        """Return the position and its first three derivatives at one instant.
-
-        Args:
-            time: Since the start, from 0 to `duration`, in s.
-        """
+        """Return the target `time` s after the start, for a time from 0 to `duration`."""
 
 
 @dataclass(frozen=True)
@@ -62,13 +58,7 @@ class Transfer:
 
     @classmethod
     def at_speed(cls, start: Array, end: Array, speed: float) -> "Transfer":
-        """Return the move with a given top speed. Even a short one takes 2 s, to stay gentle.
-
-        Args:
-            start: `3`, in m.
-            end: `3`, in m.
-            speed: In m/s.
-        """
+        """Return the move whose top speed, 15/8 of its mean, is `speed` m/s. A short one takes 2 s, to stay gentle."""
         distance = float(np.linalg.norm(end - start))
         return cls(start, end, max(15 / 8 * distance / speed, 2.0) if distance > 1e-3 else 1e-3)
 
@@ -161,11 +151,7 @@ class Chain:
         return math.fsum(part.duration for part in self.parts)
 
     def at(self, time: float) -> Target:
-        """Return the target of the part that is being flown.
-
-        Args:
-            time: Since the start of the first part, in s. Outside the duration, the nearer end is held.
-        """
+        """Return the target `time` s after the start of the first part."""
         for part in self.parts:
             if time < part.duration:
                 return part.at(max(time, 0.0))
