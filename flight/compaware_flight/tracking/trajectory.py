@@ -20,12 +20,16 @@ class Target:
         velocity: `3`, in m/s.
         acceleration: `3`, in m/s².
         jerk: `3`, in m/s³.
+        yaw: The heading, in rad about z from the x axis, or `None` to keep the one that the vehicle has.
+        yaw_rate: In rad/s.
     """
 
     position: Array
     velocity: Array
     acceleration: Array
     jerk: Array = field(default_factory=lambda: np.zeros(3))
+    yaw: float | None = None
+    yaw_rate: float = 0.0
 
     @property
     def tilt(self) -> float:
@@ -55,6 +59,7 @@ class Transfer:
     start: Array
     end: Array
     duration: float
+    yaw: float | None = None
 
     @classmethod
     def at_speed(cls, start: Array, end: Array, speed: float) -> "Transfer":
@@ -68,7 +73,7 @@ class Transfer:
         if not 0 < time < self.duration:
             shares[3] = 0.0  # The jerk steps at both ends, and a vehicle at rest has none.
         moved, velocity, acceleration, jerk = np.outer(shares, self.end - self.start)
-        return Target(self.start + moved, velocity, acceleration, jerk)
+        return Target(self.start + moved, velocity, acceleration, jerk, self.yaw)
 
 
 @dataclass(frozen=True)
@@ -128,6 +133,8 @@ class Eased:
             speed * on.velocity,
             speed**2 * on.acceleration + change * on.velocity,
             speed**3 * on.jerk + 3 * speed * change * on.acceleration + bend * on.velocity,
+            on.yaw,
+            speed * on.yaw_rate,
         )
 
     def _starting(self, time: float) -> tuple[float, float, float, float]:
@@ -168,7 +175,7 @@ class Chain:
 
         def curve(time: float) -> Target:
             on = self.at(time - start)
-            return Target(on.position + offset, on.velocity, on.acceleration, on.jerk)
+            return Target(on.position + offset, on.velocity, on.acceleration, on.jerk, on.yaw, on.yaw_rate)
 
         return curve
 
