@@ -12,6 +12,7 @@ from gpytorch.models import ExactGP
 from linear_operator.operators import DiagLinearOperator, LinearOperator
 from torch import Tensor
 
+from gpytorch_compaware.mlls.gaussian import LOG_TWO_PI, log_density
 from gpytorch_compaware.models.observations import observation_noise
 from gpytorch_compaware.models.prior import prior_at
 from gpytorch_compaware.neighbours.batches import each_group, observations_of, take
@@ -41,11 +42,6 @@ class Groups:
     def log_density(self, last: int) -> Tensor:
         """Return the `... × g` log density of the last observations of each group, given those before them.
 
-        With K̂ = LLᵀ and z = L⁻¹y, it is the sum of −zⱼ²/2 − log Lⱼⱼ − log(2π)/2 over the last rows. Differentiating the
-        factorisation costs several times as much as the factorisation, so the gradient is attached by hand. With W the
-        last rows of L⁻¹, it is (ααᵀ − α′α′ᵀ − WᵀW)/2 for K̂ and α′ − α for y, where α = K̂⁻¹y, and α′ is the same for
-        the earlier observations alone.
-
         Args:
             last: How many scalar observations at the end of each group are predicted, from 1 to s.
         """
@@ -53,23 +49,10 @@ class Groups:
         covariance, centred = self.covariance, self.centred.double()
         if not counts.all():
             covariance, centred = without_missing(covariance, counts, counts), centred.where(counts, 0.0)
-        with torch.no_grad():
-            factor = floored_cholesky(covariance, covariance.diagonal(dim1=-2, dim2=-1), self.precision)
-            size = factor.shape[-1]
-            whitened = torch.linalg.solve_triangular(factor.mT, centred.unsqueeze(-2), upper=True, left=False)
-            terms = whitened.squeeze(-2).square() / 2 + factor.diagonal(dim1=-2, dim2=-1).log()
-            value = -((terms + math.log(2 * math.pi) / 2) * counts)[..., -last:].sum(-1)
-        if not (covariance.requires_grad or centred.requires_grad):
-            return value
-        with torch.no_grad():
-            is_last = torch.arange(size, device=factor.device) >= size - last
-            parts = torch.cat([whitened * ~is_last, whitened * is_last], -2)
-            earlier, added = torch.linalg.solve_triangular(factor, parts, upper=False, left=False).split(1, -2)
-            rows = torch.linalg.solve_triangular(factor, is_last.double().diag()[-last:], upper=False, left=False)
-            slope = (added.mT @ (added + 2 * earlier) - rows.mT @ rows) / 2
-            slope = (slope + slope.mT) / 2
-        linear = (slope * covariance).sum((-2, -1)) - (added.squeeze(-2) * centred).sum(-1)
-        return value + (linear - linear.detach())
+        factor = floored_cholesky(covariance.detach(), covariance.diagonal(dim1=-2, dim2=-1), self.precision)
+        # The factor makes a missing observation a standard normal at zero, whose density is taken out again.
+        missing = (~counts[..., -last:]).sum(-1, dtype=torch.float64)
+        return log_density(covariance, centred, last, factor) + missing * LOG_TWO_PI / 2
 
 
 def groups_of(model: ExactGP, likelihood: Likelihood, points: Tensor, extra: Tensor, options: dict[str, Any]) -> Groups:
