@@ -2,8 +2,13 @@
 
 A solve outlives the prediction that starts it. Its tensors must therefore not be inference tensors, which no later
 gradient could use, nor belong to a trace or to a `torch.func` transform that has ended by the next call.
+
+Torch has no public way to ask about these modes, so its private functions are looked up once, by `_private`. If a later
+torch lacks one, the cautious answer stands in for it: the torch forms run in place of the compiled loops.
 """
 
+import pkgutil
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import cache
@@ -14,14 +19,37 @@ from gpytorch import settings
 from gpytorch.distributions import MultivariateNormal
 from linear_operator.operators import DenseLinearOperator, LinearOperator
 from torch import Tensor
-from torch._functorch.pyfunctorch import temporarily_pop_interpreter_stack
 from torch.autograd import forward_ad
 from torch.overrides import TorchFunctionMode
 
 
+def _private(name: str, stand_in: Any) -> Any:
+    """Return torch's private `module:attribute`, or with a warning its stand-in."""
+    try:
+        return pkgutil.resolve_name(name)
+    except (ImportError, AttributeError):
+        warnings.warn(
+            f"torch {torch.__version__} has no {name}, so gpytorch_compaware may run more slowly, and torch.func may "
+            "not work on its models. Its other results are the same.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+        return stand_in
+
+
+_transforms_active = _private("torch._C:_are_functorch_transforms_active", None)
+_suspend_transform = _private("torch._functorch.pyfunctorch:temporarily_pop_interpreter_stack", None)
+_dispatch_modes = _private("torch._C:_len_torch_dispatch_stack", None)
+_is_tracing = _private("torch._C:_is_tracing", torch.jit.is_tracing)  # the public one takes longer
+_get_trace = _private("torch._C:_get_tracing_state", None)
+_set_trace = _private("torch._C:_set_tracing_state", None)
+_HAS_LEVEL = _private("torch.autograd.forward_ad:_current_level", None) is not None
+_CAN_TELL = _HAS_LEVEL and _transforms_active is not None and _dispatch_modes is not None
+
+
 def under_functorch() -> bool:
     """Return whether the caller runs inside `vmap`, `jacrev` or another `torch.func` transform."""
-    return torch._C._are_functorch_transforms_active()
+    return _transforms_active is not None and _transforms_active()
 
 
 def is_transformed() -> bool:
@@ -41,9 +69,10 @@ def is_traced() -> bool:
     """
     return (
         torch.compiler.is_compiling()
-        or torch._C._is_tracing()
-        or torch._C._are_functorch_transforms_active()
-        or torch._C._len_torch_dispatch_stack() > 0
+        or not _CAN_TELL
+        or _is_tracing()
+        or _transforms_active()
+        or _dispatch_modes() > 0
         or forward_ad._current_level >= 0
     )
 
@@ -67,14 +96,18 @@ def ordinary_tensors(grad: bool = False) -> Iterator[None]:
 
     Args:
         grad: Whether gradients are recorded inside the block.
+
+    Raises:
+        RuntimeError: Under a transform that this torch cannot suspend.
     """
     with ExitStack() as stack:
         while under_functorch():
-            stack.enter_context(temporarily_pop_interpreter_stack())
-        if torch.jit.is_tracing():
-            set_state = torch._C._set_tracing_state  # type: ignore[attr-defined]
-            stack.callback(set_state, torch._C._get_tracing_state())
-            set_state(None)
+            if _suspend_transform is None:
+                raise RuntimeError(f"With torch {torch.__version__}, use torch.autograd here in place of torch.func.")
+            stack.enter_context(_suspend_transform())
+        if _is_tracing() and _get_trace and _set_trace:  # otherwise the trace records the work, and is only slower
+            stack.callback(_set_trace, _get_trace())
+            _set_trace(None)
         if torch.is_inference_mode_enabled():
             stack.enter_context(torch.inference_mode(False))
         with torch.set_grad_enabled(grad):  # last, since leaving inference mode turns gradients on
