@@ -1,15 +1,15 @@
 """GPyTorch models whose predictions count unfinished computation as uncertainty.
 
-`computation_aware_gp`, `mixin` and `conversion` are the three ways to get such a model. A prediction then goes through
-these modules, in this order:
+`computation_aware_gp`, `mixin` and `conversion` are the three ways to get such a model, and `budgeted` holds its
+settings. A prediction goes through these modules, in this order:
 
 | Module | Job |
 |---|---|
-| `cache` | Decides whether the last solve still holds, by the checks in `snapshot` |
+| `cache` | Decides whether the last solve, which `strategy` keeps, still holds, by the checks in `snapshot` |
 | `prior` | Calls `forward` on the data and the test points, in pieces (`forward`) if it must |
 | `observations` | Turns the prior, the likelihood and the targets into a linear system |
-| `strategy` | Solves that system under the budget, with neighbours (`neighbour_route`) if it is large |
-| `prediction` | Applies the result at the test points. At many, the covariance stays lazy (`posterior_covariance`) |
+| `solutions` | Solves that system under the budget, and returns the one object that predicts |
+| `prediction` | The algebra at the test points. At many, the covariance stays lazy (`posterior_covariance`) |
 
 `botorch_paths` gives BoTorch's pathwise samples the same solve.
 """

@@ -21,10 +21,10 @@ from gpytorch.models import ExactGP
 from torch import Tensor
 
 from gpytorch_compaware.belief import Belief
-from gpytorch_compaware.models.mixin import ComputationAwareMixin
+from gpytorch_compaware.models.budgeted import BudgetedModel
 
 
-@GaussianUpdate.register(ComputationAwareMixin, _GaussianLikelihoodBase)
+@GaussianUpdate.register(BudgetedModel, _GaussianLikelihoodBase)
 def _update_under_budget(
     model: Any, likelihood: Any, *, sample_values: Tensor, target_values: Tensor | None = None, **overrides: Any
 ) -> GeneralizedLinearPath:

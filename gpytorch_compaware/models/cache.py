@@ -14,12 +14,13 @@ import weakref
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from gpytorch import settings
 from torch import Tensor
 
+from gpytorch_compaware.models.budgeted import BudgetedModel
 from gpytorch_compaware.models.prediction import is_small
 from gpytorch_compaware.models.prior import (
     Prior,
@@ -38,13 +39,10 @@ from gpytorch_compaware.operators.evaluator import has_features, has_moving_grid
 from gpytorch_compaware.utils.devices import Deadline
 from gpytorch_compaware.utils.modes import is_transformed, ordinary_tensors
 
-if TYPE_CHECKING:
-    from gpytorch_compaware.models.mixin import ComputationAwareMixin as Model
-
 Options = dict[str, Any]
 
 
-def solved_strategy(model: "Model", options: Options, seconds: float | None = None) -> ComputationAwareStrategy:
+def solved_strategy(model: BudgetedModel, options: Options, seconds: float | None = None) -> ComputationAwareStrategy:
     """Return the model's strategy, checked against its prior at the data, and solved.
 
     Args:
@@ -60,7 +58,7 @@ def solved_strategy(model: "Model", options: Options, seconds: float | None = No
 
 
 def joint_prior(
-    model: "Model", train_inputs: Sequence[Tensor], test_inputs: Sequence[Tensor], options: Options
+    model: BudgetedModel, train_inputs: Sequence[Tensor], test_inputs: Sequence[Tensor], options: Options
 ) -> Prior:
     """Return the prior at the data and some test points, and leave the model with a strategy solved for that prior.
 
@@ -107,7 +105,7 @@ def joint_prior(
     return joint
 
 
-def current_strategy(model: "Model", options: Options, seconds: float | None = None) -> ComputationAwareStrategy:
+def current_strategy(model: BudgetedModel, options: Options, seconds: float | None = None) -> ComputationAwareStrategy:
     """Return the model's strategy, made anew if its state, or the precision that its plan needs, has changed.
 
     Args:
@@ -116,11 +114,11 @@ def current_strategy(model: "Model", options: Options, seconds: float | None = N
         seconds: As for `new_strategy`.
     """
     strategy, plan = model.prediction_strategy, model._plan()
-    known = hasattr(strategy, "fingerprint")  # GPyTorch's strategies, and ours in older pickles, cannot be checked
+    known = ComputationAwareStrategy.can_be_checked(strategy)
     if not (known and strategy.snapshot.matches(model) and strategy.has_same_noise(model.likelihood)):
         return new_strategy(model, options, seconds=seconds)
     if plan != strategy.plan:
-        size, features = strategy.num_train, strategy.low_rank is not None
+        size, features = strategy.num_train, strategy.observations.features is not None
         may_promote = strategy.train_labels.dtype != torch.float64
         if may_promote and plan.is_exact(size, features) != (strategy.promoted != "nothing"):
             return new_strategy(model, options, seconds=seconds)
@@ -129,7 +127,7 @@ def current_strategy(model: "Model", options: Options, seconds: float | None = N
 
 
 @ordinary_tensors()
-def new_strategy(model: "Model", options: Options, seconds: float | None = None) -> ComputationAwareStrategy:
+def new_strategy(model: BudgetedModel, options: Options, seconds: float | None = None) -> ComputationAwareStrategy:
     """Give the model a strategy for its present state, not yet solved, and return that.
 
     Args:
@@ -166,7 +164,9 @@ def new_strategy(model: "Model", options: Options, seconds: float | None = None)
 
 
 @ordinary_tensors()
-def continue_in(fantasy: "Model", parent: ComputationAwareStrategy, inputs: Sequence[Tensor], options: Options) -> None:
+def continue_in(
+    fantasy: BudgetedModel, parent: ComputationAwareStrategy, inputs: Sequence[Tensor], options: Options
+) -> None:
     """Give a fantasy a strategy for its inputs, which keeps its parent's work if their priors agree on the old data.
 
     Args:
@@ -184,7 +184,7 @@ def continue_in(fantasy: "Model", parent: ComputationAwareStrategy, inputs: Sequ
         strategy.inherit(parent)
 
 
-def train_prior(model: "Model", strategy: ComputationAwareStrategy, options: Options) -> Prior:
+def train_prior(model: BudgetedModel, strategy: ComputationAwareStrategy, options: Options) -> Prior:
     """Return the prior that `forward` now gives at a strategy's inputs, in its precision.
 
     Args:
@@ -196,7 +196,7 @@ def train_prior(model: "Model", strategy: ComputationAwareStrategy, options: Opt
 
 
 def attach_if_asked(
-    model: "Model", strategy: ComputationAwareStrategy, options: Options, joint: Prior | None = None
+    model: BudgetedModel, strategy: ComputationAwareStrategy, options: Options, joint: Prior | None = None
 ) -> None:
     """Give the next prediction gradients through the solve, if `detach_test_caches(False)` asks for them.
 
@@ -207,20 +207,21 @@ def attach_if_asked(
         joint: The prior at the data and the test points. Its first part is used if the prior at the data alone differs
             from the one that was solved for, as it does with a moving grid.
     """
-    prior = None
-    if settings.detach_test_caches.off() and torch.is_grad_enabled():
-        if model._custom_train_prior:
-            prior = Prior.of(model._get_train_prior_distribution(strategy.train_inputs, **options))
-        else:
-            prior = train_prior(model, strategy, options)
-            if joint is not None and not strategy.fingerprint.matches(prior):
-                prior = joint.leading(strategy.train_shape[0])
-    strategy.attach(prior, model.likelihood)
+    strategy.attached = None
+    if settings.detach_test_caches.on() or not torch.is_grad_enabled():
+        return
+    if model._custom_train_prior:
+        prior = Prior.of(model._get_train_prior_distribution(strategy.train_inputs, **options))
+    else:
+        prior = train_prior(model, strategy, options)
+        if joint is not None and not strategy.fingerprint.matches(prior):
+            prior = joint.leading(strategy.train_shape[0])
+    strategy.attached = strategy.solution().differentiable(strategy.observations_under(prior, model.likelihood))
 
 
 @ordinary_tensors()
 def _install(
-    model: "Model",
+    model: BudgetedModel,
     inputs: Sequence[Tensor],
     prior: Prior,
     promoted: Promoted,
@@ -239,7 +240,7 @@ def _install(
 
 
 def _solved(
-    model: "Model", strategy: ComputationAwareStrategy, options: Options, seconds: float | None = None
+    model: BudgetedModel, strategy: ComputationAwareStrategy, options: Options, seconds: float | None = None
 ) -> ComputationAwareStrategy:
     """Return a strategy after solving it, if it is unsolved or has been given more time."""
     if not strategy.is_solved() or (seconds is not None and strategy.solution().report.reason == "time_budget"):

@@ -19,31 +19,22 @@ from gpytorch.models import ExactGP
 from torch import Tensor
 
 from gpytorch_compaware import compiled
-from gpytorch_compaware.budget import DEFAULT_MEMORY, MAX_NEIGHBOURS, Report
+from gpytorch_compaware.budget import Report
 from gpytorch_compaware.models import cache
-from gpytorch_compaware.models.prediction import dense_blocks, prediction_blocks
-from gpytorch_compaware.models.prior import Prior, Promoted, joined_inputs, prior_at, refresh_kernels
-from gpytorch_compaware.models.strategy import Plan
-from gpytorch_compaware.policies import Policy
-from gpytorch_compaware.solver import require_policy
+from gpytorch_compaware.models.budgeted import BudgetedModel
+from gpytorch_compaware.models.prior import prior_at, refresh_kernels
 from gpytorch_compaware.uncertainty import Uncertainty, require_splittable
-from gpytorch_compaware.utils.checks import require_budget, require_count
+from gpytorch_compaware.utils.checks import require_budget
 from gpytorch_compaware.utils.modes import branch_free, branch_free_gpytorch, ordinary_tensors, under_functorch
 
 _TRAIN_HOOK, _TEST_HOOK = "_get_train_prior_distribution", "_get_test_prior_mean_and_covariances"
 _OWN_POSTERIOR = ("HigherOrderGP", "KroneckerMultiTaskGP", "LatentKroneckerGP")
 
-_BUDGET = ("max_iterations", "time_budget", "memory_budget", "neighbours")
-"""The attributes that are checked when they are set, and saved with a state dict."""
-
-_ENTRIES_A_SECOND = 2e7
-"""A cautious guess of how fast GPyTorch evaluates a dense kernel."""
-
 _LOCKS: "weakref.WeakKeyDictionary[ExactGP, threading.RLock]" = weakref.WeakKeyDictionary()
 """One for each model, kept here because a lock can be neither copied nor pickled."""
 
 
-class ComputationAwareMixin(ExactGP):
+class ComputationAwareMixin(BudgetedModel):
     """Gives any ExactGP subclass a budget. It has no constructor: set its attributes on the class or the instance.
 
     A change to any of them takes effect at the next prediction, and a larger budget goes on from the work done.
@@ -65,22 +56,8 @@ class ComputationAwareMixin(ExactGP):
         ```
     """
 
-    max_iterations: int | None = None
-    time_budget: float | None = None
-    memory_budget: float = DEFAULT_MEMORY
-    neighbours: int | None = None
-    prediction_strategy: Any
-    train_inputs: Any
-    train_targets: Any
-    likelihood: Any
-    _class_policy: Policy | None = None
-    _custom_train_prior = _custom_test_prior = False  # whether a subclass overrides GPyTorch's two hooks
-
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
-        if "policy" in vars(cls):  # left there, it would hide the policy of an instance, which is a submodule
-            cls._class_policy = vars(cls)["policy"]
-            delattr(cls, "policy")
         from_botorch = [base.__name__ for base in cls.__mro__ if base.__module__.startswith("botorch.")]
         for name in from_botorch:
             if name in _OWN_POSTERIOR:
@@ -94,29 +71,6 @@ class ComputationAwareMixin(ExactGP):
         cls._custom_train_prior, cls._custom_test_prior = (
             getattr(cls, hook) is not getattr(ComputationAwareMixin, hook) for hook in (_TRAIN_HOOK, _TEST_HOOK)
         )
-
-    @property
-    def policy(self) -> Policy | None:
-        """The rule that chooses the actions."""
-        return self._modules.get("policy", self._class_policy)
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        if name == "policy":
-            require_policy(value)
-            if value is None:
-                self._modules.pop(name, None)
-                return
-        elif name == "memory_budget" and value is None:
-            value = DEFAULT_MEMORY
-        elif name == "neighbours" and value is not None:
-            require_count(neighbours=value)
-            if value > MAX_NEIGHBOURS:
-                raise ValueError(f"neighbours must be at most {MAX_NEIGHBOURS:,}, got {value}.")
-        elif name in _BUDGET:
-            require_budget(**{name: value})
-            if name == "time_budget" and value is not None:
-                torch.broadcast_shapes((), ())  # Its first call imports SymPy, which no deadline should pay for.
-        super().__setattr__(name, value)
 
     def __call__(self, *args: Tensor, **kwargs: Any) -> Any:
         """Return the prior in training and prior mode, and otherwise the posterior with the combined covariance.
@@ -160,7 +114,9 @@ class ComputationAwareMixin(ExactGP):
         with self._lock(), compiled.no_loading(time_budget is not None or self.time_budget is not None):
             if not self._has_data():
                 raise RuntimeError("There is nothing to solve: the model has no training data.")
-            return cache.solved_strategy(self, kwargs, time_budget).report()
+            solution = cache.solved_strategy(self, kwargs, time_budget).solution()
+            with ordinary_tensors():
+                return solution.full_report()
 
     def uncertainty(self, *args: Tensor, **kwargs: Any) -> Uncertainty:
         """Split the variance of `model(*args, **kwargs)` into its mathematical and computational parts.
@@ -226,30 +182,6 @@ class ComputationAwareMixin(ExactGP):
             cache.continue_in(fantasy, self.prediction_strategy, fantasy.prediction_strategy, options)
         return fantasy
 
-    def cross_covariance(self, points: Sequence[Tensor], **kwargs: Any) -> Tensor:
-        """Return the prior covariance of some points with the data.
-
-        Args:
-            points: One `... × m × d` tensor for each argument of `forward`.
-            **kwargs: For `forward`.
-
-        Returns:
-            `... × m × n`, with the tasks of each point side by side.
-        """
-        return self._cross_covariance(points, kwargs, "nothing")
-
-    def _working_cross_covariance(self, points: Sequence[Tensor], **kwargs: Any) -> Tensor:
-        """Return `cross_covariance` in the precision of the solve."""
-        strategy = self.prediction_strategy
-        points = [x.to(own.dtype) for x, own in zip(points, self.train_inputs, strict=False)]
-        return self._cross_covariance(points, kwargs, strategy.promoted)
-
-    def _cross_covariance(self, points: Sequence[Tensor], options: dict[str, Any], promoted: Promoted) -> Tensor:
-        count = self.train_inputs[0].shape[-2]
-        most = min(2 * count, self._most_stored_points())
-        joint = Prior.at(self, joined_inputs(self.train_inputs, points), options, most, promoted)
-        return prediction_blocks(joint.covariance, count * joint.distribution.event_shape[1:].numel())[1].to_dense()
-
     def _get_train_prior_distribution(self, train_inputs: Sequence[Tensor], **kwargs: Any) -> MultivariateNormal:
         return prior_at(self, train_inputs, kwargs, self._most_stored_points())
 
@@ -259,17 +191,7 @@ class ComputationAwareMixin(ExactGP):
         """Return the test mean, the test-test and test-train blocks, the batch and test shapes, and the class."""
         joint = cache.joint_prior(self, train_inputs, test_inputs, kwargs)
         strategy, prior = self.prediction_strategy, joint.distribution
-        size = strategy.num_train
-        cross: Any
-        if strategy.solution().local is not None:
-            own, cross = prediction_blocks(joint.covariance, size, lazy=True)
-        elif joint.frozen is not None:
-            own, cross = dense_blocks(joint.frozen, joint.covariance.x1, strategy.train_shape[0])
-        elif joint.low_rank is None:
-            own, cross = prediction_blocks(joint.covariance, size)
-        else:
-            train, test = joint.low_rank.part(slice(size)), joint.low_rank.part(slice(size, None))
-            own, cross = test.operator(), test if strategy.predicts_from_features() else train.between(test).mT
+        size, (own, cross) = strategy.num_train, (strategy.attached or strategy.solution()).blocks(joint)
         test_shape = torch.Size([prior.event_shape[0] - train_inputs[0].shape[-2], *prior.event_shape[1:]])
         kind: Any = type(prior)
         kind = branch_free(kind) if under_functorch() else kind
@@ -290,33 +212,6 @@ class ComputationAwareMixin(ExactGP):
             mathematical, strategy.exact = variance(exact), exact.prediction_strategy
             return Uncertainty.split(combined, mathematical)
 
-    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
-        """The budget goes in the dict's metadata. A key for it would stop an ExactGP from loading the dict."""
-        super()._save_to_state_dict(destination, prefix, keep_vars)
-        budget = {name: getattr(self, name) for name in _BUDGET}
-        if hasattr(destination, "_metadata") and budget != {
-            name: vars(ComputationAwareMixin)[name] for name in _BUDGET
-        }:
-            destination._metadata[prefix[:-1]]["budget"] = {name: _builtin(value) for name, value in budget.items()}
-
-    def _load_from_state_dict(self, state_dict: Any, prefix: str, local_metadata: dict[str, Any], *args: Any) -> None:
-        budget = local_metadata.get("budget", {})
-        for name in budget.keys() & _BUDGET:
-            setattr(self, name, budget[name])
-        super()._load_from_state_dict(state_dict, prefix, local_metadata, *args)
-
-    def _plan(self) -> Plan:
-        custom = self._custom_train_prior or self._custom_test_prior  # their covariances need not be the kernel's
-        if custom and self.neighbours:
-            raise ValueError("neighbours cannot be used by a model that overrides how its prior is split into blocks.")
-        neighbours = 0 if custom else self.neighbours
-        return Plan(self.max_iterations, self.time_budget, self.memory_budget, self.policy, neighbours)
-
-    def _most_stored_points(self) -> float:
-        """Return the most points on which a `forward` that computes its covariance at once is called."""
-        entries = self.memory_budget / self.train_targets.element_size()
-        return (entries if self.time_budget is None else min(entries, self.time_budget * _ENTRIES_A_SECOND)) ** 0.5
-
     def _lock(self) -> "threading.RLock":
         return _LOCKS.get(self) or _LOCKS.setdefault(self, threading.RLock())
 
@@ -326,8 +221,3 @@ class ComputationAwareMixin(ExactGP):
     def _require_eval(self, method: str) -> None:
         if self.training:
             raise RuntimeError(f"{method}() is about the posterior: call model.eval() first.")
-
-
-def _builtin(number: Any) -> Any:
-    """Return a NumPy number as Python's own, which `torch.load` accepts with `weights_only`."""
-    return number.item() if hasattr(number, "item") else number

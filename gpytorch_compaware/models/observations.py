@@ -11,9 +11,13 @@ from linear_operator.operators import DiagLinearOperator, LinearOperator
 from torch import Tensor
 
 from gpytorch_compaware.models.prior import interleaved
+from gpytorch_compaware.operators.low_rank import LowRank
 from gpytorch_compaware.operators.tiled_kernel import TiledKernelOperator, is_tileable
 from gpytorch_compaware.policies import Policy
 from gpytorch_compaware.solver import Solver
+
+Cross = Callable[[Any], Tensor]
+"""Maps a list of other inputs to their `... × m × n` prior covariance with the data."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,11 +28,13 @@ class Observations:
         prior: `... × n × n`, the covariance of the function: a tiled operator, unless it has a structure of its own.
         noise: `... × n × n`, that of the noise.
         centred: `... × n`, the targets less the prior mean. NaN where missing.
+        features: Those of the prior, if it has a low-rank form that predictions can use.
     """
 
     prior: LinearOperator
     noise: LinearOperator
     centred: Tensor
+    features: LowRank | None = None
 
     @classmethod
     def of(
@@ -59,6 +65,11 @@ class Observations:
         noise = noise if noise.dtype == covariance.dtype else noise.type(covariance.dtype)
         return cls(covariance, noise, centred.to(covariance.dtype))
 
+    @property
+    def size(self) -> int:
+        """The number of observations, n."""
+        return self.centred.shape[-1]
+
     def covariance(self) -> LinearOperator:
         """Return K̂ = K + Λ, `... × n × n`."""
         return self.prior + self.noise
@@ -75,12 +86,12 @@ class Observations:
         observed = self.observed()
         return self.centred if observed is None else self.centred.where(observed, 0.0)
 
-    def solver(self, policy: Policy | None, cross: Callable[[Any], Tensor] | None, memory_budget: float) -> Solver:
+    def solver(self, policy: Policy | None, cross: Cross | None, memory_budget: float) -> Solver:
         """Return a new solver for this system, in which targets that are not finite count as zero.
 
         Args:
             policy: Chooses the actions. None is `Mixed()`.
-            cross: Maps a list of other inputs to their covariance with the data, for the `InducingPoints` policy.
+            cross: For the `InducingPoints` policy.
             memory_budget: The most bytes for a stored kernel matrix.
         """
         targets, noise = self.targets().nan_to_num(0.0, 0.0, 0.0), self.noise.diagonal(dim1=-2, dim2=-1)

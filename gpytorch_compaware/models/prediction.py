@@ -2,9 +2,10 @@
 
 With P = k(x, X) D the projection of the test points, the mean is prior(x) + k(x, X) · weights, and the combined
 covariance is k(x, x) − P Pᵀ (Wenger et al., 2022). `prediction_blocks` cuts k(x, x) and k(x, X) out of the prior, each
-in the cheapest form that gives the same numbers, and `predict` applies the belief to them.
+in the cheapest form that gives the same numbers, and `posterior` puts the result together.
 """
 
+from collections.abc import Callable
 from functools import partial
 
 import torch
@@ -26,12 +27,10 @@ from gpytorch_compaware.models.posterior_covariance import PosteriorCovariance
 from gpytorch_compaware.operators import Covariance, TiledKernelOperator, broadcast_matmul
 from gpytorch_compaware.operators.access import interpolates, joined
 from gpytorch_compaware.operators.evaluator import BoundKernel, Evaluator, is_built_in
-from gpytorch_compaware.operators.low_rank import LowRank
 from gpytorch_compaware.operators.replica import own_parameter, replica
 from gpytorch_compaware.operators.tiled_kernel import is_tileable
 from gpytorch_compaware.subspace import AnyBelief
 from gpytorch_compaware.subspace.cholesky import rounded_up
-from gpytorch_compaware.subspace.features import FeatureBelief
 from gpytorch_compaware.utils.modes import dense, is_transformed, under_functorch
 
 _DENSE_CROSS = 2**22
@@ -41,28 +40,19 @@ _STRIP_ENTRIES, _STRIP_ROWS = 2**22, 64
 """A larger one is computed in strips of so many entries, but of at least so many rows."""
 
 
-def predict(
-    belief: AnyBelief | FeatureBelief,
-    mean: Tensor,
-    own: Covariance,
-    cross: Covariance | LowRank,
-    dtype: torch.dtype | None = None,
+def posterior(
+    mean: Tensor, own: Covariance, effects: Callable[[bool], tuple[Tensor, Tensor]], dtype: torch.dtype | None
 ) -> tuple[Tensor, LinearOperator]:
     """Return the `... × m` posterior mean and the combined covariance, which stays lazy for many test points.
 
     Args:
-        belief: The work done on n observations.
         mean: `... × m`, the prior mean at the test points.
         own: `... × m × m`, their prior covariance.
-        cross: `... × m × n`, their prior covariance with the observations, or their features for a `FeatureBelief`.
+        effects: Maps whether variances are wanted to what `shift_and_projection` returns.
         dtype: That of the results, if it is lower than that of the work.
     """
     with_variance = settings.skip_posterior_variances.off()
-    if isinstance(belief, FeatureBelief):
-        assert isinstance(cross, LowRank)
-        shift, projection = belief.effects(cross, with_variance)
-    else:
-        shift, projection = shift_and_projection(belief, cross, with_variance)
+    shift, projection = effects(with_variance)
     mean = mean + shift.squeeze(-1)
     mean, shape = mean if dtype is None else mean.to(dtype), (*mean.shape, mean.shape[-1])
     if not with_variance:

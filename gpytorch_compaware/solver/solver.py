@@ -115,7 +115,7 @@ class Solver:
     @ordinary_tensors()
     def progress(self) -> AnyBelief:
         """The work so far, in whichever form predicts faster. It carries no gradients. Each run replaces it."""
-        return Belief.from_root(self._targets.new_zeros(self._targets.shape[-1], 0), self._targets)
+        return Belief.from_root(self._targets.new_zeros(self._targets.shape[-1], 0).double(), self._targets)
 
     @property
     def belief(self) -> Belief:

@@ -203,7 +203,7 @@ def test_it_follows_changes_and_survives_copies_threads_and_another_default_devi
 
 @pytest.fixture
 def small_is_large(monkeypatch):
-    monkeypatch.setattr("gpytorch_compaware.models.strategy.DEFAULT_ITERATIONS", 100)
+    monkeypatch.setattr("gpytorch_compaware.models.solutions.solution.DEFAULT_ITERATIONS", 100)
     for name, value in {"LEAST_SIZE": 100, "_CHEAP_SIZE": 100, "_PROBES": 24, "_CELLS": 64}.items():
         monkeypatch.setattr(selection, name, value)
 

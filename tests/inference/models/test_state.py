@@ -1,6 +1,7 @@
 """What a model keeps between predictions, and what happens to that when the model changes or is copied."""
 
 import copy
+import inspect
 import io
 import pickle
 
@@ -156,8 +157,12 @@ def test_the_strategy_has_the_names_that_other_libraries_read():
         *("models.strategy.ComputationAwareStrategy", "models.strategy.Solution", "operators.evaluator.Evaluator"),
         *("operators.tiled_kernel.TiledKernelOperator", "policies.block_sparse.BlockSparse", "policies.krylov.CG"),
         *("policies.mixed.Mixed", "subspace.actions.SparseActions", "subspace.factored.FactoredBelief"),
+        *("models.snapshot.Fingerprint", "models.snapshot._KernelPrint", "operators.evaluator.BoundKernel"),
+        *("neighbours.conditional.NeighbourBelief", "neighbours.neighbourhoods.Neighbourhoods"),
+        *("neighbours.search.NearestPoints", "operators.low_rank.LowRank", "subspace.features.FeatureBelief"),
     ],
 )
-def test_what_a_pickled_model_of_the_first_release_names_can_be_found(path):
+def test_what_a_pickled_model_of_a_release_names_can_be_found(path):
     module, name = f"gpytorch_compaware.{path}".rsplit(".", 1)
-    assert pickle.loads(f"c{module}\n{name}\n.".encode()).__name__ == name
+    found = pickle.loads(f"c{module}\n{name}\n.".encode())
+    assert found.__name__ == name and not inspect.isabstract(found)
