@@ -17,10 +17,7 @@ from gpytorch_compaware.utils.modes import numpy_may_serve
 
 Array = NDArray[Any]
 
-_groups = {
-    name: f"{__package__}.{name}"
-    for name in ("cone", "exact_stream", "posterior", "product", "solve", "stream", "tape")
-}
+_groups = {name: f"{__package__}.{name}" for name in ("exact_stream", "posterior", "product", "solve", "stream")}
 """The module of each group of loops. Other packages `register` theirs."""
 
 _OTHER_PACKAGE = "compaware_control"

@@ -4,6 +4,9 @@ from compaware_control.cone.direct import ConeSolver, solve
 from compaware_control.cone.layer import solve_differentiably
 from compaware_control.cone.limits import InputSet
 from compaware_control.cone.problem import ConeConstraint, ConeProblem, Solution, Status
+from gpytorch_compaware import compiled as _compiled
+
+_compiled.register("cone", "compaware_control.cone.compiled")
 
 __all__ = [
     "ConeConstraint",

@@ -7,7 +7,7 @@ It keeps an order of priority: the limits, the hard constraints, and last the so
 3. If a soft constraint is violated at that input, the whole problem is solved.
 4. The status comes from the problem's own numbers at the final input, each constraint in its own units.
 
-Each step is a projection by the active-set method of `gpytorch_compaware.compiled.active_set`, on the CPU in float64.
+Each step is a projection by the active-set method of `compaware_control.cone.active_set`, on the CPU in float64.
 """
 
 import math
@@ -18,11 +18,11 @@ import torch
 from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
+from compaware_control.cone import projection
+from compaware_control.cone.active_set import INFEASIBLE, SOLVED
 from compaware_control.cone.limits import InputSet, as_double
 from compaware_control.cone.problem import ConeProblem, Solution, Status, weight_root
 from gpytorch_compaware import compiled
-from gpytorch_compaware.compiled import projection
-from gpytorch_compaware.compiled.active_set import INFEASIBLE, SOLVED
 
 Array = NDArray[np.float64]
 

@@ -30,8 +30,8 @@ from compaware_control.cone import (
 from compaware_control.cone.direct import Array, as_array, as_solution, limit_arrays
 from compaware_control.cone.layer import require_layer
 from compaware_control.cone.limits import as_double
+from compaware_control.cone.sampling import SampledProblem
 from compaware_control.controllers.controller import Controller, if_any
-from compaware_control.controllers.sampling import SampledProblem
 from compaware_control.dynamics import Dynamics
 
 

@@ -14,10 +14,10 @@ from torch import Tensor
 from torch.fx.node import map_aggregate
 from torch.utils._pytree import tree_map_only
 
+from compaware_control.loop.instructions import Op
 from compaware_control.loop.rules import MOVES, RULES, truncate, truth
 from compaware_control.loop.tape import Symbols, Tape, TapeBuilder
 from compaware_control.tracing import Tracer, address, instances, positions, whole_storage
-from gpytorch_compaware.compiled.instructions import Op
 
 
 def record(
@@ -28,7 +28,7 @@ def record(
     Args:
         function: From tensors to tensors.
         arguments: Examples, contiguous and on the CPU, that share no memory. The tape is for their shapes.
-        loops: The module `compiled.tape`.
+        loops: The module `loop.interpreter`.
 
     Raises:
         UntraceableError: If the function does something that a tape cannot repeat.

@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
+from compaware_control.loop.instructions import Op
 from compaware_control.loop.tape import UNKNOWN, Symbols
 from compaware_control.tracing import UntraceableError
-from gpytorch_compaware.compiled.instructions import Op
 
 MOVES = {
     *("cat", "stack", "clone", "flip", "roll", "repeat", "index", "index_select", "index_copy", "index_put"),

@@ -12,8 +12,8 @@ from torch import Tensor
 
 from compaware_control.cone import ConeSolver
 from compaware_control.cone.direct import Array, limit_arrays
+from compaware_control.cone.sampling import SampledProblem
 from compaware_control.controllers import Controller, Decision, SOCPController
-from compaware_control.controllers.sampling import SampledProblem
 from compaware_control.loop.tape import BranchError
 from compaware_control.loop.traced import Traced
 from compaware_control.tracing import UntraceableError

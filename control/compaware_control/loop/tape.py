@@ -12,8 +12,8 @@ import numpy as np
 from torch import Tensor
 
 from compaware_control.cone.direct import Array
+from compaware_control.loop.instructions import Op
 from compaware_control.tracing import UntraceableError
-from gpytorch_compaware.compiled.instructions import Op
 
 ZERO, ONE, UNKNOWN = 0, 1, -1
 """The registers that hold 0 and 1, and the mark of a value that the tape does not compute."""
@@ -113,7 +113,7 @@ class TapeBuilder:
         Args:
             arguments: The numbers of the registers that each run fills with its arguments. They must be consecutive.
             results: For each result, the numbers of its registers, in the shape that it should have.
-            loops: The module `compiled.tape`, whose `run` executes the instructions.
+            loops: The module `loop.interpreter`, whose `run` executes the instructions.
         """
         passed = Symbols(self, np.concatenate([[ONE], *self.guards])).reduce(Op.MUL)
         wanted = np.concatenate([passed.registers.ravel(), *(result.ravel() for result in results)])

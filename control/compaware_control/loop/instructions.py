@@ -1,4 +1,4 @@
-"""The scalar instructions of a tape. `compiled.tape` runs them, and this module needs no numba."""
+"""The scalar instructions of a tape. `loop.interpreter` runs them, and this module needs no numba."""
 
 from enum import IntEnum
 

@@ -1,14 +1,14 @@
 """The input nearest to a reference under cone constraints, and the check of any input against them.
 
 Row c reads affine_cᵀ[1; u] + Σ_k ‖cones_ck [1; u]‖ ≤ 0, and only the first `len(cones)` rows have cones. Distance is
-‖w‖ for u = reference + chart w. These are plain scalar loops, which `compiled.cone` compiles.
+‖w‖ for u = reference + chart w. These are plain scalar loops, which `cone.compiled` compiles.
 """
 
 import math
 
 import numpy as np
 
-from gpytorch_compaware.compiled.active_set import INFEASIBLE, UNFINISHED, Cones, Matrix, Vector, least_norm, tangent
+from compaware_control.cone.active_set import INFEASIBLE, UNFINISHED, Cones, Matrix, Vector, least_norm, tangent
 
 _CANCELLED = 1e-14
 _PASSES = 6

@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
-from gpytorch_compaware.compiled import projection
+from compaware_control.cone import projection
 from gpytorch_compaware.compiled.jit import loop, subroutine
 
 _SCALARS = {None: "void", bool: "b1", int: "i8", float: "f8"}

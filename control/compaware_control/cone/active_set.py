@@ -9,7 +9,7 @@ test involves the cost. An interior-point solver stops on a share of the cost, w
 
 Cuts find a point on a curved boundary only to the square root of the precision, so a Newton step finishes the work.
 
-These are plain scalar loops, which `compiled.cone` compiles. The first `len(cones)` rows of `affine` have cones. A
+These are plain scalar loops, which `cone.compiled` compiles. The first `len(cones)` rows of `affine` have cones. A
 softness of zero makes a row hard, and one of infinity leaves it out.
 """
 
@@ -18,7 +18,7 @@ from typing import Annotated, Any
 
 import numpy as np
 
-# Contiguous float64 arrays. `compiled.cone` reads each function's signature from its annotations.
+# Contiguous float64 arrays. `cone.compiled` reads each function's signature from its annotations.
 Vector = Annotated[np.ndarray[Any, Any], "f8[::1]"]
 Matrix = Annotated[np.ndarray[Any, Any], "f8[:, ::1]"]
 Cones = Annotated[np.ndarray[Any, Any], "f8[:, :, :, ::1]"]

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from gpytorch_compaware.compiled.instructions import Op
+from compaware_control.loop.instructions import Op
 from gpytorch_compaware.compiled.jit import Array, inline, loop
 
 
