@@ -1,6 +1,7 @@
 """A Gaussian process posterior as an immutable value."""
 
 from collections.abc import Callable
+from copy import deepcopy
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -12,6 +13,7 @@ from gpytorch_compaware.belief import Belief
 from gpytorch_compaware.compiled import choose
 from gpytorch_compaware.compiled.predictor import CompiledPosterior, compile_posterior
 from gpytorch_compaware.kernels import FrozenKernel
+from gpytorch_compaware.linearisation import pointwise_jacobian, with_prior_mean
 from gpytorch_compaware.subspace.direct import exact_belief
 from gpytorch_compaware.uncertainty import Uncertainty, require_splittable
 from gpytorch_compaware.utils.checks import require_inputs
@@ -65,10 +67,31 @@ class Posterior:
                 cross, prior_variance = self._prior_covariances(x)
                 mean, variance = self.belief.mean(cross), self.belief.variance(cross, prior_variance)
         else:
-            arrays = fast.predict(x.to(self.inputs.dtype).numpy(force=True))
-            mean, variance = (torch.from_numpy(each if self.belief.weights.ndim > 1 else each[0]) for each in arrays)
+            mean, variance = self._from_loops(fast.predict, x)
         mean = mean.to(x.dtype) if self.prior_mean is None else mean.to(x.dtype) + self.prior_mean(x)
         return mean, variance.to(x.dtype).expand_as(mean)
+
+    def linearise(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Predict the latent function, and differentiate its mean at each input, as model predictive control needs.
+
+        It is one compiled call where `compiled` would serve, and autograd elsewhere. A Matérn-½ kernel has a kink at
+        each observation, where that observation's part of the Jacobian counts as zero.
+
+        Args:
+            x: `m × d`, or `m` if d is 1.
+
+        Returns:
+            The mean, its Jacobian and the combined variance: `... × m`, `... × m × d` and `... × m`, in the dtype of x.
+
+        Raises:
+            TypeError: If x is not a tensor of floats.
+            ValueError: If it has another shape, or autograd cannot follow it through the prior mean.
+        """
+        x = as_points(x, self.inputs.shape[-1])
+        fast = self._compiled_for(x)
+        parts = self._linearise_by_autograd(x) if fast is None else self._from_loops(fast.linearise, x)
+        mean, jacobian, variance = parts
+        return with_prior_mean(self.prior_mean, x, mean, jacobian, variance)
 
     def compiled(self) -> CompiledPosterior | None:
         """Return this posterior, less its prior mean, as compiled loops over NumPy arrays, for a control loop.
@@ -129,6 +152,22 @@ class Posterior:
     def _prior_covariances(self, x: Tensor) -> tuple[Tensor, Tensor]:
         x = x.to(self.inputs.dtype)
         return self.kernel(x, self.inputs), self.kernel.diagonal(x)
+
+    def _linearise_by_autograd(self, x: Tensor) -> list[Tensor]:
+        kernel, inputs, weights = held = self.kernel, self.inputs, self.belief.weights
+        if any(tensor.is_inference() for tensor in (inputs, weights, *kernel.hyperparameters())):
+            with torch.inference_mode(False):  # autograd cannot use what was made in that mode
+                kernel, inputs, weights = deepcopy(held)
+
+        def shift(points: Tensor) -> Tensor:
+            return (kernel(points.to(inputs.dtype), inputs) @ weights.unsqueeze(-1)).squeeze(-1)
+
+        with OneThread(x.shape[0] * self.belief.root.numel()):
+            return [*pointwise_jacobian(shift, x), self.belief.variance(*self._prior_covariances(x))]
+
+    def _from_loops(self, method: Callable[[Any], tuple[Any, ...]], x: Tensor) -> list[Tensor]:
+        arrays = method(x.to(self.inputs.dtype).numpy(force=True))
+        return [torch.from_numpy(each if self.belief.weights.ndim > 1 else each[0]) for each in arrays]
 
     def _compiled_for(self, *others: Tensor) -> CompiledPosterior | None:
         tensors = self._tensors

@@ -39,8 +39,8 @@ class Predictor(torch.nn.Module):
     the solve found stays in its own precision whatever the module is cast to.
 
     It covers a `forward` of one input that returns any mean and one kernel, on the input or on features of it. The
-    kernel is made of RBF, Matérn, linear, constant, scale and control-affine kernels, with sums and products. Several
-    outputs may come from a batch shape, from `from_batch_mvn`, or from a `MultitaskKernel` without neighbours.
+    kernel must be of the fast set, which `freeze` lists. Several outputs may come from a batch shape, from
+    `from_batch_mvn`, or from a `MultitaskKernel` without neighbours.
 
     Args:
         model: A computation-aware model with training data. `make_computation_aware` converts any other ExactGP.
@@ -213,8 +213,9 @@ def _state_of(model: ComputationAwareMixin, options: dict[str, Any]) -> _State:
     frozen = None if call.params else translate(kernel)
     if frozen is None:
         raise ValueError(
-            f"A Predictor cannot export this {type(call.kernel).__name__}. It takes RBF, Matérn, linear, constant, "
-            "scale and control-affine kernels, their sums and products, and a MultitaskKernel of those."
+            f"A Predictor cannot export this {type(call.kernel).__name__}. It takes RBF, Matérn, RQ, periodic, cosine, "
+            "linear, constant, scale and control-affine kernels, their sums and products, and a "
+            "MultitaskKernel of those."
         )
     features = _kernel_call(model.forward(x, **options)).x1.double()
     if not torch.allclose(call.x1.double(), features[..., :2, :], 1e-3, 1e-4 * float(features.abs().max())):

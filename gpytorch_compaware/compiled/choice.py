@@ -68,6 +68,19 @@ def choose(name: str, *tensors: Tensor) -> Any:
     return _loaded.get(name)
 
 
+def loaded(name: str) -> Any:
+    """Return a module of compiled loops, for an object that has no torch form, loading it whatever the context says.
+
+    Raises:
+        RuntimeError: If it cannot be loaded.
+    """
+    if name not in _loaded:
+        _loaded[name] = _load(name)
+    if _loaded[name] is None:
+        raise RuntimeError(f"This object needs the compiled loops {name!r}, which cannot be loaded here.")
+    return _loaded[name]
+
+
 def may_compile(*tensors: Tensor) -> bool:
     """Return whether `choose` would offer loops for these tensors, without loading any."""
     return not _disabled.get() and numpy_may_serve(*tensors)

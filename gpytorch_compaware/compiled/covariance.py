@@ -8,8 +8,18 @@ import math
 from typing import Any
 
 from gpytorch_compaware.compiled.jit import Array, inline, subroutine, unsigned
-from gpytorch_compaware.compiled.program import DOT, END, LARGEST_EXPONENT, MATERN_12, MATERN_32, RBF
-from gpytorch_compaware.compiled.simd import at_most, decay, sqrt, store, wide_filled, wide_lanes, wide_load
+from gpytorch_compaware.compiled.program import COSINE, DOT, END, LARGEST_EXPONENT, MATERN_12, MATERN_32, PERIODIC, RBF
+from gpytorch_compaware.compiled.simd import (
+    at_most,
+    decay,
+    log2_1p,
+    sin_pi,
+    sqrt,
+    store,
+    wide_filled,
+    wide_lanes,
+    wide_load,
+)
 
 _LN2 = math.log(2)
 
@@ -26,8 +36,21 @@ def correlation(kind: int, distance: Any, scale: float) -> Any:
     return value * scale
 
 
+@inline
+def periodic(periods: Any, weight: float) -> Any:
+    """Return one column's factor of the periodic kernel, at a vector of differences in periods."""
+    sine = sin_pi(periods)
+    return correlation(RBF, weight * sine * sine, 1.0)
+
+
+@inline
+def rational_quadratic(squared: Any, alpha: float) -> Any:
+    """Return (1 + s)^−α at a vector of squared distances s, whose weights include 1 / 2α."""
+    return correlation(RBF, alpha * log2_1p(squared), 1.0)
+
+
 @subroutine("void(f8[:, :], i8[::1], f8[::1], f8[:, :], f8[:, :])")
-def covariance(out: Array, codes: Array, weights: Array, x: Array, samples: Array) -> None:
+def covariance(out: Array, codes: Array, weights: Array, x: Array, samples: Array) -> None:  # noqa: C901
     """Fill an `m × n` matrix, given one row of a program's weights, `m × d` inputs and `d × n` samples."""
     m, n = out.shape
     for i in range(m):
@@ -46,6 +69,10 @@ def covariance(out: Array, codes: Array, weights: Array, x: Array, samples: Arra
                         value += weights[k] * x[i, codes[k]] * wide_load(samples, codes[k], j, n)
                     term *= value
                     continue
+                if kind == PERIODIC:
+                    difference = wide_load(samples, codes[first], j, n) - x[i, codes[first]]
+                    term *= periodic(difference * weights[first - 1], weights[first])
+                    continue
                 if weights[first - 2]:
                     for k in range(unsigned(codes[first]), unsigned(codes[first] + place - first)):
                         difference = wide_load(samples, k, j, n) - x[i, k]
@@ -54,7 +81,12 @@ def covariance(out: Array, codes: Array, weights: Array, x: Array, samples: Arra
                     for k in range(unsigned(first), unsigned(place)):
                         difference = wide_load(samples, codes[k], j, n) - x[i, unsigned(codes[k])]
                         value += weights[k] * difference * difference
-                term *= correlation(kind, value if kind == RBF else sqrt(value), 1.0)
+                if kind >= RBF:
+                    term *= correlation(kind, value if kind == RBF else sqrt(value), 1.0)
+                elif kind == COSINE:
+                    term *= sin_pi(sqrt(value) + 0.5)
+                else:
+                    term *= rational_quadratic(value, weights[first - 1])
             store(out, i, j, n, result)
 
 

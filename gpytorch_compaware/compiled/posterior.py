@@ -1,9 +1,10 @@
-"""A posterior's prediction at a few inputs: the compiled form of `Belief.mean` and `Belief.variance`."""
+"""A posterior's prediction at some inputs: the compiled form of `Belief.mean` and `Belief.variance`."""
 
 import math
 
-from gpytorch_compaware.compiled.blas import inner_products, multiply
+from gpytorch_compaware.compiled.blas import copy, inner_products, multiply
 from gpytorch_compaware.compiled.covariance import covariance, prior_variance
+from gpytorch_compaware.compiled.jacobian import mean_jacobian
 from gpytorch_compaware.compiled.jit import Array, inline, loop
 
 
@@ -13,14 +14,31 @@ def remaining_variance(prior: float, explained: float, epsilon: float) -> float:
     return (0.0 if explained > prior else prior - explained) + 4 * epsilon * prior
 
 
+@inline
+def _project(out: Array, flipped: Array, cross: Array, root: Array, transposed: bool) -> None:
+    """Fill `m × i` with the product of the `m × n` covariance and one root."""
+    n = cross.shape[1]
+    if not transposed:
+        multiply(out, cross, root, 1.0, False)
+    elif not len(flipped):
+        inner_products(out, cross, root, False)
+    else:  # the transposed product needs no sum across a vector's lanes, and reads the root far fewer times
+        copy(flipped[:n], cross.T)
+        multiply(flipped[n:], root, flipped[:n], 1.0, False)
+        copy(out, flipped[n:].T)
+
+
 @loop(
-    "void(f8[:, :, ::1], f8[:, :, ::1], f8[:, ::1], f8[:, :],"
-    " i8[::1], f8[:, ::1], f8[:, ::1], f8[:, ::1], f8[:, :, ::1], b1, f8)"
+    "void(f8[:, :, ::1], f8[:, :, ::1], f8[:, :, ::1], f8[:, :], f8[:, :], f8[:, :], f8[:, :],"
+    " i8[::1], f8[:, ::1], f8[:, ::1], f8[:, ::1], f8[:, :, :], b1, f8)"
 )
 def predict(
     out: Array,
     joint: Array,
+    jacobian: Array,
     scratch: Array,
+    flipped: Array,
+    gradients: Array,
     x: Array,
     codes: Array,
     weights: Array,
@@ -35,27 +53,29 @@ def predict(
     Args:
         out: `3 × outputs × m`, filled with the shift of the mean, the variance and the prior variance.
         joint: `outputs × m × m`, filled with the covariance, or empty if that is not wanted.
+        jacobian: `outputs × m × d`, filled with the mean's, or empty if that is not wanted.
         scratch: `m × (n + i)`.
+        flipped: `(n + i) × m`, more scratch for a transposed root, or empty if there are too few inputs to gain by it.
+        gradients: The scratch of `mean_jacobian`.
         x: `m × d`, in Fortran order if there is a `joint`.
         codes: The kernel's `Program`.
         weights: Its weights, with one row or one for each output.
         samples: `d × n`, the data's inputs.
         solution: `outputs × n`, the belief's weights.
-        root: `b × n × i`, or `b × i × n` if `transposed`. b is 1 or the number of outputs.
+        root: `b × n × i`, or `b × i × n` if `transposed`. b is 1 or `outputs`. Each row is adjacent in memory.
         transposed: Which way round the root is.
         epsilon: The machine epsilon of the data's precision.
     """
     n = samples.shape[1]
     cross, projection = scratch[:, :n], scratch[:, n:]
+    if len(jacobian):
+        mean_jacobian(jacobian, gradients, codes, weights, x, samples, solution)
     for output in range(len(solution)):
         own = weights[output % len(weights)]
         if output < len(weights):
             covariance(cross, codes, own, x, samples)
         if output < max(len(weights), len(root)):
-            if transposed:
-                inner_products(projection, cross, root[output % len(root)], False)
-            else:
-                multiply(projection, cross, root[output % len(root)], 1.0, False)
+            _project(projection, flipped, cross, root[output % len(root)], transposed)
         inner_products(out[0, output : output + 1], solution[output : output + 1], cross, False)
         if len(joint):
             covariance(joint[output], codes, own, x, x.T)

@@ -6,29 +6,34 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gpytorch_compaware.compiled.choice import Array, choose
+from gpytorch_compaware.compiled.choice import Array, loaded
 from gpytorch_compaware.compiled.program import Program, ProgramSource, program_of
 
-_NO_JOINT = np.empty((0, 0, 0))
+_UNWANTED, _NO_SCRATCH = np.empty((0, 0, 0)), np.empty((0, 0))
+
+_MANY_INPUTS = 8
+"""From so many on, the product with a transposed root is quicker with the inputs along the lanes of a vector."""
+
+_LINE = 8
+"""The floats in a cache line."""
 
 
 class CompiledPosterior:
     """What `Posterior.compiled` returns. Its results are float64 arrays, and leave out the prior mean.
 
-    Threads may share it. `outputs` is an axis here even if there is only one.
+    Threads may share it, and it can be copied and pickled. `outputs` is an axis here even if there is only one.
     """
 
     def __init__(self, kernel: ProgramSource, program: Program, inputs: Tensor, root: Tensor, weights: Tensor) -> None:
-        self._loops: Any = choose("posterior")
-        self._kernel = kernel
+        self._loops, self._kernel = loaded("posterior"), kernel
         self._size, self._width = inputs.shape
         self._outputs, self._rank = weights.shape[:-1].numel(), root.shape[-1]
-        self._prior = program.codes, program.weights, _array(inputs.mT, 2).copy()
-        self._weights, self._epsilon = _array(weights, 2).copy(), torch.finfo(inputs.dtype).eps
+        self._prior = program.codes, program.weights, _matrix(inputs.mT)
+        self._weights, self._epsilon = _matrix(weights), torch.finfo(inputs.dtype).eps
         # The root is too large to copy for each new posterior, so it is read where it lies, either way round.
-        self._transposed = not root.is_contiguous()
-        self._root = root.mT if self._transposed else root
-        self._view = self._root.data_ptr(), _array(self._root, 3)
+        self._transposed = root.stride(-1) != 1
+        self._root = (root.mT if self._transposed else root).detach()
+        self._view = self._root.data_ptr(), _rows_in_place(self._root)
         self._parts: tuple[tuple[Array, Array, Array], Array] | None = None
 
     def predict(self, x: Array) -> tuple[Array, Array]:
@@ -37,8 +42,19 @@ class CompiledPosterior:
         Raises:
             ValueError: If x has another shape.
         """
-        out = self._run(self._checked(x), self._prior, _NO_JOINT)
+        out = self._run(self._checked(x), self._prior)
         return out[0], out[1]
+
+    def linearise(self, x: Array) -> tuple[Array, Array, Array]:
+        """Return the `outputs × m` mean, its `outputs × m × d` Jacobian and the variance, at `m × d` inputs.
+
+        Raises:
+            ValueError: If x has another shape.
+        """
+        x = self._checked(x)
+        jacobian = np.empty((self._outputs, *x.shape))
+        out = self._run(x, self._prior, jacobian=jacobian)
+        return out[0], jacobian, out[1]
 
     def joint(self, x: Array) -> tuple[Array, Array]:
         """Return the `outputs × m` mean and the `outputs × m × m` combined covariance at `m × d` inputs.
@@ -90,14 +106,25 @@ class CompiledPosterior:
             raise ValueError(f"x must have shape n × {self._width}, got {x.shape}.")
         return x
 
-    def _run(self, x: Array, prior: tuple[Array, Array, Array], joint: Array) -> Array:
-        out, scratch = np.empty((3, self._outputs, len(x))), np.empty((len(x), self._size + self._rank))
+    def _run(
+        self, x: Array, prior: tuple[Array, Array, Array], joint: Array = _UNWANTED, jacobian: Array = _UNWANTED
+    ) -> Array:
+        count, length = len(x), self._size + self._rank
+        out, many = np.empty((3, self._outputs, count)), count >= _MANY_INPUTS
+        scratch = _aligned(count, length) if many else np.empty((count, length))
+        flipped = _aligned(length, count) if many and self._transposed else _NO_SCRATCH
+        gradients = _NO_SCRATCH if jacobian is _UNWANTED else _aligned(self._width + len(prior[0]), self._size)
         if self._root.data_ptr() != self._view[0]:  # sending a tensor to another process moves it to shared memory
-            self._view = self._root.data_ptr(), _array(self._root, 3)
-        self._loops.predict(
-            out, joint, scratch, x, *prior, self._weights, self._view[1], self._transposed, self._epsilon
-        )
+            self._view = self._root.data_ptr(), _rows_in_place(self._root)
+        belief = self._weights, self._view[1], self._transposed, self._epsilon
+        self._loops.predict(out, joint, jacobian, scratch, flipped, gradients, x, *prior, *belief)
         return out
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name not in ("_loops", "_view")}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _loops=loaded("posterior"), _view=(None, None))
 
 
 def compile_posterior(kernel: ProgramSource, inputs: Tensor, root: Tensor, weights: Tensor) -> CompiledPosterior | None:
@@ -111,7 +138,22 @@ def compile_posterior(kernel: ProgramSource, inputs: Tensor, root: Tensor, weigh
     return CompiledPosterior(kernel, program, inputs, root, weights)
 
 
-def _array(tensor: Tensor, ndim: int) -> Array:
-    """Return a contiguous float64 array with leading axes added, which shares the tensor's memory if it can."""
-    array = np.ascontiguousarray(tensor.numpy(force=True), dtype=np.float64)
-    return array.reshape((1,) * (ndim - array.ndim) + array.shape)
+def _matrix(tensor: Tensor) -> Array:
+    """Return a float64 copy of a vector or a matrix, as a matrix."""
+    return np.array(tensor.numpy(force=True), dtype=np.float64, order="C", ndmin=2)
+
+
+def _rows_in_place(root: Tensor) -> Array:
+    """Return a float64 array of three axes whose rows are each adjacent, in the tensor's memory if that suits."""
+    array = root.numpy()
+    if array.dtype != np.float64 or root.stride(-1) != 1:
+        array = np.ascontiguousarray(array, dtype=np.float64)
+    return array if array.ndim == 3 else array[None]
+
+
+def _aligned(rows: int, columns: int) -> Array:
+    """Return an empty matrix whose rows begin on a cache line, so that no load straddles two."""
+    stride = -(-columns // _LINE) * _LINE
+    memory = np.empty(rows * stride + _LINE)
+    start = -memory.__array_interface__["data"][0] // memory.itemsize % _LINE
+    return memory[start : start + rows * stride].reshape(rows, stride)[:, :columns]

@@ -1,17 +1,24 @@
 """A frozen kernel as two arrays, which one compiled loop can evaluate whatever the kernel is.
 
-Every kernel of the fast set is a sum of terms, and a term is a scale times some factors. A factor is a Matérn
-correlation or a dot product, over some weighted columns. The control-affine kernel's uⱼ u′ⱼ is such a dot product.
+Every kernel of the fast set is a sum of terms, and a term is a scale times some factors. A factor is a correlation or
+a dot product, over some weighted columns. The control-affine kernel's uⱼ u′ⱼ is such a dot product. With δ the
+differences of two inputs and s = Σ weight · δ², the correlations are:
+
+    RBF, MATERN_…         functions of 2⁻ˢ or of 2^−√s, as in `kernels.radial`
+    RATIONAL_QUADRATIC    (1 + s)^−parameter
+    COSINE                cos π√s
+    PERIODIC              2^(−weight · sin²(π · parameter · δ)), for one column
 
 `codes` lists each factor as its kind, its number of columns and those columns, and ends each term with `END` and 0.
-`weights` has a row for each member of the batch, with a column's weight, and a term's scale, in the same places.
-A 1 in the place of a correlation's kind says that its columns are consecutive and already scaled.
+`weights` has a row for each member of the batch, with a column's weight, and a term's scale, in the same places. A
+factor's parameter is in the place of its number of columns. A 1 in the place of an RBF or Matérn kind says that its
+columns are consecutive and already scaled.
 """
 
 import math
 from dataclasses import dataclass
 from itertools import product
-from typing import Protocol
+from typing import NamedTuple, Protocol
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -20,7 +27,7 @@ from torch import Tensor
 
 from gpytorch_compaware.compiled.choice import Array
 
-END, DOT, RBF, MATERN_12, MATERN_32, MATERN_52 = range(6)
+END, DOT, PERIODIC, COSINE, RATIONAL_QUADRATIC, RBF, MATERN_12, MATERN_32, MATERN_52 = range(9)
 MATERN_KINDS = {math.inf: RBF, 0.5: MATERN_12, 1.5: MATERN_32, 2.5: MATERN_52}
 
 LARGEST_EXPONENT = 80.0
@@ -32,8 +39,15 @@ _MOST_TERMS = 64
 _REACH = 16.0
 """How far from their centre scaled inputs may lie, in about lengthscales, before rounding them loses digits."""
 
-Factor = tuple[int, list[int], Array]
-"""A kind, its columns, and their weights for each batch member."""
+
+class Factor(NamedTuple):
+    """A kind and its columns, with their `b × columns` weights and its `b × 1` parameter. Any axis may be 1 long."""
+
+    kind: int
+    columns: list[int]
+    weights: Array
+    parameter: Array = np.zeros((1, 1))
+
 
 Term = tuple[Array, list[Factor]]
 """A scale for each batch member, and the factors that it multiplies."""
@@ -66,11 +80,13 @@ class Program:
         codes: `length` integers.
         weights: `b × length`, in float64. b is 1 for a kernel with no batch.
         batch_shape: The kernel's, which has at most one axis.
+        has_phases: Whether a factor repeats. Float32 then loses a digit for each tenfold of periods.
     """
 
     codes: Array
     weights: Array
     batch_shape: tuple[int, ...]
+    has_phases: bool
 
     def prescaled(self, member: int, x1: Array, x2: Array) -> tuple[Array, Array, Array, Array]:
         """Return codes, weights and inputs that give one member's matrix with a multiplication less for each column.
@@ -124,15 +140,16 @@ def _translate(kernel: ProgramSource, width: int) -> Program | None:
     codes: list[int] = []
     placed = []
     for scale, factors in terms:
-        for kind, columns, values in factors:
-            placed.append((len(codes) + 2, len(columns), values))
+        for kind, columns, values, parameter in factors:
+            placed += [(len(codes) + 1, 1, parameter), (len(codes) + 2, len(columns), values)]
             codes += [kind, len(columns), *columns]
         placed.append((len(codes), 1, scale))
         codes += [END, 0]
     weights = np.zeros((math.prod(batch_shape), len(codes)))
     for start, count, values in placed:
         weights[:, start : start + count] = values
-    return Program(np.array(codes, dtype=np.int64), weights, batch_shape)
+    has_phases = any(factor.kind in (PERIODIC, COSINE) for _, factors in terms for factor in factors)
+    return Program(np.array(codes, dtype=np.int64), weights, batch_shape, has_phases)
 
 
 def times(left: list[Term], right: list[Term]) -> list[Term]:

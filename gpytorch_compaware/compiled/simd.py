@@ -1,7 +1,7 @@
 """A vector of floats as a numba type, so that a loop can say which values stay in the processor's vector registers.
 
 numba vectorises only the simplest loops by itself, and no exponential. A `Vector` is plain LLVM, which turns it into
-AVX-512, AVX2 or NEON instructions, whichever the processor has. It supports `+ - *` with a vector or a number.
+AVX-512, AVX2 or NEON instructions, whichever the processor has. It supports `+ - * /` with a vector or a number.
 
 `load` and `store` check no bounds, and take the entries of a row to be adjacent in memory.
 """
@@ -28,7 +28,7 @@ _BITS = 1024 if "+avx512f" in _FEATURES else 512
 _FREE_MASKS = "+avx512f" in _FEATURES
 """Whether a load or a store of part of a vector costs no more than of a whole one. If so it needs no branch."""
 
-_FLAGS = ("contract",)  # and no reordering, which would undo the rounding in `decay`
+_FLAGS = ("contract",)  # and no reordering, which would undo the rounding in `_rounded`
 _INDEX = ir.IntType(32)
 
 
@@ -118,24 +118,84 @@ def decay(_: Any, vector: Any) -> Any:
     With −t = n + f for a whole n and |f| ≤ ½, 2ⁿ is written straight into the exponent's bits, and 2ᶠ is a polynomial:
     1, plus f times the Chebyshev series of the rest, cut where it falls below the rounding error.
     """
-    mantissa, degree = {32: (23, 6), 64: (52, 11)}[vector.dtype.bitwidth]
-    rest = Polynomial([math.log(2) ** k / math.factorial(k) for k in range(1, 20)])
-    polynomial = [1.0, *rest.convert([-0.5, 0.5], Chebyshev).truncate(degree).convert(kind=Polynomial).coef.tolist()]
+    terms = [math.log(2) ** k / math.factorial(k) for k in range(1, 20)]
+    polynomial = [1.0, *_economised(terms, (-0.5, 0.5), {32: 6, 64: 11}[vector.dtype.bitwidth])]
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        kind, bits = args[0].type, ir.VectorType(ir.IntType(vector.dtype.bitwidth), vector.lanes)
-        shifter = kind(1.5 * 2.0**mantissa)  # adding this rounds to a whole number, and leaves it in the lowest bits
-        shifted = builder.fsub(shifter, args[0], flags=_FLAGS)
-        fraction = builder.fsub(builder.fsub(shifter, shifted, flags=_FLAGS), args[0], flags=_FLAGS)
-        series, *coefficients = map(kind, reversed(polynomial))
-        for coefficient in coefficients:
-            series = builder.fadd(builder.fmul(series, fraction, flags=_FLAGS), coefficient, flags=_FLAGS)
-        power = builder.add(
-            builder.shl(builder.bitcast(shifted, bits), bits(mantissa)), builder.bitcast(kind(1.0), bits)
-        )
-        return builder.fmul(series, builder.bitcast(power, kind), flags=_FLAGS)
+        kind, bits, mantissa = _layout(vector, args[0])
+        whole, fraction = _rounded(builder, vector, builder.fneg(args[0]))
+        power = builder.add(builder.shl(whole, bits(mantissa)), builder.bitcast(kind(1.0), bits))
+        return builder.fmul(_horner(builder, polynomial, fraction), builder.bitcast(power, kind), flags=_FLAGS)
 
     return vector(vector), build
+
+
+@intrinsic
+def sin_pi(_: Any, vector: Any) -> Any:
+    """Return sin πt for each lane t that is small enough to have a fraction, to about two units in the last place.
+
+    With t = n + f as in `decay`, it is (−1)ⁿ f times a polynomial in f².
+    """
+    terms = [(-1) ** k * math.pi ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(15)]
+    polynomial = _economised(terms, (0.0, 0.25), {32: 5, 64: 9}[vector.dtype.bitwidth])
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind, bits, _ = _layout(vector, args[0])
+        whole, fraction = _rounded(builder, vector, args[0])
+        sine = builder.fmul(fraction, _horner(builder, polynomial, builder.fmul(fraction, fraction)))
+        sign = builder.shl(whole, bits(vector.dtype.bitwidth - 1))
+        return builder.bitcast(builder.xor(builder.bitcast(sine, bits), sign), kind)
+
+    return vector(vector), build
+
+
+@intrinsic
+def log2_1p(_: Any, vector: Any) -> Any:
+    """Return log₂(1 + u) for each lane u ≥ 0, to a few units in the last place however small u is. NaN stays NaN.
+
+    With 1 + u = 2ⁿ (1 + f) and √½ ≤ 1 + f < √2, it is n + 2 artanh(s) / ln 2 for s = f / (2 + f), which is under 0.18.
+    """
+    terms = [2 / math.log(2) / (2 * k + 1) for k in range(15)]
+    polynomial = _economised(terms, (0.0, 0.18**2), {32: 4, 64: 8}[vector.dtype.bitwidth])
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind, bits, mantissa = _layout(vector, args[0])
+        raw = builder.bitcast(builder.fadd(args[0], kind(1.0)), bits)
+        whole = builder.ashr(builder.sub(raw, builder.bitcast(kind(0.5**0.5), bits)), bits(mantissa))
+        fraction = builder.fsub(builder.bitcast(builder.sub(raw, builder.shl(whole, bits(mantissa))), kind), kind(1.0))
+        fraction = builder.select(builder.fcmp_unordered("<", args[0], kind(0.4)), args[0], fraction)  # there n is 0
+        ratio = builder.fdiv(fraction, builder.fadd(fraction, kind(2.0)))
+        rest = builder.fmul(ratio, _horner(builder, polynomial, builder.fmul(ratio, ratio)), flags=_FLAGS)
+        return builder.fadd(builder.sitofp(whole, kind), rest, flags=_FLAGS)
+
+    return vector(vector), build
+
+
+def _economised(series: list[float], domain: tuple[float, float], length: int) -> list[float]:
+    """Return the coefficients of a power series whose Chebyshev series on a domain is cut to some length."""
+    return Polynomial(series).convert(domain, Chebyshev).truncate(length).convert(kind=Polynomial).coef.tolist()
+
+
+def _layout(vector: Vector, value: Any) -> tuple[Any, Any, int]:
+    """Return a vector's LLVM type, that of as many integers of the same size, and the bits of a lane's mantissa."""
+    width = vector.dtype.bitwidth
+    return value.type, ir.VectorType(ir.IntType(width), vector.lanes), {32: 23, 64: 52}[width]
+
+
+def _rounded(builder: Any, vector: Vector, value: Any) -> tuple[Any, Any]:
+    """Build integers whose low bits are those of the nearest whole numbers, and the fractions that are left."""
+    kind, bits, mantissa = _layout(vector, value)
+    shifter = kind(1.5 * 2.0**mantissa)  # adding this rounds to a whole number, and leaves it in the lowest bits
+    shifted = builder.fadd(shifter, value, flags=_FLAGS)
+    fraction = builder.fadd(builder.fsub(shifter, shifted, flags=_FLAGS), value, flags=_FLAGS)
+    return builder.bitcast(shifted, bits), fraction
+
+
+def _horner(builder: Any, polynomial: list[float], value: Any) -> Any:
+    result, *coefficients = map(value.type, reversed(polynomial))
+    for coefficient in coefficients:
+        result = builder.fadd(builder.fmul(result, value, flags=_FLAGS), coefficient, flags=_FLAGS)
+    return result
 
 
 def _define(operators: tuple[Callable[..., Any], ...], instruction: str) -> None:
@@ -158,6 +218,7 @@ def _define(operators: tuple[Callable[..., Any], ...], instruction: str) -> None
 _define((operator.add, operator.iadd), "fadd")
 _define((operator.sub, operator.isub), "fsub")
 _define((operator.mul, operator.imul), "fmul")
+_define((operator.truediv, operator.itruediv), "fdiv")
 
 
 def _access(context: Any, builder: Any, signature: Any, args: Any) -> Any:

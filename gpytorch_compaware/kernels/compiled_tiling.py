@@ -30,21 +30,23 @@ class CompiledTiling(Tiling):
 
     Attributes:
         program: The kernel's.
-        x1: `[b ×] m × d`.
+        x1: `[b ×] m × d`, in the precision that the loops work in.
         x2: `[b ×] n × d`, with the same batch shape.
         sources: Every tensor that the matrix depends on.
+        dtype: The matrix's.
     """
 
     program: Program
     x1: Tensor
     x2: Tensor
     sources: list[Tensor]
+    dtype: torch.dtype
     _members: list[tuple[Array, ...]] = field(default_factory=list)
 
     def matmul(self, rhs: Tensor) -> Tensor:
         """Return the matrix times a `... × n × k` one."""
         loops = choose("product", rhs, *self.sources)
-        if loops is None or rhs.dtype != self.x1.dtype or rhs.shape[-2] != self.points[1] or not rhs.numel():
+        if loops is None or rhs.dtype != self.dtype or rhs.shape[-2] != self.points[1] or not rhs.numel():
             return super().matmul(rhs)
         members = self._arrays()
         shape = np.broadcast_shapes(rhs.shape[:-2], self.x1.shape[:-2])
@@ -56,7 +58,7 @@ class CompiledTiling(Tiling):
             return tiles.matmul(rhs)
         product = rows.new_empty(*rows.shape[:-1], self.points[0])
         for member, arrays in enumerate(members):
-            vectors = rows[:, member].flatten(0, 1).contiguous().numpy()
+            vectors = rows[:, member].flatten(0, 1).to(self.x1.dtype).contiguous().numpy()
             product[:, member] = self._product(loops, arrays, vectors).unflatten(0, (len(rows), -1))
         return product.view(*shape, *product.shape[-2:]).mT
 
@@ -87,7 +89,7 @@ class CompiledTiling(Tiling):
         out = self.x1.new_empty(len(parts), len(parts[0][2]), parts[0][3].shape[1])
         for matrix, part in zip(out.numpy(), parts, strict=True):
             loops.entries(matrix, *part)
-        return out if self.x1.ndim > 2 else out[0]
+        return (out if self.x1.ndim > 2 else out[0]).to(self.dtype)
 
     def _arrays(self) -> list[tuple[Array, ...]]:
         """Return the codes, the weights, the row points and the transposed column points of each batch member."""
@@ -113,7 +115,8 @@ def compiled_tiling(
     `tile` is the kernel's torch form, which does all the rest.
     """
     sources = [x1, x2, *kernel.hyperparameters()]
-    if not may_compile(*sources) or {tensor.dtype for tensor in sources} not in ({torch.float32}, {torch.float64}):
+    dtype, others = x1.dtype, {tensor.dtype for tensor in sources} - {torch.float64}  # a period is always in float64
+    if not may_compile(*sources) or x2.dtype != dtype or not others <= {dtype} & {torch.float32}:
         return None
     (m, width), n = x1.shape[-2:], x2.shape[-2]
     program = program_of(kernel, width) if x2.shape[-1] == width <= _MOST_COLUMNS else None
@@ -121,7 +124,16 @@ def compiled_tiling(
     if program is None or len(batch) > 1 or 0 in batch:
         return None
     torch_tile = cache(partial(tile, x1, x2))  # whose set-up is seldom needed
+    if program.has_phases:
+        x1, x2 = x1.double(), x2.double()
     inputs: dict[str, Any] = {"x1": x1.expand(*batch, -1, -1), "x2": x2.expand(*batch, -1, -1), "sources": sources}
     return CompiledTiling(
-        lambda *place: torch_tile()(*place), (m, n), symmetric, edge, threaded=True, program=program, **inputs
+        lambda *place: torch_tile()(*place),
+        (m, n),
+        symmetric,
+        edge,
+        threaded=True,
+        program=program,
+        dtype=dtype,
+        **inputs,
     )

@@ -6,6 +6,7 @@ controllers both hold this.
 """
 
 import copy
+from collections import deque
 from collections.abc import Iterator, Mapping
 from dataclasses import fields
 from typing import Any
@@ -14,6 +15,7 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from gpytorch_compaware.kernels import frozen
+from gpytorch_compaware.kernels.freezing import freeze
 from gpytorch_compaware.kernels.frozen import FrozenKernel, Opaque
 
 _NODES = {node.__name__: node for node in FrozenKernel.__subclasses__() if node.__module__ == frozen.__name__}
@@ -28,7 +30,8 @@ def describe(part: Any) -> Any:
     match part:
         case FrozenKernel():
             names = {"module": type(part.kernel).__name__} if isinstance(part, Opaque) else {}
-            return {"type": type(part).__name__, **names} | {name: describe(each) for name, each in _fields(part)}
+            values = {name: describe(each) for name, each in part.definition().items()}
+            return {"type": type(part).__name__, **names, **values}
         case Kernel():
             return copy.deepcopy(part.state_dict())
         case tuple():
@@ -50,8 +53,9 @@ def rebuild(description: Any, like: FrozenKernel) -> FrozenKernel:
         ValueError: If the description is of no kernel, or `like` lacks code that it needs.
     """
     classes = _NODES | {type(node).__name__: type(node) for node in nodes(like)}
+    coded = deque(node for node in nodes(like) if isinstance(node, Opaque) or node.origin is not None)
     try:
-        kernel = _rebuilt(description, classes, iter(like.gpytorch_parts()))
+        kernel = _rebuilt(description, classes, coded)
     except (KeyError, TypeError) as error:
         raise ValueError(f"The saved kernel is damaged, or has a part whose code is not given: {error!r}") from error
     if not isinstance(kernel, FrozenKernel):
@@ -67,43 +71,40 @@ def nodes(part: Any) -> Iterator[FrozenKernel]:
     """
     if isinstance(part, FrozenKernel):
         yield part
-        part = tuple(each for _, each in _fields(part))
+        part = tuple(part.definition().values())
     for each in part if isinstance(part, tuple) else ():
         yield from nodes(each)
 
 
-def _fields(node: FrozenKernel) -> list[tuple[str, Any]]:
-    return [(each.name, getattr(node, each.name)) for each in fields(node)]
-
-
-def _rebuilt(part: Any, classes: Mapping[str, type[FrozenKernel]], modules: Iterator[Kernel]) -> Any:
+def _rebuilt(part: Any, classes: Mapping[str, type[FrozenKernel]], coded: deque[FrozenKernel]) -> Any:
+    """`coded` holds the parts of the given kernel whose GPyTorch code has not yet been used."""
     match part:
+        case {"type": "Opaque"}:
+            return _loaded(coded, part.get("module"), part["kernel"])
         case {"type": name}:
-            values = {each.name: part[each.name] for each in fields(classes[name])}
-            for key, value in values.items():
-                is_state = isinstance(value, Mapping) and "type" not in value
-                values[key] = (
-                    _loaded(next(modules, None), part.get("module"), value)
-                    if is_state
-                    else _rebuilt(value, classes, modules)
-                )
+            names = (each.name for each in fields(classes[name]) if each.name != "origin")
+            values = {key: _rebuilt(part[key], classes, coded) for key in names}
+            if classes[name] in frozen.ONCE_OPAQUE and coded and coded[0].origin is not None:
+                values["origin"] = coded.popleft().origin
             return classes[name](**values)
         case [int() | None, int() | None, *_]:
             return slice(*part)
         case [*_]:
-            return tuple(_rebuilt(each, classes, modules) for each in part)
+            return tuple(_rebuilt(each, classes, coded) for each in part)
         case {"node": name, "fields": values}:  # this and the next are as version 1 of a stream's state has them
             if name == Opaque.__name__:
-                return Opaque(_loaded(next(modules, None), values[0]["module"], values[0]["state"]))
-            return classes[name](*_rebuilt(values, classes, modules))
+                return _loaded(coded, values[0]["module"], values[0]["state"])
+            return classes[name](*_rebuilt(values, classes, coded))
         case {"slice": bounds}:
             return slice(*bounds)
         case _:
             return part.clone() if isinstance(part, Tensor) else part
 
 
-def _loaded(module: Kernel | None, name: str | None, state: Mapping[str, Tensor]) -> Kernel:
-    """Return a copy of a GPyTorch kernel with a saved state, in the state's precision and on its device."""
+def _loaded(coded: deque[FrozenKernel], name: str | None, state: Mapping[str, Tensor]) -> FrozenKernel:
+    """Freeze a copy of the next GPyTorch kernel with a saved state, in the state's precision and on its device."""
+    like = coded.popleft() if coded else None
+    module = like.kernel if isinstance(like, Opaque) else like and like.origin
     if module is None or name not in (None, type(module).__name__):
         raise ValueError(
             f"The saved kernel has a {name or 'part'}, whose code is not saved. Give a kernel of that form."
@@ -112,4 +113,4 @@ def _loaded(module: Kernel | None, name: str | None, state: Mapping[str, Tensor]
     if floats := [value for value in state.values() if isinstance(value, Tensor) and value.is_floating_point()]:
         module.to(max(floats, key=Tensor.element_size))
     module.load_state_dict(state)
-    return module
+    return Opaque(module) if isinstance(like, Opaque) else freeze(module)

@@ -1,11 +1,14 @@
 """Translation of a GPyTorch kernel into a `FrozenKernel`."""
 
+import copy
 import math
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 
 import torch
 from gpytorch import kernels
 from gpytorch.kernels import Kernel
+from torch import Tensor
 
 from gpytorch_compaware.kernels import frozen
 from gpytorch_compaware.kernels.control_affine import ControlAffineKernel
@@ -16,8 +19,9 @@ from gpytorch_compaware.kernels.frozen import FrozenKernel
 def freeze(kernel: Kernel | FrozenKernel) -> FrozenKernel:
     """Return a snapshot of a kernel that later changes to its hyperparameters do not reach.
 
-    RBF, Matérn, linear, constant, scale and control-affine kernels, and their sums and products, become plain tensor
-    operations. Any other kernel, a subclass of those included, is copied and called as it is.
+    The fast set becomes plain tensor operations: RBF, Matérn, RQ, periodic, cosine, linear, constant, scale and
+    control-affine kernels, and their sums and products. Any other kernel, a subclass of those included, is copied and
+    called as it is.
 
     Args:
         kernel: Any GPyTorch kernel. One that is already frozen is returned as it is.
@@ -38,7 +42,11 @@ def freeze(kernel: Kernel | FrozenKernel) -> FrozenKernel:
     node = _translate(kernel, freeze)
     if node is None:
         return frozen.Opaque(_fixed_copy(kernel))
-    return _on_active_dims(node, kernel)
+    leaf = node
+    while isinstance(leaf, frozen.Scaled):
+        leaf = leaf.base
+    node = _on_active_dims(node, kernel)
+    return replace(node, origin=frozen.private_copy(kernel)) if isinstance(leaf, frozen.ONCE_OPAQUE) else node
 
 
 def translate(kernel: Kernel) -> FrozenKernel | None:
@@ -79,7 +87,7 @@ def _on_active_dims(node: FrozenKernel, kernel: Kernel) -> FrozenKernel:
     return frozen.Columns(node, slice(run.start, run.stop) if columns == list(run) else kernel.active_dims.clone())
 
 
-def _translate(kernel: Kernel, part: Callable[[Kernel], FrozenKernel | None]) -> FrozenKernel | None:
+def _translate(kernel: Kernel, part: Callable[[Kernel], FrozenKernel | None]) -> FrozenKernel | None:  # noqa: C901
     """Hyperparameters are cloned, since a constraint without a transform hands out the parameter itself."""
     if "forward" in vars(kernel):  # replaced on this instance
         return None
@@ -88,6 +96,12 @@ def _translate(kernel: Kernel, part: Callable[[Kernel], FrozenKernel | None]) ->
             return frozen.Stationary(math.inf, kernel.lengthscale**-2)
         case kernels.MaternKernel:
             return frozen.Stationary(kernel.nu, kernel.lengthscale**-2)
+        case kernels.RQKernel:
+            return frozen.RationalQuadratic(kernel.alpha.clone().unsqueeze(-1), kernel.lengthscale**-2)
+        case kernels.PeriodicKernel:
+            return frozen.Periodic(_period(kernel), 1 / kernel.lengthscale)
+        case kernels.CosineKernel:
+            return frozen.Cosine(_period(kernel))
         case kernels.LinearKernel:
             return frozen.Linear(kernel.variance.clone())
         case kernels.ConstantKernel:
@@ -104,6 +118,13 @@ def _translate(kernel: Kernel, part: Callable[[Kernel], FrozenKernel | None]) ->
             return _assembled(lambda nodes: frozen.ControlAffine(nodes[0], nodes[1:], kernel.state_dim), parts)
         case _:
             return None
+
+
+def _period(kernel: Kernel) -> Tensor:
+    """Return the period as the kernel's float64 copy has it. Over many periods, even its last digit moves the phase."""
+    constraint = copy.copy(kernel.raw_period_length_constraint)
+    constraint._buffers = {name: bound.double() for name, bound in constraint._buffers.items()}
+    return constraint.transform(kernel.raw_period_length.to(torch.float64, copy=True))
 
 
 def _assembled(

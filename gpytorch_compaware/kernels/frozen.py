@@ -6,10 +6,11 @@ kernel's batch shape `...` followed by two axes, so that they broadcast against 
 """
 
 import copy
+import math
 import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property, reduce
 from typing import Any
 
@@ -18,10 +19,29 @@ import torch
 from gpytorch.kernels import InducingPointKernel, Kernel
 from torch import Tensor
 
-from gpytorch_compaware.compiled.program import DOT, MATERN_KINDS, ONE, NoProgramError, Term, batch_rows, times
+from gpytorch_compaware.compiled.program import (
+    COSINE,
+    DOT,
+    MATERN_KINDS,
+    ONE,
+    PERIODIC,
+    RATIONAL_QUADRATIC,
+    Factor,
+    NoProgramError,
+    Term,
+    batch_rows,
+    times,
+)
 from gpytorch_compaware.kernels.compiled_tiling import compiled_tiling
 from gpytorch_compaware.kernels.control_affine import split_rows
-from gpytorch_compaware.kernels.radial import correlation_matrix, correlation_tile, gain
+from gpytorch_compaware.kernels.periodic import cosine_of_root, on_circles
+from gpytorch_compaware.kernels.radial import (
+    correlation_matrix,
+    correlation_tile,
+    gain,
+    rational_quadratic,
+    squared_distances,
+)
 from gpytorch_compaware.kernels.tiled import Tile, Tiling, tile_edge
 
 _LEAST_COMPILED_ENTRIES = 2**24
@@ -30,7 +50,14 @@ _LEAST_COMPILED_ENTRIES = 2**24
 
 @dataclass(frozen=True, eq=False)
 class FrozenKernel(ABC):
-    """An immutable covariance function."""
+    """An immutable covariance function.
+
+    Attributes:
+        origin: For a periodic, RQ or cosine part, a copy of the GPyTorch kernel that it was frozen from. It is never
+            evaluated. Earlier releases saved such parts as raw parameters, which only its constraints can read.
+    """
+
+    origin: Kernel | None = field(default=None, kw_only=True, repr=False)
 
     @abstractmethod
     def __call__(self, x1: Tensor, x2: Tensor) -> Tensor:
@@ -110,22 +137,29 @@ class FrozenKernel(ABC):
         """Return the kernels of the `Opaque` parts. They change as they run, so threads cannot share them."""
         return [leaf for leaf in self._contents if isinstance(leaf, Kernel)]
 
+    def definition(self) -> dict[str, Any]:
+        """Return the hyperparameters, parts and settings that define this kernel, by name."""
+        return {each.name: getattr(self, each.name) for each in fields(self) if each.name != "origin"}
+
     @cached_property
     def _contents(self) -> list[Any]:
         """All that this kernel and its parts hold."""
-        return _leaves(tuple(getattr(self, field.name) for field in fields(self)))
+        return _leaves(tuple(self.definition().values()))
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_contents"}
+        return {name: value for name, value in vars(self).items() if name not in ("_contents", "_in_float64")}
 
     def to(self, device: torch.device | str, dtype: torch.dtype) -> "FrozenKernel":
         """Return the same kernel on another device or in another precision.
 
         Args:
             device: Where to.
-            dtype: That of the hyperparameters, which inputs must share.
+            dtype: That of the hyperparameters, which inputs must share. A period stays in float64.
         """
-        return replace(self, **{field.name: _moved(getattr(self, field.name), device, dtype) for field in fields(self)})
+        parts = self.definition().items()
+        return replace(
+            self, **{key: _moved(part, device, torch.float64 if key == "period" else dtype) for key, part in parts}
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -153,7 +187,85 @@ class Stationary(FrozenKernel):
         if self.smoothness not in MATERN_KINDS:
             raise NoProgramError
         weights = abs(gain(self.smoothness)) * batch_rows(self.precision, len(columns))
-        return [(ONE, [(MATERN_KINDS[self.smoothness], columns, weights)])]
+        return [(ONE, [Factor(MATERN_KINDS[self.smoothness], columns, weights)])]
+
+
+@dataclass(frozen=True, eq=False)
+class RationalQuadratic(FrozenKernel):
+    """(1 + r² / 2α)^−α, with r the distance in lengthscales.
+
+    Attributes:
+        alpha: `... × 1 × 1`.
+        precision: `... × 1 × d` or `... × 1 × 1`, the inverse squared lengthscales.
+    """
+
+    alpha: Tensor
+    precision: Tensor
+
+    def __call__(self, x1: Tensor, x2: Tensor) -> Tensor:
+        return rational_quadratic(squared_distances(x1, x2, self.precision), self.alpha.double()).to(x1.dtype)
+
+    def diagonal(self, x: Tensor) -> Tensor:
+        return _ones(self.precision, x)
+
+    def _terms(self, columns: list[int]) -> list[Term]:
+        alpha = batch_rows(self.alpha, 1)
+        weights = batch_rows(self.precision, len(columns)) / (2 * alpha)
+        return [(ONE, [Factor(RATIONAL_QUADRATIC, columns, weights, alpha)])]
+
+
+@dataclass(frozen=True, eq=False)
+class Periodic(FrozenKernel):
+    """exp(−2 Σⱼ precisionⱼ sin²(π (xⱼ − x′ⱼ) / periodⱼ)), which is an RBF kernel on points of circles.
+
+    Attributes:
+        period: `... × 1 × d` or `... × 1 × 1`, in float64.
+        precision: Of the same shape. It is the inverse of GPyTorch's lengthscale, which this kernel does not square.
+    """
+
+    period: Tensor
+    precision: Tensor
+
+    def __call__(self, x1: Tensor, x2: Tensor) -> Tensor:
+        return correlation_matrix(*self._as_rbf(x1, x2), math.inf).to(x1.dtype)
+
+    def tile(self, x1: Tensor, x2: Tensor) -> Tile:
+        precise = correlation_tile(*self._as_rbf(x1, x2), math.inf)
+        return lambda rows, columns: precise(rows, columns).to(x1.dtype)
+
+    def diagonal(self, x: Tensor) -> Tensor:
+        return _ones(self.precision, x)
+
+    def _as_rbf(self, x1: Tensor, x2: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        precision = self.precision if self.precision.shape[-1] == 1 else self.precision.tile(2)
+        return on_circles(x1, self.period), on_circles(x2, self.period), precision.double()
+
+    def _terms(self, columns: list[int]) -> list[Term]:
+        each = np.ones(len(columns))
+        weights = each * batch_rows(self.precision, len(columns)) * 2 / math.log(2)
+        rates = each / batch_rows(self.period, len(columns))
+        return [(ONE, [Factor(PERIODIC, [column], weights[:, [k]], rates[:, [k]]) for k, column in enumerate(columns)])]
+
+
+@dataclass(frozen=True, eq=False)
+class Cosine(FrozenKernel):
+    """cos(π ‖x − x′‖ / period), with a `... × 1 × 1` period in float64. It is a covariance only on one column.
+
+    As in GPyTorch, it repeats after twice its period.
+    """
+
+    period: Tensor
+
+    def __call__(self, x1: Tensor, x2: Tensor) -> Tensor:
+        if x1.shape[-1] == 1:
+            return (on_circles(x1, 2 * self.period) @ on_circles(x2, 2 * self.period).mT).to(x1.dtype)
+        return cosine_of_root(squared_distances(x1, x2, (math.pi / self.period) ** 2)).to(x1.dtype)
+
+    def diagonal(self, x: Tensor) -> Tensor:
+        return _ones(self.period, x)
+
+    def _terms(self, columns: list[int]) -> list[Term]:
+        return [(ONE, [Factor(COSINE, columns, batch_rows(self.period, 1) ** -2)])]
 
 
 @dataclass(frozen=True, eq=False)
@@ -172,7 +284,7 @@ class Linear(FrozenKernel):
         return (x.square() * self.variance).sum(-1)
 
     def _terms(self, columns: list[int]) -> list[Term]:
-        return [(ONE, [(DOT, columns, batch_rows(self.variance, len(columns)))])]
+        return [(ONE, [Factor(DOT, columns, batch_rows(self.variance, len(columns)))])]
 
 
 @dataclass(frozen=True, eq=False)
@@ -338,23 +450,50 @@ class ControlAffine(FrozenKernel):
             raise NoProgramError
         terms = self.drift.terms(states)
         for part, column in zip(self.inputs, inputs, strict=True):
-            terms += times(part.terms(states), [(ONE, [(DOT, [column], ONE)])])
+            terms += times(part.terms(states), [(ONE, [Factor(DOT, [column], ONE)])])
         return terms
 
 
 @dataclass(frozen=True, eq=False)
 class Opaque(FrozenKernel):
-    """A private copy of any other GPyTorch kernel, called at GPyTorch's speed."""
+    """A private copy of any other GPyTorch kernel, called at GPyTorch's speed.
+
+    It is evaluated in float64 if its code allows, and the result is rounded once. In float32, GPyTorch's distances lose
+    most of their digits within a hundred lengthscales.
+    """
 
     kernel: Kernel
 
     def __call__(self, x1: Tensor, x2: Tensor) -> Tensor:
         if x1.shape[-2] == 0 or x2.shape[-2] == 0:
             return x1.new_zeros(*self.kernel.batch_shape, x1.shape[-2], x2.shape[-2])
-        return self.kernel(x1, x2).to_dense()
+        return self._evaluate(x1, x2)
 
     def diagonal(self, x: Tensor) -> Tensor:
-        return self.kernel(x, diag=True).to_dense()
+        return self._evaluate(x, diag=True)
+
+    def _evaluate(self, *points: Tensor, **options: bool) -> Tensor:
+        x = points[0]
+        if x.dtype == torch.float32 and x.numel() and (precise := self._precise_copy(x)) is not None:
+            return precise(*(each.double() for each in points), **options).to_dense().to(x.dtype)
+        return self.kernel(*points, **options).to_dense()
+
+    def _precise_copy(self, x: Tensor) -> Kernel | None:
+        if "_in_float64" not in vars(self):
+            with torch.inference_mode(False), torch.no_grad():
+                x = x[..., :2, :].clone()
+                self.kernel(x).to_dense()  # so that both copies have whatever a kernel draws at its first call
+                try:
+                    precise = private_copy(self.kernel).double()
+                    precise(x.double()).to_dense()
+                except RuntimeError:  # as when a user's code holds a float32 tensor that is no parameter or buffer
+                    precise = None
+            vars(self)["_in_float64"] = precise
+        return vars(self)["_in_float64"]
+
+
+ONCE_OPAQUE = (RationalQuadratic, Periodic, Cosine)
+"""The kernels that earlier releases saved as `Opaque` parts, together with any scales directly around them."""
 
 
 def private_copy(kernel: Kernel) -> Kernel:

@@ -46,12 +46,17 @@ def correlation_matrix(x1: Tensor, x2: Tensor, precision: Tensor, smoothness: fl
         precision: `... × 1 × d` or `... × 1 × 1`, the inverse squared lengthscales.
         smoothness: ν: 0.5, 1.5, 2.5, or infinity for the RBF kernel.
     """
-    m, (n, d) = x1.shape[-2], x2.shape[-2:]
-    if m <= _DIRECT_ROWS or m * n * d <= _DIRECT_ENTRIES:
-        scaled = _squared_distance(x1, x2, precision) * gain(smoothness)
-    else:
-        scaled = _distance_tile(x1, x2, precision, smoothness)(slice(None), slice(None))
-    return _correlation_for(x1, x2)(scaled, smoothness)
+    return _correlation_for(x1, x2)(_distances(x1, x2, precision, smoothness), smoothness)
+
+
+def squared_distances(x1: Tensor, x2: Tensor, precision: Tensor) -> Tensor:
+    """Return the `... × m × n` squared distances r² in float64. The arguments are those of `correlation_matrix`."""
+    return _distances(x1.double(), x2.double(), precision.double(), math.inf) / gain(math.inf)
+
+
+def rational_quadratic(squared: Tensor, alpha: Tensor) -> Tensor:
+    """Return (1 + r² / 2α)^−α at squared distances r², in lengthscales. The shape α broadcasts with them."""
+    return torch.exp2((torch.log1p(squared / (2 * alpha)) * (alpha / -math.log(2))).clamp_min(-LARGEST_EXPONENT))
 
 
 def correlation_tile(x1: Tensor, x2: Tensor, precision: Tensor, smoothness: float) -> Tile:
@@ -74,7 +79,15 @@ def correlation_tile(x1: Tensor, x2: Tensor, precision: Tensor, smoothness: floa
     return tile
 
 
-def _squared_distance(x1: Tensor, x2: Tensor, precision: Tensor) -> Tensor:
+def _distances(x1: Tensor, x2: Tensor, precision: Tensor, smoothness: float) -> Tensor:
+    """Return all the squared distances times `gain`, by whichever method is quicker."""
+    m, (n, d) = x1.shape[-2], x2.shape[-2:]
+    if m <= _DIRECT_ROWS or m * n * d <= _DIRECT_ENTRIES:
+        return _by_differences(x1, x2, precision) * gain(smoothness)
+    return _distance_tile(x1, x2, precision, smoothness)(slice(None), slice(None))
+
+
+def _by_differences(x1: Tensor, x2: Tensor, precision: Tensor) -> Tensor:
     """Return Σⱼ precisionⱼ (x1ⱼ − x2ⱼ)², of shape `... × m × n`."""
     m, (n, d) = x1.shape[-2], x2.shape[-2:]
     weights = precision if precision.shape[-1] > 1 else precision.expand(*precision.shape[:-1], d)

@@ -8,7 +8,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import torch
-from gpytorch.kernels import RQKernel, ScaleKernel
+from gpytorch.kernels import PiecewisePolynomialKernel, ScaleKernel
 from torch.nn import functional
 
 from compaware_control import (
@@ -211,7 +211,10 @@ class Doubled(SOCPController):
         (lambda: system(lambda x: torch.stack([row if row[0] > 0 else -2 * row for row in x])), "branches in Python"),
         (lambda: system(lambda x: x.lgamma()), "it uses lgamma"),
         (lambda: Doubled(plant().learned(), Barrier(speed_limit)), "a decide method of its own"),
-        (lambda: both(known_gain(ScaleKernel(RQKernel()).initialize(outputscale=0.01))), "no compiled form"),
+        (
+            lambda: both(known_gain(ScaleKernel(PiecewisePolynomialKernel()).initialize(outputscale=0.01))),
+            "no compiled form",
+        ),
         (lambda: both(replace(plant().learned(9), sigma="split")), "no compiled form"),
         (lambda: SOCPController(known_gain(rbf(0.1)), Barrier(lambda x: x[:, 0], relative_degree=2)), "GP's gradient"),
     ],

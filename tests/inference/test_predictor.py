@@ -28,8 +28,13 @@ def kronecker(**budget):
     return two_tasks(kernel, mean, MultitaskMultivariateNormal, **budget)
 
 
+def seasonal():
+    return kernels.PeriodicKernel(ard_num_dims=2) + kernels.RQKernel() * kernels.CosineKernel(active_dims=[0])
+
+
 MODELS = {
     "exact": lambda: Aware(*observations(N), kernel=matern() + kernels.LinearKernel(active_dims=[1])),
+    "seasonal": lambda: Aware(*observations(N), kernel=seasonal()),
     "budget": lambda: Aware(*observations(N, dtype=torch.float32), max_iterations=7),
     "neighbours": lambda: Aware(*observations(200), max_iterations=0, neighbours=9),
     "both, batched": lambda: Aware(*observations(N), kernel=matern(batch_shape=(3,)), max_iterations=5, neighbours=6),
@@ -55,8 +60,9 @@ def test_it_gives_the_models_values_and_derivatives(name):
         torch.testing.assert_close(ours[3].flatten(), theirs.flatten(), **close)
 
 
-def test_an_export_takes_any_number_of_points():
-    model = MODELS["both, batched"]()
+@pytest.mark.parametrize("name", ["both, batched", "seasonal"])
+def test_an_export_takes_any_number_of_points(name):
+    model = MODELS[name]()
     predictor, x = Predictor(model), points(300, 2, dtype=model.train_targets.dtype)
     program = torch.export.export(predictor, (x[:3].clone(),), dynamic_shapes=({0: torch.export.Dim("points")},))
     torch.export.save(program, file := io.BytesIO())
@@ -93,7 +99,7 @@ def test_what_it_does_not_cover_is_named():
     with pytest.raises(TypeError, match="make_computation_aware"):
         Predictor(Stock(*observations()))
     for model, message in [
-        (Aware(*observations(), kernel=kernels.PeriodicKernel()), "PeriodicKernel"),
+        (Aware(*observations(), kernel=kernels.PolynomialKernel(2)), "PolynomialKernel"),
         (Hadamard(points(N, 2), torch.randint(2, (N, 1)), points(N)), "one input"),
         (kronecker(max_iterations=0, neighbours=4), "neighbours = 0"),
         (Centred(*observations()), "depend on the other points"),

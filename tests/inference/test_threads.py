@@ -3,7 +3,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
-from gpytorch.kernels import RBFKernel, RQKernel
+from gpytorch.kernels import PiecewisePolynomialKernel, RBFKernel
 
 from gpytorch_compaware.kernels import freeze
 from gpytorch_compaware.operators import TiledKernelOperator
@@ -58,4 +58,4 @@ def test_threads_give_the_dense_product_and_matrix(mode):
 def test_a_gpytorch_kernel_is_never_shared_between_threads():
     x = points(5, 2)
     assert freeze(RBFKernel() * RBFKernel()).tiling(x, x, True, 2).threaded
-    assert not freeze(RBFKernel() * RQKernel()).tiling(x, x, True, 2).threaded
+    assert not freeze(RBFKernel() * PiecewisePolynomialKernel()).tiling(x, x, True, 2).threaded

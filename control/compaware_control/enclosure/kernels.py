@@ -3,13 +3,14 @@
 Any h of RKHS norm B has |h(z) − h(c)| ≤ B ‖φ(z) − φ(c)‖, and ‖φ(z) − φ(c)‖² = k(z, z) − 2 k(z, c) + k(c, c).
 """
 
+import math
 from functools import reduce
 
 import torch
 from torch import Tensor
 
 from gpytorch_compaware.kernels import FrozenKernel, frozen
-from gpytorch_compaware.kernels.radial import profile
+from gpytorch_compaware.kernels.radial import profile, rational_quadratic
 
 Feature = tuple[Tensor, Tensor]  # the squared norm at the centre, and a bound on the squared distance from there
 
@@ -28,33 +29,55 @@ def feature_distance(kernel: FrozenKernel, centres: Tensor, halves: Tensor) -> T
     return _feature(kernel, centres, halves)[1].sqrt()
 
 
-def is_opaque(kernel: FrozenKernel) -> bool:
+def is_opaque(kernel: FrozenKernel, width: int | None = None) -> bool:
     """Return whether `feature_distance` can only estimate, and not bound, the variation of a kernel.
 
     Args:
-        kernel: It is opaque unless all its parts are RBF, Matérn, linear or constant kernels, combined by scaling,
-            column selection, sums, products or the control-affine form.
+        kernel: It is opaque unless all its parts are of the fast set. So is a cosine kernel that may see more than one
+            column, where it is no covariance and has no features.
+        width: The number of columns in its inputs, if that is known.
     """
     match kernel:
-        case frozen.Stationary() | frozen.Linear() | frozen.Constant():
+        case frozen.Stationary() | frozen.RationalQuadratic() | frozen.Periodic() | frozen.Linear() | frozen.Constant():
             return False
-        case frozen.Scaled(base) | frozen.Columns(base):
-            return is_opaque(base)
+        case frozen.Cosine():
+            return width != 1
+        case frozen.Scaled(base):
+            return is_opaque(base, width)
+        case frozen.Columns(base, columns):
+            return is_opaque(base, len(columns) if isinstance(columns, Tensor) else columns.stop - columns.start)
         case frozen.Sum(parts) | frozen.Product(parts):
-            return any(map(is_opaque, parts))
-        case frozen.ControlAffine(drift, inputs):
-            return any(map(is_opaque, (drift, *inputs)))
+            return any(is_opaque(part, width) for part in parts)
+        case frozen.ControlAffine(drift, inputs, state_dim):
+            return any(is_opaque(part, state_dim) for part in (drift, *inputs))
         case _:
             return True
 
 
-def _feature(kernel: FrozenKernel, centres: Tensor, halves: Tensor) -> Feature:
-    """Return ‖φ(centre)‖² and a bound on ‖φ(z) − φ(centre)‖² over each box, from those of the kernel's parts."""
+def _least_correlation(kernel: FrozenKernel, halves: Tensor) -> Tensor | None:
+    """Return a stationary kernel's least value between a box's centre and its other points. None for other kernels.
+
+    Each falls with distance, so it is least at a corner, or at its first trough if the box reaches that.
+    """
     match kernel:
         case frozen.Stationary(smoothness, precision):
-            # The correlation falls with distance, so it is least at a corner.
-            farthest = profile((precision * halves.square()).sum(-1), smoothness)
-            return torch.ones_like(farthest), 2 - 2 * farthest + 8 * torch.finfo(halves.dtype).eps
+            return profile((precision * halves.square()).sum(-1), smoothness)
+        case frozen.RationalQuadratic(alpha, precision):
+            return rational_quadratic((precision * halves.square()).sum(-1), alpha[..., 0])
+        case frozen.Periodic(period, precision):
+            chords = 2 * (math.pi * (halves / period).clamp_max(0.5)).sin()
+            return profile((precision * chords.square()).sum(-1), math.inf).to(halves.dtype)
+        case frozen.Cosine(period):
+            return (math.pi * (halves / period).norm(dim=-1).clamp_max(1)).cos().to(halves.dtype)
+        case _:
+            return None
+
+
+def _feature(kernel: FrozenKernel, centres: Tensor, halves: Tensor) -> Feature:
+    """Return ‖φ(centre)‖² and a bound on ‖φ(z) − φ(centre)‖² over each box, from those of the kernel's parts."""
+    if (least := _least_correlation(kernel, halves)) is not None:
+        return torch.ones_like(least), 2 - 2 * least + 8 * torch.finfo(halves.dtype).eps
+    match kernel:
         case frozen.Linear():
             return kernel.diagonal(centres), kernel.diagonal(halves)
         case frozen.Constant():

@@ -3,7 +3,7 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import pytest
 import torch
-from gpytorch.kernels import RQKernel
+from gpytorch.kernels import PiecewisePolynomialKernel
 
 from compaware_control import (
     Barrier,
@@ -116,7 +116,9 @@ def test_the_cone_problem_is_feasible_on_its_ring_and_not_just_beyond(system):
 
 def test_each_weak_link_turns_the_proof_into_an_estimate(system, verifier):
     nominal, dynamics = system.prior.nominal, system.learned()
-    opaque = DynamicsPrior(nominal, RQKernel(), 1.0, dataclasses.replace(dynamics.bound, norm=9), outputs=[1])
+    opaque = DynamicsPrior(
+        nominal, PiecewisePolynomialKernel(), 1.0, dataclasses.replace(dynamics.bound, norm=9), outputs=[1]
+    )
     coarse = dataclasses.replace(dynamics.posterior.belief, root=dynamics.posterior.belief.root.half().double())
     rounded = dataclasses.replace(dynamics.posterior, belief=coarse)
     single, quick = dynamics.to("cpu", torch.float32), {"inner_level": 0.2, "max_level": 0.25}

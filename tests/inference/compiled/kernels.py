@@ -27,4 +27,6 @@ def _tree(rng, width, batch, depth):
     options = {"active_dims": columns, "ard_num_dims": rng.choice([None, len(columns)]), "batch_shape": shape}
     nu = rng.choice([0.5, 1.5, 2.5])
     leaves = [k.RBFKernel(**options), k.MaternKernel(nu, **options), k.LinearKernel(**options)]
-    return rng.choices([*leaves, k.ConstantKernel(batch_shape=shape)], weights=[2, 4, 1, 1])[0]
+    leaves += [k.RQKernel(**options), k.PeriodicKernel(**{name: value for name, value in options.items() if value})]
+    leaves += [k.CosineKernel(active_dims=columns[:1], batch_shape=shape), k.ConstantKernel(batch_shape=shape)]
+    return rng.choices(leaves, weights=[2, 4, 1, 2, 2, 1, 1])[0]

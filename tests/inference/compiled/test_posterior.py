@@ -1,10 +1,11 @@
+import copy
 import pickle
 import random
 
 import numpy as np
 import pytest
 import torch
-from gpytorch.kernels import LinearKernel, MaternKernel, RBFKernel, RQKernel
+from gpytorch.kernels import LinearKernel, MaternKernel, PolynomialKernel, RBFKernel
 
 from gpytorch_compaware import StreamingGP, compiled, condition
 from gpytorch_compaware.kernels import freeze
@@ -80,7 +81,7 @@ def test_a_float32_variance_stays_above_the_exact_one(noise):
 
 def test_torch_serves_other_kernels_and_gradients():
     x = torch.randn(9, 1).double()
-    assert condition(RQKernel(), x, x[:, 0], 0.01).compiled() is None
+    assert condition(PolynomialKernel(2), x, x[:, 0], 0.01).compiled() is None
     posterior = condition(RBFKernel(), x, x[:, 0], 0.01)
     posterior.predict(x)
     assert torch.autograd.gradcheck(posterior.predict, torch.randn(2).double().requires_grad_())
@@ -90,6 +91,18 @@ def test_a_posterior_pickles_after_a_compiled_prediction():
     posterior = random_posterior(0)
     expected = posterior.predict(posterior.inputs)
     torch.testing.assert_close(pickle.loads(pickle.dumps(posterior)).predict(posterior.inputs), expected)
+
+
+@pytest.mark.parametrize("clone", [copy.copy, copy.deepcopy, lambda each: pickle.loads(pickle.dumps(each))])
+@pytest.mark.parametrize("seed", [0, 1])
+def test_a_copy_of_the_compiled_form_predicts_the_same(clone, seed):
+    posterior = random_posterior(seed, inputs=1)
+    fast, x = posterior.compiled(), posterior.inputs.numpy()
+    with compiled.disabled():
+        copied = clone(fast)
+    np.testing.assert_equal(
+        (copied.linearise(x), copied.affine(x[0, :-1])), (fast.linearise(x), fast.affine(x[0, :-1]))
+    )
 
 
 def test_arrays_of_another_shape_are_refused():

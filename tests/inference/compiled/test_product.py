@@ -28,8 +28,9 @@ def test_products_and_rows_are_those_of_the_torch_form(seed):
     assert isinstance(tiles, compiled_tiling.CompiledTiling)
     precise = kernel.to("cpu", torch.float64)
     matrix = torch.cat([precise(rows, x2.double()) for rows in x1.double().split(4, -2)], -2)  # by differences
+    phase = x1.abs().max() if tiles.program.has_phases and dtype == torch.float64 else 0  # each form rounds it once
     for got, right in [(tiles.matmul(rhs), matrix @ rhs.double()), (tiles.rows(index), matrix[..., index, :])]:
-        tolerance = 50 * torch.finfo(dtype).eps * (1 + right.abs().max())
+        tolerance = (50 + 3 * phase) * torch.finfo(dtype).eps * (1 + right.abs().max())
         torch.testing.assert_close(got, right.to(dtype), rtol=0, atol=tolerance)
 
 

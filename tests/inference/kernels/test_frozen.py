@@ -25,7 +25,10 @@ KERNELS = {
     "sum": lambda: k.LinearKernel(ard_num_dims=4) + k.ConstantKernel(batch_shape=THREE),
     "product": lambda: k.MaternKernel(1.5, active_dims=[0]) * k.LinearKernel(active_dims=[1, 2]),
     "affine": lambda: ControlAffineKernel(k.RBFKernel(batch_shape=THREE), [k.ConstantKernel(), k.MaternKernel()], 2),
-    "other": lambda: k.ScaleKernel(k.RQKernel(active_dims=[2])) + k.PeriodicKernel(),
+    "rq": lambda: k.ScaleKernel(k.RQKernel(active_dims=[2])) + k.RQKernel(ard_num_dims=4, batch_shape=THREE),
+    "periodic": lambda: k.PeriodicKernel(ard_num_dims=4, batch_shape=THREE) * k.PeriodicKernel(active_dims=[0, 2]),
+    "cosine": lambda: k.CosineKernel(batch_shape=THREE) + k.CosineKernel(active_dims=[1]),
+    "other": lambda: k.ScaleKernel(k.PolynomialKernel(2, active_dims=[2])) + k.RBFKernel(),
     "subclass": Doubled,
 }
 
@@ -73,7 +76,14 @@ def test_a_snapshot_changes_precision(kernel):
 
 
 def test_usual_kernels_leave_gpytorch_behind_and_subclasses_do_not():
-    assert "Opaque" not in repr(freeze(KERNELS["affine"]() + KERNELS["ard"]() * KERNELS["sum"]()))
+    assert "Opaque" not in repr(
+        freeze(
+            KERNELS["periodic"]()
+            + KERNELS["rq"]() * KERNELS["cosine"]()
+            + KERNELS["affine"]()
+            + KERNELS["ard"]() * KERNELS["sum"]()
+        )
+    )
     assert isinstance(freeze(Doubled()), frozen.Opaque)
 
 

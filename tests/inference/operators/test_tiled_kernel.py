@@ -61,7 +61,7 @@ class TestRectangularContract(ScaledRBF, RectangularLinearOperatorTestCase, unit
     [
         lambda: matern(batch_shape=(2,), nu=1.5),
         lambda: matern() * kernels.LinearKernel(active_dims=[0]) + kernels.RBFKernel(ard_num_dims=2),
-        lambda: kernels.RQKernel(active_dims=[1]),
+        lambda: kernels.PiecewisePolynomialKernel(active_dims=[1]),
         lambda: kernels.MultitaskKernel(matern(), 2),
         kernels.RBFKernelGrad,
     ],

@@ -2,7 +2,7 @@ from pathlib import Path
 
 import pytest
 import torch
-from gpytorch.kernels import LinearKernel, MaternKernel, RBFKernel, RQKernel, ScaleKernel
+from gpytorch.kernels import LinearKernel, MaternKernel, PolynomialKernel, RBFKernel, RQKernel, ScaleKernel
 
 from gpytorch_compaware import ControlAffineKernel, StreamingGP
 from gpytorch_compaware.archive import load_archive
@@ -12,7 +12,7 @@ from gpytorch_compaware.kernels.description import rebuild
 KERNELS = {
     "fast": lambda: ScaleKernel(MaternKernel(active_dims=[2, 0]), batch_shape=torch.Size([2])) + LinearKernel(),
     "affine": lambda: ControlAffineKernel(RBFKernel(active_dims=[0, 1]), [RBFKernel()], 2),
-    "other": lambda: RBFKernel() * RQKernel(),
+    "other": lambda: RBFKernel() * PolynomialKernel(2) + RQKernel(),
 }
 pytestmark = pytest.mark.filterwarnings("ignore::gpytorch_compaware.streaming.RankWarning")
 
@@ -92,7 +92,7 @@ def test_altered_actions_cannot_shrink_the_variance():
         ({"kernel": {"type": "eval"}}, "damaged"),
         ({"kernel": {"type": "Linear"}}, "damaged"),
         ({"kernel": 3}, "damaged"),
-        ({"kernel": StreamingGP(RQKernel()).state_dict()["kernel"]}, "RQKernel"),
+        ({"kernel": StreamingGP(PolynomialKernel(2)).state_dict()["kernel"]}, "PolynomialKernel"),
         ({"samples": (torch.zeros(4, 3), torch.zeros(2, 5), torch.zeros(4, 1))}, "same samples"),
         ({"noise": torch.tensor(-1.0)}, "noise"),
     ],

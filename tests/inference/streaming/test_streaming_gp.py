@@ -11,8 +11,8 @@ from gpytorch.kernels import (
     InducingPointKernel,
     LinearKernel,
     MaternKernel,
+    PiecewisePolynomialKernel,
     RBFKernel,
-    RQKernel,
     ScaleKernel,
 )
 from gpytorch.likelihoods import GaussianLikelihood
@@ -29,7 +29,7 @@ KERNELS = {
     "shared": lambda: ScaleKernel(RBFKernel()),
     "each": lambda: ScaleKernel(MaternKernel(ard_num_dims=2, batch_shape=THREE), batch_shape=THREE),
     "sum": lambda: LinearKernel() + RBFKernel(),
-    "other": lambda: RQKernel(),
+    "other": lambda: PiecewisePolynomialKernel(),
 }
 
 
