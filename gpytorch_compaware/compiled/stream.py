@@ -6,8 +6,8 @@ from gpytorch_compaware.compiled.blas import copy, dot, inner_products, multiply
 from gpytorch_compaware.compiled.compression import best_combinations, whiten
 from gpytorch_compaware.compiled.covariance import covariance, prior_variance
 from gpytorch_compaware.compiled.jit import Array, loop, subroutine
+from gpytorch_compaware.compiled.rounding import ALLOWANCE_PENALTY, PADDING
 from gpytorch_compaware.compiled.window import WINDOW, Arrays, are_finite, write_prediction, write_sample
-from gpytorch_compaware.streaming.compression import ALLOWANCE_PENALTY, PADDING
 
 __all__ = ["append", "are_finite", "compress", "multiply_out", "predict", "prepare"]
 

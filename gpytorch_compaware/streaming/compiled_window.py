@@ -27,7 +27,8 @@ from gpytorch_compaware.compiled import choose
 from gpytorch_compaware.compiled.choice import Array
 from gpytorch_compaware.compiled.program import Program, program_of
 from gpytorch_compaware.kernels import FrozenKernel
-from gpytorch_compaware.streaming.window import Window, row_length, stays_exact
+from gpytorch_compaware.streaming.retention import Retention
+from gpytorch_compaware.streaming.window import Window, row_length
 
 _FEW_INPUTS = 16
 """Past this many inputs, a prediction is a matrix product, at which torch is faster."""
@@ -40,35 +41,21 @@ _STRIP = 224
 
 
 @torch.inference_mode(False)
-def new_window(kernel: FrozenKernel, noise: Tensor, width: int, outputs: int, capacity: int, rank: int) -> Window:
-    """Return an empty window: a compiled one if the kernel, the device and the installation allow, or else torch's.
-
-    Args:
-        kernel: With batch shape `b` or none.
-        noise: `b × 1 × 1` variances, with the device and dtype to work in.
-        width: d, the number of columns in an input.
-        outputs: The number of outputs, a multiple of b.
-        capacity: The most samples.
-        rank: How many directions a compression keeps. With `capacity`, it decides whether the window stays exact.
-    """
-    settings = kernel, noise, width, outputs, capacity, rank
-    program, form = program_of(kernel, width), compiled_form(capacity, rank)
+def new_window(kernel: FrozenKernel, noise: Tensor, width: int, outputs: int, retention: Retention) -> Window:
+    """Return an empty `Window`: a compiled one if the kernel, the device and the installation allow."""
+    settings = kernel, noise, width, outputs, retention
+    program, form = program_of(kernel, width), compiled_form(retention)
     loops = None if program is None else choose(form.LOOPS, noise)
     return Window(*settings) if program is None or loops is None else form(loops, program, *settings)
 
 
-def compiled_form(capacity: int, rank: int) -> type["_CompiledWindow"]:
-    """Return the class of compiled window for some sizes. Its `LOOPS` name the group of loops that it needs.
-
-    Args:
-        capacity: The most samples.
-        rank: How many directions a compression keeps.
-    """
-    return ExactWindow if stays_exact(capacity, rank) else CompressedWindow
+def compiled_form(retention: Retention) -> type["_CompiledWindow"]:
+    """Return the class of compiled window that serves. Its `LOOPS` name the group of loops that it needs."""
+    return _ExactWindow if retention.is_exact else _CompressedWindow
 
 
 class _CompiledWindow(Window, ABC):
-    """What the two forms share."""
+    """What the two forms share. It takes a module of loops, the kernel as they read it, and `Window`'s arguments."""
 
     LOOPS: ClassVar[str]
 
@@ -129,7 +116,8 @@ class _CompiledWindow(Window, ABC):
 def _copied(
     settings: tuple[Any, ...], samples: Tensor, directions: Tensor, coordinates: Tensor, cost: Tensor
 ) -> Window:
-    window = new_window(*settings)
+    kernel, noise, width, outputs, *kept = settings  # release 0.2 pickled the window and the rank apart
+    window = new_window(kernel, noise, width, outputs, kept[0] if len(kept) == 1 else Retention(*kept))
     window.used, window.size = directions.shape[1:]
     window._samples[:], window._cost[:] = samples, cost
     window._directions[:, : window.used, : window.size], window.coordinates[:] = directions, coordinates
@@ -138,7 +126,7 @@ def _copied(
     return window
 
 
-class ExactWindow(_CompiledWindow):
+class _ExactWindow(_CompiledWindow):
     """A window that keeps a direction for each sample."""
 
     LOOPS = "exact_stream"
@@ -156,14 +144,8 @@ class ExactWindow(_CompiledWindow):
         self.size = self.used = self.size + 1 - forget
 
 
-class CompressedWindow(_CompiledWindow):
-    """A window that keeps its best directions.
-
-    Args:
-        loops: The module `compiled.stream`.
-        program: The kernel in the form that those loops evaluate.
-        *settings: The arguments of `Window`.
-    """
+class _CompressedWindow(_CompiledWindow):
+    """A window that keeps its best directions."""
 
     LOOPS = "stream"
 
@@ -179,7 +161,6 @@ class CompressedWindow(_CompiledWindow):
 
     @property
     def directions(self) -> Tensor:
-        """`b × used × size`, Dᵀ."""
         with self._lock:
             self._loops.multiply_out(*self._arrays[4:], *self._state()[1:])
         return super().directions
@@ -205,14 +186,12 @@ class CompressedWindow(_CompiledWindow):
         self.used += 1
 
     def cg_step(self, output: int) -> bool:
-        """Take a conjugate-gradient step for one of the g outputs, at quadratic cost. Return False if it is solved."""
         taken = super().cg_step(output)
         if taken:
             self._adopt()
         return taken
 
     def load(self, inputs: Tensor, targets: Tensor, actions: Tensor) -> None:
-        """Fill an empty window from `n × d` inputs, `b × g × n` targets and `... × i × n` actions."""
         super().load(inputs, targets, actions)
         self._adopt()
 

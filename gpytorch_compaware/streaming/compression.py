@@ -7,19 +7,9 @@ directions into new ones that are orthonormal under K̂.
 import torch
 from torch import Tensor
 
-PADDING = 1e-13
-"""What a cut adds to the diagonal of DᵀK̂D, as a share of the terms that it sums. Their rounding error is far less."""
-
-ALLOWANCE_PENALTY = 1e4
-"""How much more a direction's allowance for rounding counts against it than its noise does."""
-
 
 def whitening(gram: Tensor) -> Tensor:
-    """Return the lower triangular T, `b × r × r`, with T G Tᵀ = I: the inverse of G's Cholesky factor.
-
-    Args:
-        gram: `b × r × r`, G = DᵀK̂D. It must be positive definite, which is not checked.
-    """
+    """Return the inverse Cholesky factors of `b × r × r` matrices, which must be positive definite (unchecked)."""
     factor, _ = torch.linalg.cholesky_ex(gram)
     return torch.linalg.solve_triangular(factor, identity_like(gram), upper=False)
 
@@ -45,9 +35,5 @@ def best_combinations(gram: Tensor, cost: Tensor, coordinates: Tensor, count: in
 
 
 def identity_like(matrix: Tensor) -> Tensor:
-    """Return one `r × r` identity, which broadcasts over a batch.
-
-    Args:
-        matrix: `... × r × r`. It gives the size, the dtype and the device.
-    """
+    """Return one `r × r` identity, which broadcasts over a batch."""
     return torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)

@@ -12,9 +12,9 @@ import torch
 
 from gpytorch_compaware.streaming.window import Window
 
-_PROBES = 9
-_LONGEST_INTERVAL = 128
-_EXCESS = 2.0
+_PROBES = 9  # an odd number, so that most of them can agree
+_LONGEST_INTERVAL = 128  # samples, at which a probe adds about a hundredth to their cost
+_EXCESS = 2.0  # the ratio at which unfinished computation is as much of the variance as the data's own part
 _GOLDEN_RATIO = 0.6180339887498949
 """Its multiples spread evenly over the window, however many are taken."""
 
@@ -32,15 +32,7 @@ class RankCheck:
         self._warned = False
 
     def count(self, window: Window, samples: int) -> None:
-        """Count new samples, and probe the window if that is due.
-
-        Args:
-            window: The stream's window. It is not probed while it has a direction for every sample.
-            samples: How many it has taken since the last call.
-
-        Warns:
-            RankWarning: Once, when five of the last nine probes found a variance over twice the exact GP's.
-        """
+        """Count so many new samples, and probe the window if that is due and it lacks a direction for some."""
         if self._warned or window.used == window.size:
             return
         interval = min(max(window.rank // 2, 4, self._probes), _LONGEST_INTERVAL)  # often at first, then seldom

@@ -16,7 +16,8 @@ from gpytorch_compaware.means.freezing import MeanFunction, freeze_mean
 from gpytorch_compaware.posterior import Posterior, as_points
 from gpytorch_compaware.streaming.compiled_window import compiled_form, new_window
 from gpytorch_compaware.streaming.rank_check import RankCheck
-from gpytorch_compaware.streaming.window import Window, stays_exact
+from gpytorch_compaware.streaming.retention import Retention
+from gpytorch_compaware.streaming.window import Window
 from gpytorch_compaware.utils.checks import require_budget, require_count, require_finite
 from gpytorch_compaware.utils.devices import Deadline
 
@@ -73,15 +74,14 @@ class StreamingGP:
         rank: int = 64,
         mean: MeanFunction | None = None,
     ) -> None:
-        require_count(least=1, window=window, rank=rank)
-        self._window, self._rank = int(window), int(rank)
+        self._retention = Retention(window, rank)
         self._kernel, self._noise, self._mean = freeze(kernel), _noise_variances(noise), freeze_mean(mean)
         self._samples: Window | None = None
         self._outputs: tuple[int, ...] = ()
         self._step_seconds = 0.0
         self._rank_check = RankCheck()
         if not self._kernel.gpytorch_parts():  # load the loops now, so that the first update need not
-            compiled.choose(compiled_form(self._window, self.rank).LOOPS, *self._kernel.hyperparameters())
+            compiled.choose(compiled_form(self._retention).LOOPS, *self._kernel.hyperparameters())
 
     def __len__(self) -> int:
         """Return the number of samples in the window."""
@@ -90,7 +90,7 @@ class StreamingGP:
     @property
     def window(self) -> int:
         """The most samples to keep. Setting it costs time quadratic in the window."""
-        return self._window
+        return self._retention.window
 
     @window.setter
     def window(self, window: int) -> None:
@@ -99,12 +99,12 @@ class StreamingGP:
         Args:
             window: As for the constructor.
         """
-        self._change(StreamingGP(self._kernel, self._noise, window, self._rank))
+        self._change(self._kernel, self._noise, window=window)
 
     @property
     def rank(self) -> int:
         """How many actions outlive a compression. Setting it costs time quadratic in the window."""
-        return min(self._rank, self._window)
+        return self._retention.kept_rank
 
     @rank.setter
     def rank(self, rank: int) -> None:
@@ -113,7 +113,7 @@ class StreamingGP:
         Args:
             rank: As for the constructor.
         """
-        self._change(StreamingGP(self._kernel, self._noise, self._window, rank))
+        self._change(self._kernel, self._noise, rank=rank)
 
     def update(self, x: Tensor, y: Tensor) -> None:
         """Learn from samples, in order. If any is refused, none is learned.
@@ -211,7 +211,7 @@ class StreamingGP:
         Raises:
             ValueError: If either does not suit the samples. The stream is then unchanged.
         """
-        self._change(StreamingGP(kernel, noise, self._window, self._rank))
+        self._change(kernel, noise)
 
     def restore(self, x: Tensor, y: Tensor, actions: Tensor) -> None:
         """Start again from stored samples, at a cost quadratic in the window. Any actions give a valid posterior.
@@ -229,7 +229,7 @@ class StreamingGP:
             shapes = ", ".join(str(tuple(tensor.shape)) for tensor in (x, y, actions))
             raise ValueError(f"x, y and actions must hold the same samples, at least one; got shapes {shapes}.")
         require_finite(x=x, y=y, actions=actions)
-        x, y, actions = x[-self._window :], y[..., -self._window :], actions[..., -self._window :, :]
+        x, y, actions = x[-self.window :], y[..., -self.window :], actions[..., -self.window :, :]
         x, y, actions = (tensor.detach().double() for tensor in (x, y, actions))
         samples = self._allocate(x, y)
         with torch.inference_mode():
@@ -258,8 +258,7 @@ class StreamingGP:
         return {
             "format": _FORMAT,
             "version": _VERSION,
-            "window": self._window,
-            "rank": self._rank,
+            **vars(self._retention),
             "kernel": describe(self._kernel),
             "noise": self._noise.clone(),
             "has_mean": self._mean is not None,
@@ -297,8 +296,14 @@ class StreamingGP:
             raise ValueError(f"The saved stream is damaged, or does not suit this one: {error!r}") from error
         vars(self).update(vars(loaded), _mean=self._mean)
 
-    def _change(self, settings: "StreamingGP") -> None:
-        """Take the prior and the sizes of an empty stream, and keep all else."""
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_retention" not in state:  # as release 0.2 pickled a stream
+            state["_retention"] = Retention(state.pop("_window"), state.pop("_rank"))
+        vars(self).update(state)
+
+    def _change(self, kernel: Kernel | FrozenKernel, noise: float | Tensor, **sizes: int) -> None:
+        """Take another prior or other sizes, and keep all else."""
+        settings = StreamingGP(kernel, noise, **vars(self._retention) | sizes)
         if self._samples is not None:
             settings.restore(
                 self._samples.inputs, self._samples.targets.view(*self._outputs, -1), self._samples.directions.mT
@@ -348,10 +353,10 @@ class StreamingGP:
         if not variances.isfinite().all():
             raise ValueError("The kernel's variance at x is not finite; check its hyperparameters.")
         noise = torch.maximum(self._noise.to(x.device), _NOISE_FLOOR * variances)
-        if stays_exact(self._window, self.rank):
+        if self._retention.is_exact:
             floor_share = (_NOISE_FLOOR * variances / noise).sqrt()
-            noise = noise + _EXACT_ALLOWANCE * self._window**2 * variances * floor_share
-        return new_window(kernel, noise.reshape(-1, 1, 1), x.shape[1], outputs.numel(), self._window, self.rank)
+            noise = noise + _EXACT_ALLOWANCE * self.window**2 * variances * floor_share
+        return new_window(kernel, noise.reshape(-1, 1, 1), x.shape[1], outputs.numel(), self._retention)
 
 
 def _noise_variances(noise: float | Tensor) -> Tensor:

@@ -21,14 +21,10 @@ import torch
 from torch import Tensor
 
 from gpytorch_compaware.belief import remaining_variance
+from gpytorch_compaware.compiled.rounding import ALLOWANCE_PENALTY, PADDING
 from gpytorch_compaware.kernels import FrozenKernel
-from gpytorch_compaware.streaming.compression import (
-    ALLOWANCE_PENALTY,
-    PADDING,
-    best_combinations,
-    identity_like,
-    whitening,
-)
+from gpytorch_compaware.streaming.compression import best_combinations, identity_like, whitening
+from gpytorch_compaware.streaming.retention import Retention
 from gpytorch_compaware.utils.threads import OneThread
 
 _EXHAUSTED = 1e-12
@@ -43,25 +39,24 @@ class Window:
         noise: `b × 1 × 1` variances, with the device and dtype to work in.
         width: Columns of an input.
         outputs: b × g.
-        capacity: The most samples.
-        rank: How many directions a compression keeps. A block more can gather before the next one.
+        retention: What to keep.
 
     Attributes:
         size: The number of samples.
         used: The number of directions.
-        slots: The most directions.
+        slots: The most directions: a block more than a compression keeps, or one for each sample if `is_exact`.
     """
 
-    def __init__(self, kernel: FrozenKernel, noise: Tensor, width: int, outputs: int, capacity: int, rank: int) -> None:
-        self.kernel, self.noise = kernel, noise
-        self.width, self.capacity, self.rank = width, capacity, rank
+    def __init__(self, kernel: FrozenKernel, noise: Tensor, width: int, outputs: int, retention: Retention) -> None:
+        self.kernel, self.noise, self.width = kernel, noise, width
+        self.capacity, self.rank, self._block = retention.window, retention.kept_rank, retention.block
         self.size = self.used = 0
-        self._block, self.slots = block_and_slots(capacity, rank)
+        self.slots = self.capacity if retention.is_exact else self.rank + self._block
         self._batch, self._group = len(noise), outputs // len(noise)
-        self._directions = noise.new_zeros(self._batch, self.slots, row_length(capacity))
+        self._directions = noise.new_zeros(self._batch, self.slots, row_length(self.capacity))
         self._coordinates = noise.new_zeros(self._batch, self.slots, self._group)
         self._cost = noise.new_zeros(self._batch, *(0 if self.is_exact else self.slots,) * 2)
-        self._samples = noise.new_zeros(width + outputs, capacity)  # a column each, so that distances vectorise
+        self._samples = noise.new_zeros(width + outputs, self.capacity)  # a column each, so that distances vectorise
 
     @property
     def is_exact(self) -> bool:
@@ -276,37 +271,8 @@ class Window:
             self._cost[:, :used, :used] = (cost + cost.mT) / 2
 
 
-def block_and_slots(capacity: int, rank: int) -> tuple[int, int]:
-    """Return how many samples and directions a compression frees, and the most directions that a window holds.
-
-    A compression's cost is cubic in the rank, and an exact update's quadratic in the capacity. At rank 64 they meet
-    at 448 samples, and a window no longer than that keeps every direction.
-
-    Args:
-        capacity: The most samples that the window holds.
-        rank: How many directions a compression keeps.
-    """
-    block = max(1, min(rank // 4, capacity // 16))
-    exact = capacity <= max(rank + block, min(rank**2 // 9, 3 * rank + 256))
-    return block, capacity if exact else rank + block
-
-
-def stays_exact(capacity: int, rank: int) -> bool:
-    """Return whether a window of these sizes keeps a direction for each sample, as `Window.is_exact` will say.
-
-    Args:
-        capacity: The most samples that the window holds.
-        rank: How many directions a compression keeps.
-    """
-    return block_and_slots(capacity, rank)[1] == capacity
-
-
 def row_length(least: int) -> int:
-    """Return a length of float64 row with room for a vector's overhang, at which rows do not collide in the cache.
-
-    Args:
-        least: How many entries the row must hold. The result is at least 25 more, and an odd multiple of 8.
-    """
+    """Return an odd multiple of 8, at least 25 more: room for a vector's overhang, and no collisions in the cache."""
     return least // 16 * 16 + 40
 
 
