@@ -37,7 +37,7 @@ class RKHSBound:
     Attributes:
         norm: B, at least the norm of h in the kernel's reproducing kernel Hilbert space. One, or one per output.
         noise_norm: E, at least the Euclidean norm of the errors of all the labels that the posterior holds. For n
-            labels that are each within e of the truth, e√n will do.
+            labels that are each within e of the truth, e√n will do. For a stream, n is its window.
 
     Raises:
         ValueError: If either is negative or not finite.

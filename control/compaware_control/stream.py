@@ -6,10 +6,11 @@ from compaware_control.learning import DynamicsPrior
 from compaware_control.prediction import predict
 from compaware_control.system import Samples
 from gpytorch_compaware import StreamingGP
+from gpytorch_compaware.streaming.retention import Forget
 
 
 class DynamicsStream:
-    """Dynamics learned from the newest samples, at a cost per sample that is linear in the window.
+    """Dynamics learned from a bounded set of samples: the newest, or those that say most.
 
     A `CalibratedBound` is updated with each sample's error before the sample is learned.
 
@@ -17,15 +18,27 @@ class DynamicsStream:
         prior: The assumptions.
         window: The most samples kept.
         rank: How many actions (weighted sums of the samples) are kept by a compression, as for `StreamingGP`.
+        forget: Which sample a full window drops: the `"oldest"`, or the most `"redundant"`, so that a robot at rest
+            keeps what it knew. Neither rule reads a label, so an `RKHSBound` holds under both.
+        half_life: Lets `"redundant"` follow dynamics that drift, as for `StreamingGP`.
 
     Attributes:
         gp: The underlying stream. Spare time can go to its `refine`.
         bound: The present error bound.
     """
 
-    def __init__(self, prior: DynamicsPrior, window: int, rank: int) -> None:
+    def __init__(
+        self,
+        prior: DynamicsPrior,
+        window: int,
+        rank: int = 64,
+        forget: Forget = "oldest",
+        half_life: float | None = None,
+    ) -> None:
         self.prior, self.bound = prior, prior.bound
-        self.gp = StreamingGP(prior.kernel, noise=prior.noise, window=window, rank=rank)
+        self.gp = StreamingGP(
+            prior.kernel, noise=prior.noise, window=window, rank=rank, forget=forget, half_life=half_life
+        )
         self._baseline = prior.nominal.fingerprint(prior.nominal.probes())
 
     def update(self, samples: Samples) -> LearnedDynamics:

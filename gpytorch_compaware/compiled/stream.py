@@ -6,7 +6,7 @@ from gpytorch_compaware.compiled.blas import copy, dot, inner_products, multiply
 from gpytorch_compaware.compiled.compression import best_combinations, whiten
 from gpytorch_compaware.compiled.covariance import covariance, prior_variance
 from gpytorch_compaware.compiled.jit import Array, loop, subroutine
-from gpytorch_compaware.compiled.rounding import ALLOWANCE_PENALTY, PADDING
+from gpytorch_compaware.compiled.rounding import ALLOWANCE_PENALTY, NOISE_FLOOR, PADDING
 from gpytorch_compaware.compiled.window import WINDOW, Arrays, are_finite, write_prediction, write_sample
 
 __all__ = ["append", "are_finite", "compress", "multiply_out", "predict", "prepare"]
@@ -102,7 +102,8 @@ def append(
         rows[used, own] = 1.0
         for i in range(used):
             rows[i, own] = 0.0
-        scale = 1 / math.sqrt(max(work[2, size] - dot(overlap, overlap), 0.0) + noise[member])
+        prior = work[2, size]
+        scale = 1 / math.sqrt(max(prior - dot(overlap, overlap), 0.0) + max(noise[member], NOISE_FLOOR * prior))
         row = rows[used : used + 1, : own + 1]
         multiply(row, overlap, rows[:used], -1.0, True)
         rescale(row, scale)

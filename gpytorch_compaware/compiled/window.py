@@ -14,7 +14,7 @@ WINDOW = "Tuple((i8[::1], f8[:, ::1], f8[::1], f8[:, ::1], f8[:, :, ::1], f8[:, 
 """The codes, weights, noise, samples, directions, table and scratch."""
 
 Arrays = tuple[Array, ...]
-_EPSILON = 2.0**-52
+EPSILON = 2.0**-52
 
 
 @loop("b1(f8[:, :], f8[:, :])")
@@ -39,7 +39,7 @@ def write_sample(samples: Array, place: int, x: Array, y: Array, index: int) -> 
 @subroutine("void(f8[:, :], f8[:, :], f8[:, :], f8)")
 def write_prediction(out: Array, projection: Array, coordinates: Array, prior: float) -> None:
     """Fill `2 × g` with the means and variances, from the `1 × i` k(x, X) D, the `i × g` Dᵀy and the prior variance."""
-    variance = remaining_variance(prior, dot(projection, projection), _EPSILON)
+    variance = remaining_variance(prior, dot(projection, projection), EPSILON)
     for k in range(out.shape[1]):
         mean = 0.0
         for j in range(projection.shape[1]):

@@ -1,4 +1,4 @@
-"""A Gaussian process over a sliding window."""
+"""A Gaussian process that learns one sample at a time, and keeps a bounded set of them."""
 
 from gpytorch_compaware.streaming.rank_check import RankWarning
 from gpytorch_compaware.streaming.streaming_gp import StreamingGP

@@ -73,7 +73,7 @@ class _CompiledWindow(Window, ABC):
         inputs, targets = x.numpy(force=True), y.numpy(force=True)
         if not self._loops.are_finite(inputs, targets):
             return False
-        for index in range(len(inputs))[-self.capacity :]:
+        for index in self._worth_adding(len(inputs)):
             self._add(inputs, targets, index)
         return True
 
@@ -109,17 +109,17 @@ class _CompiledWindow(Window, ABC):
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A copy chooses its form anew, since it may be on a machine without numba."""
-        tensors = self._samples, self.directions, self.coordinates, self._cost
+        tensors = self._samples, self.directions, self.coordinates, self._cost, self.wear
         return _copied, (self._settings, *(tensor.clone() for tensor in tensors))
 
 
 def _copied(
-    settings: tuple[Any, ...], samples: Tensor, directions: Tensor, coordinates: Tensor, cost: Tensor
+    settings: tuple[Any, ...], samples: Tensor, directions: Tensor, coordinates: Tensor, cost: Tensor, wear: Any = 0.0
 ) -> Window:
     kernel, noise, width, outputs, *kept = settings  # release 0.2 pickled the window and the rank apart
     window = new_window(kernel, noise, width, outputs, kept[0] if len(kept) == 1 else Retention(*kept))
     window.used, window.size = directions.shape[1:]
-    window._samples[:], window._cost[:] = samples, cost
+    window._samples[:], window._cost[:], window.wear[:] = samples, cost, wear
     window._directions[:, : window.used, : window.size], window.coordinates[:] = directions, coordinates
     if isinstance(window, _CompiledWindow):
         window._adopt()
@@ -132,15 +132,27 @@ class _ExactWindow(_CompiledWindow):
     LOOPS = "exact_stream"
 
     def _allocate(self) -> tuple[Array, Array]:
+        self._wear = self.wear.numpy()
         scratch = self._zeros(1, self._loops.SCRATCH_ROWS, row_length(max(self.capacity, self._group)))
         return self._zeros(self._batch, self.slots, self._group), scratch
 
     def _write_predictions(self, out: Array, x: Array) -> None:
         self._loops.predict(self._arrays, self.size, out, x)
 
+    def joint(self, x: Tensor, count: int) -> tuple[Tensor, Tensor]:
+        if choose(self.LOOPS, x) is None:
+            return super().joint(x, count)
+        m, columns = x.shape[0], np.array(x.numpy(force=True).T, order="C")
+        mean, covariance = np.empty((self._batch * self._group, m)), np.empty((self._batch, m, m))
+        self._loops.joint(self._arrays, mean, covariance, np.empty((2, m, max(count, m))), count, columns)
+        return torch.from_numpy(mean), torch.from_numpy(covariance)
+
     def _add(self, x: Array, y: Array, index: int) -> None:
         forget = self.size == self.capacity
-        self._loops.slide(self._arrays, self.size - forget, forget, x, y, index)
+        if self.wear_rate is None:
+            self._loops.slide(self._arrays, self.size - forget, forget - 1, x, y, index)
+        else:
+            self._loops.replace(self._arrays, self.size - forget, forget, self._wear, self.wear_rate, x, y, index)
         self.size = self.used = self.size + 1 - forget
 
 

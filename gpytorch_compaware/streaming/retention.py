@@ -1,8 +1,13 @@
-"""What a stream keeps: how many samples, and how many directions of their root."""
+"""What a stream keeps: which samples, and how many directions of their root."""
 
+import math
 from dataclasses import dataclass
+from numbers import Real
+from typing import Literal, get_args
 
 from gpytorch_compaware.utils.checks import require_count
+
+Forget = Literal["oldest", "redundant"]
 
 
 @dataclass(frozen=True)
@@ -11,15 +16,31 @@ class Retention:
 
     window: int
     rank: int
+    forget: Forget = "oldest"
+    half_life: float | None = None
 
     def __post_init__(self) -> None:
         require_count(least=1, window=self.window, rank=self.rank)
         vars(self).update(window=int(self.window), rank=int(self.rank))
+        if self.forget not in get_args(Forget):
+            raise ValueError(f"forget must be 'oldest' or 'redundant', got {self.forget!r}.")
+        if self.half_life is None:
+            return
+        if self.forget != "redundant":
+            raise ValueError("half_life needs forget='redundant'. A sliding window follows a drift by its length.")
+        if not (isinstance(self.half_life, Real) and 0 < float(self.half_life) < math.inf):
+            raise ValueError(f"half_life must be a positive number or None, got {self.half_life!r}.")
+        vars(self).update(half_life=float(self.half_life))
+
+    @property
+    def wear_rate(self) -> float | None:
+        """The half-lives that each new sample adds to the others' wear, or None if the oldest sample leaves."""
+        return None if self.forget == "oldest" else 1 / (self.half_life or math.inf)
 
     @property
     def kept_rank(self) -> int:
         """How many directions outlive a compression."""
-        return min(self.rank, self.window)
+        return min(self.rank, self.window) if self.forget == "oldest" else self.window
 
     @property
     def block(self) -> int:

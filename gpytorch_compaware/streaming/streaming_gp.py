@@ -10,38 +10,32 @@ from torch import Tensor
 
 from gpytorch_compaware import compiled
 from gpytorch_compaware.belief import Belief
+from gpytorch_compaware.compiled.predictor import compile_posterior
+from gpytorch_compaware.compiled.rounding import EXACT_ALLOWANCE, NOISE_FLOOR
 from gpytorch_compaware.kernels import FrozenKernel, freeze
 from gpytorch_compaware.kernels.description import describe, rebuild
+from gpytorch_compaware.linearisation import with_prior_mean
 from gpytorch_compaware.means.freezing import MeanFunction, freeze_mean
 from gpytorch_compaware.posterior import Posterior, as_points
 from gpytorch_compaware.streaming.compiled_window import compiled_form, new_window
 from gpytorch_compaware.streaming.rank_check import RankCheck
-from gpytorch_compaware.streaming.retention import Retention
+from gpytorch_compaware.streaming.retention import Forget, Retention
 from gpytorch_compaware.streaming.window import Window
 from gpytorch_compaware.utils.checks import require_budget, require_count, require_finite
 from gpytorch_compaware.utils.devices import Deadline
 
-_NOISE_FLOOR = 1e-8
-"""The least noise, as a share of the prior variance, at which float64 still carries the root from sample to sample."""
-
-_EXACT_ALLOWANCE = 2e-14
-"""What an exact window adds to a noise at the floor, for each unit of prior variance and squared length.
-
-With clustered inputs, the rounding in its inverse factor would otherwise leave the variance some percent below the
-exact one. That error falls faster than the square root of the noise, and the allowance falls with it.
-"""
-
-_FORMAT, _VERSION = "gpytorch_compaware.StreamingGP", 2
+_FORMAT, _VERSION = "gpytorch_compaware.StreamingGP", 3
 
 
 class StreamingGP:
-    """A GP on the newest samples, at a cost for each that is linear in the window.
+    """A GP that keeps a bounded set of samples: the newest, or those that say most.
 
-    Its variance is never below that of the exact GP on the same window, and equals it when `rank ≥ window`. The first
-    update fixes the device, the width of an input and the number of outputs, and allocates the buffers. These are in
-    float64 whatever the data are, since rounding errors are carried from sample to sample; results come back in the
-    data's dtype. Below, `...` is empty for one output and `outputs` for several, and inputs of width 1 may be given
-    as a vector. Other threads should be given a `posterior()`, and not the stream, while it learns.
+    Its variance is never below that of the exact GP on all the samples that it has seen, or on those that it keeps.
+    It equals the latter when `rank ≥ window`, or when it forgets redundant samples. The first update fixes the device,
+    the width of an input and the number of outputs, and allocates the buffers. These are in float64 whatever the data
+    are, since rounding errors are carried from sample to sample; results come back in the data's dtype. Below, `...`
+    is empty for one output and `outputs` for several, and inputs of width 1 may be given as a vector. Other
+    threads should be given a `posterior()`, and not the stream, while it learns.
 
     Args:
         kernel: Any GPyTorch kernel, shared by the outputs or with `batch_shape=(outputs,)`. Its hyperparameters are
@@ -51,10 +45,16 @@ class StreamingGP:
         rank: How many actions outlive a compression. Up to a quarter more, or one, gather before the next. A window
             that is cheaper to keep exact is never compressed: at rank 64, one of up to 448 samples.
         mean: The prior mean, from `n × d` inputs to `... × n`. Zero if not given. A module's parameters are read now.
+        forget: Which sample a full window drops: the `"oldest"`, or the most `"redundant"`, which the others predict
+            best. The latter keeps the window exact whatever the rank, at a cost for each sample quadratic in it.
+        half_life: Lets a stream that forgets redundant samples follow a function that drifts. A sample's claim to
+            stay halves each time that this many new ones have measured its place again; 1 suits most uses. Places
+            that are not visited are not forgotten. None takes the function to be fixed.
 
     Raises:
         TypeError: If an argument is of the wrong kind.
-        ValueError: If the noise is not positive, or the window or the rank is below 1.
+        ValueError: If the noise or the half-life is not positive, the window or the rank is below 1, or the rule for
+            forgetting is unknown.
 
     Examples:
         >>> from gpytorch.kernels import RBFKernel
@@ -73,8 +73,10 @@ class StreamingGP:
         window: int = 2000,
         rank: int = 64,
         mean: MeanFunction | None = None,
+        forget: Forget = "oldest",
+        half_life: float | None = None,
     ) -> None:
-        self._retention = Retention(window, rank)
+        self._retention = Retention(window, rank, forget, half_life)
         self._kernel, self._noise, self._mean = freeze(kernel), _noise_variances(noise), freeze_mean(mean)
         self._samples: Window | None = None
         self._outputs: tuple[int, ...] = ()
@@ -88,13 +90,18 @@ class StreamingGP:
         return 0 if self._samples is None else self._samples.size
 
     @property
+    def noise(self) -> Tensor:
+        """The float64 noise variance, shared or one for each output. After an update it includes any floor."""
+        return (self._noise if self._samples is None else self._samples.noise.squeeze()).clone()
+
+    @property
     def window(self) -> int:
         """The most samples to keep. Setting it costs time quadratic in the window."""
         return self._retention.window
 
     @window.setter
     def window(self, window: int) -> None:
-        """Keep the newest samples that fit, and their actions.
+        """Keep the samples that fit, by the stream's rule for forgetting, and their actions.
 
         Args:
             window: As for the constructor.
@@ -170,6 +177,58 @@ class StreamingGP:
             mean, variance = mean.to(x.dtype), variance.to(x.dtype)
         return mean if self._mean is None else mean + self._mean(x), variance
 
+    def linearise(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Predict as `predict` does, and differentiate the mean at each input, as `Posterior.linearise` does.
+
+        Args:
+            x: `m × d`.
+
+        Returns:
+            The mean, its Jacobian and the combined variance: `... × m`, `... × m × d` and `... × m`.
+        """
+        samples = self._samples
+        x = as_points(x, None if samples is None else samples.width)
+        if samples is None:
+            variance = self._kernel.to(x.device, x.dtype).diagonal(x)
+            shift, jacobian = torch.zeros_like(variance), x.new_zeros(*variance.shape, x.shape[1])
+            return with_prior_mean(self._mean, x, shift, jacobian, variance)
+        if not samples.kernel.gpytorch_parts() and compiled.choose("posterior", x, samples.noise):
+            directions = samples.directions  # read in place: a snapshot would cost more than the prediction
+            weights = (samples.coordinates.mT @ directions).flatten(0, 1)
+            if fast := compile_posterior(samples.kernel, samples.inputs, directions.mT, weights):
+                arrays = fast.linearise(x.numpy(force=True))
+                shift, jacobian, variance = (torch.from_numpy(each if self._outputs else each[0]) for each in arrays)
+                return with_prior_mean(self._mean, x, shift, jacobian, variance)
+        return self.posterior().linearise(x)
+
+    def joint(self, x: Tensor, max_iterations: int | None = None) -> tuple[Tensor, Tensor]:
+        """Predict the latent function at a few inputs together. The result is differentiable in x.
+
+        Args:
+            x: `m × d`.
+            max_iterations: Use only so many of the actions, which is quicker and adds to the covariance. None is all.
+
+        Returns:
+            The `... × m` mean and the `... × m × m` combined covariance, in the dtype of x.
+        """
+        samples = self._samples
+        x = as_points(x, None if samples is None else samples.width)
+        if samples is None:
+            mean = self.predict(x)[0]
+            return mean, self._kernel.to(x.device, x.dtype)(x, x).expand(*mean.shape, len(x))
+        count = samples.used
+        if max_iterations is not None:
+            require_count(max_iterations=max_iterations)
+            count = min(count, max_iterations)
+        mean, covariance = samples.joint(x.double(), count)
+        if not self._outputs:
+            mean, covariance = mean[0], covariance[0]
+        elif covariance.shape[0] != mean.shape[0]:
+            covariance = covariance.expand(mean.shape[0], -1, -1)
+        if x.dtype != mean.dtype:
+            mean, covariance = mean.to(x.dtype), covariance.to(x.dtype)
+        return mean if self._mean is None else mean + self._mean(x), covariance
+
     @torch.inference_mode()
     def refine(self, max_iterations: int = 1, time_budget: float | None = None) -> int:
         """Spend spare time on conjugate-gradient steps, each quadratic in the window.
@@ -217,7 +276,7 @@ class StreamingGP:
         """Start again from stored samples, at a cost quadratic in the window. Any actions give a valid posterior.
 
         Args:
-            x: `n × d`, such as the `inputs` of a `posterior()`. Only the last `window` are kept.
+            x: `n × d`, such as the `inputs` of a `posterior()`. Any surplus is forgotten by the stream's rule.
             y: `... × n`, less the prior mean, such as its `targets`.
             actions: `... × n × i`, such as its belief's `root`.
 
@@ -229,11 +288,15 @@ class StreamingGP:
             shapes = ", ".join(str(tuple(tensor.shape)) for tensor in (x, y, actions))
             raise ValueError(f"x, y and actions must hold the same samples, at least one; got shapes {shapes}.")
         require_finite(x=x, y=y, actions=actions)
-        x, y, actions = x[-self.window :], y[..., -self.window :], actions[..., -self.window :, :]
         x, y, actions = (tensor.detach().double() for tensor in (x, y, actions))
+        kept = slice(-self.window, None) if self._retention.forget == "oldest" else slice(self.window)
+        later = x[kept.stop :], y.reshape(-1, len(x))[:, kept.stop :]
+        x, y, actions = x[kept], y[..., kept], actions[..., kept, :]
         samples = self._allocate(x, y)
         with torch.inference_mode():
             samples.load(x, y.reshape(len(samples.noise), -1, len(x)), actions.mT)
+        if kept.stop is not None:
+            samples.extend(*later)
         self._samples, self._outputs = samples, tuple(y.shape[:-1])
 
     def posterior(self) -> Posterior:
@@ -264,6 +327,7 @@ class StreamingGP:
             "has_mean": self._mean is not None,
             "samples": None if held is None else (held.inputs, held.targets, held.belief.root),
             "cost": None if self._samples is None else self._samples.cost.clone(),
+            "wear": self._wear(),
         }
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
@@ -286,12 +350,17 @@ class StreamingGP:
             if state["has_mean"] != (self._mean is not None):
                 had = "a" if state["has_mean"] else "no"
                 raise ValueError(f"The saved stream had {had} prior mean, and this one must be made the same way.")
-            loaded = StreamingGP(rebuild(state["kernel"], self._kernel), state["noise"], state["window"], state["rank"])
+            kept = ("window", "rank", "forget", "half_life")[: 2 if state["version"] < 3 else 4]
+            kernel = rebuild(state["kernel"], self._kernel)
+            loaded = StreamingGP(kernel, state["noise"], **{name: state[name] for name in kept})
             if state["samples"] is not None:
                 loaded.restore(*state["samples"])
             if loaded._samples is not None and not loaded._samples.is_exact:  # it may have been compressed when saved
                 require_finite(cost=state["cost"])
                 loaded._samples.cost.copy_(state["cost"])
+            if (wear := loaded._wear()) is not None:
+                require_finite(wear=state["wear"])
+                loaded._take_wear(state["wear"].reshape(wear.shape))
         except (KeyError, TypeError, AttributeError, RuntimeError) as error:
             raise ValueError(f"The saved stream is damaged, or does not suit this one: {error!r}") from error
         vars(self).update(vars(loaded), _mean=self._mean)
@@ -308,8 +377,19 @@ class StreamingGP:
             settings.restore(
                 self._samples.inputs, self._samples.targets.view(*self._outputs, -1), self._samples.directions.mT
             )
+            if (wear := self._wear()) is not None and len(wear) == len(settings):
+                settings._take_wear(wear)
         kept = {name: vars(self)[name] for name in ("_mean", "_step_seconds", "_rank_check")}
         vars(self).update(vars(settings), **kept)
+
+    def _wear(self) -> Tensor | None:
+        """Return a copy of each sample's wear, if there are samples and they have a half-life."""
+        samples = self._samples
+        return samples.wear[: samples.size].clone() if samples is not None and samples.wear_rate else None
+
+    def _take_wear(self, wear: Tensor) -> None:
+        assert self._samples is not None
+        self._samples.wear[: len(wear)] = wear
 
     def _checked(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
         """Return samples in float64, less their prior mean, or refuse their types, shapes or devices."""
@@ -352,10 +432,10 @@ class StreamingGP:
                 raise ValueError(f"{name} is {tuple(shape)}, which does not match y of shape {tuple(y.shape)}.")
         if not variances.isfinite().all():
             raise ValueError("The kernel's variance at x is not finite; check its hyperparameters.")
-        noise = torch.maximum(self._noise.to(x.device), _NOISE_FLOOR * variances)
+        noise = torch.maximum(self._noise.to(x.device), NOISE_FLOOR * variances)
         if self._retention.is_exact:
-            floor_share = (_NOISE_FLOOR * variances / noise).sqrt()
-            noise = noise + _EXACT_ALLOWANCE * self.window**2 * variances * floor_share
+            floor_share = (NOISE_FLOOR * variances / noise).sqrt()
+            noise = noise + EXACT_ALLOWANCE * self.window**2 * variances * floor_share
         return new_window(kernel, noise.reshape(-1, 1, 1), x.shape[1], outputs.numel(), self._retention)
 
 

@@ -6,6 +6,10 @@ the next instead of being solved for again. Every method leaves DᵀK̂D = I:
 - A new sample extends D with a zero row, and its own unit vector joins as an action.
 - When rows or rank run out, a block of both is freed at once, so that the samples that follow share the cost.
 - A window so short that compressing it would cost more than it saves is an exact GP, and stays one.
+- An exact window may drop the least useful sample in place of the oldest. Sample j adds −½ log(σ² [K̂⁻¹]ⱼⱼ) nats to what
+  the others say, and its worth is that times 2^−wear. Each new sample spreads `wear_rate` over those from which it is
+  predicted, by their squared positive weights in K̂⁻¹k. So a sample ages only as its own place is measured again.
+  No label is read, and what is kept is a choice of unit actions, so the variance is valid for all the samples seen.
 
 Cutting rows from D shrinks some directions, and rescaling those magnifies their rounding errors, without bound in a
 long stream. So each cut pads DᵀK̂D by more than its rounding error, which can only raise the variance. This rounding
@@ -21,7 +25,7 @@ import torch
 from torch import Tensor
 
 from gpytorch_compaware.belief import remaining_variance
-from gpytorch_compaware.compiled.rounding import ALLOWANCE_PENALTY, PADDING
+from gpytorch_compaware.compiled.rounding import ALLOWANCE_PENALTY, EXACT_ALLOWANCE, NOISE_FLOOR, PADDING
 from gpytorch_compaware.kernels import FrozenKernel
 from gpytorch_compaware.streaming.compression import best_combinations, identity_like, whitening
 from gpytorch_compaware.streaming.retention import Retention
@@ -45,12 +49,17 @@ class Window:
         size: The number of samples.
         used: The number of directions.
         slots: The most directions: a block more than a compression keeps, or one for each sample if `is_exact`.
+        wear_rate: As in `Retention`.
+        wear: `capacity`, in half-lives.
     """
+
+    wear_rate: float | None = None  # which a window that release 0.2 pickled lacks
 
     def __init__(self, kernel: FrozenKernel, noise: Tensor, width: int, outputs: int, retention: Retention) -> None:
         self.kernel, self.noise, self.width = kernel, noise, width
         self.capacity, self.rank, self._block = retention.window, retention.kept_rank, retention.block
         self.size = self.used = 0
+        self.wear_rate, self.wear = retention.wear_rate, noise.new_zeros(self.capacity)
         self.slots = self.capacity if retention.is_exact else self.rank + self._block
         self._batch, self._group = len(noise), outputs // len(noise)
         self._directions = noise.new_zeros(self._batch, self.slots, row_length(self.capacity))
@@ -102,7 +111,7 @@ class Window:
         if not math.isfinite(torch.linalg.vector_norm(x) + torch.linalg.vector_norm(y)):
             return False
         with OneThread(self._batch * self.used * self.size):
-            for i in range(x.shape[0])[-self.capacity :]:
+            for i in self._worth_adding(len(x)):
                 self._append(x[i : i + 1], y[:, i])
         return True
 
@@ -113,6 +122,13 @@ class Window:
             x: `m × d`, in the window's dtype and on its device.
         """
         return self._predict(x, self.inputs, self.directions, self.coordinates)
+
+    def joint(self, x: Tensor, count: int) -> tuple[Tensor, Tensor]:
+        """Return the `bg × m` shift of the mean and the `b × m × m` covariance, from the first `count` directions."""
+        projection = torch.bmm(self._covariance(x, self.inputs.clone()), self.directions[:, :count].mT.clone())
+        mean = torch.bmm(self.coordinates[:, :count].mT.clone(), projection.mT).flatten(0, 1)
+        covariance = self._covariance(x, x) - projection @ projection.mT
+        return mean, covariance.diagonal_scatter(remaining_variance(self.kernel.diagonal(x), projection), 0, 1, 2)
 
     def cg_step(self, output: int) -> bool:
         """Add the residual as an action, which is one step of conjugate gradients, at a cost quadratic in `size`.
@@ -175,6 +191,10 @@ class Window:
         cross = self.kernel(x, inputs)
         return cross if cross.shape[:-2] == (self._batch,) else cross.expand(self._batch, -1, -1)
 
+    def _worth_adding(self, count: int) -> range:
+        """Return the indices of new samples, less any that a sliding window would drop again at once."""
+        return range(count)[-self.capacity if self.wear_rate is None else 0 :]
+
     def _append(self, x: Tensor, y: Tensor) -> None:
         if self.used == self.capacity:
             self._forget_exactly()
@@ -186,15 +206,24 @@ class Window:
         self.size += 1
         column = self._covariance(x, self.inputs)
         overlap = torch.bmm(column, self.directions.mT)
-        schur_complement = torch.baddbmm(column[..., last:], overlap, overlap.mT, alpha=-1).clamp_min_(0) + self.noise
+        prior, floor = column[..., last:], NOISE_FLOOR + self.is_exact * EXACT_ALLOWANCE * self.capacity**2
+        schur_complement = torch.baddbmm(prior, overlap, overlap.mT, alpha=-1).clamp_min_(0)
+        schur_complement += (floor * prior).clamp_min_(self.noise)
         action = self.noise.new_zeros(self._batch, 1, self.size)
         action[..., last] = 1
         if not self.is_exact:
             self._extend_cost(overlap, schur_complement, self.noise)
         self._orthonormalise(action, y.view(self._batch, 1, -1), overlap, schur_complement)
+        if self.wear_rate:
+            row = self.directions[:, last]
+            shares = (row[:, :last] / row[:, last:]).clamp_max_(0).square_().sum(0)
+            self.wear[:last] += self.wear_rate * shares / shares.sum().clamp_min(torch.finfo(shares.dtype).tiny)
+            self.wear[last] = 0
 
     def _forget_exactly(self) -> None:
-        """Drop the oldest sample of a full root. A reflection gathers it into the last direction, which goes too."""
+        """Drop a sample of a full root. A reflection gathers it into the last direction, which goes too."""
+        if self.wear_rate is not None:
+            self._put_least_useful_first()
         mirror = self._directions[..., :1].clone()
         last = mirror[:, -1:]
         last += torch.linalg.vector_norm(mirror, dim=1, keepdim=True).copysign_(last)
@@ -204,6 +233,18 @@ class Window:
         _shift(self.directions, 1)
         _shift(self._samples, 1)
         self.size = self.used = self.size - 1
+
+    def _put_least_useful_first(self) -> None:
+        """Reorder a full window so, without waiting for the device. Its wear is shifted as if that sample had gone."""
+        information = (self.noise[:, 0] * self.directions.square().sum(1)).log_().sum(0).neg_()
+        leaving, order = (
+            (information * self.wear.neg().exp2_()).argmin(),
+            torch.arange(self.size, device=self.wear.device),
+        )
+        order = torch.where(order == 0, leaving, order - (order <= leaving).long())
+        for buffer in (self.directions, self._samples, self.wear):
+            buffer.copy_(buffer.index_select(-1, order))
+        _shift(self.wear, 1)
 
     @property
     def _leaving(self) -> int:

@@ -47,6 +47,16 @@ def test_the_rkhs_bound_holds_on_a_stream_that_has_forgotten_points():
     assert worst_ratio(truth, stream.posterior(), bound, "combined") <= 1
 
 
+@pytest.mark.parametrize("half_life", [None, 1.0])
+def test_the_rkhs_bound_holds_on_a_stream_that_forgets_redundant_points(half_life):
+    for seed in range(5):
+        truth, x, _, bound = problem(seed, count=400)
+        stream = StreamingGP(KERNEL, noise=1e-2, window=25, forget="redundant", half_life=half_life)
+        stream.update(x, truth(x) + 0.1 * torch.randn(400).sign())
+        bound = dataclasses.replace(bound, noise_norm=0.1 * 25**0.5)
+        assert 0.1 < worst_ratio(truth, stream.posterior(), bound, "combined") <= 1
+
+
 def test_beta_matches_its_formula_for_each_output():
     x, y, noise = torch.randn(10, 2), 0.1 * torch.randn(2, 10), torch.tensor([0.1, 0.2])
     fit = [row @ torch.linalg.solve(KERNEL(x, x) + s * torch.eye(10), row) for row, s in zip(y, noise, strict=True)]

@@ -68,6 +68,14 @@ def test_a_stream_widens_a_calibrated_bound_when_the_noise_was_understated():
     assert 10 < dynamics.beta[1] < 30
 
 
+def test_a_stream_that_forgets_redundant_samples_keeps_its_model_through_a_rest():
+    system, rest = plant(count=20), Samples(torch.full((200, 2), 9.0), torch.zeros(200, 1), torch.zeros(200, 2))
+    prior = DynamicsPrior(nominal(), system.prior.kernel, system.prior.noise, FixedBound(), outputs=[1])
+    kept = DynamicsStream(prior, 25, forget="redundant").update(system.samples + rest)
+    held = kept.posterior.inputs[:, :2]
+    assert all((held == state).all(1).any() for state in system.samples.states)
+
+
 def test_a_float32_system_gets_float32_from_a_batch_and_from_a_stream():
     system, states = plant(count=20, dtype=torch.float32), torch.randn(5, 2)
     expected = plant(count=20).learned().predict(states).mean.float()

@@ -14,7 +14,7 @@ from tests.inference.compiled.kernels import random_kernel
 pytestmark = pytest.mark.filterwarnings("ignore::gpytorch_compaware.streaming.RankWarning")
 
 
-def history(form, seed):
+def history(form, seed, **options):
     """Return the predictions along a random course of updates, refinements, snapshots, copies and new priors."""
     rng = random.Random(seed)
     torch.manual_seed(seed)
@@ -26,7 +26,7 @@ def history(form, seed):
     )
     predictions = []
     with form():
-        stream = StreamingGP(kernel, noise, window, rank)
+        stream = StreamingGP(kernel, noise, window, rank, **options)
         for _ in range(10):
             count, event = rng.randint(1, 22), rng.randrange(8)
             stream.update(torch.randn(count, 3).double(), torch.randn(*outputs, count).double())
@@ -46,6 +46,14 @@ def history(form, seed):
 def test_the_compiled_stream_follows_the_torch_form(seed):
     expected = history(compiled.disabled, seed)
     torch.testing.assert_close(history(contextlib.nullcontext, seed), expected, rtol=1e-6, atol=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_both_forms_forget_the_same_redundant_samples(seed):
+    options = {"forget": "redundant", "half_life": [None, 1.0][seed % 2]}
+    torch.testing.assert_close(
+        history(contextlib.nullcontext, seed, **options), history(compiled.disabled, seed, **options)
+    )
 
 
 @pytest.mark.parametrize(("outputs", "rank"), [(1, 37), (3, 33), (24, 20)])

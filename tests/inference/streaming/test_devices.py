@@ -14,9 +14,11 @@ WAITING = {"_local_scalar_dense", "nonzero", "_linalg_eigh", "_linalg_check_erro
 pytestmark = pytest.mark.filterwarnings("ignore::gpytorch_compaware.streaming.RankWarning")
 
 
-def filled(window, device="cpu"):
+def filled(window, device="cpu", **options):
     three = torch.Size([3])
-    stream = StreamingGP(ScaleKernel(RBFKernel(ard_num_dims=15, batch_shape=three), batch_shape=three), 0.01, window)
+    stream = StreamingGP(
+        ScaleKernel(RBFKernel(ard_num_dims=15, batch_shape=three), batch_shape=three), 0.01, window, **options
+    )
     x, y = torch.randn(window + 32, 15).to(device), torch.randn(3, window + 32).to(device)
     with compiled.disabled():
         stream.update(x[32:], y[:, 32:])
@@ -37,6 +39,13 @@ def test_a_tick_launches_few_operators_and_waits_once(window):
     assert max(waits) <= 2  # a compression, one tick in 16
     assert sum(tick.calls.total() for tick in ticks) / 32 <= 80
     assert max(tick.largest for tick in ticks) <= 3 * 80 * window < 600**2
+
+
+def test_forgetting_a_redundant_sample_adds_no_wait():
+    stream, x, y = filled(20, forget="redundant", half_life=1.0)
+    with torch.device("meta"), Operators() as tick:
+        stream.update(x[:1], y[:, :1])
+    assert sum(tick.calls[name] for name in WAITING) == 1
 
 
 def test_the_float64_arithmetic_of_a_tick_is_small():

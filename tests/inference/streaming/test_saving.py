@@ -26,15 +26,16 @@ def trained(name="fast", **options):
     return stream, x
 
 
+@pytest.mark.parametrize("options", [{}, {"forget": "redundant", "half_life": 0.5}])
 @pytest.mark.parametrize("name", KERNELS)
-def test_a_loaded_stream_goes_on_like_the_saved_one(name, tmp_path):
-    stream, x = trained(name, mean=lambda x: x[:, 0])
+def test_a_loaded_stream_goes_on_like_the_saved_one(name, options, tmp_path):
+    stream, x = trained(name, mean=lambda x: x[:, 0], **options)
     torch.save(stream.state_dict(), tmp_path / "stream.pt")
     loaded = StreamingGP(KERNELS[name](), mean=lambda x: x[:, 0])
     loaded.load_state_dict(load_archive(tmp_path / "stream.pt"))
     for each in (stream, loaded):
         each.update(x[:9] + 1, x.T[:2, :9])
-    assert (loaded.window, loaded.rank, len(loaded)) == (48, 12, len(stream))
+    assert (loaded.window, loaded.rank, len(loaded)) == (48, 48 if options else 12, len(stream))
     torch.testing.assert_close(loaded.predict(x), stream.predict(x), rtol=0, atol=1e-5)
 
 
@@ -45,7 +46,7 @@ def test_an_empty_stream_keeps_its_prior():
     torch.testing.assert_close(loaded.predict(torch.ones(1))[1], LinearKernel().variance.detach()[0])
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_a_state_of_each_version_loads(version):
     """Each fixture holds sin x at 30 points of [0, 3], under an RBF kernel of lengthscale 1 and a noise of 1e-4."""
     stream = StreamingGP(LinearKernel())
@@ -86,7 +87,9 @@ def test_altered_actions_cannot_shrink_the_variance():
     ("change", "message"),
     [
         ({"format": "other"}, "not the state_dict of a StreamingGP"),
-        ({"version": 3}, "version 3"),
+        ({"version": 4}, "version 4"),
+        ({"forget": "newest"}, "forget must be"),
+        ({"forget": "redundant", "half_life": 1.0, "wear": torch.zeros(3)}, "damaged"),
         ({"has_mean": True}, "had a prior mean"),
         ({"kernel": {"node": "eval", "fields": []}}, "damaged"),
         ({"kernel": {"type": "eval"}}, "damaged"),

@@ -84,6 +84,19 @@ def test_the_variance_is_never_below_exact(seed, kind, name, noise, window, rank
         assert (stream.predict(queries)[1] >= exact * (1 - 1e-4)).all()
 
 
+@pytest.mark.parametrize("name", KERNELS)
+def test_the_jacobian_is_the_slope_of_the_exact_mean(name):
+    kernel, x, queries = KERNELS[name]().double(), inputs("scattered", 30), inputs("scattered", 4)
+    stream = StreamingGP(kernel, 0.1, 20, forget="redundant", mean=lambda x: 2 * x[:, 0])
+    assert stream.linearise(queries)[1].flatten(0, -2).unique(dim=0).tolist() == [[2, 0]]
+    stream.update(x, smooth(x))
+    held, (mean, jacobian, variance) = stream.posterior(), stream.linearise(queries)
+    torch.testing.assert_close((mean, variance), stream.predict(queries))
+    for axis, step in enumerate(1e-5 * torch.eye(2).double()):
+        ahead, behind = (dense(kernel, 0.1, held.inputs, held.targets, queries + each)[0] for each in (step, -step))
+        torch.testing.assert_close(jacobian[..., axis], (ahead - behind) / 2e-5 + 2 * (axis == 0))
+
+
 @seeded
 @cases
 def test_a_rank_as_large_as_the_window_is_exact(seed, kind, name, noise, window, rank):
