@@ -18,6 +18,9 @@ from compaware_flight.link.wire import Message, mavlink
 RETRY = 0.25
 """Time between attempts, in s."""
 
+SIGNING = "it has MAVLink signing on, and ignores our unsigned messages: switch signing off, or connect by USB"
+"""Why an autopilot that signs its own messages does not respond."""
+
 _FINAL = (mavlink.MAV_RESULT_DENIED, mavlink.MAV_RESULT_UNSUPPORTED)
 _STILL_OURS = (Release.LINK_LOST, Release.WITHDRAWN, Release.LANDING, Release.MOTORS_STOPPED)  # nobody else flies it
 _FINE = (mavlink.MAV_RESULT_ACCEPTED, mavlink.MAV_RESULT_IN_PROGRESS)
@@ -191,7 +194,8 @@ class Commander:
 
     def _explain(self, request: Request) -> str:
         if request.refusal is None:
-            return f"{self._autopilot.name} showed no change after {request.attempts} attempts"
+            cause = f"; {SIGNING}" if self._monitor.signs else ""
+            return f"{self._autopilot.name} showed no change after {request.attempts} attempts{cause}"
         texts = dict.fromkeys(self._monitor.texts[self._texts_before :])
         hint = [self._autopilot.arming_hint] if request.command is Command.ARM and not texts else []
         return "; ".join([f"{self._autopilot.name} refused with result {request.refusal}", *texts, *hint])

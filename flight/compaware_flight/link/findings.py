@@ -1,6 +1,6 @@
 """The results of the preflight checks, and the rules that judge a parameter."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from enum import Enum
 
@@ -32,6 +32,9 @@ class Finding:
 
 Test = Callable[[float], bool]
 
+Reader = Callable[[Iterable[str]], Mapping[str, float]]
+"""Returns the values of those of some parameters that the autopilot has, by name."""
+
 
 @dataclass(frozen=True)
 class Rule:
@@ -45,7 +48,7 @@ class Rule:
         good: Passes the values that need no remark.
         tolerable: Passes the other values that earn only a warning. Without it no value is dangerous.
         if_absent: The fix when the autopilot has no such parameter.
-        renamed: Its name in later firmware.
+        successor: The rule for the parameter that replaces it in later firmware.
         for_pilot: Whether it only matters with a pilot, so that without one a danger is a warning.
     """
 
@@ -56,26 +59,63 @@ class Rule:
     good: Test
     tolerable: Test | None = None
     if_absent: str = "check the firmware's version and the link"
-    renamed: str | None = None
+    successor: "Rule | None" = None
     for_pilot: bool = False
 
     def judge(self, parameters: Mapping[str, float]) -> Finding:
-        """Return the finding on this rule's parameter.
-
-        Args:
-            parameters: The values that could be read, by name. If this one is missing, the finding has the worst
-                severity that any value could earn.
-        """
-        name = self.renamed if self.renamed is not None and self.renamed in parameters else self.parameter
-        value = parameters.get(name)
+        """Return the finding. A parameter that is missing gets the worst severity that any value could earn."""
+        if self.successor and self.successor.parameter in parameters:
+            return self.successor.judge(parameters)
+        value = parameters.get(self.parameter)
         if value is None:
             severity = Severity.WARNING if self.tolerable is None else Severity.DANGER
             return Finding(severity, self.check, f"{self.parameter} could not be read", self.if_absent)
-        setting = f"{name} is {value:g}" if value % 1 else f"{name} is {value:.0f}"
         if self.good(value):
-            return Finding(Severity.OK, self.check, setting)
+            return Finding(Severity.OK, self.check, _setting(self.parameter, value))
         severity = Severity.WARNING if self.tolerable is None or self.tolerable(value) else Severity.DANGER
-        return Finding(severity, self.check, f"{setting}: {self.problem}", self.fix.replace(self.parameter, name))
+        return Finding(severity, self.check, f"{_setting(self.parameter, value)}: {self.problem}", self.fix)
+
+
+def pilot_rule(check: str, parameter: str, problem: str, fix: str, good: Test, tolerable: Test | None = None) -> Rule:
+    """Return a rule that keeps the pilot's transmitter alive. Any value that is not good or tolerable is a danger."""
+    return Rule(check, parameter, problem, fix, good, tolerable or one_of(), for_pilot=True)
+
+
+@dataclass(frozen=True)
+class Switch:
+    """A switch that the pilot needs, and that any one of several parameters can provide.
+
+    Attributes:
+        check: The topic of its finding.
+        problem: What the pilot lacks without it.
+        fix: How to provide it.
+        providers: For each parameter, the test of the values that provide it. The usual parameter comes first.
+    """
+
+    check: str
+    problem: str
+    fix: str
+    providers: Mapping[str, Test]
+
+    def judge(self, read: Reader) -> Finding:
+        """Return the finding. The others are read only if the first fails, since an unknown name costs seconds."""
+        usual = next(iter(self.providers))
+        for names in ([usual], self.providers):
+            values = read(names)
+            for name, value in values.items():
+                if self.providers[name](value):
+                    return Finding(Severity.OK, self.check, _setting(name, value))
+        found = _setting(usual, values[usual]) if usual in values else f"{usual} could not be read"
+        return Finding(Severity.DANGER, self.check, f"{found}: {self.problem}", self.fix)
+
+
+def _setting(name: str, value: float) -> str:
+    return f"{name} is {value:g}" if value % 1 else f"{name} is {value:.0f}"
+
+
+def positive(value: float) -> bool:
+    """Pass any value above zero."""
+    return value > 0
 
 
 def one_of(*values: float) -> Test:

@@ -10,12 +10,18 @@ nor ATTITUDE_QUATERNION marks that. But each quantity comes with its own rate, s
 A residual is a jump if it passes a floor, plus what the vehicle could do unseen in Δt, plus a multiple of its
 own running RMS. The last term keeps a noisy estimate from raising false alarms.
 
+The position also slides away from what the velocity explains, while the estimator follows its GPS, and that slide is
+taken off the position's residual. A fast slide may be a jump spread over many reports, so it counts as one, unless
+there is evidence of drift. PX4 gives that by counting its resets: a slide that was under way before any new count is
+drift, and only what is suddenly added to it can be a jump.
+
 This must judge each state as it comes, and say how far it jumped. A log can look at both sides of a step, and
 `logs.jumps` does.
 """
 
 import math
 import statistics
+from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -38,7 +44,9 @@ from compaware_flight.state import HOVER, Array, Setpoint, State, Vector
 _RMS_MULTIPLE = 3.5  # of a three-axis residual's length, which is six standard deviations of one axis
 _WARM_UP, _MEMORY = 10, 100  # residuals seen before any is judged, and those that the RMS remembers
 _SETTLING = 0.5  # s after a jump of position in which the estimator's further corrections count as part of it
-_SLIDE, _SLIDE_TIME = 0.4, 0.5  # m of unexplained travel within about that many s: a jump spread over many reports
+# Unexplained travel in m, within about that many s, that is a jump spread over many reports. On GPS, PX4's simulator
+# drifts by up to 0.48 m in that time, but that changes by no more than 0.12 m.
+_SLIDE, _SLIDE_TIME = 0.4, 0.5
 _SMOOTHING = 0.1  # s over which the recent acceleration is averaged
 _FADE = 5.0  # s in which a jump of velocity is let through after all, since the new velocity is probably the better
 
@@ -105,50 +113,61 @@ class JumpDetector:
 
     def __init__(self) -> None:
         self._last: _Sample | None = None
-        self._resets = 0
+        self._resets: int | None = None
         self._position, self._velocity = _Threshold(0.03), _Threshold(0.05)  # in m and m/s
         self._attitude = _Threshold(math.radians(1.5))
         self._slide = self._acceleration = ZERO
+        self._slides: deque[tuple[float, Vector]] = deque()  # by time, back to `_SLIDE_TIME` ago
         self._settled = -math.inf
 
-    def update(self, state: State, attitude_time: float, rates: Vector, resets: int = 0) -> Jump | None:
+    def update(self, state: State, attitude_time: float, rates: Vector, resets: int | None = None) -> Jump | None:
         """Return the jump since the previous state, if there was one.
 
         Args:
             state: The autopilot's estimate, later than the previous one.
             attitude_time: When its attitude was measured, in s on any clock.
             rates: The body rates then, in rad/s.
-            resets: How many resets the autopilot has announced. A new one is a jump, however small.
+            resets: The autopilot's count of resets, or None if it reports none. A new one is a jump, however small.
         """
         vectors = state.position.tolist(), state.velocity.tolist(), state.attitude.tolist()
         after = _Sample(state.time, *vectors, attitude_time, rates)
         before, self._last = self._last, after
-        announced, self._resets = resets != self._resets, resets
+        announced = resets is not None and self._resets not in (None, resets)
+        self._resets = self._resets if resets is None else resets
         if before is None:
             return None
-        position = self._position_jump(before, after, announced)
+        position = self._position_jump(before, after, announced, counted=resets is not None)
         velocity = self._velocity_jump(before, after, state.specific_force)
         yaw = self._yaw_jump(before, after)
         if position is None and velocity is None and yaw is None:
             return None
         return Jump(position or ZERO, velocity or ZERO, yaw or 0.0)
 
-    def _position_jump(self, before: _Sample, after: _Sample, announced: bool) -> Vector | None:
+    def _position_jump(self, before: _Sample, after: _Sample, announced: bool, counted: bool) -> Vector | None:
         interval = after.time - before.time
         residual = slip(interval, (before.position, before.velocity), (after.position, after.velocity))
-        size = math.hypot(*residual)
-        # The velocity may be off by 0.5 m/s.
+        step = combine((1, residual), (-interval / _SLIDE_TIME, self._slide))
+        size = math.hypot(*step)
+        # The velocity may be off by a further 0.5 m/s.
         if size > self._position.update(size, 0.5 * interval):
             self._settled = after.time + _SETTLING
         if announced or after.time < self._settled:
-            return residual
+            return step
         if self._position.noise == math.inf:
             return None
-        self._slide = combine((math.exp(-interval / _SLIDE_TIME), self._slide), (1, residual))
-        if math.hypot(*self._slide) <= _SLIDE + self._position.noise:
+        # The slide is a drift's speed times `_SLIDE_TIME`, whatever the interval.
+        fading = math.exp(-interval / _SLIDE_TIME)
+        self._slide = combine((fading, self._slide), ((1 - fading) * _SLIDE_TIME / interval, residual))
+        self._slides.append((after.time, self._slide))
+        while len(self._slides) > 1 and self._slides[1][0] <= after.time - _SLIDE_TIME:
+            self._slides.popleft()
+        drift = self._slides[0][1] if counted else ZERO
+        if math.dist(self._slide, drift) <= _SLIDE + self._position.noise:
             return None
-        slide, self._slide, self._settled = self._slide, ZERO, after.time + _SETTLING
-        return slide
+        sudden = combine((1, self._slide), (-1, drift))
+        self._slide, self._settled = drift, after.time + _SETTLING
+        self._slides.clear()
+        return sudden
 
     def _velocity_jump(self, before: _Sample, after: _Sample, felt: Array | None) -> Vector | None:
         interval, change = after.time - before.time, combine((1, after.velocity), (-1, before.velocity))

@@ -9,7 +9,7 @@ from compaware_flight.errors import FlightError
 from compaware_flight.link import setpoints
 from compaware_flight.link.authority import Authority, Presence
 from compaware_flight.link.autopilots import detect
-from compaware_flight.link.commands import RETRY, Command, Commander, Request
+from compaware_flight.link.commands import RETRY, SIGNING, Command, Commander, Request
 from compaware_flight.link.config import LinkConfig
 from compaware_flight.link.jumps import ContinuousFrame, JumpDetector
 from compaware_flight.link.monitor import Monitor
@@ -258,10 +258,9 @@ class Link:
         timeout, autopilot, monitor = self.config.heartbeat_timeout, self.autopilot, self.monitor
         self.wait_until(self.clock.now() + timeout, lambda: self.sync.answered > -math.inf)
         if self.sync.answered == -math.inf:
-            raise FlightError(
-                f"{autopilot.name} is heard but gave no answer within {timeout:g} s: "
-                "check the wire or route from this computer to it"
-            )
+            unknown = "check the wire or route from this computer to it, and that MAVLink signing is off"
+            cause = SIGNING if monitor.signs else unknown
+            raise FlightError(f"{autopilot.name} is heard but gave no answer within {timeout:g} s: {cause}")
         self.wait_until(self.clock.now() + timeout, lambda: self._streams.settled)
         for _ in range(_QUIET_ROUNDS):
             if monitor.version is None:

@@ -14,7 +14,7 @@ from compaware_flight.link.frames import flip_wxyz, flip_xyz
 from compaware_flight.link.motors import Motors
 from compaware_flight.link.telemetry import Mode
 from compaware_flight.link.timesync import TimeSync
-from compaware_flight.link.wire import Message, mavlink
+from compaware_flight.link.wire import Message, is_signed, mavlink
 from compaware_flight.state import State, Vector
 
 _FAILSAFES = (mavlink.MAV_STATE_CRITICAL, mavlink.MAV_STATE_EMERGENCY)
@@ -35,9 +35,9 @@ class Monitor:
         parameters: The values read so far, by name.
         texts: The autopilot's status texts.
         reboots: How often its clock has stepped back.
-        resets: Its estimator's count of resets, if it streams ODOMETRY.
         heard: When its last message came, in s.
         mode_time: When its mode was last reported, in s.
+        signs: Whether it signs its messages, and so may ignore ours.
         simulated: Whether it has said that it is a simulator.
     """
 
@@ -48,9 +48,9 @@ class Monitor:
         self.parameters: dict[str, float] = {}
         self.texts: list[str] = []
         self.version: str | None = None
-        self.reboots = self.resets = 0
+        self.reboots = self._resets = 0
         self.accelerometer, self.motors = Accelerometer(config.accelerometer), Motors()
-        self.armed = self.failsafe = self.can_arm = self.receiver = self.simulated = False
+        self.armed = self.failsafe = self.can_arm = self.receiver = self.signs = self.simulated = False
         self.mode, self.mode_name = Mode.OTHER, "unknown"
         self.battery = Battery(config, autopilot.counts_battery)
         self.heard = self._resumed = self.mode_time = self._ground_time = self._healthy_time = -math.inf
@@ -59,7 +59,7 @@ class Monitor:
         self._text_id = 0
         self._position: Message | None = None
         self._attitude: Message | None = None
-        self._position_time = self._attitude_time = self._state_time = -math.inf
+        self._position_time = self._attitude_time = self._state_time = self._resets_time = -math.inf
         self._boot_time: float | None = None
         self._state: State | None = None
         self._events: dict[int, Callable[[Message], None]] = {
@@ -126,6 +126,11 @@ class Monitor:
         rates = flip_xyz(report.rollspeed, report.pitchspeed, report.yawspeed)
         return report.time_boot_ms * 1e-3, rates if math.isfinite(sum(rates)) else (0.0, 0.0, 0.0)
 
+    @property
+    def resets(self) -> int | None:
+        """Its estimator's count of resets, or None if it has reported none within the last second."""
+        return self._resets if self.heard - self._resets_time < 1.0 else None
+
     def state_age(self, now: float) -> float:
         """Return the time since the older of position and attitude was measured, in s, or infinity without both.
 
@@ -161,6 +166,7 @@ class Monitor:
         return now - self._healthy_time < 3.0
 
     def _on_heartbeat(self, message: Message) -> None:
+        self.signs = is_signed(message)
         self.armed = bool(message.base_mode & mavlink.MAV_MODE_FLAG_SAFETY_ARMED)
         self._set_mode(message.custom_mode, failsafe=message.system_status in _FAILSAFES)
         self.motors.on_heartbeat(message, self.heard)
@@ -188,7 +194,7 @@ class Monitor:
             self._attitude, self._attitude_time = message, time
 
     def _on_odometry(self, message: Message) -> None:
-        self.resets = message.reset_counter
+        self._resets, self._resets_time = message.reset_counter, self.heard
 
     def _on_timesync(self, message: Message) -> None:
         self._watch_uptime((message.tc1 or message.ts1) * 1e-9)

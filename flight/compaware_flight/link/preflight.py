@@ -26,21 +26,27 @@ def preflight(link: Link) -> list[Finding]:
     Returns:
         Every finding, the good ones too.
     """
-    rules = link.autopilot.rules(link.config.system) + (link.autopilot.mocap_rules() if link.mocap else [])
-    parameters = link.read_parameters(rule.parameter for rule in rules)
-    parameters |= link.read_parameters(r.renamed for r in rules if r.renamed and r.parameter not in parameters)
+    general, for_pilot = _judge_parameters(link)
     link.wait_until(link.clock.now() + link.config.ready_timeout, lambda: _is_ready(link))
-    streams, waiver = measure_streams(link), _pilot_waiver(link)
-    rules = [replace(rule, tolerable=None) if rule.for_pilot and waiver else rule for rule in rules]
-    findings = [*(rule.judge(parameters) for rule in rules), *streams, measure_latency(link)]
+    streams = measure_streams(link)
+    findings = [*general, *_waive(link, [*for_pilot, _receiver(link.poll())]), *streams, measure_latency(link)]
     telemetry = link.poll()
     if link.autopilot.watches_system_id and link.port.namesakes:
         message = f"components {sorted(link.port.namesakes)} share our system id; their heartbeats would hide our loss"
         findings.append(Finding(Severity.WARNING, "loss action", message, "move link.system to an id of its own"))
     if link.mocap:
         findings.append(_mocap(link, telemetry))
-    findings += [_receiver(telemetry, waiver), _kill_switch(link, telemetry)]
-    return [*findings, _estimator(telemetry), _battery(link), _arming(link, telemetry)]
+    return [*findings, _kill_switch(link, telemetry), _estimator(telemetry), _battery(link), _arming(link, telemetry)]
+
+
+def _judge_parameters(link: Link) -> tuple[list[Finding], list[Finding]]:
+    """Return the findings that matter to any flight, and those that matter only with a pilot."""
+    autopilot, read = link.autopilot, link.read_parameters
+    rules = autopilot.rules(link.config.system, link.version) + (autopilot.mocap_rules() if link.mocap else [])
+    values = read(rule.parameter for rule in rules)
+    values |= read(rule.successor.parameter for rule in rules if rule.successor and rule.parameter not in values)
+    general, for_pilot = ([r.judge(values) for r in rules if r.for_pilot is wanted] for wanted in (False, True))
+    return general, for_pilot + [switch.judge(read) for switch in autopilot.switches]
 
 
 def _is_ready(link: Link) -> bool:
@@ -56,24 +62,30 @@ def _verdict_is_pending(link: Link, telemetry: Telemetry) -> bool:
     return link.autopilot.arms_only_on_setpoints and telemetry.mode is Mode.EXTERNAL
 
 
-def _pilot_waiver(link: Link) -> str | None:
-    """Return why the flight needs no pilot, if it needs none."""
+def _waive(link: Link, findings: list[Finding]) -> list[Finding]:
+    """Turn the dangers among the findings on the pilot into warnings, if the flight needs no pilot."""
+    if all(finding.severity is not Severity.DANGER for finding in findings):
+        return findings  # Asking a real vehicle whether it is a simulator takes seconds.
+    marker = link.autopilot.simulator_parameter
     if not link.config.require_pilot:
-        return "link.require_pilot is false"
-    simulated, name = link.monitor.simulated, link.autopilot.simulator_parameter
-    if name and not link.monitor.receiver:  # Asking a real vehicle for it takes seconds, so only when it matters.
-        simulated = bool(link.read_parameters([name]))
-    return "this is the firmware's own simulator" if simulated else None
+        reason = "link.require_pilot is false"
+    elif link.monitor.simulated or (marker and link.read_parameters([marker])):
+        reason = "this is the firmware's own simulator"
+    else:
+        return findings
+    return [
+        replace(finding, severity=Severity.WARNING, message=f"{finding.message}; allowed, as {reason}")
+        if finding.severity is Severity.DANGER
+        else finding
+        for finding in findings
+    ]
 
 
-def _receiver(telemetry: Telemetry, waiver: str | None) -> Finding:
+def _receiver(telemetry: Telemetry) -> Finding:
     if telemetry.receiver:
         return Finding(Severity.OK, "receiver", "the autopilot hears the pilot")
-    message = "the autopilot hears no transmitter, so nobody can take over"
-    if waiver:
-        return Finding(Severity.WARNING, "receiver", f"{message}; allowed, as {waiver}", "switch the transmitter on")
-    fix = "switch the transmitter on; to fly without a pilot, set link.require_pilot to false"
-    return Finding(Severity.DANGER, "receiver", message, fix)
+    fix = "switch the transmitter on; only link.require_pilot: false lets a vehicle fly without one"
+    return Finding(Severity.DANGER, "receiver", "the autopilot hears no transmitter, so nobody can take over", fix)
 
 
 def _kill_switch(link: Link, telemetry: Telemetry) -> Finding:

@@ -33,6 +33,7 @@ class Streams:
             **dict.fromkeys(autopilot.motor_streams, 10.0),
             mavlink.MAVLINK_MSG_ID_EXTENDED_SYS_STATE: 10.0,
             autopilot.estimator_stream: 5.0,
+            **dict.fromkeys(autopilot.reset_streams, 5.0),
             mavlink.MAVLINK_MSG_ID_SYS_STATUS: 2.0,
         }
         if config.accelerometer:

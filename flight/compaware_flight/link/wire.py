@@ -85,6 +85,12 @@ def frame_header(start: bytes | bytearray) -> tuple[int, int]:
     return int.from_bytes(start[7:10], "little"), start[1] + 12 + signature
 
 
+def is_signed(message: Message) -> bool:
+    """Return whether a decoded message carries a signature, which is not verified."""
+    frame = message.get_msgbuf()
+    return frame[0] == mavlink.PROTOCOL_MARKER_V2 and bool(frame[2] & mavlink.MAVLINK_IFLAG_SIGNED)
+
+
 def _bytes_to_await(start: bytearray) -> int:
     """Return how many bytes must be there before decoding: none if no known message starts like this."""
     old = start[0] == mavlink.PROTOCOL_MARKER_V1

@@ -143,7 +143,9 @@ class PX4Bench(Bench):
         "COM_RC_LOSS_T": 2.0,
         "COM_RC_OVERRIDE": 3,
         "NAV_RCL_ACT": 3,
+        "COM_FLTMODE1": 2,
         "RC_CHAN_CNT": 8,
+        "RC_MAP_FLTMODE": 6,
         **{f"RC_MAP_{name}": i for i, name in enumerate(["ROLL", "PITCH", "THROTTLE", "YAW", "KILL_SW"], start=1)},
     }
     mocap_parameter, truth_stream = "EKF2_EV_CTRL", mavlink.MAVLINK_MSG_ID_HIL_STATE_QUATERNION

@@ -31,7 +31,7 @@ class TestContract:
 
     def test_every_rule_can_fail_and_names_its_fix(self, autopilot):
         for rule in autopilot.rules(1) + autopilot.mocap_rules():
-            findings = [rule.judge({rule.parameter: value}) for value in (0.3, *range(17))]
+            findings = [rule.judge({rule.parameter: value}) for value in (-1, 0.3, 975, *range(17))]
             assert len(rule.parameter) <= 16
             assert any(finding.severity is Severity.OK for finding in findings)
             assert any(rule.parameter in finding.fix for finding in findings)
@@ -91,3 +91,19 @@ def test_a_renamed_parameter_is_judged_under_its_new_name():
     (rule,) = [rule for rule in ArduCopter().rules(1) if rule.parameter == "SYSID_MYGCS"]
     assert rule.judge({"MAV_GCS_SYSID": 1}).severity is Severity.OK
     assert rule.judge({"MAV_GCS_SYSID": 255}).fix.startswith("set MAV_GCS_SYSID to 1")
+
+
+@pytest.mark.parametrize(
+    ("version", "name", "value", "severity"),
+    [
+        ("1.18.0", "MAN_OVERRIDE_SPD", 1.0, Severity.OK),
+        ("1.18.0", "MAN_OVERRIDE_SPD", -1.0, Severity.WARNING),
+        ("1.17.0", "COM_RC_IN_MODE", 7, Severity.WARNING),
+        ("1.17.0", "COM_RC_IN_MODE", 6, Severity.DANGER),
+        ("1.9.2", "COM_RC_IN_MODE", 7, Severity.DANGER),
+        ("unknown", "COM_RC_IN_MODE", 5, Severity.DANGER),
+    ],
+)
+def test_px4s_parameters_are_judged_as_their_release_reads_them(version, name, value, severity):
+    findings = [rule.judge({name: value}) for rule in PX4().rules(1, version)]
+    assert [finding.severity for finding in findings if name in finding.message] == [severity]

@@ -11,7 +11,7 @@ import pytest
 from compaware_flight.clock import LockstepClock
 from compaware_flight.errors import FlightError, InputError
 from compaware_flight.link import Link, LinkConfig, Release, Severity, preflight
-from compaware_flight.link.wire import Encoder, mavlink
+from compaware_flight.link.wire import mavlink
 from compaware_flight.runtime.transport import open_transport
 from compaware_flight.simulator import SimulatorConfig
 from compaware_flight.simulator.vehicle import Vehicle
@@ -103,7 +103,7 @@ def test_a_serial_line_that_nobody_drains_never_blocks():
         transport.close()
 
 
-def network(*senders):
+def network(*senders, key=None):
     """Return a socket, and a clock in whose sleep each (system, type, autopilot) sends its caller a heartbeat."""
     server = socket.socket(type=socket.SOCK_DGRAM)
     server.bind(("127.0.0.1", 0))
@@ -113,7 +113,9 @@ def network(*senders):
             caller = server.recvfrom(1000)[1]
             for system, kind, autopilot in senders:
                 heartbeat = mavlink.MAVLink_heartbeat_message(kind, autopilot, 0, 0, 0, 3)
-                Encoder(system, 1, lambda frame: server.sendto(frame, caller)).send(heartbeat)
+                protocol = mavlink.MAVLink(None, system, 1)
+                protocol.signing.secret_key, protocol.signing.sign_outgoing = key, key is not None
+                server.sendto(heartbeat.pack(protocol), caller)
 
     return server, LockstepClock(advance)
 
@@ -125,13 +127,19 @@ def network(*senders):
         ([(255, 6, 8), (1, 26, 8)], None, "no heartbeat came .* but no autopilot"),
         ([(1, 2, 12), (2, 2, 3)], None, r"vehicles \[1, 2\] .* link.target_system"),
         ([(1, 2, 12)], 7, r"no heartbeat came .* only vehicles \[1\]"),
-        ([(1, 2, 12), (2, 2, 3)], 2, "ArduCopter is heard but gave no answer"),
+        ([(1, 2, 12), (2, 2, 3)], 2, "ArduCopter is heard but gave no answer.*check the wire"),
     ],
 )
 def test_a_failed_connection_says_why(senders, target, message):
     server, clock = network(*senders)
     with server, pytest.raises(FlightError, match=message):
         Link.connect("udpout:{}:{}".format(*server.getsockname()), clock, LinkConfig(target_system=target))
+
+
+def test_an_autopilot_that_signs_and_ignores_us_is_named_as_such():
+    server, clock = network((1, 2, 3), key=bytes(range(32)))
+    with server, pytest.raises(FlightError, match="it has MAVLink signing on"):
+        Link.connect("udpout:{}:{}".format(*server.getsockname()), clock)
 
 
 def test_a_missing_device_is_a_silent_link(tmp_path):

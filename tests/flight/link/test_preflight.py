@@ -23,7 +23,13 @@ def summary(findings):
         ("px4", "COM_OBL_RC_ACT", 7, "loss action", DANGER),
         ("px4", "NAV_RCL_ACT", 2, "radio loss", WARNING),
         ("px4", "COM_RC_OVERRIDE", 1, "stick override", WARNING),
-        ("px4", "COM_RC_IN_MODE", 4, "stick override", DANGER),
+        ("px4", "COM_RC_IN_MODE", 3, "stick override", DANGER),
+        ("px4", "COM_RC_IN_MODE", 5, "stick override", DANGER),
+        ("px4", "COM_RC_LOSS_T", 30, "radio loss", DANGER),
+        ("px4", "RC_MAP_KILL_SW", 0, "kill switch", DANGER),
+        ("px4", "RC_KILLSWITCH_TH", 1, "kill switch", DANGER),
+        ("px4", "RC_MAP_FLTMODE", 0, "stick override", DANGER),
+        ("px4", "COM_FLTMODE1", 7, "stick override", DANGER),
         ("px4", "COM_RCL_EXCEPT", 4, "radio loss", DANGER),
         ("arducopter", "RC_OPTIONS", 33, "stick override", DANGER),
         ("arducopter", "FS_OPTIONS", 20, "radio loss", DANGER),
@@ -36,7 +42,13 @@ def summary(findings):
         ("arducopter", "FS_GCS_ENABLE", 1, "loss action", WARNING),
         ("arducopter", "SYSID_MYGCS", 255, "loss action", DANGER),
         ("arducopter", "FS_THR_ENABLE", 1, "radio loss", WARNING),
-        ("arducopter", "FLTMODE_CH", 0, "stick override", WARNING),
+        ("arducopter", "FLTMODE_CH", 0, "stick override", DANGER),
+        ("arducopter", "FS_THR_ENABLE", 0, "radio loss", DANGER),
+        ("arducopter", "FS_THR_VALUE", 0, "radio loss", DANGER),
+        ("arducopter", "RC_FS_TIMEOUT", 10, "radio loss", DANGER),
+        ("arducopter", "RC_OPTIONS", 36, "radio loss", DANGER),
+        ("arducopter", "RC_OVERRIDE_TIME", -1, "stick override", DANGER),
+        ("arducopter", "RC6_OPTION", 0, "kill switch", DANGER),
         ("arducopter", "FS_OPTIONS", 0, "stick override", WARNING),
     ],
 )
@@ -46,6 +58,18 @@ def test_a_wrong_parameter_is_found_with_its_fix(firmware, name, value, check, s
     assert (finding.check, finding.severity) == (check, severity)
     assert finding.message.startswith(f"{name} is {value}:")
     assert name in finding.fix
+
+
+@pytest.mark.parametrize(
+    ("firmware", "parameters"),
+    [
+        ("px4", {"RC_MAP_FLTMODE": 0, "RC_MAP_FLTM_BTN": 48, "COM_FLTMODE1": -1, "COM_FLTMODE4": 1}),
+        ("arducopter", {"FLTMODE_CH": 0, "RC6_OPTION": 70, "RC12_OPTION": 165}),
+    ],
+)
+def test_switches_may_be_mapped_in_other_ways(firmware, parameters):
+    with rig(firmware, parameters=parameters) as vehicle:
+        assert vehicle.problems() == []
 
 
 @pytest.mark.parametrize(("firmware", "name"), [("px4", "EKF2_EV_CTRL"), ("arducopter", "VISO_TYPE")])

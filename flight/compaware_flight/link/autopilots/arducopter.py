@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 
 from compaware_flight.geometry import to_body
 from compaware_flight.link.autopilots.autopilot import Autopilot
-from compaware_flight.link.findings import Rule, bits, no_bits, one_of
+from compaware_flight.link.findings import Rule, Switch, bits, no_bits, one_of, pilot_rule, positive
 from compaware_flight.link.telemetry import Mode
 from compaware_flight.link.wire import Message, mavlink
 from compaware_flight.state import Vector
@@ -17,6 +17,9 @@ _MOTORS = (*range(33, 41), *range(82, 86))  # the output functions of motors 1 t
 _PILOTED = ("STABILIZE", "ACRO", "ALT_HOLD", "LOITER", "POSHOLD", "DRIFT", "SPORT", "FLOWHOLD")
 _CONTINUE_UNDER_PILOT = 16  # bit 4 of FS_OPTIONS
 _FAILSAFE_LANDS = 5
+_SWITCH_OPTIONS = [f"RC{channel}_OPTION" for channel in (*range(6, 17), 5)]  # channel 5 is usually the mode switch
+_STOPS_MOTORS = one_of(31, 32, 81, 153, 154, 165)  # an emergency stop, the interlock, and the switches that disarm
+_GIVES_STICKS = one_of(52, 56, 68, 69, 70, 71, 73)  # the options that select a mode flown by the sticks
 
 
 class ArduCopter(Autopilot):
@@ -33,6 +36,20 @@ class ArduCopter(Autopilot):
     watches_system_id = True
     arms_only_on_setpoints = False
     arming_hint = "mend what ArduCopter's PreArm message names"
+    switches = (
+        Switch(
+            "kill switch",
+            "neither this channel nor another stops the motors, so the pilot has no kill switch",
+            "set that switch's option, such as RC6_OPTION, to 31",
+            dict.fromkeys(_SWITCH_OPTIONS, _STOPS_MOTORS),
+        ),
+        Switch(
+            "stick override",
+            "there is no mode switch, and the sticks do nothing in GUIDED",
+            "set FLTMODE_CH to the channel of the pilot's mode switch",
+            {"FLTMODE_CH": one_of(*range(1, 16)), **dict.fromkeys(_SWITCH_OPTIONS, _GIVES_STICKS)},
+        ),
+    )
     motor_streams = (mavlink.MAVLINK_MSG_ID_SERVO_OUTPUT_RAW,)
     link_parameters = (
         *_OUTPUTS.values(),
@@ -92,8 +109,14 @@ class ArduCopter(Autopilot):
         """Return a parameter's value, which travels as a float whatever its type."""
         return message.param_value
 
-    def rules(self, system: int) -> list[Rule]:
-        """Return the rules for thrust, for the loss of setpoints or of the radio, and for the pilot's switch."""
+    def rules(self, system: int, version: str = "unknown") -> list[Rule]:
+        """Return the rules for thrust, for the loss of setpoints or of the radio, and for the pilot's switches."""
+
+        def watched(name: str, successor: Rule | None = None) -> Rule:
+            problem = "the failsafe watches another system than this computer"
+            fix = f"set {name} to {system}, and give no ground station that id"
+            return Rule("loss action", name, problem, fix, one_of(system), tolerable=one_of(), successor=successor)
+
         return [
             Rule(
                 "thrust meaning",
@@ -125,30 +148,38 @@ class ArduCopter(Autopilot):
                 "the vehicle does not land when this computer falls silent",
                 "set FS_GCS_ENABLE to 5 (land)",
                 good=one_of(_FAILSAFE_LANDS),
-                tolerable=lambda action: action > 0,
+                tolerable=positive,
             ),
-            Rule(
-                "loss action",
-                "SYSID_MYGCS",
-                "the failsafe watches another system than this computer",
-                f"set SYSID_MYGCS to {system}, and give no ground station that id",
-                good=one_of(system),
-                tolerable=one_of(),
-                renamed="MAV_GCS_SYSID",
-            ),
-            Rule(
+            watched("SYSID_MYGCS", successor=watched("MAV_GCS_SYSID")),
+            pilot_rule(
                 "radio loss",
                 "FS_THR_ENABLE",
-                "the vehicle does not land where it is when the radio is lost; indoors, a return hits the ceiling",
+                "the vehicle does not land where it is when the radio is lost; at 0 the loss is not even seen",
                 "set FS_THR_ENABLE to 3 (land)",
                 good=one_of(3),
+                tolerable=positive,
             ),
-            Rule(
-                "stick override",
-                "FLTMODE_CH",
-                "there is no mode switch, and the sticks do nothing in GUIDED",
-                "set FLTMODE_CH to the channel of the pilot's mode switch",
-                good=lambda channel: channel > 0,
+            pilot_rule(
+                "radio loss",
+                "FS_THR_VALUE",
+                "a receiver that signals a dead transmitter by a low throttle reads as healthy",
+                "set FS_THR_VALUE to 975",
+                good=lambda microseconds: microseconds >= 910,  # the least that ArduCopter documents
+            ),
+            self.radio_timeout_rule("RC_FS_TIMEOUT"),
+            pilot_rule(
+                "radio loss",
+                "RC_OPTIONS",
+                "the receiver's failsafe flag is ignored, so a dead transmitter can read as healthy",
+                "clear bit 2 of RC_OPTIONS (subtract 4)",
+                good=no_bits(4),
+            ),
+            pilot_rule(
+                "radio loss",
+                "FS_OPTIONS",
+                "ArduCopter flies on in GUIDED when the radio is lost",
+                "clear bit 2 of FS_OPTIONS (subtract 4)",
+                good=no_bits(4),
             ),
             Rule(
                 "stick override",
@@ -157,23 +188,19 @@ class ArduCopter(Autopilot):
                 "set bit 4 of FS_OPTIONS (add 16)",
                 good=bits(_CONTINUE_UNDER_PILOT),
             ),
-            Rule(
+            pilot_rule(
                 "stick override",
                 "RC_OPTIONS",
                 "the receiver is ignored, so nobody can take over",
                 "clear bit 0 of RC_OPTIONS (subtract 1)",
                 good=no_bits(1),
-                tolerable=one_of(),
-                for_pilot=True,
             ),
-            Rule(
-                "radio loss",
-                "FS_OPTIONS",
-                "ArduCopter flies on in GUIDED when the radio is lost",
-                "clear bit 2 of FS_OPTIONS (subtract 4)",
-                good=no_bits(4),
-                tolerable=one_of(),
-                for_pilot=True,
+            pilot_rule(
+                "stick override",
+                "RC_OVERRIDE_TIME",
+                "channels that a joystick once overrode never return to the transmitter",
+                "set RC_OVERRIDE_TIME to 0",
+                good=lambda seconds: seconds >= 0,
             ),
         ]
 

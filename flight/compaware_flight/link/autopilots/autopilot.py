@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 
-from compaware_flight.link.findings import Rule
+from compaware_flight.link.findings import Rule, Switch, pilot_rule
 from compaware_flight.link.telemetry import Mode
 from compaware_flight.link.wire import Message, mavlink
 from compaware_flight.state import Vector
@@ -25,6 +25,8 @@ class Autopilot(ABC):
         watches_system_id: Whether its failsafe takes any heartbeat with our system id as a sign of our life.
         arms_only_on_setpoints: Whether its arming checks fail in the external mode until setpoints flow.
         arming_hint: Where to look when it refuses to arm.
+        switches: Those that its pilot needs.
+        reset_streams: Ids of the messages that count its estimator's resets.
         motor_streams: Ids of the messages that are needed only to see that its motors were stopped.
         link_parameters: Names of the parameters that the methods below read.
         hover_parameter: Holds its own idea of the hover throttle.
@@ -52,6 +54,8 @@ class Autopilot(ABC):
     watches_system_id: bool
     arms_only_on_setpoints: bool
     arming_hint: str
+    switches: tuple[Switch, ...] = ()
+    reset_streams: tuple[int, ...] = ()
     motor_streams: tuple[int, ...] = ()
     link_parameters: tuple[str, ...] = ()
     hover_parameter: str = ""
@@ -72,6 +76,12 @@ class Autopilot(ABC):
             good=lambda seconds: 0.299 <= seconds <= longest,
             tolerable=lambda seconds: 0.2 <= seconds <= 2,
         )
+
+    @staticmethod
+    def radio_timeout_rule(parameter: str) -> Rule:
+        """Return the rule for how long a silent transmitter still counts as heard. The defaults are 0.5 and 1 s."""
+        problem = "the transmitter can be dead for this many seconds unseen"
+        return pilot_rule("radio loss", parameter, problem, f"set {parameter} to 1", good=lambda seconds: seconds <= 2)
 
     def motor_outputs(self, parameters: Mapping[str, float]) -> tuple[list[int], float]:
         """Return the channels of SERVO_OUTPUT_RAW to watch for stopped motors, and their value at rest in µs.
@@ -148,11 +158,12 @@ class Autopilot(ABC):
         """
 
     @abstractmethod
-    def rules(self, system: int) -> list[Rule]:
+    def rules(self, system: int, version: str = "unknown") -> list[Rule]:
         """Return what its parameters should be for a companion with this system id.
 
         Args:
             system: Our MAVLink system id.
+            version: The firmware's, such as "1.16.1".
         """
 
     @abstractmethod

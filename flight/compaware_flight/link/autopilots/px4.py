@@ -4,7 +4,7 @@ import struct
 from collections.abc import Mapping
 
 from compaware_flight.link.autopilots.autopilot import Autopilot
-from compaware_flight.link.findings import Rule, bits, no_bits, one_of
+from compaware_flight.link.findings import Rule, Switch, bits, no_bits, one_of, pilot_rule, positive
 from compaware_flight.link.telemetry import Mode
 from compaware_flight.link.wire import Message, mavlink
 
@@ -12,6 +12,7 @@ _MAIN_MODES = {1: "MANUAL", 2: "ALTCTL", 3: "POSCTL", 5: "ACRO", 6: "OFFBOARD", 
 _AUTO = 4
 _AUTO_MODES = {2: "TAKEOFF", 3: "HOLD", 4: "MISSION", 5: "RTL", 6: "LAND"}
 _KINDS = {"OFFBOARD": Mode.EXTERNAL, "LAND": Mode.LAND}
+_STICK_SLOTS = (0, 1, 2, 6, 8, 9, 16)  # the values of COM_FLTMODEn for the modes that are flown by the sticks
 
 
 class PX4(Autopilot):
@@ -33,6 +34,27 @@ class PX4(Autopilot):
     watches_system_id = False
     arms_only_on_setpoints = True
     arming_hint = "PX4 names the failed check only to a ground station: open QGroundControl's arming report"
+    switches = (
+        Switch(
+            "kill switch",
+            "the pilot has no kill switch",
+            "set RC_MAP_KILL_SW to that switch's channel",
+            {"RC_MAP_KILL_SW": positive},
+        ),
+        Switch(
+            "stick override",
+            "the pilot has no mode switch",
+            "set RC_MAP_FLTMODE to that switch's channel",
+            dict.fromkeys(("RC_MAP_FLTMODE", "RC_MAP_FLTM_BTN"), positive),
+        ),
+        Switch(
+            "stick override",
+            "no position of the mode switch gives the pilot the sticks",
+            "set one of COM_FLTMODE1 to COM_FLTMODE6 to 1 (altitude)",
+            {f"COM_FLTMODE{slot}": one_of(*_STICK_SLOTS) for slot in range(1, 7)},
+        ),
+    )
+    reset_streams = (mavlink.MAVLINK_MSG_ID_ODOMETRY,)
     link_parameters = ("BAT1_N_CELLS",)
     hover_parameter = "MPC_THR_HOVER"
     # Its landing gives no less than the first. At the second, a steady hover passes for a landing, and it disarms.
@@ -61,8 +83,11 @@ class PX4(Autopilot):
         header = mavlink.HEADER_LEN_V1 if frame[0] == mavlink.PROTOCOL_MARKER_V1 else mavlink.HEADER_LEN_V2
         return struct.unpack_from("<i", frame, header)[0]
 
-    def rules(self, system: int) -> list[Rule]:
+    def rules(self, system: int, version: str = "unknown") -> list[Rule]:
         """Return the rules for thrust, for the loss of setpoints or of the radio, and for the pilot's sticks."""
+        no_override = "the sticks do nothing in OFFBOARD, so only the mode switch takes over"
+        # From 1.17, 5 and 7 prefer the radio to a joystick. Before, any value above 3 switches both off.
+        radio_first = (5, 7) if version != "unknown" and tuple(map(int, version.split("."))) >= (1, 17) else ()
         return [
             Rule(
                 "thrust meaning",
@@ -77,7 +102,7 @@ class PX4(Autopilot):
                 "THR_MDL_FAC",
                 "throttle is the motor signal, which is seldom linear in force",
                 "set THR_MDL_FAC from a thrust stand; 0.3 is typical",
-                good=lambda factor: factor > 0,
+                good=positive,
             ),
             self.timeout_rule(),
             Rule(
@@ -99,27 +124,35 @@ class PX4(Autopilot):
             Rule(
                 "stick override",
                 "COM_RC_OVERRIDE",
-                "the sticks do nothing in OFFBOARD, so only the mode switch takes over",
+                no_override,
                 "set COM_RC_OVERRIDE to 3",
                 good=bits(2),
+                successor=Rule(
+                    "stick override", "MAN_OVERRIDE_SPD", no_override, "set MAN_OVERRIDE_SPD to 1", lambda v: v >= 0
+                ),
             ),
-            Rule(
+            pilot_rule(
                 "stick override",
                 "COM_RC_IN_MODE",
-                "the sticks and switches are ignored, so nobody can take over",
+                "the radio can be ignored, or a joystick stand in for it unseen, and its switches then do nothing",
                 "set COM_RC_IN_MODE to 0",
-                good=lambda mode: mode != 4,
-                tolerable=one_of(),
-                for_pilot=True,
+                good=one_of(0),
+                tolerable=one_of(*radio_first),
             ),
-            Rule(
+            pilot_rule(
+                "kill switch",
+                "RC_KILLSWITCH_TH",
+                "the kill switch can never pass this threshold",
+                "set RC_KILLSWITCH_TH to 0.75",
+                good=lambda share: share < 1,
+            ),
+            self.radio_timeout_rule("COM_RC_LOSS_T"),
+            pilot_rule(
                 "radio loss",
                 "COM_RCL_EXCEPT",
                 "PX4 flies on in OFFBOARD when the radio is lost",
                 "clear bit 2 of COM_RCL_EXCEPT (subtract 4)",
                 good=no_bits(4),
-                tolerable=one_of(),
-                for_pilot=True,
             ),
         ]
 

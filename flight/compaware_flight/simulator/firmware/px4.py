@@ -21,10 +21,12 @@ class PX4(Firmware):
     version = (1, 16, 1)
     defaults: ClassVar = {
         "BAT1_N_CELLS": 4,
+        **{f"COM_FLTMODE{slot}": 2 if slot == 1 else -1 for slot in range(1, 7)},
         "COM_OBL_RC_ACT": 4,
         "COM_OF_LOSS_T": 1.0,
         "COM_RCL_EXCEPT": 0,
-        "COM_RC_IN_MODE": 3,
+        "COM_RC_IN_MODE": 0,
+        "COM_RC_LOSS_T": 0.5,
         "COM_RC_OVERRIDE": 3,
         "EKF2_EV_CTRL": 0,
         "EKF2_EVP_NOISE": 0.01,
@@ -37,6 +39,10 @@ class PX4(Firmware):
         "MPC_THR_HOVER": 0.5,
         "MPC_THR_MIN": 0.12,
         "NAV_RCL_ACT": 3,
+        "RC_KILLSWITCH_TH": 0.75,
+        "RC_MAP_FLTMODE": 5,
+        "RC_MAP_FLTM_BTN": 0,
+        "RC_MAP_KILL_SW": 6,
         "THR_MDL_FAC": 0.3,
     }
     for_mocap: ClassVar = {"EKF2_EV_CTRL": 11, "EKF2_GPS_CTRL": 0, "EKF2_HGT_REF": 3, "EKF2_MAG_TYPE": 5}
