@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterable, Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from compaware_flight.state import Array, Vector
+from compaware_flight.state import GRAVITY, Array, Vector
 
 IDENTITY = np.array([1.0, 0.0, 0.0, 0.0])
 IDENTITY.flags.writeable = False
@@ -54,7 +54,21 @@ def slip(elapsed: float, start: tuple[Vector, Vector], end: tuple[Vector, Vector
         start: The position in m and the velocity in m/s before it.
         end: Those after it.
     """
-    return combine((1, end[0]), (-1, start[0]), (-elapsed / 2, start[1]), (-elapsed / 2, end[1]))
+    (p, v), (q, w), half = start, end, elapsed / 2
+    return q[0] - p[0] - half * (v[0] + w[0]), q[1] - p[1] - half * (v[1] + w[1]), q[2] - p[2] - half * (v[2] + w[2])
+
+
+def unexplained_acceleration(elapsed: float, start: Vector, end: Vector, thrust: Vector) -> Vector:
+    """Return the disturbance for each kg that a change of velocity shows, Δv / Δt − g − thrust, in m/s².
+
+    Args:
+        elapsed: Δt, in s.
+        start: The velocity before it, in m/s.
+        end: The velocity after it.
+        thrust: The mean thrust for each kg meanwhile, world frame, in m/s².
+    """
+    x, y, z = (end[0] - start[0]) / elapsed, (end[1] - start[1]) / elapsed, (end[2] - start[2]) / elapsed
+    return x - thrust[0], y - thrust[1], z + GRAVITY - thrust[2]
 
 
 def to_world(attitude: Sequence[float], vector: Vector) -> Vector:

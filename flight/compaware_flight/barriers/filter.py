@@ -29,11 +29,12 @@ import numpy as np
 from compaware_control import CalibratedBound, Status
 from compaware_control.cone import ConeSolver
 from compaware_flight.barriers.config import BarrierFilterConfig, Shape, Surface
-from compaware_flight.barriers.lag import Commands, Motion
+from compaware_flight.barriers.predictor import Motion, SmithPredictor
 from compaware_flight.barriers.wander import Wander
-from compaware_flight.geometry import ZERO, combine, dot, to_world
+from compaware_flight.geometry import combine, dot
 from compaware_flight.learning.forecast import Scored
-from compaware_flight.state import GRAVITY, Array, State, Vector
+from compaware_flight.rollback import Stateful
+from compaware_flight.state import GRAVITY, Array, Vector
 from compaware_flight.tracking.actuation import Envelope, Pyramid
 from compaware_flight.tracking.laws import Demand
 
@@ -42,12 +43,11 @@ _RATE_TIMES_LAG = 0.9
 _FASTEST_RATE = 5.0  # 1/s; a faster one would mostly pass on the noise of the position
 _BRAKING_SHARE = 0.6
 """The share of the hardest braking that an approach counts on. The rest is for the slew limit and the model's error."""
-_LEAST_BRAKING = 0.3  # m/s²
+_LEAST_BRAKING = 0.3  # m/s²; a wind that takes all the tilt must not make the stopping distance infinite
 _LASTING_STD = 0.2
 """The most of the GP's σ that counts as lasting, in m/s². More would throw a vehicle back before its first belief."""
 _LEAST_SIDEWAYS = 1e-6  # of a unit normal; with less, no horizontal thrust can meet its row
-_CLIMB_STD = 0.3  # m/s², the σ of the disturbance before the learner starts
-_CLIMB_FILTER_TIME = 0.4  # s
+_CLIMB_STD = 0.3  # m/s², the σ of the disturbance before the learner starts: that of gusty air
 
 _Row = tuple[Vector, float]
 """A barrier's demand on the thrust u for each kg: its normal n, and the least nᵀu in m/s²."""
@@ -69,7 +69,7 @@ class BarrierReport:
     status: Literal["free", "active", "infeasible"]
 
 
-class BarrierFilter:
+class BarrierFilter(Stateful):
     """Changes a law's force as little as will keep the vehicle clear of walls and cylinders.
 
     Args:
@@ -89,8 +89,7 @@ class BarrierFilter:
         self._bound = CalibratedBound(config.coverage, (self._least_beta,) * 3, count=100)
         self._beta: Vector = [self._least_beta if config.beta is None else config.beta] * 3
         self._level_solver, self._solver = ConeSolver(2), ConeSolver(3)
-        self._commands, self._wander = Commands(), Wander()
-        self._climb: tuple[State, Vector] | None = None
+        self._predictor, self._wander = SmithPredictor(), Wander()
         self._closest, self._ticks = math.inf, dict.fromkeys(("free", "active", "infeasible"), 0)
 
     def nearest_allowed(self, position: Vector) -> Vector:
@@ -111,7 +110,6 @@ class BarrierFilter:
     def interrupt(self) -> None:
         """Say that the next state does not follow on from the last."""
         self._wander.interrupt()
-        self._climb = None
 
     def score(self, scored: Scored) -> None:
         """Update each axis's β by one step of adaptive conformal prediction. It never falls below the Gaussian's.
@@ -153,11 +151,11 @@ class BarrierFilter:
         gain = 1 + 2 * rate * (time_constant + delay) + rate**2 * delay * (time_constant + delay / 2)
         thrust, (x, y, z), std = self._forces(demand, gain)
         external, position, velocity = (x, y, z - GRAVITY), state.position.tolist(), demand.velocity.tolist()
-        wander = self._wander.update(state.time, position, velocity, 1 / rate)
+        wander = self._wander.update(demand.time, position, velocity, 1 / rate)
         # A wander w within 1 / r is a velocity error of r w, which enters the first row with the gain 2 r.
         bounds = [self._beta[axis] * math.hypot(std[axis], 2 * rate**2 * wander[axis]) for axis in range(3)]
         now = Motion(combine((1, position), (-1, self.origin.tolist())), velocity, thrust)
-        ahead = self._commands.predict(state.time, now, external, delay, time_constant)
+        ahead = self._predictor.predict(demand.time, now, external, delay, time_constant)
 
         rows, nearest, pyramid = [], (math.inf, 0.0), demand.envelope.pyramid
         for barrier in self._barriers:
@@ -177,32 +175,23 @@ class BarrierFilter:
             x, y, _ = (force if wanted is None else wanted).tolist()
             command, feasible = self._solve(rows, (x / mass, y / mass, command[2]), demand.envelope, mass)
             force, status = np.array(combine((mass, command))), "active" if feasible else "infeasible"
-        self._commands.add(state.time, command)
+        self._predictor.add(demand.time, command)
         self.last, self._closest = BarrierReport(*nearest, status), min(self._closest, nearest[0])
-        self._ticks[status] += 1
+        self._ticks = self._ticks | {status: self._ticks[status] + 1}
         return force
 
     def _forces(self, demand: Demand, gain: float) -> tuple[Vector, Vector, Vector]:
         """Return the thrust, the disturbance to expect and its σ, each `3` and for each kg."""
-        state, mass, forecast = demand.state, demand.mass, demand.disturbance
-        if forecast is not None and demand.measured is not None:
-            self._climb = None
-            # What the GP does not know lasts through an approach. The noise of its labels averages out.
-            stds = [
-                math.hypot(std + (gain - 1) * min(std, mass * _LASTING_STD), noise) / mass
-                for std, noise in zip(forecast.std.tolist(), forecast.noise.tolist(), strict=True)
-            ]
-            return demand.measured.thrust.tolist(), combine((1 / mass, forecast.mean.tolist())), stds
-        # Nothing is measured or learned in the climb, but a wind can still blow the vehicle into a wall.
-        thrust = to_world(state.attitude.tolist(), (0.0, 0.0, demand.thrust / mass))
-        last, wind = self._climb or (state, ZERO)
-        elapsed = state.time - last.time
-        x, y, _ = combine(
-            (1, (state.velocity - last.velocity).tolist()), (-elapsed, thrust), (_CLIMB_FILTER_TIME, wind)
-        )
-        wind = x / (_CLIMB_FILTER_TIME + elapsed), y / (_CLIMB_FILTER_TIME + elapsed), 0.0
-        self._climb = state, wind
-        return thrust, wind, (_CLIMB_STD,) * 3
+        mass, measured, forecast = demand.mass, demand.measured, demand.disturbance
+        assert measured is not None, "the tracker measures for its barriers"
+        if forecast is None:  # Nothing is learned in the climb, but a wind can still blow the vehicle into a wall.
+            return measured.thrust.tolist(), measured.filtered.tolist(), (_CLIMB_STD,) * 3
+        # What the GP does not know lasts through an approach. The noise of its labels averages out.
+        stds = [
+            math.hypot(std + (gain - 1) * min(std, mass * _LASTING_STD), noise) / mass
+            for std, noise in zip(forecast.std.tolist(), forecast.noise.tolist(), strict=True)
+        ]
+        return measured.thrust.tolist(), combine((1 / mass, forecast.mean.tolist())), stds
 
     def _solve(self, rows: list[_Row], reference: Vector, envelope: Envelope, mass: float) -> tuple[Vector, bool]:
         """Return the allowed thrust for each kg that is nearest the reference, and whether it meets every row.

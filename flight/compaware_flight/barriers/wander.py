@@ -3,13 +3,13 @@
 import math
 
 from compaware_flight.geometry import ZERO, combine, slip
+from compaware_flight.rollback import Stateful
 from compaware_flight.state import Vector
 
-_MEMORY = 5.0  # s
-_LONGEST_STEP = 0.25  # s; after a longer gap, the velocities at its ends say little of the way between
+_MEMORY = 5.0  # s; the RMS then spans many of a GPS's corrections
 
 
-class Wander:
+class Wander(Stateful):
     """The running RMS of the displacement that the velocity does not explain.
 
     An autopilot's estimator corrects its position without moving its velocity to match. To a barrier that is motion
@@ -35,7 +35,8 @@ class Wander:
             horizon: The time over which an unexplained displacement is forgotten, in s.
         """
         last, self._last = self._last, (time, position, velocity)
-        if last is not None and (elapsed := time - last[0]) <= _LONGEST_STEP:
+        if last is not None:
+            elapsed = time - last[0]
             step = slip(elapsed, last[1:], (position, velocity))
             self._unexplained = combine((math.exp(-elapsed / horizon), self._unexplained), (1, step))
             # White noise on the position averages out before the vehicle can follow it.

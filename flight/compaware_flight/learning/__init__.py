@@ -3,5 +3,5 @@
     states → labels → features → examples → LightningModule → posterior ─┐
                           └────────────────→ forecast ←──────────────────┘
 
-`online.OnlineLearner` is the control loop's end of this. Only it, and what it imports, needs torch.
+`learner.Learner` is the control loop's end of this. The config and the labels do without torch.
 """

@@ -12,8 +12,7 @@ import numpy as np
 from compaware_control import CalibratedBound
 from compaware_flight.state import Array
 
-_MEMORY = 100
-"""In labels."""
+_MEMORY = 100  # labels, which give the volatility to 7 %
 _LEAST_VOLATILITY = 2e-3
 """In m/s². A perfectly steady label must not make the next ripple look enormous."""
 
@@ -39,14 +38,8 @@ class Calibration:
         """`3`, in m/s². Half of it is shared by the axes, since one that has been quiet may not stay so."""
         return np.sqrt((np.array(self.mean_square) + sum(self.mean_square) / 3) / 2 + _LEAST_VOLATILITY**2)
 
-    def updated(self, bound: CalibratedBound, target: Array, clock: float) -> "Calibration":
-        """Return the calibration after one more label.
-
-        Args:
-            bound: The bound after that label.
-            target: `3`, its change from the last label, in m/s².
-            clock: The `time` input at its end, in s.
-        """
+    def with_change(self, change: Array) -> "Calibration":
+        """Return the calibration after one more label, which differs from the last by `change`: `3`, in m/s²."""
         weight = self.weight * (1 - 1 / _MEMORY) + 1
-        mean_square = self.mean_square + (target**2 - self.mean_square) / weight
-        return Calibration(bound, tuple(mean_square.tolist()), weight, float(clock))
+        mean_square = self.mean_square + (change**2 - self.mean_square) / weight
+        return Calibration(self.bound, tuple(mean_square.tolist()), weight, self.clock)

@@ -19,14 +19,12 @@ from compaware_flight.learning.prior import Prior
 from compaware_flight.runs import CHECKPOINT, write_atomically
 from gpytorch_compaware.archive import load_archive
 
-AnyPrior = Prior | KernelPrior
-
 Lags = tuple[tuple[float, ...], tuple[float, ...]]
 """The total, the delay and the spread of the attitude's lag and of the thrust's, in s."""
 
 _CHANGE_INPUTS = ["rate of change"]
 """Stands for `learner.inputs` in the checkpoint of the `predictive` law, whose rows are always the same."""
-_MASS_TOLERANCE = 0.1
+_MASS_TOLERANCE = 0.1  # as much as another battery or a light load; more suggests another vehicle
 _LARGEST = 2**30
 """In bytes. The largest window and rank need 0.7 of it."""
 
@@ -72,7 +70,7 @@ def write_checkpoint(path: Path, checkpoint: Checkpoint, config: LearnerConfig, 
     write_atomically(path, buffer.getvalue())
 
 
-def read_checkpoint(path: Path, config: LearnerConfig, mass: float, prior: AnyPrior | None = None) -> Checkpoint:
+def read_checkpoint(path: Path, config: LearnerConfig, mass: float, prior: KernelPrior | None = None) -> Checkpoint:
     """Return the checkpoint in a file, or in a run's folder.
 
     Args:
@@ -146,7 +144,7 @@ def _read_archive(path: Path) -> dict[str, Any]:
     return content
 
 
-def _require_match(path: Path, content: dict[str, Any], config: LearnerConfig, mass: float, prior: AnyPrior) -> None:
+def _require_match(path: Path, content: dict[str, Any], config: LearnerConfig, mass: float, prior: KernelPrior) -> None:
     forecaster = "lags" not in content
     if forecaster == isinstance(prior, ChangePrior):
         law = "explicit or socp" if forecaster else "predictive"
@@ -163,7 +161,7 @@ def _require_match(path: Path, content: dict[str, Any], config: LearnerConfig, m
         raise InputError(f"the checkpoint {path} is damaged, or was made with another kernel")
 
 
-def _checked(content: dict[str, Any], prior: AnyPrior) -> Checkpoint:
+def _checked(content: dict[str, Any], prior: KernelPrior) -> Checkpoint:
     figures, lags = content["calibration"], content.get("lags")
     prior.load_state_dict(content["hyperparameters"])
     calibration = Calibration(**{**figures, "bound": CalibratedBound(**figures["bound"])})

@@ -1,7 +1,6 @@
 """A GP prior made from any GPyTorch kernel, and the default one for the disturbance's rate of change."""
 
 import copy
-from typing import Any
 
 import torch
 from gpytorch.constraints import Positive
@@ -10,10 +9,11 @@ from torch import Tensor
 
 from compaware_flight.errors import InputError
 from gpytorch_compaware.kernels.freezing import translate
+from gpytorch_compaware.mlls.gaussian import log_density
 
 _SPREAD = 1.5
 """The prior standard deviation of every raw parameter, around the value that it was given."""
-_LEAST_NOISE = 1e-4
+_LEAST_NOISE = 1e-4  # a variance, in targets of order one, that keeps the covariance factorable in float32
 
 CHANGE_WIDTH = 13
 """The columns of a `ChangePrior`'s row: time, and then position, velocity, acceleration and jerk, in SI units."""
@@ -62,7 +62,7 @@ class KernelPrior(torch.nn.Module):
         """
         covariance = self._covariance(x) + torch.diag_embed(self.noise.unsqueeze(-1).expand_as(y))
         departure = (self._raw() - self.get_buffer("defaults")) / _SPREAD
-        return _NegativeLogLikelihood.apply(covariance, y) + departure.square().sum() / 2
+        return departure.square().sum() / 2 - log_density(covariance, y).sum()
 
     def _covariance(self, x: Tensor) -> Tensor:
         fast = translate(self.kernel) if self.kernel.active_dims is None else None
@@ -73,23 +73,6 @@ class KernelPrior(torch.nn.Module):
 
     def _raw(self) -> Tensor:
         return torch.nn.utils.parameters_to_vector(self.parameters())
-
-
-class _NegativeLogLikelihood(torch.autograd.Function):
-    """½ yᵀK⁻¹y + ½ log det K, summed over a batch. Its gradient, ½ (K⁻¹ − ααᵀ), costs a third of autograd's."""
-
-    @staticmethod
-    def forward(context: Any, covariance: Tensor, y: Tensor) -> Tensor:
-        factor, failed = torch.linalg.cholesky_ex(covariance)
-        weights = torch.cholesky_solve(y.unsqueeze(-1), factor)
-        context.save_for_backward(factor, weights)
-        value = (weights.squeeze(-1) * y).sum() / 2 + factor.diagonal(dim1=-2, dim2=-1).log().sum()
-        return torch.where(failed.any(), torch.nan, value)
-
-    @staticmethod
-    def backward(context: Any, upstream: Tensor) -> tuple[Tensor, None]:
-        factor, weights = context.saved_tensors
-        return (torch.cholesky_inverse(factor) - weights * weights.mT) * (upstream / 2), None
 
 
 class ChangePrior(KernelPrior):

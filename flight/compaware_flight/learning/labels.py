@@ -13,6 +13,7 @@ from enum import IntEnum
 import numpy as np
 
 from compaware_flight.geometry import rotation_matrix
+from compaware_flight.rollback import Stateful
 from compaware_flight.state import HOVER, Array, State
 
 MEMORY = 50
@@ -62,7 +63,18 @@ class Label:
     thrust: Array
 
 
-class Labeller:
+def is_complete(length: float, step: float, period: float) -> bool:
+    """Return whether an interval should end here, because one more step would take it no nearer to a label's period.
+
+    Args:
+        length: The interval's so far, in s.
+        step: The time between the last two samples, in s.
+        period: In s. No label is shorter than three quarters of it.
+    """
+    return length >= period - min(step / 2, period / 4)
+
+
+class Labeller(Stateful):
     """Cuts a run of states into intervals that end on samples, and remembers the recent past.
 
     Args:
@@ -90,7 +102,8 @@ class Labeller:
         self.thrust = HOVER
         self.count = 0
         self.usual_step = math.nan
-        # Row i of the history holds the integral of each quantity from the last gap to time i.
+        # Row i of the history holds the integral of each quantity from the last gap to time i. Rows are only
+        # ever added, so putting back the size undoes a step.
         self._times = np.empty(256)
         self._history = np.empty((256, len(Quantity), 3))
         self._size = 0
@@ -119,6 +132,7 @@ class Labeller:
         self._take(state, thrust)
         if before is None or self._is_gap(step):
             self.count = self._size = 0
+            self._times, self._history = np.empty_like(self._times), np.empty_like(self._history)
             self._start = state.time, self._append(state.time, np.zeros((len(Quantity), 3)))
             return None
 
@@ -138,7 +152,7 @@ class Labeller:
 
         start, at_start = self._start
         length = state.time - start
-        if length < self.period - min(step / 2, self.period / 4):
+        if not is_complete(length, step, self.period):
             return None
         self._start, self.count = (state.time, totals), self.count + 1
         self.set_aside([])  # forgets those that have left the history

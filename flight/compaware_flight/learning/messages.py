@@ -7,8 +7,9 @@ from pathlib import Path
 import torch
 
 from compaware_flight.learning.calibration import Calibration
-from compaware_flight.learning.checkpoint import AnyPrior, Checkpoint, Lags
+from compaware_flight.learning.checkpoint import Checkpoint, Lags
 from compaware_flight.learning.config import LearnerConfig
+from compaware_flight.learning.kernel_prior import KernelPrior
 from compaware_flight.state import Array
 from gpytorch_compaware import Posterior
 from gpytorch_compaware.compiled.predictor import CompiledPosterior
@@ -24,7 +25,7 @@ class Job:
         mass: Nominal mass in kg, for the checkpoint.
         start: The checkpoint to go on from.
         checkpoint_path: Where to keep its own.
-        prior: Its kernel and noise. By default the forecaster's.
+        prior: Its kernel and noise.
     """
 
     config: LearnerConfig
@@ -32,7 +33,7 @@ class Job:
     mass: float
     start: Checkpoint | None
     checkpoint_path: Path | None
-    prior: AnyPrior | None = None
+    prior: KernelPrior
 
 
 @dataclass(frozen=True)

@@ -11,10 +11,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from compaware_flight.learning.checkpoint import AnyPrior, Checkpoint
+from compaware_flight.learning.checkpoint import Checkpoint
 from compaware_flight.learning.config import LearnerConfig
+from compaware_flight.learning.kernel_prior import KernelPrior
 from compaware_flight.learning.messages import Example, Update
-from compaware_flight.learning.prior import Prior
 from gpytorch_compaware import Posterior, StreamingGP, compiled, condition
 from gpytorch_compaware.policies import CG
 from gpytorch_compaware.streaming import RankWarning
@@ -22,8 +22,8 @@ from gpytorch_compaware.utils.devices import Deadline
 
 _FIT_LABELS = 128
 """Hyperparameters are fitted to this many of the newest labels, so that a gradient step has a fixed cost."""
-_LABELS_PER_STEP = 3
-_LEARNING_RATE = 0.2
+_LABELS_PER_STEP = 3  # A gradient step is the dearest part of an update, and one label hardly moves the optimum.
+_LEARNING_RATE = 0.2  # Parameters are logarithms, so Adam changes each by at most about a fifth in a step.
 _TILED_WINDOW = 4096
 """From this many labels on, kernel products use a compiled loop of their own."""
 
@@ -34,13 +34,13 @@ class DisturbanceModule(lightning.LightningModule):
     Args:
         config: The learner's settings.
         start: A checkpoint to go on from.
-        prior: The kernel and noise. By default the forecaster's.
+        prior: The kernel and noise.
     """
 
-    def __init__(self, config: LearnerConfig, start: Checkpoint | None = None, prior: AnyPrior | None = None) -> None:
+    def __init__(self, config: LearnerConfig, start: Checkpoint | None, prior: KernelPrior) -> None:
         super().__init__()
         self.automatic_optimization = False
-        self.config, self.prior = config, prior or Prior(config)
+        self.config, self.prior = config, prior
         self._start = start
         self._stream: StreamingGP | None = None
         self._recent: deque[Tensor] = deque(maxlen=_FIT_LABELS if config.solver == "stream" else config.window)
@@ -54,13 +54,7 @@ class DisturbanceModule(lightning.LightningModule):
         return torch.optim.Adam(self.prior.parameters(), _LEARNING_RATE, betas=(0.6, 0.99), foreach=True)
 
     def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
-        """Leave the examples to `training_step`, which moves them in one piece.
-
-        Args:
-            batch: The examples, which are returned as they are.
-            device: Not used.
-            dataloader_idx: Not used.
-        """
+        """Leave the examples to `training_step`, which moves them in one piece."""
         return batch
 
     def on_train_start(self) -> None:

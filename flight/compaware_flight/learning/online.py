@@ -1,13 +1,11 @@
-"""The control loop's end of the learner. Flights and replays both go through it."""
+"""Forecasting the disturbance itself, label by label, for replays and for the `explicit` and `socp` laws."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 from gpytorch.kernels import Kernel
 
-from compaware_control import CalibratedBound
-from compaware_flight.learning.calibration import Calibration
 from compaware_flight.learning.checkpoint import with_stored_inputs
 from compaware_flight.learning.config import LearnerConfig
 from compaware_flight.learning.features import Features, Query
@@ -16,7 +14,6 @@ from compaware_flight.learning.jolts import JoltFilter
 from compaware_flight.learning.kernel_prior import KernelPrior
 from compaware_flight.learning.labels import Label, Labeller
 from compaware_flight.learning.learner import Learner
-from compaware_flight.learning.messages import Example
 from compaware_flight.learning.prior import Prior
 from compaware_flight.learning.response import Response
 from compaware_flight.state import Array, State
@@ -26,8 +23,6 @@ _OUTLIER = 5.0
 """Targets are clipped at this many of their usual size, so that one glitch does not rewrite the model."""
 _LEAST_BETA = 2.0
 """What counts as a jolt must not shrink with a narrow interval that the config asks for."""
-_BETWEEN_FLIGHTS = 60.0
-"""What the `time` input adds at a warm start, in s."""
 
 
 @dataclass(frozen=True)
@@ -61,6 +56,8 @@ class OnlineLearner(Learner):
         InputError: If the kernel, the device or the checkpoint to start from cannot be used.
     """
 
+    _BETWEEN_FLIGHTS = 60.0  # s; more, since the disturbance itself does not last from one flight to the next
+
     def __init__(
         self,
         config: LearnerConfig,
@@ -72,19 +69,11 @@ class OnlineLearner(Learner):
     ) -> None:
         config = with_stored_inputs(config)
         super().__init__(config, _prior(config, kernel), mass, lockstep, checkpoint_path)
-        start = self.start
-        self._config, self._mass = config, mass
+        self._mass = mass
         self._labeller, self.features = Labeller(mass, config.rate), Features(config)
         self._jolts = JoltFilter(self._labeller) if filter_jolts and self.features.relative else None
-        self._calibration = Calibration(CalibratedBound(config.coverage))
-        if start is not None:
-            bound = replace(start.calibration.bound, coverage=config.coverage)
-            self._calibration = replace(
-                start.calibration, bound=bound, clock=start.calibration.clock + _BETWEEN_FLIGHTS
-            )
-        self._first_clock, self._first_time = self._calibration.clock, np.inf
         self._question: _Question | None = None
-        self._forecast = Forecast(np.zeros(3), np.full(3, PRIOR_STD * mass), np.zeros(3), self._beta(), "nominal")
+        self._forecast = Forecast(np.zeros(3), np.full(3, PRIOR_STD * mass), np.zeros(3), self.beta, "nominal")
         self._forecast_time = -np.inf
 
     def observe(
@@ -103,7 +92,6 @@ class OnlineLearner(Learner):
         label = self._labeller.observe(state, thrust, mean_specific_force)
         if label is None:
             return None
-        self._first_time = min(self._first_time, label.end)
         question = self._question if self._labeller.count > 1 else None
         if question is not None:
             self._learn(label, question, command)
@@ -124,40 +112,33 @@ class OnlineLearner(Learner):
         return self._forecast
 
     def _predict(self, query: Query, now: float) -> None:
-        update, mass, beta = self.host.newest(now), self._mass, self._beta()
+        (update, stale), mass, beta = self.newest(now), self._mass, self.beta
         if update is None:
             forecast = Forecast(mass * query.baseline, mass * query.scale, np.zeros(3), beta, "nominal")
         else:
-            response = Response.of(update, query.row, self._config.sigma)
+            response = Response.of(update, query.row, self.config.sigma)
             forecast = in_newtons(response, query, self._labeller.thrust, mass, beta)
-        stale = self.staleness(now - (self._first_time if update is None else update.time))
         self._forecast = forecast.faded(stale, mass) if stale else forecast
         self._forecast_time = now
 
     def _query(self, state: State, command: float | None = None) -> Query:
-        return self.features.query(self._labeller, self._calibration.volatility, self._clock(state.time), command)
-
-    def _clock(self, time: float) -> float:
-        return self._first_clock + (time - self._first_time)
-
-    def _beta(self) -> Array:
-        return np.full(3, self._config.beta or self._calibration.bound.value)
+        return self.features.query(self._labeller, self.calibration.volatility, self.clock(state.time), command)
 
     def _learn(self, label: Label, question: _Question, command: float | None) -> None:
         """Calibrate on a label, and hand it to the learner unless its row is disturbed by a jolt."""
         forecast, query, disturbance = question.forecast, question.query, label.force / self._mass
-        bound = self._calibration.bound.updated((label.force - forecast.mean).tolist(), forecast.label_std.tolist())
+        self.calibrate((label.force - forecast.mean).tolist(), forecast.label_std.tolist())
         change = disturbance - query.last
         if self._jolts is not None:
-            change = self._jolts.clipped(change, self._calibration.volatility)
-        self._calibration = self._calibration.updated(bound, change, self._clock(label.end))
+            change = self._jolts.clipped(change, self.calibration.volatility)
+        self.calibration = self.calibration.with_change(change)
         half_width = np.maximum(forecast.beta, _LEAST_BETA) * forecast.label_std
         if self._jolts is not None and self._jolts.judge(label, forecast.mean, half_width, command):
             return
         row, target = query.row, (disturbance - query.baseline) / query.scale
-        if self._config.thrust_gain:
+        if self.config.thrust_gain:
             row = np.append(row, query.thrust_input(label.thrust / self._mass))
-        self.host.submit(Example(label.end, row, target.clip(-_OUTLIER, _OUTLIER), self._calibration))
+        self.learn(label.end, row, target.clip(-_OUTLIER, _OUTLIER))
 
 
 def _prior(config: LearnerConfig, kernel: Kernel | None) -> KernelPrior:

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from compaware_control import Sigma, predict, predict_affine
 from compaware_flight.learning.messages import Update
 from compaware_flight.state import Array, Vector
+from gpytorch_compaware.utils.threads import OneThread
 
 
 def predict_row(update: Update, row: ArrayLike, sigma: Sigma) -> tuple[Vector, Vector]:
@@ -25,7 +26,7 @@ def predict_row(update: Update, row: ArrayLike, sigma: Sigma) -> tuple[Vector, V
         means, variances = fast.predict(rows)
         return means.ravel().tolist(), list(map(math.sqrt, variances.ravel().tolist()))
     posterior = update.posterior
-    with torch.inference_mode():
+    with torch.inference_mode(), OneThread():  # One row is too little to share, and idle workers would spin.
         mean, std = predict(posterior, torch.from_numpy(rows).to(posterior.inputs.dtype), sigma)
     return mean[:, 0].tolist(), std[:, 0].tolist()
 
@@ -61,6 +62,6 @@ class Response:
         if sigma == "combined" and (fast := update.compiled):
             slopes, factors = fast.affine(row)
             return cls(slopes, factors[:, None], noise)
-        with torch.inference_mode():
+        with torch.inference_mode(), OneThread():
             affine = predict_affine(posterior, torch.from_numpy(row[None]).to(posterior.inputs.dtype), sigma)
         return cls(affine.mean[0].numpy(), affine.factors[0].numpy(), noise)

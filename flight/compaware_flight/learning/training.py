@@ -22,11 +22,9 @@ from compaware_flight.learning.calibration import Calibration
 from compaware_flight.learning.checkpoint import Checkpoint, write_checkpoint
 from compaware_flight.learning.messages import Example, Job, Update
 from compaware_flight.learning.module import DisturbanceModule
-from compaware_flight.learning.prior import Prior
 
-_CHECKPOINT_PERIOD = 1.0
-"""In s."""
-_REHEARSED_LABELS = 128
+_CHECKPOINT_PERIOD = 1.0  # s; a flight that is killed loses about ten labels
+_REHEARSED_LABELS = 128  # as many as a gradient step reads
 _TIMED_UPDATES = 9
 """Enough to hold gradient steps and a change of the stream's hyperparameters."""
 
@@ -57,7 +55,7 @@ def _rehearse(job: Job) -> float:
     """Let a copy of the learner take made-up examples, and return the mean time of its last updates, in s."""
     # Without a deadline nothing is skipped, and compiled code is loaded.
     config = job.config.model_copy(update={"time_budget": None})
-    prior, random = copy.deepcopy(job.prior or Prior(config)), np.random.default_rng(0)
+    prior, random = copy.deepcopy(job.prior), np.random.default_rng(0)
     calibration = Calibration(CalibratedBound())
 
     def examples(count: int) -> list[Example]:

@@ -21,7 +21,7 @@ from compaware_flight.mission.recorder import Recorder
 from compaware_flight.mocap import open_mocap
 from compaware_flight.simulator import simulate
 from compaware_flight.tracking import Law, Tracker
-from compaware_flight.tracking.choice import resolve_law
+from compaware_flight.tracking.choice import choice_notes, resolve_law
 from compaware_flight.tracking.references import with_waypoints_read
 
 if TYPE_CHECKING:
@@ -58,11 +58,12 @@ def fly(
         InputError: If the config, folder or checkpoint cannot be used. The vehicle has not been armed.
         FlightError: If the vehicle cannot be reached.
     """
-    config = resolve(config)
+    notes, config = choice_notes(config), resolve(config)
     plan = make_plan(config)
     folder, may_arm = Path(folder), arm or address is None
     lockstep = address is None and config.simulator.lockstep
     tracker = Tracker(config, law=law, kernel=kernel, lockstep=lockstep, checkpoint_path=folder / runs.CHECKPOINT)
+    tracker.notes[:] = notes  # The resolved config no longer shows why its law was chosen.
     for name, own in {"law": law, "kernel": kernel}.items():
         if own is not None:
             tracker.notes.append(f"flown with the {name} {type(own).__name__}, which config.yaml does not hold")

@@ -22,6 +22,7 @@ from compaware_flight.link import Link
 from compaware_flight.mission.hover import HoverEstimator
 from compaware_flight.safety.hazards import Ending
 from compaware_flight.state import GRAVITY, Array, State
+from compaware_flight.tracking.lag import low_pass
 
 IDLE = 0.03
 """The throttle while the motors spool up. It lifts no vehicle, and ArduCopter spools up only on a positive one."""
@@ -100,7 +101,7 @@ class Takeoff:
         self.spooled = True
         self.notes: list[str] = []
         self._pace, self._limits, self._autopilot = config.mission, config.safety, autopilot
-        self._lag = config.controller.thrust_lag * config.mission.rate  # in ticks
+        self._lag = config.controller.thrust_lag
         self._history: deque[tuple[float, float, float, float, float]] = deque()
         self._armed_at = self._ramp_from = math.inf
         self.thrust_throttle = self.speed = self._ground = 0.0
@@ -113,7 +114,7 @@ class Takeoff:
         Args:
             throttle: From 0 to 1, after the supervisor's limits. Call this once a tick.
         """
-        self.thrust_throttle += (throttle - self.thrust_throttle) / (1 + self._lag)
+        self.thrust_throttle = low_pass(self.thrust_throttle, throttle, 1 / self._pace.rate, self._lag)
 
     def ramp(self, state: State) -> float:
         """Return the throttle for a new state on the ground: idle while the motors spool up, then steadily more.

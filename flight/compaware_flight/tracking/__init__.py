@@ -1,12 +1,15 @@
 """References, and the controllers that follow them.
 
-    state ─→ estimation (lags, measured disturbance, learner) ─→ law ─→ safety filters ─→ setpoint
+    state → estimate → forecast → law → filters, barriers → limits → setpoint
+                └─ labels → learner ─ newest belief ─┘ (read by the forecast)
 
-`Tracker` runs all of it. A `Law` or a `SafetyFilter` of your own is given a `Demand` at each tick.
+`Tracker.step` runs these stages in turn. A `Law` or a `SafetyFilter` of your own is given a `Demand` at each tick.
 """
 
-from compaware_flight.tracking.laws import Demand, Law, SafetyFilter
-from compaware_flight.tracking.tracker import Tick, Tracker
+from compaware_flight.tracking.laws import ControlLaw, Demand, Law, SafetyFilter
+from compaware_flight.tracking.oscillation import OscillationGuard
+from compaware_flight.tracking.tick import Tick
+from compaware_flight.tracking.tracker import Tracker
 from compaware_flight.tracking.trajectory import Target
 
-__all__ = ["Demand", "Law", "SafetyFilter", "Target", "Tick", "Tracker"]
+__all__ = ["ControlLaw", "Demand", "Law", "OscillationGuard", "SafetyFilter", "Target", "Tick", "Tracker"]

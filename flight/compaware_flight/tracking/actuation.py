@@ -8,10 +8,11 @@ import numpy as np
 
 from compaware_flight import geometry
 from compaware_flight.safety.config import SafetyConfig
-from compaware_flight.state import Array, Setpoint, Vector
+from compaware_flight.state import GRAVITY, Array, Setpoint
+from compaware_flight.tracking.tuning import Tuning
 
 _LEAST_THRUST = 0.3  # of the weight; the direction of a smaller force swings too fast for the attitude to follow
-_SIDES = 8
+_SIDES = 8  # The pyramid then gives up 8 % of the cone at most.
 _DIRECTIONS = [(math.cos(side * math.tau / _SIDES), math.sin(side * math.tau / _SIDES)) for side in range(_SIDES)]
 
 
@@ -84,24 +85,56 @@ def force_envelope(limits: SafetyConfig, full_thrust: float, hover: float) -> En
     return Envelope(min(least, most) * full_thrust, most * full_thrust, math.radians(limits.max_tilt))
 
 
-def to_setpoint(
-    force: Array, upright: float, heading: float, limits: SafetyConfig, full_thrust: float, rate: Vector | None = None
-) -> Setpoint:
-    """Return the attitude that points along a force, and the throttle that gives its vertical part at once.
+class Actuator(NamedTuple):
+    """The vehicle as a means of making a force.
 
-    Args:
-        force: `3`, world frame, in N.
-        upright: The vertical part of the direction that the thrust will have when this throttle acts.
-        heading: The yaw to hold, in rad.
+    Attributes:
         limits: Gives the tilt and throttle limits.
-        full_thrust: The nominal thrust at full throttle, in N.
-        rate: `3`, the force's rate of change in N/s, to feed forward as body rates.
+        mass: Nominal mass in kg.
+        hover: The throttle that holds the vehicle up.
+        takes_rates: Whether body rates may be fed forward.
     """
-    x, y, z = force.tolist()
-    upright = max(upright, math.cos(math.radians(limits.max_tilt)))
-    throttle = min(z / upright / full_thrust, limits.max_throttle)
-    attitude = geometry.from_thrust_direction(force, heading)
-    if rate is None:
-        return Setpoint(attitude, throttle)
-    (forward, left, _), size = geometry.to_body(attitude.tolist(), rate), math.hypot(x, y, z)
-    return Setpoint(attitude, throttle, np.array([-left / size, forward / size, 0.0]))
+
+    limits: SafetyConfig
+    mass: float
+    hover: float
+    takes_rates: bool
+
+    @property
+    def full_thrust(self) -> float:
+        """The nominal thrust at full throttle, in N."""
+        return self.mass * GRAVITY / self.hover
+
+    @property
+    def envelope(self) -> Envelope:
+        """The forces that may be asked for."""
+        return force_envelope(self.limits, self.full_thrust, self.hover)
+
+    def setpoint(self, force: Array, rate: Array | None, heading: float, attitude: Array, tuning: Tuning) -> Setpoint:
+        """Return the attitude that points along a force, and the throttle that gives its vertical part at once.
+
+        Args:
+            force: `3`, within the envelope, world frame, in N.
+            rate: `3`, the force's rate of change in N/s, whose horizontal part is fed forward.
+            heading: The yaw to hold, in rad.
+            attitude: `4`, the vehicle's.
+            tuning: Gives the lags.
+        """
+        a, b, upright = geometry.to_world(attitude.tolist(), (0.0, 0.0, 1.0))
+        turning = None
+        if rate is not None:
+            x, y, _ = rate.tolist()
+            # The throttle acts a thrust lag from now, by when the vehicle will have tilted on.
+            upright -= tuning.lead.item(2) / (self.mass * GRAVITY) * upright**2 * (a * x + b * y)
+            if self.takes_rates:
+                # The rates take over the lead that makes up for the attitude loop's own time constant.
+                turning = x, y, 0.0
+                force = self.envelope.clip(force - geometry.combine((tuning.attitude.time_constant, turning)))
+        x, y, z = force.tolist()
+        upright = max(upright, math.cos(math.radians(self.limits.max_tilt)))
+        throttle = min(z / upright / self.full_thrust, self.limits.max_throttle)
+        wanted = geometry.from_thrust_direction(force, heading)
+        if turning is None:
+            return Setpoint(wanted, throttle)
+        (forward, left, _), size = geometry.to_body(wanted.tolist(), turning), math.hypot(x, y, z)
+        return Setpoint(wanted, throttle, np.array([-left / size, forward / size, 0.0]))

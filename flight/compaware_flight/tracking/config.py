@@ -23,7 +23,7 @@ class ControllerConfig(Section):
     """
 
     law: Literal["auto", "predictive", "indi", "l1", "explicit", "socp", "nominal", "pid", "observer"] = "auto"
-    """`auto` is `predictive`, or `explicit` if the config sets a gain, or the forecaster's inputs or checkpoint."""
+    """`auto` is `predictive`, or `explicit` if the config sets that law's gains, inputs or checkpoint."""
 
     bandwidth: float = Field(default=2.0, gt=0)
     """Λ in the sliding variable s = velocity error + Λ × position error, in 1/s. Self-tuned unless set."""
@@ -73,6 +73,11 @@ class ControllerConfig(Section):
     def tunes_itself(self) -> bool:
         """Whether the law sets its gains from the lags that it finds in flight. `auto` must be resolved first."""
         return self.law in ("predictive", "indi", "l1")
+
+    @property
+    def reads_accelerometer(self) -> bool:
+        """Whether the law does worse without an accelerometer. `auto` must be resolved first."""
+        return self.law in ("predictive", "indi")
 
     @property
     def _may_tune_itself(self) -> bool:

@@ -9,51 +9,49 @@ The self-tuning laws use a critically damped α-β filter, which also gives the 
 
     b̂ = b (1 + 2Ts) / (1 + Ts)²,        rate = b s / (1 + Ts)²
 
-Of its quick changes they take the share that lasts (see `Persistence`), which is none if they are the position's white
+Of its quick changes they take the share that lasts (see `WienerGain`), which is none if they are the position's white
 noise. b comes from the estimator and not from the vehicle, so neither filter is part of the feedback loop.
 """
 
 import math
 
-import numpy as np
+from compaware_flight.geometry import ZERO
+from compaware_flight.rollback import Stateful
+from compaware_flight.state import Vector
+from compaware_flight.tracking.wiener import WienerGain
 
-from compaware_flight.geometry import slip
-from compaware_flight.state import Array, State
-from compaware_flight.tracking.persistence import Persistence
-
-_SMOOTHING_SHARE = 0.15
-"""The time constant of a filter ahead of the α-β filter, as a share of T."""
-_LEAST_BIAS = 0.002  # m/s
-_MEMORY = 5.0  # s
+_SMOOTHING_SHARE = 0.15  # of T, for a filter that keeps the position's white noise from the α-β filter
+_LEAST_BIAS = 0.002  # m/s; a smaller one moves the vehicle by less than a millimetre at Λ = 2 /s
+_MEMORY = 5.0  # s; the RMS then spans many of a GPS's corrections
 
 
-class _LowPass:
+class _LowPass(Stateful):
     def __init__(self, time_constant: float) -> None:
         self._time_constant, self._bias = time_constant, 0.0
 
-    def __call__(self, time: float, elapsed: float, unexplained: float) -> tuple[float, float]:
-        self._bias = (self._time_constant * self._bias + unexplained) / (self._time_constant + elapsed)
+    def update(self, time: float, elapsed: float, slip: float) -> tuple[float, float]:
+        self._bias = (self._time_constant * self._bias + slip) / (self._time_constant + elapsed)
         return self._bias, 0.0
 
 
-class _AlphaBeta:
+class _AlphaBeta(Stateful):
     def __init__(self, time_constant: float) -> None:
-        self._time_constant, self._persistence = time_constant, Persistence(_LEAST_BIAS)
+        self._time_constant, self._gain = time_constant, WienerGain(_LEAST_BIAS)
         self._smooth = self._bias = self._rate = 0.0
 
-    def __call__(self, time: float, elapsed: float, unexplained: float) -> tuple[float, float]:
+    def update(self, time: float, elapsed: float, slip: float) -> tuple[float, float]:
         span, smoothing = self._time_constant + elapsed, _SMOOTHING_SHARE * self._time_constant
-        self._smooth = (smoothing * self._smooth + unexplained) / (smoothing + elapsed)
+        self._smooth = (smoothing * self._smooth + slip) / (smoothing + elapsed)
         expected = self._bias + elapsed * self._rate
         surprise = self._smooth - expected
         # These gains put both poles at T / (T + elapsed), so the filter is stable at any rate of ticks.
         self._bias = expected + (1 - (self._time_constant / span) ** 2) * surprise
         self._rate += elapsed / span**2 * surprise
-        self._persistence.score(time, elapsed, self._smooth, lag=2 * smoothing)
-        return self._persistence.lasting(time, elapsed, self._bias), self._persistence.share * self._rate
+        self._gain.score(time, elapsed, self._smooth, 2 * smoothing)
+        return self._gain.lasting(time, elapsed, self._bias), self._gain.share * self._rate
 
 
-class Drift:
+class Drift(Stateful):
     """Estimates the bias of the reported velocity from the reported position.
 
     Args:
@@ -61,32 +59,27 @@ class Drift:
         with_rate: Whether to use the α-β filter.
 
     Attributes:
+        bias: `3`, b̂, in m/s.
         rate: `3`, how fast the bias changes, in m/s². To a law it is a disturbance that no accelerometer feels.
-        wander: `3`, the recent RMS of `rate`, which shows how much the estimator is correcting itself.
+        corrections: `3`, the recent RMS of `rate`, which shows how much the autopilot's estimator corrects itself.
     """
 
     def __init__(self, time_constant: float, with_rate: bool = False) -> None:
-        self.rate, self.wander = np.zeros(3), [0.0, 0.0, 0.0]
-        self._axes = [(_AlphaBeta if with_rate else _LowPass)(time_constant) for _ in range(3)]
-        self._last: tuple[float, list[float], list[float]] | None = None
+        self.bias = self.rate = self.corrections = ZERO
+        self._axes = tuple((_AlphaBeta if with_rate else _LowPass)(time_constant) for _ in range(3))
 
-    def interrupt(self) -> None:
-        """Take no difference between the last state and the next."""
-        self._last = None
-
-    def corrected(self, state: State) -> Array:
-        """Take a new state, and return its `3` velocity without the bias, in m/s.
+    def update(self, time: float, elapsed: float, slip: Vector) -> None:
+        """Take the interval that ends at a new state.
 
         Args:
-            state: No earlier than the one before. Each call advances the estimate of the bias.
+            time: That of the state, in s.
+            elapsed: The interval's length, in s, or zero if the state follows no other.
+            slip: `3`, the change of position in it that the velocity does not explain, in m.
         """
-        time, _, velocity = now = state.time, state.position.tolist(), state.velocity.tolist()
-        last, self._last = self._last or now, now
-        elapsed, corrected, rates = time - last[0], [], []
-        for i, unexplained in enumerate(slip(elapsed, last[1:], now[1:])):
-            bias, rate = self._axes[i](time, elapsed, unexplained)
-            corrected.append(velocity[i] + bias)
+        biases, rates, corrections = [], [], []
+        for axis, moved, usual in zip(self._axes, slip, self.corrections, strict=True):
+            bias, rate = axis.update(time, elapsed, moved)
+            biases.append(bias)
             rates.append(rate)
-            self.wander[i] = math.sqrt((_MEMORY * self.wander[i] ** 2 + elapsed * rate**2) / (_MEMORY + elapsed))
-        self.rate = np.array(rates)
-        return np.array(corrected)
+            corrections.append(math.sqrt((_MEMORY * usual * usual + elapsed * rate * rate) / (_MEMORY + elapsed)))
+        self.bias, self.rate, self.corrections = biases, rates, corrections

@@ -1,98 +1,33 @@
 """How late the vehicle answers a command, found in flight from the commands and the telemetry alone.
 
-A channel, the thrust's direction or its size, is modelled as a dead time T and a first-order lag τ:
-
-    response = e^(−sT) / (1 + τs) × command
-
-A grid of such models runs beside the vehicle, as in multiple-model adaptive estimation. Each is scored by its output
-error, and the scores weigh a broad prior. Both signals first pass a band filter, which removes trim and slow
-disturbances below the band, and above it the fast dynamics that the model lacks. A flight that excites nothing leaves
-the prior, which is slow, and so the gains stay soft. No test signal is added.
+For a channel, the thrust's direction or its size, a grid of `Lag` models runs beside the vehicle, as in multiple-model
+adaptive estimation. Each is scored by its output error, and the scores weigh a broad prior. Both signals first pass a
+band filter, which removes trim and slow disturbances below the band, and above it the fast dynamics that the model
+lacks. A flight that excites nothing leaves the prior, which is slow, and so the gains stay soft. No test signal is
+added.
 """
 
+import bisect
 import math
-from collections import deque
-from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
+from compaware_flight.rollback import Stateful
 from compaware_flight.state import Array
+from compaware_flight.tracking.lag import Lag
 
-_LAGS = np.geomspace(0.008, 0.6, 26)[:, None]  # s
+_LAGS = np.geomspace(0.008, 0.6, 26)[:, None]  # s, from a small rotor to a heavy frame, in steps of a fifth
 _DELAYS = np.array([0, 0.008, 0.016, 0.024, 0.034, 0.045, 0.058, 0.073, 0.09, 0.11, 0.135, 0.165, 0.2, 0.25])  # s
 _SHORTEST_STEP = 0.015  # s; at a faster tick the models skip states, which costs little accuracy
-_OUTLIER = 3.0  # usual errors
-_MEMORY = 30.0  # s
+_OUTLIER = 3.0  # usual errors, by the three-σ rule
+_MEMORY = 30.0  # s; a few laps, so that a new load shows within a flight
+_SHARE_SPREAD = 0.25  # the prior's σ on T / (τ + T), which leaves every share from 0 to 1 within reach
 _EVIDENCE_RATE = 8.0
 """How many independent errors a second of flight counts as. Few, since the model is wrong in the same way for long."""
 
 
-@dataclass(frozen=True)
-class Lag:
-    """The step response of one channel, as the telemetry shows it.
-
-    Attributes:
-        total: The time to 63 % of a step, τ + T, in s.
-        delay: The dead time T, in s. It holds the link's round trip, and any fast dynamics that act like a delay.
-        spread: The standard deviation of `total`, in s.
-    """
-
-    total: float
-    delay: float
-    spread: float = 0.0
-
-    @property
-    def time_constant(self) -> float:
-        """τ, in s."""
-        return self.total - self.delay
-
-
-class LagModel:
-    """The response that a `Lag` predicts for a run of commands."""
-
-    def __init__(self) -> None:
-        self._commands: deque[tuple[float, float, float]] = deque(maxlen=128)
-        self._response = 0.0
-
-    def restart(self) -> None:
-        """Go on as if the next command had always been in force."""
-        self._commands.clear()
-
-    def advance(self, time: float, command: float, lag: Lag) -> float:
-        """Return the response at a new time, in the command's unit.
-
-        Args:
-            time: In s, later than the last.
-            command: What was in force since the previous call.
-            lag: The channel's response. It may change from call to call.
-        """
-        if not self._commands:
-            self._commands.append((-math.inf, time, command))
-            self._response = command
-            return command
-        before = self._commands[-1][1]
-        self._commands.append((before, time, command))
-        start, end, change = before - lag.delay, time - lag.delay, 0.0
-        for began, ended, value in reversed(self._commands):
-            if ended <= start:
-                break
-            change += (value - self._response) * max(min(ended, end) - max(began, start), 0.0)
-        self._response -= math.expm1((start - end) / lag.time_constant) * change / (end - start)
-        return self._response
-
-
-class _BandPass:
-    def __init__(self, band: tuple[float, float], first: complex) -> None:
-        self._band, self._trend, self._value = band, first, 0j
-
-    def __call__(self, signal: complex, elapsed: float) -> complex:
-        self._trend += (signal - self._trend) * elapsed / (self._band[0] + elapsed)
-        self._value += (signal - self._trend - self._value) * elapsed / (self._band[1] + elapsed)
-        return self._value
-
-
-class LagFit:
+class LagFit(Stateful):
     """Finds the lag of one channel. Signals are complex numbers, so that one fit serves both horizontal axes.
 
     Args:
@@ -114,21 +49,23 @@ class LagFit:
             self._delays = np.linspace(0.0, 0.9 * prior.total, len(_DELAYS))
             self._lags = np.maximum(prior.total - self._delays, 1e-4)[None]
         self._totals = totals = self._lags + self._delays
-        self._log_prior = -0.5 * ((self._delays / totals - prior.delay / max(prior.total, 1e-4)) / 0.25) ** 2
+        self._log_prior = -0.5 * ((self._delays / totals - prior.delay / max(prior.total, 1e-4)) / _SHARE_SPREAD) ** 2
         if prior.spread:
             self._log_prior -= 0.5 * (np.log(totals / prior.total) * prior.total / prior.spread) ** 2
             self._log_prior += np.log(self._lags * np.gradient(self._delays) / totals**2)  # each cell's area
         self._cross, self._power = np.zeros((2, *totals.shape))
         self._measured_power = self._duration = 0.0
         self._trust = 1.0
-        self._commands: deque[tuple[float, complex, complex]] = deque()
-        self._waiting: list[tuple[float, complex]] = []
+        self._commands: tuple[tuple[float, complex, complex], ...] = ()
+        self._waiting: tuple[tuple[float, complex], ...] = ()
+        self._filters: list[tuple[complex, complex]] = []  # the trend and the output, for each of the three signals
+        self._outputs, self._scored_until = np.zeros(totals.shape, dtype=complex), -math.inf
         self.refresh()
 
     def restart(self) -> None:
         """Forget the recent signals, as after a gap, and keep the evidence."""
         self.score()
-        self._commands.clear()
+        self._commands = ()
 
     def record(self, time: float, measured: complex, command: complex, rate: complex = 0.0) -> None:
         """Note a new state. The models catch up at the next `score`, which is cheaper than at every tick.
@@ -140,17 +77,21 @@ class LagFit:
             rate: The rate of change that was fed forward with that, per s.
         """
         if not self._commands:  # as if all three had always been the same
-            self._commands.extend([(time - 1.0, 0j, 0j), (time, 0j, 0j)])
-            self._filters = [_BandPass(self._band, signal) for signal in (measured, command, rate)]
+            self._commands = (time - 1.0, 0j, 0j), (time, 0j, 0j)
+            self._filters = [(measured, 0j), (command, 0j), (rate, 0j)]
             self._outputs, self._scored_until = np.zeros(self._totals.shape, dtype=complex), time
             return
         before, command_integral, rate_integral = self._commands[-1]
-        elapsed, (of_measured, of_command, of_rate) = time - before, self._filters
-        measured, command, rate = of_measured(measured, elapsed), of_command(command, elapsed), of_rate(rate, elapsed)
+        elapsed, filters = time - before, []
+        slow, fast = elapsed / (self._band[0] + elapsed), elapsed / (self._band[1] + elapsed)
+        for signal, (trend, value) in zip((measured, command, rate), self._filters, strict=True):
+            trend += (signal - trend) * slow
+            filters.append((trend, value + (signal - trend - value) * fast))
+        (_, measured), (_, command), (_, rate) = self._filters = filters
         # Commands are kept as running integrals, whose differences give the mean delayed command of any interval.
-        self._commands.append((time, command_integral + command * elapsed, rate_integral + rate * elapsed))
+        self._commands += ((time, command_integral + command * elapsed, rate_integral + rate * elapsed),)
         if time - (self._waiting[-1][0] if self._waiting else self._scored_until) >= _SHORTEST_STEP:
-            self._waiting.append((time, measured))
+            self._waiting += ((time, measured),)
 
     def _responses(self, times: Array, steps: Array) -> NDArray[np.complex128]:
         """Run every model over `1 + k` times, and return the `k × lags × delays` responses at all but the first."""
@@ -164,8 +105,7 @@ class LagFit:
         for response, share in zip(responses, kept, strict=True):
             response += share * self._outputs
             self._outputs = response
-        while self._commands[1][0] < edges[-1, 0, -1]:
-            self._commands.popleft()
+        self._commands = self._commands[max(bisect.bisect_left(recorded, edges.item(-1)) - 1, 0) :]
         return responses
 
     def score(self) -> None:
@@ -173,7 +113,7 @@ class LagFit:
         if not self._waiting:
             return
         stamps, measured = zip(*self._waiting, strict=True)
-        times, self._scored_until, self._waiting = np.array([self._scored_until, *stamps]), stamps[-1], []
+        times, self._scored_until, self._waiting = np.array([self._scored_until, *stamps]), stamps[-1], ()
         steps = times[1:] - times[:-1]
         responses, weights = self._responses(times, steps).reshape(len(steps), -1), []
         misses = np.abs(responses - np.array(measured)[:, None]).min(1)
@@ -186,8 +126,8 @@ class LagFit:
             weights.append(step * self._trust)
             self._measured_power += weights[-1] * abs(seen) ** 2
         weighted = responses.conj() * np.array(weights)[:, None]
-        self._cross += (weighted * np.array(measured)[:, None]).real.sum(0).reshape(self._cross.shape)
-        self._power += (weighted * responses).real.sum(0).reshape(self._power.shape)
+        self._cross = self._cross + (weighted * np.array(measured)[:, None]).real.sum(0).reshape(self._cross.shape)
+        self._power = self._power + (weighted * responses).real.sum(0).reshape(self._power.shape)
         self._duration += sum(weights)
 
     def refresh(self, longest: float = math.inf) -> None:

@@ -14,12 +14,14 @@ import math
 
 import numpy as np
 
-from compaware_flight.state import HOVER, Array
-from compaware_flight.tracking.laws import Demand
-from compaware_flight.tracking.sensing import Measurement
+from compaware_flight.geometry import ZERO, unexplained_acceleration
+from compaware_flight.state import HOVER, Array, Vector
+from compaware_flight.tracking.laws import ControlLaw, Demand
+from compaware_flight.tracking.observer import Measurement
+from compaware_flight.tracking.oscillation import OscillationGuard
 
-_BRAKING = 2.0  # m/s²
-_PREDICTOR_POLE = 5.0  # 1/s
+_BRAKING = 2.0  # m/s², a tilt of 12°, which leaves most of the usual limit of 30° to the path and the wind
+_PREDICTOR_POLE = 5.0  # 1/s; the adaptation cancels the predictor's error within a tick, so this hardly matters
 
 
 def _feedback(demand: Demand) -> Array:
@@ -33,28 +35,33 @@ def _feedback(demand: Demand) -> Array:
     return tuning.velocity_gain * (closing + target.velocity - demand.velocity)
 
 
-class Incremental:
-    """INDI's outer loop, which becomes the `predictive` law when its measurement carries a learned rate of change.
+class Incremental(ControlLaw):
+    """INDI's outer loop, which becomes the `predictive` law when its measurement carries a learned rate of change."""
 
-    Attributes:
-        feedback: `3`, the part −k_v ė − k_p e of the last force, in m/s².
-    """
+    guard: OscillationGuard
 
     def __init__(self) -> None:
-        self.feedback = np.zeros(3)
+        self.guard = OscillationGuard()
+        self._feedback = self._jerk = np.zeros(3)
 
     def force(self, demand: Demand) -> Array:
-        """Return the force of the module's formula times the mass: `3`, world frame, in N.
-
-        Args:
-            demand: This tick's problem, which must carry `measured`.
-        """
+        """Return the force of the module's formula, times the mass."""
         measured, tuning = demand.measured, demand.tuning
         assert measured is not None, "the tracker measures for every law that tunes itself"
         wanted = demand.target.acceleration + HOVER - self._disturbance(demand, measured) - demand.drift
-        lead = tuning.lead * (demand.ahead.jerk - measured.rate)
-        self.feedback = _feedback(demand)
-        return demand.mass * (wanted + lead + tuning.acceleration_gain * (wanted - measured.thrust) + self.feedback)
+        self._feedback, self._jerk = _feedback(demand), demand.ahead.jerk - measured.rate
+        lead = tuning.lead * self._jerk
+        return demand.mass * (wanted + lead + tuning.acceleration_gain * (wanted - measured.thrust) + self._feedback)
+
+    def force_rate(self, demand: Demand) -> Array:
+        """Return m (jerk_ref − ḋ)."""
+        return demand.mass * self._jerk
+
+    def watch(self, demand: Demand, force: Array) -> None:
+        """Let the guard see the feedback, and the part of the force that the reference did not plan."""
+        if demand.elapsed:
+            unplanned = force / demand.mass - demand.target.acceleration
+            self.guard.update(self._feedback, unplanned, demand.elapsed, demand.corrections)
 
     def _disturbance(self, demand: Demand, measured: Measurement) -> Array:
         return measured.disturbance
@@ -75,17 +82,17 @@ class L1(Incremental):
         super().__init__()
         self._filter_time = filter_time
         self._error, self._adaptive, self._filtered = np.zeros((3, 3))
-        self._last: tuple[float, Array, Array] | None = None
+        self._last: tuple[Vector, Array] = ZERO, np.zeros(3)  # the velocity and the thrust
 
     def _disturbance(self, demand: Demand, measured: Measurement) -> Array:
-        state = demand.state
-        last, self._last = self._last, (state.time, state.velocity, measured.thrust)
-        if last is None or not measured.age.any():  # The first state after a gap has no age.
+        elapsed, velocity = demand.elapsed, demand.state.velocity.tolist()
+        (last_velocity, last_thrust), self._last = self._last, (velocity, measured.thrust)
+        if not elapsed:
             return self._filtered
-        elapsed = state.time - last[0]
         decay = math.exp(-_PREDICTOR_POLE * elapsed)
         response = (1 - decay) / _PREDICTOR_POLE
-        unexplained = (state.velocity - last[1]) / elapsed + HOVER - (measured.thrust + last[2]) / 2
+        thrust = (measured.thrust + last_thrust) / 2
+        unexplained = unexplained_acceleration(elapsed, last_velocity, velocity, thrust.tolist())
         self._error = decay * self._error + response * (self._adaptive - unexplained)
         self._adaptive = -decay / response * self._error
         age = np.maximum(self._filter_time, [0, 0, measured.age[2]]) if self._filter_time else measured.age

@@ -2,19 +2,21 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from compaware_flight.errors import InputError
-from compaware_flight.state import Array, State
+from compaware_flight.state import Array, Setpoint, State
 from compaware_flight.tracking.trajectory import Target
 
 Path = Callable[[float], ArrayLike | Target]
 """From a time in s to a `4 × 3` array of position, velocity, acceleration and jerk, or to a `Target`."""
 
-_QUATERNION_TOLERANCE = 0.01
+_Value = TypeVar("_Value")
+
+_QUATERNION_TOLERANCE = 0.01  # Rounding to two decimals stays within it, and Euler angles by mistake seldom do.
 _LARGEST = 1e12  # m, and m/s. More can only be garbage, and its squares would overflow in the filters and stay there.
 
 
@@ -58,12 +60,36 @@ def target_at(path: Path, time: float) -> Target:
         time: In s, on the clock of the states.
 
     Raises:
-        InputError: If the path gives anything but a `Target` or a finite `4 × 3` array.
+        InputError: If the path gives anything but a finite `Target` or `4 × 3` array.
     """
     value = path(time)
-    if isinstance(value, Target):
+    name = "the trajectory's position, velocity, acceleration and jerk"
+    if not isinstance(value, Target):
+        return Target(*finite(name, value, (4, 3)))
+    finite(name, (value.position, value.velocity, value.acceleration, value.jerk), (4, 3))
+    return value
+
+
+def checked_setpoint(setpoint: Setpoint) -> Setpoint:
+    """Return a copy of a setpoint with float arrays.
+
+    Raises:
+        InputError: If a shape is wrong or a number is not finite.
+    """
+    rates = None if setpoint.body_rates is None else finite("setpoint.body_rates", setpoint.body_rates, (3,))
+    throttle = float(finite("setpoint.throttle", setpoint.throttle, ()))
+    return Setpoint(finite("setpoint.attitude", setpoint.attitude, (4,)), throttle, rates)
+
+
+def private_copy(value: _Value) -> _Value:
+    """Return a value whose arrays, however deep in dataclasses, are copies that a user's code may change freely."""
+    if isinstance(value, np.ndarray | list):
+        return cast("_Value", value.copy())
+    if not hasattr(value, "__dataclass_fields__"):
         return value
-    return Target(*finite("the trajectory's position, velocity, acceleration and jerk", value, (4, 3)))
+    twin = object.__new__(type(value))
+    vars(twin).update({name: private_copy(part) for name, part in vars(value).items()})
+    return twin
 
 
 def finite(name: str, value: Any, shape: tuple[int, ...]) -> Array:

@@ -21,36 +21,28 @@ from compaware_control import AffinePrediction, ConeConstraint, ConeProblem, Inp
 from compaware_flight.learning.forecast import Forecast
 from compaware_flight.state import Array
 from compaware_flight.tracking.config import ControllerConfig
-from compaware_flight.tracking.laws import Demand
+from compaware_flight.tracking.laws import Demand, Nominal
 from gpytorch_compaware import compiled
+from gpytorch_compaware.utils.threads import OneThread
 
-_PENALTY = 20.0  # on the slack, which like the cost is in N
+_PENALTY = 20.0  # on the slack, in N like the cost; so much dearer that it is used only when the limits bind
 
 
-class Explicit:
-    """The paper's explicit law: F = nominal − mean + w, with w from Sontag's formula.
-
-    Args:
-        gains: The law's gains and time constants.
-        mass: Nominal mass in kg.
-    """
+class Explicit(Nominal):
+    """The paper's explicit law: F = nominal − mean + w, with w from Sontag's formula."""
 
     def __init__(self, gains: ControllerConfig, mass: float) -> None:
-        self._gain, self._max_gain = mass * gains.gain, mass * max(gains.max_gain, gains.gain)
-        self._smoothing = gains.smoothing
+        super().__init__(gains, mass)
+        self._max_gain, self._smoothing = mass * max(gains.max_gain, gains.gain), gains.smoothing
         self._vertical, self._time = 0.0, -math.inf
 
     def force(self, demand: Demand) -> Array:
-        """Return the force of Sontag's formula: `3`, world frame, in N.
-
-        Args:
-            demand: This tick's problem, which must carry the forecast `disturbance`.
-        """
+        """Return the force of Sontag's formula."""
         return self._sontag(demand, self._smoothed(demand))
 
     def _smoothed(self, demand: Demand) -> Forecast:
         """Filter the vertical mean. Thrust acts within a label, so any error in its lag could echo and grow."""
-        forecast, time = demand.disturbance, demand.state.time
+        forecast, time = demand.disturbance, demand.time
         assert forecast is not None, "the tracker runs the forecaster for this law"
         elapsed = time - self._time
         kept = self._smoothing / (self._smoothing + elapsed) if elapsed > 0 else 0.0
@@ -66,30 +58,22 @@ class Explicit:
         return demand.nominal - forecast.mean - min(pull + math.hypot(pull, self._gain), self._max_gain) * demand.slope
 
 
-class Cone(Explicit):
+class SOCPLaw(Explicit):
     """The force in the envelope, nearest to the linear law's, for which V̇ ≤ −m·gain·‖b‖², with slack.
 
     Here the mean and σ are functions of the force itself, so the learned thrust gain enters the constraint.
-
-    Args:
-        gains: The law's gains and time constants.
-        mass: Nominal mass in kg.
     """
 
     def __init__(self, gains: ControllerConfig, mass: float) -> None:
         super().__init__(gains, mass)
         compiled.warm_up("cone")  # Otherwise the first tick would load the solver, which can take seconds.
 
-    @torch.inference_mode()
     def force(self, demand: Demand) -> Array:
-        """Solve the cone program for the force: `3`, world frame, in N.
+        """Return the cone program's solution; the linear law's force where b is zero; or Sontag's if it fails."""
+        with torch.inference_mode(), OneThread():
+            return self._solve(demand)
 
-        Args:
-            demand: This tick's problem, which must carry the forecast `disturbance`.
-
-        Returns:
-            The solution; the linear law's force where b is zero, or the explicit law's if the solver fails.
-        """
+    def _solve(self, demand: Demand) -> Array:
         forecast, length = self._smoothed(demand), float(np.linalg.norm(demand.slope))
         linear = demand.nominal - forecast.mean - self._gain * demand.slope
         if length == 0:

@@ -19,7 +19,7 @@ import numpy as np
 from compaware_flight.geometry import ZERO
 from compaware_flight.state import Array, Vector
 from compaware_flight.tracking.config import ControllerConfig
-from compaware_flight.tracking.identification import Lag
+from compaware_flight.tracking.lag import Lag
 
 PHASE_MARGIN = 35.0
 """In degrees."""
@@ -43,7 +43,7 @@ _PLAIN = 0.105, 0.58
 LEAST_LAGS = 0.11, 0.135
 """For the attitude and the thrust, in s. Gains for a shorter lag would gain little but the noise of the position."""
 
-_WANDER, _MOST_STRETCH = 0.15, 1.5
+_LARGE_CORRECTIONS, _MOST_STRETCH = 0.15, 1.5
 """Chasing an estimator's corrections shakes the vehicle and brings it no nearer its path. At this RMS of them, in m/s²,
 the loop is slowed by √2, and it is never slowed by more than the second number."""
 
@@ -61,7 +61,7 @@ class Tuning:
         acceleration_gain: `3`, k_a.
         back_off: The factor by which oscillation has raised `controller.caution`: 1 if there has been none.
         smoothing: The time that oscillation has added to the horizontal filter on the disturbance, in s.
-        wander: The RMS acceleration of the estimator's corrections along a horizontal axis, in m/s².
+        corrections: The RMS acceleration of the estimator's corrections along a horizontal axis, in m/s².
     """
 
     attitude: Lag
@@ -72,7 +72,12 @@ class Tuning:
     acceleration_gain: Array
     back_off: float = 1.0
     smoothing: float = 0.0
-    wander: float = 0.0
+    corrections: float = 0.0
+
+    @property
+    def wander(self) -> float:
+        """Another name for `corrections`."""
+        return self.corrections
 
     @cached_property
     def lead(self) -> Array:
@@ -102,7 +107,7 @@ class Tuning:
 
 
 def design(
-    lag: Lag, period: float, caution: float = 1.0, least: float = LEAST_LAGS[0], wander: float = 0.0
+    lag: Lag, period: float, caution: float = 1.0, least: float = LEAST_LAGS[0], corrections: float = 0.0
 ) -> tuple[float, float, float]:
     """Return k_p in 1/s², k_v in 1/s and k_a for one axis.
 
@@ -111,7 +116,7 @@ def design(
         period: The time between ticks, in s.
         caution: Above 1 it softens the gains, about as a lag this many times longer would.
         least: The shortest lag to set gains for, in s.
-        wander: The RMS acceleration of the estimator's corrections, in m/s².
+        corrections: The RMS acceleration of the estimator's corrections, in m/s².
     """
     extra = period / 2 + lag.spread
     total, delay = lag.total + extra, lag.delay + extra
@@ -124,7 +129,7 @@ def design(
     bold = max(caution, 1.0) ** -4
     position, velocity = _PLAIN[0] + bold**1.3 * (position - _PLAIN[0]), _PLAIN[1] + bold * (velocity - _PLAIN[1])
     total = max(total, least) * max(min(caution, 1.0), caution / 1.6)
-    total *= min(math.hypot(1, wander / _WANDER), _MOST_STRETCH)
+    total *= min(math.hypot(1, corrections / _LARGE_CORRECTIONS), _MOST_STRETCH)
     return position / total**2, velocity / total, bold * acceleration
 
 
@@ -135,7 +140,7 @@ def tune(
     period: float,
     back_off: float = 1.0,
     smoothing: float = 0.0,
-    wander: Vector = ZERO,
+    corrections: Vector = ZERO,
 ) -> Tuning:
     """Return the gains that `config` sets, and for the others those that suit the lags.
 
@@ -146,11 +151,11 @@ def tune(
         period: The time between ticks, in s.
         back_off: Softens the gains that `config` leaves unset, as `config.caution` does.
         smoothing: Lengthens the horizontal filter on the disturbance, in s.
-        wander: `3`, the RMS acceleration of the estimator's corrections, in m/s². It softens the unset gains too.
+        corrections: `3`, the RMS acceleration of the estimator's corrections, in m/s². They soften the unset gains.
     """
-    caution, sideways = config.caution * back_off, math.hypot(*wander[:2]) / math.sqrt(2)
-    position, velocity, acceleration = design(attitude, period, caution, wander=sideways)
-    vertical = design(thrust, period, caution, LEAST_LAGS[1], wander[2])
+    caution, sideways = config.caution * back_off, math.hypot(*corrections[:2]) / math.sqrt(2)
+    position, velocity, acceleration = design(attitude, period, caution, corrections=sideways)
+    vertical = design(thrust, period, caution, LEAST_LAGS[1], corrections[2])
     bandwidth, gain = config.given("bandwidth"), config.given("gain")
     if bandwidth or gain:
         bandwidth, gain = bandwidth or math.sqrt(position), gain or math.sqrt(position)

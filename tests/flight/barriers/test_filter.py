@@ -9,7 +9,7 @@ from scipy.integrate import solve_ivp
 from compaware_control.cone import ConeSolver
 from compaware_flight.barriers.config import Cylinder, Wall
 from compaware_flight.barriers.filter import _level_projection, least_push
-from compaware_flight.barriers.lag import Commands, Motion
+from compaware_flight.barriers.predictor import Motion, SmithPredictor
 from compaware_flight.config import FlightConfig
 from compaware_flight.errors import InputError
 from compaware_flight.files import load_config, override
@@ -27,7 +27,7 @@ def lagging(command, external, time_constant):
 
 
 def test_the_prediction_over_the_dead_time_is_that_of_an_integrator():
-    random, commands, times = np.random.default_rng(0), Commands(), [0.0, 0.03, 0.05, 0.09]
+    random, commands, times = np.random.default_rng(0), SmithPredictor(), [0.0, 0.03, 0.05, 0.09]
     sent, start, external = random.normal(size=(4, 3)), random.normal(size=(3, 3)), random.normal(size=3)
     for time, command in zip(times, sent, strict=True):
         commands.add(time, command)

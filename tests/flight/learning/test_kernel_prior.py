@@ -11,5 +11,5 @@ def test_the_loss_and_its_gradient_are_those_of_a_dense_gaussian():
         covariance = prior.kernel(x).to_dense() + prior.noise[:, None, None] * torch.eye(9)
         dense = -torch.distributions.MultivariateNormal(torch.zeros_like(y), covariance).log_prob(y).sum()
         loss, parameters = prior.loss(x, y), list(prior.parameters())
-        torch.testing.assert_close(loss, dense - 27 / 2 * torch.tensor(2 * torch.pi, dtype=torch.float64).log())
+        torch.testing.assert_close(loss, dense)
         torch.testing.assert_close(torch.autograd.grad(loss, parameters), torch.autograd.grad(dense, parameters))

@@ -1,16 +1,20 @@
 import logging
 import warnings
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import torch
 
 from compaware_control import CalibratedBound
-from compaware_flight.learning import training
+from compaware_flight.errors import FlightError
+from compaware_flight.learning import learner, training
 from compaware_flight.learning.calibration import Calibration
 from compaware_flight.learning.config import LearnerConfig
 from compaware_flight.learning.kernel_prior import ChangePrior
 from compaware_flight.learning.messages import Example, Job
+from compaware_flight.tracking import Tracker
+from tests.flight.tracking.plant import HOVER, Plant, configured, eight
 
 
 def job(found="cpu", **settings):
@@ -40,6 +44,39 @@ def test_auto_takes_the_faster_device_and_a_named_one_is_kept(monkeypatch, setti
     monkeypatch.setattr(training, "_fit", lambda job, *_: ran.append(job.device.type))
     training.train(job("cuda", device=setting), list, print, real_time=True)
     assert ran == [chosen]
+
+
+def test_a_gpu_that_fails_leaves_auto_on_the_cpu_with_a_note_and_stops_a_flight_that_named_it(monkeypatch):
+    def fit(job, *arguments, works=training._fit):
+        if job.device.type == "cuda":
+            raise RuntimeError("no kernel image")
+        works(job, *arguments)
+
+    monkeypatch.setattr(training, "_fit", fit)
+    monkeypatch.setattr(learner, "resolve_device", lambda _: torch.device("cuda"))
+    with Tracker(configured("predictive", learner={"device": "auto"}), HOVER, eight) as tracker:
+        Plant().fly(tracker, 0.5)
+    assert tracker.last.forecast.source == "belief"
+    assert "ran on the CPU" in tracker.notes[0] and "no kernel image" in tracker.notes[0]
+    with pytest.raises(FlightError, match="no kernel image"):
+        Tracker(configured("predictive", learner={"device": "cuda"})).__enter__()
+
+
+def test_the_learner_keeps_to_one_torch_thread_and_leaves_the_callers_alone(monkeypatch):
+    seen, before, publish = SimpleNamespace(), torch.get_num_threads(), training._Publish.on_train_batch_end
+
+    def spy(*arguments):
+        seen.learner = torch.get_num_threads()
+        publish(*arguments)
+
+    monkeypatch.setattr(training._Publish, "on_train_batch_end", spy)
+    torch.set_num_threads(3)
+    try:
+        with Tracker(configured("socp"), HOVER, eight) as tracker:
+            Plant().fly(tracker, 0.5)
+            assert (seen.learner, torch.get_num_threads()) == (1, 3)
+    finally:
+        torch.set_num_threads(before)
 
 
 def test_lightning_is_quiet_but_the_processs_settings_stay_the_users(caplog, recwarn):

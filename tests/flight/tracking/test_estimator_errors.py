@@ -6,11 +6,10 @@ import numpy as np
 import pytest
 from scipy import signal
 
-from compaware_flight.state import State
 from compaware_flight.tracking import Tracker
 from compaware_flight.tracking.drift import Drift
 from compaware_flight.tracking.oscillation import OscillationGuard
-from compaware_flight.tracking.persistence import Persistence
+from compaware_flight.tracking.wiener import WienerGain
 from tests.flight.tracking.plant import HOVER, PERIOD, Plant, configured, eight, rms
 
 TIMES = np.arange(1500) * PERIOD
@@ -25,11 +24,11 @@ def random_process(memory, seed=0):
 
 def cancelled(disturbance, rate=None):
     """Return what is cancelled at each tick, and the last share."""
-    persistence, lasting = Persistence(0.01), []
+    gain, lasting = WienerGain(0.01), []
     for time, value, slope in zip(TIMES, disturbance, 0 * TIMES if rate is None else rate, strict=True):
-        persistence.score(time, PERIOD, value, LAG)
-        lasting.append(persistence.lasting(time, PERIOD, value, slope, LAG))
-    return np.array(lasting), persistence.share
+        gain.score(time, PERIOD, value, LAG)
+        lasting.append(gain.lasting(time, PERIOD, value, slope, LAG))
+    return np.array(lasting), gain.share
 
 
 def test_a_gust_is_cancelled_whole():
@@ -57,9 +56,11 @@ def test_a_step_after_a_long_calm_is_cancelled_within_two_lags():
 
 def biases(positions, with_rate, period=PERIOD):
     """Return the bias and its rate along x that are found for a vehicle that reports no velocity."""
-    drift, still, level = Drift(0.3, with_rate), np.zeros(3), np.array([1.0, 0, 0, 0])
-    states = (State(i * period, np.array([x, 0.0, 0.0]), still, level) for i, x in enumerate(positions))
-    return np.array([(drift.corrected(state)[0], drift.rate[0]) for state in states]).T
+    drift, found = Drift(0.3, with_rate), []
+    for tick, step in enumerate(np.diff(positions, prepend=positions[0])):
+        drift.update(tick * period, period if tick else 0.0, (step, 0.0, 0.0))
+        found.append((drift.bias[0], drift.rate[0]))
+    return np.array(found).T
 
 
 @pytest.mark.parametrize("period", [0.004, 0.02, 0.2])

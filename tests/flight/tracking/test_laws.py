@@ -14,7 +14,7 @@ from compaware_flight.state import GRAVITY, State
 from compaware_flight.tracking.actuation import Envelope
 from compaware_flight.tracking.config import ControllerConfig
 from compaware_flight.tracking.laws import Demand
-from compaware_flight.tracking.learned import Cone, Explicit
+from compaware_flight.tracking.learned import Explicit, SOCPLaw
 from gpytorch_compaware.compiled import choice
 
 MASS = 1.3
@@ -38,7 +38,7 @@ def inside(force, tolerance=1e-6):
     return 3 - tolerance <= size <= 25 + tolerance and math.acos(force[2] / size) <= ENVELOPE.max_tilt + tolerance
 
 
-@pytest.mark.parametrize("law", [Explicit, Cone])
+@pytest.mark.parametrize("law", [Explicit, SOCPLaw])
 def test_the_energy_falls_for_every_disturbance_within_the_bound(law):
     random = np.random.default_rng(0)
     for _ in range(20):
@@ -48,7 +48,7 @@ def test_the_energy_falls_for_every_disturbance_within_the_bound(law):
         assert ((force + corners - WEIGHT) @ slope).max() < 0
 
 
-@pytest.mark.parametrize("law", [Explicit, Cone])
+@pytest.mark.parametrize("law", [Explicit, SOCPLaw])
 def test_uncertainty_raises_the_feedback_from_the_gain_to_the_cap(law):
     config, slope = ControllerConfig(gain=1.0, max_gain=3.0), np.array([0.1, 0.0, 0.0])
     forces = [law(config, MASS).force(demand(slope, forecast(std=[std] * 3))) for std in (0, 0.03, 50)]
@@ -58,7 +58,7 @@ def test_uncertainty_raises_the_feedback_from_the_gain_to_the_cap(law):
     assert 2.85 < lost <= 3.0 + 1e-9
 
 
-@pytest.mark.parametrize("law", [Explicit, Cone])
+@pytest.mark.parametrize("law", [Explicit, SOCPLaw])
 def test_on_the_reference_only_the_mean_is_cancelled(law):
     force = law(UNCAPPED, MASS).force(demand(ZERO, forecast([1, 2, 3], [1, 1, 1])))
     np.testing.assert_allclose(force, WEIGHT - [1, 2, 3])
@@ -76,14 +76,14 @@ def test_the_cone_law_makes_up_for_a_learned_loss_of_thrust():
     losing_a_fifth = torch.from_numpy(np.column_stack([ZERO, -0.2 * np.eye(3)]))
     affine = AffinePrediction(losing_a_fifth, torch.zeros(3, 1, 4, 4, dtype=torch.float64))
     expected = replace(forecast(-0.2 * WEIGHT), affine=affine)
-    force = Cone(ControllerConfig(gain=2.0), MASS).force(demand([0, 0, -0.5], expected))
+    force = SOCPLaw(ControllerConfig(gain=2.0), MASS).force(demand([0, 0, -0.5], expected))
     assert 0.8 * force[2] == pytest.approx(WEIGHT[2] + 2.0 * MASS * 0.5, abs=0.08)
 
 
 def test_the_cone_law_and_clipping_keep_to_the_envelope():
     random = np.random.default_rng(1)
     for slope in random.normal(0, 5, (20, 3)):
-        assert inside(Cone(ControllerConfig(), MASS).force(demand(slope, forecast(std=[1, 1, 1]))))
+        assert inside(SOCPLaw(ControllerConfig(), MASS).force(demand(slope, forecast(std=[1, 1, 1]))))
         assert inside(ENVELOPE.clip(10 * slope))
     np.testing.assert_array_equal(ENVELOPE.clip(np.array([1.0, -2, 12])), [1, -2, 12])
 
@@ -98,5 +98,5 @@ def test_every_corner_of_the_polytope_is_within_the_limits():
 def test_the_cone_law_loads_its_solver_before_the_first_tick(monkeypatch):
     loaded = {}
     monkeypatch.setattr(choice, "_loaded", loaded)
-    Cone(UNCAPPED, MASS)
+    SOCPLaw(UNCAPPED, MASS)
     assert "cone" in loaded

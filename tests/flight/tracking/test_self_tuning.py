@@ -7,7 +7,7 @@ import pytest
 
 from compaware_flight.errors import InputError
 from compaware_flight.tracking import Tracker
-from compaware_flight.tracking.identification import Lag
+from compaware_flight.tracking.lag import Lag
 from compaware_flight.tracking.oscillation import OscillationGuard
 from compaware_flight.tracking.tuning import GAIN_MARGIN, LEAST_LAGS, PHASE_MARGIN, design
 from tests.flight.tracking.plant import HOVER, PERIOD, Plant, configured, eight, rms, still
@@ -19,11 +19,11 @@ def air(time, position, velocity):
 
 
 @pytest.mark.parametrize("least", LEAST_LAGS)
-@pytest.mark.parametrize(("caution", "wander"), [(1.0, 0), (1.25, 0), (2.0, 0), (1.0, 0.1), (1.0, 1), (2.0, 1)])
-def test_the_gains_keep_the_stated_margins(caution, wander, least):
+@pytest.mark.parametrize(("caution", "corrections"), [(1.0, 0), (1.25, 0), (2.0, 0), (1.0, 0.1), (1.0, 1), (2.0, 1)])
+def test_the_gains_keep_the_stated_margins(caution, corrections, least):
     s = 1j * np.geomspace(0.05, 3000, 4000)
     for total, share in itertools.product(np.geomspace(0.02, 0.7, 14), np.linspace(0, 0.98, 15)):
-        position, velocity, acceleration = design(Lag(total, share * total), PERIOD, caution, least, wander)
+        position, velocity, acceleration = design(Lag(total, share * total), PERIOD, caution, least, corrections)
         plant = np.exp(-s * (share * total + PERIOD / 2)) / (1 + (1 - share) * total * s)
         loop = (acceleration + velocity / s + position / s**2) * plant
         lead = np.degrees(np.unwrap(np.angle(-loop)))

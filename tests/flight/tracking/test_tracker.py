@@ -171,5 +171,12 @@ def test_a_learner_must_be_started():
 
 @pytest.mark.parametrize("keys", [{"controller.bandwidth": 2.0}, {"learner.inputs": ["position"]}])
 def test_a_config_that_is_written_for_the_explicit_law_keeps_it(keys):
-    controller = Tracker(override(FlightConfig(), keys)).config.controller
+    tracker = Tracker(override(FlightConfig(), keys))
+    controller = tracker.config.controller
     assert (controller.law, controller.bandwidth, controller.gain, controller.attitude_lag) == ("explicit", 2, 1.5, 0.2)
+    assert f"flies explicit because of {next(iter(keys))}" in tracker.notes[0]
+
+
+def test_the_observers_filter_time_does_not_choose_a_law():
+    tracker = Tracker(override(FlightConfig(), {"controller.observer_time": 0.1}))
+    assert (tracker.config.controller.law, tracker.notes) == ("predictive", [])

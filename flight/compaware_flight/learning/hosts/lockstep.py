@@ -4,6 +4,8 @@ import math
 import threading
 from queue import SimpleQueue
 
+import torch
+
 from compaware_flight.errors import FlightError
 from compaware_flight.learning.hosts.host import Host
 from compaware_flight.learning.messages import Example, Job, Update
@@ -62,6 +64,7 @@ class LockstepHost(Host):
             self._count(self._finished)
 
     def _run(self, job: Job) -> None:
+        torch.get_num_threads()  # A thread's first call fixes its count, at what the caller has while it waits.
         try:
             # Lightning takes seconds to import, and a real-time flight needs it only in the learner's process.
             from compaware_flight.learning.training import train

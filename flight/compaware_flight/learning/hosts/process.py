@@ -16,6 +16,7 @@ from compaware_flight.learning.hosts import channel
 from compaware_flight.learning.hosts.host import Host
 from compaware_flight.learning.messages import Example, Job, Update
 from compaware_flight.runtime.child import start_child
+from gpytorch_compaware.utils.threads import OneThread
 
 _BACKLOG = 50
 """The most examples that wait for a busy learner. The oldest make way."""
@@ -24,8 +25,8 @@ _REST_OF_TICK = 0.002
 _LONGEST_WAIT = 0.05
 """How long an update waits for a tick, in s. A slower loop seldom meets the thread anyway."""
 
-_START_TIMEOUT = 120.0
-_STOP_TIMEOUT = 3.0
+_START_TIMEOUT = 120.0  # s; a first start compiles, and may be on a small computer
+_STOP_TIMEOUT = 3.0  # s, for the last update and the checkpoint
 
 
 class ProcessHost(Host):
@@ -86,7 +87,8 @@ class ProcessHost(Host):
             while batch := self._next_batch():
                 channel.send(self._connection, batch)
                 update = self._answer(self._await_end_of_tick)
-                _ = update.compiled  # built here, and not in the tick that first reads it
+                with OneThread():
+                    _ = update.compiled  # built here, and not in the tick that first reads it
                 self._update = update
                 self._count(update)
             channel.send(self._connection, [])

@@ -14,7 +14,7 @@ from compaware_flight.learning.messages import Update
 from compaware_flight.learning.training import train
 from compaware_flight.runtime.child import exit_with_parent
 
-_NICENESS = 5
+_NICENESS = 5  # Linux then gives it a third of a usual process's share of a contested core.
 
 
 def _main() -> None:
@@ -31,7 +31,10 @@ def _main() -> None:
     print("ready: learner", flush=True)
     failure = None
     try:
-        train(receive(), receive, send, real_time=True)
+        job = receive()
+        if job.device.type == "cpu":  # Lightning and Adam look at any GPU that they can see, and a broken one raises.
+            os.environ["CUDA_VISIBLE_DEVICES"] = ""
+        train(job, receive, send, real_time=True)
     except Exception as error:
         failure = f"{type(error).__name__}: {error}"
     with contextlib.suppress(OSError):

@@ -9,13 +9,12 @@ The motion is the sum of these responses and of what the present thrust would do
 """
 
 import math
-from collections import deque
 from typing import NamedTuple
 
 from compaware_flight.geometry import combine
+from compaware_flight.rollback import Stateful
 from compaware_flight.state import Vector
-
-_MEMORY = 1.0  # s, more than any dead time that can be flown with
+from compaware_flight.tracking.lag import MEMORY
 
 
 class Motion(NamedTuple):
@@ -32,11 +31,11 @@ class Motion(NamedTuple):
     thrust: Vector
 
 
-class Commands:
+class SmithPredictor(Stateful):
     """The recent thrust commands, each of which acts from one dead time after it was sent until the next one does."""
 
     def __init__(self) -> None:
-        self._sent: deque[tuple[float, Vector]] = deque()
+        self._sent: tuple[tuple[float, Vector], ...] = ()  # newest first
 
     def add(self, time: float, thrust: Vector) -> None:
         """Record a command, and forget those that were replaced more than a second ago.
@@ -45,9 +44,8 @@ class Commands:
             time: When it was sent, in s. It must not be earlier than the last.
             thrust: `3`, the thrust asked for, per unit mass, in the world frame, in m/s².
         """
-        self._sent.append((time, thrust))
-        while len(self._sent) > 1 and self._sent[1][0] < time - _MEMORY:
-            self._sent.popleft()
+        sent = self._sent
+        self._sent = ((time, thrust), *(sent[:-1] if len(sent) > 1 and sent[-2][0] < time - MEMORY else sent))
 
     def predict(self, time: float, motion: Motion, external: Vector, delay: float, time_constant: float) -> Motion:
         """Return the motion one dead time later, when a command sent now starts to act.
@@ -62,7 +60,7 @@ class Commands:
         positions = [(1.0, motion.position), (delay, motion.velocity), (delay**2 / 2, external)]
         velocities, thrusts = [(1.0, motion.velocity), (delay, external)], []
         a = v = p = 0.0  # Each command's weight is its own response less that of the command which replaced it.
-        for sent, command in reversed(self._sent):
+        for sent, command in self._sent:
             span, later_a, later_v, later_p = min(time - sent, delay), a, v, p
             a = -math.expm1(-span / time_constant)
             v = span - time_constant * a
