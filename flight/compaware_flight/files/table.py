@@ -146,15 +146,27 @@ class _Body:
         self._width = max(i for i, cell in enumerate(header.cells) if cell) + 1
         self.lines: list[int] = []
         self.notes: list[str] = []
+        self._first_lines: dict[int, int] = {}  # of the rows of each length
+        self._may_end_empty = False
 
     def __iter__(self) -> Iterator[list[str]]:
         try:
             for row in split_rows(self._source, self._header.separator):
                 if self._is_data(row):
                     self.lines.append(self._source.number)
+                    self._first_lines.setdefault(len(row), self._source.number)
+                    self._may_end_empty = self._may_end_empty or not row[self._width - 1].strip()
                     yield row
         except csv.Error as error:
             raise InputError(f"{self._path}, line {self._source.number}: {error}; is a quote left open?") from error
+        # Empty cells beyond the header are padding, unless a surplus cell may have pushed a row's own empty ones there.
+        longest = max(self._first_lines, default=0)
+        if self._may_end_empty and len(self._first_lines) > 1 and longest > len(self._header.cells):
+            raise self._misfit(self._first_lines[longest], longest)
+
+    def _misfit(self, line: int, cells: int) -> InputError:
+        hint = "; decimal commas need another separator" * (cells > self._width and self._header.separator == ",")
+        return InputError(f"{self._path}, line {line}: the header has {self._width} cells, this row {cells}{hint}")
 
     def _is_data(self, row: list[str]) -> bool:
         if not any(map(str.strip, row)) or _COMMENT.match(row[0]) or row == self._header.cells:
@@ -163,11 +175,7 @@ class _Body:
             self.notes.append(f"The file ends in the middle of line {self._source.number}; that row was left out.")
             return False
         if len(row) < self._width or any(map(str.strip, row[self._width :])):
-            hint = "; decimal commas need another separator" if len(row) > self._width else ""
-            raise InputError(
-                f"{self._path}, line {self._source.number}: the header has {self._width} cells, this row {len(row)}"
-                + (hint if self._header.separator == "," else "")
-            )
+            raise self._misfit(self._source.number, len(row))
         return True
 
     def _is_whole(self, row: list[str]) -> bool:

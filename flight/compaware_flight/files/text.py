@@ -80,6 +80,11 @@ def read_text(path: Path, limit: int = MEGABYTE) -> str:
         return file.read()
 
 
+def visible_files(folder: Path) -> list[Path]:
+    """Return what a folder holds, without hidden files such as the `._NAME` that macOS writes beside each on a card."""
+    return [path for path in folder.iterdir() if not path.name.startswith(".")]
+
+
 def fold(name: str) -> str:
     """Return the form in which names are compared: without letter case, padding or a choice of word separator.
 

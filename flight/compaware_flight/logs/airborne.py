@@ -5,7 +5,10 @@ from when it clears the first until it comes down to the second, but for any con
 rest and no contact is airborne throughout.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
+from scipy.ndimage import minimum_filter1d
 
 from compaware_flight.geometry import body_z
 from compaware_flight.logs.contact import CLEARANCE, LONGEST_TOUCHDOWN, Motion
@@ -18,6 +21,7 @@ IDLE = 0.3
 """Thrust below this share of the weight cannot carry the vehicle."""
 
 GROUND, LIFT_OFF, TOUCHDOWN, CRASH = "on the ground or idle", "lift-off", "touchdown", "crash or fall"
+IGNORED = "setpoints not flown"
 
 _HOVERING = 0.85  # of the weight
 _LONGEST_LIFT_OFF = 3.0  # s at nearly hover thrust
@@ -35,6 +39,11 @@ def rough_hover_throttle(recording: Recording) -> float | None:
     """
     lift = recording.thrust * body_z(recording.attitude)[:, 2]
     moving = ~recording.grounded & (lift > 0.02) & (np.linalg.norm(recording.velocity, axis=1) > _STILL)
+    # No vehicle lifts three times its weight for seconds on end. If the usual is that much less, it is a drifting idle.
+    held = int(np.clip(_LONGEST_LIFT_OFF / period(recording.time), 1, len(lift)))
+    idle = IDLE * minimum_filter1d(lift * ~recording.grounded, held).max()
+    if moving.any() and np.median(lift[moving]) < idle:
+        moving = ~recording.grounded & (lift > idle)
     return float(np.median(lift[moving])) if moving.sum() > 2 / period(recording.time) else None
 
 
@@ -46,9 +55,17 @@ def keep_airborne(recording: Recording, weight: float, selection: Selection) -> 
         weight: In the unit of the thrust: N, or the hover throttle.
         selection: Is changed in place.
     """
-    load = recording.thrust / weight
+    selection.leave_out(recording.grounded, GROUND)
+    for start, stop in true_runs(~recording.ignored):
+        part = recording[start:stop]
+        for first, last, reason in _not_airborne(part, part.thrust / weight):
+            selection.leave_out(slice(start + first, start + last), reason)
+
+
+def _not_airborne(recording: Recording, load: Array) -> Iterator[tuple[int, int, str]]:
+    """Yield the first and last rows of each rest and of each piece to leave out around it, and the reason."""
     resting = recording.grounded | _idle_and_not_falling(recording, load) | _still_on_little_thrust(recording, load)
-    selection.leave_out(resting, GROUND)
+    yield from ((start, stop, GROUND) for start, stop in true_runs(resting))
     height, rest_began = recording.position[:, 2], 0
     for start, stop in true_runs(~resting):
         # Thrust that appears at hover level, above where the rest began, was not being logged during the climb.
@@ -56,7 +73,7 @@ def keep_airborne(recording: Recording, weight: float, selection: Selection) -> 
         lands, rest_began = stop < len(load) and not _handed_over(recording, load, stop), stop
         if stop - start > 1:
             for first, last, reason in _not_flying(recording[start:stop], load[start:stop], lifts, lands):
-                selection.leave_out(slice(start + first, min(start + last, stop)), reason)
+                yield start + first, min(start + last, stop), reason
 
 
 def _not_flying(part: Recording, load: Array, lifts: bool, lands: bool) -> list[tuple[int, int, str]]:
@@ -88,6 +105,10 @@ def _still_on_little_thrust(recording: Recording, load: Array) -> Mask:
     weak = load < 0.6 * min(1.0, np.quantile(load, 0.9))
     for start, stop in true_runs(weak & (np.linalg.norm(recording.velocity, axis=1) < _STILL)):
         resting[start:stop] = recording.time[stop - 1] - recording.time[start] >= SHORTEST
+    # Once a landing has had time to end, level motion without a fall is only the estimate's drift.
+    for start, stop in true_runs(weak & (np.abs(recording.velocity[:, 2]) < _STILL)):
+        settled = recording.time[start:stop] - recording.time[start] > LONGEST_TOUCHDOWN
+        resting[start:stop] |= settled | (start == 0 and settled.any())
     return resting
 
 
@@ -101,8 +122,9 @@ def _lift_off(part: Recording, load: Array, supported: Mask) -> int:
 def _handed_over(recording: Recording, load: Array, stop: int) -> bool:
     """Return whether thrust vanishes at hover level and a descent follows: the landing's thrust was not logged."""
     end = recording.time.searchsorted(recording.time[stop] + LONGEST_TOUCHDOWN)
-    heights = recording.position[stop : max(end, stop + 1), 2]
-    return bool(load[stop - 1] > _HOVERING and load[stop] == 0 and heights[0] - heights.min() > 3 * CLEARANCE)
+    # By the velocity, since ArduPilot resets its height after a landing.
+    sunk = -np.cumsum(recording.velocity[stop:end, 2] * np.diff(recording.time[stop - 1 : end]))
+    return bool(load[stop - 1] > _HOVERING and load[stop] == 0 and sunk.max(initial=0) > 3 * CLEARANCE)
 
 
 def _touchdown(part: Recording, supported: Mask) -> int:

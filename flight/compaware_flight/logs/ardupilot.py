@@ -11,7 +11,8 @@ from compaware_flight.geometry import body_z, from_euler
 from compaware_flight.link.frames import flip_attitude, flip_vector
 from compaware_flight.logs import vehicles
 from compaware_flight.logs.dataflash import PLACE, Records
-from compaware_flight.logs.recording import NEW_ESTIMATOR, RESET, Recording
+from compaware_flight.logs.recording import NEW_ESTIMATOR, RESET
+from compaware_flight.logs.sources import Sources, StateSource, ThrustSource
 from compaware_flight.logs.timeline import Event, Stream, unwrap
 
 _FILTERS = ("XKF", "NKF", "EKF")  # EKF3, EKF2, and the first EKF
@@ -45,7 +46,7 @@ _HOVER_SCALES = {"MOT_THST_HOVER": 1.0, "THR_MID": 1e-3}
 _OTHER_FIRMWARE = {"ArduPlane": vehicles.PLANE, "ArduRover": vehicles.ROVER, "ArduSub": vehicles.SUBMARINE}
 
 
-def from_records(records: Records, path: Path) -> Recording:
+def from_records(records: Records, path: Path) -> Sources:
     """Return the state of the filter core that flew the vehicle, and the throttle that went to the motors.
 
     Args:
@@ -55,7 +56,7 @@ def from_records(records: Records, path: Path) -> Recording:
     Raises:
         InputError: If the log is not a multirotor's, or lacks the state or the throttle.
     """
-    log = _Log(records)
+    log = _Tables(records)
     for _, text in log.texts("MSG", "Message"):
         vehicles.require_multirotor(_OTHER_FIRMWARE.get(text.partition(" ")[0], 0), path)
     parameters = log.parameters()
@@ -73,22 +74,22 @@ def from_records(records: Records, path: Path) -> Recording:
     state, throttle = _primary_state(log, source, primary), log.stream("CTUN", ["ThO", "ThrOut"])
     imu, desired = log.stream("IMU", ["AccX", "AccY", "AccZ"], instance="I"), log.stream("ATT", _COLUMNS["ATT"])
     hovers = [parameters.get(name, 0) * scale for name, scale in _HOVER_SCALES.items()]
-    return Recording.of(
-        Stream(state.time, flip_vector(state.values[:, :6].reshape(-1, 2, 3)).reshape(-1, 6)),
-        Stream(state.time, _attitudes(state.values[:, 6:])),
-        Stream(throttle.time, np.fmax(throttle.values[:, :1], throttle.values[:, 1:] / 1e3)),  # one of them is NaN
-        hover_guess=next((hover for hover in hovers if hover > 0), 0.5),
-        accelerometer=Stream(imu.time, flip_vector(imu.values)),
+    motion = state.map(lambda values: flip_vector(values[:, :6].reshape(-1, 2, 3)).reshape(-1, 6))
+    throttle = throttle.map(lambda values: np.fmax(values[:, :1], values[:, 1:] / 1e3))  # one of them is NaN
+    return Sources(
+        [StateSource(f"ArduPilot's {source}1", motion, Stream(state.time, _attitudes(state.values[:, 6:])))],
+        [ThrustSource("its CTUN throttle", throttle, next((hover for hover in hovers if hover > 0), 0.5))],
+        accelerometer=imu.map(flip_vector),
         commanded_axis=Stream(desired.time, body_z(_attitudes(desired.values))),
         voltage=log.stream("BAT", ["Volt"], instance="Inst" if log.has("BAT", "Inst") else "Instance"),
         grounded=_grounded(log),
         breaks=[*log.reboots, *primary.events(NEW_ESTIMATOR), *_marked_resets(log, source)],
         modes=[Event(time, _mode_name(mode)) for time, mode in log.texts("MODE", "Mode")],
-        notes=(f"The state is ArduPilot's {source}1 and thrust is its CTUN throttle.", *records.notes),
+        notes=records.notes,
     )
 
 
-class _Log:
+class _Tables:
     """The tables of a log on one clock, which runs on across reboots."""
 
     def __init__(self, records: Records) -> None:
@@ -123,7 +124,7 @@ class _Log:
         return {name.upper(): value for (_, name), value in zip(self.texts("PARM", "Name"), values, strict=True)}
 
 
-def _primary_state(log: _Log, source: str, primary: Stream) -> Stream:
+def _primary_state(log: _Tables, source: str, primary: Stream) -> Stream:
     """Return the states of whichever core was the primary at the time, or of the first where that is not logged."""
     first, second = log.stream(source + "1", ["C", *_STATE]), log.stream(source + "6", ["C", *_STATE])
     second.values[:, 0] = 1
@@ -139,7 +140,7 @@ def _attitudes(degrees: np.ndarray) -> np.ndarray:
     return flip_attitude(from_euler(*np.radians(degrees).T))
 
 
-def _grounded(log: _Log) -> list[Stream]:
+def _grounded(log: _Tables) -> list[Stream]:
     events, armed = log.stream("EV", ["Id"]), log.stream("ARM", ["ArmState"])
     flags = [Stream(armed.time, 1 - armed.values)]
     for meanings in _GROUNDED_AFTER:
@@ -151,7 +152,7 @@ def _grounded(log: _Log) -> list[Stream]:
     return flags
 
 
-def _marked_resets(log: _Log, source: str) -> list[Event]:
+def _marked_resets(log: _Tables, source: str) -> list[Event]:
     events, errors = log.stream("EV", ["Id"]), log.stream("ERR", ["Subsys"])
     numbers = zip(events.time.tolist(), events.values[:, 0].tolist(), strict=True)
     return [

@@ -4,7 +4,7 @@ import re
 from array import array
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import reduce
+from functools import lru_cache, reduce
 from pathlib import Path
 from typing import Any
 
@@ -15,9 +15,10 @@ from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 
 from compaware_flight.errors import InputError
 from compaware_flight.files import read_text
+from compaware_flight.files.text import visible_files
 from compaware_flight.files.wording import count
-from compaware_flight.logs.recording import Progress
-from compaware_flight.logs.salvage import Channel, Messages, salvage
+from compaware_flight.logs.salvage import Channel, RawMessages, salvage
+from compaware_flight.logs.sources import Progress
 from compaware_flight.state import Array
 
 ARRIVAL = "arrival"
@@ -30,6 +31,8 @@ _MAVROS_TYPES = {
     "Thrust": "float32 thrust",
     "VfrHud": "float32 airspeed;float32 groundspeed;int16 heading;float32 throttle;float32 altitude;float32 climb",
     "State": "bool connected;bool armed;bool guided;bool manual_input;string mode;uint8 system_status",
+    "RCOut": "uint16[] channels",
+    "ActuatorControl": "uint8 group_mix;float32[8] controls",
     "ExtendedState": "uint8 vtol_state;uint8 landed_state",
 }
 
@@ -68,7 +71,7 @@ def read_topics(
 
     def wanted(channel: Channel) -> bool:
         if channel not in decoders:
-            bag.types[channel.topic] = channel.type
+            bag.types[absolute(channel.topic)] = channel.type
             names = fields(channel)
             decoders[channel] = _Decoder(channel, names, definitions, bag) if names else None
         return decoders[channel] is not None
@@ -78,13 +81,18 @@ def read_topics(
             decoder.take(time, data)
     for channel, decoder in decoders.items():
         if decoder and decoder.rows:
-            bag.topics[channel.topic] = decoder.columns()
+            bag.topics[absolute(channel.topic)] = decoder.columns()
         if decoder and decoder.failures:
             bag.notes.append(f"Skipped {count(decoder.failures, 'message')} of {channel.topic} that cannot be decoded.")
     return bag
 
 
-def _messages(path: Path, wanted: Callable[[Channel], bool], notes: list[str], progress: Progress) -> Messages:
+def absolute(topic: str) -> str:
+    """Return a topic's name with one leading slash, which ROS 1 and users may leave out."""
+    return "/" + topic.strip("/ ")
+
+
+def _messages(path: Path, wanted: Callable[[Channel], bool], notes: list[str], progress: Progress) -> RawMessages:
     """Yield the messages through the index if there is one, and otherwise from the start of each file."""
     read = 0
     try:
@@ -93,20 +101,26 @@ def _messages(path: Path, wanted: Callable[[Channel], bool], notes: list[str], p
     except InputError:
         raise
     except Exception as error:  # rosbags lets the errors of SQLite and of three decompressors through
-        notes.append(f"The bag is cut off or damaged ({str(error).rstrip('.')}); all before that point was read.")
+        cause = str(error).rstrip(".")
     else:
         return
-    if read:
-        return
-    parts = [each for each in path.iterdir() if each.suffix in (".bag", ".mcap", ".db3")] if path.is_dir() else [path]
-    for part in sorted(parts, key=lambda each: (len(each.name), each.name)):  # so that 10 follows 9
-        try:
-            yield from salvage(part)
-        except Exception:  # the damage, which the note has announced
-            continue
+    damaged = bool(read)
+    if not read:
+        files = visible_files(path) if path.is_dir() else [path]
+        parts = [each for each in files if each.suffix in (".bag", ".mcap", ".db3") or each == path]
+        damaged = not parts
+        for part in sorted(parts, key=lambda each: (len(each.name), each.name)):  # so that 10 follows 9
+            try:
+                yield from salvage(part)
+            except Exception:  # as above
+                damaged = True
+    if damaged:
+        notes.append(f"The bag is cut off or damaged ({cause}); all before that point was read.")
+    else:
+        notes.append(f"The bag's index cannot be used ({cause}), so its files were read from start to end.")
 
 
-def _indexed(path: Path, wanted: Callable[[Channel], bool], progress: Progress) -> Messages:
+def _indexed(path: Path, wanted: Callable[[Channel], bool], progress: Progress) -> RawMessages:
     ros1 = path.is_file() and path.suffix.lower() not in (".mcap", ".db3")
     with rosbag1.Reader(path) if ros1 else rosbag2.Reader(path) as reader:
         channels = {}
@@ -170,18 +184,23 @@ def _look_up(message: Any, steps: list[str | int]) -> Any:
 
 def _types(channel: Channel, definitions: Path | None) -> Any:
     """Return a store that knows a channel's type: from the bag itself, or else from the user's files or ours."""
-    store = get_typestore(Stores.EMPTY if channel.definition else Stores.ROS2_HUMBLE)
     package, _, name = channel.type.partition("/msg/")
     texts = {channel.type: channel.definition} if channel.definition else {}
-    if not texts and channel.type not in store.types:
+    if not texts and channel.type not in (known := _store(Stores.ROS2_HUMBLE, ()).types):
         if package == "mavros_msgs" and name in _MAVROS_TYPES:
             texts[channel.type] = f"std_msgs/Header header;{_MAVROS_TYPES[name]}".replace(";", "\n")
-        texts |= _users_types(channel.type, definitions, store.types) if definitions else {}
+        texts |= _users_types(channel.type, definitions, known) if definitions else {}
     try:
-        for kind, text in texts.items():
-            store.register(get_types_from_msg(text, kind))
+        return _store(Stores.EMPTY if channel.definition else Stores.ROS2_HUMBLE, tuple(texts.items()))
     except Exception as error:  # the parser's errors have no common type
         raise InputError(f"the definition of {channel.type} cannot be read: {str(error)[:200]}") from error
+
+
+@lru_cache(maxsize=64)  # parsing is slow, and many topics share a type
+def _store(base: Stores, texts: tuple[tuple[str, str], ...]) -> Any:
+    store = get_typestore(base)
+    for kind, text in texts:
+        store.register(get_types_from_msg(text, kind))
     return store
 
 

@@ -84,6 +84,10 @@ class LogConfig(Section):
     """Find the airborne parts, or take every sample as airborne."""
     hover_throttle: PositiveFloat | None = None
     """The share of full thrust that holds the weight. By default it is fitted to the first steady flight."""
+    vehicle: str | int | None = None
+    """Which of several vehicles to read: its namespace in a bag, such as `uav1`, or its system number in a `.tlog`."""
+    physics: Literal["refuse", "warn"] = "refuse"
+    """What to do with a log whose velocity or thrust cannot be that of its flight."""
     columns: Columns = Columns()
     """The file's name for each of ours."""
     time_unit: Literal["s", "ms", "us", "ns"] = "s"
@@ -95,7 +99,7 @@ class LogConfig(Section):
     attitude: Literal["quaternion", "radians", "degrees"] = "quaternion"
     """Body to world: the columns qw, qx, qy, qz, or roll, pitch, yaw in that unit."""
     velocity: Literal["world", "body", "from_position"] = "world"
-    """The frame of the velocity columns, or backward differences of position where there are none."""
+    """The frame of the velocity columns, or the slope of the last positions where there are none."""
     thrust: ThrustModel = ThrustModel()
     """How thrust follows from the columns."""
     topics: Topics = Topics()

@@ -8,11 +8,12 @@ import numpy as np
 from compaware_flight.errors import InputError
 from compaware_flight.files import Table, read_table
 from compaware_flight.files.header import MissingColumnsError
-from compaware_flight.geometry import from_euler, rotation_matrix
+from compaware_flight.geometry import from_euler
 from compaware_flight.link.frames import flip_attitude, flip_vector
 from compaware_flight.logs.config import LogConfig, ThrustModel
-from compaware_flight.logs.recording import Progress, Recording
-from compaware_flight.logs.timeline import PAUSE, Event, Stream, period, unwrap
+from compaware_flight.logs.differences import from_positions
+from compaware_flight.logs.sources import Progress, Sources, ThrustSource, in_either_frame
+from compaware_flight.logs.timeline import Event, Stream, period, unwrap
 from compaware_flight.runs import read_own_table
 from compaware_flight.runs.columns import vector
 from compaware_flight.state import Array
@@ -25,7 +26,7 @@ _BRIEF_HOLD, _STANDSTILL = 0.015, 0.5
 """In s. A state that repeats for less than the first does no harm, and for more than the second is real."""
 
 
-def read_csv(path: Path, config: LogConfig, mass: float, progress: Progress, of_a_run: bool = False) -> Recording:
+def read_csv(path: Path, config: LogConfig, mass: float, progress: Progress, of_a_run: bool = False) -> Sources:
     """Read a table. Its samples are the rows with a new velocity, or with a new position if it has no velocity.
 
     Args:
@@ -55,20 +56,19 @@ def read_csv(path: Path, config: LogConfig, mass: float, progress: Progress, of_
     position, attitude = columns.at(times, positions) / _PER_METRE[config.length_unit], columns.at(times, attitudes)
     if config.attitude != "quaternion":
         attitude = from_euler(*(np.radians(attitude) if config.attitude == "degrees" else attitude).T)
-    velocity = columns.at(times, velocities) / _PER_METRE[config.length_unit] if velocities else rate(times, position)
-    if config.velocity == "body":
-        velocity = np.einsum("nij,nj->ni", rotation_matrix(attitude), velocity)
+    turn = flip_vector if config.frame == "ned" else np.asarray
+    pose = Stream(times, np.hstack([turn(position), flip_attitude(attitude) if config.frame == "ned" else attitude]))
+    if velocities:
+        velocity = turn(columns.at(times, velocities)) / _PER_METRE[config.length_unit]
+        states = in_either_frame("", pose, velocity, config.velocity == "body", "log.velocity")
+    else:
+        states = [from_positions("", pose)]
     accelerometer, force = columns.stream(accelerations), columns.stream(forces)
-    if config.frame == "ned":
-        position, velocity, attitude = flip_vector(position), flip_vector(velocity), flip_attitude(attitude)
-        accelerometer = accelerometer and Stream(accelerometer.time, flip_vector(accelerometer.values))
     commands = {name: columns.at(times, [name])[:, 0] for name in thrust_columns(config.thrust)}
-    return Recording.of(
-        Stream(times, np.hstack([position, velocity])),
-        Stream(times, attitude),
-        Stream(times, thrust(commands, config.thrust, mass)[:, None]),
-        hover_guess=0.5 if config.thrust.unit == "throttle" else None,
-        accelerometer=accelerometer,
+    return Sources(
+        states,
+        [modelled_thrust("", times, commands, config.thrust, mass)],
+        accelerometer=accelerometer and accelerometer.map(turn),
         commanded_axis=force and Stream(force.time, force.values / np.linalg.norm(force.values, axis=1, keepdims=True)),
         voltage=columns.stream(voltage),
         breaks=reboots,
@@ -86,31 +86,24 @@ def thrust_columns(model: ThrustModel) -> list[str]:
     return [*model.columns, model.voltage] if model.voltage else list(model.columns)
 
 
-def thrust(columns: Mapping[str, Array], model: ThrustModel, mass: float) -> Array:
-    """Return the `n` thrusts, in N or as a throttle, given the `n` values of each of `thrust_columns`.
+def modelled_thrust(
+    name: str, time: Array, columns: Mapping[str, Array], model: ThrustModel, mass: float
+) -> ThrustSource:
+    """Return the thrust that the user's model makes of some columns.
 
     Args:
-        columns: By name.
+        name: Of the source.
+        time: `n`, in s.
+        columns: The `n` values of each of `thrust_columns`.
         model: How they make a thrust.
         mass: Nominal mass in kg.
     """
-    signal = (np.column_stack([columns[name] for name in model.columns]) - model.zero) / (model.full - model.zero)
+    signal = (np.column_stack([columns[each] for each in model.columns]) - model.zero) / (model.full - model.zero)
     if model.voltage:
         signal *= columns[model.voltage][:, None]
     total = model.gain * (np.sign(signal) * np.abs(signal) ** model.exponent).sum(axis=1)
-    return total * (mass if model.unit == "acceleration" else 1.0)
-
-
-def rate(time: Array, position: Array) -> Array:
-    """Return the backward differences of `n × 3` positions, and NaN where the clock stands still or restarts.
-
-    Args:
-        time: `n`, in s.
-        position: `n × 3`, in m.
-    """
-    step = np.diff(time, prepend=np.nan)
-    step[(step <= 0) | (step > PAUSE / 2)] = np.nan
-    return np.diff(position, axis=0, prepend=np.nan) / step[:, None]
+    stream = Stream(time, total[:, None] * (mass if model.unit == "acceleration" else 1.0))
+    return ThrustSource(name, stream, 0.5 if model.unit == "throttle" else None)
 
 
 class _Columns:

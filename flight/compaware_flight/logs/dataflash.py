@@ -14,11 +14,12 @@ from pathlib import Path
 import numpy as np
 from pymavlink.DFReader import FORMAT_TO_STRUCT
 
+from compaware_flight.errors import InputError
 from compaware_flight.files.numbers import parse_number
 from compaware_flight.files.table import TABLE_LIMIT
 from compaware_flight.files.text import open_text
 from compaware_flight.files.wording import count
-from compaware_flight.logs.recording import Progress
+from compaware_flight.logs.sources import Progress
 
 Wanted = Mapping[str, Sequence[str]]
 """The columns to keep of each kind of record."""
@@ -142,6 +143,11 @@ def read_text(path: Path, wanted: Wanted, progress: Progress) -> Records:
                 rows.take(line.replace("\0", ""), separator, number)
             if number % 20_000 == 0:
                 progress(file.buffer.tell(), size)
+    if len(rows.overfull) > rows.taken / 10:  # too many for damage
+        raise InputError(
+            f"{path}, line {rows.overfull[0] + 1}: this and {count(len(rows.overfull) - 1, 'other line')} have more "
+            "cells than their FMT line declares; decimal commas need another separator"
+        )
     damage = f"The file is damaged or cut off: {count(rows.skipped, 'line')} that fit no record were skipped."
     return Records(rows.tables(), [damage] * bool(rows.skipped))
 
@@ -150,7 +156,7 @@ class _TextRows:
     """Gathers the wanted cells of a text log, line by line."""
 
     def __init__(self, wanted: Wanted) -> None:
-        self.skipped = 0
+        self.taken, self.skipped, self.overfull = 0, 0, list[int]()
         self._wanted = wanted
         self._layouts: dict[str, tuple[int, list[int | None]]] = {}  # the cells in a record, and where the wanted are
         self._numbers: dict[str, array[float]] = {name: array("d") for name in wanted}
@@ -163,12 +169,15 @@ class _TextRows:
             self._declare([cell for cell in re.split(r'[\s,;|"]+', rest) if cell])
         elif name in self._layouts:
             width, positions = self._layouts[name]
-            cells = [cell.strip(' "\n') for cell in rest.split(separator)]
+            cells = _cells(rest, separator, width, ends_in_text=name == "MSG")
+            if len(cells) > width:
+                self.overfull.append(place)
             try:
                 # A last line without its end may have lost digits.
-                if len(cells) < width or not line.endswith("\n"):
-                    raise ValueError("the record is incomplete")
+                if len(cells) != width or not line.endswith("\n"):
+                    raise ValueError("the cells do not match their columns")
                 self._add(name, ["" if at is None else cells[at] for at in positions], place)
+                self.taken += 1
             except ValueError:
                 self.skipped += 1
 
@@ -192,6 +201,17 @@ class _TextRows:
         pairs = list(zip(self._wanted[name], cells, strict=True))
         self._numbers[name].extend([place, *(parse_number(cell) for key, cell in pairs if key not in TEXT_COLUMNS)])
         self._texts[name] += [cell[:64] for key, cell in pairs if key in TEXT_COLUMNS]
+
+
+def _cells(text: str, separator: str, width: int, ends_in_text: bool) -> list[str]:
+    """Split a record that should have `width` cells. Mission Planner puts a space after each comma that separates."""
+    cells = text.split(separator, width - 1 if ends_in_text else -1)
+    if len(cells) > width and len(spaced := text.rstrip(f"{separator} \n").split(f"{separator} ")) == width:
+        cells = spaced
+    cells = [cell.strip(' "\n') for cell in cells]
+    while len(cells) > width and not cells[-1]:  # a spreadsheet pads every line to the longest
+        cells.pop()
+    return cells
 
 
 def _layout(name: str, codes: str, columns: str, length: int, wanted: Wanted) -> _Layout | None:

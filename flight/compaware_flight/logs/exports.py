@@ -7,9 +7,9 @@ import numpy as np
 
 from compaware_flight.errors import InputError
 from compaware_flight.files import read_table
-from compaware_flight.files.text import fold
+from compaware_flight.files.text import fold, visible_files
 from compaware_flight.logs import px4
-from compaware_flight.logs.recording import Progress, Recording
+from compaware_flight.logs.sources import Progress, Sources
 from compaware_flight.state import Array
 
 PLOTJUGGLER_TIME = "__time"
@@ -23,11 +23,11 @@ def exported_logs(folder: Path) -> list[str]:
     Args:
         folder: Where the CSV files are. A log is recognised by the file of its position topic.
     """
-    names = (path.name.lower() for path in folder.iterdir())
+    names = (path.name.lower() for path in visible_files(folder))
     return sorted(name.removesuffix(_POSITION_FILE) for name in names if name.endswith(_POSITION_FILE))
 
 
-def read_ulog2csv(folder: Path, progress: Progress) -> Recording:
+def read_ulog2csv(folder: Path, progress: Progress) -> Sources:
     """Read the files `LOG_TOPIC_0.csv` of a folder.
 
     Args:
@@ -40,7 +40,7 @@ def read_ulog2csv(folder: Path, progress: Progress) -> Recording:
     prefix, *others = exported_logs(folder)
     if others:
         raise InputError(f"{folder} holds the tables of {len(others) + 1} logs; give each log a folder of its own")
-    files = {path.name.lower(): path for path in folder.iterdir()}
+    files = {path.name.lower(): path for path in visible_files(folder)}
     topics, notes = {}, list[str]()
     for done, (topic, fields) in enumerate(px4.FIELDS.items(), start=1):
         if (path := files.get(f"{prefix}{topic}_0.csv")) and path.stat().st_size:
@@ -51,7 +51,7 @@ def read_ulog2csv(folder: Path, progress: Progress) -> Recording:
     return px4.from_topics(topics, folder, notes=notes)
 
 
-def read_plotjuggler(path: Path, progress: Progress) -> Recording:
+def read_plotjuggler(path: Path, progress: Progress) -> Sources:
     """Read a table with the time in s in `__time`, and columns like `vehicle_attitude/q.00` that are mostly empty.
 
     Args:

@@ -6,11 +6,11 @@ from pathlib import Path
 from compaware_flight import runs
 from compaware_flight.errors import InputError
 from compaware_flight.files.table import TABLE_LIMIT
-from compaware_flight.files.text import open_text, read_head
+from compaware_flight.files.text import open_text, read_head, visible_files
 from compaware_flight.logs import exports, px4
 from compaware_flight.logs.config import Columns, LogConfig
 from compaware_flight.logs.csv import read_csv
-from compaware_flight.logs.recording import Progress, Recording
+from compaware_flight.logs.sources import Progress, Sources
 
 RUN_FOLDER = "run folder"
 
@@ -27,6 +27,7 @@ _OTHER_BINARIES = {
     rb"7z\xbc\xaf|Rar!|\xfd7zXZ|BZh\d|\x28\xb5\x2f\xfd": "a compressed archive; unpack it",
     rb"ULogEnc": "an encrypted ULog file; decrypt it first",
     rb"H Product:Blackbox": "a Betaflight or INAV blackbox log; decode it to CSV and name its columns in the config",
+    rb"\x00\x05\x16\x07": "the hidden companion that macOS writes beside a file; give the file without ._ in its name",
     rb"\x7fELF": "a program",
 }
 _OTHER_TEXTS = {
@@ -41,8 +42,8 @@ _OTHER_TEXTS = {
 }
 
 
-def read_recording(path: Path, config: LogConfig, mass: float, progress: Progress) -> tuple[str, Recording]:
-    """Return the name of a log's format, and its samples. The binary readers are slow to import, so each is late.
+def read_sources(path: Path, config: LogConfig, mass: float, progress: Progress) -> tuple[str, list[Sources]]:
+    """Return the name of a log's format, and its sources on each clock. The binary readers are slow to import.
 
     Args:
         path: The file or folder.
@@ -59,14 +60,14 @@ def read_recording(path: Path, config: LogConfig, mass: float, progress: Progres
         raise InputError(f"cannot read {error.filename or path}: {error.strerror}") from error
 
 
-def _read_folder(path: Path, config: LogConfig, mass: float, progress: Progress) -> tuple[str, Recording]:
+def _read_folder(path: Path, config: LogConfig, mass: float, progress: Progress) -> tuple[str, list[Sources]]:
     if (path / runs.FLIGHT).is_file():
         if (path / runs.SUMMARY).exists():
             runs.read_summary(path)  # refuses a newer format
-        return RUN_FOLDER, read_csv(path / runs.FLIGHT, LogConfig(), mass, progress, of_a_run=True)
+        return RUN_FOLDER, [read_csv(path / runs.FLIGHT, LogConfig(), mass, progress, of_a_run=True)]
     if exports.exported_logs(path):
-        return "ulog2csv folder", exports.read_ulog2csv(path, progress)
-    if (path / "metadata.yaml").is_file() or any(file.suffix.lower() in _BAG_SUFFIXES for file in path.iterdir()):
+        return "ulog2csv folder", [exports.read_ulog2csv(path, progress)]
+    if (path / "metadata.yaml").is_file() or any(file.suffix.lower() in _BAG_SUFFIXES for file in visible_files(path)):
         return _read_bag(path, config, mass, progress)
     if (path / runs.PREDICTIONS).is_file():
         raise InputError(f"{path} is the result of a replay, not a log: it has no {runs.FLIGHT}")
@@ -76,7 +77,7 @@ def _read_folder(path: Path, config: LogConfig, mass: float, progress: Progress)
     )
 
 
-def _read_file(path: Path, config: LogConfig, mass: float, progress: Progress) -> tuple[str, Recording]:
+def _read_file(path: Path, config: LogConfig, mass: float, progress: Progress) -> tuple[str, list[Sources]]:
     # A bag is read piece by piece, and most of a large one is pictures, so it has no limit.
     head, suffix = read_head(path, None), path.suffix.lower()
     if not head:
@@ -88,38 +89,40 @@ def _read_file(path: Path, config: LogConfig, mass: float, progress: Progress) -
     if head.startswith(b"ULog"):
         from compaware_flight.logs.ulog import read_ulog
 
-        return "PX4 ULog", read_ulog(path, progress)
+        return "PX4 ULog", [read_ulog(path, progress)]
     # Telemetry begins with a Unix time in µs, and the marker of a MAVLink frame.
     if re.match(rb"\x00[\x04-\x07].{6}[\xfd\xfe]", head, re.DOTALL) or (suffix == ".tlog" and b"\0" in head):
         from compaware_flight.logs.tlog import read_tlog
 
-        return "MAVLink telemetry", read_tlog(path, progress)
+        return "MAVLink telemetry", [read_tlog(path, config.vehicle, progress)]
     if b"\xa3\x95\x80" in head:
         from compaware_flight.logs import ardupilot, dataflash
 
-        return "ArduPilot log", ardupilot.from_records(dataflash.read_binary(path, ardupilot.WANTED, progress), path)
+        return "ArduPilot log", [ardupilot.from_records(dataflash.read_binary(path, ardupilot.WANTED, progress), path)]
     return _read_text(path, config, mass, progress)
 
 
-def _read_text(path: Path, config: LogConfig, mass: float, progress: Progress) -> tuple[str, Recording]:
+def _read_text(path: Path, config: LogConfig, mass: float, progress: Progress) -> tuple[str, list[Sources]]:
     with open_text(path, TABLE_LIMIT) as file:
         start = file.read(_FIRST_CHARACTERS)
     _refuse_other(path, start, _OTHER_TEXTS)
     if re.search(r'^\s*"?FMT"?\s*[,;\t|]', start, re.IGNORECASE | re.MULTILINE):
         from compaware_flight.logs import ardupilot, dataflash
 
-        return "ArduPilot text log", ardupilot.from_records(dataflash.read_text(path, ardupilot.WANTED, progress), path)
+        return "ArduPilot text log", [
+            ardupilot.from_records(dataflash.read_text(path, ardupilot.WANTED, progress), path)
+        ]
     if path.suffix.lower() in (".ulg", ".bin", ".tlog", *_BAG_SUFFIXES):
         raise InputError(f"{path} does not begin as a {path.suffix} file does; it is damaged, or something else")
     if config.columns == Columns():
         if exports.names_px4_topics(start):
-            return "PlotJuggler table", exports.read_plotjuggler(path, progress)
+            return "PlotJuggler table", [exports.read_plotjuggler(path, progress)]
         if re.search(r"_[a-z]+_\d\.csv$", path.name) and start.startswith("timestamp"):
             raise InputError(f"{path} is one of the tables that ulog2csv writes; give their folder")
-    return "CSV", read_csv(path, config, mass, progress)
+    return "CSV", [read_csv(path, config, mass, progress)]
 
 
-def _read_bag(path: Path, config: LogConfig, mass: float, progress: Progress) -> tuple[str, Recording]:
+def _read_bag(path: Path, config: LogConfig, mass: float, progress: Progress) -> tuple[str, list[Sources]]:
     from compaware_flight.runtime.extras import import_extra
 
     import_extra("rosbags", "ros")

@@ -23,9 +23,9 @@ from compaware_flight.state import GRAVITY, HOVER, Array
 
 _LONGEST_STEP = 0.5  # s; nothing can be said across a longer one
 _NOISE_MARGIN = 6.0  # times the 80th percentile of the steps nearby
-_LEAST_LEAP = 0.25  # m
+LEAST_LEAP = 0.25  # m
 _LEAST_TURN = 0.3  # rad
-_LEAST_STEP = 0.15  # m/s
+LEAST_STEP = 0.15  # m/s
 _HARDEST_JOLT = 4 * GRAVITY  # m/s²
 _IMPLAUSIBLE_STEP = (0.3, 1.0)  # m/s, the range to which the hardest jolt over one sample is clipped
 _WITNESS = 0.5  # s on each side of a step in which the position is watched
@@ -46,7 +46,7 @@ def find_jumps(recording: Recording) -> list[Event]:
     change = np.diff(recording.velocity, axis=0)
     slip = np.diff(recording.position, axis=0) - (recording.velocity[1:] + recording.velocity[:-1]) / 2 * steps[:, None]
     # A jolt at either end of a step moves the vehicle by up to half the change of velocity times the step.
-    leaps = _stands_out(_size(_excess(slip, steps)), _LEAST_LEAP + _size(change) * steps / 2)
+    leaps = _stands_out(_size(_excess(slip, steps)), LEAST_LEAP + _size(change) * steps / 2)
     cosines = np.abs((recording.attitude[1:] * recording.attitude[:-1]).sum(axis=1, keepdims=True))
     angles = 2 * np.arccos(np.minimum(cosines, 1))
     turns = _stands_out(_excess(angles, steps)[:, 0], _LEAST_TURN) & _is_lone(angles)
@@ -67,11 +67,11 @@ def unfelt_change(recording: Recording) -> Array:
 
 def _velocity_jumps(recording: Recording, change: Array, slip: Array, steps: Array) -> Mask:
     step = _excess(change, steps)
-    sudden = _stands_out(_size(step), _LEAST_STEP)
+    sudden = _stands_out(_size(step), LEAST_STEP)
     sensed = np.isfinite(recording.specific_force[1:, 0] + recording.specific_force[:-1, 0])
     unfelt = _size(_excess(np.where(sensed[:, None], np.nan_to_num(unfelt_change(recording)), 0.0), steps))
     # In a manoeuvre the acceleration varies too much for a reset to stand out of it, but not what goes unfelt.
-    jumps = sensed & _stands_out(unfelt, _LEAST_STEP) & (unfelt > _size(step) / 2) & (_size(step) > unfelt / 2)
+    jumps = sensed & _stands_out(unfelt, LEAST_STEP) & (unfelt > _size(step) / 2) & (_size(step) > unfelt / 2)
 
     implausible = _is_lone(step) & (_size(step) > np.clip(_HARDEST_JOLT * steps, *_IMPLAUSIBLE_STEP))
     for i in np.flatnonzero(sudden & ~sensed):

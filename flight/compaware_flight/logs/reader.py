@@ -1,79 +1,82 @@
-"""From a file of any format to airborne tracks."""
+"""Reading a log of any format, and choosing between its sources by how well each obeys physics.
 
+The most trusted source stands unless another is clearly better, so that noise never decides.
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 from compaware_flight.errors import InputError
-from compaware_flight.files.wording import count
-from compaware_flight.geometry import body_z, normalise
-from compaware_flight.logs.airborne import CRASH, IDLE, keep_airborne, rough_hover_throttle
 from compaware_flight.logs.config import LogConfig
-from compaware_flight.logs.formats import read_recording
-from compaware_flight.logs.hover import running_hover_throttle
-from compaware_flight.logs.jumps import find_jumps
-from compaware_flight.logs.plausibility import checked_accelerometer, doubts
-from compaware_flight.logs.recording import Progress, Recording
-from compaware_flight.logs.selection import Exclusion, Selection
-from compaware_flight.logs.timeline import PAUSE, REBOOT, Event, increasing, period
-from compaware_flight.state import GRAVITY, Array, Track
+from compaware_flight.logs.formats import RUN_FOLDER, read_sources
+from compaware_flight.logs.physics import ODD_VELOCITY, Objection, ThrustFit, VelocityFit, fit_thrust, fit_velocity
+from compaware_flight.logs.recording import Recording
+from compaware_flight.logs.sources import Progress, Sources, StateSource, ThrustSource
+from compaware_flight.logs.timeline import increasing, period, raised
+from compaware_flight.logs.tracks import Log, NoFlightError, find_flights
+from compaware_flight.state import GRAVITY
 
-_LARGEST = 1e12  # beyond any time, distance or force; a value this large is corrupt
-_MOST_LISTED = 6
-
-
-@dataclass(frozen=True)
-class LoggedTrack(Track):
-    """A track, with what else its log holds. Each attribute is None if the log lacks it, and NaN where it is stale.
-
-    Attributes:
-        mean_specific_force: `n × 3`, the accelerometer's mean since the sample before, body frame, in m/s².
-        commanded_axis: `n × 3`, where body z was asked to point.
-        throttle: `n`, the share of full thrust from which `thrust` was made.
-        voltage: `n`, of the battery, in V.
-    """
-
-    mean_specific_force: Array | None = None
-    commanded_axis: Array | None = None
-    throttle: Array | None = None
-    voltage: Array | None = None
+_AMPLE_RATE = 20.0  # Hz, twice the default rate of labels; a source gains nothing by being faster
+_CLEARLY = 1.5  # the ratio by which one source must beat a more trusted one
+_LEAST_SHARE = 0.2  # of another source's samples, below which no fit makes up for them
+_VELOCITY_NOISE, _FORCE_NOISE = 0.02, 0.003  # of the speed and of the weight: misfits that differ by less are equal
 
 
 @dataclass(frozen=True)
-class Log:
-    """The airborne parts of a recorded flight. Times are the log's own, in s, made to run on across reboots.
+class _State:
+    """A source of the state, with how it fares."""
 
-    Attributes:
-        tracks: At least one, in order of time. None spans a contact or a jump of the estimate.
-        format: What kind of file it was.
-        rate: The usual sample rate, in Hz.
-        notes: What was skipped or assumed, for the user.
-        span: The times of the first and the last sample.
-        excluded: The `start`, `end` and `reason` of all the time in that span that lies in no track.
-        modes: The `time` and `name` of each change of flight mode.
-        ages: How much older the thrust is than the velocity, and the commanded axis than the attitude, in s.
-    """
+    sources: Sources
+    source: StateSource
+    fit: VelocityFit
+    samples: float
 
-    tracks: tuple[LoggedTrack, ...]
-    format: str
-    rate: float
-    notes: tuple[str, ...]
-    span: tuple[float, float] = (0.0, 0.0)
-    excluded: tuple[Exclusion, ...] = ()
-    modes: tuple[Event, ...] = ()
-    ages: tuple[float, float] = (0.0, 0.0)
+    def beats(self, other: "_State") -> bool:
+        if not _LEAST_SHARE * other.samples <= self.samples <= other.samples / _LEAST_SHARE:
+            return self.samples > other.samples
+        alike = self.source.name == other.source.name  # other messages have other noise, so small misfits say nothing
+        return _clearly_less(
+            (_fails(self.fit.objections), _fails(other.fit.objections), 0),
+            (other.samples, self.samples, 0),
+            (self.fit.misfit, other.fit.misfit, _VELOCITY_NOISE if alike else ODD_VELOCITY),
+        )
+
+
+@dataclass(frozen=True)
+class _Attempt:
+    """The flights that one source of thrust gives, with how they fare."""
+
+    log: Log
+    fit: ThrustFit
+    objections: tuple[Objection, ...]
+    samples: float
+
+    def beats(self, other: "_Attempt") -> bool:
+        if (fatal := _fails(self.objections)) != _fails(other.objections):
+            return not fatal
+        if not _LEAST_SHARE * other.samples <= self.samples <= other.samples / _LEAST_SHARE:
+            return self.samples > other.samples
+        shared, ours, theirs = np.intersect1d(self.fit.windows, other.fit.windows, return_indices=True)
+        misfits = np.abs([self.fit.residuals[ours], other.fit.residuals[theirs]]).sum(axis=1) / max(len(shared), 1)
+        return _clearly_less(
+            (misfits[0], misfits[1], _FORCE_NOISE),
+            (self.fit.offset, other.fit.offset, 10 * _FORCE_NOISE),
+            (other.samples, self.samples, 0),
+        )
 
 
 def read_log(path: Path, config: LogConfig, mass: float, progress: Progress | None = None) -> Log:
     """Read a table, a log of PX4 or ArduPilot, MAVLink telemetry, a ROS bag or a run folder.
 
-    Time and memory are linear in the log's length. Which samples are left out is decided with hindsight, but no
-    sample's value depends on a later sample.
+    Time and memory are linear in the log's length. The topics, frames and clocks, and the samples to leave out, are
+    chosen with hindsight, but no sample's value depends on a later sample.
 
     Args:
         path: The file or folder. A file other than a bag may have at most 1 GB.
-        config: The part to use, and the layout of a table or the topics of a bag.
+        config: The vehicle and the part to use, and the layout of a table or the topics of a bag.
         mass: The vehicle's mass, in kg.
         progress: Is given how much has been read and the total, in any one unit.
 
@@ -81,130 +84,78 @@ def read_log(path: Path, config: LogConfig, mass: float, progress: Progress | No
         The stretches in free flight, and an account of the rest.
 
     Raises:
-        InputError: With the reason why the log holds no usable flight.
+        InputError: With the reason why the log holds no usable flight, or the test of physics that it fails.
     """
     if not 0 < mass < np.inf:
         raise InputError(f"the mass should be a positive number of kilograms, not {mass}")
-    with np.errstate(all="ignore"):  # corrupt values become NaN, and are counted below
-        kind, whole = read_recording(Path(path), config, mass, progress or (lambda done, total: None))
-        recording = checked_accelerometer(_usable(whole, path))
-    known = whole.time[increasing(whole.time) & (whole.time < _LARGEST**2)]
-    origin, end = min(float(known[0]), recording.time[0]), max(float(known[-1]), recording.time[-1])
-    selection = _select(recording, origin, config, mass, path)
-    notes = [*recording.notes, *_narrate(recording, selection, origin)]
-    thrust = recording.thrust
-    if recording.hover_guess is not None:
-        hover, note = _hover_throttle(recording, selection, config, path)
-        thrust = thrust * (mass * GRAVITY / hover)
-        notes.append(note)
-    tracks = tuple(_track(recording[rows], thrust[rows]) for rows in selection.stretches())
-    step = period(np.concatenate([track.time for track in tracks]))
-    notes += doubts(tracks, mass, step)
-    excluded = tuple(selection.exclusions(origin, end))
-    return Log(tracks, kind, 1 / step, tuple(notes), (origin, end), excluded, recording.modes, recording.ages)
-
-
-def _usable(recording: Recording, path: Path) -> Recording:
-    """Drop the samples that are incomplete or out of order."""
-    total = len(recording.time)
-    if total == 0:
-        raise InputError(f"{path} has no samples")
-    checks = {
-        "time": np.abs(recording.time) < _LARGEST**2,
-        "position": (np.abs(recording.position) < _LARGEST).all(axis=1),
-        "velocity": (np.abs(recording.velocity) < _LARGEST).all(axis=1),
-        "attitude": np.abs(np.linalg.norm(recording.attitude, axis=1) - 1) < 0.1,
-        "thrust": np.abs(recording.thrust) < _LARGEST,
-    }
-    complete = np.logical_and.reduce(list(checks.values()))
-    lacking = " or ".join(name for name, passed in checks.items() if not passed.all())
-    if not complete.any():
-        raise InputError(f"{path}: every one of its {count(total, 'sample')} lacks a valid {lacking}")
-    recording, notes = recording[complete], list(recording.notes)
-    if reboots := sum(event.name == REBOOT for event in recording.breaks):
-        notes.append(
-            f"The clock went back {count(reboots, 'time')}, as at a reboot; "
-            f"times go on from there after a gap of {PAUSE:g} s."
-        )
-    if lacking:
-        notes.append(f"Left out {count(total - complete.sum(), 'sample')} of {total:,} without a valid {lacking}.")
-    ordered = increasing(recording.time)
-    if ordered.sum() < 2 < len(ordered):
-        raise InputError(f"{path}: time never increases; sort the rows by time, oldest first")
-    if not ordered.all():
-        notes.append(f"Left out {count((~ordered).sum(), 'sample')} whose time repeats or steps back.")
-    return replace(recording, attitude=normalise(recording.attitude), notes=tuple(notes))[ordered]
-
-
-def _select(recording: Recording, origin: float, config: LogConfig, mass: float, path: Path) -> Selection:
-    """Keep the samples that were asked for, are in free flight, and are away from every jump of the estimate."""
-    selection, elapsed = Selection(recording.time), recording.time - origin
-    outside = (elapsed < config.start) | (elapsed > (config.end or np.inf))
-    if outside.all():
-        raise InputError(f"{path} lasts {elapsed[-1]:.1f} s and has no sample between log.start and log.end")
-    selection.leave_out(outside, "outside log.start and log.end")
-    weight = mass * GRAVITY
-    if recording.hover_guess is not None:
-        guess = recording.hover_guess if 0 < recording.hover_guess < 1 else 0.5
-        weight = config.hover_throttle or rough_hover_throttle(recording) or guess
-    if config.airborne == "detect":
-        keep_airborne(recording, weight, selection)
-    selection.cut([*recording.breaks, *find_jumps(recording)])
-    if not selection.stretches():
-        inside = recording[~outside]
-        raise InputError(f"{path} shows no flight in its {np.ptp(inside.time):.1f} s: {_why_no_flight(inside, weight)}")
-    return selection
-
-
-def _why_no_flight(recording: Recording, weight: float) -> str:
-    if np.ptp(recording.time) < 1:
-        return "that is too short"
-    if recording.grounded.all():
-        return "the autopilot reports that it is landed or disarmed throughout"
-    if (load := recording.thrust.max() / weight) < IDLE:
-        return f"thrust never exceeds {load:.0%} of the weight; check the mass and log.thrust"
-    if np.median(body_z(recording.attitude)[:, 2]) < 0:
-        return "the vehicle is upside down; check log.frame and the order of the quaternion"
-    if len(recording.breaks) > np.ptp(recording.time) / 2:
-        return f"the estimator is reset {count(len(recording.breaks), 'time')}, too often to leave a stretch between"
-    return "the vehicle never clears the ground; to use every sample, set log.airborne to all"
-
-
-def _narrate(recording: Recording, selection: Selection, origin: float) -> list[str]:
-    """Return notes on where the flights are, and on the crashes that end them."""
-    time, flights, notes = recording.time - origin, selection.stretches(), []
-    if sum(rows.stop - rows.start for rows in flights) < len(time):
-        spans = [f"{time[rows.start]:.1f} to {time[rows.stop - 1]:.1f} s" for rows in flights]
-        more = f" and {len(spans) - _MOST_LISTED} more" * (len(spans) > _MOST_LISTED)
-        listed = ", ".join(spans[:_MOST_LISTED])
-        notes.append(f"Counted from the first sample, the vehicle is in free flight from {listed}{more}.")
-    crashes = [each.start - origin for each in selection.exclusions(origin, origin) if each.reason == CRASH]
-    return notes + [f"It crashes or falls soon after {crash:.1f} s." for crash in crashes[:_MOST_LISTED]]
-
-
-def _hover_throttle(recording: Recording, selection: Selection, config: LogConfig, path: Path) -> tuple[Array, str]:
-    """Return the hover throttle at each sample and a note, and leave out the samples at which it is not yet known."""
-    if config.hover_throttle:
-        return np.array(config.hover_throttle), f"A throttle of {config.hover_throttle:g} is taken to hold the weight."
-    hover = running_hover_throttle(recording, selection.stretches())
-    selection.leave_out(np.isnan(hover), "fitting the hover throttle")
-    if not (flights := selection.stretches()):
-        raise InputError(f"{path}: no flight is long enough to fit the hover throttle to; set log.hover_throttle")
-    return hover, (
-        f"A throttle of {hover[flights[-1].stop - 1]:.3f} holds the weight, as fitted to the first steady flight. "
-        "The moments before there is a fit are not replayed; to use them too, set log.hover_throttle."
+    with np.errstate(all="ignore"):  # corrupt values become NaN, and are counted
+        kind, readings = read_sources(Path(path), config, mass, progress or (lambda done, total: None))
+        state, *others = (_judged(sources, source) for sources in readings for source in sources.states)
+        for other in others:
+            state = other if other.beats(state) else state
+        best, refusals = _best_attempt(state, kind, config, mass)
+    if best is None and (fatal := [each.text for each in state.fit.objections if each.fatal]):
+        refusals = {"": f"fails a test of physics: {fatal[0]}"} if config.physics == "refuse" else refusals
+    # A run's own record has no frames or topics to mistake, whatever befell the flight.
+    if best and (not _fails(best.objections) or config.physics == "warn" or kind == RUN_FOLDER):
+        notes = [f"{each.text[0].upper()}{each.text[1:]}." for each in best.objections]
+        return replace(best.log, notes=(*best.log.notes, *notes))
+    first_names = {reason: name for name, reason in reversed(refusals.items())}
+    reasons = [f"{reason} (thrust: {name})" if name else reason for reason, name in reversed(first_names.items())]
+    raise InputError(
+        f"{path} " + ".\nIt also ".join(reasons) + ".\nTo use it anyway, set log.physics to warn." * bool(best)
     )
 
 
-def _track(part: Recording, thrust: Array) -> LoggedTrack:
-    def known(values: Array) -> Array | None:
-        return values if np.isfinite(values).any() else None
+def _judged(sources: Sources, source: StateSource) -> _State:
+    time, values = source.state.time, source.state.values
+    valid = increasing(time) & np.isfinite(np.hstack([values, source.attitude.fresh(time)])).all(axis=1)
+    aloft = valid & ~raised(sources.grounded, time)
+    fit = fit_velocity([(time[aloft], values[aloft, :3], values[aloft, 3:])])
+    return _State(sources, source, fit, aloft.sum() * min(1.0, _AMPLE_RATE * period(time[valid])))
 
-    return LoggedTrack(
-        *(part.time, part.position, part.velocity, part.attitude, thrust),
-        specific_force=known(part.specific_force),
-        mean_specific_force=known(part.mean_specific_force),
-        commanded_axis=known(part.commanded_axis),
-        throttle=None if part.hover_guess is None else part.thrust,
-        voltage=known(part.voltage),
-    )
+
+def _best_attempt(state: _State, kind: str, config: LogConfig, mass: float) -> tuple[_Attempt | None, dict[str, str]]:
+    """Return the best that any source of thrust gives, and by their names what is wrong with those that fail."""
+    best, refusals = None, {}
+    thrusts = sorted(state.sources.thrusts, key=lambda thrust: bool(thrust.unproven))
+    witnessed = any(not thrust.unproven and (thrust.stream.values > 0).any() for thrust in thrusts)
+    for thrust in thrusts:
+        try:
+            attempt = _attempt(state, thrust, kind, config, mass)
+        except NoFlightError as error:
+            refusals.setdefault(thrust.name, str(error))
+            continue
+        if thrust.unproven and witnessed and not attempt.fit.follows:
+            continue  # it may not overrule the autopilot's own word, as by hovering while that says idle
+        if fatal := [each.text for each in attempt.objections if each.fatal]:
+            refusals.setdefault(thrust.name, f"fails a test of physics: {'; and '.join(fatal)}")
+        best = attempt if best is None or attempt.beats(best) else best
+    return best, refusals
+
+
+def _attempt(state: _State, thrust: ThrustSource, kind: str, config: LogConfig, mass: float) -> _Attempt:
+    log, flights = find_flights(Recording.of(state.sources, state.source, thrust), kind, config, mass)
+    weight = mass * GRAVITY if thrust.hover_guess is None else config.hover_throttle
+    fit = fit_thrust(flights, weight, thrust.unproven)
+    objections = fit_velocity([(each.time, each.position, each.velocity) for each in flights]).objections
+    if not _fails(objections):  # a wrong velocity makes any thrust look wrong
+        objections += fit.objections
+    rate, notes = 1 / period(thrust.stream.time), list(log.notes)
+    if thrust.unproven and not fit.follows:
+        notes.append(f"The motion does not confirm this thrust, and {thrust.unproven}.")
+    if rate < min(log.rate, _AMPLE_RATE / 2) / _CLEARLY:
+        notes.append(f"Thrust is logged at only {rate:.2g} Hz, so its quicker changes will appear as a disturbance.")
+    return _Attempt(replace(log, notes=tuple(notes)), fit, objections, len(fit.windows) * min(rate, _AMPLE_RATE / 2))
+
+
+def _fails(objections: Sequence[Objection]) -> bool:
+    return any(each.fatal for each in objections)
+
+
+def _clearly_less(*criteria: tuple[float, float, float]) -> bool:
+    """Compare ours with theirs by the first criterion in which they clearly differ, given its noise."""
+    for ours, theirs, noise in criteria:
+        if max(ours, theirs) > _CLEARLY * min(ours, theirs) + noise:
+            return ours < theirs
+    return False

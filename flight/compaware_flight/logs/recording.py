@@ -1,16 +1,14 @@
-"""What the reader of each format hands over."""
+"""One source of the state and one of the thrust, paired sample by sample."""
 
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from compaware_flight.logs.timeline import Event, Mask, Stream
+from compaware_flight.geometry import body_z
+from compaware_flight.logs.sources import Sources, StateSource, ThrustSource
+from compaware_flight.logs.timeline import Event, Mask, raised
 from compaware_flight.state import Array
-
-Progress = Callable[[float, float], None]
-"""Is given the amount done and the total."""
 
 RESET, NEW_ESTIMATOR = "estimator reset", "change of estimator"
 """Names of a recording's `breaks`."""
@@ -31,6 +29,7 @@ class Recording:
         commanded_axis: `n × 3`, where body z was asked to point.
         voltage: `n`, of the battery, in V.
         grounded: `n`, where the autopilot says that it is not flying as a multirotor.
+        ignored: `n`, where it does not fly by this thrust, which is then given as 0.
         hover_guess: A rough hover throttle if `thrust` is a throttle; None if it is in N.
         ages: How much older the thrust is than the velocity, and the commanded axis than the attitude, in s.
         breaks: When the log says that the estimate may have jumped, and why.
@@ -48,6 +47,7 @@ class Recording:
     commanded_axis: Array
     voltage: Array
     grounded: Mask
+    ignored: Mask
     hover_guess: float | None
     ages: tuple[float, float]
     breaks: tuple[Event, ...]
@@ -55,53 +55,33 @@ class Recording:
     notes: tuple[str, ...]
 
     @classmethod
-    def of(
-        cls,
-        state: Stream,
-        attitude: Stream,
-        thrust: Stream,
-        *,
-        hover_guess: float | None,
-        accelerometer: Stream | None = None,
-        commanded_axis: Stream | None = None,
-        voltage: Stream | None = None,
-        grounded: Sequence[Stream] = (),
-        breaks: Sequence[Event] = (),
-        modes: Sequence[Event] = (),
-        notes: Sequence[str] = (),
-    ) -> "Recording":
-        """Pair each state with the newest value of every other stream.
-
-        Args:
-            state: `n × 6`, position and velocity.
-            attitude: `m × 4`.
-            thrust: `m × 1`.
-            hover_guess: As in the attributes, like `breaks`, `modes` and `notes`.
-            accelerometer: `m × 3`.
-            commanded_axis: `m × 3`.
-            voltage: `m × 1`.
-            grounded: `m × 1` each. The vehicle is grounded while the newest value of any of them is 1.
-            breaks: In any order.
-            modes: In order of time.
-            notes: For the user.
-        """
-        time, unknown = state.time, np.full((len(state.time), 3), np.nan)
+    def of(cls, sources: Sources, motion: StateSource, command: ThrustSource) -> "Recording":
+        """Return each state of `motion`, paired with the newest value of `command` and of every other stream."""
+        time, unknown = motion.state.time, np.full((len(motion.state.time), 3), np.nan)
+        accelerometer, axis, voltage = sources.accelerometer, sources.commanded_axis, sources.voltage
+        attitude, thrust = motion.attitude.fresh(time), command.stream.fresh(time)[:, 0]
+        if command.boosted:  # ArduCopter fades the boost out beyond a tilt of 84°
+            upright = body_z(attitude)[:, 2]
+            thrust = thrust * np.clip(10 * upright, 0, 1) / np.clip(upright, 0.1, 1)
+        ignored = raised([command.ignored] if command.ignored else [], time)
+        named = [f"The state is from {motion.name}, and thrust is {command.name}."] * bool(motion.name)
         return cls(
             time,
-            state.values[:, :3],
-            state.values[:, 3:],
-            attitude.fresh(time),
-            thrust.fresh(time)[:, 0],
+            motion.state.values[:, :3],
+            motion.state.values[:, 3:],
+            attitude,
+            np.where(ignored, 0.0, thrust),
             specific_force=accelerometer.fresh(time) if accelerometer else unknown,
             mean_specific_force=accelerometer.means(time) if accelerometer else unknown,
-            commanded_axis=commanded_axis.fresh(time) if commanded_axis else unknown,
+            commanded_axis=axis.fresh(time) if axis else unknown,
             voltage=(voltage.fresh(time) if voltage else unknown)[:, 0],
-            grounded=np.logical_or.reduce([unknown[:, 0] == 1, *(flag.latest(time)[:, 0] == 1 for flag in grounded)]),
-            hover_guess=hover_guess,
-            ages=(thrust.age(time), commanded_axis.age(time) - attitude.age(time) if commanded_axis else 0.0),
-            breaks=tuple(sorted(event for event in breaks if np.isfinite(event.time))),
-            modes=tuple(event for event in modes if np.isfinite(event.time)),
-            notes=tuple(notes),
+            grounded=raised(sources.grounded, time),
+            ignored=ignored,
+            hover_guess=command.hover_guess,
+            ages=(command.stream.age(time), axis.age(time) - motion.attitude.age(time) if axis else 0.0),
+            breaks=tuple(sorted(event for event in sources.breaks if np.isfinite(event.time))),
+            modes=tuple(event for event in sources.modes if np.isfinite(event.time)),
+            notes=(*named, *sources.notes, *motion.notes),
         )
 
     def __getitem__(self, rows: Mask | slice) -> "Recording":

@@ -38,11 +38,11 @@ class Channel:
     ros1: bool
 
 
-Messages = Iterator[tuple[Channel, int, bytes]]
+RawMessages = Iterator[tuple[Channel, int, bytes]]
 """The channel, the time of arrival in ns, and the bytes of each message."""
 
 
-def salvage(path: Path) -> Messages:
+def salvage(path: Path) -> RawMessages:
     """Yield the messages of a ROS 1 bag, an MCAP file or a ROS 2 database, up to the first damage, which raises.
 
     Args:
@@ -58,7 +58,7 @@ def salvage(path: Path) -> Messages:
             yield from _database(path)
 
 
-def _ros1(file: BinaryIO, channels: dict[bytes, Channel]) -> Messages:
+def _ros1(file: BinaryIO, channels: dict[bytes, Channel]) -> RawMessages:
     while first := file.read(4):
         header = _ros1_fields(_exactly(file, int.from_bytes(first, "little")))
         (size,) = _unpack(file, "<I")
@@ -83,7 +83,7 @@ def _ros1_fields(data: bytes) -> dict[bytes, bytes]:
     return fields
 
 
-def _mcap(file: BinaryIO, schemas: dict[int, tuple[str, str]], channels: dict[int, Channel]) -> Messages:
+def _mcap(file: BinaryIO, schemas: dict[int, tuple[str, str]], channels: dict[int, Channel]) -> RawMessages:
     while (kind := file.read(1)) and kind[0] != _MCAP_END:
         (size,) = _unpack(file, "<Q")
         if kind[0] == _MCAP_CHUNK:
@@ -105,7 +105,7 @@ def _mcap(file: BinaryIO, schemas: dict[int, tuple[str, str]], channels: dict[in
             yield channels[number], time, record.read()
 
 
-def _database(path: Path) -> Messages:
+def _database(path: Path) -> RawMessages:
     with closing(sqlite3.connect(f"{path.resolve().as_uri()}?immutable=1", uri=True)) as database:
         # The file is opened read-only. This setting only lets SQLite read one that is shorter than its header says.
         database.execute("PRAGMA writable_schema = ON")

@@ -1,5 +1,6 @@
 """Putting samples on one increasing clock. No value is ever taken from a later sample."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -106,6 +107,15 @@ class Stream:
         """
         return [Event(time, name) for time in self.changes().time[1:].tolist()]
 
+    def named_changes(self, name: Callable[[int], str]) -> list[Event]:
+        """Return an event at the first of `n × 1` whole numbers and at each change, given the name of a number."""
+        changes = self.changes()
+        return [Event(float(t), name(int(n))) for t, n in zip(changes.time, changes.values[:, 0], strict=True)]
+
+    def map(self, function: Callable[[Array], Array]) -> "Stream":
+        """Return a function of the values, at the same times."""
+        return Stream(self.time, function(self.values))
+
     def _look_up(self, times: Array) -> tuple[Array, Array]:
         keep = increasing(self.time)
         time = np.concatenate([[-np.inf], self.time[keep]])
@@ -132,6 +142,11 @@ def increasing(time: Array) -> Mask:
     """
     time = np.nan_to_num(_without_spikes(time), nan=-np.inf, posinf=-np.inf, neginf=-np.inf)
     return time > np.maximum.accumulate(np.concatenate([[-np.inf], time]))[:-1]
+
+
+def raised(flags: Sequence[Stream], times: Array) -> Mask:
+    """Return at which of `n` times the newest value of any of some `m × 1` streams is 1."""
+    return np.logical_or.reduce([np.zeros(len(times), dtype=bool), *(flag.latest(times)[:, 0] == 1 for flag in flags)])
 
 
 def true_runs(mask: Mask) -> list[tuple[int, int]]:

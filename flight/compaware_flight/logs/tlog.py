@@ -1,7 +1,9 @@
 """Telemetry logs: MAVLink frames, each after the time at which the ground station or companion saw it."""
 
 import re
+from collections import defaultdict
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -13,9 +15,11 @@ from compaware_flight.geometry import body_z, from_euler
 from compaware_flight.link.frames import flip_attitude, flip_vector
 from compaware_flight.link.wire import HEADER, MARKER, Message, frame_header, mavlink
 from compaware_flight.logs.messages import Messages
-from compaware_flight.logs.recording import NEW_ESTIMATOR, RESET, Progress, Recording
+from compaware_flight.logs.recording import NEW_ESTIMATOR, RESET
+from compaware_flight.logs.setpoints import IGNORE_THRUST, sent, throttles
+from compaware_flight.logs.sources import Progress, Sources, StateSource, ThrustSource
 from compaware_flight.logs.timeline import Event, Stream, period
-from compaware_flight.logs.vehicles import require_multirotor
+from compaware_flight.logs.vehicles import NOT_MULTIROTORS, choose_vehicle, require_multirotor
 from compaware_flight.state import GRAVITY, Array
 
 _POSITIONS = ("LOCAL_POSITION_NED", "GLOBAL_POSITION_INT")
@@ -31,49 +35,49 @@ _ANNOUNCEMENTS = {
     RESET: re.compile(r"yaw (reset|re-aligned|alignment complete)", re.IGNORECASE),
 }
 _IDS = {number for number, message in mavlink.mavlink_map.items() if message.msgname in _NAMES}
+# Ground stations, antenna trackers, companions, gimbals and cameras have heartbeats too, some in an autopilot's name.
+_NOT_VEHICLES = (5, 6, 18, 26, 27, 30)
+_PX4_OFFBOARD, _ARDUCOPTER_GUIDED = 6, (4, 20)  # a main mode; GUIDED and GUIDED_NOGPS
 _STAMP_BYTES = 8
 _EARTH_RADIUS = 6_378_137.0
 
 
-def read_tlog(path: Path, progress: Progress) -> Recording:
-    """Read the state and throttle of the first autopilot in the log.
+def read_tlog(path: Path, wanted: str | int | None, progress: Progress) -> Sources:
+    """Read the states and throttles of one autopilot.
 
     Args:
         path: The file.
+        wanted: Its system number, if the log has several.
         progress: Is given the bytes read and their total.
     """
-    data = path.read_bytes()
-    heartbeats = (message for _, _, message in _frames(data) if message.get_type() == "HEARTBEAT")
-    heartbeat = next((beat for beat in heartbeats if beat.autopilot != mavlink.MAV_AUTOPILOT_INVALID), None)
-    if heartbeat is None:
-        raise InputError(f"{path} holds no heartbeat from an autopilot; is it a MAVLink telemetry log?")
-    require_multirotor(heartbeat.type, path)
-    vehicle, offset = _Vehicle(heartbeat), 0
+    data, senders, offset = path.read_bytes(), defaultdict[tuple[int, int], _Sender](_Sender), 0
     for number, (offset, received, message) in enumerate(_frames(data)):
-        vehicle.take(received, message)
+        if message.get_type() == "SET_ATTITUDE_TARGET":
+            receivers = [each for (system, _), each in senders.items() if message.target_system in (0, system)]
+        else:
+            receivers = [senders[message.get_srcSystem(), message.get_srcComponent()]]
+        for receiver in receivers:
+            receiver.take(received, message)
         if number % 10_000 == 0:
             progress(offset, len(data))
+    system, vehicle = _autopilot(senders, wanted, path)
     streams, reboots = vehicle.messages.streams()
+    for names in (_POSITIONS, _ATTITUDES):
+        if not any(name in streams for name in names):
+            raise InputError(f"{path} holds no {' or '.join(names)} message from the autopilot")
+    if not (thrusts := vehicle.thrusts(streams)):
+        raise InputError(f"{path} holds no ATTITUDE_TARGET or VFR_HUD message from the autopilot")
 
-    position, attitude, thrust = (
-        _fastest(streams, names, path) for names in (_POSITIONS, _ATTITUDES, vehicle.thrusts())
-    )
-    state, turns, command = streams[position], streams[attitude], streams[thrust]
-    place = state.values[:, :3] if position == "LOCAL_POSITION_NED" else _local(state.values[:, :3])
-    quaternions = turns.values if attitude == "ATTITUDE_QUATERNION" else from_euler(*turns.values.T)
     imu = next((streams[name] for name in _ACCELEROMETERS if name in streams), None)
     target = next((streams[name] for name in _TARGETS if name in streams), None)
-    sources = [f"{name} at {1 / period(streams[name].time):.3g} Hz" for name in (position, attitude, thrust)]
-    notes = [f"Read system {heartbeat.get_srcSystem()}: {', '.join(sources)}."]
-    notes += [f"Ignored {count(len(vehicle.others), 'other vehicle')}."] * bool(vehicle.others)
+    others = {number for (number, _), sender in senders.items() if sender.positions and number != system}
+    notes = [f"Ignored {count(len(others), 'other vehicle')}."] * bool(others)
     notes += ["The file is cut off in the middle of a message; all before it was read."] * _is_cut_off(data, offset)
-    return Recording.of(
-        Stream(state.time, np.hstack([flip_vector(place), flip_vector(state.values[:, 3:])])),
-        Stream(turns.time, flip_attitude(quaternions)),
-        Stream(command.time, command.values[:, :1]),
-        hover_guess=vehicle.parameters.get("MPC_THR_HOVER") or vehicle.parameters.get("MOT_THST_HOVER") or 0.5,
-        accelerometer=imu and Stream(imu.time, flip_vector(imu.values)),
-        commanded_axis=target and Stream(target.time, body_z(flip_attitude(target.values[:, 1:]))),
+    return Sources(
+        list(_states(streams, system)),
+        thrusts,
+        accelerometer=imu and imu.map(flip_vector),
+        commanded_axis=target and target.map(lambda values: body_z(flip_attitude(values[:, 1:]))),
         voltage=streams.get("SYS_STATUS"),
         grounded=[streams[name] for name in ("HEARTBEAT", "EXTENDED_SYS_STATE") if name in streams],
         breaks=[*reboots, *_marked_resets(streams)],
@@ -82,27 +86,22 @@ def read_tlog(path: Path, progress: Progress) -> Recording:
     )
 
 
-class _Vehicle:
-    """Collects what one autopilot reported and the setpoints it was sent."""
+class _Sender:
+    """Collects what one component reported, and the setpoints that its system was sent."""
 
-    def __init__(self, heartbeat: Message) -> None:
-        self._address = heartbeat.get_srcSystem(), heartbeat.get_srcComponent()
-        self._ardupilot = heartbeat.autopilot == mavlink.MAV_AUTOPILOT_ARDUPILOTMEGA
-        self._last_stamped = 0.0
+    def __init__(self) -> None:
+        self.heartbeat: Message | None = None
+        self.positions = 0
         self.messages = Messages()
-        self.parameters: dict[str, float] = {}
-        self.others: set[int] = set()
+        self._last_stamped = 0.0
+        self._parameters: dict[str, float] = {}
         self._modes: dict[str, int] = {}
 
     def take(self, received: float, message: Message) -> None:
         name = message.get_type()
         delay = min(received - self._last_stamped, 1.0)
-        ours = (message.get_srcSystem(), message.get_srcComponent()) == self._address
-        if not (message.target_system == self._address[0] if name == "SET_ATTITUDE_TARGET" else ours):
-            if name in _POSITIONS and message.get_srcSystem() != self._address[0]:
-                self.others.add(message.get_srcSystem())
-        elif name == "PARAM_VALUE":
-            self.parameters[message.param_id] = message.param_value
+        if name == "PARAM_VALUE":
+            self._parameters[message.param_id] = message.param_value
         elif name == "STATUSTEXT":
             for reason, pattern in _ANNOUNCEMENTS.items():
                 if pattern.search(message.text):
@@ -110,23 +109,74 @@ class _Vehicle:
         elif name in (*_POSITIONS, *_ATTITUDES):
             self.messages.add(name, message.time_boot_ms / 1e3, _values(message))
             self._last_stamped = received
-        else:
+            self.positions += name in _POSITIONS
+        elif name != "HEARTBEAT":
             self.messages.add_unstamped(name, _values(message), delay)
-            if name == "HEARTBEAT":
-                number = self._modes.setdefault(mode_string_v10(message), len(self._modes))
-                self.messages.add_unstamped("mode", [number], delay)
+        elif message.autopilot != mavlink.MAV_AUTOPILOT_INVALID and message.type not in _NOT_VEHICLES:
+            self.heartbeat = message
+            number = self._modes.setdefault(mode_string_v10(message), len(self._modes))
+            for quantity, values in ((name, _values(message)), ("mode", [number]), ("obeys", [_obeys(message)])):
+                self.messages.add_unstamped(quantity, values, delay)
 
     def modes(self, streams: dict[str, Stream]) -> list[Event]:
-        """Return each change of the mode that the heartbeats name."""
-        if "mode" not in streams:
-            return []
-        names, changes = list(self._modes), streams["mode"].changes()
-        return [Event(float(time), names[int(n)]) for time, n in zip(changes.time, changes.values[:, 0], strict=True)]
+        return streams["mode"].named_changes(list(self._modes).__getitem__) if "mode" in streams else []
 
-    def thrusts(self) -> tuple[str, ...]:
-        """Return the messages that give plain thrust. ArduCopter's targets do only under two parameters."""
-        plain = self.parameters.get("ATC_ANGLE_BOOST") == 0 and int(self.parameters.get("GUID_OPTIONS", 0)) & 8
-        return _THRUSTS if plain or not self._ardupilot else ("VFR_HUD",)
+    def thrusts(self, streams: dict[str, Stream]) -> list[ThrustSource]:
+        assert self.heartbeat is not None
+        targets, setpoints, outputs = (
+            [(_at_its_rate(name, streams), streams[name].map(lambda values: values[:, :1]))] if name in streams else []
+            for name in _THRUSTS
+        )
+        found = throttles(
+            [ThrustSource(*each) for each in targets],
+            [sent(*each, streams.get("obeys")) for each in setpoints],
+            [ThrustSource(*each) for each in outputs],
+            self.heartbeat.autopilot == mavlink.MAV_AUTOPILOT_ARDUPILOTMEGA,
+            self._parameters,
+        )
+        guess = self._parameters.get("MPC_THR_HOVER") or self._parameters.get("MOT_THST_HOVER") or 0.5
+        return [replace(each, hover_guess=guess) for each in found]
+
+
+def _autopilot(senders: dict[tuple[int, int], _Sender], wanted: str | int | None, path: Path) -> tuple[int, _Sender]:
+    """Return the chosen system's number, and the one of its components that reports the position most."""
+    ranked = sorted(senders.items(), key=lambda item: item[1].positions)
+    systems = {str(system): (sender, sender.heartbeat.type) for (system, _), sender in ranked if sender.heartbeat}
+    if not systems:
+        raise InputError(f"{path} holds no heartbeat from an autopilot; is it a MAVLink telemetry log?")
+    flying = [name for name, (sender, kind) in systems.items() if sender.positions and kind not in NOT_MULTIROTORS]
+    name = choose_vehicle(flying if flying and wanted is None else systems, wanted, path)
+    require_multirotor(systems[name][1], path)
+    return int(name), systems[name][0]
+
+
+def _obeys(heartbeat: Message) -> float:
+    """Return 1 in a mode that flies by the setpoints that are sent, 0 in any other, and NaN if it names no mode."""
+    if heartbeat.base_mode & mavlink.MAV_MODE_FLAG_CUSTOM_MODE_ENABLED:
+        if heartbeat.autopilot == mavlink.MAV_AUTOPILOT_ARDUPILOTMEGA:
+            return float(heartbeat.custom_mode in _ARDUCOPTER_GUIDED)
+        if heartbeat.autopilot == mavlink.MAV_AUTOPILOT_PX4 and heartbeat.custom_mode:
+            return float(heartbeat.custom_mode >> 16 & 0xFF == _PX4_OFFBOARD)
+    return np.nan
+
+
+def _states(streams: dict[str, Stream], system: int) -> Iterator[StateSource]:
+    """Yield each message of position, with the first message of attitude that came about as often as any."""
+    periods = {name: period(streams[name].time) for name in _ATTITUDES if name in streams}
+    turns = next(name for name, step in periods.items() if step <= 1.5 * min(periods.values()))
+    attitude = streams[turns].map(
+        lambda values: flip_attitude(from_euler(*values.T) if turns == "ATTITUDE" else values)
+    )
+    for name in (each for each in _POSITIONS if each in streams):
+        values = streams[name].values
+        place = values[:, :3] if name == "LOCAL_POSITION_NED" else _local(values[:, :3])
+        state = Stream(streams[name].time, np.hstack([flip_vector(place), flip_vector(values[:, 3:])]))
+        names = f"system {system}'s {_at_its_rate(name, streams)} and {_at_its_rate(turns, streams)}"
+        yield StateSource(names, state, attitude)
+
+
+def _at_its_rate(name: str, streams: dict[str, Stream]) -> str:
+    return f"{name} at {1 / period(streams[name].time):.3g} Hz"
 
 
 def _values(m: Message) -> list[float]:
@@ -155,7 +205,7 @@ def _values(m: Message) -> list[float]:
         case "SCALED_IMU" | "RAW_IMU":  # in thousandths of g, which ArduPilot sends in both
             return [GRAVITY / 1e3 * value for value in (m.xacc, m.yacc, m.zacc)]
         case _:
-            return [m.thrust, *m.q]
+            return [np.nan if m.type_mask & IGNORE_THRUST else m.thrust, *m.q]
 
 
 def _marked_resets(streams: dict[str, Stream]) -> list[Event]:
@@ -168,14 +218,6 @@ def _is_cut_off(data: bytes, offset: int) -> bool:
     while MARKER.match(data, offset + _STAMP_BYTES) and offset + _STAMP_BYTES + HEADER <= len(data):
         offset += _STAMP_BYTES + frame_header(data[offset + _STAMP_BYTES : offset + _STAMP_BYTES + HEADER])[1]
     return offset != len(data)
-
-
-def _fastest(streams: dict[str, Stream], names: tuple[str, ...], path: Path) -> str:
-    """Return the first of `names` that came about as often as any."""
-    periods = {name: period(streams[name].time) for name in names if name in streams}
-    if not periods:
-        raise InputError(f"{path} holds no {' or '.join(names)} message from the autopilot")
-    return next(name for name, step in periods.items() if step <= 1.5 * min(periods.values()))
 
 
 def _local(geodetic: Array) -> Array:

@@ -8,21 +8,21 @@ from pyulog import ULog
 
 from compaware_flight.errors import InputError
 from compaware_flight.logs import px4
-from compaware_flight.logs.recording import Progress, Recording
+from compaware_flight.logs.sources import Progress, Sources
 from compaware_flight.logs.vehicles import require_multirotor
 
 _MESSAGE_HEADER = 3  # bytes
 _REPORT_EVERY = 2**20  # bytes
 
 
-def read_ulog(path: Path, progress: Progress) -> Recording:
+def read_ulog(path: Path, progress: Progress) -> Sources:
     """Read the first instance of each topic that `px4.from_topics` uses.
 
     Args:
         path: The file.
         progress: Is given the bytes read and their total.
     """
-    source = _Source(path.read_bytes(), progress)
+    source = _WatchedFile(path.read_bytes(), progress)
     try:
         # pyulog prints what it skips, and has no error type of its own.
         with contextlib.redirect_stdout(io.StringIO()):
@@ -36,7 +36,7 @@ def read_ulog(path: Path, progress: Progress) -> Recording:
     return px4.from_topics(topics, path, float(log.initial_parameters.get("MPC_THR_HOVER", 0.5)), notes)
 
 
-class _Source(io.BytesIO):
+class _WatchedFile(io.BytesIO):
     """The file as pyulog reads it, which shows how far it has come and whether the last message is whole."""
 
     def __init__(self, data: bytes, progress: Progress) -> None:

@@ -24,7 +24,7 @@ from scipy.special import stdtrit
 
 from compaware_flight.geometry import body_z, rotation_matrix
 from compaware_flight.logs.formats import RUN_FOLDER
-from compaware_flight.logs.reader import Log, LoggedTrack
+from compaware_flight.logs.tracks import Log, LoggedTrack
 from compaware_flight.state import GRAVITY, HOVER, Array
 
 Figure = dict[str, Any]

@@ -16,9 +16,9 @@ from compaware_flight.learning.forecast import Scored
 from compaware_flight.learning.labels import LONGEST_STEP, Labeller
 from compaware_flight.learning.online import OnlineLearner
 from compaware_flight.logs import Log, read_log
-from compaware_flight.logs.reader import LoggedTrack
-from compaware_flight.logs.recording import Progress
 from compaware_flight.logs.selection import Exclusion
+from compaware_flight.logs.sources import Progress
+from compaware_flight.logs.tracks import LoggedTrack
 from compaware_flight.replay.forecasters import Steps
 from compaware_flight.replay.identification import identify
 from compaware_flight.replay.scores import CONTEXT_COLUMNS, rms, score

@@ -82,3 +82,11 @@ def test_an_empty_cell_is_found_by_its_line_in_a_long_table(read):
     assert len(table) == 9002
     with pytest.raises(InputError, match="line 9002: px"):
         table.require_finite()
+
+
+def test_a_surplus_cell_never_hides_behind_an_empty_last_one(tmp_path):
+    (path := tmp_path / "table.csv").write_text("a,b,c\n1,2,\n3,5,4,\n6,,7\n")
+    with pytest.raises(InputError, match="line 3: the header has 3 cells, this row 4; decimal commas"):
+        read_table(path, ["a", "b", "c"])
+    path.write_text("a,b,c\n1,2,3\n4,5,6,,\n")
+    assert read_table(path, ["c"])["c"].tolist() == [3, 6]

@@ -64,6 +64,35 @@ def flight():
     return Flight(time, amplitude * (1 - np.cos(phase)), amplitude * rate * np.sin(phase), rotation, load)
 
 
+def lively(time, bank=1.0):
+    """Return a flight that is airborne throughout, bobs by a tenth of its weight, and turns its nose as it circles."""
+    rate, amplitude = np.array([1.0, 1.0, 1.7]), np.array([bank, bank, 0.35])
+    phase = rate * time[:, None] + [0, np.pi / 2, 0]
+    force = -amplitude * rate**2 * np.sin(phase) + [0, 0, 9.81]
+    direction = force / np.linalg.norm(force, axis=1, keepdims=True)
+    lean = Rotation.from_quat(np.column_stack([-direction[:, 1], direction[:, 0], 0 * time, 1 + direction[:, 2]]))
+    rotation = lean * Rotation.from_rotvec(np.outer(0.4 * np.sin(0.3 * time) + 0.8, [0, 0, 1]))
+    position, velocity = amplitude * np.sin(phase) + [0, 0, 3], amplitude * rate * np.cos(phase)
+    return Flight(time, position, velocity, rotation, np.linalg.norm(force, axis=1) / 9.81)
+
+
+def false_force(log):
+    """Return the RMS force, for each kg and over 0.2 s, that a learner would find in a flight that had none."""
+    forces = []
+    for track in log.tracks:
+        lift = (
+            Rotation.from_quat(track.attitude[:, [1, 2, 3, 0]]).apply([0, 0, 1]) * track.thrust[:, None] / Flight.mass
+        )
+        impulse = np.cumsum(np.diff(track.time)[:, None] * ((lift[1:] + lift[:-1]) / 2 - [0, 0, 9.81]), axis=0)
+        rows = np.unique(track.time[1:].searchsorted(np.arange(track.time[1], track.time[-1], 0.2)))
+        forces.append(np.diff((track.velocity[1:] - impulse)[rows], axis=0) / np.diff(track.time[1:][rows])[:, None])
+    return np.sqrt(np.mean(np.vstack(forces) ** 2) * 3)
+
+
+def seconds(log):
+    return sum(np.ptp(track.time) for track in log.tracks)
+
+
 @pytest.fixture
 def read(tmp_path):
     """Read a log given as bytes or as CSV columns."""

@@ -7,6 +7,8 @@ import pytest
 from pymavlink.dialects.v20 import ardupilotmega as mavlink
 
 from compaware_flight.errors import InputError
+from compaware_flight.logs import LogConfig, read_log
+from tests.flight.logs.conftest import false_force, lively, seconds
 
 
 def samples(flight):
@@ -248,3 +250,69 @@ def test_no_track_spans_a_reset_of_the_estimator(flight, read):
 def test_a_log_that_cannot_be_used_is_refused_with_the_reason(flight, read, name, write, message):
     with pytest.raises(InputError, match=message):
         read(write(flight), name)
+
+
+def radio(systems, first=(), mode=lambda time: 6 << 16, sent=None):
+    """Return telemetry of PX4s, given each one's height, and the type and component of others that speak first."""
+    flight, parts = lively(np.arange(1, 301) / 20), []
+    links = {system: mavlink.MAVLink(None, system, 1) for system in (*systems, 255)}
+    for i, (time, position, velocity, _, quaternion, throttle) in enumerate(samples(flight)):
+        stamp, station = round(1e3 * time), links[255]
+        messages = [
+            (mavlink.MAVLink(None, 1, part), station.heartbeat_encode(kind, 3, 0, 0, 4)) for kind, part in first
+        ]
+        for system, height in systems.items():
+            link = links[system]
+            messages += [(link, link.heartbeat_encode(2, 12, 129, mode(time), 4))] * (i % 20 == 0)
+            messages += [(link, link.local_position_ned_encode(stamp, *(position - [0, 0, height]), *velocity))]
+            messages += [(link, link.attitude_quaternion_encode(stamp, *quaternion, 0, 0, 0))]
+            asked = throttle if sent is None else sent(time, throttle)
+            messages += [(station, station.set_attitude_target_encode(0, system, 1, 7, quaternion, 0, 0, 0, asked))]
+        parts += [struct.pack(">Q", round(1e6 * (1.7e9 + time))) + message.pack(link) for link, message in messages]
+    return b"".join(parts)
+
+
+def test_one_of_several_vehicles_in_telemetry_is_chosen_by_its_number(read):
+    content = radio({1: 0, 12: 10}, first=[(26, 154), (0, 100)])
+    with pytest.raises(InputError, match=r"2 vehicles: 1, 12; choose one with log\.vehicle"):
+        read(content, "log.tlog")
+    with pytest.raises(InputError, match="no vehicle 3, but 1, 12"):
+        read(content, "log.tlog", vehicle=3)
+    for system, height in ((1, 3), ("12", 13)):
+        assert read(content, "log.tlog", vehicle=system).tracks[0].position[:, 2].mean() == pytest.approx(
+            height, abs=0.1
+        )
+
+
+def test_setpoints_in_telemetry_count_only_in_offboard(read):
+    content = radio(
+        {1: 0}, mode=lambda t: (6 if 4 < t < 11.5 else 3) << 16, sent=lambda t, u: u if 4 < t < 11.5 else 0.2
+    )
+    log = read(content, "log.tlog", hover_throttle=0.4)
+    assert false_force(log) < 0.15
+    assert 6.5 < seconds(log) < 7.5
+    assert "setpoints not flown" in {each.reason for each in log.excluded}
+
+
+def test_a_text_log_with_decimal_commas_is_read_or_refused_but_never_shifted(flight, read, written):
+    commas = written["log.log"].replace(b"V4.6.2", b"V4, or so").replace(b".", b",")
+    flight.assert_read_as(read(commas, "log.log"))
+    with pytest.raises(InputError, match="more cells than their FMT line declares; decimal commas"):
+        read(commas.replace(b", ", b","), "log.log")
+    log = read(written["log.log"].replace(b"XKF1, 8000000, 0,", b"XKF1, 8000000, 0, 7,"), "log.log")
+    flight.assert_read_as(log)
+    assert any("1 line that fit no record" in note for note in log.notes)
+
+
+def test_the_hidden_files_of_macos_are_no_second_log(flight, tmp_path):
+    (position, velocity, rotation), folder = flight.ned, tmp_path
+    for topic, header, values in [
+        ("vehicle_local_position", "x,y,z,vx,vy,vz", np.c_[position, velocity]),
+        ("vehicle_attitude", "q[0],q[1],q[2],q[3]", np.roll(rotation.as_quat(), 1, axis=1)),
+        ("vehicle_thrust_setpoint", "xyz[2]", -0.4 * flight.load),
+    ]:
+        np.savetxt(
+            folder / f"a_{topic}_0.csv", np.c_[1e6 * flight.time, values], "%.7f", ",", header=f"timestamp,{header}"
+        )
+        (folder / f"._a_{topic}_0.csv").write_bytes(b"\0\5\26\7" + bytes(99))
+    flight.assert_read_as(read_log(folder, LogConfig(), flight.mass))

@@ -125,18 +125,6 @@ def test_start_and_end_choose_a_part(flight, read):
 
 
 @pytest.mark.parametrize(
-    ("change", "doubt"),
-    [
-        (lambda c: {"t": 10 * c["t"]}, "log.time_unit"),
-        (lambda c: {"qw": -c["qw"]}, "log.frame"),
-        (lambda c: {"thrust": 100 * c["thrust"]}, "check the mass"),
-    ],
-)
-def test_a_mistaken_unit_or_frame_is_pointed_out(flight, read, change, doubt):
-    assert doubt in read(flight.columns | change(flight.columns)).notes[-1]
-
-
-@pytest.mark.parametrize(
     ("change", "message"),
     [
         (lambda c: {name: values for name, values in c.items() if name != "vy"}, "lacks the column vy"),
