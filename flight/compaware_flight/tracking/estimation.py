@@ -159,15 +159,18 @@ class Estimator(Stateful):
             return
         time, attitude, thrust = self._last.time, self._attitude, self._thrust
         self._retune_at = max(self._retune_at, time - _RETUNE_PARTS * _RETUNE_STEP)
+        if self._retune_at > time:
+            attitude.score()
+            thrust.score()
         while self._retune_at <= time:
             self._retune_at, self._part = self._retune_at + _RETUNE_STEP, (self._part + 1) % _RETUNE_PARTS
             match self._part:
                 case 0:
-                    attitude.score()
+                    attitude.simulate()
                 case 1:
                     attitude.refresh()
                 case 2:
-                    thrust.score()
+                    thrust.simulate()
                 case 3:
                     thrust.refresh(longest=attitude.lag.total)  # The attitude waits for the same link and motors.
                 case _:

@@ -58,17 +58,18 @@ class LagFit(Stateful):
         self._trust = 1.0
         self._commands: tuple[tuple[float, complex, complex], ...] = ()
         self._waiting: tuple[tuple[float, complex], ...] = ()
+        self._unscored: tuple[NDArray[np.complex128], Array, tuple[complex, ...]] | None = None
         self._filters: list[tuple[complex, complex]] = []  # the trend and the output, for each of the three signals
-        self._outputs, self._scored_until = np.zeros(totals.shape, dtype=complex), -math.inf
+        self._outputs, self._simulated_until = np.zeros(totals.shape, dtype=complex), -math.inf
         self.refresh()
 
     def restart(self) -> None:
         """Forget the recent signals, as after a gap, and keep the evidence."""
-        self.score()
+        self.simulate()
         self._commands = ()
 
     def record(self, time: float, measured: complex, command: complex, rate: complex = 0.0) -> None:
-        """Note a new state. The models catch up at the next `score`, which is cheaper than at every tick.
+        """Note a new state. The models catch up at the next `simulate`, which is cheaper than at every tick.
 
         Args:
             time: That of the state, in s.
@@ -79,7 +80,7 @@ class LagFit(Stateful):
         if not self._commands:  # as if all three had always been the same
             self._commands = (time - 1.0, 0j, 0j), (time, 0j, 0j)
             self._filters = [(measured, 0j), (command, 0j), (rate, 0j)]
-            self._outputs, self._scored_until = np.zeros(self._totals.shape, dtype=complex), time
+            self._outputs, self._simulated_until = np.zeros(self._totals.shape, dtype=complex), time
             return
         before, command_integral, rate_integral = self._commands[-1]
         elapsed, filters = time - before, []
@@ -90,7 +91,7 @@ class LagFit(Stateful):
         (_, measured), (_, command), (_, rate) = self._filters = filters
         # Commands are kept as running integrals, whose differences give the mean delayed command of any interval.
         self._commands += ((time, command_integral + command * elapsed, rate_integral + rate * elapsed),)
-        if time - (self._waiting[-1][0] if self._waiting else self._scored_until) >= _SHORTEST_STEP:
+        if time - (self._waiting[-1][0] if self._waiting else self._simulated_until) >= _SHORTEST_STEP:
             self._waiting += ((time, measured),)
 
     def _responses(self, times: Array, steps: Array) -> NDArray[np.complex128]:
@@ -108,15 +109,25 @@ class LagFit(Stateful):
         self._commands = self._commands[max(bisect.bisect_left(recorded, edges.item(-1)) - 1, 0) :]
         return responses
 
+    def simulate(self) -> None:
+        """Run every model over the recorded states."""
+        self.score()
+        if self._waiting:
+            stamps, measured = zip(*self._waiting, strict=True)
+            times, self._simulated_until, self._waiting = np.array([self._simulated_until, *stamps]), stamps[-1], ()
+            steps = times[1:] - times[:-1]
+            self._unscored = self._responses(times, steps).reshape(len(steps), -1), steps, measured
+
     def score(self) -> None:
-        """Add the recorded states to the sums of products from which each model's squared error follows."""
-        if not self._waiting:
+        """Add what was last simulated to the sums of products from which each model's squared error follows.
+
+        `refresh` does so if need be. Calling it on a tick of its own keeps the others short.
+        """
+        if self._unscored is None:
             return
-        stamps, measured = zip(*self._waiting, strict=True)
-        times, self._scored_until, self._waiting = np.array([self._scored_until, *stamps]), stamps[-1], ()
-        steps = times[1:] - times[:-1]
-        responses, weights = self._responses(times, steps).reshape(len(steps), -1), []
-        misses = np.abs(responses - np.array(measured)[:, None]).min(1)
+        (responses, steps, measured), self._unscored, weights = self._unscored, None, []
+        observed = np.array(measured)
+        misses = np.abs(responses - observed[:, None]).min(1)
         for step, seen, miss in zip(steps.tolist(), measured, misses.tolist(), strict=True):
             # The loop answers a sudden force with a command, which looks like a slow response. So what no model
             # explains counts little, until it has passed through the band filter.
@@ -126,7 +137,7 @@ class LagFit(Stateful):
             weights.append(step * self._trust)
             self._measured_power += weights[-1] * abs(seen) ** 2
         weighted = responses.conj() * np.array(weights)[:, None]
-        self._cross = self._cross + (weighted * np.array(measured)[:, None]).real.sum(0).reshape(self._cross.shape)
+        self._cross = self._cross + (weighted * observed[:, None]).real.sum(0).reshape(self._cross.shape)
         self._power = self._power + (weighted * responses).real.sum(0).reshape(self._power.shape)
         self._duration += sum(weights)
 
@@ -136,6 +147,7 @@ class LagFit(Stateful):
         Args:
             longest: Models with a longer total lag are left out, in s. The quickest are always kept.
         """
+        self.score()
         if self._duration > _MEMORY:
             kept, self._duration = _MEMORY / self._duration, _MEMORY
             self._cross, self._power = kept * self._cross, kept * self._power

@@ -66,16 +66,18 @@ def target_at(path: Path, time: float) -> Target:
     name = "the trajectory's position, velocity, acceleration and jerk"
     if not isinstance(value, Target):
         return Target(*finite(name, value, (4, 3)))
-    finite(name, (value.position, value.velocity, value.acceleration, value.jerk), (4, 3))
-    return value
+    parts = value.position, value.velocity, value.acceleration, value.jerk
+    return value if _are_usable(parts, 12) else Target(*finite(name, parts, (4, 3)), value.yaw, value.yaw_rate)
 
 
 def checked_setpoint(setpoint: Setpoint) -> Setpoint:
-    """Return a copy of a setpoint with float arrays.
+    """Return a setpoint with float arrays.
 
     Raises:
         InputError: If a shape is wrong or a number is not finite.
     """
+    if setpoint.body_rates is None and _are_usable((setpoint.attitude,), 4) and 0 <= setpoint.throttle <= 1:
+        return setpoint
     rates = None if setpoint.body_rates is None else finite("setpoint.body_rates", setpoint.body_rates, (3,))
     throttle = float(finite("setpoint.throttle", setpoint.throttle, ()))
     return Setpoint(finite("setpoint.attitude", setpoint.attitude, (4,)), throttle, rates)
@@ -107,6 +109,16 @@ def finite(name: str, value: Any, shape: tuple[int, ...]) -> Array:
     if not math.isfinite(sum(array.ravel().tolist())):
         raise NonFiniteError(f"{name} should be finite, not {array.tolist()}")
     return array
+
+
+def _are_usable(vectors: tuple[Any, ...], size: int) -> bool:
+    """Return whether some vectors are arrays of `size` finite numbers in all, in a fraction of the time of a copy."""
+    numbers: list[float] = []
+    for vector in vectors:
+        if type(vector) is not np.ndarray or vector.ndim != 1:
+            return False
+        numbers += vector.tolist()
+    return len(numbers) == size and math.isfinite(sum(numbers))
 
 
 def _array(name: str, value: Any, shape: tuple[int, ...]) -> Array:
