@@ -81,6 +81,7 @@ def fly(
                         stack.enter_context(tracker)
                 summary |= {"autopilot": f"{link.autopilot.name} {link.version}", "simulated": address is None}
                 summary |= _check(link, recorder, may_arm)
+                summary["notes"] += plan.notes
                 if summary["outcome"] != "refused":
                     loop = Loop(config, plan, link, tracker, recorder, until_stored.enter_context(stop_signals()))
                     if progress:

@@ -11,7 +11,7 @@ from compaware_flight.config import FlightConfig
 from compaware_flight.link import Link, Shift, Telemetry
 from compaware_flight.mission.guidance import Guidance, Step
 from compaware_flight.mission.metrics import Metrics
-from compaware_flight.mission.plan import Plan
+from compaware_flight.mission.plan import Plan, check_thrust, thrust_problem
 from compaware_flight.mission.process import short_collections
 from compaware_flight.mission.recorder import Recorder
 from compaware_flight.mission.takeoff import Takeoff, ThrottleSettings
@@ -41,7 +41,9 @@ class Loop:
     def __init__(
         self, config: FlightConfig, plan: Plan, link: Link, tracker: Tracker, recorder: Recorder, signals: Sequence[str]
     ) -> None:
-        self._takeoff = Takeoff(config, ThrottleSettings.read(link))
+        throttles = ThrottleSettings.read(link)
+        check_thrust(plan, config, throttles.hover)
+        self._takeoff = Takeoff(config, throttles)
         home = link.poll().state
         assert home is not None, "the checks pass only with a state"
         self._config, self._plan, self._link, self._tracker, self._recorder = config, plan, link, tracker, recorder
@@ -63,7 +65,10 @@ class Loop:
     def notes(self) -> list[str]:
         """What the user should know of a flight that is over, besides its outcome."""
         jump = _describe(self._shift)
-        return self._takeoff.notes + ([f"{jump}, which was taken out; events.jsonl says when"] if jump else [])
+        # The autopilot's hover throttle, by which the route was passed, may have been only the factory's guess.
+        too_fast = thrust_problem(self._plan, self._config, self._takeoff.hover_throttle)
+        notes = self._takeoff.notes + ([too_fast] if too_fast else [])
+        return notes + ([f"{jump}, which was taken out; events.jsonl says when"] if jump else [])
 
     def progress(self) -> tuple[str, float]:
         """Return the phase, and the share of the route that has been flown."""

@@ -8,8 +8,19 @@
 
 from compaware_flight.tracking.laws import ControlLaw, Demand, Law, SafetyFilter
 from compaware_flight.tracking.oscillation import OscillationGuard
+from compaware_flight.tracking.references import LiveReference
 from compaware_flight.tracking.tick import Tick
 from compaware_flight.tracking.tracker import Tracker
 from compaware_flight.tracking.trajectory import Target
 
-__all__ = ["ControlLaw", "Demand", "Law", "OscillationGuard", "SafetyFilter", "Target", "Tick", "Tracker"]
+__all__ = [
+    "ControlLaw",
+    "Demand",
+    "Law",
+    "LiveReference",
+    "OscillationGuard",
+    "SafetyFilter",
+    "Target",
+    "Tick",
+    "Tracker",
+]

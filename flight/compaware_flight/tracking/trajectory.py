@@ -10,6 +10,9 @@ import numpy as np
 
 from compaware_flight.state import GRAVITY, Array
 
+SLOWEST_TRAVEL = 0.05
+"""The least horizontal speed that has a direction to face, in m/s. Less may be the rounding of a table."""
+
 
 @dataclass(frozen=True)
 class Target:
@@ -106,7 +109,7 @@ class Eased:
     Attributes:
         curve: The target at each time on the curve's own clock.
         length: The curve's time at the end, in s.
-        ramp: How long the clock takes to reach full speed, and to stop, in s. At most `length`.
+        ramp: How long the clock takes to reach full speed, and to stop, in s. From 0 to `length`.
     """
 
     curve: Curve
