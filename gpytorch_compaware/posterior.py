@@ -11,16 +11,13 @@ from torch import Tensor
 
 from gpytorch_compaware.belief import Belief
 from gpytorch_compaware.compiled import choose
-from gpytorch_compaware.compiled.predictor import CompiledPosterior, compile_posterior
+from gpytorch_compaware.compiled.predictor import MOST_WORK, CompiledPosterior, compile_posterior
 from gpytorch_compaware.kernels import FrozenKernel
 from gpytorch_compaware.linearisation import pointwise_jacobian, with_prior_mean
 from gpytorch_compaware.subspace.direct import exact_belief
 from gpytorch_compaware.uncertainty import Uncertainty, require_splittable
 from gpytorch_compaware.utils.checks import require_inputs
 from gpytorch_compaware.utils.threads import OneThread
-
-_COMPILED_WORK = 2**23
-"""The inputs times the root's entries, past which torch's matrix products and threads are faster."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +58,7 @@ class Posterior:
         """
         x = as_points(x, self.inputs.shape[-1])
         work = x.shape[0] * self.belief.root.numel()
-        fast = self._compiled_for(x) if work <= _COMPILED_WORK else None
+        fast = self._compiled_for(x) if work <= MOST_WORK else None
         if fast is None:
             with OneThread(work):
                 cross, prior_variance = self._prior_covariances(x)

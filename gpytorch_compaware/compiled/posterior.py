@@ -2,10 +2,13 @@
 
 import math
 
-from gpytorch_compaware.compiled.blas import copy, inner_products, multiply
+from gpytorch_compaware.compiled.blas import copy, dot, inner_products, multiply
 from gpytorch_compaware.compiled.covariance import covariance, prior_variance
 from gpytorch_compaware.compiled.jacobian import mean_jacobian
 from gpytorch_compaware.compiled.jit import Array, inline, loop
+
+_STRIP = 16
+"""So many columns fill the widest vector."""
 
 
 @inline
@@ -15,16 +18,25 @@ def remaining_variance(prior: float, explained: float, epsilon: float) -> float:
 
 
 @inline
-def _project(out: Array, flipped: Array, cross: Array, root: Array, transposed: bool) -> None:
-    """Fill `m × i` with the product of the `m × n` covariance and one root."""
-    n = cross.shape[1]
-    if not transposed:
-        multiply(out, cross, root, 1.0, False)
-    elif not len(flipped):
-        inner_products(out, cross, root, False)
-    else:  # the transposed product needs no sum across a vector's lanes, and reads the root far fewer times
+def _project_many(out: Array, flipped: Array, cross: Array, root: Array, transposed: bool) -> None:
+    """Fill `m × i` with the product of the `m × n` covariance and one root, a strip of the root's columns at a time.
+
+    An exact root is triangular, and to find that a strip ends in zeros is m times cheaper than to multiply them. A
+    transposed root is multiplied into the transposed product, which needs no sum across a vector's lanes.
+    """
+    n, triangular = cross.shape[1], True
+    if transposed:
         copy(flipped[:n], cross.T)
-        multiply(flipped[n:], root, flipped[:n], 1.0, False)
+    for start in range(0, out.shape[1], _STRIP):
+        stop = start + _STRIP
+        below = root[start:stop, stop:] if transposed else root[stop:, start:stop]
+        triangular = triangular and dot(below, below) == 0
+        used = min(stop, n) if triangular else n
+        if transposed:
+            multiply(flipped[n + start : n + stop], root[start:], flipped[:used], 1.0, False)
+        else:
+            multiply(out[:, start:stop], cross, root[:used, start:], 1.0, False)
+    if transposed:
         copy(out, flipped[n:].T)
 
 
@@ -32,7 +44,7 @@ def _project(out: Array, flipped: Array, cross: Array, root: Array, transposed: 
     "void(f8[:, :, ::1], f8[:, :, ::1], f8[:, :, ::1], f8[:, :], f8[:, :], f8[:, :], f8[:, :],"
     " i8[::1], f8[:, ::1], f8[:, ::1], f8[:, ::1], f8[:, :, :], b1, f8)"
 )
-def predict(
+def predict(  # noqa: C901
     out: Array,
     joint: Array,
     jacobian: Array,
@@ -55,7 +67,7 @@ def predict(
         joint: `outputs × m × m`, filled with the covariance, or empty if that is not wanted.
         jacobian: `outputs × m × d`, filled with the mean's, or empty if that is not wanted.
         scratch: `m × (n + i)`.
-        flipped: `(n + i) × m`, more scratch for a transposed root, or empty if there are too few inputs to gain by it.
+        flipped: `(n + i) × m`, more scratch, or empty if the inputs are too few to gain by matrix products.
         gradients: The scratch of `mean_jacobian`.
         x: `m × d`, in Fortran order if there is a `joint`.
         codes: The kernel's `Program`.
@@ -75,7 +87,12 @@ def predict(
         if output < len(weights):
             covariance(cross, codes, own, x, samples)
         if output < max(len(weights), len(root)):
-            _project(projection, flipped, cross, root[output % len(root)], transposed)
+            if len(flipped):
+                _project_many(projection, flipped, cross, root[output % len(root)], transposed)
+            elif transposed:
+                inner_products(projection, cross, root[output % len(root)], False)
+            else:
+                multiply(projection, cross, root[output % len(root)], 1.0, False)
         inner_products(out[0, output : output + 1], solution[output : output + 1], cross, False)
         if len(joint):
             covariance(joint[output], codes, own, x, x.T)

@@ -11,8 +11,11 @@ from gpytorch_compaware.compiled.program import Program, ProgramSource, program_
 
 _UNWANTED, _NO_SCRATCH = np.empty((0, 0, 0)), np.empty((0, 0))
 
+MOST_WORK = 2**23
+"""The inputs times the root's entries, past which torch's matrix products and threads predict faster."""
+
 _MANY_INPUTS = 8
-"""From so many on, the product with a transposed root is quicker with the inputs along the lanes of a vector."""
+"""From so many on, the loops' product for many inputs was measured to be the quicker, with 200 samples."""
 
 _LINE = 8
 """The floats in a cache line."""
@@ -112,7 +115,7 @@ class CompiledPosterior:
         count, length = len(x), self._size + self._rank
         out, many = np.empty((3, self._outputs, count)), count >= _MANY_INPUTS
         scratch = _aligned(count, length) if many else np.empty((count, length))
-        flipped = _aligned(length, count) if many and self._transposed else _NO_SCRATCH
+        flipped = _aligned(length, count) if many else _NO_SCRATCH
         gradients = _NO_SCRATCH if jacobian is _UNWANTED else _aligned(self._width + len(prior[0]), self._size)
         if self._root.data_ptr() != self._view[0]:  # sending a tensor to another process moves it to shared memory
             self._view = self._root.data_ptr(), _rows_in_place(self._root)

@@ -25,13 +25,14 @@ from torch import Tensor
 
 from gpytorch_compaware.compiled import choose
 from gpytorch_compaware.compiled.choice import Array
+from gpytorch_compaware.compiled.predictor import MOST_WORK, CompiledPosterior
 from gpytorch_compaware.compiled.program import Program, program_of
 from gpytorch_compaware.kernels import FrozenKernel
 from gpytorch_compaware.streaming.retention import Retention
 from gpytorch_compaware.streaming.window import Window, row_length
 
 _FEW_INPUTS = 16
-"""Past this many inputs, a prediction is a matrix product, at which torch is faster."""
+"""Past this many inputs, matrix products repay the cost of setting them up, as measured with 200 samples."""
 
 _QL_STEPS = 4
 """The most for each eigenvalue of a compression, which needs about two."""
@@ -61,7 +62,7 @@ class _CompiledWindow(Window, ABC):
 
     def __init__(self, loops: Any, program: Program, *settings: Any) -> None:
         super().__init__(*settings)
-        self._loops, self._settings = loops, settings
+        self._loops, self._program, self._settings = loops, program, settings
         self._table, self._scratch = self._allocate()
         self._coordinates = torch.from_numpy(self._table)[..., : self._group]
         self._lock = threading.Lock()  # even a prediction writes to the arrays
@@ -81,12 +82,22 @@ class _CompiledWindow(Window, ABC):
         count = x.shape[0]
         if choose(self.LOOPS, x) is None:  # autograd cannot see the loops overwrite a tensor, so it is given copies
             return self._predict(x, self.inputs.clone(), self.directions.clone(), self.coordinates.clone())
-        if count > _FEW_INPUTS:
+        if count <= _FEW_INPUTS:
+            out = np.empty((2, self._batch * self._group, count))
+            with self._lock:
+                self._write_predictions(out, x.numpy(force=True))
+        elif count * self._batch * self.used * self.size <= MOST_WORK and (fast := self.compiled(x)):
+            out = np.stack(fast.predict(x.numpy(force=True)))
+        else:
             return super().predict(x)
-        out = np.empty((2, self._batch * self._group, count))
-        with self._lock:
-            self._write_predictions(out, x.numpy(force=True))
         return torch.from_numpy(out[0]), torch.from_numpy(out[1])
+
+    def compiled(self, x: Tensor) -> CompiledPosterior | None:
+        if choose("posterior", x) is None:
+            return None
+        directions = self.directions
+        weights = (self.coordinates.mT @ directions).flatten(0, 1)
+        return CompiledPosterior(self.kernel, self._program, self.inputs, directions.mT, weights)
 
     @abstractmethod
     def _add(self, x: Array, y: Array, index: int) -> None:

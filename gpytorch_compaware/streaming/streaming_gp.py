@@ -10,7 +10,6 @@ from torch import Tensor
 
 from gpytorch_compaware import compiled
 from gpytorch_compaware.belief import Belief
-from gpytorch_compaware.compiled.predictor import compile_posterior
 from gpytorch_compaware.compiled.rounding import EXACT_ALLOWANCE, NOISE_FLOOR
 from gpytorch_compaware.kernels import FrozenKernel, freeze
 from gpytorch_compaware.kernels.description import describe, rebuild
@@ -88,6 +87,16 @@ class StreamingGP:
     def __len__(self) -> int:
         """Return the number of samples in the window."""
         return 0 if self._samples is None else self._samples.size
+
+    @property
+    def kernel(self) -> FrozenKernel:
+        """The prior covariance, with the hyperparameters that were last given."""
+        return self._kernel
+
+    @property
+    def prior_mean(self) -> MeanFunction | None:
+        """The constructor's `mean`, with a module's parameters as they were then."""
+        return self._mean
 
     @property
     def noise(self) -> Tensor:
@@ -192,13 +201,10 @@ class StreamingGP:
             variance = self._kernel.to(x.device, x.dtype).diagonal(x)
             shift, jacobian = torch.zeros_like(variance), x.new_zeros(*variance.shape, x.shape[1])
             return with_prior_mean(self._mean, x, shift, jacobian, variance)
-        if not samples.kernel.gpytorch_parts() and compiled.choose("posterior", x, samples.noise):
-            directions = samples.directions  # read in place: a snapshot would cost more than the prediction
-            weights = (samples.coordinates.mT @ directions).flatten(0, 1)
-            if fast := compile_posterior(samples.kernel, samples.inputs, directions.mT, weights):
-                arrays = fast.linearise(x.numpy(force=True))
-                shift, jacobian, variance = (torch.from_numpy(each if self._outputs else each[0]) for each in arrays)
-                return with_prior_mean(self._mean, x, shift, jacobian, variance)
+        if fast := samples.compiled(x):  # a snapshot would cost more than the prediction
+            arrays = fast.linearise(x.numpy(force=True))
+            shift, jacobian, variance = (torch.from_numpy(each if self._outputs else each[0]) for each in arrays)
+            return with_prior_mean(self._mean, x, shift, jacobian, variance)
         return self.posterior().linearise(x)
 
     def joint(self, x: Tensor, max_iterations: int | None = None) -> tuple[Tensor, Tensor]:

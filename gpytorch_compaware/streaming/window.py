@@ -25,6 +25,7 @@ import torch
 from torch import Tensor
 
 from gpytorch_compaware.belief import remaining_variance
+from gpytorch_compaware.compiled.predictor import CompiledPosterior
 from gpytorch_compaware.compiled.rounding import ALLOWANCE_PENALTY, EXACT_ALLOWANCE, NOISE_FLOOR, PADDING
 from gpytorch_compaware.kernels import FrozenKernel
 from gpytorch_compaware.streaming.compression import best_combinations, identity_like, whitening
@@ -122,6 +123,10 @@ class Window:
             x: `m × d`, in the window's dtype and on its device.
         """
         return self._predict(x, self.inputs, self.directions, self.coordinates)
+
+    def compiled(self, x: Tensor) -> CompiledPosterior | None:
+        """Return loops that read the root in place, and so hold until the next change, or None if x needs torch."""
+        return None
 
     def joint(self, x: Tensor, count: int) -> tuple[Tensor, Tensor]:
         """Return the `bg × m` shift of the mean and the `b × m × m` covariance, from the first `count` directions."""

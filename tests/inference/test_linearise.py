@@ -32,7 +32,7 @@ def dense(kernel, x, y, queries, mean=lambda x: 0):
 def test_both_forms_agree_with_a_dense_cholesky_at_new_points_and_at_observations(seed):
     rng, inputs = random.Random(seed), seed % 3
     torch.manual_seed(seed)
-    width, n, outputs = inputs + rng.randint(1, 4), rng.randint(4, 24), rng.choice([(), (1,), (3,)])
+    width, n, outputs = inputs + rng.randint(1, 4), rng.randint(4, 40), rng.choice([(), (1,), (3,)])
     kernel, x, y = random_kernel(rng, width, outputs, inputs), torch.randn(n, width), torch.randn(*outputs, n)
     x, y, queries = x.double(), y.double(), torch.cat([x[:2], torch.randn(rng.choice([1, 19]), width)]).double()
     if seed % 2:
