@@ -18,7 +18,7 @@ from gpytorch_compaware.kernels import frozen
 from gpytorch_compaware.kernels.freezing import freeze
 from gpytorch_compaware.kernels.frozen import FrozenKernel, Opaque
 
-_NODES = {node.__name__: node for node in FrozenKernel.__subclasses__() if node.__module__ == frozen.__name__}
+_NODES = {name: node for name, node in vars(frozen).items() if node in FrozenKernel.__subclasses__()}
 
 
 def describe(part: Any) -> Any:

@@ -10,13 +10,13 @@ from torch import Tensor
 
 from gpytorch_compaware import compiled
 from gpytorch_compaware.belief import Belief
-from gpytorch_compaware.compiled.rounding import EXACT_ALLOWANCE, NOISE_FLOOR
 from gpytorch_compaware.kernels import FrozenKernel, freeze
 from gpytorch_compaware.kernels.description import describe, rebuild
 from gpytorch_compaware.linearisation import with_prior_mean
 from gpytorch_compaware.means.freezing import MeanFunction, freeze_mean
 from gpytorch_compaware.posterior import Posterior, as_points
-from gpytorch_compaware.streaming.compiled_window import compiled_form, new_window
+from gpytorch_compaware.streaming.admission import checked_samples, noise_variances, window_for
+from gpytorch_compaware.streaming.compiled_window import compiled_form
 from gpytorch_compaware.streaming.rank_check import RankCheck
 from gpytorch_compaware.streaming.retention import Forget, Retention
 from gpytorch_compaware.streaming.window import Window
@@ -76,7 +76,7 @@ class StreamingGP:
         half_life: float | None = None,
     ) -> None:
         self._retention = Retention(window, rank, forget, half_life)
-        self._kernel, self._noise, self._mean = freeze(kernel), _noise_variances(noise), freeze_mean(mean)
+        self._kernel, self._noise, self._mean = freeze(kernel), noise_variances(noise), freeze_mean(mean)
         self._samples: Window | None = None
         self._outputs: tuple[int, ...] = ()
         self._step_seconds = 0.0
@@ -145,14 +145,14 @@ class StreamingGP:
         Warns:
             RankWarning: Once, if the rank proves too small for the data.
         """
-        inputs, targets = self._checked(x, y)
+        inputs, targets = checked_samples(x, y, self._mean, self._samples, self._outputs)
         count = inputs.shape[0]
         if count == 0:
             return
         samples = self._samples
         if samples is None:
             require_finite(x=x)
-            samples = self._allocate(inputs, targets)
+            samples = window_for(inputs, targets, self._kernel, self._noise, self._retention)
         if not samples.extend(inputs, targets if targets.ndim == 2 else targets.unsqueeze(0)):
             require_finite(x=x, y=y, **{"y - mean(x)": targets})
             raise ValueError("x or y is so large that its square is not finite.")
@@ -298,7 +298,7 @@ class StreamingGP:
         kept = slice(-self.window, None) if self._retention.forget == "oldest" else slice(self.window)
         later = x[kept.stop :], y.reshape(-1, len(x))[:, kept.stop :]
         x, y, actions = x[kept], y[..., kept], actions[..., kept, :]
-        samples = self._allocate(x, y)
+        samples = window_for(x, y, self._kernel, self._noise, self._retention)
         with torch.inference_mode():
             samples.load(x, y.reshape(len(samples.noise), -1, len(x)), actions.mT)
         if kept.stop is not None:
@@ -396,57 +396,3 @@ class StreamingGP:
     def _take_wear(self, wear: Tensor) -> None:
         assert self._samples is not None
         self._samples.wear[: len(wear)] = wear
-
-    def _checked(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-        """Return samples in float64, less their prior mean, or refuse their types, shapes or devices."""
-        samples = self._samples
-        x = as_points(x, None if samples is None else samples.width)
-        if not isinstance(y, Tensor):
-            raise TypeError(f"y must be a torch.Tensor, got {type(y).__name__}.")
-        outputs = y.shape[:-1][:1] if samples is None else self._outputs
-        if y.shape != (*outputs, x.shape[0]):
-            expected = "n or outputs × n" if samples is None else " × ".join([*map(str, outputs), "n"])
-            raise ValueError(f"y must have shape {expected}, with n = {len(x)} as in x; got {tuple(y.shape)}.")
-        if samples is not None and not x.device == y.device == samples.noise.device:
-            raise ValueError(f"The stream is on {samples.noise.device}, but x is on {x.device}, y on {y.device}.")
-        inputs, targets = x.double(), y.double()
-        if self._mean is not None:
-            with torch.no_grad():
-                prior = self._mean(x)
-            if prior.shape not in (y.shape, y.shape[-1:]):
-                raise ValueError(f"mean must return the shape of y, {tuple(y.shape)}; got {tuple(prior.shape)}.")
-            targets = targets - prior
-        if inputs.requires_grad or targets.requires_grad:
-            inputs, targets = inputs.detach(), targets.detach()
-        return inputs, targets
-
-    @torch.inference_mode(False)
-    @torch.no_grad()
-    def _allocate(self, x: Tensor, y: Tensor) -> Window:
-        """Return an empty window for samples like these float64 ones."""
-        kernel, outputs = self._kernel.to(x.device, torch.float64), y.shape[:-1]
-        try:
-            variances = kernel.diagonal(x).amax(-1)
-            kernel(x[:1], x[:1])
-        except (RuntimeError, IndexError) as error:
-            raise ValueError(f"The kernel does not accept x of shape {tuple(x.shape)}: {error}") from error
-        for name, shape in {
-            "The kernel's batch_shape": variances.shape,
-            "The shape of noise": self._noise.shape,
-        }.items():
-            if shape.numel() > 1 and shape != outputs:
-                raise ValueError(f"{name} is {tuple(shape)}, which does not match y of shape {tuple(y.shape)}.")
-        if not variances.isfinite().all():
-            raise ValueError("The kernel's variance at x is not finite; check its hyperparameters.")
-        noise = torch.maximum(self._noise.to(x.device), NOISE_FLOOR * variances)
-        if self._retention.is_exact:
-            floor_share = (NOISE_FLOOR * variances / noise).sqrt()
-            noise = noise + EXACT_ALLOWANCE * self.window**2 * variances * floor_share
-        return new_window(kernel, noise.reshape(-1, 1, 1), x.shape[1], outputs.numel(), self._retention)
-
-
-def _noise_variances(noise: float | Tensor) -> Tensor:
-    variances = torch.as_tensor(noise, dtype=torch.float64, device="cpu").detach().clone().squeeze()
-    if not (variances.isfinite() & (variances > 0)).all():
-        raise ValueError(f"noise must be a positive, finite variance, got {variances.tolist()}.")
-    return variances
