@@ -21,6 +21,8 @@ _ROUND = 25
 """The steps of Adam between two looks at its progress."""
 
 _FAST_RATE, _SLOW_RATE = 0.15, 0.06
+"""Steps in the logarithms: a round can move a scale 40-fold in the fast stage, and 4-fold in the slow one."""
+
 
 _FAR, _GAIN = 0.15, 0.004
 """The gains in log density for each observation, over a round, at which the fast and the slow stage end."""
@@ -29,6 +31,8 @@ _SLOW_ROUNDS = 4
 """The fewest rounds of the slow stage. Averaging over them is what takes the minibatches' noise out of the result."""
 
 _SHORT_MEMORY = 15
+"""The steps that the fast stage remembers: fewer than a round, so that the last round's gradients are forgotten."""
+
 
 _SAMPLING_ERROR = 0.05
 """A later average has seen far more points than the sample that judges it, so it wins unless it is this much worse."""

@@ -21,7 +21,10 @@ _WEIGHT_UNIT = 0.05
 """A step that suits a logarithm is this many times too long for the weights of a network."""
 
 _LOGIT_LIMIT = 12.0
+"""It leaves a value 6e-6 of its interval short of the upper bound, which float32 still tells apart."""
+
 _LOG_LIMIT = 30.0
+"""A value stops at 1e13, whose square is still finite in float32."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -23,6 +23,7 @@ _LENGTHS = (1.0, 0.2, 0.03)
 """The lengthscales to try, as shares of the data's radius."""
 
 _NOISE_SHARE = 0.1
+"""Of the targets' variance. Much less makes the first steps ill-conditioned, and much more explains all as noise."""
 
 
 @torch.no_grad()

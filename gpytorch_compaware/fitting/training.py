@@ -25,12 +25,20 @@ from gpytorch_compaware.models.prior import prior_at
 from gpytorch_compaware.utils.checks import require_budget, require_count
 from gpytorch_compaware.utils.devices import Deadline
 
+Reason = Literal["converged", "time_budget", "max_steps"]
+
 EXACT_SIZE = 1024
 """The most scalar observations for which `fit` uses the exact marginal likelihood."""
 
 _NEIGHBOURS, _BATCH = 24, 128
+"""For a rough function. Vecchia's approximation is usually run with 10 to 30 neighbours, since more gain little."""
+
 _BLOCK_NEIGHBOURS, _BLOCK = 256, 192
+"""For a smooth one. A block shares one factorisation, so a step costs only a few times as much."""
+
 _TRIAL_NEIGHBOURS, _TRIAL_POINTS = 160, 96
+"""For telling the two apart, once: so many points are each predicted from so many neighbours."""
+
 
 _SMOOTH_GAIN = 0.12
 """The gain in log density for each observation, from `_TRIAL_NEIGHBOURS`, that marks a function as smooth."""
@@ -61,7 +69,7 @@ class FitReport:
     initial_loss: float
     steps: int
     seconds: float
-    reason: Literal["converged", "time_budget", "max_steps"]
+    reason: Reason
 
 
 @dataclass(frozen=True)
@@ -165,8 +173,7 @@ def fit(
     return FitReport(objective.method, search.least, search.initial, search.steps, seconds, reason)
 
 
-def _minimise(search: Search, objective: _Objective, starts: Callable[[], list[dict[Tensor, Tensor]]]) -> Any:
-    """Return the reason for stopping."""
+def _minimise(search: Search, objective: _Objective, starts: Callable[[], list[dict[Tensor, Tensor]]]) -> Reason:
     own = search.parameters.read()
     if not len(own):
         return "converged"

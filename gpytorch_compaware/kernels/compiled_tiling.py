@@ -21,7 +21,10 @@ _MOST_VECTORS = 32
 """More vectors are multiplied faster by torch, with larger tiles."""
 
 _TASK_ROWS = 512
+"""The rows in one thread's task. It is fixed, so that the order of the sums does not depend on the threads."""
+
 _TILE_ROWS, _TILE_BYTES = 16, 1024
+"""The rows of a tile and the bytes in each. Together they take half of a 32 kB first-level cache."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

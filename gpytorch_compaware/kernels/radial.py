@@ -19,9 +19,11 @@ from gpytorch_compaware.compiled.program import LARGEST_EXPONENT
 from gpytorch_compaware.kernels.tiled import Index, Tile
 from gpytorch_compaware.utils.modes import is_traced
 
-_DIRECT_ROWS = 4
-_DIRECT_ENTRIES = 2**15
+_DIRECT_ROWS, _DIRECT_ENTRIES = 4, 2**15
+"""Up to so many rows, or differences in all, subtracting takes fewer calls than centring for a matrix product."""
+
 _WORTH_A_STALL = 2**20
+"""From so many entries on, computing a matrix on a GPU should outlast the wait to read one number from it."""
 
 _SINGLE_PRECISION_REACH, _DOUBLE_PRECISION_REACH = 16.0, 1e4
 """The squared distances from the centre, in lengthscales, past which ‖a‖² − 2a·b + ‖b‖² cancels too badly."""

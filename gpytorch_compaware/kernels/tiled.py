@@ -19,6 +19,8 @@ _GPU_BYTES = 2**26
 """A tile this large hides the time that a launch takes."""
 
 _GRAIN = 64
+"""A tile's edge is a multiple of this, so that its rows fill whole vectors and cache lines."""
+
 
 _WIDEST_SPREAD = 128
 """A product with more columns would cost each thread a large buffer, and torch shares it out well by itself."""
