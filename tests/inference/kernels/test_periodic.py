@@ -25,7 +25,7 @@ FORMULAS = {
 
 @pytest.mark.parametrize("kind", FORMULAS)
 def test_float32_entries_are_rounded_once_over_thousands_of_periods(kind, monkeypatch):
-    monkeypatch.setattr(frozen, "_LEAST_COMPILED_ENTRIES", 1)
+    monkeypatch.setattr(frozen.base, "_LEAST_COMPILED_ENTRIES", 1)
     kernel, x = kind(), (2000 * torch.rand(20, 1) + torch.rand(20, 12)).reshape(-1, 1)
     expected = FORMULAS[kind](copy.deepcopy(kernel).double(), x.double() - x.double().T).detach()
     snapshot, every = freeze(kernel), torch.arange(len(x))
@@ -39,7 +39,7 @@ def test_float32_entries_are_rounded_once_over_thousands_of_periods(kind, monkey
     "kernel", [k.PeriodicKernel(), k.CosineKernel(), *(k.RQKernel().initialize(alpha=a) for a in (1e-3, 1.0, 1e9))]
 )
 def test_the_compiled_sine_and_logarithm_are_accurate_to_rounding(kernel, monkeypatch):
-    monkeypatch.setattr(frozen, "_LEAST_COMPILED_ENTRIES", 1)
+    monkeypatch.setattr(frozen.base, "_LEAST_COMPILED_ENTRIES", 1)
     x = torch.cat([torch.linspace(0, 3, 1001), torch.logspace(-9, 0, 50)]).double().unsqueeze(-1)
     row = freeze(kernel.double()).tiling(x, x, True, 64).rows(torch.tensor([0]))
     torch.testing.assert_close(row, FORMULAS[type(kernel)](kernel, x.T).detach(), rtol=0, atol=5e-15)
