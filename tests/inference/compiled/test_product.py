@@ -12,7 +12,7 @@ from tests.inference.compiled.kernels import random_kernel
 
 @pytest.fixture(autouse=True)
 def _at_any_size(monkeypatch):
-    monkeypatch.setattr(frozen, "_LEAST_COMPILED_ENTRIES", 1)
+    monkeypatch.setattr(frozen.base, "_LEAST_COMPILED_ENTRIES", 1)
     monkeypatch.setattr(compiled_tiling, "_TASK_ROWS", 80)
 
 
