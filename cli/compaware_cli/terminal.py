@@ -102,13 +102,18 @@ class Advance:
     def __init__(self, bar: Progress, caption: str) -> None:
         self._bar = bar
         self._caption = caption
-        self._task = bar.add_task(_plain(caption).plain, total=None)
-        self._quarters = 0
+        self._task = bar.add_task(_plain(caption).plain, total=None, remark="")
+        self._quarters, self._remark = 0, ""
 
     def announce(self) -> None:
         """Say that the work is starting, unless it has already shown some progress."""
         if not self._quarters:
             _stderr.print(_plain(f"{self._caption}: starting"), soft_wrap=True)
+
+    def remark(self, text: str) -> None:
+        """Show some words after the bar, in place of the last."""
+        self._remark = text
+        self._bar.update(self._task, remark=_plain(text).plain)
 
     def __call__(self, done: float, total: float, caption: str | None = None) -> None:
         """Show that `done` of `total` is done, in any unit. A `caption` renames the work from here on."""
@@ -116,7 +121,8 @@ class Advance:
         self._bar.update(self._task, completed=done, total=total, description=_plain(self._caption).plain)
         before, self._quarters = self._quarters, min(int(4 * done / total), 4) if total > 0 else 0
         if self._bar.disable and self._quarters > before:
-            _stderr.print(_plain(f"{self._caption}: {min(done / total, 1):.0%}"), soft_wrap=True)
+            line = f"{self._caption}: {min(done / total, 1):.0%}" + f", {self._remark}" * bool(self._remark)
+            _stderr.print(_plain(line), soft_wrap=True)
 
 
 @contextmanager
@@ -125,6 +131,7 @@ def progress(caption: str) -> Iterator[Advance]:
     columns = TextColumn("{task.description}", markup=False), BarColumn(), TaskProgressColumn(), TimeRemainingColumn()
     with Progress(
         *columns,
+        TextColumn("{task.fields[remark]}", markup=False),
         console=_stderr,
         transient=True,
         refresh_per_second=4,

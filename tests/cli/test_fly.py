@@ -1,4 +1,5 @@
 import os
+import re
 import signal
 import socket
 import subprocess
@@ -72,7 +73,7 @@ def test_a_terminal_closed_in_flight_lands_and_still_leaves_the_report(tmp_path)
     with subprocess.Popen([*command, "--set=reference.duration=600"], stdout=device, stderr=device) as child:
         os.close(device)
         shown = b""
-        while b"Tracking" not in shown:
+        while not re.search(rb"Tracking.*error +\d+ mm, margin [01]\.\d\d m to the fence", shown):
             shown += os.read(terminal, 4096)
         os.close(terminal)
         while child.poll() is None and not (tmp_path / runs.REPORT).exists():

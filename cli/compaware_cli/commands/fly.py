@@ -4,13 +4,16 @@ import signal
 import threading
 from collections.abc import Mapping
 from contextlib import ExitStack, suppress
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from compaware_cli import terminal
 from compaware_cli.options import CONNECT, Config, ConfigOption, Mass, Out, Overrides, load_settings
 from compaware_flight.errors import FlightError, InputError
+
+if TYPE_CHECKING:
+    from compaware_flight.mission.status import Status
 
 
 def fly(
@@ -38,7 +41,9 @@ def fly(
     with _Watcher() as watcher:
         try:
             with terminal.progress("Checking") as watcher.advance:
-                summary = mission.fly(settings, folder, address=address, arm=arm, progress=watcher.show)
+                summary = mission.fly(
+                    settings, folder, address=address, arm=arm, progress=watcher.show, status=watcher.show_status
+                )
         except InputError:
             if out is None:
                 with suppress(OSError):  # It stays if anything was written.
@@ -76,6 +81,10 @@ class _Watcher(ExitStack):
         if phase == STAYING != before:
             terminal.note("The vehicle is still armed and depends on this computer. Staying until it is safe to exit.")
         self.advance(share, 1.0, phase.capitalize())
+
+    def show_status(self, status: "Status | None") -> None:
+        text = "error {:3.0f} mm, margin {:.2f} m to the {}"
+        self.advance.remark(text.format(1e3 * status.error, status.margin, status.nearest) if status else "")
 
     def _hang_up(self, *_: object) -> None:
         if self._phase is None:

@@ -18,6 +18,7 @@ from compaware_flight.mission.metrics import Metrics
 from compaware_flight.mission.plan import make_plan
 from compaware_flight.mission.process import periodically, realtime_priority, stop_signals
 from compaware_flight.mission.recorder import Recorder
+from compaware_flight.mission.status import Status
 from compaware_flight.mocap import open_mocap
 from compaware_flight.simulator import simulate
 from compaware_flight.tracking import Law, Tracker
@@ -37,6 +38,7 @@ def fly(
     address: str | None = None,
     arm: bool = False,
     progress: Callable[[str, float], None] | None = None,
+    status: Callable[[Status | None], None] | None = None,
     law: Law | None = None,
     kernel: Kernel | None = None,
 ) -> dict[str, Any]:
@@ -48,6 +50,7 @@ def fly(
         address: The vehicle's MAVLink address. Without one the embedded simulator flies.
         arm: Whether a connected vehicle may be armed. Otherwise it is only checked.
         progress: Called from another thread with the phase and the share of the route flown.
+        status: Likewise, with the present error and margin, or with `None` while the tracker does not fly.
         law: Your own control law, as for `Tracker`. The run's config cannot hold it, and its notes say so.
         kernel: Your own GPyTorch kernel, likewise.
 
@@ -86,6 +89,8 @@ def fly(
                     loop = Loop(config, plan, link, tracker, recorder, until_stored.enter_context(stop_signals()))
                     if progress:
                         stack.enter_context(periodically(lambda: progress(*loop.progress())))
+                    if status:
+                        stack.enter_context(periodically(lambda: status(loop.status())))
                     with nullcontext() if link.clock.lockstep else realtime_priority() as granted:
                         summary |= loop.run() | {"realtime_priority": granted}
                     summary["notes"] += loop.notes

@@ -14,6 +14,7 @@ from compaware_flight.mission.metrics import Metrics
 from compaware_flight.mission.plan import Plan, check_thrust, thrust_problem
 from compaware_flight.mission.process import short_collections
 from compaware_flight.mission.recorder import Recorder
+from compaware_flight.mission.status import Status, status_at
 from compaware_flight.mission.takeoff import Takeoff, ThrottleSettings
 from compaware_flight.safety.hazards import COMPLETED, Ending
 from compaware_flight.safety.supervisor import Stage, Supervisor
@@ -58,6 +59,7 @@ class Loop:
         self._signals, self._leaving = signals, False
         self._texts = self._spent_signals = 0
         self._shift = Shift()
+        self._home, self._newest = home.position, (home, self._step)
         if self._takeoff.ending:
             self._supervisor.end(self._takeoff.ending)
 
@@ -74,6 +76,12 @@ class Loop:
         """Return the phase, and the share of the route that has been flown."""
         phase = STAYING if self._leaving else self._step.phase
         return phase, min(self._guidance.elapsed / self._plan.route.duration, 1.0)
+
+    def status(self) -> Status | None:
+        """Return the error and the margin at the newest state, while the tracker flies. Any thread may ask."""
+        state, step = self._newest
+        fence, is_tracking = self._config.safety, step.phase == "tracking"
+        return step.tick and status_at(step.tick, state.position, self._home, fence, floor=is_tracking)
 
     @short_collections()
     def run(self) -> dict[str, Any]:
@@ -123,6 +131,7 @@ class Loop:
         if state and supervisor.stage is not Stage.ARMING:
             self._state_time, throttle = state.time, supervisor.sent.throttle
             thrust = self._guidance.thrust if supervisor.stage is Stage.FLYING else 0.0
+            self._newest = state, self._step
             self._measure(state, self._step)
             self._recorder.row(state, self._step, throttle, thrust, time.perf_counter() - started)
         if supervisor.stage is Stage.FLYING:
