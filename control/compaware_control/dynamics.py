@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 from torch.nn.functional import pad
 
@@ -53,7 +54,7 @@ class LearnedDynamics:
         """Which kind of β this is."""
         return self.bound.kind
 
-    def predict(self, states: Tensor) -> AffinePrediction:
+    def predict(self, states: Tensor | ArrayLike) -> AffinePrediction:
         """Return ẋ at `points × n` states: its mean as an affine function of the input, and its σ as a cone in it.
 
         `mean[..., 0]` is the posterior mean of f and `mean[..., 1:]` that of g.
@@ -61,8 +62,12 @@ class LearnedDynamics:
         Args:
             states: `points × n`.
         """
+        states = self.nominal.tensor("states", states)
         require_inputs(states, self.nominal.state_dim)
-        return corrected(self.nominal, self.outputs, states, predict_affine(self.posterior, states, self.sigma))
+        learned = predict_affine(self.posterior, states, self.sigma)
+        known_gains = (0, 1 + self.nominal.input_dim - learned.mean.shape[-1])
+        mean, factors = (self.place(pad(part, known_gains)) for part in (learned.mean, learned.factors))
+        return AffinePrediction(self.nominal.predict(states).mean + mean, factors)
 
     def place(self, learned: Tensor) -> Tensor:
         """Return values for all entries of ẋ, `points × n × ...`, with zeros for those that are known.
@@ -70,7 +75,8 @@ class LearnedDynamics:
         Args:
             learned: `points × learned outputs × ...`.
         """
-        return _place(learned, self.outputs, self.nominal.state_dim)
+        placed = learned.new_zeros(len(learned), self.nominal.state_dim, *learned.shape[2:])
+        return placed.index_copy(1, learned.new_tensor(self.outputs, dtype=torch.long), learned)
 
     def to(self, device: torch.device | str, dtype: torch.dtype) -> "LearnedDynamics":
         """Return the same dynamics on another device or in another precision.
@@ -88,22 +94,7 @@ class LearnedDynamics:
 Dynamics = LearnedDynamics | ControlAffineSystem
 
 
-def corrected(
-    nominal: ControlAffineSystem, outputs: Sequence[int], states: Tensor, learned: AffinePrediction
-) -> AffinePrediction:
-    """Return the prediction of all of ẋ: the nominal model's, plus a learned part.
-
-    Args:
-        nominal: The model to correct.
-        outputs: Which entries of ẋ the learned part is for.
-        states: `points × n`.
-        learned: With the leading axes `points × outputs`. If g is known, it has no columns for the input.
-    """
-    known_gains = (0, 1 + nominal.input_dim - learned.mean.shape[-1])
-    mean, factors = (_place(pad(part, known_gains), outputs, nominal.state_dim) for part in vars(learned).values())
-    return AffinePrediction(nominal.predict(states).mean + mean, factors)
-
-
-def _place(learned: Tensor, outputs: Sequence[int], state_dim: int) -> Tensor:
-    placed = learned.new_zeros(len(learned), state_dim, *learned.shape[2:])
-    return placed.index_copy(1, learned.new_tensor(outputs, dtype=torch.long), learned)
+def differenced(dynamics: Dynamics) -> Dynamics:
+    """Return the same dynamics, with the nominal model differentiated by finite differences and not by autograd."""
+    nominal = dynamics.nominal.differenced
+    return replace(dynamics, nominal=nominal) if isinstance(dynamics, LearnedDynamics) else nominal

@@ -8,17 +8,13 @@ from torch import Tensor
 StateFunction = Callable[[Tensor], Tensor]
 
 _PROBES = 11  # unlike any usual state or input dimension, so that a transposed result is noticed
+_ON_ARRAYS = "For functions on NumPy arrays, there are ControlAffineSystem.from_numpy and Barrier.from_numpy."
 
 
 def probe_states(state_dim: int, device: torch.device | str, dtype: torch.dtype) -> Tensor:
     """Return `11 × n` distinct states with entries within ±0.1, on which to try a user's function.
 
     They are the same at every call, and the global random generator is not touched.
-
-    Args:
-        state_dim: n, the number of entries in a state.
-        device: Where to make them.
-        dtype: Their floating-point type.
     """
     return 0.1 * torch.arange(1, _PROBES * state_dim + 1, device=device, dtype=dtype).square().sin().view(_PROBES, -1)
 
@@ -45,7 +41,7 @@ def require_function(name: str, function: StateFunction, states: Tensor, shape: 
     except Exception as error:
         raise ValueError(f"{name} failed on {described}: {error}") from error
     if not isinstance(values, Tensor):
-        raise TypeError(f"{name} must return a torch.Tensor, got {type(values).__name__}.")
+        raise TypeError(f"{name} must return a torch.Tensor, got {type(values).__name__}. {_ON_ARRAYS}")
     if shape is None:
         shape = (max(values.shape[-1], 1),) if values.ndim > 1 else ()
     if values.shape != (len(states), *shape):
@@ -72,7 +68,9 @@ def require_energy(name: str, function: StateFunction, states: Tensor, *, severa
     try:
         value_and_gradient(function, states)
     except RuntimeError as error:
-        raise ValueError(f"{name} must be made of differentiable torch operations on the states: {error}") from error
+        raise ValueError(
+            f"{name} must be made of differentiable torch operations on the states: {error} {_ON_ARRAYS}"
+        ) from error
 
 
 def value_and_gradient(function: StateFunction, states: Tensor) -> tuple[Tensor, Tensor]:

@@ -9,8 +9,10 @@ from dataclasses import dataclass
 from typing import Literal, get_args
 
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
+from compaware_control.arrays import as_tensor
 from gpytorch_compaware import Belief, Posterior
 from gpytorch_compaware.kernels.frozen import ControlAffine
 from gpytorch_compaware.utils.checks import require_inputs
@@ -31,18 +33,18 @@ class AffinePrediction:
     mean: Tensor
     factors: Tensor
 
-    def at(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
+    def at(self, inputs: Tensor | ArrayLike) -> tuple[Tensor, Tensor]:
         """Return the mean and σ, each `... × outputs`.
 
         Args:
             inputs: `... × m`.
         """
-        point = homogeneous(inputs)
+        point = homogeneous(as_tensor("inputs", inputs, self.mean.dtype, self.mean.device))
         spread = (self.factors * point[..., None, None, None, :]).sum(-1)
         return (self.mean * point.unsqueeze(-2)).sum(-1), torch.linalg.vector_norm(spread, dim=-1).sum(-1)
 
 
-def predict(posterior: Posterior, x: Tensor, sigma: Sigma = "combined") -> tuple[Tensor, Tensor]:
+def predict(posterior: Posterior, x: Tensor | ArrayLike, sigma: Sigma = "combined") -> tuple[Tensor, Tensor]:
     """Return the latent mean and σ, each `[outputs ×] points` like `Posterior.predict`.
 
     Args:
@@ -54,6 +56,7 @@ def predict(posterior: Posterior, x: Tensor, sigma: Sigma = "combined") -> tuple
         ValueError: If x has another shape, or `sigma` is unknown.
     """
     require_sigma(sigma)
+    x = as_tensor("x", x, posterior.inputs.dtype, posterior.inputs.device)
     mean, combined = posterior.predict(x)
     if sigma == "combined":
         return mean, combined.sqrt()
@@ -62,7 +65,7 @@ def predict(posterior: Posterior, x: Tensor, sigma: Sigma = "combined") -> tuple
     return mean, std + parts.computational.sqrt() if sigma == "split" else std
 
 
-def predict_affine(posterior: Posterior, states: Tensor, sigma: Sigma = "combined") -> AffinePrediction:
+def predict_affine(posterior: Posterior, states: Tensor | ArrayLike, sigma: Sigma = "combined") -> AffinePrediction:
     """Return the prediction at `points × state_dim` states, for all inputs at once.
 
     It has leading axes `points × outputs` and the dtype of the states, and is differentiable in them. Unless the
@@ -77,6 +80,7 @@ def predict_affine(posterior: Posterior, states: Tensor, sigma: Sigma = "combine
         ValueError: If the states have another shape, or `sigma` is unknown.
     """
     require_sigma(sigma)
+    states = as_tensor("states", states, posterior.inputs.dtype, posterior.inputs.device)
     cross, variances = _covariances(posterior, states)
     mean, factors = _joint(posterior, cross, variances.diag_embed(), sigma)
     mean = mean + _prior_mean(posterior, states, cross.shape[-3])

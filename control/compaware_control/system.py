@@ -1,13 +1,18 @@
 """A control-affine system ẋ = f(x) + g(x) u, with n states and m inputs, and measurements of one."""
 
+import math
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, field, replace
-from typing import ClassVar
+from functools import cached_property
+from typing import Any, ClassVar
 
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from compaware_control.array_models import ArrayModel, ModelPart, MujocoDynamics
+from compaware_control.arrays import Array, as_array, as_tensor
+from compaware_control.differences import STEP, ArrayFunction, OneState, step_for
 from compaware_control.functions import StateFunction, probe_states, require_function
 from compaware_control.identification.trajectory import differentiate
 from compaware_control.prediction import AffinePrediction
@@ -55,14 +60,88 @@ class ControlAffineSystem:
         require_function("drift", self.drift, self.probes(), (self.state_dim,))
         require_function("input_matrix", self.input_matrix, self.probes(), (self.state_dim, self.input_dim))
 
-    def __call__(self, states: Tensor, inputs: Tensor) -> Tensor:
-        """Return ẋ, `points × n`.
+    @classmethod
+    def from_numpy(
+        cls,
+        function: Callable[[Array], tuple[ArrayLike, ArrayLike]],
+        state_dim: int,
+        input_dim: int,
+        jacobian: Callable[[Array], ArrayLike] | None = None,
+        *,
+        step: float = STEP,
+    ) -> "ControlAffineSystem":
+        """Return a system in float64 whose function takes one state as an array. What rests on it is never a proof.
 
         Args:
-            states: `points × n`.
-            inputs: `points × m`.
+            function: From a state of `n` to the pair (f, g), of `n` and `n × m`.
+            state_dim: n.
+            input_dim: m.
+            jacobian: From a state to the `n × n` derivatives of f, which barriers of relative degree 2 need. It is
+                compared with finite differences now. None uses those.
+            step: That of the differences, in the units of the state.
+
+        Raises:
+            ValueError: If the function fails on a few small states or gives other shapes, or the Jacobian is wrong.
+
+        Examples:
+            >>> import math
+            >>> pendulum = ControlAffineSystem.from_numpy(lambda x: ([x[1], -math.sin(x[0])], [[0], [2]]), 2, 1)
+            >>> pendulum([[0.0, 0.5]], [[1.0]]).tolist()
+            [[0.5, 2.0]]
         """
+        if not callable(function) or not (jacobian is None or callable(jacobian)):
+            raise TypeError(f"function and jacobian must be functions of one state, got {function!r} and {jacobian!r}.")
+        if not 0 < step < math.inf:
+            raise ValueError(f"step must be positive and finite, got {step}.")
+        model = ArrayModel(function, state_dim, input_dim, jacobian)
+        drift = ArrayFunction(model.drift, jacobian and model.drift_jacobian, step)
+        matrix = ModelPart(model, ArrayFunction(model.flat_input_matrix, step=step), (state_dim, input_dim))
+        system = cls(ModelPart(model, drift, (state_dim,)), matrix, state_dim, input_dim, dtype=torch.float64)
+        drift = drift.checked("The function's f", as_array(system.probes()), 1)
+        return replace(system, drift=ModelPart(model, drift, (state_dim,)))
+
+    @classmethod
+    def from_mujoco(cls, model: Any) -> "ControlAffineSystem":
+        """Return the smooth dynamics of a MuJoCo model with hinges and slides, as `from_numpy` would.
+
+        The state is [qpos, qvel]. The inputs are the actuators' controls, or the joint forces if there are none. The
+        model is copied. Contacts, joint limits, dry friction and equality constraints are left out, and so is the
+        actuators' saturation, which belongs in a controller's `limits`.
+
+        Args:
+            model: A `mujoco.MjModel`.
+
+        Raises:
+            ValueError: If it has ball or free joints, or actuators with activation dynamics.
+        """
+        dynamics = MujocoDynamics(model)
+        return cls.from_numpy(dynamics, dynamics.state_dim, dynamics.input_dim)
+
+    def __call__(self, states: Tensor | ArrayLike, inputs: Tensor | ArrayLike) -> Tensor:
+        """Return ẋ, `points × n`, for `points × n` states and `points × m` inputs."""
+        states, inputs = self.tensor("states", states), self.tensor("inputs", inputs)
         return self.drift(states) + (self.input_matrix(states) * inputs.unsqueeze(-2)).sum(-1)
+
+    def tensor(self, name: str, values: Tensor | ArrayLike) -> Tensor:
+        """Return an array in the system's dtype and on its device. A tensor is converted only for a model on arrays."""
+        tensor = as_tensor(name, values, self.dtype, self.device)
+        return tensor.to(self.dtype) if isinstance(self.drift, ModelPart) else tensor
+
+    @property
+    def on_arrays(self) -> ArrayModel | None:
+        """The function from one state to [f g] on arrays, if that is what the system was made from."""
+        drift, matrix = self.drift, self.input_matrix
+        return (
+            drift.model
+            if isinstance(drift, ModelPart) and isinstance(matrix, ModelPart) and drift.model is matrix.model
+            else None
+        )
+
+    @cached_property
+    def differenced(self) -> "ControlAffineSystem":
+        """The same system, with f differentiated by finite differences, for when a part is hidden from autograd."""
+        drift = ArrayFunction(OneState(self.drift, self.dtype, torch.device(self.device)), step=step_for(self.dtype))
+        return replace(self, drift=drift)
 
     @property
     def nominal(self) -> "ControlAffineSystem":
@@ -74,12 +153,9 @@ class ControlAffineSystem:
         """`n` zeros."""
         return torch.zeros(self.state_dim, device=self.device, dtype=self.dtype)
 
-    def predict(self, states: Tensor) -> AffinePrediction:
-        """Return ẋ as an affine function of the input, with no uncertainty.
-
-        Args:
-            states: `points × n`.
-        """
+    def predict(self, states: Tensor | ArrayLike) -> AffinePrediction:
+        """Return ẋ at `points × n` states as an affine function of the input, with no uncertainty."""
+        states = self.tensor("states", states)
         mean = torch.cat([self.drift(states).unsqueeze(-1), self.input_matrix(states)], -1)
         return AffinePrediction(mean, mean.new_zeros(*mean.shape[:-1], 0, 1, mean.shape[-1]))
 
@@ -110,13 +186,15 @@ class ControlAffineSystem:
 class Samples:
     """Measurements of a system. `a + b` joins two sets, and `len` counts them.
 
+    Tensors are kept as they are, and any other array becomes one in float64.
+
     Attributes:
         states: `count × n`.
         inputs: `count × m`.
         derivatives: `count × n`, the measured ẋ.
 
     Raises:
-        TypeError: If one is not a tensor.
+        TypeError: If one is not an array of numbers.
         ValueError: If the shapes do not agree, or a number is not finite.
     """
 
@@ -125,9 +203,8 @@ class Samples:
     derivatives: Tensor
 
     def __post_init__(self) -> None:
-        for name, tensor in vars(self).items():
-            if not isinstance(tensor, Tensor):
-                raise TypeError(f"{name} must be a torch.Tensor, got {type(tensor).__name__}.")
+        for name, values in vars(self).items():
+            object.__setattr__(self, name, as_tensor(name, values))
         states, inputs, derivatives = (tuple(tensor.shape) for tensor in vars(self).values())
         if not (len(states) == len(inputs) == 2 and states == derivatives and states[0] == inputs[0]):
             raise ValueError(
@@ -200,7 +277,7 @@ class Samples:
 def simulate(
     system: Callable[[Tensor, Tensor], Tensor],
     policy: StateFunction,
-    states: Tensor,
+    states: Tensor | ArrayLike,
     *,
     step: float,
     steps: int,
@@ -210,27 +287,29 @@ def simulate(
 
     Args:
         system: A `ControlAffineSystem`, or any function from states and inputs to ẋ.
-        policy: Maps `points × n` states to `points × m` inputs.
+        policy: Maps `points × n` states to `points × m` inputs, a tensor or an array.
         states: `points × n`, where to start.
         step: The time step, in s.
         steps: How many to take.
         hold: Keep each input for a whole step, as a digital controller does. Otherwise feedback is continuous.
 
     Raises:
-        TypeError: If the policy does not return a tensor.
+        TypeError: If the policy does not return an array of numbers.
     """
-    trajectory = [states]
+
+    def feedback(at: Tensor) -> Tensor:
+        name = "What the policy returns (for a controller, pass `lambda x: controller(x).input`)"
+        return as_tensor(name, policy(at), at.dtype, at.device)
+
+    trajectory = [
+        system.tensor("states", states) if isinstance(system, ControlAffineSystem) else as_tensor("states", states)
+    ]
     for _ in range(steps):
         start = trajectory[-1]
-        inputs = policy(start)
-        if not isinstance(inputs, Tensor):
-            raise TypeError(
-                f"policy must return a torch.Tensor, got {type(inputs).__name__}. "
-                "For a controller, pass `lambda x: controller(x).input`."
-            )
+        inputs = feedback(start)
         slopes = [system(start, inputs)]
         for fraction in (0.5, 0.5, 1.0):
             ahead = start + fraction * step * slopes[-1]
-            slopes.append(system(ahead, inputs if hold else policy(ahead)))
+            slopes.append(system(ahead, inputs if hold else feedback(ahead)))
         trajectory.append(start + step / 6 * (slopes[0] + 2 * (slopes[1] + slopes[2]) + slopes[3]))
     return torch.stack(trajectory)

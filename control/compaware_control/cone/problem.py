@@ -13,8 +13,10 @@ from dataclasses import dataclass
 from enum import IntEnum
 
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
+from compaware_control.arrays import as_tensor
 from compaware_control.cone.limits import InputSet, as_double
 from compaware_control.prediction import AffinePrediction, homogeneous
 
@@ -34,6 +36,8 @@ class ConeConstraint:
     penalty: Tensor | float | None = None
 
     def __post_init__(self) -> None:
+        for name in ("affine", "cones"):
+            object.__setattr__(self, name, as_tensor(name, getattr(self, name)))
         if self.cones.shape[:-3] + self.cones.shape[-1:] != self.affine.shape or self.cones.ndim < 3:
             shapes = f"{tuple(self.affine.shape)} and {tuple(self.cones.shape)}"
             raise ValueError(f"affine must be ... × (1 + m) and cones ... × k × r × (1 + m); got {shapes}.")
@@ -65,17 +69,17 @@ class ConeConstraint:
             cones = cones.index_select(-4, cones.new_tensor(uncertain, dtype=torch.long))
         return cls(affine, cones.flatten(-4, -3), penalty)
 
-    def parts(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
+    def parts(self, inputs: Tensor | ArrayLike) -> tuple[Tensor, Tensor]:
         """Return the affine part and the summed lengths of the cones, each `...`.
 
         Args:
             inputs: `... × m`.
         """
-        point = homogeneous(inputs)
+        point = homogeneous(as_tensor("inputs", inputs, self.affine.dtype, self.affine.device))
         lengths = torch.linalg.vector_norm((self.cones * point[..., None, None, :]).sum(-1), dim=-1)
         return (self.affine * point).sum(-1), lengths.sum(-1)
 
-    def margin(self, inputs: Tensor) -> Tensor:
+    def margin(self, inputs: Tensor | ArrayLike) -> Tensor:
         """Return `...`, by how much inputs meet the constraint without slack. Negative is a violation.
 
         Args:
@@ -105,6 +109,10 @@ class ConeProblem:
         shapes = {tuple(constraint.cones.shape) for constraint in self.constraints}
         if len(shapes) != 1:
             raise ValueError(f"A problem needs constraints whose cones all have one shape; got {sorted(shapes)}.")
+        like = self.constraints[0].affine
+        for name in ("reference", "weight"):
+            if (values := getattr(self, name)) is not None:
+                object.__setattr__(self, name, as_tensor(name, values, like.dtype, like.device))
         *batch, width = self.constraints[0].affine.shape
         m = width - 1
         if self.reference is not None and self.reference.shape not in ((m,), (*batch, m)):
