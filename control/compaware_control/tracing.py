@@ -189,6 +189,8 @@ class Tracer(TorchDispatchMode, ABC):
         outputs, given = instances(Tensor, [result]), set(map(address, tensors))
         fresh = {address(each): each for each in outputs if address(each) not in given}
         self.made |= fresh
+        if any(each.is_meta for each in outputs):  # only a shape, as torch finds for a gradient that is all zeros
+            return result
         if followed and (fresh or not outputs):  # anything else is a view
             self._write_all(result, self._symbols(func, args, kwargs), name, tensors)
         return result

@@ -228,7 +228,7 @@ def controller(*certificates, **options):
         (lambda: controller(Lyapunov(lyapunov), weight=[-1.0]), "positive definite"),
         (lambda: controller(Lyapunov(lyapunov), limits=InputSet.box([0, 0], [1, 1])), "limits are on 2 inputs"),
         (lambda: controller(Lyapunov(lyapunov), limits=(-1, 1)), "InputSet.box"),
-        (lambda: controller(Lyapunov(lyapunov))([0.0, 1.0]), "must be tensors"),
+        (lambda: controller(Lyapunov(lyapunov))("upright"), "array of numbers"),
         (lambda: controller(Lyapunov(lyapunov))(torch.ones(3)), r"\.\.\. × 2"),
         (lambda: controller(Lyapunov(lyapunov))(torch.ones(2).float()), "must be torch.float64"),
         (lambda: controller(Lyapunov(lyapunov))(torch.ones(3, 2), torch.ones(3)), "reference must have shape"),

@@ -130,7 +130,7 @@ def test_a_tape_gives_torchs_values_and_gradients_at_other_states(name):
     def function(x):
         return value_and_gradient(lambda x: FUNCTIONS[name](x).sin(), x)
 
-    tape, _ = record(function, [torch.randn(1, 3)], compiled.choose("tape"))
+    tape = record(function, [torch.randn(1, 3)], compiled.choose("tape"))
     states = 2 * torch.randn(30, 3)
     for found, expected in zip(tape(states.numpy()), function(states), strict=True):
         np.testing.assert_allclose(found[:, 0], expected.detach(), rtol=1e-7, atol=1e-10)

@@ -8,39 +8,74 @@ The mean and P are affine in u and each σ_d is the norm of an affine function, 
 """
 
 import math
+import operator
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial, reduce
 from typing import Literal
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from compaware_control.certificates.context import Needs
+from compaware_control.certificates.context import Context, Needs
+from compaware_control.certificates.gradient_check import checked_levels
+from compaware_control.certificates.high_order import Level
 from compaware_control.cone import ConeConstraint
 from compaware_control.cone.problem import require_penalty
+from compaware_control.differences import ArrayFunction, OneState, step_for
 from compaware_control.dynamics import Dynamics
 from compaware_control.functions import StateFunction, require_energy, require_function, value_and_gradient
 from compaware_control.prediction import AffinePrediction
 from compaware_control.system import ControlAffineSystem
+from gpytorch_compaware.utils.modes import is_traced
+
+
+@dataclass(frozen=True, eq=False)
+class Condition:
+    """gradientᵀ ẋ ≤ powerᵀ [1; u] at some states, for the gradient of the last level.
+
+    Attributes:
+        levels: The energy, and then the further levels of a high-order barrier.
+        power: `points × [rows ×] (1 + m)`, less the rate at which the last level changes at a fixed state.
+    """
+
+    levels: list[Level]
+    power: Tensor
+
+    @property
+    def inside(self) -> Tensor:
+        """`points [× rows]`, true where no level is above zero."""
+        return torch.stack([level.value for level in self.levels]).amax(0) <= 0
 
 
 class Certificate(nn.Module, ABC):
     """The condition Ė ≤ P, for every system within the error bound. A subclass says what P is.
 
     Args:
-        energy: E, from `points × n` states to `points`. Autograd supplies its gradient.
+        energy: E, from `points × n` states to `points`. Autograd supplies its gradient, which each call compares with
+            finite differences. If a part is hidden from autograd, as one in NumPy is, differences take its place.
         penalty: The cost of squared slack. None makes the condition hard.
     """
 
     penalty: Tensor | None
     needs = Needs()
+    relative_degree = 1
+    _differenced: frozenset[str] = frozenset()  # the functions in which autograd has been seen to miss a part
 
     def __init__(self, energy: StateFunction, *, penalty: Tensor | float | None = None) -> None:
         super().__init__()
         require_penalty(penalty)
         self.energy = energy
         register(self, "penalty", penalty)
+
+    @property
+    def owners(self) -> tuple[int, ...]:
+        """For each of the certificate's constraints, the index of the value that it stands for."""
+        return (0,)
 
     @abstractmethod
     def power(self, states: Tensor, energy: Tensor, reference: Tensor) -> Tensor:
@@ -53,15 +88,22 @@ class Certificate(nn.Module, ABC):
         """
 
     def check(self, system: ControlAffineSystem) -> None:
-        """Refuse functions that do not fit a system. A controller calls this when it is built.
-
-        Args:
-            system: The nominal model.
+        """Refuse functions that do not fit the nominal model. A controller calls this when it is built.
 
         Raises:
             ValueError: If a function has the wrong shape or dtype, or autograd cannot differentiate the energy.
         """
-        require_energy(f"The {type(self).__name__} function", self.energy, system.probes())
+        require_energy(self._name, self.energy, system.probes())
+        with torch.no_grad():
+            self._checked_levels(system, self._wide_probes(system.probes()), None)
+
+    def condition(
+        self, dynamics: Dynamics, states: Tensor, reference: Tensor, context: Context | None = None
+    ) -> Condition:
+        """Return the condition, before any prediction of ẋ is put in. The arguments are those of `constraint`."""
+        chain = self._checked_levels(dynamics, states, context)
+        power = self.power(states, chain[-1].value, reference)
+        return Condition(chain, power - constant_power(chain[-1].time_derivative, reference) if self.needs else power)
 
     def constraint(
         self, dynamics: Dynamics, rates: AffinePrediction, states: Tensor, reference: Tensor
@@ -74,9 +116,56 @@ class Certificate(nn.Module, ABC):
             states: `points × n`.
             reference: `points × m`, the input that the controller was asked to stay near.
         """
-        energy, gradient = value_and_gradient(self.energy, states)
-        power = self.power(states, energy, reference)
-        return ConeConstraint.on_energy(gradient, rates, dynamics.beta, power, self.penalty, dynamics.outputs)
+        found = self.condition(dynamics, states, reference)
+        gradient = found.levels[0].gradient
+        return ConeConstraint.on_energy(gradient, rates, dynamics.beta, found.power, self.penalty, dynamics.outputs)
+
+    def has_plain_constraint(self) -> bool:
+        """Return whether `constraint` says no more than `condition`, as it does unless a subclass overrides it."""
+        return getattr(self.constraint, "__module__", "").startswith(__package__)
+
+    def readings(self, states: Tensor, reference: Tensor, context: Context | None = None) -> list[Tensor]:
+        """Return values that change whenever the condition does, but need no autograd. Each has the axis `points`."""
+        energy = self.energy(states)
+        return [energy, self.power(states, energy, reference), *for_each_point(states, self.penalty)]
+
+    @property
+    def _name(self) -> str:
+        return f"The {type(self).__name__} function"
+
+    def _levels(self, dynamics: Dynamics, states: Tensor, context: Context | None) -> list[Level]:
+        def differenced(states: Tensor) -> Tensor:
+            return ArrayFunction(OneState(self.energy, states.dtype, states.device), step=step_for(states.dtype))(
+                states
+            )[:, 0]
+
+        value, gradient = value_and_gradient(differenced if self._differenced else self.energy, states)
+        return [Level(value, gradient, torch.zeros_like(value))]
+
+    def _checked_levels(self, dynamics: Dynamics, states: Tensor, context: Context | None) -> list[Level]:
+        """Return the levels, with differences in place of autograd for any function in which that misses a part."""
+        while True:
+            suspects = [each for each in self._suspects(dynamics) if each not in self._differenced]
+            if not suspects or is_traced():  # a tape was checked before it was recorded
+                return self._levels(dynamics, states, context)
+            chain, wrong = checked_levels(partial(self._levels, dynamics), states, context)
+            if wrong is None:
+                return chain
+            self._differenced |= {"energy" if wrong == 0 and "energy" in suspects else suspects[0]}
+
+    def _suspects(self, dynamics: Dynamics) -> list[str]:
+        """Return the functions that autograd differentiates, in the order in which to blame them for a later level."""
+        return ["energy"]
+
+    def _wide_probes(self, probes: Tensor) -> Tensor:
+        """Return states from 0.1 to 100 in size, as far out as the function can be called."""
+        found = [probes]
+        for scale in (-10, 30, -100, 1000):
+            with suppress(Exception), np.errstate(all="ignore"):
+                context = self.needs.example(probes)
+                self.energy(scale * probes, *self.needs.arguments(context))
+                found.append(scale * probes)
+        return torch.cat(found)
 
 
 class Lyapunov(Certificate):
@@ -161,6 +250,30 @@ class Passivity(Certificate):
         """
         super().check(system)
         require_function("output", self.output, system.probes(), (system.input_dim,))
+
+
+def needs_of(certificates: Iterable[Certificate]) -> Needs:
+    """Return whether any of some certificates needs the time, and which parameters."""
+    return reduce(operator.or_, (certificate.needs for certificate in certificates))
+
+
+def least_margins(certificates: Iterable[Certificate], margins: Tensor) -> Tensor:
+    """Return `... × values` margins, each the least of its branches, given `... × constraints`."""
+    owners: list[int] = []
+    for certificate in certificates:
+        first = max(owners, default=-1) + 1
+        owners += [first + owner for owner in certificate.owners]
+    if len(set(owners)) == len(owners) or len(owners) != margins.shape[-1]:  # a subclass may pose its own constraints
+        return margins
+    index = torch.tensor(owners, device=margins.device).expand(margins.shape)
+    return margins.new_zeros(*margins.shape[:-1], max(owners) + 1).scatter_reduce(
+        -1, index, margins, "amin", include_self=False
+    )
+
+
+def for_each_point(states: Tensor, *settings: Tensor | None) -> list[Tensor]:
+    """Return those of some settings that are not None, each as `points × entries` on the device of the states."""
+    return [each.to(states.device).expand(len(states), each.numel()) for each in settings if each is not None]
 
 
 def register(module: nn.Module, name: str, value: Tensor | float | Sequence[float] | None) -> None:

@@ -112,6 +112,12 @@ class Needs:
             _for_each_state("parameter_rates", parameter_rates, self.shape, states),
         )
 
+    def arguments(self, context: Context | None) -> list[Tensor]:
+        """Return what a function with these needs takes after the states."""
+        if context is None:
+            return []
+        return [context.time] * self.time + [context.parameters] * (self.parameters is not None)
+
     def example(self, states: Tensor) -> Context | None:
         """Return a context with which to try functions, at time zero and with the example parameters.
 
@@ -122,6 +128,15 @@ class Needs:
             The context, or None if nothing reads one.
         """
         return self.context(states, 0.0, self.parameters)
+
+    def varied(self, states: Tensor) -> Context | None:
+        """Return an `example` in which the time and each parameter differ from one point to the next, by up to 1."""
+        if (context := self.example(states)) is None:
+            return None
+        index = torch.arange(context.parameters.numel() + len(states), device=states.device)
+        shifts = index.square().to(states.dtype).sin()
+        parameters = context.parameters + shifts[len(states) :].view(context.parameters.shape)
+        return Context(context.time + shifts[: len(states)].abs(), parameters, context.parameter_rates)
 
 
 def _for_each_state(name: str, value: ArrayLike | None, shape: tuple[int, ...], states: Tensor) -> Tensor:

@@ -14,6 +14,7 @@ That is a known function of the state, so its gradient is exact, and no bound on
 Where e is zero on all learned outputs, as for a position with q̇ = v, it is the nominal model's ψ̇ᵢ₋₁.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -26,12 +27,12 @@ from compaware_control.dynamics import Dynamics
 
 @dataclass(frozen=True, eq=False)
 class Level:
-    """One level ψ of a barrier. For a barrier with one value, the axis `values` is left out.
+    """One level ψ of a barrier. For a barrier with one row, the axis `rows` may be left out.
 
     Attributes:
-        value: `points × values`.
-        gradient: `points × values × n`.
-        time_derivative: `points × values`, the rate of change at a fixed state.
+        value: `points × rows`.
+        gradient: `points × rows × n`.
+        time_derivative: `points × rows`, the rate of change at a fixed state.
     """
 
     value: Tensor
@@ -41,6 +42,7 @@ class Level:
 
 def levels(
     function: Callable[[Tensor, Context | None], Tensor],
+    shape: tuple[int, ...],
     alphas: Sequence[Callable[[Tensor], Tensor]],
     dynamics: Dynamics,
     states: Tensor,
@@ -49,7 +51,9 @@ def levels(
     """Return ψ₀ to ψᵣ₋₁. They are differentiable if gradients are enabled.
 
     Args:
-        function: E, from states and their context to `points` or `points × values`.
+        function: E. It gets each state once for each row, with its context, and gives those rows in turn. So one
+            backward pass finds the gradients of all rows.
+        shape: `(rows,)`, or `()` for one row without an axis.
         alphas: α₁ to αᵣ₋₁.
         dynamics: What is known about the system.
         states: `points × n`.
@@ -58,17 +62,12 @@ def levels(
     Raises:
         ValueError: If a level before the last two depends on a learned output.
     """
-    keep_graph = torch.is_grad_enabled()
+    keep_graph, copies, shape = torch.is_grad_enabled(), math.prod(shape), (len(states), *shape)
     with torch.inference_mode(False), torch.enable_grad():
-        copies = 1
-        tracked, elapsed, value = _evaluate(function, states, context, copies, keep_graph)
-        shape = value.shape
-        if value.ndim == 2:  # each value gets its own copy of the state, so that one backward pass finds all gradients
-            copies = shape[1]
-            tracked, elapsed, value = _evaluate(function, states, context, copies, keep_graph)
-            value = value.reshape(len(states), copies, copies).diagonal(0, 1, 2).flatten()
-
-        found = []
+        points = torch.arange(len(states) * copies, device=states.device) // copies
+        tracked = (states if keep_graph else states.detach()).index_select(0, points).requires_grad_()
+        elapsed = tracked.new_zeros(len(tracked)).requires_grad_()
+        value, found = function(tracked, context and context.take(points).after(elapsed)), []
         for order in range(1 + len(alphas)):
             remaining = len(alphas) - order
             gradient, time_derivative = _derivatives(value, (tracked, elapsed), keep_graph or remaining > 0)
@@ -78,20 +77,6 @@ def levels(
                 rate = time_derivative + _greatest_rate(dynamics, tracked, gradient, remaining)
                 value = rate - alphas[order](-value)
     return found
-
-
-def _evaluate(
-    function: Callable[[Tensor, Context | None], Tensor],
-    states: Tensor,
-    context: Context | None,
-    copies: int,
-    keep_graph: bool,
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Return copies of each state, a zero time offset for each, and the function's values, all tracked by autograd."""
-    points = torch.arange(len(states) * copies, device=states.device) // copies
-    tracked = (states if keep_graph else states.detach()).index_select(0, points).requires_grad_()
-    elapsed = tracked.new_zeros(len(tracked)).requires_grad_()
-    return tracked, elapsed, function(tracked, context and context.take(points).after(elapsed))
 
 
 def _derivatives(value: Tensor, variables: tuple[Tensor, ...], create_graph: bool) -> tuple[Tensor, ...]:

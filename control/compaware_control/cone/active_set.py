@@ -21,6 +21,7 @@ import numpy as np
 # Contiguous float64 arrays. `cone.compiled` reads each function's signature from its annotations.
 Vector = Annotated[np.ndarray[Any, Any], "f8[::1]"]
 Matrix = Annotated[np.ndarray[Any, Any], "f8[:, ::1]"]
+Indices = Annotated[np.ndarray[Any, Any], "i8[::1]"]
 Cones = Annotated[np.ndarray[Any, Any], "f8[:, :, :, ::1]"]
 
 SOLVED, INFEASIBLE, UNFINISHED = 0, 1, 2

@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
-from compaware_control.cone import projection
+from compaware_control.cone import assembly, projection
 from gpytorch_compaware.compiled.jit import loop, subroutine
 
 _SCALARS = {None: "void", bool: "b1", int: "i8", float: "f8"}
@@ -21,6 +21,7 @@ def _compile(function: Callable[..., Any], decorator: Callable[..., Any]) -> Any
     return decorator(f"{result}({', '.join(arguments)})", allocates="np" in names)(function)
 
 
+assemble = _compile(assembly.assemble, loop)
 project = _compile(projection.project, loop)
 evaluate = _compile(projection.evaluate, loop)
 normalise = _compile(projection.normalise, loop)

@@ -11,20 +11,19 @@ Each step is a projection by the active-set method of `compaware_control.cone.ac
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 from torch import Tensor
 
+from compaware_control.arrays import Array, as_array
 from compaware_control.cone import projection
 from compaware_control.cone.active_set import INFEASIBLE, SOLVED
 from compaware_control.cone.limits import InputSet, as_double
 from compaware_control.cone.problem import ConeProblem, Solution, Status, weight_root
 from gpytorch_compaware import compiled
-
-Array = NDArray[np.float64]
 
 _ROUNDING = 1e-10  # the share of a constraint's own terms by which it may be missed and still count as held
 _ROOM = 1e-11  # the share by which an infeasible constraint is loosened beyond its least violation
@@ -247,16 +246,3 @@ def limit_arrays(limits: InputSet | None) -> tuple[Array, Array] | None:
         limits: The allowed inputs. None allows any, and gives None.
     """
     return None if limits is None else (as_array(limits.matrix), as_array(limits.bound))
-
-
-def as_array(values: Any) -> Array:
-    """Return numbers as the compiled loops need them: a contiguous, writable float64 array.
-
-    Args:
-        values: A tensor on any device, or anything that NumPy can read. It is copied only if it must be, so the result
-            may share its memory. A single number gets one axis.
-    """
-    if type(values) is not np.ndarray and isinstance(values, Tensor):
-        values = (values if values.dtype == torch.float64 else values.double()).numpy(force=True)
-    array = np.ascontiguousarray(values, np.float64)
-    return array if array.flags.writeable else array.copy()

@@ -20,7 +20,8 @@ from typing import Protocol
 
 import numpy as np
 
-from compaware_control.cone.direct import Answer, Array, ConeSolver
+from compaware_control.arrays import Array
+from compaware_control.cone.direct import Answer, ConeSolver
 from compaware_control.cone.problem import Status
 
 _TIMES = np.linspace(0, 1, 5)

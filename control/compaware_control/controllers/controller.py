@@ -3,44 +3,22 @@
 import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from functools import reduce
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
-from compaware_control.bounds import BoundKind
 from compaware_control.certificates import Barrier, BarrierConstraint, Certificate
+from compaware_control.certificates.certificate import least_margins, needs_of
 from compaware_control.certificates.context import Context, Needs
 from compaware_control.checkpoint import dynamics_state, restore_dynamics
-from compaware_control.cone import (
-    ConeConstraint,
-    Solution,
-)
+from compaware_control.cone import ConeConstraint, Solution
+from compaware_control.decision import Decision
 from compaware_control.dynamics import Dynamics
-from compaware_control.prediction import Sigma
-
-if TYPE_CHECKING:
-    from compaware_control.loop import ControlLoop
-
-
-@dataclass(frozen=True, eq=False)
-class Decision(Solution):
-    """A controller's `Solution`, with what its margins rest on.
-
-    The margins are in the order of the certificates, and a barrier with several values has one for each.
-
-    Attributes:
-        bound: Which kind of β was used. None if the model was taken as exact.
-        sigma: How σ was taken, likewise.
-        inside: `...`, true where the state is in the set that the barriers keep invariant. For a high-order barrier
-            that is less than {E ≤ 0}: it leaves out states that approach the edge too fast. None without a barrier.
-    """
-
-    bound: BoundKind | None
-    sigma: Sigma | None
-    inside: Tensor | None = None
+from compaware_control.loop import ControlLoop
+from compaware_control.loop.step import Law
+from compaware_control.tracing import UntraceableError
 
 
 class Controller(nn.Module, ABC):
@@ -78,12 +56,12 @@ class Controller(nn.Module, ABC):
     @property
     def needs(self) -> Needs:
         """Whether a call needs the time, and which parameters."""
-        return reduce(operator.or_, (certificate.needs for certificate in self.certificates))
+        return needs_of(self.certificates)
 
     def forward(
         self,
-        states: Tensor,
-        reference: Tensor | None = None,
+        states: Tensor | ArrayLike,
+        reference: Tensor | ArrayLike | None = None,
         *,
         time: ArrayLike | None = None,
         parameters: ArrayLike | None = None,
@@ -92,44 +70,49 @@ class Controller(nn.Module, ABC):
         """Return the inputs for `... × n` states.
 
         Args:
-            states: One state, or any batch of them.
+            states: One state, or any batch of them, as a tensor or any array.
             reference: `... × m` or `m`, the input to stay near. None is zero.
             time: In s, for barriers that are time-varying: one, or `...`.
             parameters: For barriers that have parameters: one set of them, or one for each state.
             parameter_rates: Their rates of change, such as an obstacle's velocity. None says that they stand still.
 
         Raises:
-            TypeError: If the states or the reference are not tensors.
+            TypeError: If the states or the reference are not arrays of numbers.
             ValueError: If a shape or dtype is wrong, or a barrier needs what the call does not give.
         """
-        if not isinstance(states, Tensor) or not isinstance(reference, Tensor | None):
-            raise TypeError(f"states and reference must be tensors, got {type(states)} and {type(reference)}.")
         system = self.dynamics.nominal
+        states = system.tensor("states", states)
         if states.shape[-1:] != (system.state_dim,) or states.dtype != system.dtype:
             given = f"{states.dtype} of shape {tuple(states.shape)}"
             raise ValueError(f"states must be {system.dtype} of shape ... × {system.state_dim}, got {given}.")
         batch, m = states.shape[:-1], system.input_dim
-        reference = states.new_zeros(m) if reference is None else reference.to(states)
+        reference = states.new_zeros(m) if reference is None else system.tensor("reference", reference).to(states)
         if reference.shape not in ((m,), (*batch, m)):
             raise ValueError(f"reference must have shape {(*batch, m)}, got {tuple(reference.shape)}.")
         context = self.needs.context(states, time, parameters, parameter_rates)
         flat = states.reshape(-1, system.state_dim), reference.expand(*batch, m).reshape(-1, m)
         found = self.decide(*flat, *if_any(context))
         inside = found.inside if isinstance(found, Decision) else None
+        margin = least_margins(self.certificates, found.margin)
         return Decision(
             found.input.reshape(*batch, m),
             found.status.reshape(batch),
-            found.margin.reshape(*batch, found.margin.shape[-1]),
+            margin.reshape(*batch, margin.shape[-1]),
             self.dynamics.bound_kind,
             self.dynamics.sigma,
             None if inside is None else inside.reshape(batch),
         )
 
-    def for_loop(self) -> "ControlLoop":
+    def for_loop(self, frozen: bool = False) -> ControlLoop:
         """Return the call for a control loop: the same `Decision` for one state, without autograd, at least cost.
 
         Your functions are traced now, once. The result follows later changes to `dynamics`, the limits and any tensor.
-        Where tracing fails it calls the controller itself, and a `SlowLoopWarning` says why.
+        Where the trace cannot serve, torch does, and a `SlowLoopWarning` says why.
+
+        Args:
+            frozen: False compares your functions' values with the trace in each call, and so notices when a number
+                that they read has changed. True is several times faster: it reads such Python values once, now, as
+                `jax.jit` does, and **ignores later changes**.
 
         Examples:
             >>> import torch
@@ -139,9 +122,15 @@ class Controller(nn.Module, ABC):
             >>> step(torch.tensor([0.75]), torch.tensor([2.0])).input
             tensor([0.2500])
         """
-        from compaware_control.loop import ControlLoop  # which imports this module
+        return ControlLoop(self, frozen)
 
-        return ControlLoop(self)
+    def law_on_arrays(self) -> Law:
+        """Return what `decide` does with its constraints, for one state on arrays. A `ControlLoop` calls this.
+
+        Raises:
+            UntraceableError: If the controller has no such form.
+        """
+        raise UntraceableError("it has a decide method of its own")
 
     @abstractmethod
     def decide(self, states: Tensor, reference: Tensor, context: Context | None = None) -> Solution:
@@ -154,7 +143,7 @@ class Controller(nn.Module, ABC):
         """
 
     def constraints(self, states: Tensor, reference: Tensor, context: Context | None = None) -> list[ConeConstraint]:
-        """Return a constraint for each certificate, or for each value of a barrier that has several.
+        """Return a constraint for each certificate, or for each branch of each value of a barrier.
 
         Args:
             states: `points × n`.
@@ -191,6 +180,16 @@ class Controller(nn.Module, ABC):
             )
         self.dynamics = dynamics
 
+    def _require_plain(self, kind: type) -> None:
+        """Raise `UntraceableError` if a call does anything but what a controller of this kind does."""
+        for method in ("forward", "decide", "problem", "constraints"):
+            if method in vars(self) or getattr(type(self), method, None) is not getattr(kind, method, None):
+                raise UntraceableError(f"it has a {method} method of its own")
+        if self._forward_hooks or self._forward_pre_hooks:
+            raise UntraceableError("it has a forward hook")
+        if not all(certificate.has_plain_constraint() for certificate in self.certificates):
+            raise UntraceableError("a certificate has a constraint method of its own")
+
     def _certificate_kinds(self) -> list[str]:
         return [
             ("hard " if each.penalty is None else "soft ")
@@ -209,7 +208,8 @@ class Controller(nn.Module, ABC):
         )
 
     def _decision(self, solution: Solution, constraints: Sequence[ConeConstraint]) -> Decision:
-        basis = self.dynamics.bound_kind, self.dynamics.sigma, inside_barriers(constraints)
+        flags = [each.inside for each in constraints if isinstance(each, BarrierConstraint)]
+        basis = self.dynamics.bound_kind, self.dynamics.sigma, reduce(operator.and_, flags) if flags else None
         return Decision(solution.input, solution.status, solution.margin, *basis)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "Controller":
@@ -218,16 +218,6 @@ class Controller(nn.Module, ABC):
         moved = fn(self.dynamics.beta)
         self.dynamics = self.dynamics.to(moved.device, moved.dtype)
         return self
-
-
-def inside_barriers(constraints: Sequence[ConeConstraint]) -> Tensor | None:
-    """Return the `points` mask of states that lie in the invariant set of every barrier, or None without a barrier.
-
-    Args:
-        constraints: A controller's constraints, each with the leading axis `points`. Only those of barriers count.
-    """
-    flags = [each.inside for each in constraints if isinstance(each, BarrierConstraint)]
-    return reduce(operator.and_, flags) if flags else None
 
 
 def if_any(context: Context | None) -> list[Context]:

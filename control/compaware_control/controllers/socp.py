@@ -14,8 +14,10 @@ from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
+from compaware_control.arrays import Array, as_array
 from compaware_control.certificates import Certificate
 from compaware_control.certificates.certificate import register
 from compaware_control.certificates.context import Context
@@ -27,12 +29,13 @@ from compaware_control.cone import (
     solve,
     solve_differentiably,
 )
-from compaware_control.cone.direct import Array, as_array, as_solution, limit_arrays
+from compaware_control.cone.direct import Answer, as_solution, limit_arrays
 from compaware_control.cone.layer import require_layer
 from compaware_control.cone.limits import as_double
-from compaware_control.cone.sampling import SampledProblem
+from compaware_control.cone.sampling import Model, SampledProblem
 from compaware_control.controllers.controller import Controller, if_any
 from compaware_control.dynamics import Dynamics
+from compaware_control.loop.step import Law
 
 
 class SOCPController(Controller):
@@ -91,7 +94,9 @@ class SOCPController(Controller):
         # This checks the weight, and loads the compiled solver now and not in the first call.
         ConeSolver(dynamics.nominal.input_dim, self.problem(*self._probe()).weight)
 
-    def problem(self, states: Tensor, reference: Tensor, context: Context | None = None) -> ConeProblem:
+    def problem(
+        self, states: Tensor | ArrayLike, reference: Tensor | ArrayLike, context: Context | None = None
+    ) -> ConeProblem:
         """Return the problems at some states, as plain data. They leave out what `sample_time` adds.
 
         Args:
@@ -99,6 +104,7 @@ class SOCPController(Controller):
             reference: `points × m`.
             context: The time and parameters, if a barrier needs them.
         """
+        states, reference = map(self.dynamics.nominal.tensor, ("states", "reference"), (states, reference))
         constraints = self.constraints(states, reference, *if_any(context))
         return ConeProblem(constraints, reference, self.metric, self.limits)
 
@@ -123,6 +129,11 @@ class SOCPController(Controller):
                 solution = solve_differentiably(problem) if self.differentiable else solve(problem)
             return self._decision(solution, problem.constraints)
 
+    def law_on_arrays(self) -> Law:
+        """Return the solve for one state."""
+        self._require_plain(SOCPController)
+        return _ConeLaw(self)
+
     def _solve_sampled(
         self, problem: ConeProblem, sample_time: float, states: Tensor, reference: Tensor, context: Context | None
     ) -> Solution:
@@ -131,6 +142,28 @@ class SOCPController(Controller):
         solver, limits = ConeSolver(m, problem.weight, states.dtype), limit_arrays(problem.limits)
         sampled = SampledProblem(model, solver, penalties, limits, self.dynamics.outputs, sample_time)
         return as_solution(sampled.solve(as_array(states), references, affine, cones), affine.shape[:2], m, states)
+
+
+class _ConeLaw:
+    """An `SOCPController` as a `Law`, which follows its weight, its limits and its sample time."""
+
+    def __init__(self, controller: SOCPController) -> None:
+        self._controller, system = controller, controller.dynamics.nominal
+        self._reference = slice(system.state_dim, system.state_dim + system.input_dim)
+        self._weight: Any = ()  # unlike any weight, so that the solver is made
+
+    def __call__(self, affine: Array, cones: Array, penalties: Array, sample: Array, model: Model) -> Answer:
+        controller, reference = self._controller, sample[self._reference]
+        weight = controller.weight
+        if (weight := None if weight is None else weight.tolist()) != self._weight:
+            system = controller.dynamics.nominal
+            self._solver, self._weight = ConeSolver(system.input_dim, controller.metric, system.dtype), weight
+        limits = limit_arrays(controller.limits)
+        if controller.sample_time is None:
+            return self._solver(affine, cones, reference=reference, penalties=penalties, limits=limits)
+        outputs = controller.dynamics.outputs
+        sampled = SampledProblem(model, self._solver, penalties, limits, outputs, controller.sample_time)
+        return sampled.solve(sample[None, : self._reference.start], reference[None], affine[None], cones[None])[0]
 
 
 @dataclass(frozen=True, eq=False)

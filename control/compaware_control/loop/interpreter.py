@@ -74,9 +74,9 @@ def _result(op: int, a: float, b: float, c: float) -> float:  # noqa: C901
     return _elementary(op, a)
 
 
-@loop("void(i4[:, ::1], f8[::1], i8, f8[:, ::1], i4[::1], f8[:, ::1])")
-def run(program: Array, registers: Array, first: int, arguments: Array, wanted: Array, results: Array) -> None:
-    """Run a program once for each row of arguments.
+@loop("b1(i4[:, ::1], f8[::1], i8, f8[:, ::1], i4[::1], f8[:, ::1])")
+def run(program: Array, registers: Array, first: int, arguments: Array, wanted: Array, results: Array) -> bool:
+    """Run a program once for each row of arguments, and return whether the first result was never zero.
 
     Args:
         program: `instructions × 5`: an `Op`, the register to write, and three to read.
@@ -94,3 +94,6 @@ def run(program: Array, registers: Array, first: int, arguments: Array, wanted: 
             registers[program[i, 1]] = _result(program[i, 0], a, b, c)
         for j in range(len(wanted)):
             results[row, j] = registers[wanted[j]]
+        if results[row, 0] == 0:
+            return False
+    return True

@@ -20,10 +20,8 @@ from compaware_control.loop.tape import Symbols, Tape, TapeBuilder
 from compaware_control.tracing import Tracer, address, instances, positions, whole_storage
 
 
-def record(
-    function: Callable[..., Sequence[Tensor]], arguments: Sequence[Tensor], loops: Any
-) -> tuple[Tape, list[Tensor]]:
-    """Return the tape of a function, and the tensors that it reads from elsewhere.
+def record(function: Callable[..., Sequence[Tensor]], arguments: Sequence[Tensor], loops: Any) -> Tape:
+    """Return the tape of a function.
 
     Args:
         function: From tensors to tensors.
@@ -36,7 +34,7 @@ def record(
     tracer = _TapeTracer(arguments)
     with torch.inference_mode(False), torch.enable_grad():
         results = tracer.trace(function, *arguments)
-    return tracer.builder.finish(tracer.arguments, [each.registers for each in results], loops), tracer.captured
+    return tracer.builder.finish(tracer.arguments, [each.registers for each in results], loops)
 
 
 class _TapeTracer(Tracer):
@@ -45,13 +43,11 @@ class _TapeTracer(Tracer):
     Attributes:
         builder: The tape so far.
         arguments: The registers of all the arguments, flattened and joined.
-        captured: The tensors that the function has read from elsewhere.
     """
 
     def __init__(self, arguments: Sequence[Tensor]) -> None:
         super().__init__()
         self.builder = TapeBuilder()
-        self.captured: list[Tensor] = []
         self._storages: dict[int, np.ndarray] = {}  # the register of each entry
         sizes = [argument.numel() for argument in arguments]
         self.arguments = self.builder.allocate(sum(sizes))
@@ -71,7 +67,6 @@ class _TapeTracer(Tracer):
             return self.builder.constant(value.numpy(force=True))
         if address(value) not in self._storages:
             self._storages[address(value)] = self.builder.capture(whole_storage(value.detach()))
-            self.captured.append(value)
         return Symbols(self.builder, np.asarray(self._storages[address(value)][positions(value).numpy()]))
 
     def apply_rule(self, operation: Any, name: str, args: tuple, kwargs: dict) -> Any:

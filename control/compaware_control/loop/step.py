@@ -1,53 +1,83 @@
-"""One step of a control loop: the compiled posterior, the tape of everything else, and the compiled cone solver."""
+"""One step of a control loop: the `Conditions` at the state, the GP's prediction there, and the controller's law."""
 
-import math
 import warnings
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
-from torch import Tensor
 
-from compaware_control.cone import ConeSolver
-from compaware_control.cone.direct import Array, limit_arrays
-from compaware_control.cone.sampling import SampledProblem
-from compaware_control.controllers import Controller, Decision, SOCPController
-from compaware_control.loop.tape import BranchError
-from compaware_control.loop.traced import Traced
+from compaware_control.arrays import Array, as_array
+from compaware_control.cone import assembly
+from compaware_control.cone.direct import Answer
+from compaware_control.cone.sampling import Model
+from compaware_control.decision import Decision, from_arrays
+from compaware_control.dynamics import Dynamics, LearnedDynamics
+from compaware_control.loop.conditions import Conditions, Rows, checked_argument
+from compaware_control.loop.replay import CHANGED
+from compaware_control.prediction import predict_affine
 from compaware_control.tracing import UntraceableError
+from gpytorch_compaware import compiled
 
 
 class SlowLoopWarning(UserWarning):
     """A `ControlLoop` cannot use its fastest route. Its decisions are the same, and come more slowly."""
 
 
+class Law(Protocol):
+    """How a controller turns its constraints at one state into an input, on arrays."""
+
+    def __call__(self, affine: Array, cones: Array, penalties: Array, sample: Array, model: Model) -> Answer:
+        """Return the answer to the constraints that a `ConeSolver` takes.
+
+        Args:
+            affine: `constraints × (1 + m)`.
+            cones: `constraints × k × r × (1 + m)`.
+            penalties: `constraints`, infinite where hard.
+            sample: Starts with the state and the reference.
+            model: Gives the dynamics and the constraints at other states.
+
+        Raises:
+            UntraceableError: If a setting has changed in a way that it cannot follow.
+        """
+
+
 class ControlLoop:
     """A controller's call for one state, as `Controller.for_loop` returns it. Use one for each thread.
 
     Nothing is traced or compiled in a call. It follows the controller's `dynamics`, `limits`, `weight` and
-    `sample_time`, and the entries of any tensor. If a Python value that your functions read is changed, it calls the
-    controller itself from then on.
+    `sample_time`, and the entries of any tensor.
 
     Args:
-        controller: The controller to stand for.
+        controller: The `Controller` to stand for.
+        frozen: False compares your torch functions with their trace in each call, and calls torch where they differ.
+            True reads the Python values that they use once, now, as `jax.jit` does, and **ignores later changes**.
 
     Attributes:
-        obstacle: Why calls are slower than they could be, or None.
+        frozen: As given.
+        fallback_reason: Why calls are slower than they could be, or None.
     """
 
-    def __init__(self, controller: Controller) -> None:
-        self._controller, self._needs = controller, controller.needs
-        self._weight: Any = ()  # unlike any weight, so that the solver is made
-        self.obstacle: str | None = None
-        self._traced: Traced | None = None
+    def __init__(self, controller: Any, frozen: bool = False) -> None:
+        self._controller, self.frozen = controller, frozen
+        self.fallback_reason: str | None = None
+        self._said: set[str] = set()
+        self._model: _LoopModel | None = None
+        nominal = controller.dynamics.nominal
         try:
-            self._traced = Traced(controller)
-            self._follow(self._traced)
+            self._law: Law = controller.law_on_arrays()
+            self._certificates = self._present_certificates()
+            self._model = _LoopModel(Conditions(nominal, self._certificates, frozen), controller.dynamics)
         except UntraceableError as error:
             self._slow_down(str(error))
-        self._warm_up()
+        # The first real call should cost no more than the rest.
+        self(nominal.probes()[0], time=0.0, parameters=controller.needs.parameters)
+
+    @property
+    def obstacle(self) -> str | None:
+        """Another name for `fallback_reason`."""
+        return self.fallback_reason
 
     def __call__(
         self,
@@ -70,100 +100,118 @@ class ControlLoop:
         Raises:
             ValueError: If a shape is wrong, or a barrier needs what the call does not give.
         """
-        system, needs = self._controller.dynamics.nominal, self._needs
-        needs.require(time, parameters, parameter_rates)
-        given = [_checked("state", state, (system.state_dim,)), _checked("reference", reference, (system.input_dim,))]
-        if needs:
-            given.append(_checked("time", time, ()))
-            given.append(_checked("parameters", parameters, needs.shape))
-            given.append(_checked("parameter_rates", parameter_rates, needs.shape))
-        # A tape drops products with zero, so it could overlook an entry that is not finite.
-        if self._traced is not None and math.isfinite(sum(given[0].tolist())):
+        if (model := self._model) is not None:
             try:
-                self._follow(self._traced)
-                return self._decide(self._traced, given)
+                self._follow(model)
+                return self._decide(model, model.conditions.sample(state, reference, time, parameters, parameter_rates))
             except UntraceableError as error:
-                self._traced = None
-                self._slow_down(f"{error} after it was traced; call for_loop() again")
-            except BranchError:
-                self._slow_down("at some states it takes another branch than the one that was traced")
-        state, reference = (torch.tensor(each, dtype=system.dtype, device=system.device) for each in given[:2])
+                self._model = None
+                self._slow_down(str(error))
+        system = self._controller.dynamics.nominal
+        state = checked_argument("state", state, (system.state_dim,))
+        reference = checked_argument("reference", reference, (system.input_dim,))
         with torch.no_grad():
             return self._controller(state, reference, time=time, parameters=parameters, parameter_rates=parameter_rates)
 
+    def __repr__(self) -> str:
+        values = "read once" if self.frozen else "checked in each call"
+        return f"<ControlLoop of a {type(self._controller).__name__}; Python values are {values}>"
+
     def __reduce__(self) -> tuple[Any, ...]:
         """Make a copy by tracing again, since a copied tape would no longer follow the tensors that it reads."""
-        return type(self), (self._controller,)
+        return type(self), (self._controller, self.frozen)
 
-    def _follow(self, traced: Traced) -> None:
+    def _present_certificates(self) -> list[Any]:
+        return list(self._controller.certificates)
+
+    def _follow(self, model: "_LoopModel") -> None:
         """Take up what has been assigned to the controller since the last call."""
-        controller = self._controller
-        if traced.follow(controller):
-            self._slow_down("its kernel or its sigma has no compiled form, so torch makes the GP's prediction")
-        if isinstance(controller, SOCPController):
-            weight = None if controller.weight is None else controller.weight.tolist()
-            if weight != self._weight:
-                system = controller.dynamics.nominal
-                self._solver, self._weight = ConeSolver(system.input_dim, controller.metric, system.dtype), weight
+        if (dynamics := self._controller.dynamics) is not model.dynamics:
+            if dynamics.nominal != model.dynamics.nominal:
+                raise UntraceableError(f"its nominal model {CHANGED}")
+            model.take(dynamics)
+        if not self.frozen and self._present_certificates() != self._certificates:
+            raise UntraceableError(f"its list of certificates {CHANGED}")
 
-    def _decide(self, traced: Traced, given: list[Array]) -> Decision:
-        """Return the decision from the tape, given the flat state, the reference and any context."""
-        controller, dynamics = self._controller, self._controller.dynamics
-        sample = np.concatenate(given[1:])
-        *results, inside = traced.evaluate(given[0], sample)
-        if isinstance(controller, SOCPController):
-            results = self._solve(controller, _TapeModel(traced, sample), given[0], given[1], results)
-        inputs, status, margin = results
-        tensors = [torch.from_numpy(inputs), torch.from_numpy(margin)]
-        if dynamics.nominal.dtype != torch.float64:
-            tensors = [each.to(dynamics.nominal.dtype) for each in tensors]
-        flag = torch.from_numpy(np.array(inside[0], bool)) if len(inside) else None
-        basis = dynamics.bound_kind, dynamics.sigma, flag
-        return Decision(tensors[0], torch.from_numpy(np.array(status, np.int64)), tensors[1], *basis)
-
-    def _solve(
-        self, controller: SOCPController, model: "_TapeModel", state: Array, reference: Array, problem: list[Array]
-    ) -> Any:
-        (affine, cones, penalties), limits = problem, limit_arrays(controller.limits)
-        if controller.sample_time is None:
-            return self._solver(affine, cones, reference=reference, penalties=penalties, limits=limits)
-        outputs = controller.dynamics.outputs
-        sampled = SampledProblem(model, self._solver, penalties, limits, outputs, controller.sample_time)
-        return sampled.solve(state[None], reference[None], affine[None], cones[None])[0]
-
-    def _warm_up(self) -> None:
-        """Make one call, so that the first real one costs no more than the rest."""
-        self(self._controller.dynamics.nominal.probes()[0], time=0.0, parameters=self._needs.parameters)
+    def _decide(self, model: "_LoopModel", sample: Array) -> Decision:
+        conditions, dynamics = model.conditions, model.dynamics
+        rows, model.sample = conditions.at(sample), sample
+        inputs, status, margins = self._law(*model.constraints(rows, sample), rows.penalties, sample, model)
+        if (reason := conditions.fallback_reason or model.fallback_reason) is not None:
+            self._slow_down(reason)
+        basis = dynamics.bound_kind, dynamics.sigma, rows.inside
+        return from_arrays(inputs, status, conditions.margins(margins), *basis, dynamics.nominal.dtype)
 
     def _slow_down(self, reason: str) -> None:
-        if reason != self.obstacle:
-            self.obstacle = reason
+        self.fallback_reason = reason
+        if reason not in self._said:
+            self._said.add(reason)
             warnings.warn(
                 f"This control loop is slower than it could be, because {reason}.", SlowLoopWarning, stacklevel=4
             )
 
 
-@dataclass(frozen=True, eq=False)
-class _TapeModel:
-    """A traced controller as a `sampling.Model`, for one sample with this reference and context."""
+@dataclass(eq=False)
+class _LoopModel:
+    """Conditions and dynamics as a `sampling.Model`, for the states that are reached from one `sample`."""
 
-    traced: Traced
-    sample: Array
+    conditions: Conditions
+    dynamics: Dynamics
+
+    def __post_init__(self) -> None:
+        self.sample = np.empty(0)
+        self._assemble = (compiled.choose("cone") or assembly).assemble
+        if isinstance(self.dynamics, LearnedDynamics):  # a later posterior may need what this one does not
+            compiled.warm_up("posterior")
+        self.take(self.dynamics)
+
+    def take(self, dynamics: Dynamics) -> None:
+        """Use other dynamics, with the same nominal model, from now on."""
+        self.dynamics, self._outputs = dynamics, np.array(dynamics.outputs, np.int64)
+        self._beta, self._state_dim = as_array(dynamics.beta)[self._outputs], dynamics.nominal.state_dim
+        self._posterior, self.fallback_reason, self._relied_on = None, None, None
+        if isinstance(dynamics, LearnedDynamics):
+            self._posterior = dynamics.posterior.compiled() if dynamics.sigma == "combined" else None
+            if self._posterior is None:
+                self.fallback_reason = (
+                    "its kernel or its sigma has no compiled form, so torch makes the GP's prediction"
+                )
+
+    def constraints(self, rows: Rows, sample: Array) -> tuple[Array, Array]:
+        """Return the affine parts and the cones of some rows, at the state with which their sample starts."""
+        if self.conditions.relied_on is not self._relied_on:
+            self._relied_on = self.conditions.relied_on
+            if self._relied_on[self._outputs].any():
+                raise UntraceableError("a high-order barrier depends on a learned output, and needs the GP's gradient")
+        mean, factors = self._learned(sample[: self._state_dim])
+        (k, terms, rank, _), count, width = factors.shape, len(rows.table), rows.model.shape[1]
+        affine, cones = np.empty((count, width)), np.empty((count, k * terms, rank, width))
+        self._assemble(rows.table, rows.model, self._outputs, mean, factors, self._beta, affine, cones)
+        return affine, cones
 
     def rates(self, states: Array) -> tuple[Array, Array]:
-        *_, mean, cones = self.traced.evaluate_batch(states, self.sample, np.zeros(len(states)))
+        mean = np.array([self.conditions.model(state) for state in states])
+        shifts, factors = map(np.array, zip(*map(self._learned, states), strict=True))
+        cones = np.zeros((*mean.shape[:2], *factors.shape[2:4], mean.shape[2]))
+        mean[:, self._outputs, : shifts.shape[2]] += shifts
+        cones[:, self._outputs, ..., : shifts.shape[2]] = self._beta[:, None, None, None] * factors
         return mean, cones
 
     def rows(self, states: Array, owners: np.ndarray, elapsed: Array) -> tuple[Array, Array]:
-        affine, cones, *_ = self.traced.evaluate_batch(states, self.sample, elapsed)
-        return affine, cones
+        samples = (self.conditions.moved(self.sample, *each) for each in zip(states, elapsed, strict=True))
+        affine, cones = zip(*(self.constraints(self.conditions.at(each, False), each) for each in samples), strict=True)
+        return np.array(affine), np.array(cones)
+
+    def _learned(self, state: Array) -> tuple[Array, Array]:
+        """Return the GP's `k × w` mean and `k × terms × r × w` factors at one state."""
+        if self._posterior is not None:
+            mean, factors = self._posterior.affine(state)
+            return mean, factors[:, None]
+        if not isinstance(dynamics := self.dynamics, LearnedDynamics):
+            return _NOTHING_LEARNED
+        with torch.no_grad():
+            found = predict_affine(dynamics.posterior, dynamics.beta.new_tensor(state[None]), dynamics.sigma)
+        return as_array(found.mean[0]), as_array(found.factors[0])
 
 
-def _checked(name: str, value: ArrayLike | None, shape: tuple[int, ...]) -> Array:
-    """Return an argument of one shape as a flat array. None is zeros."""
-    if value is None:
-        return np.zeros(shape).ravel()
-    array = np.asarray(value.numpy(force=True) if isinstance(value, Tensor) else value, np.float64)
-    if array.shape != shape:
-        raise ValueError(f"{name} must have shape {shape}, got {array.shape}. For a batch, call the controller itself.")
-    return array.ravel()
+_NOTHING_LEARNED = np.zeros((0, 1)), np.zeros((0, 0, 1, 1))

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from compaware_control.cone.direct import Array
+from compaware_control.arrays import Array
 from compaware_control.loop.instructions import Op
 from compaware_control.tracing import UntraceableError
 
@@ -259,13 +259,21 @@ class Tape:
         Raises:
             BranchError: If a guard fails.
         """
+        results = self._results(arguments)
+        return [results[:, span].reshape(len(results), *shape) for span, shape in self.layout]
+
+    def one(self, arguments: Array) -> list[Array]:
+        """Return the results of one run, as a call does but without the axis `runs`."""
+        results = self._results(arguments[None])[0]
+        return [results[span].reshape(shape) for span, shape in self.layout]
+
+    def _results(self, arguments: Array) -> Array:
         runs, count = arguments.shape
         if count != self.argument_count:
             raise ValueError(f"The tape takes {self.argument_count} numbers, got {count}.")
         for registers, source in self.captured:
             registers[:] = source
         results = np.empty((runs, len(self.wanted)))
-        self.run(self.program, self.registers, self.first_argument, arguments, self.wanted, results)
-        if self.wanted[0] != ONE and not all(results[:, 0].tolist()):
+        if not self.run(self.program, self.registers, self.first_argument, arguments, self.wanted, results):
             raise BranchError
-        return [results[:, span].reshape(runs, *shape) for span, shape in self.layout]
+        return results
