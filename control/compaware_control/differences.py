@@ -97,7 +97,7 @@ class Differences:
         everywhere, shift = range(len(point)), self._step * generic_direction(len(point))
         here, near = (central(self._function, at, everywhere, self._step) for at in (point, point + shift))
         rounding = 16 * _EPSILON * (abs(value) + abs(here) @ abs(point)) / self._step
-        varies = (abs(near - here) > rounding[:, None]).any(0)
+        varies = np.array((abs(near - here) > rounding[:, None]).any(0))
         varies[self.curved] = True
         self.curved = np.flatnonzero(varies).tolist()
         # Dropping the rounding error makes a remembered slope the same wherever it was found.

@@ -118,12 +118,22 @@ class ControlAffineSystem:
         return cls.from_numpy(dynamics, dynamics.state_dim, dynamics.input_dim)
 
     def __call__(self, states: Tensor | ArrayLike, inputs: Tensor | ArrayLike) -> Tensor:
-        """Return ẋ, `points × n`, for `points × n` states and `points × m` inputs."""
+        """Return ẋ, `points × n`.
+
+        Args:
+            states: `points × n`.
+            inputs: `points × m`.
+        """
         states, inputs = self.tensor("states", states), self.tensor("inputs", inputs)
         return self.drift(states) + (self.input_matrix(states) * inputs.unsqueeze(-2)).sum(-1)
 
     def tensor(self, name: str, values: Tensor | ArrayLike) -> Tensor:
-        """Return an array in the system's dtype and on its device. A tensor is converted only for a model on arrays."""
+        """Return an array in the system's dtype and on its device. A tensor is converted only for a model on arrays.
+
+        Args:
+            name: What an error calls the values.
+            values: A tensor or any array.
+        """
         tensor = as_tensor(name, values, self.dtype, self.device)
         return tensor.to(self.dtype) if isinstance(self.drift, ModelPart) else tensor
 
@@ -154,7 +164,11 @@ class ControlAffineSystem:
         return torch.zeros(self.state_dim, device=self.device, dtype=self.dtype)
 
     def predict(self, states: Tensor | ArrayLike) -> AffinePrediction:
-        """Return ẋ at `points × n` states as an affine function of the input, with no uncertainty."""
+        """Return ẋ as an affine function of the input, with no uncertainty.
+
+        Args:
+            states: `points × n`.
+        """
         states = self.tensor("states", states)
         mean = torch.cat([self.drift(states).unsqueeze(-1), self.input_matrix(states)], -1)
         return AffinePrediction(mean, mean.new_zeros(*mean.shape[:-1], 0, 1, mean.shape[-1]))

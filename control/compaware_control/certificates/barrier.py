@@ -191,7 +191,13 @@ class Barrier(Certificate):
         return BarrierConstraint(plain.affine, plain.cones, self.penalty, inside=found.inside)
 
     def readings(self, states: Tensor, reference: Tensor, context: Context | None = None) -> list[Tensor]:
-        """Return every branch, since one that is not the greatest has a constraint too, with its power."""
+        """Return every branch, since one that is not the greatest has a constraint too, with its power.
+
+        Args:
+            states: `points × n`.
+            reference: `points × m`.
+            context: The time and the parameters at those states, if the function takes any.
+        """
         self._require_current()
         points = torch.arange(len(states), device=states.device).repeat_interleave(len(self.owners))
         many = len(self.owners) > 1
@@ -203,6 +209,9 @@ class Barrier(Certificate):
         """Also refuse a shape that does not rise through zero, a relative degree that is too high, and harmful kinks.
 
         It warns if the relative degree is too low, since a learned g may still give the input a hold.
+
+        Args:
+            system: The nominal model.
         """
         probes = system.probes()
         if isinstance(self.energy, ArrayEnergy):

@@ -32,10 +32,10 @@ class OutdatedError(Exception):
 
 
 class _Site(NamedTuple):
-    """One call that chooses among `count` alternatives in each entry of its result. `abs` and norms choose a sign."""
+    """One call that chooses among `ways` alternatives in each entry of its result. `abs` and norms choose a sign."""
 
     kind: str
-    count: int
+    ways: int
     shape: tuple[int, ...]
 
     def batched(self, axis: int | None, points: int) -> "_Site":
@@ -133,9 +133,9 @@ def _split_entry(rows: Branches, index: int, entry: int, arguments: Sequence[Ten
     site, everyone = rows.sites[index][0], range(len(rows.owners))
     own, nudged = np.split(values(forced([*everyone] * 2, np.repeat([_FREE, _NUDGED], len(everyone)).tolist())), 2)
     options: list[Sequence[int]] = [[_FREE]] * len(everyone)
-    for row in np.flatnonzero(((own != nudged) & np.isfinite(own)).any(1)):
-        defined, alternatives = np.isfinite(own[row]), range(site.count)
-        found, value = values(forced([row] * (site.count + 1), [*alternatives, _ZERO]))[:, defined], own[row, defined]
+    for row in np.flatnonzero(((own != nudged) & np.isfinite(own)).any(1)).tolist():
+        defined, alternatives = np.isfinite(own[row]), range(site.ways)
+        found, value = values(forced([row] * (site.ways + 1), [*alternatives, _ZERO]))[:, defined], own[row, defined]
         rounding = 64 * np.finfo(value.dtype).eps * (abs(value) + np.median(abs(value)))
         if not (abs(found[:-1].max(0) - value) <= rounding).all():
             continue

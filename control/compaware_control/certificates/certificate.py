@@ -90,6 +90,9 @@ class Certificate(nn.Module, ABC):
     def check(self, system: ControlAffineSystem) -> None:
         """Refuse functions that do not fit the nominal model. A controller calls this when it is built.
 
+        Args:
+            system: The nominal model.
+
         Raises:
             ValueError: If a function has the wrong shape or dtype, or autograd cannot differentiate the energy.
         """
@@ -100,7 +103,14 @@ class Certificate(nn.Module, ABC):
     def condition(
         self, dynamics: Dynamics, states: Tensor, reference: Tensor, context: Context | None = None
     ) -> Condition:
-        """Return the condition, before any prediction of ẋ is put in. The arguments are those of `constraint`."""
+        """Return the condition, before any prediction of ẋ is put in.
+
+        Args:
+            dynamics: What is known about the system.
+            states: `points × n`.
+            reference: `points × m`.
+            context: The time and the parameters at those states, if the function takes any.
+        """
         chain = self._checked_levels(dynamics, states, context)
         power = self.power(states, chain[-1].value, reference)
         return Condition(chain, power - constant_power(chain[-1].time_derivative, reference) if self.needs else power)
@@ -125,7 +135,13 @@ class Certificate(nn.Module, ABC):
         return getattr(self.constraint, "__module__", "").startswith(__package__)
 
     def readings(self, states: Tensor, reference: Tensor, context: Context | None = None) -> list[Tensor]:
-        """Return values that change whenever the condition does, but need no autograd. Each has the axis `points`."""
+        """Return values that change whenever the condition does, but need no autograd. Each has the axis `points`.
+
+        Args:
+            states: `points × n`.
+            reference: `points × m`.
+            context: The time and the parameters at those states, if the function takes any.
+        """
         energy = self.energy(states)
         return [energy, self.power(states, energy, reference), *for_each_point(states, self.penalty)]
 

@@ -154,8 +154,8 @@ class _ConeLaw:
 
     def __call__(self, affine: Array, cones: Array, penalties: Array, sample: Array, model: Model) -> Answer:
         controller, reference = self._controller, sample[self._reference]
-        weight = controller.weight
-        if (weight := None if weight is None else weight.tolist()) != self._weight:
+        weight = None if (given := controller.weight) is None else given.tolist()
+        if weight != self._weight:
             system = controller.dynamics.nominal
             self._solver, self._weight = ConeSolver(system.input_dim, controller.metric, system.dtype), weight
         limits = limit_arrays(controller.limits)

@@ -169,7 +169,8 @@ class _LoopModel:
         """Use other dynamics, with the same nominal model, from now on."""
         self.dynamics, self._outputs = dynamics, np.array(dynamics.outputs, np.int64)
         self._beta, self._state_dim = as_array(dynamics.beta)[self._outputs], dynamics.nominal.state_dim
-        self._posterior, self.fallback_reason, self._relied_on = None, None, None
+        self._posterior, self.fallback_reason = None, None
+        self._relied_on: np.ndarray | None = None
         if isinstance(dynamics, LearnedDynamics):
             self._posterior = dynamics.posterior.compiled() if dynamics.sigma == "combined" else None
             if self._posterior is None:
