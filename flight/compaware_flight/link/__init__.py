@@ -1,4 +1,7 @@
-"""The MAVLink connection to an autopilot: telemetry in, setpoints and commands out, and the checks before a flight."""
+"""The MAVLink connection to an autopilot: telemetry in, setpoints and commands out, and the checks before a flight.
+
+Throughout, `now` is the time on the link's clock, in s.
+"""
 
 from compaware_flight.link.commands import Command, Progress, Request
 from compaware_flight.link.config import LinkConfig

@@ -9,7 +9,7 @@ from compaware_flight.link.wire import Message, mavlink
 from compaware_flight.state import Array, Vector
 
 _UNITS = {mavlink.MAVLINK_MSG_ID_HIGHRES_IMU: 1.0, mavlink.MAVLINK_MSG_ID_SCALED_IMU: 9.80665e-3}  # in m/s²
-_OLDEST = 0.15  # s for which a reading may stand in for lost ones
+_OLDEST = 0.15  # s for which a reading may stand in for lost ones: 1.5 periods at the slowest allowed rate
 
 
 class Accelerometer:
@@ -26,12 +26,7 @@ class Accelerometer:
         self._received = -math.inf
 
     def receive(self, message: Message, now: float) -> None:
-        """Keep a reading for the next `take`, unless it is not finite. Only the newest 16 are kept.
-
-        Args:
-            message: A HIGHRES_IMU or SCALED_IMU message.
-            now: When it arrived, on the link's clock, in s.
-        """
+        """Keep a reading for the next `take`, unless it is not finite. Only the newest 16 are kept."""
         unit = _UNITS[message.get_msgId()]
         reading = flip_xyz(unit * message.xacc, unit * message.yacc, unit * message.zacc)
         if math.isfinite(sum(reading)):
@@ -39,9 +34,6 @@ class Accelerometer:
 
     def take(self, now: float) -> Array | None:
         """Return the mean specific force since the last call: `3`, forward-left-up body frame, in m/s².
-
-        Args:
-            now: The time on the link's clock, in s.
 
         Returns:
             The mean, or the last one again if no reading has come since. None if the accelerometer is not `enabled`, or

@@ -65,11 +65,7 @@ class Authority:
         return self.motors_stopped and not self._left_our_mode
 
     def left_unsteered(self, monitor: Monitor) -> bool:
-        """Return whether the vehicle, as far as we know, still waits for setpoints that we will not send.
-
-        Args:
-            monitor: The vehicle's reports, which say whether it is still armed.
-        """
+        """Return whether the vehicle, as far as we know, still waits for setpoints that we will not send."""
         return self.released is not None and monitor.armed and not (self._left_our_mode or self.motors_stopped)
 
     def _reason(self, monitor: Monitor, interrupted: bool) -> Release | None:
@@ -107,11 +103,7 @@ class Presence:
         self.guest = monitor.armed
 
     def heartbeat_is_due(self, now: float) -> bool:
-        """Return whether to send a heartbeat now. If so, it counts as sent.
-
-        Args:
-            now: The time on the link's clock, in s.
-        """
+        """Return whether to send a heartbeat now. If so, it counts as sent."""
         self.guest &= self._monitor.armed
         due = now - self._last_beat >= _HEARTBEAT_PERIOD and not self._keeps_silent()
         if due:
@@ -119,11 +111,7 @@ class Presence:
         return due
 
     def is_needed(self, now: float) -> bool:
-        """Return whether closing the link now could change an armed vehicle's mode, or cut off its motion capture.
-
-        Args:
-            now: The time on the link's clock, in s.
-        """
+        """Return whether closing the link now could change an armed vehicle's mode, or cut off its motion capture."""
         if self.guest or not self._monitor.armed:
             return False
         timeout = self._autopilot.heartbeat_timeout(self._monitor.parameters)

@@ -7,7 +7,7 @@ from compaware_flight.link.link import Link
 from compaware_flight.link.streams import STATE_STREAMS
 from compaware_flight.state import GRAVITY
 
-_MEASURING_TIME = 1.0
+_MEASURING_TIME = 1.0  # s, in which the slowest allowed stream brings ten messages
 _BANDWIDTH_FIX = (
     "use 921600 baud, turn off streams that nothing reads, raise PX4's MAV_n_RATE, or lower link.rate and mission.rate"
 )
@@ -71,11 +71,7 @@ def _bandwidth(link: Link) -> list[Finding]:
 
 
 def measure_latency(link: Link) -> Finding:
-    """Return the finding on the shortest TIMESYNC round trip: a warning above 80 ms, and a danger above 300 ms.
-
-    Args:
-        link: An open link. Nothing is sent, since its exchanges so far are used.
-    """
+    """Return the finding on the shortest TIMESYNC round trip: a warning above 80 ms, and a danger above 300 ms."""
     round_trip = link.sync.round_trip
     message = f"clocks are synchronised over a round trip of at most {round_trip * 1000:.0f} ms"
     return graded(grade(round_trip, warning=0.08, danger=0.3), "link latency", message, "use a wire, not a radio")

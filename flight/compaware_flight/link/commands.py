@@ -16,7 +16,7 @@ from compaware_flight.link.telemetry import Mode, Release
 from compaware_flight.link.wire import Message, mavlink
 
 RETRY = 0.25
-"""Time between attempts, in s."""
+"""Time between attempts, in s. It is about the longest round trip that the checks allow."""
 
 SIGNING = "it has MAVLink signing on, and ignores our unsigned messages: switch signing off, or connect by USB"
 """Why an autopilot that signs its own messages does not respond."""
@@ -116,20 +116,12 @@ class Commander:
         return self._requests[number]
 
     def acknowledge(self, message: Message) -> None:
-        """Record the autopilot's refusal of one of our commands.
-
-        Args:
-            message: A COMMAND_ACK. An acceptance changes nothing, since only the reported state confirms a command.
-        """
+        """Record the autopilot's refusal of one of our commands."""
         if message.command in self._requests and message.result not in _FINE:
             self._requests[message.command].refusal = message.result
 
     def update(self, now: float) -> None:
-        """Confirm, fail or resend each pending request.
-
-        Args:
-            now: The time on the link's clock, in s, as the monitor was given it for the messages just read.
-        """
+        """Confirm, fail or resend each pending request."""
         for request in self._requests.values():
             if request.progress is not Progress.PENDING:
                 continue

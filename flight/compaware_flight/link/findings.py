@@ -124,41 +124,20 @@ def one_of(*values: float) -> Test:
 
 
 def bits(mask: int) -> Test:
-    """Return a test that passes a bit field with all of these bits set.
-
-    Args:
-        mask: The bits that must be set, as a value and not an index: bit 3 is 8.
-    """
+    """Return a test that passes a bit field with all of a mask's bits set."""
     return lambda value: int(value) & mask == mask
 
 
 def no_bits(mask: int) -> Test:
-    """Return a test that passes a bit field with none of these bits set.
-
-    Args:
-        mask: The bits that must be clear, as a value and not an index: bit 2 is 4.
-    """
+    """Return a test that passes a bit field with none of a mask's bits set."""
     return lambda value: not int(value) & mask
 
 
 def grade(badness: float, warning: float, danger: float) -> Severity:
-    """Return the severity of a measured value.
-
-    Args:
-        badness: The value, for which larger is worse.
-        warning: Above this it is a warning, in the same unit.
-        danger: Above this it is a danger.
-    """
+    """Return the severity of a measured value, given the limits above which it is a warning and a danger."""
     return Severity.DANGER if badness > danger else Severity.WARNING if badness > warning else Severity.OK
 
 
 def graded(severity: Severity, check: str, message: str, fix: str) -> Finding:
-    """Return a finding that carries its fix only if it needs one.
-
-    Args:
-        severity: How much it matters.
-        check: Its topic, such as "link latency".
-        message: What was found.
-        fix: What to do about it. It is left out if the severity is `Severity.OK`.
-    """
+    """Return a finding that carries its fix only if it needs one."""
     return Finding(severity, check, message, "" if severity is Severity.OK else fix)

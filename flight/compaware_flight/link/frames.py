@@ -17,42 +17,21 @@ _ATTITUDE = np.array([1.0, 1.0, -1.0, -1.0])
 
 
 def flip_vector(vector: ArrayLike) -> Array:
-    """Return `... × 3` vectors in the other convention: NED to ours, or ours to NED.
-
-    Args:
-        vector: `... × 3`, in the world frame or the body frame, in any unit.
-    """
+    """Return `... × 3` vectors in the other convention: NED to ours, or ours to NED."""
     return _VECTOR * vector
 
 
 def flip_attitude(attitude: ArrayLike) -> Array:
-    """Return `... × 4` attitudes in the other convention: the autopilot's to ours, or ours to the autopilot's.
-
-    Args:
-        attitude: `... × 4` quaternions w, x, y, z that turn body into world.
-    """
+    """Return `... × 4` quaternions in the other convention: the autopilot's to ours, or ours to the autopilot's."""
     return _ATTITUDE * attitude
 
 
 def flip_xyz(x: float, y: float, z: float) -> Vector:
-    """Return one vector in the other convention, as `flip_vector` does.
-
-    Args:
-        x: Northwards, or forwards.
-        y: Along the second axis.
-        z: Along the third.
-    """
+    """Return one vector in the other convention, as `flip_vector` does."""
     return x, -y, -z
 
 
 def flip_wxyz(w: float, x: float, y: float, z: float) -> list[float]:
-    """Return one attitude in the other convention, as `flip_attitude` does, and scaled to unit length.
-
-    Args:
-        w: The scalar part of a quaternion of any length but zero.
-        x: The first component of its vector part.
-        y: The second.
-        z: The third.
-    """
+    """Return one attitude in the other convention, as `flip_attitude` does, and scaled to unit length."""
     length = math.hypot(w, x, y, z)
     return [w / length, *flip_xyz(x / length, y / length, z / length)]

@@ -43,11 +43,11 @@ from compaware_flight.state import HOVER, Array, Setpoint, State, Vector
 
 _RMS_MULTIPLE = 3.5  # of a three-axis residual's length, which is six standard deviations of one axis
 _WARM_UP, _MEMORY = 10, 100  # residuals seen before any is judged, and those that the RMS remembers
-_SETTLING = 0.5  # s after a jump of position in which the estimator's further corrections count as part of it
+_SETTLING = 0.5  # s after a jump in which further corrections count as part of it: twice PX4's EKF2_TAU_POS
 # Unexplained travel in m, within about that many s, that is a jump spread over many reports. On GPS, PX4's simulator
 # drifts by up to 0.48 m in that time, but that changes by no more than 0.12 m.
 _SLIDE, _SLIDE_TIME = 0.4, 0.5
-_SMOOTHING = 0.1  # s over which the recent acceleration is averaged
+_SMOOTHING = 0.1  # s over which the recent acceleration is averaged: half of an attitude loop's response
 _FADE = 5.0  # s in which a jump of velocity is let through after all, since the new velocity is probably the better
 
 
@@ -79,9 +79,6 @@ class _Sample(NamedTuple):
 
 class _Threshold:
     """The size above which one kind of residual is a jump.
-
-    Args:
-        floor: The least size of a jump.
 
     Attributes:
         noise: The part that follows the residuals' running RMS.
@@ -217,12 +214,7 @@ class ContinuousFrame:
         self._time = -math.inf
 
     def absorb(self, jump: Jump) -> None:
-        """Take a jump out of the next state and of all later ones.
-
-        Args:
-            jump: The step in the autopilot's position, velocity and heading. That in the velocity is let through again
-                with a time constant of 5 s.
-        """
+        """Take a jump out of the next state and of all later ones."""
         self._position += jump.position
         self._velocity += jump.velocity
         self._yaw = math.remainder(self._yaw + jump.yaw, math.tau)
@@ -245,11 +237,7 @@ class ContinuousFrame:
         return State(state.time, state.position - self._position, state.velocity - self._velocity, attitude, force)
 
     def to_autopilot(self, setpoint: Setpoint) -> Setpoint:
-        """Return a setpoint in the autopilot's frame, with the jumps of heading put back in.
-
-        Args:
-            setpoint: In this frame. Its attitude and body rates are turned, and its throttle is kept.
-        """
+        """Return a setpoint in the autopilot's frame, with the jumps of heading put back in."""
         if not self._yaw:
             return setpoint
         attitude, rates = _turn(setpoint.attitude, setpoint.body_rates, self._yaw)

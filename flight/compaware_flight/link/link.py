@@ -24,7 +24,7 @@ from compaware_flight.runtime.transport import open_transport
 from compaware_flight.state import Setpoint, State
 
 _MARGIN = 0.8  # share of the autopilot's timeout at which we stop, so that we stop before it does
-_LONGEST_SLEEP = 0.02  # s
+_LONGEST_SLEEP = 0.02  # s, so that poses can be forwarded at their highest rate of 50 Hz
 _QUIET_ROUNDS = 12  # of requests without any reply, after which a parameter is taken not to exist
 _BATCH = 8  # parameter requests at once; ArduCopter queues 20
 

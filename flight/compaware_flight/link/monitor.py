@@ -18,17 +18,12 @@ from compaware_flight.link.wire import Message, is_signed, mavlink
 from compaware_flight.state import State, Vector
 
 _FAILSAFES = (mavlink.MAV_STATE_CRITICAL, mavlink.MAV_STATE_EMERGENCY)
-_SILENCE = 0.3  # s without a message, after which the mode may have changed unseen
-_REBOOT = 1.0  # s by which the autopilot's clock must step back
+_SILENCE = 0.3  # s without a message, after which the mode may have changed unseen: three of its reports
+_REBOOT = 1.0  # s by which the autopilot's clock must step back; more than reordering explains
 
 
 class Monitor:
     """The latest reports of one autopilot. A message that arrives out of order or is not finite changes nothing.
-
-    Args:
-        autopilot: Reads its modes and parameters.
-        sync: Converts its time stamps.
-        config: Describes the battery, and says whether the accelerometer is used.
 
     Attributes:
         counts: Messages received, by id.
@@ -132,36 +127,21 @@ class Monitor:
         return self._resets if self.heard - self._resets_time < 1.0 else None
 
     def state_age(self, now: float) -> float:
-        """Return the time since the older of position and attitude was measured, in s, or infinity without both.
-
-        Args:
-            now: The time on the link's clock, in s.
-        """
+        """Return the time since the older of position and attitude was measured, in s, or infinity without both."""
         return now - min(self._position_time, self._attitude_time)
 
     def mode_is_fresh(self, now: float) -> bool:
-        """Return whether the link is live, and the mode was reported since its last silence of over 0.3 s.
-
-        Args:
-            now: The time on the link's clock, in s.
-        """
+        """Return whether the link is live, and the mode was reported since its last silence of over 0.3 s."""
         return now - self.heard <= _SILENCE and self.mode_time > self._resumed
 
     def on_ground(self, now: float) -> bool:
-        """Return whether the land detector's latest report says "on the ground", and is under 1 s old.
-
-        Args:
-            now: The time on the link's clock, in s.
-        """
+        """Return whether the land detector's latest report says "on the ground", and is under 1 s old."""
         return now - self._ground_time < 1.0
 
     def estimator_ok(self, now: float) -> bool:
         """Return whether the estimator's latest report calls it healthy, and is under 3 s old.
 
         PX4 sends a position even when its estimator is not healthy.
-
-        Args:
-            now: The time on the link's clock, in s.
         """
         return now - self._healthy_time < 3.0
 

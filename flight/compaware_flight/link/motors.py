@@ -37,21 +37,11 @@ class Motors:
         return self._terminated or self._switched or self._silent
 
     def drive(self, throttle: float, now: float) -> None:
-        """Record whether we ask for thrust, so that motors which stay at rest can be noticed.
-
-        Args:
-            throttle: That of the latest setpoint, from 0 to 1. Zero if we no longer send any.
-            now: When it was sent.
-        """
+        """Record whether we ask for thrust, so that motors which stay at rest can be noticed."""
         self._driven_since = min(self._driven_since, now) if throttle > 0 else math.inf
 
     def on_heartbeat(self, message: Message, now: float) -> None:
-        """Follow PX4's kill switch and the time of arming. Disarming clears all other evidence.
-
-        Args:
-            message: A HEARTBEAT from the autopilot.
-            now: When it arrived.
-        """
+        """Follow PX4's kill switch and the time of arming. Disarming clears all other evidence."""
         self._terminated = message.system_status == mavlink.MAV_STATE_FLIGHT_TERMINATION
         if message.base_mode & mavlink.MAV_MODE_FLAG_SAFETY_ARMED:
             self._armed_since = min(self._armed_since, now)
@@ -59,11 +49,7 @@ class Motors:
             self._armed_since, self._switched, self._silent, self._turned = math.inf, False, False, False
 
     def on_text(self, text: str) -> None:
-        """Notice ArduCopter's announcement of an emergency stop or an open interlock, while it is armed.
-
-        Args:
-            text: That of a STATUSTEXT.
-        """
+        """Notice ArduCopter's announcement of an emergency stop or an open interlock, while it is armed."""
         self._switched |= self._armed_since < math.inf and _STOP_TEXT.match(text) is not None
 
     def on_system_status(self, message: Message) -> None:
@@ -76,12 +62,7 @@ class Motors:
         self._switched |= self._turned and bool(disabled & mavlink.MAV_SYS_STATUS_SENSOR_MOTOR_OUTPUTS)
 
     def on_landed_state(self, message: Message, now: float) -> None:
-        """Record whether the vehicle is in the air, where motors at rest must have been stopped.
-
-        Args:
-            message: An EXTENDED_SYS_STATE. Taking off and landing count as being in the air.
-            now: When it arrived.
-        """
+        """Record whether the vehicle is in the air, where motors at rest must have been stopped."""
         self._in_air = now if message.landed_state > mavlink.MAV_LANDED_STATE_ON_GROUND else -math.inf
 
     def on_outputs(self, message: Message, now: float) -> None:

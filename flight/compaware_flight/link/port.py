@@ -58,9 +58,6 @@ class Port:
     def find_vehicle(self, address: str) -> Message:
         """Wait for the vehicle, tie the transport to it, and return its heartbeat.
 
-        Args:
-            address: Names the connection in errors.
-
         Returns:
             The chosen autopilot's newest HEARTBEAT.
 
@@ -101,13 +98,7 @@ class Port:
         return messages
 
     def command(self, command: int, *parameters: float, attempt: int = 0) -> None:
-        """Send a command to the autopilot by its own id, as PX4 ignores broadcast ones.
-
-        Args:
-            command: A MAV_CMD.
-            *parameters: Up to seven; the rest are zero.
-            attempt: How often it has been sent before.
-        """
+        """Send a command to the autopilot by its own id, as PX4 ignores broadcast ones."""
         self.send(command_long(self.target, command, *parameters, attempt=attempt))
 
     def send_heartbeat(self) -> None:

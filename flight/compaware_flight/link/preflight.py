@@ -3,16 +3,14 @@
 import math
 from dataclasses import replace
 
-import numpy as np
-
 from compaware_flight.files.wording import count
-from compaware_flight.geometry import conjugate, multiply
 from compaware_flight.link.bandwidth import measure_latency, measure_streams
 from compaware_flight.link.findings import Finding, Severity, grade, graded
 from compaware_flight.link.link import Link
 from compaware_flight.link.telemetry import Mode, Telemetry
+from compaware_flight.mocap.feed import angle_between
 
-_MOCAP_TOLERANCE = 0.1  # m between the estimate and the pose
+_MOCAP_TOLERANCE = 0.1  # m between the estimate and the pose; about twice what fusion leaves in SITL
 
 
 def preflight(link: Link) -> list[Finding]:
@@ -109,8 +107,8 @@ def _mocap(link: Link, telemetry: Telemetry) -> Finding:
         return Finding(Severity.DANGER, "mocap", f"no usable pose: {link.mocap.trouble}", fix)
     if state is None:
         return Finding(Severity.DANGER, "mocap", "poses arrive but give no estimate", "see the mocap fusion findings")
-    distance = float(np.linalg.norm(state.position - pose.position))
-    angle = math.degrees(2 * math.acos(min(abs(multiply(conjugate(state.attitude), pose.attitude)[0]), 1.0)))
+    distance = math.dist(state.position, pose.position)
+    angle = math.degrees(angle_between(state.attitude, pose.attitude))
     return graded(
         grade(max(distance / _MOCAP_TOLERANCE, angle / 5), warning=1, danger=3),
         "mocap",

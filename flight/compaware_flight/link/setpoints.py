@@ -22,9 +22,6 @@ If this process dies, the autopilot goes on turning the last attitude at the las
 def require_finite(setpoint: Setpoint) -> None:
     """Check a setpoint before it is sent, since one that is not finite could stop the motors.
 
-    Args:
-        setpoint: Its attitude need not have unit length, and its throttle need not be between 0 and 1.
-
     Raises:
         ValueError: If its throttle, attitude or body rates are not finite, or its quaternion is zero.
     """

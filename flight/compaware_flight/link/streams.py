@@ -13,8 +13,8 @@ STATE_STREAMS = {
     "attitude": mavlink.MAVLINK_MSG_ID_ATTITUDE_QUATERNION,
 }
 
-_MOST_ATTEMPTS = 12
-_HEARTBEAT_PERIOD = 0.099  # s
+_MOST_ATTEMPTS = 12  # three seconds' worth; with half of the packets lost each way, 3 % of requests go unanswered
+_HEARTBEAT_PERIOD = 0.099  # s; just under 0.1, so that rounding does not put it off by a tick
 
 
 class Streams:
@@ -54,11 +54,7 @@ class Streams:
         self._sent, self._attempts = -math.inf, 0
 
     def stop(self, stream: int) -> None:
-        """Queue a request that the autopilot stop sending a message. The stream stays off after a `restart`.
-
-        Args:
-            stream: The MAVLink message id.
-        """
+        """Queue a request that the autopilot stop sending a message. The stream stays off after a `restart`."""
         self._rates[stream] = 0.0
         self._waiting.append(stream)
 

@@ -5,7 +5,7 @@ import math
 from compaware_flight.clock import Clock
 from compaware_flight.link.wire import Message, mavlink
 
-_OLDEST_ANSWER = 2.0
+_OLDEST_ANSWER = 2.0  # s; the longest setpoint timeout that the checks allow, so a later answer proves nothing
 
 
 class TimeSync:
@@ -14,9 +14,6 @@ class TimeSync:
     The autopilot read its clock between our sending and receiving, so each exchange bounds the offset on both sides.
     The offset moves only as far as a bound forces it: it follows drift, yet jitter on the link hardly reaches the
     ages. The answers also prove that the autopilot hears us, which ArduCopter shows in no other way.
-
-    Args:
-        clock: Ours.
 
     Attributes:
         period: The time between requests, in s.
@@ -34,10 +31,10 @@ class TimeSync:
         self.round_trip = math.inf
 
     def stamp(self, time: float) -> int | None:
-        """Return a time as we send it to the autopilot: Unix time in ns, which carries on across runs.
+        """Return a time of ours, in s, on the autopilot's clock in ns, or None until the offset is known.
 
-        Args:
-            time: On our clock, in s.
+        PX4 dates poses by a slow filter of the clocks' offset, and diverges if they run at different rates. With its
+        own time on our poses and answers, that offset is constant.
         """
         return None if self._offset is None else max(round((time - self._offset) * 1e9), 1)
 

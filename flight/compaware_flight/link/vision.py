@@ -14,13 +14,7 @@ _UNKNOWN_COVARIANCE = [math.nan, *[0.0] * 20]
 
 
 class Forwarder:
-    """Sends each good pose at most once, as VISION_POSITION_ESTIMATE: the one message that both autopilots fuse.
-
-    Args:
-        feed: The poses.
-        port: Where they go.
-        sync: Stamps them on the autopilot's clock.
-    """
+    """Sends each good pose at most once, as VISION_POSITION_ESTIMATE: the one message that both autopilots fuse."""
 
     def __init__(self, feed: Feed, port: Port, sync: TimeSync) -> None:
         self._feed = feed
@@ -29,11 +23,7 @@ class Forwarder:
         self._due = self._last_pose = self._last_origin = -math.inf
 
     def forward(self, now: float) -> None:
-        """Send the newest pose if the rate calls for one, and it is neither stale nor already sent.
-
-        Args:
-            now: The time on the link's clock, in s.
-        """
+        """Send the newest pose if the rate calls for one, and it is neither stale nor already sent."""
         pose = self._feed.pose
         if pose is None or now < self._due or pose.time - self._last_pose < _CLOSEST or self._feed.is_stale(now):
             return
@@ -47,11 +37,7 @@ class Forwarder:
         )
 
     def offer_origin(self, now: float) -> None:
-        """Tell the autopilot where the room is, once a second. It keeps the first origin it gets until a reboot.
-
-        Args:
-            now: The time on the link's clock, in s.
-        """
+        """Tell the autopilot where the room is, once a second. It keeps the first origin it gets until a reboot."""
         if now - self._last_origin >= 1.0:
             self._last_origin = now
             latitude, longitude, altitude = self._feed.config.origin

@@ -21,24 +21,14 @@ HEADER = 10
 
 
 class Encoder:
-    """Numbers and frames the messages of one sender, always as MAVLink 2.
-
-    Args:
-        system: The sender's system id.
-        component: Its component id.
-        write: Takes each frame.
-    """
+    """Numbers and frames the messages of one sender, always as MAVLink 2."""
 
     def __init__(self, system: int, component: int, write: Callable[[bytes], None]) -> None:
         self._protocol = mavlink.MAVLink(None, system, component)
         self._write = write
 
     def send(self, message: Message) -> None:
-        """Frame a message with the sender's ids and its next sequence number, and write it.
-
-        Args:
-            message: One of pymavlink's. Its header is overwritten.
-        """
+        """Frame a message with the sender's ids and its next sequence number, and write it."""
         self._write(message.pack(self._protocol))
         self._protocol.seq = (self._protocol.seq + 1) % 256
 
@@ -104,23 +94,11 @@ def _bytes_to_await(start: bytearray) -> int:
 
 
 def command_long(target: tuple[int, int], command: int, *parameters: float, attempt: int = 0) -> Message:
-    """Return a command for a system and component. Parameters left out are zero.
-
-    Args:
-        target: The system and component id.
-        command: A MAV_CMD.
-        *parameters: Up to seven.
-        attempt: How often it has been sent before.
-    """
+    """Return a command for a system and component. Parameters left out are zero."""
     padded = (*parameters, 0, 0, 0, 0, 0, 0, 0)[:7]
     return mavlink.MAVLink_command_long_message(*target, command, min(attempt, 255), *padded)
 
 
 def tlog_record(unix_time: float, frame: bytes) -> bytes:
-    """Return a frame as a .tlog file holds it: after a big-endian 64-bit time stamp in µs.
-
-    Args:
-        unix_time: When the frame was sent or received, in s.
-        frame: One whole MAVLink frame.
-    """
+    """Return a frame as a .tlog file holds it: after its time, given in s, as a big-endian 64-bit count of µs."""
     return round(unix_time * 1e6).to_bytes(8, "big") + frame

@@ -72,9 +72,6 @@ def main(config: MocapConfig) -> None:
 
     It prints one line for the parent: `ready:` with the address of the frames, or `refused:` or `failed:` with the
     reason, after which it returns.
-
-    Args:
-        config: The system to connect to, the vehicle's body and the time allowed for connecting.
     """
     exit_with_parent()
     with os.fdopen(os.dup(1), "w") as parent:

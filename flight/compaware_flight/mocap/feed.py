@@ -53,19 +53,11 @@ class Feed:
         self._updated = self._seen = self._subscribed = -math.inf
 
     def age(self, now: float) -> float:
-        """Return the time since the last good pose was taken, in s. It is infinite before the first.
-
-        Args:
-            now: The time on the flight's clock, in s.
-        """
+        """Return the time since the last good pose was taken, in s. It is infinite before the first."""
         return now - self.pose.time if self.pose else math.inf
 
     def is_stale(self, now: float) -> bool:
-        """Return whether the last good pose is older than `config.timeout`, or there has been none.
-
-        Args:
-            now: The time on the flight's clock, in s.
-        """
+        """Return whether the last good pose is older than `config.timeout`, or there has been none."""
         return self.age(now) > self.config.timeout
 
     def update(self, now: float, velocity: Array | None, attitude: Array | None = None) -> None:
@@ -118,17 +110,18 @@ class Feed:
         distance = math.dist(pose.position, last.position + self._travelled)
         if distance > limit + min(_DRIFT * self._unseen, limit):
             return f"the pose jumped by {distance:.2f} m"
-        angle = _angle(pose.attitude, last.attitude)
+        angle = angle_between(pose.attitude, last.attitude)
         # From one frame to the next the cameras are their own check, so a reset of the autopilot's yaw does no harm.
         if pose.time - last.time <= _FRAME_GAP and angle <= _SWAP:
             return None
         if attitude is not None and self._attitude_at_pose is not None:
             felt = multiply(conjugate(self._attitude_at_pose), attitude)
-            angle = _angle(pose.attitude, multiply(last.attitude, felt))
+            angle = angle_between(pose.attitude, multiply(last.attitude, felt))
         return f"the pose jumped by {math.degrees(angle):.0f}°; are markers swapped?" if angle > _SWAP else None
 
 
-def _angle(first: Array, second: Array) -> float:
+def angle_between(first: Array, second: Array) -> float:
+    """Return the angle of the turn from one `4` unit quaternion to another, in rad."""
     return 2 * math.acos(min(abs(float(first @ second)), 1.0))
 
 

@@ -12,9 +12,9 @@ from compaware_flight.errors import InputError
 _NETWORK = re.compile(r"(udp|udpin|udpout|tcp):(?://)?([^:/\s]+):(\d{1,5})", re.IGNORECASE)
 _SERIAL = re.compile(r"(?:serial:(?://)?)?(/.+?)(?:[:,](\d{3,7}))?", re.IGNORECASE)
 _DEFAULT_BAUD = 921_600
-_CHUNK = 65_536
+_CHUNK = 65_536  # bytes; no datagram is longer
 _MOST_READS = 1_000  # in one call, so that a flood cannot hold up the control loop
-_MOST_PEERS = 8
+_MOST_PEERS = 8  # that a listener answers, so that stray senders cannot multiply our traffic
 
 Peer = tuple[str, int] | None
 """Who sent some bytes: a host and a port, or None on a medium with only one other end."""
@@ -85,12 +85,7 @@ class Transport(ABC):
 
 
 class UdpListener(Transport):
-    """A UDP port that answers those who have spoken to it. Port 0 picks a free one.
-
-    Args:
-        host: The local address to listen on.
-        port: Its port.
-    """
+    """A UDP port that answers those who have spoken to it. Port 0 picks a free one."""
 
     listens = True
 

@@ -11,19 +11,14 @@ from compaware_flight import geometry
 from compaware_flight.state import GRAVITY, Setpoint, State
 
 SPEED = 0.5
-"""The rate of descent, in m/s."""
+"""The rate of descent, in m/s. It is ArduCopter's own LAND_SPEED."""
 
-_STIFFNESS, _DAMPING = 2.0, 2.5  # of the horizontal PD loop, in 1/s² and 1/s
-_CLIMB_GAIN, _CLIMB_INTEGRAL = 3.0, 2.0  # of the vertical PI loop, in 1/s and 1/s²
+_STIFFNESS, _DAMPING = 2.0, 2.5  # of the horizontal PD loop, in 1/s² and 1/s; 1.4 rad/s, slow beside any attitude loop
+_CLIMB_GAIN, _CLIMB_INTEGRAL = 3.0, 2.0  # of the vertical PI loop, in 1/s and 1/s²; poles at 1 and 2 rad/s
 
 
 class Descent:
-    """Holds a place and sinks at a steady rate. On the ground the integral winds the throttle down to zero.
-
-    Args:
-        start: The vehicle when the flight ends, whose place and heading are held.
-        hover_throttle: The throttle that holds it up, from 0 to 1.
-    """
+    """Holds a place and sinks at a steady rate. On the ground the integral winds the throttle down to zero."""
 
     def __init__(self, start: State, hover_throttle: float) -> None:
         self._place, self._heading = start.position[:2], float(geometry.yaw(start.attitude))

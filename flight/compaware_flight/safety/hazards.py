@@ -29,12 +29,7 @@ MOTORS_STOPPED = Ending("motors stopped", "the kill switch, an emergency stop or
 
 
 def find_fault(config: SafetyConfig, telemetry: Telemetry) -> Ending | None:
-    """Return what is wrong with the vehicle or with what we know of it, if anything.
-
-    Args:
-        config: The limits.
-        telemetry: The newest reports.
-    """
+    """Return what is wrong with the vehicle or with what we know of it, if anything."""
     if telemetry.motors_stopped:
         return MOTORS_STOPPED
     if blindness := find_blindness(config, telemetry):
@@ -48,12 +43,7 @@ def find_fault(config: SafetyConfig, telemetry: Telemetry) -> Ending | None:
 
 
 def find_blindness(config: SafetyConfig, telemetry: Telemetry) -> Ending | None:
-    """Return why the state cannot be flown on, if it cannot.
-
-    Args:
-        config: The limits.
-        telemetry: The newest reports.
-    """
+    """Return why the state cannot be flown on, if it cannot."""
     state = telemetry.state
     if telemetry.mocap_stale:
         return Ending("mocap lost", f"no usable pose for {telemetry.mocap_age:.2f} s")

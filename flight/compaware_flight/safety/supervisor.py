@@ -136,12 +136,7 @@ class Supervisor:
         self._link.send(self.sent)
 
     def end(self, ending: Ending) -> None:
-        """Start to land, or stop arming. Once the flight is ending, this does nothing.
-
-        Args:
-            ending: The reason. If it is `by_autopilot`, the autopilot is asked to land at once. Otherwise the
-                supervisor flies the descent.
-        """
+        """Start to land, or stop arming. Once the flight is ending, this does nothing."""
         if self.stage is Stage.ARMING:
             self.ending = self.ending or ending
         elif self.stage is Stage.FLYING:

@@ -1,4 +1,7 @@
-"""A simulated quadrotor with a sloshing load, behind real MAVLink on loopback UDP."""
+"""A simulated quadrotor with a sloshing load, behind real MAVLink on loopback UDP.
+
+Throughout, `now` is the time on the simulation's clock, in s.
+"""
 
 from compaware_flight.simulator.config import SimulatorConfig
 from compaware_flight.simulator.session import Simulation, simulate

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import mujoco
 
 from compaware_flight.simulator.config import SimulatorConfig
-from compaware_flight.simulator.environment import Battery, Wind
+from compaware_flight.simulator.environment import BatteryPack, Wind
 from compaware_flight.simulator.model import STEP, Frame, build_model
 from compaware_flight.state import GRAVITY
 
@@ -32,7 +32,7 @@ class Airframe:
     def __init__(self, config: SimulatorConfig, nominal_mass: float, noise: random.Random) -> None:
         self._config = config.vehicle
         self.frame = Frame.of(config.vehicle, nominal_mass)
-        self.battery = Battery(config.battery)
+        self.battery = BatteryPack(config.battery)
         self._wind = Wind(config.wind, noise)
         self.pose, self.twist = [0.0, 0.0, 0.0, 1.0, 0.0, 0.0, 0.0], [0.0] * 6
         self.acceleration, self.lift = [0.0, 0.0, 0.0], 0.0
@@ -69,11 +69,7 @@ class Airframe:
         self.acceleration = [(self.twist[axis] - before[axis]) / STEP for axis in range(3)]
 
     def update_surroundings(self, steps: int) -> None:
-        """Drain the battery, advance the wind, and set the drag that acts until the next call. All change slowly.
-
-        Args:
-            steps: How many physics steps have passed since the last call.
-        """
+        """Drain the battery, advance the wind, and set the drag that acts until the next call. All change slowly."""
         self.lift = lift = sum(self._data.act.tolist()) / (self.frame.mass * GRAVITY)
         self.battery.drain(lift, steps * STEP)
         north, west, _, w, x, y, z = self.pose

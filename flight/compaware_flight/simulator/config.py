@@ -92,21 +92,21 @@ class SensorConfig(Section):
     """How much older a reading is than its time stamp, in s."""
 
 
-class Event(Section):
+class TimedFault(Section):
     """A fault that happens once."""
 
     at: float = Field(ge=0)
     """Time after lift-off, in s."""
 
 
-class Outage(Event):
+class Outage(TimedFault):
     """A fault that lasts."""
 
     duration: float | None = Field(default=None, gt=0)
     """In s. By default it never ends."""
 
 
-class Takeover(Event):
+class Takeover(TimedFault):
     """The pilot takes the vehicle, holds it where it is, and later lands it without another change of mode."""
 
     mode: Literal["position", "return"] = "position"
@@ -115,7 +115,7 @@ class Takeover(Event):
     """How long it is held, in s."""
 
 
-class EstimatorJump(Event):
+class EstimatorJump(TimedFault):
     """The estimate steps, while the vehicle does not."""
 
     position: Vector = (0.0, 0.0, 0.0)
@@ -161,9 +161,9 @@ class FaultConfig(Section):
     """The cameras put the vehicle 1 m from where it is."""
     takeover: Takeover | None = None
     """The pilot changes the mode."""
-    reboot: Event | None = None
+    reboot: TimedFault | None = None
     """The autopilot restarts, which stops the motors."""
-    payload_drop: Event | None = None
+    payload_drop: TimedFault | None = None
     """The bottle comes off."""
     kill_switch: Outage | None = None
     """PX4's kill switch, or ArduCopter's emergency stop, is engaged."""

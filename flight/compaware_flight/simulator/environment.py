@@ -6,10 +6,10 @@ import random
 from compaware_flight.simulator.config import BatteryConfig, Vector, WindConfig
 
 _CELLS = 4
-_FULL, _EMPTY = 4.2, 3.5  # V a cell, at rest
+_FULL, _EMPTY = 4.2, 3.5  # V of a LiPo cell at rest
 
 
-class Wander:
+class OrnsteinUhlenbeck:
     """Three independent Ornstein-Uhlenbeck processes.
 
     Args:
@@ -23,11 +23,7 @@ class Wander:
         self._values = [noise.gauss(0, spread) for _ in range(3)]
 
     def step(self, interval: float) -> list[float]:
-        """Advance the three processes, and return their new values.
-
-        Args:
-            interval: The time that passes, in s. The update is exact for an interval of any length.
-        """
+        """Advance the three processes exactly by an interval in s, and return their new values."""
         kept = math.exp(-interval / self._memory)
         spread = self._spread * math.sqrt(1 - kept**2)
         self._values = [kept * value + self._noise.gauss(0, spread) for value in self._values]
@@ -35,16 +31,11 @@ class Wander:
 
 
 class Wind:
-    """A steady flow, gusts, and a Taylor-Green grid of eddies that is the same for every seed.
-
-    Args:
-        config: The strength of each part.
-        noise: The source of randomness.
-    """
+    """A steady flow, gusts, and a Taylor-Green grid of eddies that is the same for every seed."""
 
     def __init__(self, config: WindConfig, noise: random.Random) -> None:
         self._config = config
-        self._gusts = Wander(config.gust, config.gust_time, noise)
+        self._gusts = OrnsteinUhlenbeck(config.gust, config.gust_time, noise)
 
     def blow(self, x: float, y: float, interval: float) -> Vector:
         """Advance the gusts, and return the air's `3` velocity above a point, world frame, in m/s.
@@ -63,11 +54,8 @@ class Wind:
         )
 
 
-class Battery:
+class BatteryPack:
     """A pack whose voltage falls with its charge and with the power drawn.
-
-    Args:
-        config: Its charge, endurance and sag.
 
     Attributes:
         charge: From 0 to 1.

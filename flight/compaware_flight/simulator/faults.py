@@ -6,9 +6,9 @@ import math
 import random
 
 from compaware_flight.link.wire import Encoder, mavlink
-from compaware_flight.simulator.config import Event, FaultConfig, Outage
+from compaware_flight.simulator.config import FaultConfig, Outage, TimedFault
 
-_LONGEST_HOLD = 0.06
+_LONGEST_HOLD = 0.06  # s, so that up to three states overtake a packet
 _BYSTANDERS = {  # the system id, component id and MAV_AUTOPILOT of each type
     mavlink.MAV_TYPE_GCS: (255, mavlink.MAV_COMP_ID_MISSIONPLANNER, mavlink.MAV_AUTOPILOT_INVALID),
     mavlink.MAV_TYPE_GIMBAL: (1, mavlink.MAV_COMP_ID_GIMBAL, mavlink.MAV_AUTOPILOT_GENERIC),
@@ -18,9 +18,6 @@ _BYSTANDERS = {  # the system id, component id and MAV_AUTOPILOT of each type
 
 class Schedule:
     """Times the faults from lift-off.
-
-    Args:
-        faults: What goes wrong.
 
     Attributes:
         lift_off: When the vehicle first left the ground, in s.
@@ -44,27 +41,16 @@ class Schedule:
         return outage is not None and 0 <= now - origin - outage.at < (outage.duration or math.inf)
 
     def strikes(self, name: str, now: float) -> bool:
-        """Return True once, at the first call after the time of an event has come.
-
-        Args:
-            name: The field of `FaultConfig` that holds the event. Its time is counted from lift-off.
-            now: The time on the simulation's clock, in s.
-        """
-        event: Event | None = getattr(self.faults, name)
+        """Return True once, at the first call after the time of the fault with this name has come."""
+        event: TimedFault | None = getattr(self.faults, name)
         if event is None or name in self._past or now < self.lift_off + event.at:
             return False
         self._past.add(name)
         return True
 
 
-class Channel:
-    """One direction of a link that loses, delays, reorders and dirties packets.
-
-    Args:
-        schedule: The faults.
-        cuts: The outages that stop this direction.
-        noise: The source of randomness.
-    """
+class FaultyChannel:
+    """One direction of a link that loses, delays, reorders and dirties packets."""
 
     def __init__(self, schedule: Schedule, cuts: tuple[Outage | None, ...], noise: random.Random) -> None:
         self._schedule = schedule
@@ -74,12 +60,7 @@ class Channel:
         self._queue: list[tuple[float, int, bytes]] = []
 
     def put(self, packet: bytes, now: float) -> None:
-        """Send a packet, which may be lost, delayed, or preceded by garbage.
-
-        Args:
-            packet: The bytes to carry.
-            now: The time on the simulation's clock, in s.
-        """
+        """Send a packet, which may be lost, delayed, or preceded by garbage."""
         faults, chance = self._schedule.faults, self._noise.random
         if chance() < faults.packet_loss or any(self._schedule.lasts(cut, now) for cut in self._cuts):
             return
@@ -90,11 +71,7 @@ class Channel:
         heapq.heappush(self._queue, (now + faults.delay + hold, next(self._order), packet))
 
     def take(self, now: float) -> list[bytes]:
-        """Remove and return the packets that have arrived, in the order of their arrival.
-
-        Args:
-            now: The time on the simulation's clock, in s.
-        """
+        """Remove and return the packets that have arrived, in the order of their arrival."""
         packets = []
         while self._queue and self._queue[0][0] <= now:
             packets.append(heapq.heappop(self._queue)[2])

@@ -87,11 +87,7 @@ class VelocityLoop:
         return from_thrust_direction((*push, GRAVITY), self._heading).tolist()
 
     def throttle(self, climb_rate: float) -> float:
-        """Return the throttle, from 0 to 1, for a climb rate. It is zero once a descent has met the floor.
-
-        Args:
-            climb_rate: In m/s, positive upwards.
-        """
+        """Return the throttle, from 0 to 1, for a climb rate in m/s. It is zero once a descent has met the floor."""
         airframe = self._airframe
         if airframe.touching and climb_rate <= 0:
             return 0.0

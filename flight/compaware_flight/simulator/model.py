@@ -36,12 +36,7 @@ class Frame:
 
     @classmethod
     def of(cls, config: VehicleConfig, nominal_mass: float) -> "Frame":
-        """Return the frame that a config describes.
-
-        Args:
-            config: Gives the thrust-to-weight ratio, and the true mass if it sets one.
-            nominal_mass: The mass to use otherwise, in kg.
-        """
+        """Return the frame that a config describes."""
         mass = config.mass or nominal_mass
         arm = 0.225 * (mass / 1.5) ** (1 / 3)
         roll = 0.25 * mass * arm**2

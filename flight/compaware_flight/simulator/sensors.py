@@ -5,11 +5,11 @@ import random
 from collections import deque
 from collections.abc import Sequence
 
-from compaware_flight.geometry import from_euler, hamilton_product, multiply, to_body
+from compaware_flight.geometry import ZERO, from_euler, hamilton_product, multiply, to_body
 from compaware_flight.mocap.pose import pack_frame
 from compaware_flight.simulator.airframe import Airframe
 from compaware_flight.simulator.config import EstimatorJump, SensorConfig
-from compaware_flight.simulator.environment import Wander
+from compaware_flight.simulator.environment import OrnsteinUhlenbeck
 from compaware_flight.simulator.faults import Schedule
 from compaware_flight.simulator.model import STEP
 from compaware_flight.state import GRAVITY
@@ -22,7 +22,7 @@ _ACCELEROMETER_NOISE = 0.02  # m/s², with the rotors at rest
 _CAMERA_NOISE = 0.0005  # m, and rad
 
 
-class Estimator:
+class SimulatedEstimator:
     """The true state, late and noisy. On motion capture it follows the poses it is sent, and drifts without them.
 
     Args:
@@ -49,8 +49,10 @@ class Estimator:
         self._error = [0.0, 0.0, 0.0]
         self._velocity_error: Sequence[float] = (0.0, 0.0, 0.0)
         self.failed, self.resets, self.yaw_error = False, 0, 0.0
-        self._wander = Wander(config.velocity_drift, _VELOCITY_MEMORY, noise) if config.velocity_drift else None
-        self._creep = Wander(config.position_drift, _POSITION_MEMORY, noise) if config.position_drift else None
+        self._drifts = [
+            OrnsteinUhlenbeck(spread, memory, noise) if spread else None
+            for spread, memory in ((config.velocity_drift, _VELOCITY_MEMORY), (config.position_drift, _POSITION_MEMORY))
+        ]
         self._reported = 0.0
         self._last_pose = self.fused = -math.inf
 
@@ -71,9 +73,6 @@ class Estimator:
 
     def unaided(self, now: float) -> float:
         """Return how long it has been dead reckoning, in s.
-
-        Args:
-            now: The time on the simulation's clock, in s.
 
         Returns:
             Zero while poses come, or if it needs none. Infinity if it needs them and has never fused one.
@@ -96,18 +95,13 @@ class Estimator:
             self.fused = now
 
     def motion(self, now: float) -> tuple[list[float], list[float]]:
-        """Return the estimated `3` position in m and `3` velocity in m/s, world frame, with new noise at each call.
-
-        Args:
-            now: The time on the simulation's clock, in s.
-        """
+        """Return the estimated `3` position in m and `3` velocity in m/s, world frame, with new noise at each call."""
         pose, twist = self._history[-1 - self._lag]
         gauss, config, drift = self._noise.gauss, self._config, min(self.unaided(now), 20.0)
-        wander = self._wander.step(now - self._reported) if self._wander else (0.0, 0.0, 0.0)
-        creep = self._creep.step(now - self._reported) if self._creep else (0.0, 0.0, 0.0)
+        speed_error, place_error = (each.step(now - self._reported) if each else ZERO for each in self._drifts)
         self._reported = now
-        position = [pose[i] + self._error[i] + creep[i] + self._bias[i] * drift**2 / 2 for i in range(3)]
-        velocity = [twist[i] + self._velocity_error[i] + wander[i] + self._bias[i] * drift for i in range(3)]
+        position = [pose[i] + self._error[i] + place_error[i] + self._bias[i] * drift**2 / 2 for i in range(3)]
+        velocity = [twist[i] + self._velocity_error[i] + speed_error[i] + self._bias[i] * drift for i in range(3)]
         return (
             [gauss(value, config.position_noise) for value in position],
             [gauss(value, config.velocity_noise) for value in velocity],
@@ -120,15 +114,10 @@ class Estimator:
         return _disturb(attitude, self._config.attitude_noise, self._noise), twist[3:]
 
 
-class Accelerometer:
+class SimulatedAccelerometer:
     """The true specific force, late, with a constant bias and the rotors' vibration.
 
     The rotors turn far faster than the stream is sampled, so their vibration is aliased into white noise.
-
-    Args:
-        config: The errors.
-        airframe: The truth.
-        noise: The source of randomness.
 
     Attributes:
         streamed: Whether the autopilot can send it.
@@ -154,13 +143,7 @@ class Accelerometer:
 
 
 class Cameras:
-    """A motion capture system, with its faults.
-
-    Args:
-        airframe: The truth.
-        schedule: Says when they fail.
-        noise: The source of randomness.
-    """
+    """A motion capture system, with its faults."""
 
     def __init__(self, airframe: Airframe, schedule: Schedule, noise: random.Random) -> None:
         self._airframe = airframe
@@ -169,11 +152,7 @@ class Cameras:
         self._pose = airframe.pose
 
     def frame(self, now: float) -> bytes:
-        """Return the datagram of a frame, in the layout of `mocap.pose.FRAME`, with noise and any fault under way.
-
-        Args:
-            now: When it is taken, on the simulation's clock, in s.
-        """
+        """Return the datagram of a frame, in the layout of `mocap.pose.FRAME`, with noise and any fault under way."""
         faults, pose = self._schedule.faults, self._airframe.pose
         if self._schedule.lasts(faults.mocap_dropout, now):
             return pack_frame(now, "the body is occluded")

@@ -34,11 +34,7 @@ class Station(ExitStack):
         self.mocap_address = self._cameras.address if self._cameras else None
 
     def advance(self, until: float) -> None:
-        """Simulate in lockstep with the flight: no packet is still in the kernel when either side reads.
-
-        Args:
-            until: The simulated time to run to, in s.
-        """
+        """Simulate in lockstep with the flight: no packet is still in the kernel when either side reads."""
         self._flush()
         self._serve(until)
         self._flush()

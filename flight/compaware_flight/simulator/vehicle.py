@@ -9,15 +9,15 @@ from compaware_flight.errors import InputError
 from compaware_flight.link.wire import Decoder, Message, mavlink
 from compaware_flight.simulator.airframe import Airframe
 from compaware_flight.simulator.config import SimulatorConfig
-from compaware_flight.simulator.faults import Bystanders, Channel, Schedule
+from compaware_flight.simulator.faults import Bystanders, FaultyChannel, Schedule
 from compaware_flight.simulator.firmware import FIRMWARES, OLDER_PX4, Server
 from compaware_flight.simulator.model import STEP
-from compaware_flight.simulator.sensors import Accelerometer, Cameras, Estimator
+from compaware_flight.simulator.sensors import Cameras, SimulatedAccelerometer, SimulatedEstimator
 from compaware_flight.simulator.truth import Truth
 
 _SLOW_STEPS = 5  # steps between runs of everything but physics and attitude
-_LIFT_OFF = 0.05  # m
-_REBOOT_TIME = 3.0
+_LIFT_OFF = 0.05  # m of height from which faults are timed
+_REBOOT_TIME = 3.0  # s, as PX4 takes in SITL
 
 
 class Vehicle:
@@ -45,11 +45,11 @@ class Vehicle:
         self._schedule = Schedule(faults)
         self._airframe = Airframe(config, mass, noise("wind"))
         self._parameters = self._resolve_parameters(config, mocap)
-        self._estimator = Estimator(config.sensors, self._airframe, noise("sensors"), mocap)
-        self._accelerometer = Accelerometer(config.sensors, self._airframe, noise("accelerometer"))
+        self._estimator = SimulatedEstimator(config.sensors, self._airframe, noise("sensors"), mocap)
+        self._accelerometer = SimulatedAccelerometer(config.sensors, self._airframe, noise("accelerometer"))
         self._cameras = Cameras(self._airframe, self._schedule, noise("cameras"))
-        self._uplink = Channel(self._schedule, (faults.link_cut, faults.uplink_cut), noise("uplink"))
-        self._downlink = Channel(self._schedule, (faults.link_cut,), noise("downlink"))
+        self._uplink = FaultyChannel(self._schedule, (faults.link_cut, faults.uplink_cut), noise("uplink"))
+        self._downlink = FaultyChannel(self._schedule, (faults.link_cut,), noise("downlink"))
         self._bystanders = Bystanders(faults.other_system, faults.other_vehicle)
         self._decoder = Decoder()
         self._steps = self._setpoints = self._arm_commands = 0

@@ -18,8 +18,8 @@ from compaware_flight.errors import FlightError, InputError
 from compaware_flight.runtime.child import start_child
 from compaware_flight.runtime.extras import import_extra
 
-_CONNECT_TIMEOUT = 10  # s
-_WORKER_TIMEOUT = 60  # s
+_CONNECT_TIMEOUT = 10  # s for a scheduler to answer, so that a wrong address is soon reported
+_WORKER_TIMEOUT = 60  # s for a worker to start, which on a loaded machine takes tens of seconds
 
 
 @contextmanager

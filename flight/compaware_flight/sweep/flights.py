@@ -106,12 +106,7 @@ def run_flights(
 
 @contextmanager
 def resumable(folder: Path, names: Collection[str]) -> Iterator[None]:
-    """Turn a full disk or a lost cluster into a `FlightError` that says what the folder keeps, and how to go on.
-
-    Args:
-        folder: The sweep's.
-        names: Of all its flights.
-    """
+    """Turn a full disk or a lost cluster into a `FlightError` that says what the folder keeps, and how to go on."""
     try:
         yield
     except (OSError, CancelledError) as error:
@@ -129,22 +124,13 @@ def resumable(folder: Path, names: Collection[str]) -> Iterator[None]:
 
 
 def read_result(folder: Path, name: str) -> Result:
-    """Return what a sweep's folder holds for one flight.
-
-    Args:
-        folder: The sweep's.
-        name: The flight's name. One that is not there has the outcome `not flown`.
-    """
+    """Return what a sweep's folder holds for one flight."""
     own = _flight_folder(folder, name)
     return Result(name, own, runs.read_summary(own) if own.exists() else {"outcome": NOT_FLOWN})
 
 
 def claim(folder: Path, flights: Mapping[str, FlightConfig]) -> None:
     """Make `folder` the home of these flights, unless it holds anything but an earlier start on them.
-
-    Args:
-        folder: New, empty, or left by a sweep of some or all of these flights.
-        flights: The configs by name.
 
     Raises:
         InputError: If the folder holds anything else.
@@ -174,9 +160,6 @@ def _differences(config: FlightConfig) -> str:
 
 def read_plan(path: Path) -> dict[str, str]:
     """Return the digest of each flight's config, by name.
-
-    Args:
-        path: A sweep's `plan.json`.
 
     Raises:
         InputError: If it is damaged or of a newer format.

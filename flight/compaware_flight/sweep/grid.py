@@ -19,7 +19,7 @@ from compaware_flight.files.section import Section
 from compaware_flight.files.text import fold
 from compaware_flight.mission.flight import resolve
 
-MAX_FLIGHTS = 10_000
+MAX_FLIGHTS = 10_000  # Every config is validated and held in memory first, and each flight stores megabytes.
 
 
 class SweepConfig(Section):
@@ -96,11 +96,7 @@ def load_sweep(source: str | Path, overrides: Sequence[str] | None = None) -> Sw
 
 
 def describe(value: Any) -> str:
-    """Return a value of the grid as one would write it.
-
-    Args:
-        value: Text, which is returned as it is, or anything else, which is written as JSON.
-    """
+    """Return a value of the grid as one would write it."""
     return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False, default=str)
 
 

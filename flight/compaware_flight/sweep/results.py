@@ -21,7 +21,7 @@ _FIGURES = ("max_error", "effort", "roughness", "coverage")
 _FORMULA_STARTS = ("=", "+", "-", "@")
 
 
-class Estimate(NamedTuple):
+class MeanInterval(NamedTuple):
     """A mean over seeds with its 95 % Student interval.
 
     Attributes:
@@ -33,7 +33,7 @@ class Estimate(NamedTuple):
     half_width: float
 
     @classmethod
-    def of(cls, values: Iterable[float | None]) -> "Estimate":
+    def of(cls, values: Iterable[float | None]) -> "MeanInterval":
         """Return the estimate from independent samples.
 
         Args:
@@ -53,6 +53,9 @@ class Estimate(NamedTuple):
         """
         mean, half_width = (wording.figure(scale * value, f".{digits}f") for value in self)
         return f"{mean} ± {half_width}" if math.isfinite(self.half_width) else mean
+
+
+Estimate = MeanInterval  # its released name, as the type of `Setting.rmse`
 
 
 @dataclass(frozen=True)
@@ -83,9 +86,9 @@ class Setting:
         return np.array([np.linalg.norm(r.summary["rmse"]) for r in self.completed if r.summary.get("rmse")])
 
     @property
-    def rmse(self) -> Estimate:
+    def rmse(self) -> MeanInterval:
         """The mean of `errors` and the half-width of its 95 % Student interval; NaN where there are too few."""
-        return Estimate.of(self.errors)
+        return MeanInterval.of(self.errors)
 
     def mean(self, figure: str) -> float:
         """Average one figure over the completed flights.
@@ -96,7 +99,7 @@ class Setting:
         Returns:
             The mean in the figure's own unit, or NaN if no completed flight has it.
         """
-        return Estimate.of(result.summary.get(figure) for result in self.completed).mean
+        return MeanInterval.of(result.summary.get(figure) for result in self.completed).mean
 
 
 def read_settings(folder: Path) -> list[Setting]:

@@ -24,9 +24,6 @@ def fly_and_pack(config: FlightConfig) -> dict[str, bytes]:
 
     An exception in the flight is a result: its outcome is "crashed".
 
-    Args:
-        config: The flight, with its seed.
-
     Returns:
         The contents of each file of the run folder. The outcome of a flight with unusable input is "refused".
     """
@@ -48,13 +45,6 @@ def fly_and_pack(config: FlightConfig) -> dict[str, bytes]:
 
 
 def record_failure(folder: Path, config: FlightConfig, outcome: str, detail: str) -> None:
-    """Leave a run folder for a flight that could not write its own.
-
-    Args:
-        folder: The flight's.
-        config: What it was to fly.
-        outcome: The summary's `outcome`.
-        detail: A sentence on the cause.
-    """
+    """Leave a run folder for a flight that could not write its own."""
     runs.write_atomically(folder / runs.CONFIG, dump_config(config))
     runs.write_summary(folder, "flight", {"outcome": outcome, "detail": detail, "seed": config.seed})

@@ -9,7 +9,7 @@ from compaware_flight import geometry
 from compaware_flight.simulator import SimulatorConfig
 from compaware_flight.simulator.airframe import Airframe
 from compaware_flight.simulator.config import BatteryConfig, PayloadConfig, VehicleConfig, WindConfig
-from compaware_flight.simulator.environment import Battery, Wind
+from compaware_flight.simulator.environment import BatteryPack, Wind
 from compaware_flight.simulator.model import STEP, Frame, build_model
 from compaware_flight.state import GRAVITY, Setpoint
 from tests.flight.link.rig import FIRMWARES, STILL_AIR, rig
@@ -70,7 +70,7 @@ def test_a_dropped_payload_takes_its_weight_along():
 
 
 def test_the_battery_sags_under_load_and_runs_down():
-    battery = Battery(BatteryConfig(endurance=100, sag=0.2))
+    battery = BatteryPack(BatteryConfig(endurance=100, sag=0.2))
     assert battery.voltage == pytest.approx(16.8)
     battery.drain(1.0, 0.0)
     assert (battery.voltage, battery.thrust_scale) == pytest.approx((16.0, 1.0))

@@ -23,9 +23,6 @@ _MULTIROTORS = {
 def detect(heartbeat: Message) -> Autopilot:
     """Return the autopilot that sent a heartbeat.
 
-    Args:
-        heartbeat: A HEARTBEAT message.
-
     Raises:
         FlightError: It is none of ours, or it flies no multirotor, so that our mode numbers would mean something else.
     """

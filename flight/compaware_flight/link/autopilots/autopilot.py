@@ -28,7 +28,7 @@ class Autopilot(ABC):
         switches: Those that its pilot needs.
         reset_streams: Ids of the messages that count its estimator's resets.
         motor_streams: Ids of the messages that are needed only to see that its motors were stopped.
-        link_parameters: Names of the parameters that the methods below read.
+        link_parameters: Names of the parameters that the methods below are given, as far as they could be read.
         hover_parameter: Holds its own idea of the hover throttle.
         least_throttle_parameters: Hold throttles that a vehicle must hover above for the autopilot to land it.
         counts_battery: Whether its battery percentage starts at 100 whatever the voltage.
@@ -84,27 +84,15 @@ class Autopilot(ABC):
         return pilot_rule("radio loss", parameter, problem, f"set {parameter} to 1", good=lambda seconds: seconds <= 2)
 
     def motor_outputs(self, parameters: Mapping[str, float]) -> tuple[list[int], float]:
-        """Return the channels of SERVO_OUTPUT_RAW to watch for stopped motors, and their value at rest in µs.
-
-        Args:
-            parameters: Those of `link_parameters` that could be read, by name.
-        """
+        """Return the channels of SERVO_OUTPUT_RAW to watch for stopped motors, and their value at rest in µs."""
         return [], 0.0
 
     def battery_cells(self, parameters: Mapping[str, float]) -> int | None:
-        """Return the number of cells in series, if its parameters tell.
-
-        Args:
-            parameters: Those of `link_parameters` that could be read, by name.
-        """
+        """Return the number of cells in series, if its parameters tell."""
         return None
 
     def heartbeat_timeout(self, parameters: Mapping[str, float]) -> float | None:
-        """Return the time in s after our last heartbeat at which it starts a failsafe, or None if it never does.
-
-        Args:
-            parameters: Those of `link_parameters` that could be read, by name.
-        """
+        """Return the time in s after our last heartbeat at which it starts a failsafe, or None if it never does."""
         return None
 
     def failsafe_spares(self, mode_name: str, parameters: Mapping[str, float]) -> bool:
@@ -117,11 +105,7 @@ class Autopilot(ABC):
         return True
 
     def takes_body_rates(self, version: str) -> bool:
-        """Return whether this release, such as "4.6.2", is known to feed body rates forward beside an attitude.
-
-        Args:
-            version: From AUTOPILOT_VERSION, or "unknown".
-        """
+        """Return whether this release, such as "4.6.2", is known to feed body rates forward beside an attitude."""
         return False
 
     def encode_body_rates(self, attitude: Sequence[float], rates: Vector) -> Vector:
@@ -135,36 +119,19 @@ class Autopilot(ABC):
 
     @abstractmethod
     def read_mode(self, custom_mode: int) -> tuple[Mode, str]:
-        """Return the kind and name of any reported mode.
-
-        Args:
-            custom_mode: The field of HEARTBEAT or CURRENT_MODE.
-        """
+        """Return the kind and name of any reported mode."""
 
     @abstractmethod
     def select_mode(self, mode: Mode) -> tuple[int, ...]:
-        """Return the parameters of MAV_CMD_DO_SET_MODE that select `Mode.EXTERNAL` or `Mode.LAND`.
-
-        Args:
-            mode: One of those two.
-        """
+        """Return the parameters of MAV_CMD_DO_SET_MODE that select `Mode.EXTERNAL` or `Mode.LAND`."""
 
     @abstractmethod
     def read_parameter(self, message: Message) -> float:
-        """Return the number in a PARAM_VALUE.
-
-        Args:
-            message: As it was decoded, with its raw frame.
-        """
+        """Return the number in a PARAM_VALUE."""
 
     @abstractmethod
     def rules(self, system: int, version: str = "unknown") -> list[Rule]:
-        """Return what its parameters should be for a companion with this system id.
-
-        Args:
-            system: Our MAVLink system id.
-            version: The firmware's, such as "1.16.1".
-        """
+        """Return what its parameters should be for a companion with this system id."""
 
     @abstractmethod
     def mocap_rules(self) -> list[Rule]:

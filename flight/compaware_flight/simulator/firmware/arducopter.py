@@ -18,7 +18,7 @@ _CONTINUE_IN_GUIDED, _CONTINUE_UNDER_PILOT = 4, 16
 _IGNORE_RATES, _IGNORE_THRUST = 7, 64
 
 
-class ArduCopter(Firmware):
+class SimulatedArduCopter(Firmware):
     """ArduCopter, with the quirks that matter to a companion computer."""
 
     mav_autopilot = mavlink.MAV_AUTOPILOT_ARDUPILOTMEGA
@@ -111,13 +111,9 @@ class ArduCopter(Firmware):
 
     def status(self) -> int:
         """Return the heartbeat's status, which shows nothing of an emergency stop."""
-        return (
-            mavlink.MAV_STATE_CRITICAL
-            if self.failsafe
-            else mavlink.MAV_STATE_STANDBY
-            if self.landed
-            else mavlink.MAV_STATE_ACTIVE
-        )
+        if self.failsafe:
+            return mavlink.MAV_STATE_CRITICAL
+        return mavlink.MAV_STATE_STANDBY if self.landed else mavlink.MAV_STATE_ACTIVE
 
     def battery_percent(self) -> int:
         """Return 100 less what has been drawn since power-on, whatever the pack then held."""

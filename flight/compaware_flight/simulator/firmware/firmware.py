@@ -10,10 +10,10 @@ from compaware_flight.link.wire import Message, mavlink
 from compaware_flight.simulator.airframe import Airframe
 from compaware_flight.simulator.config import Takeover
 from compaware_flight.simulator.loops import NO_RATES, AttitudeLoop, VelocityLoop
-from compaware_flight.simulator.sensors import Accelerometer, Estimator, turn
+from compaware_flight.simulator.sensors import SimulatedAccelerometer, SimulatedEstimator, turn
 
-_IDLE_DISARM = 10.0
-_LANDING_DETECTION = 1.0
+_IDLE_DISARM = 10.0  # s; the default of COM_DISARM_PRFLT and of DISARM_DELAY
+_LANDING_DETECTION = 1.0  # s on the floor; the default of both land detectors
 _KILL_DISARM = 5.0  # s under the kill switch after which both disarm
 
 
@@ -54,8 +54,8 @@ class Firmware(ABC):
         self,
         parameters: Mapping[str, float],
         airframe: Airframe,
-        estimator: Estimator,
-        accelerometer: Accelerometer,
+        estimator: SimulatedEstimator,
+        accelerometer: SimulatedAccelerometer,
         now: float,
     ) -> None:
         self.parameters = {**self.defaults, **parameters}
@@ -80,11 +80,7 @@ class Firmware(ABC):
 
     @classmethod
     def for_airframe(cls, airframe: Airframe) -> dict[str, float]:
-        """Return the parameters that its owner would have had to change for this airframe.
-
-        Args:
-            airframe: What it is to fly. The values returned take the place of those in `defaults`.
-        """
+        """Return the parameters that its owner would have had to change for this airframe."""
         return {}
 
     @property
@@ -93,11 +89,7 @@ class Firmware(ABC):
         return self.stopped_since < math.inf
 
     def set_kill_switch(self, engaged: bool) -> None:
-        """Stop the motors, or let them restart. The mode, the setpoint and being armed stay as they are.
-
-        Args:
-            engaged: Whether the switch is on now. If it stays on for 5 s, `supervise` disarms the vehicle.
-        """
+        """Stop the motors, or let them restart. The mode, the setpoint and being armed stay as they are."""
         self.stopped_since = min(self.stopped_since, self.now) if engaged else math.inf
 
     def status(self) -> int:
@@ -171,11 +163,7 @@ class Firmware(ABC):
         return mavlink.MAV_RESULT_ACCEPTED
 
     def pilot_switch(self, takeover: Takeover) -> None:
-        """Change mode as a pilot's switch does: to a return to launch, or to position hold, the last of `modes`.
-
-        Args:
-            takeover: Which of the two, and for how many seconds the pilot hovers before descending.
-        """
+        """Change mode as a pilot's switch does: to a return to launch, or to position hold, the last of `modes`."""
         self.intended_mode = self._pilot_mode = "RTL" if takeover.mode == "return" else list(self.modes)[-1]
         self._pilot_lands = self.now + takeover.duration
         self._enter(self.intended_mode)
@@ -191,11 +179,7 @@ class Firmware(ABC):
 
     @abstractmethod
     def receive(self, message: Message) -> None:
-        """Take in a setpoint, or any other message that only this firmware cares about.
-
-        Args:
-            message: A decoded message that the `Server` does not handle itself. Unknown ones are ignored.
-        """
+        """Take in a setpoint, or any other message that only this firmware cares about."""
 
     @abstractmethod
     def set_mode(self, main: int, sub: int) -> list[int]:
@@ -217,11 +201,7 @@ class Firmware(ABC):
 
     @abstractmethod
     def parameter_message(self, name: str) -> Message:
-        """Return the PARAM_VALUE of a parameter, encoded as this firmware does it.
-
-        Args:
-            name: A key of `defaults`, whose type says whether the parameter is an integer.
-        """
+        """Return the PARAM_VALUE of a parameter, encoded as this firmware does it."""
 
     @abstractmethod
     def arming_problem(self) -> str | None:

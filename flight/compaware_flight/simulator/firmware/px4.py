@@ -14,7 +14,7 @@ _IGNORE_THRUST = 64
 _EXCEPT_OFFBOARD, _STICKS_OFF = 4, 4
 
 
-class PX4(Firmware):
+class SimulatedPX4(Firmware):
     """PX4, with the quirks that matter to a companion computer."""
 
     mav_autopilot = mavlink.MAV_AUTOPILOT_PX4
@@ -149,11 +149,11 @@ class PX4(Firmware):
         return 2.0
 
 
-class PX4v115(PX4):
+class PX4v115(SimulatedPX4):
     """PX4 1.15 as built for most boards, without CURRENT_MODE."""
 
     version = (1, 15, 4)
-    streams: ClassVar = {name: rate for name, rate in PX4.streams.items() if name != "CURRENT_MODE"}
+    streams: ClassVar = {name: rate for name, rate in SimulatedPX4.streams.items() if name != "CURRENT_MODE"}
 
     def set_mode(self, main: int, sub: int) -> list[int]:
         """Give only the real result."""

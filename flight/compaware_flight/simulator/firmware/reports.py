@@ -10,11 +10,7 @@ _START_UP = 0.5  # s that its clock has run when it starts to speak
 
 
 def uptime(firmware: Firmware) -> float:
-    """Return the time on the autopilot's own clock, in s.
-
-    Args:
-        firmware: The simulated autopilot. Its clock reads 0.5 s when it has booted, and starts again at a reboot.
-    """
+    """Return the time on the autopilot's own clock, in s."""
     return firmware.now - firmware.booted + _START_UP
 
 

@@ -9,7 +9,7 @@ from compaware_flight.simulator.firmware.firmware import Firmware
 from compaware_flight.simulator.firmware.reports import REPORTS, uptime
 
 _ID = 1  # of the system and of the component
-_FORCE = 21_196
+_FORCE = 21_196  # MAVLink's code for arming or disarming whatever the checks say
 _STATE = ("LOCAL_POSITION_NED", "ATTITUDE_QUATERNION")
 _ACCELEROMETER = ("HIGHRES_IMU", "SCALED_IMU")
 _STATE_BYTES = 100  # of one position and one attitude
@@ -52,11 +52,7 @@ class Server:
         self._next = min(self._due.values(), default=math.inf)
 
     def receive(self, message: Message) -> None:
-        """Act on a message from the link, and send any answer at once.
-
-        Args:
-            message: Time, parameter, pose and command messages are handled here. All others go to the firmware.
-        """
+        """Act on a message from the link, and send any answer at once."""
         kind, firmware = message.get_type(), self.firmware
         if kind == "TIMESYNC" and message.tc1 == 0:
             self._send(mavlink.MAVLink_timesync_message(round(uptime(firmware) * 1e9), message.ts1))
