@@ -1,6 +1,5 @@
 """Loading, changing and saving configs."""
 
-import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
@@ -9,15 +8,16 @@ from pydantic import ValidationError
 
 from compaware_flight.errors import InputError
 from compaware_flight.files.presets import find_config
+from compaware_flight.files.problems import describe
 from compaware_flight.files.section import Section
 from compaware_flight.files.spelling import respell
 from compaware_flight.files.text import fold
 from compaware_flight.files.versions import FORMAT_VERSION, VERSION_KEY, check_version
+from compaware_flight.files.wording import brief
 from compaware_flight.files.yaml import format_yaml, parse_yaml, read_yaml
 
 Model = TypeVar("Model", bound=Section)
 
-_MAX_PROBLEMS = 5
 _MAX_KEY_PARTS = 20
 
 
@@ -96,7 +96,7 @@ def _read_values(model: type[Section], path: Path) -> dict[str, Any]:
         return {}
     if not isinstance(values, dict):
         hint = "; waypoints go in with --set reference.file=FILE" * (path.suffix.lower() == ".csv")
-        raise InputError(f"{path} should hold lines of the form 'key: value', not {_brief(values)}{hint}")
+        raise InputError(f"{path} should hold lines of the form 'key: value', not {brief(values)}{hint}")
     for key in [key for key in values if fold(str(key)) == VERSION_KEY]:
         check_version(values.pop(key), path)
     try:
@@ -108,7 +108,7 @@ def _read_values(model: type[Section], path: Path) -> dict[str, Any]:
 
 def _assign(model: type[Section], values: dict[str, Any], key: str, value: Any, folder: Path) -> dict[str, Any]:
     if key.count(".") > _MAX_KEY_PARTS:
-        raise InputError(f"unknown key {_brief(key)}")
+        raise InputError(f"unknown key {brief(key)}")
     for part in reversed(key.split(".")):
         value = {part: value}
     return _merge(values, respell(value, model, folder))
@@ -124,28 +124,4 @@ def _validate(model: type[Model], values: dict[str, Any]) -> Model:
     try:
         return model.model_validate(values)
     except ValidationError as error:
-        problems = dict.fromkeys(_describe(problem, values) for problem in error.errors())
-        raise InputError("; ".join(list(problems)[:_MAX_PROBLEMS])) from None
-
-
-def _describe(problem: Mapping[str, Any], values: Any) -> str:
-    """Put one of pydantic's findings in the user's terms, leaving out the names it gives to members of a union."""
-    keys = []
-    for part in problem["loc"]:
-        if (isinstance(values, dict) and part in values) or (isinstance(values, list) and part in range(len(values))):
-            keys.append(str(part))
-            values = values[part]
-    given, message = problem["input"], problem["msg"].removeprefix("Value error, ").removeprefix("Input ")
-    if problem["type"] == "missing":
-        keys.append(str(problem["loc"][-1]))
-        message = "is missing"
-    elif isinstance(given, str) and re.fullmatch(r"[-+]?\d+,\d+", given):
-        message = f"{given!r} is not a number; write it with a decimal point and no thousands separator"
-    elif problem["type"] != "value_error":
-        message = f"{message.split(', unable to parse')[0]} (got {_brief(given)})"
-    return f"{'.'.join(keys)}: {message}" if keys else message
-
-
-def _brief(value: object) -> str:
-    text = repr(value)
-    return text if len(text) <= 60 else f"{text[:57]}..."
+        raise InputError(describe(error, model, values)) from None

@@ -39,6 +39,20 @@ def suggestion(name: str, known: Iterable[str]) -> str:
     return f"; did you mean {spellings[nearest[0]]!r}?" if nearest else ""
 
 
+def sections_at(model: type[BaseModel], keys: Sequence[str | int]) -> list[type[BaseModel]]:
+    """Return the sections that may stand at a place in a config, given the keys and list indices that lead there."""
+    types: list[Any] = [model]
+    for key in keys:
+        types = _fields(types).get(str(key)) or _item_types(types)
+    return _subclasses(types, BaseModel)
+
+
+def tag_of(section: type[BaseModel], key: str) -> str | None:
+    """Return the one word that a section allows for a key, as a wall does for `shape`."""
+    choices = _choices(_fields([section]).get(key, []))
+    return str(choices[0]) if len(choices) == 1 else None
+
+
 class _Speller:
     def __init__(self, root: Any, folder: Path) -> None:
         self._root = root
@@ -55,8 +69,11 @@ class _Speller:
             return self._word(value, types, where)
         if isinstance(value, bool) and bool not in types and (int in types or float in types):
             raise InputError(f"{where[:-1]}: should be a number, not {str(value).lower()}")
-        if value is None and _fields(types) and type(None) not in types:
-            return {}  # a heading whose keys are all commented out
+        if value is None and type(None) not in types:  # a heading whose keys or entries are all commented out
+            if _fields(types) or (types and all(get_origin(kind) is dict for kind in types)):
+                return {}
+            if types and all(get_origin(kind) is list or ... in get_args(kind) for kind in types):
+                return []
         return value
 
     def _section(self, given: dict[Any, Any], fields: dict[str, list[Any]], where: str) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """Phrases that messages and tables share."""
 
 import math
+from collections.abc import Sequence
 
 
 def count(number: int, noun: str) -> str:
@@ -21,3 +22,14 @@ def figure(value: float, pattern: str) -> str:
         pattern: A format specification, such as ".1%".
     """
     return format(value, pattern) if math.isfinite(value) else "–"
+
+
+def either(choices: Sequence[str]) -> str:
+    """Return "a", "a or b", "a, b or c" and so on."""
+    return " or ".join(filter(None, [", ".join(choices[:-1]), *choices[-1:]]))
+
+
+def brief(value: object) -> str:
+    """Return a user's value as YAML would spell it, cut to fit in a message."""
+    text = str(value).lower() if isinstance(value, bool) else "null" if value is None else repr(value)
+    return text if len(text) <= 60 else f"{text[:57]}..."

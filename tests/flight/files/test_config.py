@@ -1,13 +1,16 @@
+import re
 from pathlib import Path
 from typing import Annotated, Literal
 
 import pytest
 from pydantic import Field, PositiveInt
 
+from compaware_flight.config import FlightConfig
 from compaware_flight.errors import InputError
 from compaware_flight.files import dump_config, load_config, override
 from compaware_flight.files.section import Section
 from compaware_flight.runtime.extras import import_extra
+from compaware_flight.sweep.grid import SweepConfig
 
 
 class Learner(Section):
@@ -83,6 +86,19 @@ def test_other_spellings_give_the_same_config(load, content):
         ("learner:\n  noise: 0,5", "decimal point"),
         ("learner:\n\tnoise: 1", "line 2.*not tabs"),
         ("faults: [{kind: delay}]", "faults.0.seconds: is missing"),
+        ("faults: [{at: 3}]", "^faults.0: needs a kind: link_cut or delay$"),
+        ("faults:\n- # later", "^faults.0: needs a kind: link_cut or delay$"),
+        ("faults: [{kind: dely}]", "kind should be link_cut or delay .*did you mean 'delay'"),
+        ("faults: [{kind: delay, seconds: 1, at: 3}]", "^faults.0.at: is no key of a delay, which has kind, seconds$"),
+        ("faults:\n  kind: delay", "^faults: should be a list, .*each entry after a dash"),
+        ("gains: [1]", r"^gains: should list 3 values \(got \[1\]\)$"),
+        ("gains: [1, 2, 3, 4]", "^gains: should list at most 3 values"),
+        ("learner: 3", "^learner: should be a group of settings"),
+        ("learner: {window: 2.5}", "should be a whole number"),
+        ("learner: {window: }", "^learner.window: should be a whole number but has no value$"),
+        ("learner: {solver: strem}", "should be stream, cg or off .*did you mean 'stream'"),
+        ("learner: {beta: big}", r"^learner.beta: should be a number, or calibrated \(got 'big'\)$"),
+        ("learner: {adapt: 7}", "should be true or false"),
         ("\n", "is empty"),
         ("My flight\nname: a", "title"),
         ("- 1", "key: value"),
@@ -107,6 +123,32 @@ def test_other_spellings_give_the_same_config(load, content):
 def test_a_bad_file_is_refused_with_its_cause(load, content, message):
     with pytest.raises(InputError, match=message):
         load(content)
+
+
+def test_a_list_whose_entries_are_all_commented_out_is_empty(load):
+    assert load("faults:\n# - {kind: link_cut, at: 3}\n").faults == load(CLEAN, "faults=").faults == ()
+
+
+def dotted_keys(values):
+    for key, value in values.items():
+        yield key
+        yield from (f"{key}.{inner}" for inner in dotted_keys(value if isinstance(value, dict) else {}))
+
+
+@pytest.mark.parametrize("model", [FlightConfig, SweepConfig])
+def test_no_slip_at_any_key_is_told_in_pydantics_words(model):
+    jargon = re.compile(
+        "Input|a valid|tuple|Tuple|dictionary|instance|discriminator|validation|pattern|Value error|None[ )]"
+    )
+    refusals = 0
+    for key in dotted_keys(model().model_dump(mode="json")):
+        for value in ("x y", -1e99, None, [], [[1, "x"]], [{}], {1: []}):
+            try:
+                override(model(), {key: value})
+            except InputError as error:
+                refusals += 1
+                assert not jargon.search(str(error)), (key, value)
+    assert refusals > 20
 
 
 def test_overrides_change_only_their_keys(load):
