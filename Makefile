@@ -27,7 +27,7 @@ pictures: $(VENV)/.installed-dev
 	$(BIN)/python -m docs.pictures
 
 # For example: make bench BENCHMARKS=streaming OPTIONS="--device cuda --dtype float32"
-BENCHMARKS ?= streaming inference threads realtime cone_solvers control_loop drop_in regions
+BENCHMARKS ?= streaming inference threads realtime cone_solvers control_loop drop_in mpc regions
 bench: $(VENV)/.installed
 	@for name in $(BENCHMARKS); do printf '## %s\n\n' $$name; $(BIN)/python -m benchmarks.$$name $(OPTIONS) || exit; done
 

@@ -58,6 +58,7 @@ nav:
       - fitting.md
       - controllers.md
       - cbf.md
+      - mpc.md
       - certificates.md
   - Flight:
       - flying.md
