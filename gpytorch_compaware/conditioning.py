@@ -13,7 +13,8 @@ from gpytorch_compaware.means.freezing import freeze_mean
 from gpytorch_compaware.operators import Covariance, TiledKernelOperator
 from gpytorch_compaware.policies import Policy
 from gpytorch_compaware.posterior import Posterior
-from gpytorch_compaware.solver import Solver
+from gpytorch_compaware.solver import Solver, warn_if_worse_than_prior
+from gpytorch_compaware.subspace.resolution import is_resolved
 from gpytorch_compaware.utils.checks import require_budget, require_finite, require_inputs
 from gpytorch_compaware.utils.devices import Deadline
 from gpytorch_compaware.utils.modes import ordinary_tensors
@@ -35,7 +36,10 @@ def condition(
     time_budget: float | None = None,
     policy: Policy | None = None,
 ) -> Posterior:
-    """Return the computation-aware GP posterior within a budget, in the dtype and on the device of `x`.
+    """Return the computation-aware GP posterior within a budget, on the device of `x`.
+
+    It is held in the dtype of `x`, or in float64 if the rounding of that dtype would show in the result.
+    Either way its predictions have the dtype of the points that they are asked for.
 
     Args:
         kernel: The prior covariance, shared by the outputs or with batch shape `(outputs,)`. In a loop, pass
@@ -73,6 +77,9 @@ def condition(
     require_finite(x=x, y=y, noise=variance)
     frozen = kernel if isinstance(kernel, FrozenKernel) else freeze(kernel).to(x.device, x.dtype)
     x, targets = x.clone(), y.to(x, copy=True) if mean is None else (y - mean(x)).to(x)
+    if x.dtype != torch.float64 and not _is_resolved(frozen, x, variance.min()):
+        frozen = (frozen if frozen is kernel else freeze(kernel)).to(x.device, torch.float64)
+        x, targets, variance = x.double(), targets.double(), variance.double()
 
     with OneThread(len(x) ** 2), compiled.no_loading(time_budget is not None):
         diagonal = variance.unsqueeze(-1).expand(*variance.shape, len(x))
@@ -83,8 +90,13 @@ def condition(
         solver = Solver(
             covariance, targets, policy, cross=lambda points: frozen(points[0], x), dense_root=True, noise=diagonal
         )
-        solver.run(max_iterations, None if time_budget is None else max(0.0, deadline.remaining()))
+        report = solver.run(max_iterations, None if time_budget is None else max(0.0, deadline.remaining()))
+        warn_if_worse_than_prior(report, policy)
         return Posterior(frozen, x, targets, variance, solver.belief, freeze_mean(mean))
+
+
+def _is_resolved(kernel: FrozenKernel, x: Tensor, noise: Tensor) -> bool:
+    return is_resolved(kernel.diagonal(x), noise.expand(len(x)), lambda index: kernel(x[index], x[index]))
 
 
 def _covariance(kernel: FrozenKernel, x: Tensor, noise: Tensor) -> Covariance:

@@ -14,6 +14,7 @@ from gpytorch_compaware.compiled import choose
 from gpytorch_compaware.compiled.predictor import MOST_WORK, CompiledPosterior, compile_posterior
 from gpytorch_compaware.kernels import FrozenKernel
 from gpytorch_compaware.linearisation import pointwise_jacobian, with_prior_mean
+from gpytorch_compaware.subspace.cholesky import rounded_up
 from gpytorch_compaware.subspace.direct import exact_belief
 from gpytorch_compaware.uncertainty import Uncertainty, require_splittable
 from gpytorch_compaware.utils.checks import require_inputs
@@ -66,7 +67,7 @@ class Posterior:
         else:
             mean, variance = self._from_loops(fast.predict, x)
         mean = mean.to(x.dtype) if self.prior_mean is None else mean.to(x.dtype) + self.prior_mean(x)
-        return mean, variance.to(x.dtype).expand_as(mean)
+        return mean, rounded_up(variance, x.dtype).expand_as(mean)
 
     def linearise(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Predict the latent function, and differentiate its mean at each input, as model predictive control needs.
@@ -88,7 +89,7 @@ class Posterior:
         fast = self._compiled_for(x)
         parts = self._linearise_by_autograd(x) if fast is None else self._from_loops(fast.linearise, x)
         mean, jacobian, variance = parts
-        return with_prior_mean(self.prior_mean, x, mean, jacobian, variance)
+        return with_prior_mean(self.prior_mean, x, mean, jacobian, rounded_up(variance, x.dtype))
 
     def compiled(self) -> CompiledPosterior | None:
         """Return this posterior, less its prior mean, as compiled loops over NumPy arrays, for a control loop.

@@ -21,7 +21,10 @@ from torch import Tensor
 
 from gpytorch_compaware.models import ComputationAwareMixin
 from gpytorch_compaware.models.observations import Observations
+from gpytorch_compaware.models.precision import needs_float64, promotion
+from gpytorch_compaware.models.prior import Prior, use_kernels_once
 from gpytorch_compaware.operators import Covariance, stored_if_small
+from gpytorch_compaware.operators.tiled_kernel import is_tileable
 from gpytorch_compaware.policies import BlockSparse
 from gpytorch_compaware.solver import Solver
 from gpytorch_compaware.subspace import Actions, DenseActions, Subspace
@@ -77,9 +80,19 @@ class ComputationAwareELBO(ExactMarginalLogLikelihood):
         """
         if not isinstance(function_dist, MultivariateNormal):
             raise RuntimeError("ComputationAwareELBO can only operate on Gaussian random variables.")
-        data = Observations.of(function_dist, target, self.likelihood, *params, **kwargs)
-        bound = _bound(data, self._actions(data)).to(data.centred.dtype)
+        prior = function_dist
+        if needs_float64(prior, target, self.likelihood, *params, **kwargs):
+            prior = self._in_float64(prior)
+        data = Observations.of(prior, target, self.likelihood, *params, **kwargs)
+        bound = _bound(data, self._actions(data)).to(function_dist.loc.dtype)
         return self._add_other_terms(bound, params) / function_dist.event_shape.numel()
+
+    def _in_float64(self, prior: MultivariateNormal) -> MultivariateNormal:
+        """Return the prior over a float64 copy of its kernel, if `forward` has left one to be evaluated in tiles."""
+        use_kernels_once(prior)
+        if not is_tileable(prior.lazy_covariance_matrix) or promotion(self.model, prior, [], {}) != "kernel":
+            return prior
+        return Prior.of(prior, promote=True).working()
 
     def _actions(self, data: Observations) -> Actions:
         """Return the learned actions with their gradients, or else the root of a solve under the model's budget."""

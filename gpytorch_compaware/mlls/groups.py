@@ -13,8 +13,10 @@ from linear_operator.operators import DiagLinearOperator, LinearOperator
 from torch import Tensor
 
 from gpytorch_compaware.mlls.gaussian import LOG_TWO_PI, log_density
-from gpytorch_compaware.models.observations import observation_noise
-from gpytorch_compaware.models.prior import prior_at
+from gpytorch_compaware.models.noise import read_noise, sees_prior
+from gpytorch_compaware.models.observations import Observations
+from gpytorch_compaware.models.precision import promotion
+from gpytorch_compaware.models.prior import Prior, prior_at, use_kernels_once
 from gpytorch_compaware.neighbours.batches import each_group, observations_of, take
 from gpytorch_compaware.operators import TiledKernelOperator
 from gpytorch_compaware.operators.tiled_kernel import is_tileable
@@ -65,7 +67,8 @@ def groups_of(model: ExactGP, likelihood: Likelihood, points: Tensor, extra: Ten
         extra: The indices of other points that `forward` is to see at each call.
         options: Keyword arguments for `forward`.
     """
-    prior = _prior(model, points.flatten(-2), extra, options)
+    inputs = _inputs(model, points, extra)
+    prior = prior_at(model, inputs, options, _PACK)
     tasks, kernel = prior.event_shape[1:].numel(), lazy_kernel(prior)
     bound = None if kernel is None else kernel.evaluator.bind(kernel.x1.double())
     count, size = points.shape[-2:]
@@ -75,14 +78,18 @@ def groups_of(model: ExactGP, likelihood: Likelihood, points: Tensor, extra: Ten
         mean = prior.loc[..., : count * size].unflatten(-1, (count, size))
     else:
         packs = points.split(max(1, _PACK // (size * tasks)), -2)
-        priors = [prior] if len(packs) == 1 else [_prior(model, pack.flatten(-2), extra, options) for pack in packs]
+        use_kernels_once(prior)
+        promoted = promotion(model, prior, inputs, options)
+        if len(packs) == 1 and promoted != "model":
+            priors = [Prior.of(prior, promoted == "kernel")]
+        else:
+            priors = [Prior.at(model, _inputs(model, pack, extra), options, _PACK, promoted) for pack in packs]
         blocks = [_blocks(each, pack.shape[-2], size * tasks) for each, pack in zip(priors, packs, strict=True)]
         mean, covariance = torch.cat([part[0] for part in blocks], -2), torch.cat([part[1] for part in blocks], -3)
     index = observations_of(points, tasks)
-    noise = _noise(model, likelihood, prior)
-    targets = model.train_targets.flatten(-len(prior.event_shape)) - noise.loc
+    targets, noise = _unbiased_targets_and_noise(model, likelihood, prior, options)
     centred = take(_masked(targets).unsqueeze(-1), index).squeeze(-1) - mean
-    return Groups(covariance.double() + _noise_blocks(noise.lazy_covariance_matrix, index), centred, covariance.dtype)
+    return Groups(covariance.double() + _noise_blocks(noise, index), centred, covariance.dtype)
 
 
 def lazy_kernel(prior: MultivariateNormal) -> TiledKernelOperator | None:
@@ -98,24 +105,30 @@ def lazy_kernel(prior: MultivariateNormal) -> TiledKernelOperator | None:
     return TiledKernelOperator.from_lazy(covariance) if is_tileable(covariance) else None
 
 
-def _prior(model: ExactGP, points: Tensor, extra: Tensor, options: dict[str, Any]) -> MultivariateNormal:
-    points = torch.cat([points, extra.expand(*points.shape[:-1], -1)], -1).unsqueeze(-2)
-    return prior_at(model, [take(x, points).squeeze(-3) for x in model.train_inputs], options, _PACK)
+def _inputs(model: ExactGP, points: Tensor, extra: Tensor) -> list[Tensor]:
+    points = torch.cat([points.flatten(-2), extra.expand(*points.shape[:-2], -1)], -1).unsqueeze(-2)
+    return [take(x, points).squeeze(-3) for x in model.train_inputs]
 
 
-def _blocks(prior: MultivariateNormal, count: int, size: int) -> tuple[Tensor, Tensor]:
+def _blocks(prior: Prior, count: int, size: int) -> tuple[Tensor, Tensor]:
     """Return the means and the covariances of the first groups of observations."""
-    matrix = prior.lazy_covariance_matrix.to_dense()[..., : count * size, : count * size]
+    matrix = prior.covariance.to_dense()[..., : count * size, : count * size]
     blocks = matrix.unflatten(-1, (count, size)).unflatten(-3, (count, size)).diagonal(dim1=-4, dim2=-2)
-    return prior.loc[..., : count * size].unflatten(-1, (count, size)), blocks.movedim(-1, -3)
+    return prior.distribution.loc[..., : count * size].unflatten(-1, (count, size)), blocks.movedim(-1, -3)
 
 
-def _noise(model: ExactGP, likelihood: Likelihood, like: MultivariateNormal) -> MultivariateNormal:
-    """Return the noise of all the observations, since a likelihood may hold a variance for each."""
-    n, tasks = model.train_inputs[0].shape[-2], like.event_shape[1:]
-    zero = like.loc.new_zeros(())
+def _unbiased_targets_and_noise(
+    model: ExactGP, likelihood: Likelihood, like: MultivariateNormal, options: dict[str, Any]
+) -> tuple[Tensor, LinearOperator]:
+    """Return them for all the observations, since a likelihood may hold a variance for each."""
+    inputs, tasks = list(model.train_inputs), like.event_shape[1:]
+    if sees_prior(likelihood):
+        prior = prior_at(model, inputs, options, 0)
+        data = Observations.of(prior, model.train_targets, likelihood, inputs)
+        return data.centred + prior.loc, data.noise
+    n, zero = inputs[0].shape[-2], like.loc.new_zeros(())
     everywhere = type(like)(zero.expand(n, *tasks), DiagLinearOperator(zero.expand(n * tasks.numel())))
-    return observation_noise(likelihood, everywhere, list(model.train_inputs))
+    return model.train_targets.flatten(-1 - len(tasks)), read_noise(likelihood, everywhere, None, inputs)[1]
 
 
 def _noise_blocks(noise: LinearOperator, index: Tensor) -> Tensor:

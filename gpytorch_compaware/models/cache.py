@@ -21,13 +21,13 @@ from gpytorch import settings
 from torch import Tensor
 
 from gpytorch_compaware.models.budgeted import BudgetedModel
+from gpytorch_compaware.models.precision import needs_float64, promotion, warn_of_rounding
 from gpytorch_compaware.models.prediction import is_small
 from gpytorch_compaware.models.prior import (
     Prior,
     Promoted,
     joined_inputs,
     prior_at,
-    promotion,
     unevaluated_kernels,
     use_kernels_once,
 )
@@ -118,9 +118,9 @@ def current_strategy(model: BudgetedModel, options: Options, seconds: float | No
     if not (known and strategy.snapshot.matches(model) and strategy.has_same_noise(model.likelihood)):
         return new_strategy(model, options, seconds=seconds)
     if plan != strategy.plan:
-        size, features = strategy.num_train, strategy.observations.features is not None
-        may_promote = strategy.train_labels.dtype != torch.float64
-        if may_promote and plan.is_exact(size, features) != (strategy.promoted != "nothing"):
+        exact = plan.is_exact(strategy.num_train, strategy.observations.features is not None)
+        too_coarse = strategy.observations.centred.dtype != torch.float64
+        if too_coarse if exact else strategy.promoted_for_exactness:
             return new_strategy(model, options, seconds=seconds)
         strategy.plan = plan
     return strategy
@@ -146,9 +146,9 @@ def new_strategy(model: BudgetedModel, options: Options, seconds: float | None =
     kernels = unevaluated_kernels(returned.lazy_covariance_matrix)
     features = len(kernels) == 1 and has_features(kernels[0].kernel)
     custom = model._custom_train_prior or model._custom_test_prior
-    promoted: Promoted = "nothing"
-    if not custom and model._plan().is_exact(returned.event_shape.numel(), features):
-        promoted = promotion(model, returned, inputs, options)
+    exact = model._plan().is_exact(returned.event_shape.numel(), features)
+    needed = needs_float64(returned, model.train_targets, model.likelihood, inputs)
+    promoted = promotion(model, returned, inputs, options) if (exact or needed) and not custom else "nothing"
     if promoted == "model":
         prior = Prior.at(model, inputs, options, model._most_stored_points(), promoted)
     else:
@@ -157,6 +157,9 @@ def new_strategy(model: BudgetedModel, options: Options, seconds: float | None =
     if model._custom_train_prior:  # later predictions can compare only what `forward` itself gives
         seen = Prior.of(prior_at(model, inputs, options, model._most_stored_points()))
     strategy = _install(model, inputs, prior, promoted, snapshot, seen)
+    strategy.promoted_for_exactness = promoted != "nothing" and not needed
+    if needed and promoted == "nothing":
+        warn_of_rounding(strategy.observations)
     if seconds and deadline is not None:
         strategy.set_up = -deadline.remaining()
         _warn_if_late(strategy, seconds)
@@ -180,6 +183,7 @@ def continue_in(
         prior = Prior.of(fantasy._get_train_prior_distribution(inputs, **options))
     seen = Prior.at(fantasy, inputs, options, fantasy._most_stored_points(), parent.promoted)
     strategy = _install(fantasy, inputs, prior if fantasy._custom_train_prior else seen, parent.promoted, seen=seen)
+    strategy.promoted_for_exactness = parent.promoted_for_exactness
     if parent.fingerprint.matches(seen, copied=True):
         strategy.inherit(parent)
 

@@ -7,9 +7,10 @@ from typing import Any
 from gpytorch import settings
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.likelihoods import Likelihood
-from linear_operator.operators import DiagLinearOperator, LinearOperator
+from linear_operator.operators import LinearOperator
 from torch import Tensor
 
+from gpytorch_compaware.models.noise import check_noise, read_noise, sees_prior
 from gpytorch_compaware.models.prior import interleaved
 from gpytorch_compaware.operators.low_rank import LowRank
 from gpytorch_compaware.operators.tiled_kernel import TiledKernelOperator, is_tileable
@@ -51,6 +52,7 @@ class Observations:
 
         Raises:
             RuntimeError: If the targets do not have the shape of the prior's mean.
+            ValueError: If the likelihood does more than add noise to these observations.
         """
         prior, shape = interleaved(prior), prior.event_shape
         if targets.shape[-len(shape) :].numel() != shape.numel():
@@ -58,11 +60,14 @@ class Observations:
                 f"The training targets have shape {tuple(targets.shape)}, but the prior's mean at the training inputs "
                 f"has shape {tuple(prior.mean.shape)}."
             )
-        lazy, marginal = prior.lazy_covariance_matrix, observation_noise(likelihood, prior, *params, **kwargs)
+        lazy = prior.lazy_covariance_matrix
         covariance = TiledKernelOperator.from_lazy(lazy) if is_tileable(lazy) else lazy.evaluate_kernel()
-        centred = targets.flatten(-len(shape)) - marginal.loc
-        noise = marginal.lazy_covariance_matrix
+        variance = covariance.diagonal(dim1=-2, dim2=-1) if sees_prior(likelihood) else None
+        mean, noise = read_noise(likelihood, prior, variance, *params, **kwargs)
         noise = noise if noise.dtype == covariance.dtype else noise.type(covariance.dtype)
+        real = prior if variance is None else type(prior)(prior.mean, covariance)
+        check_noise(likelihood, real, noise, *params, **kwargs)
+        centred = targets.flatten(-len(shape)) - mean
         return cls(covariance, noise, centred.to(covariance.dtype))
 
     @property
@@ -104,20 +109,3 @@ class Observations:
             memory_budget=memory_budget,
             noise=noise,
         )
-
-
-def observation_noise(
-    likelihood: Likelihood, prior: MultivariateNormal, *params: Any, **kwargs: Any
-) -> MultivariateNormal:
-    """Return the distribution of the observations if the function were exactly its prior mean.
-
-    Its covariance is therefore that of the noise alone, whatever the likelihood.
-
-    Args:
-        likelihood: A Gaussian likelihood.
-        prior: The prior at the observations. Only its mean and its class are used.
-        *params: Further arguments for the likelihood, such as the training inputs.
-        **kwargs: Its keyword arguments.
-    """
-    certain = type(prior)(prior.mean, DiagLinearOperator(prior.loc.new_zeros(prior.loc.shape[-1])))
-    return likelihood(certain, *params, **kwargs)

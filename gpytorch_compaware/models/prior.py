@@ -1,10 +1,6 @@
 """Evaluating a model's prior, in the form and the precision in which a solve and a prediction work with it.
 
 Only `forward` defines the prior, so nothing here assumes a `mean_module` or a `covar_module`.
-
-Near dense data the exact variance k(x, x) − ‖k(x, X) D‖² is a millionth of the prior's, which float32 cannot resolve.
-So a model of lower precision that is solved exactly has its covariance computed in float64, by a copy of its kernel if
-`forward` leaves that unevaluated, and by a copy of the whole model if not.
 """
 
 from collections.abc import Callable, Sequence
@@ -85,17 +81,17 @@ class Prior:
         """
         covariance = distribution.lazy_covariance_matrix
         if promote:
-            covariance = _with_copied_kernels(covariance, in_float64)
+            covariance = with_copied_kernels(covariance, in_float64)
         if not isinstance(covariance, LazyEvaluatedKernelTensor):
             return cls(distribution, covariance)
         features = has_features(covariance.kernel)
         if not features and not has_moving_grid(covariance.kernel):
             return cls(distribution, covariance)
         # A copy takes the cache and the moved grid that an evaluation leaves behind.
-        covariance = covariance if promote else _with_copied_kernels(covariance, own_parameter)
+        covariance = covariance if promote else with_copied_kernels(covariance, own_parameter)
         if torch.jit.is_tracing():  # GPyTorch cannot trace the making of a grid's covariance, only the use of its cache
             with ordinary_tensors():
-                _first_entries(covariance)
+                first_entries(covariance)
         covariance = covariance.evaluate_kernel()
         return cls(distribution, covariance, LowRank.of(covariance) if features else None)
 
@@ -115,7 +111,7 @@ class Prior:
         """Return the distribution with the working covariance, over a kernel that changes to the model do not reach."""
         covariance = self.covariance
         if isinstance(covariance, LazyEvaluatedKernelTensor):
-            covariance = _with_copied_kernels(covariance, own_parameter)
+            covariance = with_copied_kernels(covariance, own_parameter)
         return type(self.distribution)(self.distribution.mean, covariance)
 
 
@@ -216,34 +212,7 @@ def use_kernels_once(distribution: MultivariateNormal) -> None:
     """
     for part in unevaluated_kernels(distribution.lazy_covariance_matrix):
         if may_change_itself(part.kernel) and not has_moving_grid(part.kernel) and part.shape[-1]:
-            _first_entries(part)
-
-
-def promotion(
-    model: ExactGP, returned: MultivariateNormal, inputs: Sequence[Tensor], options: dict[str, Any]
-) -> Promoted:
-    """Return what must be copied to compute a prior's covariance in float64: "nothing" if it is, or if it cannot be.
-
-    Args:
-        model: The model.
-        returned: What its `forward` returned at some inputs.
-        inputs: Those inputs.
-        options: The keyword arguments that it was given.
-    """
-    if any(x.dtype == torch.float64 for x in (model.train_targets, *inputs)) or not returned.event_shape.numel():
-        return "nothing"
-    parts = unevaluated_kernels(returned.lazy_covariance_matrix)
-    try:
-        if parts:
-            risky = (part for part in parts if may_change_itself(part.kernel) and not has_moving_grid(part.kernel))
-            trials = [_first_entries(_with_copied_kernels(part, in_float64)) for part in risky]
-        else:
-            trials = [Prior.at(model, [x[..., :8, :] for x in inputs], options, 8, "model").covariance.to_dense()]
-    except RuntimeError:  # the user's code mixes in float32 tensors of its own
-        return "nothing"
-    if any(trial.dtype != torch.float64 for trial in trials):
-        return "nothing"
-    return "kernel" if parts else "model"
+            first_entries(part)
 
 
 def _forward(model: ExactGP, inputs: Sequence[Tensor], options: dict[str, Any]) -> MultivariateNormal:
@@ -254,15 +223,16 @@ def _forward(model: ExactGP, inputs: Sequence[Tensor], options: dict[str, Any]) 
     return interleaved(prior)
 
 
-def _first_entries(part: LazyEvaluatedKernelTensor) -> Tensor:
+def first_entries(part: LazyEvaluatedKernelTensor) -> Tensor:
+    """Return an unevaluated kernel's values among its first two points."""
     x = part.x1[..., :2, :]
     return LazyEvaluatedKernelTensor(x, x, part.kernel, part.last_dim_is_batch, **part.params).to_dense()
 
 
-def _with_copied_kernels(covariance: LinearOperator, convert: Callable[[Tensor], Tensor]) -> LinearOperator:
+def with_copied_kernels(covariance: LinearOperator, convert: Callable[[Tensor], Tensor]) -> LinearOperator:
     """Return a covariance of unevaluated kernels with their tensors and inputs converted."""
     if not isinstance(covariance, LazyEvaluatedKernelTensor):
-        return type(covariance)(*(_with_copied_kernels(x, convert) for x in covariance._args), **covariance._kwargs)
+        return type(covariance)(*(with_copied_kernels(x, convert) for x in covariance._args), **covariance._kwargs)
     x1 = convert(covariance.x1)
     x2 = x1 if covariance.x2 is covariance.x1 else convert(covariance.x2)
     kernel = replica(covariance.kernel, convert)

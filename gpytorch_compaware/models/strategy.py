@@ -13,7 +13,8 @@ from linear_operator.operators import LinearOperator
 from torch import Tensor
 
 from gpytorch_compaware.models.forward import ForwardKernel
-from gpytorch_compaware.models.observations import Cross, Observations, observation_noise
+from gpytorch_compaware.models.noise import read_noise, sees_prior
+from gpytorch_compaware.models.observations import Cross, Observations
 from gpytorch_compaware.models.prior import Prior, Promoted
 from gpytorch_compaware.models.snapshot import Fingerprint, Snapshot, is_stock_likelihood
 from gpytorch_compaware.models.solutions import Plan, Solution, solve
@@ -40,6 +41,7 @@ class ComputationAwareStrategy:
         plan: What the next solve follows. The model keeps it current.
         snapshot: The state of the model that this strategy belongs to.
         fingerprint: What that model computed.
+        promoted_for_exactness: Whether only its plan's aim at the exact GP asks for float64.
         set_up: The seconds spent on making this strategy, which its first solve counts against the time budget.
         exact: The strategy of the exact GP, once `uncertainty` has needed it.
         attached: A differentiable form of the solution, which serves the next prediction alone.
@@ -48,6 +50,7 @@ class ComputationAwareStrategy:
     plan: Plan
     snapshot: Snapshot
     fingerprint: Fingerprint
+    promoted_for_exactness = False
 
     def __init__(
         self,
@@ -170,10 +173,15 @@ class ComputationAwareStrategy:
         """
         return full_inputs
 
+    @cached_property
+    def _prior_variance(self) -> Tensor:
+        return self.observations.prior.diagonal(dim1=-2, dim2=-1)
+
     @ordinary_tensors()
     def _noise_under(self, likelihood: Likelihood) -> Tensor:
         """Return the noise's variances and its row sums."""
-        noise = observation_noise(likelihood, self.train_prior_dist, self.train_inputs).lazy_covariance_matrix
+        seen = self._prior_variance if sees_prior(likelihood) else None
+        _, noise = read_noise(likelihood, self.train_prior_dist, seen, self.train_inputs)
         variance = noise.diagonal(dim1=-2, dim2=-1)
         return torch.stack([variance, (noise @ torch.ones_like(variance).unsqueeze(-1)).squeeze(-1)])
 

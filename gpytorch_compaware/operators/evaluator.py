@@ -6,7 +6,7 @@ functions at the end tell from a kernel's parts which routes are open to it.
 
 import threading
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -20,7 +20,7 @@ from torch import Tensor
 from gpytorch_compaware.kernels import FrozenKernel
 from gpytorch_compaware.kernels.freezing import translate
 from gpytorch_compaware.kernels.tiled import Index, Tiling, tile_edge
-from gpytorch_compaware.operators.replica import replica
+from gpytorch_compaware.operators.replica import StandIns, original, replica
 from gpytorch_compaware.utils.modes import dense
 
 _GENERAL_EDGE = 1024
@@ -87,18 +87,19 @@ class Evaluator:
         """
         if isinstance(self.kernel, FrozenKernel):
             return BoundKernel(self, self.kernel, x.dtype)
-        evaluator, kernel = self, self.kernel
+        evaluator, kernel, stand_ins = self, self.kernel, {}
         if hyperparameters is not None:
-            pairs = zip(kernel.parameters(), hyperparameters, strict=True)
+            pairs = list(zip(kernel.parameters(), hyperparameters, strict=True))
             if values := {id(own): given for own, given in pairs if given is not own}:
                 kernel = replica(kernel, lambda tensor: values.get(id(tensor), tensor))
                 evaluator = Evaluator(kernel, self.options)
+                stand_ins = {id(original(own)): given for own, given in pairs if given.requires_grad}
         plain = None if self.options else translate(kernel)
         given = next(self.kernel.parameters(), x) if not hyperparameters else hyperparameters[0]
         dtype = torch.promote_types(x.dtype, given.dtype)
         if plain is not None and given.dtype != dtype:
             plain = plain.to(x.device, dtype)
-        return BoundKernel(evaluator, plain, dtype)
+        return BoundKernel(evaluator, plain, dtype, stand_ins if plain is None and stand_ins else None)
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,11 +110,13 @@ class BoundKernel:
         evaluator: The GPyTorch or frozen kernel, with the hyperparameters that were bound.
         plain: Its translation into a frozen kernel, or None if there is none.
         dtype: The dtype to which the inputs of `plain` are converted.
+        stand_ins: For `StandIns`, if gradients are to reach other tensors than the kernel's own parameters.
     """
 
     evaluator: Evaluator
     plain: FrozenKernel | None
     dtype: torch.dtype
+    stand_ins: dict[int, Tensor] | None = None
 
     def tiling(self, x1: Tensor, x2: Tensor, symmetric: bool = False) -> Tiling:
         """Return kernel(x1, x2) as tiles, each of which is computed only when it is asked for.
@@ -144,7 +147,7 @@ class BoundKernel:
         if self.plain is not None:
             return self.plain(x1.to(self.dtype), x2.to(self.dtype))
         # GPyTorch centres distances on its first argument. Here that is the data, never a stray test point.
-        with gpytorch_turn():
+        with gpytorch_turn(), self._standing_in():
             matrix = dense(LazyEvaluatedKernelTensor(x2, x1, self.evaluator.kernel, **self.evaluator.options))
         return matrix.mT.clone(memory_format=torch.contiguous_format)
 
@@ -160,7 +163,11 @@ class BoundKernel:
         if self.plain is not None:
             return self.plain.diagonal(x.to(self.dtype))
         parts = x.split(_GENERAL_EDGE // 2, -2)
-        return torch.cat([_diagonal(self.evaluator.kernel, part, self.evaluator.options) for part in parts], -1)
+        with self._standing_in():
+            return torch.cat([_diagonal(self.evaluator.kernel, part, self.evaluator.options) for part in parts], -1)
+
+    def _standing_in(self) -> AbstractContextManager[Any]:
+        return StandIns(self.stand_ins) if self.stand_ins and torch.is_grad_enabled() else nullcontext()
 
 
 def _diagonal(kernel: Kernel, x: Tensor, options: dict[str, Any]) -> Tensor:

@@ -5,12 +5,14 @@ see. `deepcopy` is too slow for every prediction, and refuses tensors that are p
 """
 
 from collections.abc import Callable
+from functools import partial
 from types import CellType, FunctionType, MethodType
 from typing import Any, TypeVar
 
 import gpytorch
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
 AnyModule = TypeVar("AnyModule", bound=torch.nn.Module)
 
@@ -38,7 +40,7 @@ def in_float64(tensor: Tensor) -> Tensor:
     Args:
         tensor: One of a module's tensors. If it holds integers or truth values, it is returned as it is.
     """
-    return tensor.double() if tensor.is_floating_point() else tensor
+    return _standing_for(tensor, tensor.double()) if tensor.is_floating_point() else tensor
 
 
 def own_parameter(tensor: Tensor) -> Tensor:
@@ -47,7 +49,41 @@ def own_parameter(tensor: Tensor) -> Tensor:
     Args:
         tensor: One of a module's tensors. If it is not a `Parameter`, it is returned as it is.
     """
-    return tensor.clone() if isinstance(tensor, torch.nn.Parameter) else tensor
+    return _standing_for(tensor, tensor.clone()) if isinstance(tensor, torch.nn.Parameter) else tensor
+
+
+def original(tensor: Tensor) -> Tensor:
+    """Return the parameter of which a tensor is a replica's copy, or else the tensor itself."""
+    return getattr(tensor, "_original", tensor)
+
+
+def _standing_for(tensor: Tensor, copy: Tensor) -> Tensor:
+    if copy is not tensor and isinstance(original(tensor), torch.nn.Parameter):
+        vars(copy)["_original"] = original(tensor)
+    return copy
+
+
+class StandIns(TorchFunctionMode):
+    """Inside a `with` block, this thread's operations on some parameters get other tensors in their place.
+
+    A user's module can reach its parameters in ways that no copy follows, such as through a global or a helper object.
+    Its replica then reads the originals, and this makes their gradients arrive all the same.
+
+    Args:
+        tensors: Maps the `id` of each parameter to its stand-in.
+    """
+
+    def __init__(self, tensors: dict[int, Tensor]) -> None:
+        super().__init__()
+        self._tensors = tensors
+
+    def __torch_function__(self, function: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        return function(*self._swapped(args), **{name: self._swapped(x) for name, x in (kwargs or {}).items()})
+
+    def _swapped(self, value: Any) -> Any:
+        if type(value) in (list, tuple):
+            return type(value)(map(self._swapped, value))
+        return self._tensors.get(id(value), value)
 
 
 class _Copier:
@@ -76,8 +112,11 @@ class _Copier:
             return self._changed(value, value.values(), lambda items: dict(zip(value, items, strict=True)))
         if isinstance(value, MethodType):
             return MethodType(value.__func__, self._copies.get(id(value.__self__), value.__self__))
+        if type(value) is partial:
+            parts = value.func, value.args, value.keywords
+            return self._changed(value, parts, lambda new: partial(new[0], *new[1], **new[2]))
         if isinstance(value, FunctionType) and value.__closure__:
-            return self._changed(value, [cell.cell_contents for cell in value.__closure__], _enclosing(value))
+            return self._changed(value, list(map(_contents, value.__closure__)), _enclosing(value))
         return value
 
     def _changed(self, value: Any, parts: Any, build: Callable[[list[Any]], Any]) -> Any:
@@ -96,11 +135,19 @@ class _Copier:
         return result
 
 
+def _contents(cell: CellType) -> Any:
+    """Return the value of a free variable, or the cell itself if the variable was never assigned."""
+    try:
+        return cell.cell_contents
+    except ValueError:
+        return cell
+
+
 def _enclosing(function: FunctionType) -> Callable[[list[Any]], FunctionType]:
     """Return what makes the same function over other values of its free variables."""
 
     def build(values: list[Any]) -> FunctionType:
-        cells = tuple(map(CellType, values))
+        cells = tuple(value if isinstance(value, CellType) else CellType(value) for value in values)
         result = FunctionType(function.__code__, function.__globals__, function.__name__, function.__defaults__, cells)
         result.__kwdefaults__ = function.__kwdefaults__
         return result

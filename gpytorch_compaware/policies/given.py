@@ -74,7 +74,7 @@ class InducingPoints(Policy):
             raise ValueError("InducingPoints needs a kernel: use it with a model or `condition`, not a bare matrix.")
         targets = subspace.targets
         points = [_like(targets, tensor) for tensor in self.buffers()]
-        yield DenseActions(subspace.cross(points).mT)
+        yield DenseActions(subspace.cross(points).mT.to(targets.dtype))
 
 
 def _like(targets: Tensor, points: Tensor) -> Tensor:

@@ -5,12 +5,14 @@ taken a block of actions at a time. The `Subspace` holds its state, and the `Pol
 """
 
 import math
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import nullcontext
 from functools import cached_property, partial
 from typing import Any
 
 import torch
+from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 
 from gpytorch_compaware import compiled
@@ -135,7 +137,8 @@ class Solver:
 
         Args:
             max_iterations: The most actions in all, those of earlier runs included. From n up the solve is direct and
-                exact. With neither this nor a time it is `DEFAULT_ITERATIONS`, or all of a finite policy.
+                exact. With neither this nor a time it is `DEFAULT_ITERATIONS`, or all of a finite policy. If
+                the default policy's mean is then worse than the prior's, it takes up to as many again to mend that.
             time_budget: Seconds for this run. It takes at most twice this, or one action if that is longer.
             tolerance: Stop once the relative residual is this small. The variance may still be far from exact. The
                 default policy then takes plain CG steps from the start.
@@ -148,7 +151,30 @@ class Solver:
         """
         require_budget(max_iterations, time_budget=time_budget, tolerance=tolerance)
         with OneThread(self._covariance.shape.numel()), nullcontext() if time_budget is None else compiled.no_loading():
-            return self._final or self._run(max_iterations, time_budget, tolerance)
+            report = self._final or self._run(max_iterations, time_budget, tolerance)
+            if report.residual > 1 and self._subspace is not None:  # worse than the prior, whose residual is y
+                self._require_positive_signal(self._subspace)
+                if max_iterations is None and time_budget is None and isinstance(self._policy, Mixed):
+                    return self._catch_up_with_prior(self._subspace)
+            return report
+
+    def _require_positive_signal(self, subspace: Subspace) -> None:
+        """A valid solve can overshoot for a while. One whose weights v have vᵀKv < 0 has found a flaw in the kernel."""
+        weights = subspace.belief().weights.double()
+        signal = subspace.targets - subspace.residual - subspace.noise * weights
+        overshoots = subspace.residual.norm(dim=-1) > subspace.targets.norm(dim=-1)
+        if (overshoots & (torch.linalg.vecdot(weights, signal) < 0)).any():
+            raise NotPSDError(
+                "The solve ended worse than the prior, because the kernel is not positive semidefinite as it is "
+                "computed. Check the kernel, or compute it in float64."
+            )
+
+    def _catch_up_with_prior(self, subspace: Subspace) -> Report:
+        targets = self._targets
+        fitting = default_limit(targets.shape[-1], targets.element_size(), self._memory_budget, timed=True)
+        self._iterate(subspace, min(2 * DEFAULT_ITERATIONS, fitting), None, tolerance=1.0)
+        self._publish(subspace.belief(), subspace.size, subspace.residual)
+        return self._report("max_iterations")
 
     def _run(self, max_iterations: int | None, time_budget: float | None, tolerance: float | None) -> Report:
         """Solve directly, on a subset of the data, or by the policy's actions, as the budget allows."""
@@ -322,6 +348,21 @@ def relative_residual(residual: Tensor, targets: Tensor) -> float:
     """
     ratio = torch.linalg.vector_norm(residual, dim=-1) / torch.linalg.vector_norm(targets, dim=-1)
     return float(ratio.nan_to_num(0.0).max())
+
+
+def warn_if_worse_than_prior(report: Report, policy: Policy | None) -> None:
+    """Warn if a budget stopped the default policy while its mean fitted the data worse than the prior's.
+
+    The mean is left as it is, since the variance and every error bound are those of that mean. A policy that the user
+    chose is not judged: CG, for one, overshoots by design.
+    """
+    if policy is None and report.residual > 1:
+        warnings.warn(
+            "The budget ended the solve with a mean that fits the training data worse than the prior's does. Raise the "
+            "budget, or check the noise and the lengthscales. The variance is still valid.",
+            RuntimeWarning,
+            stacklevel=3,
+        )
 
 
 def require_policy(policy: object) -> None:

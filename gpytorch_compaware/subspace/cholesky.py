@@ -5,12 +5,16 @@ widen the posterior, so an action that rounding has made meaningless, a duplicat
 where it would otherwise add false confidence.
 """
 
+from typing import TypeVar
+
 import torch
 from linear_operator.utils.errors import NanError, NotPSDError
 from scipy.linalg.blas import dtrsv
 from torch import Tensor
 
 from gpytorch_compaware.utils.modes import numpy_may_serve
+
+Size = TypeVar("Size", Tensor, float)
 
 _LARGEST_SHARE = 0.1
 """A floor above this share of the diagonal is no rounding error, so the matrix is refused."""
@@ -52,7 +56,7 @@ def rounded_up(covariance: Tensor, dtype: torch.dtype) -> Tensor:
     return (covariance * (1 + _ROUND_UP * torch.finfo(dtype).eps)).to(dtype)
 
 
-def entry_error(variance: Tensor, n: int) -> Tensor:
+def entry_error(variance: Size, n: int) -> Size:
     """Return the magnitude of rounding error to allow for each observation.
 
     Independent errors in n × n entries have a norm near √n times that of one.

@@ -40,8 +40,9 @@ def exact_for_model(model, *test_inputs, keep=slice(None), **options):
     inputs = [torch.cat([a.expand(*batch, -1, -1), b.to(a).expand(*batch, -1, -1)], -2) for a, b in pairs]
     joint, prior = model.forward(*inputs, **options), model.forward(*model.train_inputs, **options)
     n, matrix = prior.event_shape.numel(), joint.covariance_matrix
-    noisy = model.likelihood(prior, list(model.train_inputs)).covariance_matrix
-    targets = model.train_targets.flatten(-len(prior.event_shape)) - prior.loc
+    noisy = model.likelihood(prior, list(model.train_inputs))
+    targets = model.train_targets.flatten(-len(prior.event_shape)) - noisy.loc
+    noisy = noisy.covariance_matrix
     shift, covariance = exact(
         noisy[..., keep, :][..., keep], matrix[..., n:, :n][..., keep], matrix[..., n:, n:], targets[..., keep]
     )
@@ -74,6 +75,10 @@ def assert_exact_then_cautious(model, *test_inputs, budget=6, tolerance=1e-8, **
     assert_exact(model, *test_inputs, tolerance=tolerance, **options)
     model.max_iterations = budget
     assert_cautious(model, *test_inputs, **options)
+
+
+class Unlisted(gpytorch.kernels.RQKernel):
+    """A kernel outside the fast set, as any subclass is."""
 
 
 def matern(lengthscale=0.5, batch_shape=(), nu=2.5):

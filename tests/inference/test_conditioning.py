@@ -2,11 +2,11 @@ import pickle
 
 import pytest
 import torch
-from gpytorch.kernels import MaternKernel, RBFKernel, RQKernel
+from gpytorch.kernels import MaternKernel, RBFKernel
 
 from gpytorch_compaware import condition
 from gpytorch_compaware.policies import CG, Mixed
-from tests.inference.oracle import exact_for_kernel, matern, observations, points
+from tests.inference.oracle import Unlisted, exact_for_kernel, matern, observations, points
 
 POLICIES = pytest.mark.parametrize("policy", [CG(), Mixed()], ids=["cg", "mixed"])
 
@@ -79,7 +79,7 @@ def test_outputs_may_share_the_kernel_and_the_noise_or_not(n, kernel_batch, nois
 
 
 def test_any_kernel_and_a_prior_mean_survive_pickling():
-    kernel, (x, y), test_x = RQKernel().double(), observations(60, 1), points(5, 1)
+    kernel, (x, y), test_x = Unlisted().double(), observations(60, 1), points(5, 1)
     mean, variance = exact_for_kernel(kernel, x, y - x[:, 0], 0.1, test_x)
     posterior = pickle.loads(pickle.dumps(condition(kernel, x, y, 0.1, mean=torch.flatten)))
     torch.testing.assert_close(posterior.predict(test_x), (mean + test_x[:, 0], variance))

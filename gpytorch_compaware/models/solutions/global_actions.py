@@ -15,7 +15,7 @@ from gpytorch_compaware.models.observations import Cross, Observations
 from gpytorch_compaware.models.prediction import dense_blocks, posterior, prediction_blocks, shift_and_projection
 from gpytorch_compaware.models.prior import Prior
 from gpytorch_compaware.models.solutions.solution import Plan, Solution
-from gpytorch_compaware.solver import Solver
+from gpytorch_compaware.solver import Solver, warn_if_worse_than_prior
 from gpytorch_compaware.subspace import AnyBelief
 from gpytorch_compaware.subspace.direct import differentiable_belief, extend_belief
 
@@ -71,6 +71,7 @@ def solve(
     solver = earlier.solver if isinstance(earlier, GlobalSolution) and earlier.leads_to(plan) else None
     solver = solver or data.solver(plan.policy, cross, plan.memory_budget)
     report, belief, targets = solver.run(plan.max_iterations, seconds), solver.progress, data.targets()
+    warn_if_worse_than_prior(report, plan.policy)
     if not targets.isfinite().all():  # the policy "ignore" lets NaN spread to the mean
         belief = replace(belief, weights=belief.weights + 0 * targets.sum(-1, keepdim=True))
     return GlobalSolution(plan, data, belief, report, solver)

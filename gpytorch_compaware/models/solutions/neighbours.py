@@ -43,7 +43,11 @@ class NeighbourSolution(Solution):
     local: NeighbourBelief
 
     def blocks(self, joint: Prior) -> tuple[Any, Any]:
-        return prediction_blocks(joint.covariance, self.data.size, lazy=True)
+        if joint.frozen is None:
+            return prediction_blocks(joint.covariance, self.data.size, lazy=True)
+        prior = self.data.prior  # whose kernel is in the working precision already
+        test = joint.covariance.x1[..., prior.x1.shape[-2] :, :].to(prior.x1.dtype)
+        return None, TiledKernelOperator(test, prior.x1, *prior.hyperparameters, evaluator=prior.evaluator)
 
     def predict(self, mean: Tensor, own: Any, cross: Any, dtype: torch.dtype | None) -> tuple[Tensor, LinearOperator]:
         """Of the covariance only the diagonal is computed now."""

@@ -9,7 +9,7 @@ from gpytorch_compaware import ComputationAwareELBO
 from gpytorch_compaware.mlls import elbo as elbo_module
 from gpytorch_compaware.policies import CG, FixedActions, InducingPoints
 from gpytorch_compaware.subspace import image
-from tests.inference.oracle import Aware, Stock, matern, observations, points, two_tasks
+from tests.inference.oracle import Aware, Stock, Unlisted, matern, observations, points, two_tasks
 from tests.inference.watching import largest_tensor
 
 
@@ -34,7 +34,7 @@ def by_definition(model, actions):
 
 
 @pytest.mark.parametrize("stored_bytes", [2**24, 0])
-@pytest.mark.parametrize("kernel", [lambda: matern(0.2), lambda: kernels.RQKernel().initialize(lengthscale=0.1)])
+@pytest.mark.parametrize("kernel", [lambda: matern(0.2), lambda: Unlisted().initialize(lengthscale=0.1)])
 def test_value_and_gradients_match_the_definition(kernel, stored_bytes, monkeypatch):
     monkeypatch.setattr(elbo_module, "_STORED_BYTES", stored_bytes)
     monkeypatch.setattr(image, "_EDGE", 10)

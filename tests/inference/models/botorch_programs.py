@@ -9,6 +9,7 @@ from botorch.acquisition import qKnowledgeGradient, qLogNoisyExpectedImprovement
 from botorch.acquisition.objective import GenericMCObjective
 from botorch.fit import fit_gpytorch_mll
 from botorch.models import KroneckerMultiTaskGP, ModelListGP, MultiTaskGP, SingleTaskGP
+from botorch.models.robust_relevance_pursuit_model import RobustRelevancePursuitSingleTaskGP
 from botorch.models.transforms import Normalize
 from botorch.optim import optimize_acqf
 from botorch.sampling import SobolQMCNormalSampler
@@ -149,6 +150,16 @@ def test_a_minibatch_fit_and_neighbours_serve_an_acquisition(outputs, monkeypatc
     bounds = torch.tensor([[0.0, 0.0], [100.0, 100.0]], dtype=x.dtype)
     options = {"num_restarts": 2, "raw_samples": 4, "options": {"maxiter": 2}}
     assert optimize_acqf(acquisition, bounds, q=2, **options)[1].isfinite()
+
+
+@pytest.mark.filterwarnings("ignore::botorch.exceptions.warnings.InputDataWarning")
+def test_outlier_noise_scales_with_the_prior_variance():
+    (x, y), test_x = data(), points(6, 2)
+    stock = RobustRelevancePursuitSingleTaskGP(x, y)
+    stock.likelihood.noise_covar.expand_support([3, 11])
+    stock.likelihood.noise_covar.raw_rho.data.fill_(0.9)
+    assert_same_posterior(make_computation_aware(stock), stock, test_x)
+    assert (make_computation_aware(stock, 8).posterior(test_x).variance > stock.posterior(test_x).variance).all()
 
 
 def test_what_would_ignore_the_budget_or_hide_a_hook_is_refused():

@@ -3,7 +3,7 @@ import torch
 from gpytorch import kernels, settings
 
 from gpytorch_compaware.policies import FixedActions
-from tests.inference.oracle import Aware, exact_for_model, matern, observations, points
+from tests.inference.oracle import Aware, Unlisted, exact_for_model, matern, observations, points
 
 
 def score(mean, variance):
@@ -21,7 +21,7 @@ def model_score(model, test_x):
 
 
 @pytest.mark.parametrize("eager_size", [512, 0])
-@pytest.mark.parametrize("kernel", [kernels.RBFKernel, kernels.RQKernel, matern])
+@pytest.mark.parametrize("kernel", [kernels.RBFKernel, Unlisted, matern])
 @pytest.mark.parametrize("budget", [9, None])
 def test_first_and_second_derivatives_in_the_test_inputs(budget, kernel, eager_size):
     model, test_x = Aware(*observations(), kernel=kernel(), max_iterations=budget), points(2, 2).requires_grad_()
@@ -37,7 +37,7 @@ def test_gradients_in_many_test_inputs_match_those_taken_a_few_at_a_time():
     torch.testing.assert_close(together[-3:], apart[-3:])
 
 
-@pytest.mark.parametrize("kernel", [kernels.RQKernel, matern])
+@pytest.mark.parametrize("kernel", [Unlisted, matern])
 def test_attached_caches_give_the_exact_gradients_step_after_step(kernel):
     x, y = (tensor.requires_grad_() for tensor in observations())
     model, test_x = Aware(x, y, kernel=kernel()), points(4, 2)

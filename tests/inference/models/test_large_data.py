@@ -4,7 +4,7 @@ from gpytorch import kernels, likelihoods
 from gpytorch.distributions import MultivariateNormal
 
 from gpytorch_compaware import ComputationAwareGP
-from tests.inference.oracle import Aware, assert_exact, matern, observations, points
+from tests.inference.oracle import Aware, Unlisted, assert_exact, matern, observations, points
 from tests.inference.watching import PROBE, CountingKernel, largest_tensor
 
 
@@ -34,7 +34,7 @@ def test_variances_cost_time_and_memory_linear_in_the_test_points():
     torch.testing.assert_close(variance[-5:], model.likelihood(model(test_x[-5:])).variance)
 
 
-@pytest.mark.parametrize("kernel", [matern, kernels.RQKernel])
+@pytest.mark.parametrize("kernel", [matern, Unlisted])
 def test_over_the_memory_budget_the_kernel_is_never_stored_and_nothing_changes(kernel):
     (x, y), kernel, test_x = observations(2100), kernel(), points(5, 2)
     with largest_tensor() as largest, torch.no_grad():

@@ -8,7 +8,7 @@ from gpytorch import kernels, settings
 
 from gpytorch_compaware import condition
 from tests.inference.models.test_multitask import multitask
-from tests.inference.oracle import Aware, assert_exact, matern, observations, points
+from tests.inference.oracle import Aware, Unlisted, assert_exact, matern, observations, points
 
 
 def grid():
@@ -30,7 +30,7 @@ class Aliased(kernels.Kernel):
 
     def __init__(self):
         super().__init__()
-        self.part = kernels.RQKernel(active_dims=[1])
+        self.part = Unlisted(active_dims=[1])
         self.parts = [self.part]
         self.evaluate = lambda *args, **params: self.parts[0](*args, **params)
 
@@ -40,7 +40,7 @@ class Aliased(kernels.Kernel):
 
 @pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning", "ignore::DeprecationWarning", "ignore:.*Pyro")
 @pytest.mark.parametrize(
-    ("budget", "count", "kernel"), [(9, 6, matern), (None, 600, matern), (9, 600, kernels.RQKernel), (None, 6, grid)]
+    ("budget", "count", "kernel"), [(9, 6, matern), (None, 600, matern), (9, 600, Unlisted), (None, 6, grid)]
 )
 def test_a_traced_model_predicts_new_points_even_if_it_had_not_predicted_before(budget, count, kernel):
     wrapped = MeanAndVariance(Aware(*observations(), kernel=kernel(), max_iterations=budget))
@@ -51,7 +51,7 @@ def test_a_traced_model_predicts_new_points_even_if_it_had_not_predicted_before(
 
 
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
-@pytest.mark.parametrize(("budget", "kernel"), [(14, matern), (None, kernels.RBFKernel), (None, kernels.RQKernel)])
+@pytest.mark.parametrize(("budget", "kernel"), [(14, matern), (None, kernels.RBFKernel), (None, Unlisted)])
 def test_batched_jacobians_match_autograd_and_leave_a_usable_cache(budget, kernel, dtype):
     model = Aware(*observations(dtype=dtype), kernel=kernel(), max_iterations=budget)
     test_x = points(3, 2, dtype=dtype)

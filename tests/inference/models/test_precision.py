@@ -3,11 +3,11 @@
 import pytest
 import torch
 from gpytorch.distributions import MultivariateNormal
-from gpytorch.kernels import RBFKernel, RQKernel, ScaleKernel
+from gpytorch.kernels import RBFKernel, ScaleKernel
 from gpytorch.likelihoods import GaussianLikelihood
 
 from gpytorch_compaware import ComputationAwareGP, condition
-from tests.inference.oracle import exact_for_kernel, exact_for_model
+from tests.inference.oracle import Unlisted, exact_for_kernel, exact_for_model
 
 X, QUERIES = torch.linspace(0, 1, 700).unsqueeze(-1), torch.linspace(0, 1, 101).unsqueeze(-1)
 Y, NOISE = torch.sin(6 * X[:, 0]), 1e-3
@@ -62,7 +62,7 @@ def test_at_full_budget_float32_gives_the_float64_variance_rounded_up(name, coun
             return MultivariateNormal(x.new_zeros(len(x)), COVARIANCES[name](self, x))
 
     model, queries = Other(300, 8), torch.linspace(0, 1, count).unsqueeze(-1)
-    model.other, model.likelihood.noise = RQKernel(), 2e-4
+    model.other, model.likelihood.noise = Unlisted(), 2e-4
     mean, covariance = exact_for_model(model, queries)
     mathematical, model.max_iterations = model.uncertainty(queries).mathematical, None
     posterior = model(queries)

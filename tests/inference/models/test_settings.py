@@ -7,7 +7,7 @@ import torch
 from gpytorch import kernels, settings
 from gpytorch.utils.warnings import NumericalWarning
 
-from tests.inference.oracle import Aware, assert_cautious, assert_exact, matern, observations, points
+from tests.inference.oracle import Aware, Unlisted, assert_cautious, assert_exact, matern, observations, points
 
 
 @pytest.mark.parametrize("budget", [9, None])
@@ -86,7 +86,7 @@ def test_by_default_a_nan_spreads_to_the_mean(budget):
 
 
 @pytest.mark.parametrize("count", [5, 600])
-@pytest.mark.parametrize("kernel", [kernels.RBFKernel, matern, kernels.RQKernel])
+@pytest.mark.parametrize("kernel", [kernels.RBFKernel, matern, Unlisted])
 def test_a_distant_test_point_leaves_the_others_alone_in_float32(kernel, count):
     model, test_x = Aware(*observations(100, dtype=torch.float32), kernel=kernel()), torch.rand(count, 2)
     alone, together = model(test_x), model(torch.cat([test_x, torch.full((1, 2), 1e4)]))
