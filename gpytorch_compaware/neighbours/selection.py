@@ -1,15 +1,21 @@
 """Choosing, from the data, how many neighbours to use and whether to add global actions.
 
-A few hundred training points are each predicted from their neighbours, first a few and then four times as many. If the
-extra ones change little, those further off would change less, and neighbours alone will do. If they change much, the
-function is smooth on the scale of a neighbourhood, and only actions that reach all the data can average the noise out.
+Training points are held out and each predicted from its neighbours, first from some and then from many. If the extra
+ones do not help, those further off would help less, and neighbours alone will do. If they do, the function is smooth on
+the scale of a neighbourhood, and only actions that reach all the data can average the noise out.
+
+Help is judged by the errors on the held-out targets. On real data the prior is never quite right, and far observations
+often change a prediction without improving it.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import islice
+from typing import NamedTuple
 
 import torch
+from torch import Tensor
 
 from gpytorch_compaware.neighbours.conditional import NeighbourBelief
 from gpytorch_compaware.neighbours.prediction import condition_all
@@ -24,22 +30,76 @@ MOST_GLOBAL_SIZE = 2**16
 """Past this many observations, passes over the whole kernel matrix are not made unless they are asked for."""
 
 _CHEAP_SIZE = 2**14
-"""Up to this many observations a pass takes a fraction of a second, so even a small gain is worth global actions."""
+"""Up to this many observations a pass takes a fraction of a second, so even a modest gain is worth global actions."""
 
-_PROBES = 192
+_PROBES, _ROUNDS = 192, 3
+"""The points held out in one round, which takes a third of a second, and the most rounds."""
+
 _FEW, _SOME, _MANY = 64, 96, 256
-"""Sizes of a neighbourhood, in scalar observations."""
+"""Sizes of a neighbourhood, in scalar observations. A test point costs about 0.15, 0.3 and 1.6 ms with them."""
 
-_NEGLIGIBLE, _SMALL, _LARGE = 0.01, 0.1, 0.2
-"""Changes from `_FEW` to `_MANY` neighbours, as shares of the squared error."""
+_NEGLIGIBLE, _WORTHWHILE, _LARGE = 0.01, 0.05, 0.1
+"""Falls in the squared error, as shares of it. The root mean square error falls by half as much."""
+
+_MUCH_NARROWER = 0.25
+"""A fall in the log of the latent variance that pays even if noise hides it in the errors. UCI sets stay below 0.1."""
+
+_STANDARD_ERRORS = 2.0
+"""A measured fall counts once it is this far from zero, which chance gives one time in forty."""
 
 _CELLS = 1024
+"""The sums of the global round. Its algebra then takes about as long as its pass at 10,000 observations."""
+
 _CG_ENTRIES = 2e10
-"""The kernel entries that the CG steps may cost between them."""
+"""The kernel entries that the CG steps may cost between them: about a minute."""
 
 _FEWEST_STEPS, _STEP_LIMITS = 4, (10, 32)
+"""The CG steps that are always taken, as in a round of `Mixed`, and the range of the most that `_CG_ENTRIES` allows."""
+
 _TOLERANCE = 0.4
 """CG stops at a root mean square residual of this many standard deviations of a prediction from neighbours alone."""
+
+
+class _HeldOut(NamedTuple):
+    """The errors and the latent variances at p held-out points, `... × p × t`. An error is NaN if its target is."""
+
+    error: Tensor
+    variance: Tensor
+
+
+class _Gain(NamedTuple):
+    """What more neighbours do, for each batch member and task. The first three are shares of the squared error.
+
+    Attributes:
+        expected: The mean square change of the prediction, by which the squared error falls if the prior is right.
+        measured: How far it did fall.
+        margin: The uncertainty of that.
+        narrowing: The mean fall in the log of the variance.
+    """
+
+    expected: Tensor
+    measured: Tensor
+    margin: Tensor
+    narrowing: Tensor
+
+    @classmethod
+    def between(cls, coarse: _HeldOut, fine: _HeldOut) -> "_Gain":
+        scale = fine.error.square().nanmean(-2, keepdim=True)
+        falls = (coarse.error.square() - fine.error.square()) / scale
+        measured = falls.nanmean(-2)
+        spread = (falls - measured.unsqueeze(-2)).square().nanmean(-2) / falls.isfinite().sum(-2)
+        expected = ((coarse.error - fine.error).square() / scale).nanmean(-2)
+        narrowing = (coarse.variance / fine.variance).log().mean(-2)
+        return cls(*(x.nan_to_num(0.0) for x in (expected, measured, _STANDARD_ERRORS * spread.sqrt(), narrowing)))
+
+    def reaches(self, share: float) -> bool:
+        """Return whether some output gains this much of its squared error beyond doubt, or is much narrower."""
+        is_shown = (self.expected >= share) & (self.measured > self.margin)
+        return bool((is_shown | (self.narrowing >= _MUCH_NARROWER)).any())
+
+    def may_reach(self, share: float) -> bool:
+        """Return whether more held-out points could still show that."""
+        return bool((torch.minimum(self.expected, self.measured + self.margin) >= share).any())
 
 
 def choose(belief: NeighbourBelief) -> tuple[int, Policy | None]:
@@ -53,33 +113,33 @@ def choose(belief: NeighbourBelief) -> tuple[int, Policy | None]:
     """
     size = belief.residual.shape[-1]
     few, some, many = (max(count // belief.tasks, count // 8) for count in (_FEW, _SOME, _MANY))
-    in_mean, in_variance, deviation = _gains(replace(belief, count=few), replace(belief, count=many))
-    gain = max(in_mean, 2 * in_variance)
-    if gain < _NEGLIGIBLE:
+    first, *later = belief.neighbourhoods.members[0][: _ROUNDS * _PROBES].split(_PROBES)
+    fine = _held_out(belief, many, first)
+    gain = _Gain.between(_held_out(belief, few, first), fine)
+    if not gain.may_reach(_NEGLIGIBLE) and gain.narrowing.max() < _WORTHWHILE:
         return few, None
-    if size <= _CHEAP_SIZE or (gain >= _LARGE and size <= MOST_GLOBAL_SIZE):
-        return few, _OneRound(_TOLERANCE * deviation)
-    return some if in_mean < _SMALL else many, None
+    coarse = _held_out(belief, some, first)
+    while (gain := _Gain.between(coarse, fine)).may_reach(_WORTHWHILE) and not gain.reaches(_WORTHWHILE) and later:
+        probes = later.pop()
+        coarse, fine = _held_out(belief, some, probes, coarse), _held_out(belief, many, probes, fine)
+    if not gain.reaches(_WORTHWHILE):
+        return some, None
+    if size <= _CHEAP_SIZE or (size <= MOST_GLOBAL_SIZE and gain.reaches(_LARGE)):
+        return few, _OneRound(_TOLERANCE * math.sqrt(fine.variance.mean(-2).min()))
+    return many, None
 
 
-def _gains(few: NeighbourBelief, many: NeighbourBelief) -> tuple[float, float, float]:
-    """Return what more neighbours do at held-out points, for the batch member and task that gains most.
-
-    Returns:
-        The mean square change of the prediction over its mean square error, the mean log ratio of the variances, and
-        the typical standard deviation that is left.
-    """
-    probes = few.neighbourhoods.members[0][:_PROBES]
-    x = few.features[..., probes, :].double()
-    none = x.new_zeros(len(probes), few.tasks, 0)
-    coarse, fine = (condition_all(belief, x, none, leave_out=probes)[1] for belief in (few, many))
-    error = few.residual.unflatten(-1, (-1, few.tasks))[..., probes, :] - fine.shift
-    if few.observed is not None:
-        error = error.where(few.observed.unflatten(-1, (-1, few.tasks))[..., probes, :], torch.nan)
-    in_mean = (fine.shift - coarse.shift).square().mean(-2) / error.square().nanmean(-2)
-    in_variance = (coarse.variance / fine.variance).log().mean(-2)
-    deviation = fine.variance.mean(-2).min().sqrt()
-    return float(in_mean.nan_to_num(0.0).max()), float(in_variance.nan_to_num(0.0).max()), float(deviation)
+def _held_out(belief: NeighbourBelief, count: int, probes: Tensor, earlier: _HeldOut | None = None) -> _HeldOut:
+    """Predict training points from so many neighbours each, and append the results to any earlier ones."""
+    x = belief.features[..., probes, :].double()
+    none = x.new_zeros(len(probes), belief.tasks, 0)
+    shift, variance, _ = condition_all(replace(belief, count=count), x, none, leave_out=probes)[1]
+    error = belief.residual.unflatten(-1, (-1, belief.tasks))[..., probes, :] - shift
+    if belief.observed is not None:
+        error = error.where(belief.observed.unflatten(-1, (-1, belief.tasks))[..., probes, :], torch.nan)
+    if earlier is None:
+        return _HeldOut(error, variance)
+    return _HeldOut(torch.cat([earlier.error, error], -2), torch.cat([earlier.variance, variance], -2))
 
 
 class _OneRound(Policy):

@@ -224,6 +224,18 @@ def test_rough_data_get_neighbours_alone_and_smooth_data_global_actions_too(smal
     torch.testing.assert_close(weights, rough.prediction_strategy.mean_cache)
 
 
+@pytest.mark.parametrize("fits", [True, False])
+def test_global_actions_are_taken_only_if_held_out_errors_fall_as_the_prior_expects(small_is_large, monkeypatch, fits):
+    monkeypatch.setattr(selection, "_PROBES", 64)
+    monkeypatch.setattr(selection, "_CHEAP_SIZE", 1000)
+    monkeypatch.setattr(selection, "_MUCH_NARROWER", torch.inf)
+    x, kernel = points(400, 8), kernels.RBFKernel().initialize(lengthscale=1.0).double()
+    drawn = torch.linalg.cholesky(kernel(x).to_dense().detach() + 1e-3 * torch.eye(400)) @ torch.randn(400).double()
+    model = Aware(x, drawn if fits else torch.randn_like(drawn), kernel=kernel)
+    model.likelihood.noise = 1e-3
+    assert (model.solve().actions > model.solve().neighbours) == fits
+
+
 @pytest.mark.parametrize("budget", [{"max_iterations": 9}, {"policy": CG()}, {"time_budget": 1e-3}, {"neighbours": 0}])
 def test_a_stated_budget_is_spent_on_global_actions(small_is_large, budget):
     assert Aware(*observations(120), **budget).solve().neighbours == 0
