@@ -16,8 +16,8 @@ from compaware_flight.link import Link, Severity, preflight
 from compaware_flight.mission.flight import resolve
 from compaware_flight.mission.loop import Loop
 from compaware_flight.mission.plan import make_plan
-from compaware_flight.mission.recorder import Recorder
 from compaware_flight.mocap import open_mocap
+from compaware_flight.runs.recorder import Recorder
 from compaware_flight.simulator import simulate
 from compaware_flight.tracking import Tracker
 

@@ -1,6 +1,6 @@
 """The one config of `fly`, `check` and `replay`."""
 
-from pydantic import Field
+from pydantic import Field, field_validator
 
 from compaware_flight.barriers.config import MAX_BARRIERS, BarrierFilterConfig, Shape
 from compaware_flight.files.section import Section
@@ -47,7 +47,7 @@ class FlightConfig(Section):
     """The vehicle's nominal mass, in kg. It sets the unit of force; hover throttle is measured at take-off."""
 
     barriers: tuple[Shape, ...] = Field(default=(), max_length=MAX_BARRIERS)
-    """Walls and upright cylinders to keep clear of, in the reference's frame."""
+    """Walls, cylinders, spheres and rooms to keep clear of, in the reference's frame."""
 
     barrier_filter: BarrierFilterConfig = BarrierFilterConfig()
     reference: ReferenceConfig = ReferenceConfig()
@@ -59,3 +59,11 @@ class FlightConfig(Section):
     mocap: MocapConfig = MocapConfig()
     simulator: SimulatorConfig = SimulatorConfig()
     log: LogConfig = LogConfig()
+
+    @field_validator("barriers")
+    @classmethod
+    def _have_their_own_names(cls, barriers: tuple[Shape, ...]) -> tuple[Shape, ...]:
+        names = [barrier.name for barrier in barriers if barrier.name]
+        if shared := [name for name in names if names.count(name) > 1]:
+            raise ValueError(f"two barriers have the name {shared[0]!r}")
+        return barriers

@@ -198,6 +198,31 @@ def yaw(attitude: ArrayLike) -> Array:
     return np.arctan2(2 * (w * z + x * y), 1 - 2 * (y * y + z * z))
 
 
+def heading(attitude: Array) -> float:
+    """Return the turn about z that is left of one attitude once it is set upright the shortest way, in rad.
+
+    It is from −π to π, and differs from `yaw` by about a quarter of the tilt's square at most.
+    """
+    w, _, _, z = attitude.tolist()
+    return math.remainder(2 * math.atan2(z, w), math.tau)
+
+
+def tilted(direction: Vector, heading: float) -> Array:
+    """Return the attitude that has a `heading`, and the shortest turn from upright to a thrust direction.
+
+    To hold the Euler yaw instead, a tilted vehicle would have to twist about its thrust, which its rotors do badly.
+
+    Args:
+        direction: `3`, world frame, of any positive length, not straight down.
+        heading: In rad.
+    """
+    x, y, z = direction
+    w = math.hypot(x, y, z) + z
+    size = math.hypot(w, x, y)
+    cosine, sine = math.cos(heading / 2) / size, math.sin(heading / 2) / size
+    return np.array([w * cosine, x * sine - y * cosine, x * cosine + y * sine, w * sine])
+
+
 def to_euler(attitude: ArrayLike) -> Array:
     """Return roll, pitch and yaw, `... × 3`, in rad. Pitch is within ±π/2, and the others within ±π.
 

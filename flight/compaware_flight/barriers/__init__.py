@@ -1,1 +1,1 @@
-"""Walls and cylinders that a flight keeps clear of, by a control barrier function (CBF) on the learned disturbance."""
+"""Shapes that a flight keeps clear of, by a control barrier function (CBF) on the learned disturbance."""

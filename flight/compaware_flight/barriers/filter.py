@@ -1,56 +1,40 @@
 """The safety filter that keeps a lagging multirotor on the allowed side of its barriers.
 
-Let h be the distance to a barrier and n its normal. The thrust for each kg follows its command u after a dead time and
-with a time constant τ, so h has relative degree three. The state is first predicted over the dead time. Then
-y = h + τ ḣ answers the command at once:
-
-    ÿ = nᵀ(u + g + d) + terms of the barrier's curvature
-
-Since h is y through a low-pass filter, y ≥ 0 keeps h ≥ 0. Each barrier gives two rows of a cone program:
-
-    ÿ + 2 r ẏ + r² y ≥ β σ          a high-order CBF (Xiao and Belta) with the rate r twice
-    ḃ + r b ≥ 0, with ÿ − β σ       for b = y − ẏ² / 2a: the vehicle can stop in time at a deceleration a
-
-The second row holds the approach to what the tilt and thrust limits can brake. σ is the standard deviation along n of
-the learner's forecast of d, unfinished computation included, together with 2 r² times the wander of the position
-estimate. β is calibrated to the barriers' own coverage by adaptive conformal prediction. That is evidence about past
-labels, so the filter carries no guarantee.
+Each barrier demands a least thrust along its normal (`rows`), and the law's force is moved onto those (`projection`).
 """
 
 import math
-import operator
 from collections.abc import Sequence
 from dataclasses import dataclass
 from statistics import NormalDist
 from typing import Any, Literal, cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from compaware_control import CalibratedBound, Status
-from compaware_control.cone import ConeSolver
-from compaware_flight.barriers.config import BarrierFilterConfig, Shape, Surface
+from compaware_control import CalibratedBound
+from compaware_flight.barriers.config import BarrierFilterConfig, Shape, faces, require_allowed
+from compaware_flight.barriers.motion import BarrierTrack, Report
 from compaware_flight.barriers.predictor import Motion, SmithPredictor
+from compaware_flight.barriers.projection import Projection
+from compaware_flight.barriers.rows import Caution, Lags, barrier_row
 from compaware_flight.barriers.wander import Wander
+from compaware_flight.errors import InputError
 from compaware_flight.geometry import combine, dot
 from compaware_flight.learning.forecast import Scored
 from compaware_flight.rollback import Stateful
 from compaware_flight.state import GRAVITY, Array, Vector
-from compaware_flight.tracking.actuation import Envelope, Pyramid
+from compaware_flight.tracking.inputs import finite
 from compaware_flight.tracking.laws import Demand
+from compaware_flight.tracking.timeline import Moment
 
 _RATE_TIMES_LAG = 0.9
 """The default rate times the lag, so that a slower vehicle closes on a barrier more slowly."""
 _FASTEST_RATE = 5.0  # 1/s; a faster one would mostly pass on the noise of the position
-_BRAKING_SHARE = 0.6
-"""The share of the hardest braking that an approach counts on. The rest is for the slew limit and the model's error."""
-_LEAST_BRAKING = 0.3  # m/s²; a wind that takes all the tilt must not make the stopping distance infinite
 _LASTING_STD = 0.2
 """The most of the GP's σ that counts as lasting, in m/s². More would throw a vehicle back before its first belief."""
-_LEAST_SIDEWAYS = 1e-6  # of a unit normal; with less, no horizontal thrust can meet its row
 _CLIMB_STD = 0.3  # m/s², the σ of the disturbance before the learner starts: that of gusty air
-
-_Row = tuple[Vector, float]
-"""A barrier's demand on the thrust u for each kg: its normal n, and the least nᵀu in m/s²."""
+_FARTHEST = 1e9  # m and m/s; more is garbage, whose powers would overflow
 
 
 @dataclass(frozen=True)
@@ -59,18 +43,22 @@ class BarrierReport:
 
     Attributes:
         distance: From the state to the nearest barrier, less its clearance, in m.
-        stand_off: The distance that the filter would keep from that barrier at rest, β σ / r², in m.
+        stand_off: The distance that would be kept from that barrier at rest, in m: β σ / r², and more if it moves.
         status: `free` if the law's force was safe, `active` if it was changed, and `infeasible` if no allowed force
             was safe, so that the vehicle brakes as hard as it can.
+        index: Of the nearest barrier, in the config's list.
+        position: `3`, where its `centre` or `point` is taken to be in the frame of the states, if it has been moved.
     """
 
     distance: float
     stand_off: float
     status: Literal["free", "active", "infeasible"]
+    index: int = 0
+    position: Array | None = None
 
 
 class BarrierFilter(Stateful):
-    """Changes a law's force as little as will keep the vehicle clear of walls and cylinders.
+    """Changes a law's force as little as will keep the vehicle clear of its barriers.
 
     Args:
         barriers: At least one.
@@ -85,31 +73,70 @@ class BarrierFilter(Stateful):
         self.origin = np.zeros(3)
         self.last: BarrierReport | None = None
         self._barriers, self._config = tuple(barriers), config
+        self._faces = [(index, face) for index, barrier in enumerate(barriers) for face in faces(barrier)]
+        self._tracks = tuple(BarrierTrack(config, each.can_pass) if each.name else None for each in barriers)
+        self._stamp = 0.0
+        self._shifts: Sequence[tuple[Vector, float]] = ()  # of each face at the last tick, and how much it was widened
         self._least_beta = NormalDist().inv_cdf((1 + config.coverage) / 2)
         self._bound = CalibratedBound(config.coverage, (self._least_beta,) * 3, count=100)
         self._beta: Vector = [self._least_beta if config.beta is None else config.beta] * 3
-        self._level_solver, self._solver = ConeSolver(2), ConeSolver(3)
+        self._project = Projection()
         self._predictor, self._wander = SmithPredictor(), Wander()
         self._closest, self._ticks = math.inf, dict.fromkeys(("free", "active", "infeasible"), 0)
 
-    def nearest_allowed(self, position: Vector) -> Vector:
-        """Return a position moved along the normal of each barrier that it violates, onto that barrier's clearance.
+    @property
+    def notes(self) -> list[str]:
+        """Sentences about the reports of the barriers that move."""
+        return [
+            f"the reports of the barrier {barrier.name!r} {track.problem}, so it was given its widest margin"
+            for barrier, track in zip(self._barriers, self._tracks, strict=True)
+            if track and track.problem
+        ]
 
-        The barriers are taken once, in order, so where they meet at an acute angle a later one can undo an earlier one.
+    def move(self, name: str, time: float, position: ArrayLike, velocity: ArrayLike | None) -> None:
+        """Take a report, as `Tracker.move_barrier` describes."""
+        for barrier, track in zip(self._barriers, self._tracks, strict=True):
+            if track and barrier.name == name:
+                is_level = barrier.shape == "cylinder"
+                place = _checked("position", position, is_level)
+                speed = None if velocity is None else _checked("velocity", velocity, is_level)
+                return track.report(Report(finite("the barrier's time", time, ()).item(), place, speed))
+        names = ", ".join(repr(barrier.name) for barrier in self._barriers if barrier.name)
+        raise InputError(f"no barrier has the name {name!r}; " + (f"there are {names}" if names else "none has a name"))
+
+    def nearest_allowed(self, position: Vector) -> Vector:
+        """Return a position moved along the normal of each barrier that it violated at the last tick, onto its edge.
+
+        That edge includes the clearance, and the margin for a barrier's motion. The barriers are taken once, in order,
+        so where they meet at an acute angle a later one can undo an earlier one.
 
         Args:
             position: `3`, in the frame of the states, in m. The result is in the same frame.
         """
-        origin = self.origin.tolist()
-        for barrier in self._barriers:
-            distance, normal, _ = barrier.surface(combine((1, position), (-1, origin)))
-            if distance < 0:
-                position = combine((1, position), (-distance, normal))
+        for (_, face), (shift, widening) in zip(self._faces, self._shifts, strict=False):
+            distance, normal, _ = face.surface(combine((1, position), (-1, shift)))
+            if distance < widening:
+                position = combine((1, position), (widening - distance, normal))
         return position
 
-    def interrupt(self) -> None:
-        """Say that the next state does not follow on from the last."""
-        self._wander.interrupt()
+    def begin(self, moment: Moment, position: Array, climbing: bool) -> None:
+        """Start a tick.
+
+        Args:
+            moment: Where its state lies in time.
+            position: `3`, the state's, in m.
+            climbing: Whether the vehicle is taking off.
+
+        Raises:
+            InputError: If it is the first, and on the wrong side of a barrier that has not been moved.
+        """
+        if self.last is None:
+            pairs = zip(self._barriers, self._tracks, strict=True)
+            unmoved = [None if track and track.is_reported else barrier for barrier, track in pairs]
+            require_allowed(unmoved, (position - self.origin).tolist(), climbing)
+        self._stamp = moment.stamp
+        if not moment.follows:
+            self._wander.interrupt()
 
     def score(self, scored: Scored) -> None:
         """Update each axis's β by one step of adaptive conformal prediction. It never falls below the Gaussian's.
@@ -143,41 +170,43 @@ class BarrierFilter(Stateful):
             force: `3`, within `demand.envelope`, world frame, in N.
             wanted: The force before it was clipped. A reference far behind a barrier then costs no control along it.
         """
-        state, mass, tuning = demand.state, demand.mass, demand.tuning
+        mass, tuning, origin = demand.mass, demand.tuning, self.origin.tolist()
         lag = max(tuning.attitude, tuning.thrust, key=lambda each: each.total)
         delay, time_constant = lag.delay + tuning.period / 2, max(lag.time_constant, 1e-3)
         rate = self._config.rate or min(_RATE_TIMES_LAG / (delay + time_constant + lag.spread), _FASTEST_RATE)
-        # A lasting error of d also spoils the predicted state, and reaches the first row with this gain.
-        gain = 1 + 2 * rate * (time_constant + delay) + rate**2 * delay * (time_constant + delay / 2)
-        thrust, (x, y, z), std = self._forces(demand, gain)
-        external, position, velocity = (x, y, z - GRAVITY), state.position.tolist(), demand.velocity.tolist()
-        wander = self._wander.update(demand.time, position, velocity, 1 / rate)
+        lags = Lags(delay, time_constant, rate)
+        # A lasting error of d also spoils the predicted state.
+        thrust, (x, y, z), std = self._forces(demand, lags.gain(delay))
+        external, now = (x, y, z - GRAVITY), Motion(demand.state.position.tolist(), demand.velocity.tolist(), thrust)
+        wander = self._wander.update(demand.time, now.position, now.velocity, 1 / rate)
         # A wander w within 1 / r is a velocity error of r w, which enters the first row with the gain 2 r.
         bounds = [self._beta[axis] * math.hypot(std[axis], 2 * rate**2 * wander[axis]) for axis in range(3)]
-        now = Motion(combine((1, position), (-1, self.origin.tolist())), velocity, thrust)
+        caution = Caution(bounds, self._config.acceleration, self._least_beta)
         ahead = self._predictor.predict(demand.time, now, external, delay, time_constant)
+        places = [track and track.locate(self._stamp, demand.time, 1 / rate) for track in self._tracks]
 
-        rows, nearest, pyramid = [], (math.inf, 0.0), demand.envelope.pyramid
-        for barrier in self._barriers:
-            surface = barrier.surface(ahead.position)
-            if demand.disturbance is None and surface.is_floor:
-                continue
-            normal = surface.normal
-            margin = math.hypot(*map(operator.mul, normal, bounds))
-            spare = _hardest_push(normal, -mass * external[2], pyramid) / mass + dot(normal, external) - margin
-            braking = max(_BRAKING_SHARE * spare, _LEAST_BRAKING)
-            rows.append((normal, least_push(surface, ahead, external, time_constant, rate, braking) + margin))
-            nearest = min(nearest, (barrier.surface(now.position).distance, margin / rate**2))
+        rows, shifts, nearest = [], [], (math.inf, 0.0, 0)
+        for index, face in self._faces:
+            place = places[index]
+            shift = combine((1, place.position), (-1, self._barriers[index].anchor)) if place else origin
+            surface, widening = face.surface(combine((1, now.position), (-1, shift))), 0.0
+            if demand.disturbance is not None or not surface.is_floor:
+                row, margin, widening = barrier_row(demand, face, shift, place, ahead, external, caution, lags)
+                rows.append(row)
+                nearest = min(nearest, (surface.distance, margin / rate**2 + widening, index))
+            shifts.append((shift, widening))
 
         status: Literal["free", "active", "infeasible"] = "free"
         command = combine((1 / mass, force.tolist()))
-        if any(dot(normal, command) < least for normal, least in rows):
+        if any(dot(row.normal, command) < row.least for row in rows):
             x, y, _ = (force if wanted is None else wanted).tolist()
-            command, feasible = self._solve(rows, (x / mass, y / mass, command[2]), demand.envelope, mass)
+            command, feasible = self._project(rows, (x / mass, y / mass, command[2]), demand.envelope, mass)
             force, status = np.array(combine((mass, command))), "active" if feasible else "infeasible"
         self._predictor.add(demand.time, command)
-        self.last, self._closest = BarrierReport(*nearest, status), min(self._closest, nearest[0])
-        self._ticks = self._ticks | {status: self._ticks[status] + 1}
+        (distance, stand_off, index), self._shifts = nearest, shifts
+        position = np.array(place.position) if (place := places[index]) else None
+        self.last = BarrierReport(distance, stand_off, status, index, position)
+        self._closest, self._ticks = min(self._closest, distance), self._ticks | {status: self._ticks[status] + 1}
         return force
 
     def _forces(self, demand: Demand, gain: float) -> tuple[Vector, Vector, Vector]:
@@ -193,75 +222,11 @@ class BarrierFilter(Stateful):
         ]
         return measured.thrust.tolist(), combine((1 / mass, forecast.mean.tolist())), stds
 
-    def _solve(self, rows: list[_Row], reference: Vector, envelope: Envelope, mass: float) -> tuple[Vector, bool]:
-        """Return the allowed thrust for each kg that is nearest the reference, and whether it meets every row.
 
-        The vertical thrust stays the law's unless a floor or a ceiling needs it. Otherwise the hardest braking before
-        a wall would be a climb at full throttle, since the tilt limit allows more sideways force there.
-        """
-        slope, _, top = envelope.pyramid
-        lift = min(reference[2], top / mass)
-        if safe := _level_projection(rows, (reference[0], reference[1], lift), slope * lift):
-            return safe, True
-        faces, limits = envelope.polytope()
-        affine, limits = np.array([(least, -x, -y, -z) for (x, y, z), least in rows]), limits / mass
-        level = [(least - z * lift, -x, -y) for (x, y, z), least in rows]
-        sides = faces[:-2, :2], limits[:-2] - faces[:-2, 2] * lift
-        answer = self._level_solver(level, reference=reference[:2], limits=sides)
-        safe = [*answer.input.tolist(), lift]
-        if answer.status != Status.SATISFIED and affine[answer.margin < 0, 3].any():
-            answer = self._solver(affine, reference=reference, limits=(faces, limits))
-            safe = answer.input.tolist()
-        return safe, answer.status == Status.SATISFIED
-
-
-def _level_projection(rows: list[_Row], thrust: Vector, reach: float) -> Vector | None:
-    """Return the nearest thrust with the same vertical part that meets the rows, if there is a closed form for it.
-
-    There is one in the usual case: one row is broken, and the step onto it breaks no other and leaves the horizontal
-    thrust within `reach`. The result is then the solver's, which would take several times as long.
-    """
-    broken = [row for row in rows if dot(row[0], thrust) < row[1]]
-    if len(broken) != 1:
-        return None
-    (x, y, _), least = broken[0]
-    if math.hypot(x, y) < _LEAST_SIDEWAYS:
-        return None
-    step = (least - dot(broken[0][0], thrust)) / (x * x + y * y)
-    safe = thrust[0] + step * x, thrust[1] + step * y, thrust[2]
-    others_hold = all(dot(row[0], safe) >= row[1] for row in rows if row is not broken[0])
-    return safe if others_hold and math.hypot(safe[0], safe[1]) <= reach else None
-
-
-def least_push(
-    surface: Surface, motion: Motion, external: Vector, time_constant: float, rate: float, braking: float
-) -> float:
-    """Return the least thrust for each kg along a barrier's normal that meets both of its rows, in m/s².
-
-    Args:
-        surface: The barrier, as seen from `motion`.
-        motion: The vehicle when the command starts to act.
-        external: `3`, gravity and the disturbance for each kg, in m/s².
-        time_constant: τ, in s.
-        rate: r, in 1/s.
-        braking: a, in m/s².
-    """
-    distance, normal, curvature = surface
-    acceleration, speed = combine((1, motion.thrust), (1, external)), dot(normal, motion.velocity)
-    x, y, _ = combine((1, motion.velocity), (-speed, normal))  # the horizontal velocity along the barrier
-    centrifugal = curvature * (x * x + y * y)
-    bend = centrifugal + 3 * time_constant * curvature * (dot((x, y, 0.0), acceleration) - speed * centrifugal)
-    gap = distance + time_constant * speed
-    opening = speed + time_constant * (dot(normal, acceleration) + centrifugal)
-
-    least = -(rate**2) * gap - 2 * rate * opening
-    if -opening > braking / rate:  # Any slower, and the first row alone stops the vehicle within its limits.
-        least = max(least, braking * (1 + rate * (gap - opening**2 / (2 * braking)) / opening))
-    return least - dot(normal, external) - bend
-
-
-def _hardest_push(normal: Vector, lift: float, pyramid: Pyramid) -> float:
-    """Return a force along a normal that the limits allow, given the vertical one that hovers. Both are in N."""
-    x, y, z = normal
-    lift = min(lift, pyramid.top) if z == 0 else pyramid.top if z > 0 else pyramid.bottom
-    return (math.hypot(x, y) * pyramid.slope + z) * lift
+def _checked(name: str, value: ArrayLike, is_level: bool) -> Vector:
+    """Return a reported vector. That of a cylinder may lack its vertical part, which does not count."""
+    size = 2 if is_level and np.shape(value) == (2,) else 3
+    numbers = finite(f"the barrier's {name}", value, (size,)).tolist()
+    if max(map(abs, numbers)) > _FARTHEST:
+        raise InputError(f"the barrier's {name} should be under {_FARTHEST:g}, not {numbers}")
+    return (*numbers[:2], 0.0) if is_level else numbers

@@ -1,5 +1,6 @@
 """A whole flight: checks, arming, take-off, tracking while learning, landing and the files it leaves."""
 
 from compaware_flight.mission.flight import fly
+from compaware_flight.mission.planner import Flight
 
-__all__ = ["fly"]
+__all__ = ["Flight", "fly"]

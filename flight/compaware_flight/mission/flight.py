@@ -11,19 +11,21 @@ from compaware_flight import runs
 from compaware_flight.clock import Clock, RealClock
 from compaware_flight.config import FlightConfig
 from compaware_flight.errors import FlightError, InputError
-from compaware_flight.files import dump_config, override
+from compaware_flight.files import override
 from compaware_flight.link import Link, Severity, preflight
 from compaware_flight.mission.loop import Loop
-from compaware_flight.mission.metrics import Metrics
 from compaware_flight.mission.plan import make_plan
+from compaware_flight.mission.planner import Callback, Planner
 from compaware_flight.mission.process import periodically, realtime_priority, stop_signals
-from compaware_flight.mission.recorder import Recorder
 from compaware_flight.mission.status import Status
 from compaware_flight.mocap import open_mocap
+from compaware_flight.runs.recorder import Recorder, begin, finish, unstored
 from compaware_flight.simulator import simulate
-from compaware_flight.tracking import Law, Tracker
+from compaware_flight.tracking import Law, LiveReference, Tracker
 from compaware_flight.tracking.choice import choice_notes, resolve_law
+from compaware_flight.tracking.inputs import Path as Trajectory
 from compaware_flight.tracking.references import with_waypoints_read
+from compaware_flight.tracking.tracker import reference_source
 
 if TYPE_CHECKING:
     from gpytorch.kernels import Kernel
@@ -38,9 +40,11 @@ def fly(
     address: str | None = None,
     arm: bool = False,
     progress: Callable[[str, float], None] | None = None,
-    status: Callable[[Status | None], None] | None = None,
     law: Law | None = None,
     kernel: Kernel | None = None,
+    trajectory: Trajectory | LiveReference | None = None,
+    callback: Callback | None = None,
+    status: Callable[[Status | None], None] | None = None,
 ) -> dict[str, Any]:
     """Check, arm, take off, track while learning, land and disarm.
 
@@ -50,9 +54,14 @@ def fly(
         address: The vehicle's MAVLink address. Without one the embedded simulator flies.
         arm: Whether a connected vehicle may be armed. Otherwise it is only checked.
         progress: Called from another thread with the phase and the share of the route flown.
-        status: Likewise, with the present error and margin, or with `None` while the tracker does not fly.
         law: Your own control law, as for `Tracker`. The run's config cannot hold it, and its notes say so.
         kernel: Your own GPyTorch kernel, likewise.
+        trajectory: A `LiveReference` or a function, as for `Tracker`, in place of the config's path. It starts from a
+            hover at `reference.altitude`, and lasts `reference.duration` at most. Its times count from the start of
+            the tracking phase, and its positions from the take-off point.
+        callback: Called during the tracking phase with the time and the `State`, both counted likewise, and with the
+            `Flight` if it takes a third argument. In real time it has its own thread, and skips states if it is slow.
+        status: Called like `progress`, with the present error and margin, or `None` while the tracker does not fly.
 
     Returns:
         The contents of `summary.json`. Its `outcome` is `"completed"`, or why the flight was refused or cut short.
@@ -62,17 +71,18 @@ def fly(
         FlightError: If the vehicle cannot be reached.
     """
     notes, config = choice_notes(config), resolve(config)
-    plan = make_plan(config)
+    source = reference_source(trajectory)
+    plan = make_plan(config, live=trajectory is not None)
     folder, may_arm = Path(folder), arm or address is None
     lockstep = address is None and config.simulator.lockstep
-    tracker = Tracker(config, law=law, kernel=kernel, lockstep=lockstep, checkpoint_path=folder / runs.CHECKPOINT)
-    tracker.notes[:] = notes  # The resolved config no longer shows why its law was chosen.
-    for name, own in {"law": law, "kernel": kernel}.items():
-        if own is not None:
-            tracker.notes.append(f"flown with the {name} {type(own).__name__}, which config.yaml does not hold")
-    flight_folder(folder)
-    runs.write_atomically(folder / runs.CONFIG, dump_config(config))
-    summary = runs.write_summary(folder, "flight", _unfinished(config))
+    planner = None if callback is None else Planner(callback, lockstep)
+    checkpoint = folder / runs.CHECKPOINT
+    tracker = Tracker(
+        config, trajectory=trajectory, law=law, kernel=kernel, lockstep=lockstep, checkpoint_path=checkpoint
+    )
+    # The resolved config no longer shows why its law was chosen.
+    tracker.notes[:] = notes + unstored(law=law, kernel=kernel, trajectory=trajectory, callback=callback)
+    summary = begin(flight_folder(folder), config, source)
     with ExitStack() as until_stored:
         try:
             with Recorder(folder) as recorder, ExitStack() as stack:
@@ -86,7 +96,10 @@ def fly(
                 summary |= _check(link, recorder, may_arm)
                 summary["notes"] += plan.notes
                 if summary["outcome"] != "refused":
-                    loop = Loop(config, plan, link, tracker, recorder, until_stored.enter_context(stop_signals()))
+                    signals = until_stored.enter_context(stop_signals())
+                    loop = Loop(
+                        config, plan, link, tracker, recorder, signals, planner and stack.enter_context(planner)
+                    )
                     if progress:
                         stack.enter_context(periodically(lambda: progress(*loop.progress())))
                     if status:
@@ -97,10 +110,10 @@ def fly(
                 else:
                     link.stay_while_needed()
         except (FlightError, InputError, KeyboardInterrupt) as error:
-            _finish(folder, summary | {"outcome": "not started", "detail": str(error) or "interrupted"})
+            finish(folder, summary | {"outcome": "not started", "detail": str(error) or "interrupted"})
             raise
         notes = summary["notes"] + tracker.notes
-        return _finish(folder, summary | {"notes": notes, "files_complete": recorder.complete})
+        return finish(folder, summary | {"notes": notes, "files_complete": recorder.complete})
 
 
 def flight_folder(out: Path | None) -> Path:
@@ -153,20 +166,3 @@ def _check(link: Link, recorder: Recorder, may_arm: bool) -> dict[str, Any]:
     dangers = texts[Severity.DANGER] or ([] if may_arm else ["the checks pass; add --arm to let the vehicle fly"])
     refusal = {"outcome": "refused", "detail": "\n".join(dangers)} if dangers else {}
     return {"notes": texts[Severity.WARNING], **refusal}
-
-
-def _unfinished(config: FlightConfig) -> dict[str, Any]:
-    """Return the summary that stands if the process is killed: every key, and no figures."""
-    known = {"outcome": "unfinished", "detail": "", "notes": [], "law": config.controller.law, "seed": config.seed}
-    unknown = (
-        *("autopilot", "simulated", "armed", "duration", "hover_throttle", "learning_time", "learner_failure"),
-        *("tuning", "barriers", *Metrics(0.0).summary(), "realtime_priority", "files_complete"),
-    )
-    return known | dict.fromkeys(unknown)
-
-
-def _finish(folder: Path, summary: dict[str, Any]) -> dict[str, Any]:
-    try:
-        return runs.write_summary(folder, "flight", summary)
-    except OSError:  # The disk is full. The caller still learns how the flight went.
-        return summary | {"files_complete": False}

@@ -6,17 +6,20 @@ learner sees one unit of thrust for the whole flight.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from compaware_flight import geometry
 from compaware_flight.config import FlightConfig
 from compaware_flight.mission.plan import Plan
+from compaware_flight.mission.planner import Flight, Planner
 from compaware_flight.mission.takeoff import Takeoff
 from compaware_flight.safety.hazards import COMPLETED, Ending
 from compaware_flight.state import GRAVITY, Setpoint, State, Vector
-from compaware_flight.tracking import Tick, Tracker
+from compaware_flight.tracking import LiveReference, Target, Tick, Tracker
+from compaware_flight.tracking.inputs import Path, Smooth
+from compaware_flight.tracking.references import ReferenceShaper
 
 
 @dataclass(frozen=True)
@@ -24,7 +27,7 @@ class Step:
     """One tick's decision.
 
     Attributes:
-        phase: `takeoff` or `tracking`, or the supervisor's stage when guidance does not fly.
+        phase: `takeoff`, `tracking` or `braking`, or the supervisor's stage when guidance does not fly.
         setpoint: Before the supervisor's limits.
         tick: All that the tracker decided, once it flies the vehicle.
         ending: Set when the flight should land.
@@ -35,6 +38,17 @@ class Step:
     tick: Tick | None = None
     ending: Ending | None = None
 
+    @property
+    def has_floor(self) -> bool:
+        """Whether `safety.floor` applies."""
+        return self.phase in ("tracking", "braking")
+
+    def cut(self, sent: Setpoint) -> str:
+        """Return the key of `safety` by which the supervisor changed the tracker's setpoint into `sent`, if it did."""
+        if self.tick and sent.attitude is not self.setpoint.attitude:
+            return "attitude_slew"
+        return "throttle_slew" if self.tick and sent.throttle != self.setpoint.throttle else ""
+
 
 class Guidance:
     """Turns each new state of an armed vehicle into a `Step`.
@@ -44,20 +58,32 @@ class Guidance:
         plan: Its route.
         home: The vehicle on the ground, whose position and heading the plan is measured from.
         tracker: Flies the vehicle from lift-off on. It is given the route, the heading and the hover throttle.
+            A trajectory that it has replaces the plan's reference, and counts from the take-off point and its start.
         takeoff: Gets it off the ground, and measures the hover throttle.
+        planner: Is told each state of the tracking phase.
 
     Attributes:
         elapsed: The time since lift-off, in s.
     """
 
-    def __init__(self, config: FlightConfig, plan: Plan, home: State, tracker: Tracker, takeoff: Takeoff) -> None:
+    def __init__(
+        self, config: FlightConfig, plan: Plan, home: State, tracker: Tracker, takeoff: Takeoff, planner: Planner | None
+    ) -> None:
         self.elapsed = 0.0
         self._config, self._plan, self._tracker, self._takeoff = config, plan, tracker, takeoff
-        self._home, self._heading = home.position, float(geometry.yaw(home.attitude))
+        self._home, self._heading = home.position, geometry.heading(home.attitude)
         if tracker.barriers:
             tracker.barriers.origin = home.position
         self._level = geometry.from_euler(0.0, 0.0, self._heading)
         self._lifted_at = 0.0
+        self._own, self._planner = tracker.trajectory, planner
+        self._flight: Flight | None = None
+        self._shaper: ReferenceShaper | None = None
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """Sentences about what had to be done to the user's trajectory."""
+        return self._shaper.notes if self._shaper else ()
 
     @property
     def climbed(self) -> bool:
@@ -116,10 +142,48 @@ class Guidance:
         elif climbing:
             takeoff.confirm(state, self._plan.route.at(self._plan.climbed).position[2])
         tracker.hover_throttle = takeoff.hover_throttle
-        setpoint = tracker.step(state, nominal=not self.climbed)
-        phase = "tracking" if self.elapsed >= self._plan.tracking else "takeoff"
-        ending = COMPLETED if self.elapsed >= self._plan.route.duration else takeoff.ending
-        return Step(phase, setpoint, tracker.last, ending)
+        if self.elapsed >= self._plan.tracking:
+            return self._track(state)
+        return Step("takeoff", tracker.step(state, nominal=not self.climbed), tracker.last, takeoff.ending)
+
+    def _track(self, state: State) -> Step:
+        """Follow the reference. One that does not end at rest by itself is braked before the landing."""
+        tracker, start = self._tracker, self._lifted_at + self._plan.tracking
+        flight = self._flight = self._flight or Flight(tracker, start, self._home)
+        is_due = self.elapsed >= self._plan.route.duration
+        if self._own is None and self._planner is None:
+            return Step("tracking", tracker.step(state), tracker.last, COMPLETED if is_due else self._takeoff.ending)
+        seen = replace(state, time=state.time - start, position=state.position - self._home)
+        if is_due:
+            flight.end()
+        elif self._planner:
+            self._planner.tell(seen, flight)
+        ending = flight.ending
+        if self._shaper is None and (self._own is not None or ending):
+            self._shaper = self._leave_route(seen, start, self._own)
+        if shaper := self._shaper:
+            if ending:
+                shaper.stop()
+            shaper.advance(seen, tracker.hover_throttle)
+        setpoint, tick = tracker.step(state), tracker.last
+        if shaper and shaper.is_shaping and tick:
+            tick = replace(tick, goal=shaper.goal.position + self._home)
+        is_over = ending and shaper and shaper.at_rest
+        return Step("braking" if ending else "tracking", setpoint, tick, ending if is_over else self._takeoff.ending)
+
+    def _leave_route(self, seen: State, start: float, path: Path | LiveReference | None) -> ReferenceShaper:
+        """Return a shaper that has followed the route until the last tick, and have the tracker follow it from now."""
+        plan, config, home = self._plan, self._config, self._home
+        shaper = ReferenceShaper(lambda time: plan.route.at(plan.tracking + time), config.safety, config.reference)
+        shaper.advance(replace(seen, time=seen.time - 1 / config.mission.rate), self._tracker.hover_throttle)
+        shaper.path = path
+
+        def placed(time: float) -> Target:
+            target = shaper(time - start)
+            return replace(target, position=target.position + home)
+
+        self._tracker.trajectory = Smooth(placed)
+        return shaper
 
     def _lift(self, state: State) -> Step:
         throttle = self._takeoff.ramp(state)
@@ -128,6 +192,6 @@ class Guidance:
             route, times = self._plan.route, np.linspace(0.0, self._plan.climbed / 4, 8).tolist()
             joined = max(time for time in times if not time or route.at(time).velocity[2] <= self._takeoff.speed)
             self._lifted_at = state.time - joined
-            self._tracker.trajectory = self._plan.route.placed(self._lifted_at, self._home)
+            self._tracker.trajectory = Smooth(self._plan.route.placed(self._lifted_at, self._home))
             self._tracker.heading = self._heading
         return Step("takeoff", Setpoint(self._level, throttle), ending=self._takeoff.ending)

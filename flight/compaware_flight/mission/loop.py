@@ -10,12 +10,13 @@ from typing import Any
 from compaware_flight.config import FlightConfig
 from compaware_flight.link import Link, Shift, Telemetry
 from compaware_flight.mission.guidance import Guidance, Step
-from compaware_flight.mission.metrics import Metrics
 from compaware_flight.mission.plan import Plan, check_thrust, thrust_problem
+from compaware_flight.mission.planner import Planner
 from compaware_flight.mission.process import short_collections
-from compaware_flight.mission.recorder import Recorder
 from compaware_flight.mission.status import Status, status_at
 from compaware_flight.mission.takeoff import Takeoff, ThrottleSettings
+from compaware_flight.runs.metrics import Metrics
+from compaware_flight.runs.recorder import Recorder
 from compaware_flight.safety.hazards import COMPLETED, Ending
 from compaware_flight.safety.supervisor import Stage, Supervisor
 from compaware_flight.state import GRAVITY, State
@@ -37,10 +38,18 @@ class Loop:
         tracker: The controller, with its learner running.
         recorder: Takes the rows and events.
         signals: Grows when the process is asked to stop, which lands the vehicle.
+        planner: Runs the user's callback.
     """
 
     def __init__(
-        self, config: FlightConfig, plan: Plan, link: Link, tracker: Tracker, recorder: Recorder, signals: Sequence[str]
+        self,
+        config: FlightConfig,
+        plan: Plan,
+        link: Link,
+        tracker: Tracker,
+        recorder: Recorder,
+        signals: Sequence[str],
+        planner: Planner | None = None,
     ) -> None:
         throttles = ThrottleSettings.read(link)
         check_thrust(plan, config, throttles.hover)
@@ -50,12 +59,11 @@ class Loop:
         self._config, self._plan, self._link, self._tracker, self._recorder = config, plan, link, tracker, recorder
         self._period = 1 / config.mission.rate
         self._supervisor = Supervisor(config.safety, link, home, self._period, interrupted=lambda: bool(signals))
-        self._guidance = Guidance(config, plan, home, tracker, self._takeoff)
+        self._guidance = Guidance(config, plan, home, tracker, self._takeoff, planner)
         self._metrics = Metrics(config.mass * GRAVITY)
         self._step = self._guidance.idle(Stage.ARMING.value)
         self._state_time = -math.inf
         self._handed_over = math.inf
-        self._noted: dict[str, str | None] = {}
         self._signals, self._leaving = signals, False
         self._texts = self._spent_signals = 0
         self._shift = Shift()
@@ -69,7 +77,7 @@ class Loop:
         jump = _describe(self._shift)
         # The autopilot's hover throttle, by which the route was passed, may have been only the factory's guess.
         too_fast = thrust_problem(self._plan, self._config, self._takeoff.hover_throttle)
-        notes = self._takeoff.notes + ([too_fast] if too_fast else [])
+        notes = self._takeoff.notes + list(self._guidance.notes) + ([too_fast] if too_fast else [])
         return notes + ([f"{jump}, which was taken out; events.jsonl says when"] if jump else [])
 
     def progress(self) -> tuple[str, float]:
@@ -80,8 +88,7 @@ class Loop:
     def status(self) -> Status | None:
         """Return the error and the margin at the newest state, while the tracker flies. Any thread may ask."""
         state, step = self._newest
-        fence, is_tracking = self._config.safety, step.phase == "tracking"
-        return step.tick and status_at(step.tick, state.position, self._home, fence, floor=is_tracking)
+        return step.tick and status_at(step.tick, state.position, self._home, self._config.safety, floor=step.has_floor)
 
     @short_collections()
     def run(self) -> dict[str, Any]:
@@ -115,7 +122,7 @@ class Loop:
     def _tick(self) -> Telemetry:
         started, supervisor = time.perf_counter(), self._supervisor
         telemetry = self._link.poll()
-        supervisor.review(telemetry, self._guidance.course(self._step), self._step.phase == "tracking")
+        supervisor.review(telemetry, self._guidance.course(self._step), self._step.has_floor)
         if self._signals:
             supervisor.end(Ending("interrupted", f"received {self._signals[0]}"))
         state = telemetry.state if telemetry.state and telemetry.state.time > self._state_time else None
@@ -129,11 +136,13 @@ class Loop:
 
         self._note_changes(telemetry)
         if state and supervisor.stage is not Stage.ARMING:
-            self._state_time, throttle = state.time, supervisor.sent.throttle
+            self._state_time, step, sent = state.time, self._step, supervisor.sent
             thrust = self._guidance.thrust if supervisor.stage is Stage.FLYING else 0.0
-            self._newest = state, self._step
-            self._measure(state, self._step)
-            self._recorder.row(state, self._step, throttle, thrust, time.perf_counter() - started)
+            self._newest = state, step
+            if step.tick and step.phase == "tracking":
+                self._metrics.track(state, step.tick)
+            seconds = time.perf_counter() - started
+            self._recorder.row(state, step.phase, step.tick, sent, step.cut(sent), thrust, seconds)
         if supervisor.stage is Stage.FLYING:
             self._metrics.ticks.add(time.perf_counter() - started)
         return telemetry
@@ -153,32 +162,21 @@ class Loop:
             self._supervisor.end(step.ending)
         return step
 
-    def _measure(self, state: State, step: Step) -> None:
-        if step.phase != "tracking" or (tick := step.tick) is None:
-            return
-        self._metrics.track(state.time, (state.position - tick.target.position).tolist(), tick.force.tolist())
-        if scored := tick.scored:
-            self._metrics.cover((scored.label.force - scored.mean).tolist(), (scored.beta * scored.label_std).tolist())
-
     def _note_changes(self, telemetry: Telemetry) -> None:
-        ending, tick = self._supervisor.ending, self._step.tick
-        forecast, barrier = (tick.forecast, tick.barrier) if tick else (None, None)
-        facts = {
-            "ending": "; ".join(filter(None, (ending.outcome, ending.detail))) if ending else None,
-            "phase": self._step.phase,
-            "mode": telemetry.mode_name,
-            "jump": _describe(self._shift),
-            "forecast": forecast.source if forecast else None,
-            "barrier": "infeasible: braking as hard as it can" if barrier and barrier.status == "infeasible" else None,
-            "learner": self._tracker.learner_failure,
-            "note": self._tracker.notes[-1] if self._tracker.notes else None,
-        }
-        for name, value in facts.items():
-            if value and value != self._noted.get(name):
-                self._recorder.event(telemetry.time, f"{name}: {value}")
+        ending = self._supervisor.ending
+        self._recorder.changes(
+            telemetry.time,
+            self._step.tick,
+            [*self._tracker.notes, *self._guidance.notes],
+            ending="; ".join(filter(None, (ending.outcome, ending.detail))) if ending else None,
+            phase=self._step.phase,
+            mode=telemetry.mode_name,
+            jump=_describe(self._shift),
+            learner=self._tracker.learner_failure,
+        )
         for text in self._link.texts[self._texts :]:
             self._recorder.event(telemetry.time, f"autopilot: {text}")
-        self._noted, self._texts = facts, len(self._link.texts)
+        self._texts = len(self._link.texts)
 
     def _is_over(self, telemetry: Telemetry) -> bool:
         stage, link = self._supervisor.stage, self._link

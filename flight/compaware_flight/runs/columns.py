@@ -20,7 +20,8 @@ FLIGHT_COLUMNS = (
     *("t", *POSITION, *vector("v"), "qw", *vector("q"), "thrust", *REFERENCE, "phase", "throttle"),
     *(*vector("force_", "mean_", "std_", "beta_"), "source"),
     *(*vector("label_", "label_mean_", "label_std_"), "tick", *vector("a")),
-    *("barrier_distance", "barrier_stand_off", "barrier"),
+    *("barrier_distance", "barrier_stand_off", "barrier", "barrier_index", *vector("barrier_")),
+    *("tilt", "sent_tilt", "yaw", "ref_yaw", "limit", "filtered", "oscillations", *vector("wanted_", "goal_p")),
 )
 
 PREDICTION_COLUMNS = ("t_start", "t_end", *vector("label_", "mean_", "std_"))

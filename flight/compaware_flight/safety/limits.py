@@ -45,8 +45,12 @@ def _within_tilt(attitude: Array, max_tilt: float) -> Array:
 
 
 def _turn_towards(start: Array, end: Array, max_angle: float) -> Array:
-    cosine = sum(map(operator.mul, start.tolist(), end.tolist()))
-    if abs(cosine) >= math.cos(min(max_angle, math.pi) / 2):
+    """Turn by at most an angle, which is spent on the thrust's direction first and on the twist about it second."""
+    least = math.cos(min(max_angle, math.pi) / 2)
+    if abs(sum(map(operator.mul, start.tolist(), end.tolist()))) >= least:
         return end
-    across = geometry.normalise((end - cosine * start) * math.copysign(1.0, cosine))
-    return math.cos(max_angle / 2) * start + math.sin(max_angle / 2) * across
+    turn = _within_tilt(geometry.multiply(geometry.conjugate(start), end), max_angle)
+    swing, twist = geometry.tilt(turn), geometry.heading(turn)
+    spare = 2 * math.acos(min(least / math.cos(swing / 2), 1.0))
+    twist = min(max(twist, -spare), spare)
+    return geometry.normalise(geometry.multiply(start, geometry.tilted(geometry.body_z(turn).tolist(), twist)))

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -14,6 +14,8 @@ from compaware_flight.tracking.tuning import Tuning
 _LEAST_THRUST = 0.3  # of the weight; the direction of a smaller force swings too fast for the attitude to follow
 _SIDES = 8  # The pyramid then gives up 8 % of the cone at most.
 _DIRECTIONS = [(math.cos(side * math.tau / _SIDES), math.sin(side * math.tau / _SIDES)) for side in range(_SIDES)]
+
+Limit = Literal["max_tilt", "max_throttle", "min_throttle"]
 
 
 class Pyramid(NamedTuple):
@@ -59,6 +61,13 @@ class Envelope:
         sideways = math.hypot(x, y)
         share = room / sideways if sideways > room else 1.0
         return np.array([share * x, share * y, z])
+
+    def limit(self, force: Array) -> Limit:
+        """Return the key of `safety` that cuts a force, `3` in N, which is not allowed."""
+        z = force.item(2)
+        if z < self.min_thrust:
+            return "min_throttle"
+        return "max_throttle" if z > self.max_thrust * math.cos(self.max_tilt) else "max_tilt"
 
     @property
     def pyramid(self) -> Pyramid:
@@ -116,7 +125,7 @@ class Actuator(NamedTuple):
         Args:
             force: `3`, within the envelope, world frame, in N.
             rate: `3`, the force's rate of change in N/s, whose horizontal part is fed forward.
-            heading: The yaw to hold, in rad.
+            heading: In rad.
             attitude: `4`, the vehicle's.
             tuning: Gives the lags.
         """
@@ -133,7 +142,7 @@ class Actuator(NamedTuple):
         x, y, z = force.tolist()
         upright = max(upright, math.cos(math.radians(self.limits.max_tilt)))
         throttle = min(z / upright / self.full_thrust, self.limits.max_throttle)
-        wanted = geometry.from_thrust_direction(force, heading)
+        wanted = geometry.tilted((x, y, z), heading)
         if turning is None:
             return Setpoint(wanted, throttle)
         (forward, left, _), size = geometry.to_body(wanted.tolist(), turning), math.hypot(x, y, z)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, TypeVar, cast
 
 import numpy as np
@@ -9,10 +10,22 @@ from numpy.typing import ArrayLike
 
 from compaware_flight.errors import InputError
 from compaware_flight.state import Array, Setpoint, State
-from compaware_flight.tracking.trajectory import Target
+from compaware_flight.tracking.trajectory import Curve, Target
 
 Path = Callable[[float], ArrayLike | Target]
 """From a time in s to a `4 × 3` array of position, velocity, acceleration and jerk, or to a `Target`."""
+
+
+@dataclass(frozen=True)
+class Smooth:
+    """A `Path` that was built here and cannot jump, so that a tick need not watch it."""
+
+    curve: Curve
+
+    def __call__(self, time: float) -> Target:
+        """Return the target at a time in s."""
+        return self.curve(time)
+
 
 _Value = TypeVar("_Value")
 

@@ -121,11 +121,19 @@ class ControlLaw(Stateful):
     guard: OscillationGuard | None = None
 
     def force(self, demand: Demand) -> Array:
-        """Return the thrust force to ask for, as for `Law`: `3`, world frame, in N."""
+        """Return the thrust force to ask for, as for `Law`: `3`, world frame, in N.
+
+        Args:
+            demand: The state, the reference and what is known of the disturbance.
+        """
         raise NotImplementedError
 
     def preview(self, tuning: Tuning) -> float:
-        """Return how far after the state's time `Demand.ahead` is read, in s."""
+        """Return how far after the state's time `Demand.ahead` is read, in s.
+
+        Args:
+            tuning: The lags found so far.
+        """
         return tuning.preview
 
     def force_rate(self, demand: Demand) -> Array | None:
@@ -134,6 +142,9 @@ class ControlLaw(Stateful):
         Its horizontal part sets the throttle for the coming tilt, and becomes body rates on a vehicle that takes them.
         The rates then replace the lead over the attitude's time constant, which `force` is taken to hold. It is not
         asked for while a filter or a barrier acts.
+
+        Args:
+            demand: What `force` was given.
         """
         return None
 

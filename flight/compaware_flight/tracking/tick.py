@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from compaware_flight.state import Array, Setpoint
+from compaware_flight.tracking.actuation import Limit
 from compaware_flight.tracking.trajectory import Target
 
 if TYPE_CHECKING:  # Both load torch, which the laws that do not learn do without.
@@ -28,6 +29,10 @@ class Tick:
         wanted: `3`, the law's force before the filters and the limits, in N.
         saturated: Whether the tilt or the throttle limit cut the law's force.
         oscillations: How often the law has backed off so far, because the vehicle oscillated.
+        limit: The key of `safety` that cut the force or the throttle, if one did.
+        heading: The one that was asked for, in rad. The setpoint's turns towards it as fast as the rotors allow.
+        goal: `3`, the position that was asked for, in m, while `target` is a smoothed way to it.
+        time: The flight time, in s: that of the state, except that it never jumps when the states' clock does.
     """
 
     setpoint: Setpoint
@@ -40,3 +45,7 @@ class Tick:
     wanted: Array | None = None
     saturated: bool = False
     oscillations: int = 0
+    limit: Limit | None = None
+    heading: float = 0.0
+    goal: Array | None = None
+    time: float = 0.0

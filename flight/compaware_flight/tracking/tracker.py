@@ -4,23 +4,27 @@ from __future__ import annotations
 
 import math
 import pathlib
+import time as clock
 from collections.abc import Sequence
 from contextlib import ExitStack
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-from compaware_flight import geometry
-from compaware_flight.barriers.config import require_allowed
+from compaware_flight import geometry, runs
 from compaware_flight.errors import InputError
 from compaware_flight.rollback import Rollback, Stateful
-from compaware_flight.state import GRAVITY, Setpoint, State
+from compaware_flight.runs.recorder import unstored
+from compaware_flight.state import GRAVITY, Array, Setpoint, State
 from compaware_flight.tracking.actuation import Actuator
 from compaware_flight.tracking.choice import choice_notes, fixed_gains, make_forecaster, make_law, resolve_law
 from compaware_flight.tracking.estimation import Estimate, Estimator
 from compaware_flight.tracking.filtering import apply_filters
 from compaware_flight.tracking.forecasting import Expectation
-from compaware_flight.tracking.inputs import Path, checked_setpoint, checked_state, finite, target_at
+from compaware_flight.tracking.heading import HeadingFollower
+from compaware_flight.tracking.inputs import Path, Smooth, checked_setpoint, checked_state, finite, target_at
 from compaware_flight.tracking.laws import Demand, Law, Nominal, SafetyFilter, sliding_terms
-from compaware_flight.tracking.references import reference
+from compaware_flight.tracking.recording import Recording
+from compaware_flight.tracking.references import LiveReference, ReferenceShaper, reference
 from compaware_flight.tracking.tick import Tick
 from compaware_flight.tracking.timeline import Moment, Timeline
 from compaware_flight.tracking.trajectory import Chain, Target
@@ -28,11 +32,26 @@ from compaware_flight.tracking.tuning import Tuning
 
 if TYPE_CHECKING:
     from gpytorch.kernels import Kernel
+    from numpy.typing import ArrayLike
 
     from compaware_flight.barriers.filter import BarrierFilter
     from compaware_flight.config import FlightConfig
 
 _NO_ACCELEROMETER = "there was no accelerometer reading, so the disturbance was measured from the velocity alone"
+_TURNS_TOO_FAST = "the reference's yaw turns faster than safety.attitude_slew allows, so the heading fell behind it"
+
+
+def reference_source(trajectory: object) -> str:
+    """Return what a run's summary calls a user's trajectory: `config` if there is none, `live` or `function`.
+
+    Raises:
+        InputError: If it is none of these.
+    """
+    if trajectory is None or isinstance(trajectory, LiveReference):
+        return "config" if trajectory is None else "live"
+    if not callable(trajectory) or isinstance(trajectory, type):
+        raise InputError(f"trajectory should be a function of time or a LiveReference, not {type(trajectory).__name__}")
+    return "function"
 
 
 class Tracker(Stateful):
@@ -45,17 +64,18 @@ class Tracker(Stateful):
         config: Its `mass`, `controller`, `learner`, `barriers`, `barrier_filter`, `mission.rate` and the tilt and
             throttle limits of `safety` count. The barriers are in the frame of the trajectory.
         hover_throttle: The throttle that holds the vehicle up. Thrust is taken as proportional to throttle.
-        trajectory: From a time in s to a `4 × 3` array of position, velocity, acceleration and jerk, in the frame and
-            on the clock of the states. It is also read a little ahead. By default it is `config.reference`, moved so
-            that it starts at the first state.
-        heading: The yaw to hold, in rad. By default that of the first state.
+        trajectory: A `LiveReference`, or a function from a time in s to a `Target` or a `4 × 3` array of position,
+            velocity, acceleration and jerk, in the frame and on the clock of the states. It is also read a little
+            ahead, and smoothed where it jumps. By default it is `config.reference`, moved to start at the first state.
+        heading: The yaw to hold until the trajectory gives one, in rad. By default that of the first state.
         law: Flies in place of the configured law, which still chooses the learner: see `Law` and `ControlLaw`.
         kernel: Any GPyTorch kernel, in place of the learner's own.
         filters: Applied in turn to the law's force: see `SafetyFilter`.
         body_rates: Whether the vehicle adds `Setpoint.body_rates` to its attitude loop. Only then are they given.
         lockstep: Whether `step` waits for the learner, which suits a simulation. On a vehicle pass `False`, and the
             learner gets a process of its own.
-        checkpoint_path: A file in which the learner keeps its checkpoint. By default none is written.
+        checkpoint_path: A file in which the learner keeps its checkpoint. By default that of `record`, or none.
+        record: A new or empty folder, in which the `with` block leaves a run for `compaware report` and `replay`.
 
     Attributes:
         config: The config, with `controller.law` resolved.
@@ -65,7 +85,7 @@ class Tracker(Stateful):
         notes: Sentences about what the flight had to do without.
 
     Raises:
-        InputError: If an argument, the device or the checkpoint to start from cannot be used.
+        InputError: If an argument, the device, the checkpoint to start from or the folder cannot be used.
 
     Examples:
         >>> from compaware_flight.config import FlightConfig
@@ -81,7 +101,7 @@ class Tracker(Stateful):
         self,
         config: FlightConfig,
         hover_throttle: float = 0.5,
-        trajectory: Path | None = None,
+        trajectory: Path | LiveReference | None = None,
         *,
         heading: float | None = None,
         law: Law | None = None,
@@ -90,11 +110,11 @@ class Tracker(Stateful):
         body_rates: bool = False,
         lockstep: bool = True,
         checkpoint_path: pathlib.Path | str | None = None,
+        record: pathlib.Path | str | None = None,
     ) -> None:
         if not 0 < hover_throttle <= 1:
             raise InputError(f"hover_throttle should be above 0 and at most 1, not {hover_throttle}")
-        if not (trajectory is None or callable(trajectory)):
-            raise InputError(f"trajectory should be a function of time, not {type(trajectory).__name__}")
+        source = reference_source(trajectory)
         self.notes, config = choice_notes(config), resolve_law(config)
         self.config, self.hover_throttle, self.trajectory, self.heading = config, hover_throttle, trajectory, heading
         self.body_rates, self.filters = body_rates, list(filters)
@@ -107,10 +127,18 @@ class Tracker(Stateful):
         self._gains = fixed_gains(config)
         self._law, self._climb_law = make_law(config, law), Nominal(self._gains, config.mass)
         has_readers = bool(law is not None or self.filters or self.barriers)
+        self._folder = None if record is None else pathlib.Path(record)
+        checkpoint_path = checkpoint_path or (self._folder and self._folder / runs.CHECKPOINT)
         checkpoint_path = None if checkpoint_path is None else pathlib.Path(checkpoint_path)
         self._forecaster = make_forecaster(config, kernel, lockstep, checkpoint_path, always=has_readers)
         self._estimator = Estimator(config, self._gains.thrust_lag, self._forecaster.lags, always=has_readers)
         self._timeline = Timeline(1 / config.mission.rate)
+        self._shaper, self._turn = (
+            ReferenceShaper(None, config.safety, config.reference),
+            HeadingFollower(config.safety),
+        )
+        self._unstored = source, unstored(trajectory=trajectory, law=law, kernel=kernel, filter=self.filters)
+        self._recording: Recording | None = None
         self._sent: Setpoint | None = None
         self._filtered_at = -math.inf
         self._resources: ExitStack | None = None
@@ -118,15 +146,18 @@ class Tracker(Stateful):
 
     def __enter__(self) -> Tracker:
         with ExitStack() as resources:
+            if self._folder:
+                self._recording = Recording(self._folder, self.config, self._unstored[0])
+                resources.push(self._end_recording)
             if self.config.controller.learns and self._forecaster.learner:
                 self.notes += resources.enter_context(self._forecaster.learner).notes
             self._resources = resources.pop_all()
         return self
 
-    def __exit__(self, *_: object) -> None:
+    def __exit__(self, *error: Any) -> None:
         resources, self._resources = self._resources, None
         if resources:
-            resources.close()
+            resources.__exit__(*error)
 
     def step(self, state: State, *, nominal: bool = False) -> Setpoint:
         """Return the setpoint for a state. A state with the same time as the last gets the same setpoint.
@@ -143,24 +174,30 @@ class Tracker(Stateful):
                 older than the last; but the third older state in a row is taken as a clock that has restarted. Also if
                 the trajectory, a law or a filter gives a wrong shape or a number that is not finite, or if the first
                 state is on the wrong side of a barrier.
-            RuntimeError: If the tracker has a learner and is used outside its `with` block.
+            RuntimeError: If the tracker has a learner or records, and is used outside its `with` block.
         """
-        if self._resources is None and self.config.controller.learns:
-            raise RuntimeError("the learner is not running: call step inside `with Tracker(...) as tracker:`")
-        state = checked_state(state)
+        if self._resources is None and (self.config.controller.learns or self._folder):
+            raise RuntimeError("nothing learns or records yet: call step inside `with Tracker(...) as tracker:`")
+        began, state, sent = clock.perf_counter(), checked_state(state), self._sent
         if not self._timeline.is_new(state.time) and self.last:
             return self.last.setpoint
         with self._all_or_nothing:
             self.last = self._tick(state, self._timeline.advance(state.time), nominal)
             self._sent = self.last.setpoint
+        self._take_notes()
+        if self._recording:
+            self._recording.complete(sent, self.thrust)
+            seconds = clock.perf_counter() - began
+            self._recording.add(state, self.last, nominal, seconds, self.notes, learner=self.learner_failure)
         return self.last.setpoint
 
     def _tick(self, state: State, moment: Moment, climbing: bool) -> Tick:
-        """Run the stages: reference, estimate, forecast, gains, law, filters and limits, setpoint."""
+        """Run the stages: reference, estimate, forecast, gains, law, filters and limits, heading, setpoint."""
         law, filters = (self._climb_law, ()) if climbing else (self._law, self.filters)
         estimator, forecaster, actuator = self._estimator, self._forecaster, self._actuator
-        path, heading = self._prepare(state, moment, climbing)
-        now, ahead = target_at(path, moment.stamp), target_at(path, moment.stamp + law.preview(self.tuning))
+        now, ahead, goal = self._read_reference(state, moment, law.preview(self.tuning))
+        if self.barriers:
+            self.barriers.begin(moment, state.position, climbing)
 
         estimate = estimator.update(state, moment, self._sent, self.hover_throttle, forecaster.rate, climbing)
         expected = Expectation(estimate.measured)
@@ -175,12 +212,37 @@ class Tracker(Stateful):
         else:
             law.watch(demand, force)
             rate = law.force_rate(demand)
+        limit = demand.envelope.limit(wanted) if saturated else None
+        asked, heading = self._head(state, now, ahead, estimate.elapsed, limit in ("max_throttle", "min_throttle"))
         setpoint = actuator.setpoint(force, rate, heading, state.attitude, self.tuning)
 
-        if estimator.is_blind and self.config.controller.reads_accelerometer and _NO_ACCELEROMETER not in self.notes:
-            self.notes.append(_NO_ACCELEROMETER)
-        barrier, forecast, scored = self.barriers.last if self.barriers else None, expected.forecast, expected.scored
-        return Tick(setpoint, now, force, forecast, scored, filtered, barrier, wanted, saturated, self._oscillations)
+        limit = "max_throttle" if setpoint.throttle == actuator.limits.max_throttle else limit
+        decided = (
+            setpoint,
+            now,
+            force,
+            expected.forecast,
+            expected.scored,
+            filtered,
+            self.barriers and self.barriers.last,
+        )
+        return Tick(*decided, wanted, saturated, self._oscillations, limit, asked, goal, moment.time)
+
+    def move_barrier(self, name: str, time: float, position: ArrayLike, velocity: ArrayLike | None = None) -> None:
+        """Report where a barrier is, at any rate and from any thread. Its margin grows until the next report.
+
+        Args:
+            name: Its `name` in `config.barriers`.
+            time: When it was there, in s, on the clock of the states.
+            position: `3`, its `centre` or `point`, or the middle of a room, in m, in the frame of the states.
+            velocity: `3`, in m/s. Without it, the velocity is estimated from the positions.
+
+        Raises:
+            InputError: If no barrier has that name, a shape is wrong or a number is not finite.
+        """
+        if not self.barriers:
+            raise InputError(f"no barrier has the name {name!r}; the config has no barriers")
+        self.barriers.move(name, time, position, velocity)
 
     def applied(self, setpoint: Setpoint) -> None:
         """Say what was really sent, if it was not what `step` returned. Otherwise a limit passes for a disturbance.
@@ -199,7 +261,8 @@ class Tracker(Stateful):
         No label or rate of change then spans the jump, and the next state may have any time. A gap of more than 0.25 s
         and three ticks is not spanned either.
         """
-        self._timeline.interrupt()
+        for stage in (self._timeline, self._shaper, self._turn):
+            stage.interrupt()
 
     @property
     def tuning(self) -> Tuning:
@@ -236,22 +299,53 @@ class Tracker(Stateful):
         takes_rates = self.body_rates and config.controller.body_rates
         return Actuator(config.safety, config.mass, self.hover_throttle, takes_rates)
 
-    def _prepare(self, state: State, moment: Moment, climbing: bool) -> tuple[Path, float]:
-        """Return the trajectory and the heading, which by default start at the first state."""
+    def _read_reference(self, state: State, moment: Moment, preview: float) -> tuple[Target, Target, Array | None]:
+        """Return the target now and `preview` s later, and `Tick.goal`."""
         if self.trajectory is None:
-            route, timeline = Chain([reference(self.config.reference)]), self._timeline
-            origin = state.position - route.at(0.0).position
-            placed = route.placed(moment.stamp - timeline.jumped, origin)
-            self.trajectory = lambda time: placed(time - timeline.jumped)
-            if self.barriers:
-                self.barriers.origin = origin
-        if self.heading is None:
-            self.heading = float(geometry.yaw(state.attitude))
-        if self.barriers and not self.last:
-            require_allowed(self.config.barriers, (state.position - self.barriers.origin).tolist(), climbing)
-        if self.barriers and not moment.follows:
-            self.barriers.interrupt()
-        return self.trajectory, self.heading
+            self.trajectory = self._configured_path(state, moment)
+        path, stamp, goal = self.trajectory, moment.stamp, None
+        if not isinstance(path, Smooth):
+            self._shaper.path, path = path, self._shaper
+            path.advance(state if stamp == state.time else replace(state, time=stamp), self.hover_throttle)
+            goal = path.goal.position if path.is_shaping else None
+        return target_at(path, stamp), target_at(path, stamp + preview), goal
+
+    def _configured_path(self, state: State, moment: Moment) -> Smooth:
+        """Return the config's reference, moved with the barriers so that it starts at a state."""
+        path, timeline = reference(self.config.reference), self._timeline
+        origin = state.position - path.at(0.0).position
+        placed = Chain([path]).placed(moment.stamp - timeline.jumped, origin)
+        self.notes += [note for note in path.notes if note not in self.notes]
+        if self.barriers:
+            self.barriers.origin = origin
+        return Smooth(lambda time: placed(time - timeline.jumped))
+
+    def _head(self, state: State, now: Target, ahead: Target, elapsed: float, saturated: bool) -> tuple[float, float]:
+        """Return the heading that is asked for, and the one to command."""
+        if now.yaw is not None:
+            self.heading = now.yaw
+        elif self.heading is None:
+            self.heading = geometry.heading(state.attitude)
+        goal, rate = (self.heading, 0.0) if now.yaw is None or ahead.yaw is None else (ahead.yaw, ahead.yaw_rate)
+        if not math.isfinite(self.heading + goal + rate):
+            finite("the heading, the one ahead and its rate", (self.heading, goal, rate), (3,))
+        return self.heading, self._turn.follow(goal, rate, state.attitude, elapsed or self.tuning.period, saturated)
+
+    def _take_notes(self) -> None:
+        notes = [*self._shaper.notes, *(self.barriers.notes if self.barriers else ())]
+        if self._estimator.is_blind and self.config.controller.reads_accelerometer:
+            notes.append(_NO_ACCELEROMETER)
+        if self._turn.is_outrun:
+            notes.append(_TURNS_TOO_FAST)
+        if notes:
+            self.notes += [note for note in notes if note not in self.notes]
+
+    def _end_recording(self, _kind: object, error: BaseException | None, _traceback: object) -> None:
+        recording, self._recording = self._recording, None
+        if recording:
+            recording.complete(self._sent, self.thrust)
+            notes = self.notes + self._unstored[1]
+            recording.close(error, self.summary() | {"hover_throttle": self.hover_throttle, "notes": notes})
 
     def _demand(
         self, state: State, now: Target, ahead: Target, estimate: Estimate, expected: Expectation, actuator: Actuator

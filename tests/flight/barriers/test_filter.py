@@ -8,8 +8,9 @@ from scipy.integrate import solve_ivp
 
 from compaware_control.cone import ConeSolver
 from compaware_flight.barriers.config import Cylinder, Wall
-from compaware_flight.barriers.filter import _level_projection, least_push
 from compaware_flight.barriers.predictor import Motion, SmithPredictor
+from compaware_flight.barriers.projection import _level_projection
+from compaware_flight.barriers.rows import least_push
 from compaware_flight.config import FlightConfig
 from compaware_flight.errors import InputError
 from compaware_flight.files import load_config, override

@@ -37,7 +37,7 @@ class Flown:
 
     @property
     def table(self):
-        text = ["phase", "source"]
+        text = ["phase", "source", "barrier", "limit"]
         return read_table(self.folder / runs.FLIGHT, [name for name in FLIGHT_COLUMNS if name not in text], text=text)
 
     @property
@@ -58,7 +58,7 @@ def fly_short(tmp_path_factory, monkeypatch):
     `watch` gets its truth at every tick, and it goes on for `after` seconds once the flight has exited.
     """
 
-    def run(changes=(), watch=lambda truth: None, after=0.0):
+    def run(changes=(), watch=lambda truth: None, after=0.0, **arguments):
         truths = []
 
         @contextmanager
@@ -75,7 +75,7 @@ def fly_short(tmp_path_factory, monkeypatch):
 
         monkeypatch.setattr(flight, "simulate", watched)
         folder = tmp_path_factory.mktemp("flight")
-        summary = flight.fly(override(FlightConfig(), SHORT | dict(changes)), folder)
+        summary = flight.fly(override(FlightConfig(), SHORT | dict(changes)), folder, **arguments)
         return Flown(summary, truths[0], folder)
 
     return run

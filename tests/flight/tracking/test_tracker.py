@@ -46,7 +46,7 @@ def test_a_setpoint_gives_the_laws_force_once_the_attitude_has_followed():
         assert thrust * geometry.body_z(attitude)[2] == pytest.approx(force[2])
         attitude = setpoint.attitude
     np.testing.assert_allclose(thrust * geometry.body_z(attitude), force)
-    assert geometry.yaw(attitude) == pytest.approx(2.0)
+    assert geometry.heading(attitude) == pytest.approx(2.0)
 
 
 def test_a_law_of_ones_own_is_told_the_disturbance():

@@ -104,7 +104,11 @@ class LiveReference:
             del updates[:-_MOST_KEPT]
 
     def recent(self, time: float) -> tuple[list[Update], float | None]:
-        """Return the few setpoints that predict the motion at a time, oldest first, and the time of the next one."""
+        """Return the few setpoints that predict the motion at a time, oldest first, and the time of the next one.
+
+        Args:
+            time: In s. A setpoint for a later time will cancel those that wait for one later still.
+        """
         with self._lock:
             self._read_at, updates, found = time, self._updates, list[Update]()
             end = due = bisect.bisect_right(updates, time, key=_time_of)

@@ -82,6 +82,15 @@ class ReferenceShaper(Stateful):
         """Whether the motion stands still."""
         return _is_at_rest(self._rows)
 
+    @property
+    def is_shaping(self) -> bool:
+        """Whether the motion is its own, and not that of a smooth function."""
+        return not self._passing
+
+    def interrupt(self) -> None:
+        """Start afresh from the next state, as after a long gap."""
+        self._time = -math.inf
+
     def stop(self) -> None:
         """Brake to a hover, whatever the reference says from here on."""
         self._stopped = True

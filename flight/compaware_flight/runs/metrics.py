@@ -1,11 +1,16 @@
 """The figures of a flight, gathered in constant memory."""
 
+from __future__ import annotations
+
 import math
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from compaware_flight.state import Vector
+from compaware_flight.state import State, Vector
+
+if TYPE_CHECKING:
+    from compaware_flight.tracking.tick import Tick
 
 
 class Durations:
@@ -66,14 +71,9 @@ class Metrics:
         self._max_error: float | None = None
         self._last: tuple[float, Vector] | None = None
 
-    def track(self, time: float, error: Vector, force: Vector) -> None:
-        """Count one tick of the tracking phase.
-
-        Args:
-            time: The state's, in s.
-            error: `3`, position less reference, in m.
-            force: `3`, the thrust force commanded, in N.
-        """
+    def track(self, state: State, tick: Tick) -> None:
+        """Count one tick of the tracking phase."""
+        time, error, force = state.time, (state.position - tick.target.position).tolist(), tick.force.tolist()
         for mean, part in zip(self._errors, error, strict=True):
             mean.add(part * part)
         self._max_error = max(self._max_error or 0.0, math.hypot(*error))
@@ -81,15 +81,10 @@ class Metrics:
         if self._last:
             self._roughness.add((math.dist(force, self._last[1]) / (time - self._last[0])) ** 2)
         self._last = time, force
-
-    def cover(self, error: Vector, bound: Vector) -> None:
-        """Count the share of axes on which one forecast of the disturbance was within its error bound.
-
-        Args:
-            error: `3`, the difference between the label and the forecast's mean, in N.
-            bound: `3`, the largest error that the forecast allowed for, in N.
-        """
-        self._covered.add(sum(abs(miss) <= most for miss, most in zip(error, bound, strict=True)) / len(error))
+        if scored := tick.scored:
+            self._covered.add(
+                sum((abs(scored.label.force - scored.mean) <= scored.beta * scored.label_std).tolist()) / 3
+            )
 
     def summary(self) -> dict[str, Any]:
         """Return the figures under their names in `summary.json`. One with no data is `None`."""
