@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 # The tested versions need Python 3.11. On 3.10, pip chooses within the ranges of pyproject.toml.
 PINS = $(shell $(PYTHON) -c 'import sys; print("-c constraints.txt" * (sys.version_info >= (3, 11)))')
 
-.PHONY: demo test lint docs pictures bench
+.PHONY: demo test lint docs pictures bench gpu
 
 demo: $(VENV)/.installed
 	$(BIN)/compaware fly
@@ -30,6 +30,10 @@ pictures: $(VENV)/.installed-dev
 BENCHMARKS ?= streaming inference threads realtime cone_solvers control_loop drop_in mpc regions
 bench: $(VENV)/.installed
 	@for name in $(BENCHMARKS); do printf '## %s\n\n' $$name; $(BIN)/python -m benchmarks.$$name $(OPTIONS) || exit; done
+
+# This installs nothing, so that it uses the torch that sees the GPU: that of .venv if there is one, or else $(PYTHON)'s.
+gpu:
+	PYTHONPATH=.:control:flight:$$PYTHONPATH $(or $(wildcard $(BIN)/python),$(PYTHON)) -m benchmarks.gpu
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -3,9 +3,7 @@ import torch
 
 from gpytorch_compaware import ComputationAwareELBO, condition
 from tests.inference.oracle import Aware, matern, observations, points
-from tests.inference.policies.test_contract import POLICIES, N
-
-needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no CUDA device")
+from tests.inference.policies.examples import POLICIES, N
 
 
 def exercise(model, test_x):
@@ -37,14 +35,3 @@ def test_conditioning_makes_no_tensor_on_the_default_device(n):
     with torch.device("meta"):
         results = condition(kernel, x, y, 0.1, max_iterations=9).predict(x[:3])
     torch.testing.assert_close(results, condition(kernel, x, y, 0.1, max_iterations=9).predict(x[:3]))
-
-
-@needs_cuda
-@pytest.mark.parametrize("memory_budget", [2**30, 0])
-@pytest.mark.parametrize("name", POLICIES)
-def test_cuda_agrees_with_the_cpu(name, memory_budget):
-    model = Aware(*observations(N), policy=POLICIES[name](), max_iterations=17, memory_budget=memory_budget)
-    test_x = points(5, 2)
-    expected, results = exercise(model, test_x), exercise(model.cuda(), test_x.cuda())
-    assert all(result.is_cuda for result in results)
-    torch.testing.assert_close(results, expected, check_device=False, atol=1e-6, rtol=1e-6)

@@ -208,17 +208,6 @@ def test_bad_input_is_refused_with_its_cause(make, cause):
         make(actuated(torch.neg))
 
 
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
-def test_a_gpu_gives_the_same_region_and_the_same_inputs(system, verifier):
-    dynamics, states = system.learned(), torch.rand(4, 2)
-    controller = SOCPController(dynamics, Lyapunov(lyapunov), limits=InputSet.box([-2], [2]))
-    inputs, level = controller(states).input, verifier.certify(dynamics).outer_level
-    moved = controller.cuda().dynamics
-    torch.testing.assert_close(controller(states.cuda()).input, inputs.cuda(), rtol=0, atol=1e-5)
-    region = Verifier(moved.nominal, lyapunov, policy, DOMAIN, tolerance=0.02).certify(moved)
-    assert region.is_proof and region.outer_level == pytest.approx(level, rel=0.02)
-
-
 @pytest.mark.parametrize(
     ("sign", "count", "iterations", "advice"),
     [(-1, 80, 80, "change the policy"), (1, 0, 0, "add data"), (1, 80, 0, "add computation")],

@@ -136,11 +136,6 @@ def test_a_missing_gpu_is_bad_input():
         OnlineLearner(LearnerConfig(device="cuda:99"), 1.0, lockstep=True)
 
 
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no CUDA device")
-def test_learning_on_cuda_agrees_with_the_cpu():
-    np.testing.assert_allclose(learn(3, device="cuda"), learn(3, device="cpu"), atol=1e-4)
-
-
 @pytest.fixture(scope="module")
 def checkpoint(tmp_path_factory):
     path = tmp_path_factory.mktemp("run") / "checkpoint.pt"

@@ -1,4 +1,4 @@
-"""What every policy promises. A new policy needs only a line in POLICIES."""
+"""What every policy promises. A new policy needs only a line in examples.py."""
 
 import copy
 import pickle
@@ -9,19 +9,7 @@ import torch
 
 from gpytorch_compaware import policies
 from tests.inference.oracle import Aware, assert_cautious, assert_exact, exact_for_model, matern, observations, points
-
-N = 40
-POLICIES = {
-    "BlockSparse": lambda: policies.BlockSparse(N, 12),
-    "CG": policies.CG,
-    "FixedActions": lambda: policies.FixedActions(torch.randn(N, 12)),
-    "InducingPoints": lambda: policies.InducingPoints(torch.rand(12, 2)),
-    "Lanczos": policies.Lanczos,
-    "Mixed": policies.Mixed,
-    "PivotedCholesky": policies.PivotedCholesky,
-    "PreconditionedCG": lambda: policies.PreconditionedCG(rank=5),
-    "UnitVectors": policies.UnitVectors,
-}
+from tests.inference.policies.examples import POLICIES, N
 
 
 @pytest.fixture(params=POLICIES)

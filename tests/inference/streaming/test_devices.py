@@ -82,14 +82,3 @@ def test_a_deadline_waits_for_queued_cuda_work(monkeypatch):
 def test_a_missing_gpu_is_named():
     with pytest.raises(ValueError, match="cuda:99"):
         resolve_device("cuda:99")
-
-
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no CUDA device")
-def test_cuda_agrees_with_the_cpu():
-    results = []
-    for device in ("cpu", resolve_device("auto")):
-        torch.manual_seed(0)
-        stream, x, y = filled(50, device)
-        stream.update(x, y)
-        results.append(stream.predict(x))
-    torch.testing.assert_close(*results, check_device=False)
