@@ -81,6 +81,7 @@ def require_layer() -> None:
         raise ImportError(
             "The differentiable controller needs cvxpy and cvxpylayers, which need Python 3.11 or later (this is "
             f"{sys.version_info.major}.{sys.version_info.minor}). There, run: pip install cvxpy cvxpylayers. "
+            "On aarch64, such as a Jetson, that compiles C++, so first: sudo apt install build-essential python3-dev. "
             "differentiable=False gives the same inputs without gradients, and needs neither."
         )
 
