@@ -17,9 +17,9 @@ from compaware_flight.mission.flight import resolve
 from compaware_flight.mission.loop import Loop
 from compaware_flight.mission.plan import make_plan
 from compaware_flight.mocap import open_mocap
-from compaware_flight.runs.recorder import Recorder
 from compaware_flight.simulator import simulate
 from compaware_flight.tracking import Tracker
+from compaware_flight.tracking.recorder import Recorder
 
 
 def draw(seed: int) -> dict[str, Any]:

@@ -1,1 +1,1 @@
-"""Shapes that a flight keeps clear of, by a control barrier function (CBF) on the learned disturbance."""
+"""The shapes that a flight keeps clear of. `tracking.barriers` holds the filter that sees to it."""

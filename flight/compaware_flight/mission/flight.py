@@ -19,11 +19,11 @@ from compaware_flight.mission.planner import Callback, Planner
 from compaware_flight.mission.process import periodically, realtime_priority, stop_signals
 from compaware_flight.mission.status import Status
 from compaware_flight.mocap import open_mocap
-from compaware_flight.runs.recorder import Recorder, begin, finish, unstored
 from compaware_flight.simulator import simulate
 from compaware_flight.tracking import Law, LiveReference, Tracker
 from compaware_flight.tracking.choice import choice_notes, resolve_law
 from compaware_flight.tracking.inputs import Path as Trajectory
+from compaware_flight.tracking.recorder import Recorder, begin, finish, unstored
 from compaware_flight.tracking.references import with_waypoints_read
 from compaware_flight.tracking.tracker import reference_source
 

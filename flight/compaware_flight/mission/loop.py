@@ -15,12 +15,12 @@ from compaware_flight.mission.planner import Planner
 from compaware_flight.mission.process import short_collections
 from compaware_flight.mission.status import Status, status_at
 from compaware_flight.mission.takeoff import Takeoff, ThrottleSettings
-from compaware_flight.runs.metrics import Metrics
-from compaware_flight.runs.recorder import Recorder
 from compaware_flight.safety.hazards import COMPLETED, Ending
 from compaware_flight.safety.supervisor import Stage, Supervisor
 from compaware_flight.state import GRAVITY, State
 from compaware_flight.tracking import Tracker
+from compaware_flight.tracking.metrics import Metrics
+from compaware_flight.tracking.recorder import Recorder
 
 STAYING = "staying"
 """The phase that `progress` reports while the program would exit, but an armed vehicle still depends on it."""

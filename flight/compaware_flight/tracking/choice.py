@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeVar
 
 from compaware_flight.errors import InputError
 from compaware_flight.learning.config import LearnerConfig
 from compaware_flight.state import Array
-from compaware_flight.tracking.config import ControllerConfig
+from compaware_flight.tracking.config import ControllerConfig, TrackerConfig
 from compaware_flight.tracking.forecasting import Forecaster
 from compaware_flight.tracking.incremental import L1, Incremental
 from compaware_flight.tracking.inputs import finite, private_copy
@@ -18,14 +18,15 @@ from compaware_flight.tracking.tuning import Tuning
 if TYPE_CHECKING:
     from gpytorch.kernels import Kernel
 
-    from compaware_flight.config import FlightConfig
 
 # What learns is imported on use, since it loads torch and the baselines do without.
+
+_Config = TypeVar("_Config", bound=TrackerConfig)
 
 _USUAL_INPUTS = LearnerConfig().inputs
 
 
-def resolve_law(config: FlightConfig) -> FlightConfig:
+def resolve_law(config: _Config) -> _Config:
     """Return the config with `auto` replaced by a law, and the gains of a law that does not tune itself written out.
 
     Args:
@@ -46,7 +47,7 @@ def resolve_law(config: FlightConfig) -> FlightConfig:
     return config.model_copy(update={"controller": controller, "learner": learner})
 
 
-def choice_notes(config: FlightConfig) -> list[str]:
+def choice_notes(config: TrackerConfig) -> list[str]:
     """Return what a user should know of how a config, not yet resolved, is flown."""
     controller, notes = config.controller, []
     if controller.law == "auto" and (keys := _keys_of_explicit(config)):
@@ -59,7 +60,7 @@ def choice_notes(config: FlightConfig) -> list[str]:
     return notes
 
 
-def _keys_of_explicit(config: FlightConfig) -> list[str]:
+def _keys_of_explicit(config: TrackerConfig) -> list[str]:
     """Return the keys which show that a config was written for the `explicit` law. Stored configs rely on this."""
     learner = config.learner
     keys = [f"controller.{key}" for key in config.controller.given_gains() if key != "observer_time"]
@@ -71,7 +72,7 @@ def _keys_of_explicit(config: FlightConfig) -> list[str]:
     return ["learner.checkpoint"] * holds_forecaster(learner.checkpoint)
 
 
-def fixed_gains(config: FlightConfig) -> ControllerConfig:
+def fixed_gains(config: TrackerConfig) -> ControllerConfig:
     """Return the gains of the sliding variable and of the take-off.
 
     Those that were set for a self-tuning law count on its feedback on acceleration, so the defaults stand in for them.
@@ -79,7 +80,7 @@ def fixed_gains(config: FlightConfig) -> ControllerConfig:
     return ControllerConfig() if config.controller.tunes_itself else config.controller
 
 
-def make_law(config: FlightConfig, own: Law | None = None) -> ControlLaw:
+def make_law(config: TrackerConfig, own: Law | None = None) -> ControlLaw:
     """Return the law that flies.
 
     Args:
@@ -131,7 +132,7 @@ class _UsersLaw(ControlLaw):
 
 
 def make_forecaster(
-    config: FlightConfig, kernel: Kernel | None, lockstep: bool, checkpoint_path: Path | None, always: bool
+    config: TrackerConfig, kernel: Kernel | None, lockstep: bool, checkpoint_path: Path | None, always: bool
 ) -> Forecaster:
     """Return the forecaster of the law that a resolved config names. Its learner is not yet started.
 

@@ -1,13 +1,23 @@
-"""The control law that a config asks for, and its gains."""
+"""The part of a config that a `Tracker` reads: above all the control law and its gains."""
 
 from typing import Any, Literal
 
-from pydantic import Field, SerializationInfo, SerializerFunctionWrapHandler, model_serializer, model_validator
+from pydantic import (
+    Field,
+    SerializationInfo,
+    SerializerFunctionWrapHandler,
+    field_validator,
+    model_serializer,
+    model_validator,
+)
 
+from compaware_flight.barriers.config import MAX_BARRIERS, BarrierFilterConfig, Shape
 from compaware_flight.files.section import Section
+from compaware_flight.learning.config import LearnerConfig
+from compaware_flight.safety.config import SafetyConfig
 from compaware_flight.tracking.reference_config import ReferenceConfig
 
-__all__ = ["ControllerConfig", "ReferenceConfig"]
+__all__ = ["ControllerConfig", "MissionConfig", "ReferenceConfig", "TrackerConfig"]
 
 _TUNABLE = (
     "bandwidth", "gain", "max_gain", "vertical", "attitude_lag", "thrust_lag", "smoothing", "integral_gain",
@@ -119,3 +129,53 @@ class ControllerConfig(Section):
     def _write_unset_as_null(self, write: SerializerFunctionWrapHandler, info: SerializationInfo) -> dict[str, Any]:
         values = {key: self.given(key) if key in _TUNABLE else value for key, value in write(self).items()}
         return values | self.given_gains() if info.exclude_defaults and self._may_tune_itself else values
+
+
+class MissionConfig(Section):
+    """The control rate, and the timing of take-off and landing."""
+
+    rate: float = Field(default=50.0, ge=5, le=250)
+    """Control ticks a second, in Hz. Telemetry is requested at least this fast."""
+
+    spool_time: float = Field(default=2.5, ge=0, le=5)
+    """How long the motors idle after arming, in s. ArduCopter ignores throttle for about 2.4 s."""
+
+    throttle_ramp: float = Field(default=0.2, ge=0.05, le=1)
+    """How fast the throttle then rises until lift-off, in full ranges a second."""
+
+    speed: float = Field(default=0.9, gt=0)
+    """The top speed of the climb and of the move to the reference's start, in m/s."""
+
+    settle_time: float = Field(default=3.0, ge=0)
+    """The hover after the climb in which learning starts, in s."""
+
+    landing_timeout: float = Field(default=30.0, gt=0)
+    """How long to wait for a disarm after the flight, in s. We stay longer if the vehicle depends on us."""
+
+
+class TrackerConfig(Section):
+    """The keys of a `FlightConfig` that need no link, simulator or log."""
+
+    seed: int = Field(default=0, ge=0, lt=2**32)
+    """Fixes every random draw of the simulator."""
+
+    mass: float = Field(default=1.5, ge=0.01, le=100)
+    """The vehicle's nominal mass, in kg. It sets the unit of force; hover throttle is measured at take-off."""
+
+    barriers: tuple[Shape, ...] = Field(default=(), max_length=MAX_BARRIERS)
+    """Walls, cylinders, spheres and rooms to keep clear of, in the reference's frame."""
+
+    barrier_filter: BarrierFilterConfig = BarrierFilterConfig()
+    reference: ReferenceConfig = ReferenceConfig()
+    controller: ControllerConfig = ControllerConfig()
+    learner: LearnerConfig = LearnerConfig()
+    mission: MissionConfig = MissionConfig()
+    safety: SafetyConfig = SafetyConfig()
+
+    @field_validator("barriers")
+    @classmethod
+    def _have_their_own_names(cls, barriers: tuple[Shape, ...]) -> tuple[Shape, ...]:
+        names = [barrier.name for barrier in barriers if barrier.name]
+        if shared := [name for name in names if names.count(name) > 1]:
+            raise ValueError(f"two barriers have the name {shared[0]!r}")
+        return barriers

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from compaware_flight.geometry import ZERO, dot, slip, to_world
 from compaware_flight.rollback import Stateful
 from compaware_flight.state import GRAVITY, Array, Setpoint, State, Vector
-from compaware_flight.tracking.config import ControllerConfig
+from compaware_flight.tracking.config import ControllerConfig, TrackerConfig
 from compaware_flight.tracking.drift import Drift
 from compaware_flight.tracking.identification import LagFit
 from compaware_flight.tracking.lag import Lag, LagModel, low_pass
@@ -19,9 +19,6 @@ from compaware_flight.tracking.observer import DisturbanceObserver, Measurement
 from compaware_flight.tracking.oscillation import OscillationGuard
 from compaware_flight.tracking.timeline import GAP, Moment
 from compaware_flight.tracking.tuning import Tuning, tune
-
-if TYPE_CHECKING:
-    from compaware_flight.config import FlightConfig
 
 _SLOW_VEHICLE = Lag(0.25, 0.1, 0.12), Lag(0.08, 0.04, 0.05)
 """The attitude's and the thrust's lag until a flight shows better. Both autopilots' attitudes take about 0.2 s."""
@@ -67,7 +64,7 @@ class Estimator(Stateful):
     """
 
     def __init__(
-        self, config: FlightConfig, thrust_lag: float, lags: Sequence[Sequence[float]] | None, always: bool
+        self, config: TrackerConfig, thrust_lag: float, lags: Sequence[Sequence[float]] | None, always: bool
     ) -> None:
         tunes_itself = config.controller.tunes_itself
         # The gains and lags of a law that does not tune itself are settings of that law, and say nothing here.

@@ -11,8 +11,8 @@ from compaware_flight.tracking.inputs import finite, private_copy
 from compaware_flight.tracking.laws import Demand, SafetyFilter
 
 if TYPE_CHECKING:  # Both load torch, which the laws that do not learn do without.
-    from compaware_flight.barriers.filter import BarrierFilter
     from compaware_flight.learning.forecast import Scored
+    from compaware_flight.tracking.barriers.filter import BarrierFilter
 
 _ROUNDING = 1e-5  # of the weight; a filter that works in float32, or ends in a solver, returns a safe force to this
 

@@ -4,17 +4,15 @@ from __future__ import annotations
 
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 from compaware_flight import runs
-from compaware_flight.runs.metrics import Metrics
-from compaware_flight.runs.recorder import Recorder, begin, finish
 from compaware_flight.state import GRAVITY, Setpoint, State
+from compaware_flight.tracking.config import TrackerConfig
+from compaware_flight.tracking.metrics import Metrics
+from compaware_flight.tracking.recorder import Recorder, begin, finish
 from compaware_flight.tracking.references import with_waypoints_read
 from compaware_flight.tracking.tick import Tick
-
-if TYPE_CHECKING:
-    from compaware_flight.config import FlightConfig
 
 
 class _Row(NamedTuple):
@@ -36,7 +34,7 @@ class Recording:
         InputError: If the folder holds anything, or cannot be made.
     """
 
-    def __init__(self, folder: Path, config: FlightConfig, reference: str) -> None:
+    def __init__(self, folder: Path, config: TrackerConfig, reference: str) -> None:
         if reference == "config":
             config = config.model_copy(update={"reference": with_waypoints_read(config.reference)})
         self._folder = runs.new_folder(folder, "flight")

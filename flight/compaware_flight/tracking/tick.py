@@ -10,8 +10,8 @@ from compaware_flight.tracking.actuation import Limit
 from compaware_flight.tracking.trajectory import Target
 
 if TYPE_CHECKING:  # Both load torch, which the laws that do not learn do without.
-    from compaware_flight.barriers.filter import BarrierReport
     from compaware_flight.learning.forecast import Forecast, Scored
+    from compaware_flight.tracking.barriers.filter import BarrierReport
 
 
 @dataclass(frozen=True)

@@ -13,16 +13,17 @@ from typing import TYPE_CHECKING, Any
 from compaware_flight import geometry, runs
 from compaware_flight.errors import InputError
 from compaware_flight.rollback import Rollback, Stateful
-from compaware_flight.runs.recorder import unstored
 from compaware_flight.state import GRAVITY, Array, Setpoint, State
 from compaware_flight.tracking.actuation import Actuator
 from compaware_flight.tracking.choice import choice_notes, fixed_gains, make_forecaster, make_law, resolve_law
+from compaware_flight.tracking.config import TrackerConfig
 from compaware_flight.tracking.estimation import Estimate, Estimator
 from compaware_flight.tracking.filtering import apply_filters
 from compaware_flight.tracking.forecasting import Expectation
 from compaware_flight.tracking.heading import HeadingFollower
 from compaware_flight.tracking.inputs import Path, Smooth, checked_setpoint, checked_state, finite, target_at
 from compaware_flight.tracking.laws import Demand, Law, Nominal, SafetyFilter, sliding_terms
+from compaware_flight.tracking.recorder import unstored
 from compaware_flight.tracking.recording import Recording
 from compaware_flight.tracking.references import LiveReference, ReferenceShaper, reference
 from compaware_flight.tracking.tick import Tick
@@ -34,8 +35,7 @@ if TYPE_CHECKING:
     from gpytorch.kernels import Kernel
     from numpy.typing import ArrayLike
 
-    from compaware_flight.barriers.filter import BarrierFilter
-    from compaware_flight.config import FlightConfig
+    from compaware_flight.tracking.barriers.filter import BarrierFilter
 
 _NO_ACCELEROMETER = "there was no accelerometer reading, so the disturbance was measured from the velocity alone"
 _TURNS_TOO_FAST = "the reference's yaw turns faster than safety.attitude_slew allows, so the heading fell behind it"
@@ -99,7 +99,7 @@ class Tracker(Stateful):
 
     def __init__(
         self,
-        config: FlightConfig,
+        config: TrackerConfig,
         hover_throttle: float = 0.5,
         trajectory: Path | LiveReference | None = None,
         *,
@@ -121,7 +121,9 @@ class Tracker(Stateful):
         self.last: Tick | None = None
         self.barriers: BarrierFilter | None = None
         if config.barriers:
-            from compaware_flight.barriers import filter as barriers  # Loads torch, which the baselines do without.
+            from compaware_flight.tracking.barriers import (
+                filter as barriers,
+            )  # Loads torch, which the baselines do without.
 
             self.barriers = barriers.BarrierFilter(config.barriers, config.barrier_filter)
         self._gains = fixed_gains(config)

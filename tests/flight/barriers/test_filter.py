@@ -8,9 +8,6 @@ from scipy.integrate import solve_ivp
 
 from compaware_control.cone import ConeSolver
 from compaware_flight.barriers.config import Cylinder, Wall
-from compaware_flight.barriers.predictor import Motion, SmithPredictor
-from compaware_flight.barriers.projection import _level_projection
-from compaware_flight.barriers.rows import least_push
 from compaware_flight.config import FlightConfig
 from compaware_flight.errors import InputError
 from compaware_flight.files import load_config, override
@@ -18,6 +15,9 @@ from compaware_flight.learning.hosts import LockstepHost
 from compaware_flight.state import State
 from compaware_flight.tracking import Tracker
 from compaware_flight.tracking.actuation import Envelope
+from compaware_flight.tracking.barriers.predictor import Motion, SmithPredictor
+from compaware_flight.tracking.barriers.projection import _level_projection
+from compaware_flight.tracking.barriers.rows import least_push
 from tests.flight.tracking.plant import HOVER, PERIOD, Plant, configured, eight, still
 
 WALL = {"shape": "wall", "point": [1, 0, 0], "normal": [-2, 0, 0]}
@@ -177,7 +177,7 @@ def test_with_the_configs_own_reference_the_barriers_move_with_it():
         ("{shape: wall, point: [0, 1, 0], normal: [0, 0, 0]}", r"barriers\.0\.normal: .*cannot be zero"),
         ("{shape: cylinder, centre: [0, 1], radius: -1}", r"barriers\.0\.radius"),
         ("{shape: cylinder, center: [0, 1], radius: 1}", r"did you mean 'barriers\.0\.centre'"),
-        ("{shape: box, point: [0, 1, 0]}", "'wall', 'cylinder'"),
+        ("{shape: box, point: [0, 1, 0]}", "wall, cylinder, sphere or room"),
         ("{point: [0, 1, 0], normal: [0, 1, 0]}", "shape"),
     ],
 )

@@ -8,7 +8,7 @@ from compaware_flight.files import load_config, override
 from compaware_flight.learning.checkpoint import read_checkpoint
 from compaware_flight.learning.config import LearnerConfig
 from compaware_flight.mission import fly
-from compaware_flight.runs.metrics import Durations
+from compaware_flight.tracking.metrics import Durations
 
 EIGHT = {"reference.shape": "figure_eight", "reference.duration": 8.0, "mission.settle_time": 3.0}
 

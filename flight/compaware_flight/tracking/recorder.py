@@ -5,23 +5,21 @@ from __future__ import annotations
 import json
 from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from compaware_flight import geometry, runs
 from compaware_flight.files import dump_config
 from compaware_flight.runs.columns import FLIGHT_COLUMNS
-from compaware_flight.runs.metrics import Metrics
 from compaware_flight.state import Array, Setpoint, State
-
-if TYPE_CHECKING:
-    from compaware_flight.config import FlightConfig
-    from compaware_flight.tracking.tick import Tick
+from compaware_flight.tracking.config import TrackerConfig
+from compaware_flight.tracking.metrics import Metrics
+from compaware_flight.tracking.tick import Tick
 
 # Positions have a fixed number of decimals, since a frame's origin may be kilometres away.
 _POSITION, _VECTOR = "%.6f,%.6f,%.6f", "%.6g,%.6g,%.6g"
 
 
-def begin(folder: Path, config: FlightConfig, reference: str) -> dict[str, Any]:
+def begin(folder: Path, config: TrackerConfig, reference: str) -> dict[str, Any]:
     """Store a flight's config, and return the summary that stands if the process is killed: every key, and no figures.
 
     Args:

@@ -26,11 +26,11 @@ import operator
 from typing import NamedTuple
 
 from compaware_flight.barriers.config import Face, Sphere, Surface
-from compaware_flight.barriers.motion import Whereabouts
-from compaware_flight.barriers.predictor import Motion
 from compaware_flight.geometry import ZERO, combine, dot
 from compaware_flight.state import Vector
 from compaware_flight.tracking.actuation import Pyramid
+from compaware_flight.tracking.barriers.motion import Whereabouts
+from compaware_flight.tracking.barriers.predictor import Motion
 from compaware_flight.tracking.laws import Demand
 
 _BRAKING_SHARE = 0.6

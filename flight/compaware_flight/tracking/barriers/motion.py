@@ -4,10 +4,10 @@ import math
 from typing import NamedTuple
 
 from compaware_flight.barriers.config import BarrierFilterConfig
-from compaware_flight.barriers.wander import Wander
 from compaware_flight.geometry import ZERO, combine
 from compaware_flight.rollback import Stateful
 from compaware_flight.state import Vector
+from compaware_flight.tracking.barriers.wander import Wander
 
 _VELOCITY_TIME = 0.1  # s over which positions give a velocity: about the vehicle's lag, which it would otherwise add to
 _ACCELERATION_TIME = 0.3  # s; a velocity with 0.1 m/s of noise then gives less than `barrier_filter.acceleration`

@@ -1,16 +1,12 @@
 """The figures of a flight, gathered in constant memory."""
 
-from __future__ import annotations
-
 import math
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from compaware_flight.state import State, Vector
-
-if TYPE_CHECKING:
-    from compaware_flight.tracking.tick import Tick
+from compaware_flight.tracking.tick import Tick
 
 
 class Durations:

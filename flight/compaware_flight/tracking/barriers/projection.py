@@ -6,10 +6,10 @@ import numpy as np
 
 from compaware_control import Status
 from compaware_control.cone import ConeSolver
-from compaware_flight.barriers.rows import Row
 from compaware_flight.geometry import combine, dot
 from compaware_flight.state import Vector
 from compaware_flight.tracking.actuation import Envelope
+from compaware_flight.tracking.barriers.rows import Row
 
 _LEAST_SIDEWAYS = 1e-6  # of a unit normal; with less, no horizontal thrust can meet its row
 

@@ -14,16 +14,16 @@ from numpy.typing import ArrayLike
 
 from compaware_control import CalibratedBound
 from compaware_flight.barriers.config import BarrierFilterConfig, Shape, faces, require_allowed
-from compaware_flight.barriers.motion import BarrierTrack, Report
-from compaware_flight.barriers.predictor import Motion, SmithPredictor
-from compaware_flight.barriers.projection import Projection
-from compaware_flight.barriers.rows import Caution, Lags, barrier_row
-from compaware_flight.barriers.wander import Wander
 from compaware_flight.errors import InputError
 from compaware_flight.geometry import combine, dot
 from compaware_flight.learning.forecast import Scored
 from compaware_flight.rollback import Stateful
 from compaware_flight.state import GRAVITY, Array, Vector
+from compaware_flight.tracking.barriers.motion import BarrierTrack, Report
+from compaware_flight.tracking.barriers.predictor import Motion, SmithPredictor
+from compaware_flight.tracking.barriers.projection import Projection
+from compaware_flight.tracking.barriers.rows import Caution, Lags, barrier_row
+from compaware_flight.tracking.barriers.wander import Wander
 from compaware_flight.tracking.inputs import finite
 from compaware_flight.tracking.laws import Demand
 from compaware_flight.tracking.timeline import Moment
