@@ -101,8 +101,12 @@ def _describe(summary: Mapping[str, Any]) -> None:
     if summary["outcome"] == "completed":
         where = f"simulated {summary['autopilot']}" if summary["simulated"] else summary["autopilot"]
         terminal.say(f"Completed in {summary['duration']:.0f} s of flight on {where}.", "bold")
+    if summary["cause"] and not summary["cause"].endswith(f"{summary['detail']})."):  # or the error will say it all
+        terminal.say(f"Cause: {summary['cause']}", "bold")
     if summary["rmse"]:
         errors = ", ".join(f"{axis} {error:.3f}" for axis, error in zip("xyz", summary["rmse"], strict=True))
         terminal.say(f"Tracking RMSE (m): {errors}")
+    if len(laps := [f"{error:.3f}" for error in summary["lap_rmse"] or ()]) > 1:
+        terminal.say(f"By lap (m): {', '.join(laps if len(laps) <= 10 else [*laps[:6], '...', *laps[-3:]])}")
     if summary["coverage"] is not None:
         terminal.say(f"Disturbance inside its band: {summary['coverage']:.1%}")

@@ -8,16 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from compaware_flight import runs
-from compaware_flight.barriers.config import Cylinder, Shape
+from compaware_flight.barriers.config import Cylinder, Room, Shape, Sphere
 from compaware_flight.config import FlightConfig
-from compaware_flight.files import Table, load_config
+from compaware_flight.files import Table
 from compaware_flight.logs.timeline import true_runs
-from compaware_flight.reports.plot import BLUE, INK, ORANGE, Panel, Plot, Series, Timeline
-from compaware_flight.runs.columns import POSITION
+from compaware_flight.reports.plot import BLUE, GREY, INK, ORANGE, Panel, Plot, Series, Timeline
+from compaware_flight.runs.columns import POSITION, vector
+from compaware_flight.runs.diagnosis.flight import stored_settings
 from compaware_flight.state import Array
 
 DISTANCE, STAND_OFF, STATUS = "barrier_distance", "barrier_stand_off", "barrier"
+_INDEX, _MOVED = "barrier_index", vector("barrier_")
+COLUMNS = DISTANCE, STAND_OFF, _INDEX, *_MOVED
 
 _GAP = np.full((1, 2), np.nan)
 
@@ -27,26 +29,30 @@ def has_barriers(table: Table) -> bool:
     return DISTANCE in table and bool(np.isfinite(table[DISTANCE]).any())
 
 
-def outlines(folder: Path, summary: Mapping[str, Any], table: Table) -> Series:
+def outlines(folder: Path, summary: Mapping[str, Any], table: Table) -> list[Series]:
     """Return the barriers as lines on the map, at the flight's usual height. Floors and ceilings have none.
+
+    A sphere is drawn at its widest. A barrier that moved is drawn where it came closest, with its track.
 
     Args:
         folder: The flight's run folder, whose config lists the barriers.
         summary: Its summary, which gives their origin. Without that, the first position is taken.
         table: Its rows, at least one, with the `POSITION` columns.
 
-    Returns:
-        One series of x and y in m, with NaN between barriers.
-
     Raises:
         InputError: If the config cannot be read.
     """
-    positions = table.stack(POSITION)
+    positions, lines, tracks = table.stack(POSITION), [_GAP], [_GAP]
     origin = (summary.get("barriers") or {}).get("origin", positions[0])  # A flight that was killed has no figures.
-    barriers = load_config(FlightConfig, folder / runs.CONFIG).barriers
-    lines = [part for barrier in barriers for part in (_outline(barrier, positions - origin), _GAP)]
-    x, y = (np.concatenate([_GAP, *lines]) + origin[:2]).T
-    return Series("barrier", INK, x, y)
+    barriers = FlightConfig.model_validate({"barriers": stored_settings(folder).get("barriers", ())}).barriers
+    for index, barrier in enumerate(barriers):
+        shift = np.array(origin)
+        if _INDEX in table and (rows := (table[_INDEX] == index) & np.isfinite(table[_MOVED[0]])).any():
+            shift = table.stack(_MOVED)[rows][table[DISTANCE][rows].argmin()] - barrier.anchor
+            tracks += [table.stack(_MOVED)[rows, :2]]
+        lines += [_outline(barrier, positions - shift) + shift[:2], _GAP]
+    track = Series("its track", GREY, *np.concatenate(tracks).T, style="dots")
+    return [Series("barrier", INK, *np.concatenate(lines).T), *[track] * (len(tracks) > 1)]
 
 
 def stand_off_plot(table: Table, timeline: Timeline, time: Array) -> Plot:
@@ -78,6 +84,15 @@ def _outline(barrier: Shape, positions: Array) -> Array:
     """Return `n × 2` points of a barrier, or none if it is so far away that it would dwarf the path."""
     low, high = np.nanmin(positions, 0), np.nanmax(positions, 0)
     middle, reach = np.append((low + high)[:2] / 2, np.nanmedian(positions[:, 2])), math.dist(low, high) / 2 + 0.5
+    if isinstance(barrier, Room):
+        (x0, y0, _), (x1, y1, _) = barrier.lower, barrier.upper
+        corners = np.array([(x0, y0), (x1, y0), (x1, y1), (x0, y1), (x0, y0)])
+        if np.abs(corners - middle[:2]).max() < 2 * reach:
+            return corners
+        sides = [_outline(wall, positions).clip(corners[0], corners[2]) for wall in barrier.walls]
+        return np.concatenate([part for side in sides for part in (side, _GAP)])
+    if isinstance(barrier, Sphere):
+        barrier = Cylinder(centre=barrier.centre[:2], radius=barrier.radius)
     distance, normal, _ = barrier.surface(middle.tolist())
     distance, sideways = distance + barrier.clearance, math.hypot(*normal[:2])
     if abs(distance) >= 2 * reach * sideways:

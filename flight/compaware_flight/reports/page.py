@@ -54,6 +54,7 @@ class Page:
         notes: What was skipped or assumed.
         findings: Sentences to open with.
         clock: What the times of the page count from.
+        cause: Why the run went badly, if it did.
     """
 
     subtitle: str
@@ -62,6 +63,7 @@ class Page:
     notes: Sequence[str] = ()
     findings: Sequence[str] = ()
     clock: str = ""
+    cause: str = ""
 
 
 def card(label: str, value: ArrayLike | None, pattern: str, caption: str, scale: float = 1.0) -> list[Card]:

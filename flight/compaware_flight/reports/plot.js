@@ -3,6 +3,7 @@
 "use strict";
 
 const INK = "#1f2933", MUTED = "#52606d", GRID = "#e9edf1", SHADE = "rgba(123, 135, 148, 0.17)";
+const ALERT = "rgba(220, 38, 38, 0.16)";
 const RAMP = [[68, 1, 84], [59, 82, 139], [33, 145, 140], [94, 201, 98], [240, 200, 20]];
 const MARGIN = { left: 54, right: 12, top: 6, bottom: 36, between: 12, modes: 18 };
 
@@ -124,9 +125,9 @@ class Plot {
 
   // Say what lies under the pointer.
   describe(x, y) {
-    const { kind, shades, modes } = this.spec, number = (value) => Number(value.toPrecision(3));
+    const { kind, shades, alerts, modes } = this.spec, number = (value) => Number(value.toPrecision(3));
     if (kind !== "time") return (this.readout.textContent = `${number(x)}, ${number(y)}`);
-    const shade = shades.find(([start, end]) => start <= x && x <= end);
+    const shade = [...alerts, ...shades].find(([start, end]) => start <= x && x <= end);
     const words = [`${x.toFixed(2)} s`, modes.filter(([start]) => start <= x).pop()?.[1], shade?.[2]];
     for (const { label, series: [first] } of this.panels) {
       const i = first.x.findIndex((time) => time >= x);
@@ -152,7 +153,8 @@ class Plot {
       }
       const inView = (series) => series.y.filter((y, k) => series.x[k] >= this.x[0] && series.x[k] <= this.x[1]);
       const parts = panel.series.filter((series) => series.style !== "band").map((series) => inView(series));
-      const extents = parts.map((part) => part.filter(Number.isFinite)).filter((part) => part.length).map(robustExtent);
+      const known = parts.map((part) => part.filter(Number.isFinite)).filter((part) => part.length);
+      const extents = panel.whole ? known : known.map(robustExtent);
       panel.y = padded(extent(panel.from_zero ? [[0], ...extents] : extents), 0.08);
     });
     this.figure.dataset.x = this.x;
@@ -216,8 +218,10 @@ class Plot {
     pen.clip();
     pen.fillStyle = GRID;
     for (const [x] of marks) pen.fillRect(px(x), top, 1, height);
-    pen.fillStyle = SHADE;
-    for (const [start, end] of this.spec.shades) pen.fillRect(px(start), top, Math.max(px(end) - px(start), 1), height);
+    for (const [colour, stretches] of [[SHADE, this.spec.shades], [ALERT, this.spec.alerts]]) {
+      pen.fillStyle = colour;
+      for (const [start, end] of stretches) pen.fillRect(px(start), top, Math.max(px(end) - px(start), 1), height);
+    }
     for (const series of [...panel.series].reverse()) { // the first is on top
       Object.assign(pen, { fillStyle: series.colour, strokeStyle: series.colour, lineWidth: 1.3, globalAlpha: 1 });
       pen.setLineDash(series.style === "dashed" ? [5, 4] : []);

@@ -38,11 +38,19 @@ class Series:
 
 @dataclass(frozen=True)
 class Panel:
-    """Series that share a vertical axis with a `label`, which may be made to start `from_zero`. The first is on top."""
+    """Series that share a vertical axis.
+
+    Attributes:
+        label: The axis's.
+        series: The first is on top.
+        from_zero: Whether the axis includes zero.
+        whole: Whether it includes every value in view, and not only their bulk.
+    """
 
     label: str
     series: Sequence[Series]
     from_zero: bool = False
+    whole: bool = False
 
 
 @dataclass(frozen=True)
@@ -53,11 +61,13 @@ class Timeline:
         span: The first and the last time.
         shades: The start, the end and the meaning of each stretch to shade.
         modes: The start and the name of each flight mode.
+        alerts: As `shades`, but in red.
     """
 
     span: tuple[float, float]
     shades: Sequence[tuple[float, float, str]] = ()
     modes: Sequence[tuple[float, str]] = ()
+    alerts: Sequence[tuple[float, float, str]] = ()
 
 
 @dataclass(frozen=True)
@@ -67,7 +77,7 @@ class Plot:
     Attributes:
         title: The heading.
         caption: A sentence or two under it.
-        panels: The legend is the first one's.
+        panels: They share one legend.
         axis: A `Timeline` for a plot over time, which zooms together with the others; otherwise the axis's label.
         height: In CSS pixels.
         columns: How many of the page's three it fills.
@@ -81,6 +91,12 @@ class Plot:
     height: int = 240
     columns: int = 3
     is_map: bool = False
+
+    @property
+    def legend(self) -> list[Series]:
+        """One series for each name and colour."""
+        named = (series for panel in self.panels for series in panel.series if series.name)
+        return list({(series.name, series.colour): series for series in named}.values())
 
 
 def with_gaps(time: Array, *series: Array) -> list[Array]:
@@ -124,7 +140,8 @@ def encode(plots: Sequence[Plot]) -> dict[str, Any]:
         if isinstance(each.axis, Timeline):
             axis = {"kind": "time", "label": "time (s)", **vars(each.axis)}
         else:
-            axis = {"kind": "map" if each.is_map else "plain", "label": each.axis, "shades": [], "modes": []}
+            axis = {"kind": "map" if each.is_map else "plain", "label": each.axis}
+            axis |= dict.fromkeys(("shades", "modes", "alerts"), ())
         panels = [{**vars(panel), "series": list(map(series, panel.series))} for panel in each.panels]
         return {**axis, "height": each.height, "panels": panels}
 

@@ -10,6 +10,7 @@ from typing import Any
 from compaware_flight import geometry, runs
 from compaware_flight.files import dump_config
 from compaware_flight.runs.columns import FLIGHT_COLUMNS
+from compaware_flight.runs.diagnosis import explain
 from compaware_flight.state import Array, Setpoint, State
 from compaware_flight.tracking.config import TrackerConfig
 from compaware_flight.tracking.metrics import Metrics
@@ -31,13 +32,14 @@ def begin(folder: Path, config: TrackerConfig, reference: str) -> dict[str, Any]
     known = {"outcome": "unfinished", "detail": "", "notes": [], "law": config.controller.law, "seed": config.seed}
     unknown = (
         *("autopilot", "simulated", "armed", "duration", "hover_throttle", "learning_time", "learner_failure"),
-        *("tuning", "barriers", *Metrics(0.0).summary(), "realtime_priority", "files_complete"),
+        *("tuning", "barriers", *Metrics(0.0).summary(), "realtime_priority", "files_complete", "cause", "lap_rmse"),
     )
     return runs.write_summary(folder, "flight", known | {"reference": reference} | dict.fromkeys(unknown))
 
 
 def finish(folder: Path, summary: dict[str, Any]) -> dict[str, Any]:
-    """Store and return the summary of a flight whose files are closed."""
+    """Store and return the summary of a flight whose files are closed, with its `cause` and `lap_rmse` added."""
+    summary = summary | explain(folder, summary)
     try:
         return runs.write_summary(folder, "flight", summary)
     except OSError:  # The disk is full. The caller still learns how the flight went.

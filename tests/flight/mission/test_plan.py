@@ -57,6 +57,7 @@ def test_a_heavy_vehicle_is_refused_a_path_that_a_light_one_could_fly_before_it_
 def test_a_hover_throttle_that_the_autopilot_only_guessed_leaves_a_note(tmp_path):
     summary = fly(override(swing("z", 5, 3), HEAVY), tmp_path)
     assert any("safety.max_throttle" in note and "reference.time_scale" in note for note in summary["notes"])
+    assert summary["cause"].startswith("The throttle was saturated at its upper limit (safety.max_throttle is 0.9)")
 
 
 def test_a_path_at_ground_level_is_told_of_the_offset():

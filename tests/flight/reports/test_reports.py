@@ -26,7 +26,7 @@ def write_csv(path, columns):
 def flight(tmp_path):
     """100 ticks, the first half of them take-off, that then miss the reference by 3, 4 and 0 mm."""
     tracking = np.arange(100) >= 50
-    columns = {name: "" if name.startswith("barrier") else 1.0 for name in FLIGHT_COLUMNS}
+    columns = {name: "" if name.startswith(("barrier", "limit")) else 1.0 for name in FLIGHT_COLUMNS}
     columns |= {"t": 7 + np.arange(100) / 50, "tick": 0.002}
     columns |= {"px": np.where(tracking, 1.003, 9), "py": 1.004, "phase": np.where(tracking, "tracking", "takeoff")}
     write_csv(tmp_path / runs.FLIGHT, columns)
@@ -39,10 +39,10 @@ def headings(html):
     return re.findall("<h2>(.*)</h2>", html)
 
 
-def plotted(html, plot):
-    """Return the arrays of a plot's first series."""
+def plotted(html, plot, series=0):
+    """Return the arrays of a series in a plot's first panel."""
     data = json.loads(re.search('id="plots">(.*)</script>', html)[1])
-    series = data["plots"][plot]["panels"][0]["series"][0]
+    series = data["plots"][plot]["panels"][0]["series"][series]
     return {key: np.frombuffer(base64.b64decode(data["arrays"][series[key]]), "<f4") for key in "xy"}
 
 
@@ -51,13 +51,16 @@ def test_a_flight_report_is_whole_self_contained_and_escaped(flight):
     runs.write_summary(flight, "flight", fields)
     html = build_report(flight).read_text()
 
-    assert headings(html) == ["Notes", "Path", "Disturbance", "Height", "Tracking error", "Ticks", "Events"]
+    assert headings(html) == [
+        *("Cause", "Notes", "Path", "Tracking error", "Throttle and tilt", "Height", "Oscillation", "Disturbance"),
+        *("Ticks", "Events"),
+    ]
     assert all(text in html for text in ("geofence", "10.0 · 20.0 · 30.0 mm", "90.0%", "<td>1.5</td>"))
     assert HOSTILE not in html
     assert html.count("&lt;img src=x") == 4
     assert re.findall('(?:src|srcset|href)="(.*?)"', html) == ["data:,"]
     assert "7.000 s on the clock of flight.csv" in html
-    np.testing.assert_allclose(plotted(html, 3)["y"][-1], 3, atol=1e-3)  # mm along x
+    np.testing.assert_allclose(plotted(html, 1)["y"][-1], 3, atol=1e-3)  # mm along x
 
 
 def test_a_killed_flight_is_reported_from_the_rows_it_wrote(flight):
@@ -74,6 +77,25 @@ def test_a_refused_flight_shows_why(flight, rows):
     html = build_report(flight).read_text()
     assert headings(html) == ["Events"]
     assert "angle boost is on" in html
+
+
+def test_a_room_and_a_sphere_that_moved_are_drawn_where_they_were(flight):
+    step = np.arange(100)
+    columns = {"t": step / 50, "px": 10 + step / 50, "py": 0, "pz": 1, "barrier_distance": 0.1 + abs(step - 30)}
+    columns |= dict.fromkeys([*vector("ref_p"), "barrier_stand_off"], 0)
+    write_csv(
+        flight / runs.FLIGHT, columns | {"barrier_index": 1, "barrier_x": 11, "barrier_y": step / 60, "barrier_z": 1}
+    )
+    room, ball = (
+        "{shape: room, lower: [-1, -1, 0], upper: [3, 2, 2]}",
+        "{shape: sphere, centre: [9, 9, 9], radius: 0.2}",
+    )
+    (flight / runs.CONFIG).write_text(f"barriers: [{room}, {ball}]")
+    runs.write_summary(flight, "flight", {"barriers": {"origin": [10, 0, 0]}})
+    points = np.column_stack(list(plotted(build_report(flight).read_text(), 0, series=2).values()))
+    points = points[np.isfinite(points[:, 0])]
+    assert points[:4].tolist() == [[9, -1], [13, -1], [13, 2], [9, 2]]
+    np.testing.assert_allclose(np.linalg.norm(points[5:] - [11, 0.5], axis=1), 0.2, atol=1e-5)
 
 
 def write_replay(folder, **fields):

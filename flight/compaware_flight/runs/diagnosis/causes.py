@@ -1,0 +1,197 @@
+"""The sentence that says why a flight was bad.
+
+One fault brings on others: a ringing loop saturates, and a saturated one lags. So each test below looks at the few
+seconds in which the error grew, and of those that find something, the one that began first is named as the cause.
+"""
+
+import math
+from collections import Counter
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from compaware_flight.runs.columns import POSITION, REFERENCE
+from compaware_flight.runs.diagnosis.flight import Flight, tilt_of
+from compaware_flight.runs.diagnosis.oscillation import Oscillation, find_oscillations
+from compaware_flight.state import GRAVITY, HOVER
+
+LIMITS = {
+    "max_throttle": "the throttle was saturated at its upper limit",
+    "min_throttle": "the throttle was saturated at its lower limit",
+    "max_tilt": "the tilt was saturated at its limit",
+    "attitude_slew": "the attitude could not turn fast enough",
+    "throttle_slew": "the throttle could not change fast enough",
+    "applied": "the program's own loop sent something else than the tracker's setpoint",
+}
+"""The words for each value of the `limit` column."""
+
+_LARGE_ERROR = 0.1  # m, twice the worst error of a healthy flight through strong eddies
+_STRAYED = "off course", "geofence", "upset"  # the outcomes that are effects, and say nothing of their cause
+_NOT_CUT_SHORT = None, "completed", "unfinished", "refused", "not started"
+_LONGEST_GROWTH, _LEAD = 3.0, 0.5  # s: a few times the loop's response, and what an acceleration takes to show as error
+_BRIEF = 0.2  # s, one attitude lag; a shorter limit or gap costs a centimetre or two
+_SLOWEST_ATTITUDE = 0.4  # s, the longest lag of an attitude loop that can be flown
+_ASTRAY = 15.0  # degrees between the thrust and every recent command; a sound attitude loop overshoots by a third of it
+_SUDDEN = 0.15 * GRAVITY  # m/s² within a third of a second; drag changes by half of this on a 6 m/s lap
+
+
+class _Finding(NamedTuple):
+    """What went wrong, since when in s, and what to do about it."""
+
+    since: float
+    problem: str
+    fix: str = ""
+
+
+@np.errstate(all="ignore")  # The rows of a flight that ended on garbage may hold any number.
+def find_cause(flight: Flight | None, summary: Mapping[str, Any]) -> str | None:
+    """Return why a flight was cut short, strayed by over 10 cm or oscillated, or `None` if it did none of these.
+
+    Args:
+        flight: Its rows, if it has any.
+        summary: Gives the `outcome` and its `detail`.
+    """
+    outcome = summary.get("outcome")
+    motion = flight and _explain_motion(flight, has_strayed=outcome in _STRAYED)
+    if outcome in _NOT_CUT_SHORT or (motion and outcome in _STRAYED):
+        return motion
+    ending = ": ".join(filter(None, (outcome, summary.get("detail"))))
+    return " ".join(filter(None, (f"The flight was cut short ({ending}).", motion)))
+
+
+def _explain_motion(flight: Flight, has_strayed: bool) -> str | None:
+    time, error, flown = flight.time, flight.error, np.flatnonzero(np.isfinite(flight.error))
+    if not len(counted := flown[-1:] if has_strayed else np.flatnonzero(flight.tracking)):
+        return None
+    worst, oscillations = counted[error[counted].argmax()], find_oscillations(flight)
+    # The error began to grow when it was last a quarter of its worst.
+    calm = flown[(flown < worst) & (error[flown] < error[worst] / 4)].max(initial=flown[0])
+    rows = flown[(flown <= worst) & (time[flown] >= max(time[calm], time[worst] - _LONGEST_GROWTH) - _LEAD)]
+    if error[worst] > _LARGE_ERROR:
+        findings = [test(flight, rows) for test in _TESTS]
+        near = [each for each in oscillations if each.start < time[worst] and each.end > time[rows[0]] - _LEAD]
+        found = min(filter(None, [*findings, _ringing(near)]), key=lambda each: each.since, default=None)
+        found = found or _unexplained(flight, rows)
+    elif has_strayed:  # An upset comes before its error does.
+        found = _attitude(flight, rows) or _ringing([each for each in oscillations if each.end > time[rows[0]]])
+    else:
+        found = _ringing([each for each in oscillations if time[counted[0]] < (each.start + each.end) / 2])
+    if found is None:
+        return None
+    size = f"{error[worst]:.2f} m" if error[worst] > _LARGE_ERROR else f"{1e3 * error[worst]:.0f} mm"
+    sentence = f"{found.problem}, and the error reached {size} at {time[worst]:.1f} s"
+    return f"{sentence[0].upper()}{sentence[1:]}{'; ' * bool(found.fix)}{found.fix}."
+
+
+def _held_back(flight: Flight, rows: np.ndarray) -> _Finding | None:
+    status = flight.words("barrier")[rows]
+    by_barrier = np.isin(status, ("active", "infeasible"))
+    if np.mean(by_barrier | (flight.columns(["filtered"])[rows, 0] > 0)) < 1 / 4:
+        return None
+    # A filter brakes hard, so whatever else shows at the same time is its doing.
+    problem = f"a {'barrier' if by_barrier.any() else 'safety filter'} kept the vehicle from its reference"
+    return _Finding(-math.inf, problem, "at times no force was safe" * bool((status == "infeasible").any()))
+
+
+def _estimate(flight: Flight, rows: np.ndarray) -> _Finding | None:
+    time, position, velocity = flight.time[rows], flight.table.stack(POSITION)[rows], flight.velocity[rows]
+    steps = np.diff(position, axis=0) - np.diff(time)[:, None] * (velocity[1:] + velocity[:-1]) / 2
+    slips = np.cumsum(np.vstack([np.zeros(3), steps]), axis=0)
+    if not (slip := math.hypot(*np.ptp(slips, axis=0))) > flight.error[rows[-1]] / 2:
+        return None
+    problem = f"the estimate of the position moved by {slip:.2f} m that its velocity does not explain"
+    return _Finding(-math.inf, problem, "check the autopilot's estimator, its GPS or motion capture, and the clock")
+
+
+def _gap(flight: Flight, rows: np.ndarray) -> _Finding | None:
+    steps = np.diff(flight.time[rows])
+    if steps.max(initial=0) < _BRIEF + np.median(np.diff(flight.time)):
+        return None
+    problem = f"no state came for {steps.max():.2f} s"
+    return _Finding(flight.time[rows[steps.argmax()]], problem, "check the link, and the load on the computer")
+
+
+def _leap(flight: Flight, rows: np.ndarray) -> _Finding | None:
+    apart = (flight.table.stack(REFERENCE) - flight.table.stack(POSITION))[rows]
+    is_first = not np.isfinite(flight.error[: rows[0]]).any()
+    leaps = np.linalg.norm(np.diff(apart, axis=0, prepend=apart[:1] * (not is_first)), axis=1)
+    if leaps.max() < flight.error[rows[-1]] / 2:
+        return None
+    problem = f"the reference {'jumped' if leaps.argmax() else 'began'} {leaps.max():.2f} m away from the vehicle"
+    return _Finding(flight.time[rows[leaps.argmax()]] - _LEAD, problem, "a LiveReference reaches such a point smoothly")
+
+
+def _saturation(flight: Flight, rows: np.ndarray) -> _Finding | None:
+    limits, period = flight.limits[rows], np.median(np.diff(flight.time))
+    counts = Counter(key for key in limits.tolist() if key in LIMITS)
+    if not (lasting := [key for key, count in counts.items() if count * period >= _BRIEF]):
+        return None
+    key = min(lasting, key=lambda each: np.quantile(rows[limits == each], 0.25))
+    cut = rows[limits == key]
+    value = f" (safety.{key} is {getattr(flight.safety, key):g})" if hasattr(flight.safety, key) else ""
+    problem = f"{LIMITS[key]}{value} for {len(cut) * period:.1f} s from {flight.time[cut[0]]:.1f} s on"
+    return _Finding(flight.time[cut[0]], problem, _relief(flight, key, cut))
+
+
+def _relief(flight: Flight, key: str, rows: np.ndarray) -> str:
+    """Say what asked for more than a limit allows, and what would help."""
+    slower = "slow the path with reference.time_scale, or raise the limit"
+    if key == "max_tilt" and flight.safety:
+        needed = np.nan_to_num(tilt_of(flight.planned[rows] + HOVER)).max()
+        if needed < flight.safety.max_tilt / 2:
+            return f"the path needs only {needed:.0f}°, so wind or a load took the rest: raise the limit"
+        return f"the path alone needs {needed:.0f}°: {slower}"
+    if key == "max_throttle" and flight.safety:
+        lift = flight.throttle * flight.axis[:, 2] * GRAVITY / np.maximum(GRAVITY + flight.acceleration[:, 2], 1.0)
+        # With less than a fifth to spare, the default 30° of tilt and any climb cannot both be had.
+        if (hover := np.median(lift[rows])) > flight.safety.max_throttle / 1.2:
+            return f"hovering alone took {hover:.2f}, so the vehicle is too heavy or its battery too low"
+    return slower * (key != "applied")
+
+
+def _attitude(flight: Flight, rows: np.ndarray) -> _Finding | None:
+    wanted = flight.force / np.maximum(np.linalg.norm(flight.force, axis=1, keepdims=True), 1e-9)
+    firsts = np.searchsorted(flight.time, flight.time[rows] - _SLOWEST_ATTITUDE)
+    cosines = [(wanted[first : row + 1] @ flight.axis[row]).max() for first, row in zip(firsts, rows, strict=True)]
+    if not (astray := (misses := np.degrees(np.arccos(np.clip(cosines, -1, 1)))) > _ASTRAY).any():
+        return None
+    problem = f"the vehicle's attitude was up to {misses[astray].max():.0f}° from the one that it was sent"
+    since = flight.time[rows[astray.argmax()]] - _SLOWEST_ATTITUDE
+    return _Finding(since, problem, "look for saturated motors, damage, a collision or a mistuned attitude loop")
+
+
+def _jolt(flight: Flight, rows: np.ndarray) -> _Finding | None:
+    changes = flight.rate(flight.disturbance, span := 1 / 3)[rows] * span
+    if (sizes := np.nan_to_num(np.linalg.norm(changes, axis=1))).max() < _SUDDEN:
+        return None
+    x, y, z = changes[sizes.argmax()]
+    direction = "sideways" if math.hypot(x, y) > abs(z) else "up" if z > 0 else "down"
+    problem = f"a force of {100 * sizes.max() / GRAVITY:.0f} % of the weight suddenly pushed the vehicle {direction}"
+    return _Finding(flight.time[rows[sizes.argmax()]] - span / 2, problem + ", as a load, a gust or a touch would")
+
+
+def _ringing(oscillations: list[Oscillation]) -> _Finding | None:
+    if not oscillations:
+        return None
+    most = max(oscillations, key=lambda each: each.amplitude * (each.end - each.start))
+    problem = (
+        f"the vehicle oscillated along {'xyz'[most.axis]} at {most.frequency:.1f} Hz, by {most.amplitude:.1f} m/s², "
+        f"from {most.start:.1f} to {most.end:.1f} s"
+    )
+    fix = (
+        "unless a load swings at that rate, the gains are too high for the lag: raise controller.caution, or lower any"
+    )
+    return _Finding(oscillations[0].start, problem, fix + " gain that you set")
+
+
+def _unexplained(flight: Flight, rows: np.ndarray) -> _Finding:
+    problem = "no limit, oscillation or fault showed"
+    if (sizes := np.linalg.norm(flight.disturbance[rows], axis=1)).size and np.isfinite(sizes).any():
+        problem += f": the law fell behind the path or a disturbance of {100 * np.nanmedian(sizes) / GRAVITY:.0f} % of"
+        problem += " the weight"
+    return _Finding(math.inf, problem, "a slower path or a stiffer law would lessen it")
+
+
+_TESTS: tuple[Callable[[Flight, np.ndarray], _Finding | None], ...]
+_TESTS = _held_back, _estimate, _gap, _leap, _saturation, _attitude, _jolt
