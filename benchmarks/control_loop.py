@@ -14,7 +14,7 @@ import torch
 
 from benchmarks.harness import duration, in_turns, parse_options, print_table
 from benchmarks.problems import LIMIT, PENALTY, RADIUS, ROCK, Law, as_law, boat, step_time
-from compaware_control import QPController
+from compaware_control import ControlLoop, QPController
 
 
 def cbfpy_step(backend: str) -> Law:
@@ -56,15 +56,21 @@ def cbfpy_steps() -> dict[str, Law]:
     return {f"cbfpy with {backend}": cbfpy_step(backend) for backend in backends}
 
 
+def on_arrays(step: ControlLoop) -> Law:
+    """Return a step from an array to an array, as cbfpy's is timed."""
+    return lambda state: step(state).input.numpy()
+
+
 def main() -> None:
     parse_options(argparse.ArgumentParser(description=__doc__))
     torch.set_default_dtype(torch.float64)
     learned = boat()
     jobs = {
         "`controller(state)`": as_law(learned),
-        "`for_loop()`": as_law(learned.for_loop()),
-        "`for_loop()`, nominal model": as_law(boat(QPController).for_loop()),
-        "`for_loop()`, with `sample_time`": as_law(boat(sample_time=0.1).for_loop()),
+        "`for_loop()`": on_arrays(learned.for_loop()),
+        "`for_loop(frozen=True)`": on_arrays(learned.for_loop(frozen=True)),
+        "the same on the nominal model": on_arrays(boat(QPController).for_loop(frozen=True)),
+        "the same with `sample_time`": on_arrays(boat(sample_time=0.1).for_loop(frozen=True)),
         **cbfpy_steps(),
     }
     seconds = in_turns([partial(step_time, law) for law in jobs.values()], 9)

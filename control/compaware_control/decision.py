@@ -8,8 +8,12 @@ from torch import Tensor
 
 from compaware_control.arrays import Array
 from compaware_control.bounds import BoundKind
-from compaware_control.cone import Solution
+from compaware_control.cone import Solution, Status
 from compaware_control.prediction import Sigma
+
+# Copying one of these is the quickest way to a tensor without axes.
+_STATUSES = {status.value: np.array(status.value, np.int64) for status in Status}
+_FLAGS = {flag: np.array(flag) for flag in (False, True)}
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,8 +44,11 @@ def from_arrays(
     dtype: torch.dtype = torch.float64,
 ) -> Decision:
     """Return the decision for one state, which may share the memory of the `m` inputs and of the margins."""
-    tensors = torch.from_numpy(inputs), torch.from_numpy(margin)
-    if dtype != torch.float64:
-        tensors = tensors[0].to(dtype), tensors[1].to(dtype)
-    flag = None if inside is None else torch.from_numpy(np.array(inside, bool))
-    return Decision(tensors[0], torch.from_numpy(np.array(int(status))), tensors[1], bound, sigma, flag)
+    found, margins = torch.from_numpy(inputs), torch.from_numpy(margin)
+    if dtype is not torch.float64:
+        found, margins = found.to(dtype), margins.to(dtype)
+    flag = None if inside is None else torch.from_numpy(_FLAGS[inside].copy())
+    code, decision = torch.from_numpy(_STATUSES[status].copy()), object.__new__(Decision)
+    # A frozen class's own constructor would take as long as all of the above.
+    vars(decision).update(input=found, status=code, margin=margins, bound=bound, sigma=sigma, inside=flag)
+    return decision

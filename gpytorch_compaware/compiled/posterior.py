@@ -42,7 +42,7 @@ def _project_many(out: Array, flipped: Array, cross: Array, root: Array, transpo
 
 @loop(
     "void(f8[:, :, ::1], f8[:, :, ::1], f8[:, :, ::1], f8[:, :], f8[:, :], f8[:, :], f8[:, :],"
-    " i8[::1], f8[:, ::1], f8[:, ::1], f8[:, ::1], f8[:, :, :], b1, f8)"
+    " i8[::1], f8[:, ::1], f8[:, ::1], f8[:, ::1], f8[:, :, :], b1, b1, f8)"
 )
 def predict(  # noqa: C901
     out: Array,
@@ -58,6 +58,7 @@ def predict(  # noqa: C901
     solution: Array,
     root: Array,
     transposed: bool,
+    triangular: bool,
     epsilon: float,
 ) -> None:
     """Predict at m inputs.
@@ -66,7 +67,7 @@ def predict(  # noqa: C901
         out: `3 × outputs × m`, filled with the shift of the mean, the variance and the prior variance.
         joint: `outputs × m × m`, filled with the covariance, or empty if that is not wanted.
         jacobian: `outputs × m × d`, filled with the mean's, or empty if that is not wanted.
-        scratch: `m × (n + i)`.
+        scratch: `m × (n + i)`, and any further rows of zeros that make the product with the root faster.
         flipped: `(n + i) × m`, more scratch, or empty if the inputs are too few to gain by matrix products.
         gradients: The scratch of `mean_jacobian`.
         x: `m × d`, in Fortran order if there is a `joint`.
@@ -76,10 +77,11 @@ def predict(  # noqa: C901
         solution: `outputs × n`, the belief's weights.
         root: `b × n × i`, or `b × i × n` if `transposed`. b is 1 or `outputs`. Each row is adjacent in memory.
         transposed: Which way round the root is.
+        triangular: Whether the root is known to be upper triangular, so that half of it need not be read.
         epsilon: The machine epsilon of the data's precision.
     """
     n = samples.shape[1]
-    cross, projection = scratch[:, :n], scratch[:, n:]
+    cross, projection = scratch[: len(x), :n], scratch[: len(x), n:]
     if len(jacobian):
         mean_jacobian(jacobian, gradients, codes, weights, x, samples, solution)
     for output in range(len(solution)):
@@ -91,17 +93,24 @@ def predict(  # noqa: C901
                 _project_many(projection, flipped, cross, root[output % len(root)], transposed)
             elif transposed:
                 inner_products(projection, cross, root[output % len(root)], False)
+            elif triangular:
+                for start in range(0, projection.shape[1], _STRIP):
+                    strip = root[output % len(root), : start + _STRIP, start:]
+                    multiply(scratch[:, n + start : n + start + _STRIP], scratch, strip, 1.0, False)
             else:
-                multiply(projection, cross, root[output % len(root)], 1.0, False)
+                multiply(scratch[:, n:], scratch, root[output % len(root)], 1.0, False)
         inner_products(out[0, output : output + 1], solution[output : output + 1], cross, False)
+        if output >= max(len(weights), len(root)):  # all outputs share one covariance
+            copy(out[1:, output], out[1:, 0])
+            if len(joint):
+                copy(joint[output], joint[0])
+            continue
         if len(joint):
             covariance(joint[output], codes, own, x, x.T)
         for i in range(len(x)):
             prior = out[2, output, i] = prior_variance(codes, own, x[i])
             for j in range(0 if len(joint) else i, i + 1):
-                explained = 0.0
-                for k in range(projection.shape[1]):
-                    explained += scratch[i, n + k] * scratch[j, n + k]
+                explained = dot(projection[i : i + 1], projection[j : j + 1])
                 if j < i:
                     joint[output, i, j] = joint[output, j, i] = joint[output, i, j] - explained
                     continue

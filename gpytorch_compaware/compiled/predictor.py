@@ -1,5 +1,7 @@
 """A posterior on NumPy arrays, for a loop that cannot afford torch's cost for each call."""
 
+from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -81,16 +83,26 @@ class CompiledPosterior:
         Raises:
             ValueError: If the state has the wrong length.
         """
+        return self.affine_for_loop()(np.asarray(state))
+
+    def affine_for_loop(self) -> Callable[[Array], tuple[Array, Array]]:
+        """Return `affine` for one thread. It allocates nothing, so each call overwrites the last one's results."""
         prior, template = self._parts = self._parts or self._split()
-        count, length = len(template), self._width + 1 - len(template)
-        if np.shape(state) != (length,):
-            raise ValueError(f"state must have shape {length}, got {np.shape(state)}.")
-        rows = template.copy("F")
-        rows[:, :length] = state
-        covariance, factors = np.empty((self._outputs, count, count)), np.zeros((self._outputs, count, count))
-        out = self._run(rows, prior, covariance)
-        self._loops.factorise(factors, covariance, out[2], self._epsilon)
-        return out[0], factors
+        rows, count, loops, epsilon = template.copy("F"), len(template), self._loops, self._epsilon
+        states, out = rows[:, : self._width + 1 - count], np.empty((3, self._outputs, count))
+        joint, factors = np.zeros((2, self._outputs, count, count))
+        mean, variances, shape, triangular = out[0], out[2], states.shape[1:], self._triangular
+        arguments = out, joint, _UNWANTED, *self._scratch(count), _NO_SCRATCH, rows, *prior, self._weights
+
+        def affine(state: Array) -> tuple[Array, Array]:
+            if state.shape != shape:
+                raise ValueError(f"state must have shape {shape[0]}, got {state.shape}.")
+            states[:] = state
+            loops.predict(*arguments, self._root_rows(), self._transposed, triangular, epsilon)
+            loops.factorise(factors, joint, variances, epsilon)
+            return mean, factors
+
+        return affine
 
     def _split(self) -> tuple[tuple[Array, Array, Array], Array]:
         """Return a prior and rows that pick out f, g₁, g₂, …. f becomes the gain of one more input, which is 1."""
@@ -112,16 +124,30 @@ class CompiledPosterior:
     def _run(
         self, x: Array, prior: tuple[Array, Array, Array], joint: Array = _UNWANTED, jacobian: Array = _UNWANTED
     ) -> Array:
-        count, length = len(x), self._size + self._rank
-        out, many = np.empty((3, self._outputs, count)), count >= _MANY_INPUTS
-        scratch = _aligned(count, length) if many else np.empty((count, length))
-        flipped = _aligned(length, count) if many else _NO_SCRATCH
+        out = np.empty((3, self._outputs, len(x)))
         gradients = _NO_SCRATCH if jacobian is _UNWANTED else _aligned(self._width + len(prior[0]), self._size)
+        belief = self._weights, self._root_rows(), self._transposed, False, self._epsilon
+        self._loops.predict(out, joint, jacobian, *self._scratch(len(x)), gradients, x, *prior, *belief)
+        return out
+
+    @cached_property
+    def _triangular(self) -> bool:
+        """Whether the root is upper triangular, as an exact one is. One corner spares most others the search."""
+        rows = self._root_rows()
+        return not (self._transposed or rows[:, -1:, :1].any() or np.tril(rows, -1).any())
+
+    def _scratch(self, count: int) -> tuple[Array, Array]:
+        length = self._size + self._rank
+        if count >= _MANY_INPUTS:
+            return _aligned(count, length), _aligned(length, count)
+        if count % 4 > 1:  # `multiply` takes four rows in little more time than one
+            return np.zeros((count + -count % 4, length)), _NO_SCRATCH
+        return np.empty((count, length)), _NO_SCRATCH
+
+    def _root_rows(self) -> Array:
         if self._root.data_ptr() != self._view[0]:  # sending a tensor to another process moves it to shared memory
             self._view = self._root.data_ptr(), _rows_in_place(self._root)
-        belief = self._weights, self._view[1], self._transposed, self._epsilon
-        self._loops.predict(out, joint, jacobian, scratch, flipped, gradients, x, *prior, *belief)
-        return out
+        return self._view[1]
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name not in ("_loops", "_view")}

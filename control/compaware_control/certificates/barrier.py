@@ -25,7 +25,6 @@ from compaware_control.certificates.branches import Branches, OutdatedError, spl
 from compaware_control.certificates.certificate import (
     Certificate,
     constant_power,
-    for_each_point,
     register,
     require_rate,
 )
@@ -199,11 +198,16 @@ class Barrier(Certificate):
             context: The time and the parameters at those states, if the function takes any.
         """
         self._require_current()
-        points = torch.arange(len(states), device=states.device).repeat_interleave(len(self.owners))
-        many = len(self.owners) > 1
-        rows = self._row_values(states[points] if many else states, context and context.take(points))
-        rows = rows.view(len(states), *self._row_shape)
-        return [rows, self.power(states, rows, reference), *for_each_point(states, self.rate, self.penalty)]
+        if isinstance(self.rows, Branches) and not self.rows.choices:
+            rows = self.energy(states, *self.needs.arguments(context))
+        else:
+            points = torch.arange(len(states), device=states.device).repeat_interleave(len(self.owners))
+            rows = self._row_values(states[points], context and context.take(points))
+            rows = rows.view(len(states), *self._row_shape)
+        return [rows, *self._power_readings(states, rows, reference)]
+
+    def _has_linear_power(self) -> bool:
+        return getattr(self.power, "__func__", None) is Barrier.power and type(self.shape) is nn.Identity
 
     def check(self, system: ControlAffineSystem) -> None:
         """Also refuse a shape that does not rise through zero, a relative degree that is too high, and harmful kinks.

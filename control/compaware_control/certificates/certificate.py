@@ -135,7 +135,7 @@ class Certificate(nn.Module, ABC):
         return getattr(self.constraint, "__module__", "").startswith(__package__)
 
     def readings(self, states: Tensor, reference: Tensor, context: Context | None = None) -> list[Tensor]:
-        """Return values that change whenever the condition does, but need no autograd. Each has the axis `points`.
+        """Return values that change whenever the condition does, but need no autograd.
 
         Args:
             states: `points × n`.
@@ -143,7 +143,16 @@ class Certificate(nn.Module, ABC):
             context: The time and the parameters at those states, if the function takes any.
         """
         energy = self.energy(states)
-        return [energy, self.power(states, energy, reference), *for_each_point(states, self.penalty)]
+        return [energy, *self._power_readings(states, energy, reference)]
+
+    def _power_readings(self, states: Tensor, energy: Tensor, reference: Tensor) -> list[Tensor]:
+        """Return the settings, and the power unless they are all that it depends on."""
+        settings = [each for each in (*self._buffers.values(), *self._parameters.values()) if each is not None]
+        return settings if self._has_linear_power() else [*settings, self.power(states, energy, reference)]
+
+    def _has_linear_power(self) -> bool:
+        """Return whether P is known to be −rate times the energy."""
+        return False
 
     @property
     def _name(self) -> str:
@@ -211,6 +220,9 @@ class Lyapunov(Certificate):
             reference: `points × m`.
         """
         return constant_power(-self.rate * energy, reference)
+
+    def _has_linear_power(self) -> bool:
+        return getattr(self.power, "__func__", None) is Lyapunov.power
 
     def check(self, system: ControlAffineSystem) -> None:
         """Also refuse a function that is negative.
@@ -285,11 +297,6 @@ def least_margins(certificates: Iterable[Certificate], margins: Tensor) -> Tenso
     return margins.new_zeros(*margins.shape[:-1], max(owners) + 1).scatter_reduce(
         -1, index, margins, "amin", include_self=False
     )
-
-
-def for_each_point(states: Tensor, *settings: Tensor | None) -> list[Tensor]:
-    """Return those of some settings that are not None, each as `points × entries` on the device of the states."""
-    return [each.to(states.device).expand(len(states), each.numel()) for each in settings if each is not None]
 
 
 def register(module: nn.Module, name: str, value: Tensor | float | Sequence[float] | None) -> None:

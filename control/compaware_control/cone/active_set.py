@@ -28,6 +28,9 @@ SOLVED, INFEASIBLE, UNFINISHED = 0, 1, 2
 TOLERANCE = 1e-13
 """The violation that counts as rounding, as a share of a constraint's terms."""
 
+INLINED = "tangent", "_cone_length", "_cut", "_delete_row", "_dot", "_length"
+"""The functions that are compiled into their callers, since a call would cost more than their work."""
+
 _CANCELLED = 1e-12  # a difference this small beside its terms is zero, so that parallel rows are seen to be parallel
 _NEWTON_REACH = 1e-4  # the longest last step, as a share of ‖w‖
 
@@ -43,18 +46,17 @@ def least_norm(affine: Matrix, cones: Cones, softness: Vector, sizes: Matrix, po
         point: `1 + m + c`. Receives [1; w; s].
     """
     width, n = affine.shape[1], len(point) - 1
-    cuts, basis, triangle = np.zeros((n + 1, 1 + n)), np.zeros((n + 1, n)), np.zeros((n + 1, n + 1))
-    # For each cut: its multiplier, the row that it came from, and the length that it was divided by.
-    records, work = np.zeros((n + 1, 3)), np.zeros((2, n + 1))
     for j in range(1 + n):
         point[j] = 0.0 if j else 1.0
+    cuts = np.zeros((n + 1, 1 + n))
+    row = _most_violated(affine, cones, softness, sizes, point, TOLERANCE, cuts[0])
+    if row < 0:  # as in most calls, which need no more memory
+        return SOLVED
+    basis, triangle = np.zeros((n + 1, n)), np.zeros((n + 1, n + 1))
+    # For each cut: its multiplier, the row that it came from, and the length that it was divided by.
+    records, work = np.zeros((n + 1, 3)), np.zeros((2, n + 1))
     active = 0
-    for _ in range(200 + 40 * n * n):
-        row = _most_violated(affine, cones, softness, sizes, point, TOLERANCE, cuts[active])
-        if row < 0:
-            if width > 2 and cones.size:
-                _newton_step(affine, cones, softness, sizes, point, records, active)
-            return SOLVED
+    for _ in range(200 + 40 * n * n):  # a guard against cycling, far above what the random tests need
         _cut(affine, cones, softness, row, point, cuts[active])
         length = _length(cuts[active], 1 + n)
         if length == 0:
@@ -65,6 +67,11 @@ def least_norm(affine: Matrix, cones: Cones, softness: Vector, sizes: Matrix, po
         active = _activate(cuts, basis, triangle, records, active, work, point)
         if active < 0:
             return INFEASIBLE
+        row = _most_violated(affine, cones, softness, sizes, point, TOLERANCE, cuts[active])
+        if row < 0:
+            if width > 2 and cones.size:
+                _newton_step(affine, cones, softness, sizes, point, records, active)
+            return SOLVED
     return UNFINISHED
 
 
@@ -137,8 +144,13 @@ def _most_violated(
     worst, farthest, reach = -1, 0.0, _length(point, affine.shape[1])
     for row in range(len(affine)):
         if softness[row] < math.inf:
-            violation = _cut(affine, cones, softness, row, point, cut)
+            violation = _dot(affine[row], point)
+            for k in range(cones.shape[1] if row < len(cones) else 0):
+                violation += _cone_length(cones[row, k], point)
+            if softness[row] > 0:
+                violation -= softness[row] * point[affine.shape[1] + row]
             if violation > tolerance * (sizes[row, 0] + sizes[row, 1] * reach):
+                _cut(affine, cones, softness, row, point, cut)
                 length = _length(cut, len(cut))
                 if length == 0:
                     return row

@@ -1,13 +1,6 @@
 """The solve without gradients: `ConeSolver` on NumPy arrays, for a control loop, and `solve` on a `ConeProblem`.
 
-It keeps an order of priority: the limits, the hard constraints, and last the soft ones.
-
-1. The hard constraints are solved without the soft ones, which therefore have no say in whether they can be met.
-2. If they cannot be, the input is the allowed one that violates them least, and each is loosened to that violation.
-3. If a soft constraint is violated at that input, the whole problem is solved.
-4. The status comes from the problem's own numbers at the final input, each constraint in its own units.
-
-Each step is a projection by the active-set method of `compaware_control.cone.active_set`, on the CPU in float64.
+Both run the loops of `cone.priorities`, on the CPU in float64.
 """
 
 import math
@@ -19,15 +12,13 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from compaware_control.arrays import Array, as_array
-from compaware_control.cone import projection
-from compaware_control.cone.active_set import INFEASIBLE, SOLVED
+from compaware_control.cone import priorities
 from compaware_control.cone.limits import InputSet, as_double
 from compaware_control.cone.problem import ConeProblem, Solution, Status, weight_root
 from gpytorch_compaware import compiled
 
 _ROUNDING = 1e-10  # the share of a constraint's own terms by which it may be missed and still count as held
-_ROOM = 1e-11  # the share by which an infeasible constraint is loosened beyond its least violation
-_GIVE = 1e-6  # its softness over its slope while that is sought: a penalty of 10¹² on the distance to it
+_STATUSES = tuple(Status)
 
 
 class Answer(NamedTuple):
@@ -71,8 +62,7 @@ class ConeSolver:
         self.precision = torch.finfo(dtype).eps
         self._dtype, self._tolerance = dtype, max(_ROUNDING, self.precision)
         self._no_limits = np.zeros((0, input_dim)), np.zeros(0)
-        loops = compiled.choose("cone") or projection
-        self._normalise, self._project, self._evaluate = loops.normalise, loops.project, loops.evaluate
+        self._loops = compiled.choose("cone") or priorities
 
     def __call__(
         self,
@@ -95,22 +85,34 @@ class ConeSolver:
         Raises:
             ValueError: If the shapes do not agree, or a penalty is not positive.
         """
-        affine, cones, softness = self._rows(affine, cones, penalties)
+        affine, cones, penalties = self._rows(affine, cones, penalties)
         matrix, bound = self._no_limits if limits is None else map(as_array, limits)
         reference, m = as_array(reference), len(self._chart)
         if reference.shape != (m,) or bound.ndim != 1 or matrix.shape != (len(bound), m):
             shapes = f"{reference.shape}, {matrix.shape} and {bound.shape}"
             raise ValueError(f"reference and limits must be {m}, faces × {m} and faces; got shapes {shapes}.")
-        rows, curved = np.empty((len(affine) + len(bound), 1 + m)), np.empty(cones.shape)
-        scales, inputs = np.empty(len(rows)), np.empty(m)
-        finite = self._normalise(affine, cones, matrix, bound, rows, curved, scales) and math.isfinite(
-            sum(reference.tolist())
+        return self.unchecked(affine, cones, penalties, matrix, bound, reference)
+
+    def unchecked(
+        self, affine: Array, cones: Array, penalties: Array, matrix: Array, bound: Array, reference: Array
+    ) -> Answer:
+        """Return what a call does, for contiguous float64 arrays whose shapes the caller has made sure of.
+
+        Args:
+            affine: `constraints × (1 + m)`.
+            cones: `constraints × k × r × (1 + m)`.
+            penalties: `constraints`.
+            matrix: `faces × m`.
+            bound: `faces`.
+            reference: `m`.
+        """
+        inputs, margins = np.empty(len(reference)), np.empty(len(affine))
+        status = self._loops.answer(
+            affine, cones, penalties, matrix, bound, self._chart, reference, self._tolerance, inputs, margins
         )
-        if not (finite and self._minimise(rows, curved, softness, scales, reference, inputs)):
-            inputs.fill(math.nan)
-        if self._dtype != torch.float64:
-            inputs = as_array(torch.from_numpy(inputs).to(self._dtype))
-        return self._recheck(affine, cones, softness, inputs)
+        if self._dtype is torch.float64 and status != priorities.BAD_PENALTY:
+            return Answer(inputs, _STATUSES[status], margins)
+        return self.recheck(torch.from_numpy(inputs).to(self._dtype), affine, cones, penalties)
 
     def recheck(self, inputs: ArrayLike, affine: ArrayLike, cones: ArrayLike, penalties: ArrayLike) -> Answer:
         """Return the status and margins of any input.
@@ -121,79 +123,30 @@ class ConeSolver:
             cones: `constraints × k × r × (1 + m)`.
             penalties: `constraints`, infinite where hard.
         """
-        inputs = as_array(inputs)
+        inputs = as_array(inputs).copy()
         if inputs.shape != self._chart.shape[:1]:
             raise ValueError(f"inputs must have shape {self._chart.shape[:1]}, got {inputs.shape}.")
-        return self._recheck(*self._rows(affine, cones, penalties), inputs)
+        affine, cones, penalties = self._rows(affine, cones, penalties)
+        margins = np.empty(len(affine))
+        status = self._loops.recheck(affine, cones, penalties, self._tolerance, inputs, margins)
+        if status == priorities.BAD_PENALTY:
+            raise ValueError(f"penalties must be {len(affine)} positive numbers, got {penalties.tolist()}.")
+        return Answer(inputs, _STATUSES[status], margins)
 
     def _rows(
         self, affine: ArrayLike, cones: ArrayLike | None, penalties: ArrayLike | None
-    ) -> tuple[Array, Array, list[float]]:
-        """Return the constraints and each one's softness, 1/√penalty. The loops check no index, so this checks all."""
+    ) -> tuple[Array, Array, Array]:
+        """Return the constraints as the loops take them. Those check no index, so this checks every shape."""
         affine, width = as_array(affine), 1 + len(self._chart)
         count = len(affine)
         cones = np.zeros((count, 0, 0, width)) if cones is None else as_array(cones)
         if affine.shape != (count, width) or cones.ndim != 4 or cones.shape[::3] != affine.shape:
             shapes = f"{affine.shape} and {cones.shape}"
             raise ValueError(f"affine must be c × {width} and cones c × k × r × {width}; got shapes {shapes}.")
-        if penalties is None:
-            return affine, cones, [0.0] * count
-        penalties = as_array(penalties)
-        softness = [penalty**-0.5 for penalty in penalties.ravel().tolist() if penalty > 0]
-        if penalties.shape != (count,) or len(softness) != count:
+        penalties = np.full(count, math.inf) if penalties is None else as_array(penalties)
+        if penalties.shape != (count,):
             raise ValueError(f"penalties must be {count} positive numbers, got {penalties.tolist()}.")
-        return affine, cones, softness
-
-    def _minimise(
-        self, rows: Array, cones: Array, softness: list[float], scales: Array, reference: Array, inputs: Array
-    ) -> bool:
-        """Write the answer for the normalised constraints and faces into `inputs`. False if none was found."""
-        faces = [0.0] * (len(rows) - len(cones))
-        hard = np.array([math.inf if soft else 0.0 for soft in softness] + faces)
-        outcome = self._project(rows, cones, hard, hard, self._chart, reference, inputs)
-        if outcome != SOLVED and not self._loosen(rows, cones, hard, reference, inputs, outcome == INFEASIBLE):
-            return False
-        if any(softness):
-            values, _ = self._values(rows, cones, inputs)
-            if any(soft and value > 0 for soft, value in zip(softness, values.tolist(), strict=True)):
-                stated, whole = np.minimum(scales * (softness + faces), 1e150), np.empty(len(inputs))
-                if self._project(rows, cones, stated, hard, self._chart, reference, whole) == SOLVED:
-                    inputs[:] = whole
-        return True
-
-    def _loosen(self, rows: Array, cones: Array, hard: Array, reference: Array, inputs: Array, proved: bool) -> bool:
-        """Find the allowed input that violates the hard rows least, and loosen them to it. False if there is none.
-
-        A violation is measured as a distance in the inputs, so that the units of a row do not decide a conflict. Unless
-        the rows were `proved` infeasible, an input that still violates them is no answer.
-        """
-        count = len(cones)
-        slopes = np.abs(rows[:count, 1:] @ self._chart).sum(-1) + np.abs(cones[..., 1:] @ self._chart).sum((1, 2, 3))
-        softened, faces = hard.copy(), hard.copy()
-        softened[:count] += np.where(slopes > 0, _GIVE * slopes, math.inf)
-        faces[:count] = math.inf
-        if self._project(rows, cones, softened, faces, self._chart, reference, inputs) != SOLVED:
-            return False
-        values, terms = self._values(rows, cones, inputs)
-        violated = (hard[:count] == 0) & (values > 0)
-        rows[:count, 0] -= violated * (values + _ROOM * terms)
-        return proved or not (violated & (values > _ROOM * terms)).any()
-
-    def _values(self, rows: Array, cones: Array, inputs: Array) -> tuple[Array, Array]:
-        """Return each constraint's value at an input, and the size of its terms there."""
-        values, terms = np.empty(len(cones)), np.empty(len(cones))
-        self._evaluate(rows, cones, inputs, values, terms)
-        return values, terms
-
-    def _recheck(self, affine: Array, cones: Array, softness: list[float], inputs: Array) -> Answer:
-        values, terms = self._values(affine, cones, inputs)
-        status = Status.SATISFIED
-        for value, size, soft in zip(values.tolist(), terms.tolist(), softness, strict=True):
-            if not math.isfinite(value):
-                return Answer(np.full_like(inputs, math.nan), Status.FAILED, -values)
-            if value > self._tolerance * size:
-                status = max(status, Status.RELAXED if soft else Status.INFEASIBLE)
-        return Answer(inputs, status, -values)
+        return affine, cones, penalties
 
 
 def solve(problem: ConeProblem) -> Solution:

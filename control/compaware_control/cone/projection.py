@@ -10,8 +10,10 @@ import numpy as np
 
 from compaware_control.cone.active_set import INFEASIBLE, UNFINISHED, Cones, Matrix, Vector, least_norm, tangent
 
-_CANCELLED = 1e-14
-_PASSES = 6
+INLINED = "_substitute", "_terms"
+
+_CANCELLED = 1e-14  # some tens of roundings: a sum this small beside its terms is zero
+_PASSES = 6  # each gains about 13 digits, so the reference may be 10⁶⁰ times as large as the answer
 
 
 def project(

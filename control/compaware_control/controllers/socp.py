@@ -151,16 +151,33 @@ class _ConeLaw:
         self._controller, system = controller, controller.dynamics.nominal
         self._reference = slice(system.state_dim, system.state_dim + system.input_dim)
         self._weight: Any = ()  # unlike any weight, so that the solver is made
+        self._no_limits = np.zeros((0, system.input_dim)), np.zeros(0)
+        self._addresses: tuple[int, ...] = ()  # of the limits of which `_faces` are views
+
+    def _limits(self) -> tuple[Array, Array]:
+        """Return the controller's limits as they are now."""
+        if (limits := self._controller.limits) is None:
+            return self._no_limits
+        addresses = id(limits), limits.matrix.data_ptr(), limits.bound.data_ptr()
+        if addresses != self._addresses:
+            matrix, bound = as_array(limits.matrix), as_array(limits.bound)
+            m = self._no_limits[0].shape[1]
+            if bound.ndim != 1 or matrix.shape != (len(bound), m):
+                raise ValueError(f"The limits must be on {m} inputs, got a matrix of shape {matrix.shape}.")
+            self._faces, self._held = (matrix, bound), limits  # held, so that no other object gets its id
+            self._addresses = id(limits), matrix.ctypes.data, bound.ctypes.data  # those of a copy never match
+        return self._faces
 
     def __call__(self, affine: Array, cones: Array, penalties: Array, sample: Array, model: Model) -> Answer:
-        controller, reference = self._controller, sample[self._reference]
-        weight = None if (given := controller.weight) is None else given.tolist()
+        controller, reference, limits = self._controller, sample[self._reference], self._limits()
+        buffers = controller._buffers  # a module's own look-up takes a twentieth of a step
+        given = buffers["weight"] if "weight" in buffers else controller.weight  # noqa: SIM401
+        weight = None if given is None else given.tolist()
         if weight != self._weight:
             system = controller.dynamics.nominal
             self._solver, self._weight = ConeSolver(system.input_dim, controller.metric, system.dtype), weight
-        limits = limit_arrays(controller.limits)
         if controller.sample_time is None:
-            return self._solver(affine, cones, reference=reference, penalties=penalties, limits=limits)
+            return self._solver.unchecked(affine, cones, penalties.copy(), limits[0], limits[1], reference)
         outputs = controller.dynamics.outputs
         sampled = SampledProblem(model, self._solver, penalties, limits, outputs, controller.sample_time)
         return sampled.solve(sample[None, : self._reference.start], reference[None], affine[None], cones[None])[0]

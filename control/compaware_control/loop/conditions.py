@@ -126,6 +126,7 @@ class Conditions:
         relied_on: `n` truth values: the entries of ẋ that the lower levels of barriers have taken as exactly nominal.
         penalties: `c`, as they were when this was made.
         counts: The number of rows of each certificate, likewise.
+        branched: Whether some value of a barrier has several rows.
 
     Raises:
         ValueError: If a certificate does not fit the model.
@@ -141,7 +142,8 @@ class Conditions:
         self.needs = needs_of(self._certificates)
         self._degree = max(certificate.relative_degree for certificate in self._certificates)
         self._sizes = nominal.state_dim, nominal.input_dim
-        self._zeros = np.zeros(nominal.input_dim)
+        self._has_context = bool(self.needs)
+        self._blank = np.zeros(sum(self._sizes) + self._has_context * (1 + 2 * math.prod(self.needs.shape)))
 
         # Each part is a barrier on arrays, or a run of certificates in torch.
         self._parts: list[ArrayBarrier | list[Certificate]] = []
@@ -151,6 +153,7 @@ class Conditions:
         self._runs = [part for part in self._parts if isinstance(part, list)]
         self._torch_degree = max((each.relative_degree for run in self._runs for each in run), default=0)
         self._arrays = nominal.on_arrays if self._torch_degree <= 2 else None
+        self._one_run = self._arrays is None and self._degree == len(self._runs) == len(self._parts) == 1
         self._rely_on(np.zeros(nominal.state_dim, bool))
         self._replay: Replay | None = None
         if self._runs or self._arrays is None:
@@ -159,7 +162,7 @@ class Conditions:
         for state in as_array(nominal.probes())[: 1 + 4 * (self._degree > 1)]:  # which also fills `relied_on`
             self.penalties = self(state, time=0.0, parameters=self.needs.parameters).penalties
         self.counts = [len(certificate.owners) for certificate in self._certificates]
-        self._branched = any(len(set(each.owners)) < len(each.owners) for each in self._certificates)
+        self.branched = any(len(set(each.owners)) < len(each.owners) for each in self._certificates)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Make a copy by tracing again, since a copied tape would no longer follow the tensors that it reads."""
@@ -194,17 +197,17 @@ class Conditions:
         Raises:
             ValueError: If a shape is wrong, or a barrier needs what the call does not give.
         """
-        (n, m), needs = self._sizes, self.needs
-        parts = [
-            checked_argument("state", state, (n,)),
-            self._zeros if reference is None else checked_argument("reference", reference, (m,)),
-        ]
-        needs.require(time, parameters, parameter_rates)
-        if needs:
-            parts.append(checked_argument("time", time, ()))
-            parts.append(checked_argument("parameters", parameters, needs.shape))
-            parts.append(checked_argument("parameter_rates", parameter_rates, needs.shape))
-        return np.concatenate(parts, None)
+        (n, m), needs, sample = self._sizes, self.needs, self._blank.copy()
+        sample[:n] = checked_argument("state", state, (n,))
+        if reference is not None:
+            sample[n : n + m] = checked_argument("reference", reference, (m,))
+        if self._has_context or parameters is not None or parameter_rates is not None:
+            needs.require(time, parameters, parameter_rates)
+            sample[n + m] = checked_argument("time", time, ())
+            given = sample[n + m + 1 :].reshape(2, *needs.shape)
+            given[0] = checked_argument("parameters", parameters, needs.shape)
+            given[1] = checked_argument("parameter_rates", parameter_rates, needs.shape)
+        return sample
 
     def moved(self, sample: Array, state: Array, elapsed: float) -> Array:
         """Return a sample at another state and some seconds later, with the parameters moved at their rates."""
@@ -226,6 +229,8 @@ class Conditions:
         if self._replay is None:
             assert self._arrays is not None
             model, tables = self._arrays(state), []
+        elif self._one_run:
+            return Rows(*self._replay(sample, check))
         else:
             model, *tables = self._replayed(self._replay, sample, check)
         if len(tables) == len(self._parts) == 1:
@@ -243,9 +248,18 @@ class Conditions:
         assert self._replay is not None
         return self._replay(self.sample(state, None, 0.0, self.needs.parameters, None), False)[0]
 
+    def models(self, states: Array) -> Array:
+        """Return `points × n × (1 + m)`, the `model` at each of some states."""
+        if self._arrays is not None:
+            return np.array([self._arrays(state) for state in states])
+        assert self._replay is not None
+        samples = np.tile(self.sample(states[0], None, 0.0, self.needs.parameters, None), (len(states), 1))
+        samples[:, : states.shape[1]] = states
+        return self._replay.first_results(samples)
+
     def margins(self, margins: Array) -> Array:
         """Return a margin for each value of each certificate, given one for each row: the least of its branches."""
-        if not self._branched and self.fallback_reason is None:
+        if not self.branched and self.fallback_reason is None:
             return margins
         return least_margins(self._certificates, torch.from_numpy(margins)).numpy()
 
@@ -333,12 +347,12 @@ class Conditions:
         )
 
     def _readings(self, states: Tensor, reference: Tensor, *rest: Tensor) -> list[Tensor]:
-        """Return the values of all the user's torch functions and settings, `points × k`."""
+        """Return the values of all the user's torch functions and settings."""
         context = Context(*rest[:3]) if self.needs else None
         found = [self._nominal.drift(states), self._nominal.input_matrix(states)] if self._arrays is None else []
         for certificate in itertools.chain(*self._runs):
             found += certificate.readings(states, reference, context if certificate.needs else None)
-        return [torch.cat([each.reshape(len(states), -1) for each in found], 1)]
+        return found
 
 
 def _is_on_arrays(certificate: Certificate) -> bool:
@@ -350,7 +364,9 @@ def checked_argument(name: str, value: Any, shape: Sequence[int]) -> Array:
     """Return an argument as an array of one shape. None is zeros."""
     if value is None:
         return np.zeros(shape)
-    array = np.asarray(value.numpy(force=True) if isinstance(value, Tensor) else value, np.float64)
+    if type(value) is not np.ndarray and isinstance(value, Tensor):
+        value = as_array(value) if value.ndim else value.item()
+    array = np.asarray(value, np.float64)
     if array.shape != shape:
         raise ValueError(f"{name} must have shape {shape}, got {array.shape}. For a batch, call the controller itself.")
     return array

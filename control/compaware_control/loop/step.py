@@ -20,6 +20,9 @@ from compaware_control.prediction import predict_affine
 from compaware_control.tracing import UntraceableError
 from gpytorch_compaware import compiled
 
+_NOTHING_LEARNED = np.zeros((0, 1)), np.zeros((0, 0, 1, 1))
+_NOT_COMPILED = "its kernel or its sigma has no compiled form, so torch makes the GP's prediction"
+
 
 class SlowLoopWarning(UserWarning):
     """A `ControlLoop` cannot use its fastest route. Its decisions are the same, and come more slowly."""
@@ -102,7 +105,8 @@ class ControlLoop:
         """
         if (model := self._model) is not None:
             try:
-                self._follow(model)
+                if not self.frozen or self._controller.dynamics is not model.dynamics:
+                    self._follow(model)
                 return self._decide(model, model.conditions.sample(state, reference, time, parameters, parameter_rates))
             except UntraceableError as error:
                 self._model = None
@@ -122,7 +126,7 @@ class ControlLoop:
         return type(self), (self._controller, self.frozen)
 
     def _present_certificates(self) -> list[Any]:
-        return list(self._controller.certificates)
+        return [*self._controller._modules["certificates"]._modules.values()]  # iterating the usual way is slow
 
     def _follow(self, model: "_LoopModel") -> None:
         """Take up what has been assigned to the controller since the last call."""
@@ -134,13 +138,16 @@ class ControlLoop:
             raise UntraceableError(f"its list of certificates {CHANGED}")
 
     def _decide(self, model: "_LoopModel", sample: Array) -> Decision:
-        conditions, dynamics = model.conditions, model.dynamics
+        conditions = model.conditions
         rows, model.sample = conditions.at(sample), sample
-        inputs, status, margins = self._law(*model.constraints(rows, sample), rows.penalties, sample, model)
+        affine, cones = model.constraints(rows, sample)
+        inputs, status, margins = self._law(affine, cones, rows.penalties, sample, model)
         if (reason := conditions.fallback_reason or model.fallback_reason) is not None:
             self._slow_down(reason)
-        basis = dynamics.bound_kind, dynamics.sigma, rows.inside
-        return from_arrays(inputs, status, conditions.margins(margins), *basis, dynamics.nominal.dtype)
+        if reason is not None or conditions.branched:
+            margins = conditions.margins(margins)
+        bound, sigma = model.basis
+        return from_arrays(inputs, status, margins, bound, sigma, rows.inside, model.dynamics.nominal.dtype)
 
     def _slow_down(self, reason: str) -> None:
         self.fallback_reason = reason
@@ -169,14 +176,13 @@ class _LoopModel:
         """Use other dynamics, with the same nominal model, from now on."""
         self.dynamics, self._outputs = dynamics, np.array(dynamics.outputs, np.int64)
         self._beta, self._state_dim = as_array(dynamics.beta)[self._outputs], dynamics.nominal.state_dim
-        self._posterior, self.fallback_reason = None, None
+        self.basis = dynamics.bound_kind, dynamics.sigma
+        self._affine, self.fallback_reason = None, None
         self._relied_on: np.ndarray | None = None
         if isinstance(dynamics, LearnedDynamics):
-            self._posterior = dynamics.posterior.compiled() if dynamics.sigma == "combined" else None
-            if self._posterior is None:
-                self.fallback_reason = (
-                    "its kernel or its sigma has no compiled form, so torch makes the GP's prediction"
-                )
+            posterior = dynamics.posterior.compiled() if dynamics.sigma == "combined" else None
+            self._affine = posterior and posterior.affine_for_loop()
+            self.fallback_reason = None if posterior else _NOT_COMPILED
 
     def constraints(self, rows: Rows, sample: Array) -> tuple[Array, Array]:
         """Return the affine parts and the cones of some rows, at the state with which their sample starts."""
@@ -184,18 +190,22 @@ class _LoopModel:
             self._relied_on = self.conditions.relied_on
             if self._relied_on[self._outputs].any():
                 raise UntraceableError("a high-order barrier depends on a learned output, and needs the GP's gradient")
-        mean, factors = self._learned(sample[: self._state_dim])
-        (k, terms, rank, _), count, width = factors.shape, len(rows.table), rows.model.shape[1]
+        (model, table), (mean, factors) = rows, self._learned(sample[: self._state_dim])
+        (k, terms, rank, _), count, width = factors.shape, len(table), model.shape[1]
         affine, cones = np.empty((count, width)), np.empty((count, k * terms, rank, width))
-        self._assemble(rows.table, rows.model, self._outputs, mean, factors, self._beta, affine, cones)
+        self._assemble(table, model, self._outputs, mean, factors, self._beta, affine, cones)
         return affine, cones
 
     def rates(self, states: Array) -> tuple[Array, Array]:
-        mean = np.array([self.conditions.model(state) for state in states])
-        shifts, factors = map(np.array, zip(*map(self._learned, states), strict=True))
-        cones = np.zeros((*mean.shape[:2], *factors.shape[2:4], mean.shape[2]))
+        mean = self.conditions.models(states)
+        for i, state in enumerate(states):
+            shift, factors = self._learned(state)
+            if not i:
+                shifts, roots = np.empty((len(states), *shift.shape)), np.empty((len(states), *factors.shape))
+            shifts[i], roots[i] = shift, factors
+        cones = np.zeros((*mean.shape[:2], *roots.shape[2:4], mean.shape[2]))
         mean[:, self._outputs, : shifts.shape[2]] += shifts
-        cones[:, self._outputs, ..., : shifts.shape[2]] = self._beta[:, None, None, None] * factors
+        cones[:, self._outputs, ..., : shifts.shape[2]] = self._beta[:, None, None, None] * roots
         return mean, cones
 
     def rows(self, states: Array, owners: np.ndarray, elapsed: Array) -> tuple[Array, Array]:
@@ -204,15 +214,12 @@ class _LoopModel:
         return np.array(affine), np.array(cones)
 
     def _learned(self, state: Array) -> tuple[Array, Array]:
-        """Return the GP's `k × w` mean and `k × terms × r × w` factors at one state."""
-        if self._posterior is not None:
-            mean, factors = self._posterior.affine(state)
+        """Return the GP's `k × w` mean and `k × terms × r × w` factors at one state, until the next call."""
+        if self._affine is not None:
+            mean, factors = self._affine(state)
             return mean, factors[:, None]
         if not isinstance(dynamics := self.dynamics, LearnedDynamics):
             return _NOTHING_LEARNED
         with torch.no_grad():
             found = predict_affine(dynamics.posterior, dynamics.beta.new_tensor(state[None]), dynamics.sigma)
         return as_array(found.mean[0]), as_array(found.factors[0])
-
-
-_NOTHING_LEARNED = np.zeros((0, 1)), np.zeros((0, 0, 1, 1))

@@ -264,8 +264,12 @@ class Tape:
 
     def one(self, arguments: Array) -> list[Array]:
         """Return the results of one run, as a call does but without the axis `runs`."""
-        results = self._results(arguments[None])[0]
-        return [results[span].reshape(shape) for span, shape in self.layout]
+        results = self._results(arguments[None])
+        return [np.ndarray(shape, float, results, 8 * span.start) for span, shape in self.layout]  # the quickest view
+
+    def flat(self, arguments: Array) -> Array:
+        """Return a row for each run, with its results flattened and joined."""
+        return self._results(arguments)[:, 1:]
 
     def _results(self, arguments: Array) -> Array:
         runs, count = arguments.shape
