@@ -20,7 +20,7 @@ from gpytorch_compaware import Posterior
 BoundKind = Literal["rkhs", "fixed", "calibrated"]
 PerOutput = float | Sequence[float]
 
-_CALIBRATED_RANGE = (1e-3, 1e3)
+_CALIBRATED_RANGE = (1e-3, 1e3)  # of β, which a long run of hits or of misses would otherwise take past recovery
 
 
 class RefutedBoundError(ValueError):
@@ -63,7 +63,7 @@ class RKHSBound:
         noise_norm = per_output("noise_norm", self.noise_norm, posterior.targets)
         allowed = per_output("norm", self.norm, posterior.targets).square() + noise_norm.square() / posterior.noise
         used = posterior.belief.data_fit
-        rounding = 64 * torch.finfo(used.dtype).eps * allowed
+        rounding = 64 * torch.finfo(used.dtype).eps * allowed  # that of a sum of some thousands of terms
         if (used > allowed + rounding).any():
             raise RefutedBoundError(
                 f"The data refute norm={self.norm} or noise_norm={self.noise_norm}: they need norm² + "
@@ -78,13 +78,17 @@ class FixedBound:
 
     Attributes:
         value: β: one, or one per output.
+        floor: The standard deviation of an error that the GP cannot learn, such as dry friction, in the unit of each
+            output. It joins the GP's own in σ, as the root of the sum of their squares.
     """
 
     value: PerOutput = 2.0
+    floor: PerOutput = 0.0
     kind: ClassVar[BoundKind] = "fixed"
 
     def __post_init__(self) -> None:
         require_non_negative("value", self.value)
+        require_non_negative("floor", self.floor)
 
     def beta(self, posterior: Posterior) -> Tensor:
         """Return β for each output.
@@ -181,14 +185,6 @@ def _numbers(value: PerOutput) -> list[float]:
 
 
 def require_non_negative(name: str, value: PerOutput) -> None:
-    """Check that each number of a setting is finite and not negative.
-
-    Args:
-        name: What to call the setting in the error.
-        value: One number, or one for each output.
-
-    Raises:
-        ValueError: If a number is negative, infinite or NaN.
-    """
+    """Raise a `ValueError` that names the setting if one of its numbers is negative, infinite or NaN."""
     if not all(0 <= number < math.inf for number in _numbers(value)):
         raise ValueError(f"{name} must be finite and not negative, got {value}.")

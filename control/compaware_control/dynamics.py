@@ -3,12 +3,13 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
+import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 from torch.nn.functional import pad
 
-from compaware_control.bounds import BoundKind, ErrorBound
+from compaware_control.bounds import BoundKind, ErrorBound, FixedBound, per_output
 from compaware_control.prediction import AffinePrediction, Sigma, predict_affine, require_sigma
 from compaware_control.system import ControlAffineSystem
 from gpytorch_compaware import Posterior
@@ -54,6 +55,13 @@ class LearnedDynamics:
         """Which kind of β this is."""
         return self.bound.kind
 
+    @property
+    def floor(self) -> Tensor | None:
+        """For each learned output, the deviation that the bound adds to the GP's. None if it adds nothing."""
+        if not isinstance(self.bound, FixedBound) or not np.any(self.bound.floor):
+            return None
+        return per_output("floor", self.bound.floor, self.posterior.targets).to(self.nominal.dtype)
+
     def predict(self, states: Tensor | ArrayLike) -> AffinePrediction:
         """Return ẋ at `points × n` states: its mean as an affine function of the input, and its σ as a cone in it.
 
@@ -65,6 +73,10 @@ class LearnedDynamics:
         states = self.nominal.tensor("states", states)
         require_inputs(states, self.nominal.state_dim)
         learned = predict_affine(self.posterior, states, self.sigma)
+        if (floor := self.floor) is not None:  # one more row of the first cone, which does not depend on the input
+            factors = pad(learned.factors, (0, 0, 0, 1))
+            factors[:, :, 0, -1, 0] = floor
+            learned = replace(learned, factors=factors)
         known_gains = (0, 1 + self.nominal.input_dim - learned.mean.shape[-1])
         mean, factors = (self.place(pad(part, known_gains)) for part in (learned.mean, learned.factors))
         return AffinePrediction(self.nominal.predict(states).mean + mean, factors)

@@ -1,8 +1,10 @@
 """From a batch of measurements to learned dynamics."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
@@ -22,13 +24,15 @@ from compaware_control.identification.hyperparameters import fit_kernel, rms
 from compaware_control.identification.regression import spread_out
 from compaware_control.identification.trajectory import bias_allowance
 from compaware_control.prediction import Sigma, require_sigma
-from compaware_control.system import ControlAffineSystem, Samples
-from gpytorch_compaware import Posterior, condition
+from compaware_control.system import ControlAffineSystem, LoggedSamples, Samples
+from gpytorch_compaware import Posterior, StreamingGP, condition
 from gpytorch_compaware.kernels import FrozenKernel, freeze
 from gpytorch_compaware.kernels.frozen import ControlAffine
 from gpytorch_compaware.utils.checks import require_finite
 
-_FIT_SAMPLES, _LOWER_BOUND_SAMPLES = 400, 1000
+_FIT_SAMPLES, _LOWER_BOUND_SAMPLES = 400, 1000  # each takes about a second for an output, and the cost is cubic
+_MOST_SAMPLES = 3000  # that `condition` uses by default: a second's work, and a prediction fast enough for a loop
+_RARE_SAMPLES = 200  # of those, chosen because the others say least about them
 
 
 class DynamicsPrior:
@@ -93,11 +97,13 @@ class DynamicsPrior:
         learn_input_matrix: bool = True,
         coverage: float = 0.999,
         sigma: Sigma = "combined",
+        noise_std: PerOutput | None = None,
     ) -> "DynamicsPrior":
         """Return a prior whose kernel, scales, noise and bound come from data, and are the same in any units.
 
-        The bound is a `FixedBound` that was checked by cross-validation: an estimate, and no guarantee. Print the
-        prior's `basis` to see what it rests on. The fit uses at most 400 of the samples, on the CPU in float64.
+        The bound is a `FixedBound` that was checked by cross-validation: an estimate, and no guarantee. Scatter that
+        the sensors' noise does not explain is model error, and becomes its `floor`. Print the prior's `basis` to see
+        what it rests on. The fit uses at most 400 of the samples, on the CPU in float64.
 
         Args:
             nominal: The best model at hand.
@@ -105,6 +111,9 @@ class DynamicsPrior:
             outputs: Which entries of ẋ to learn. None is all of them.
             learn_input_matrix: Learn g as well as f. Otherwise the nominal g is taken as exact.
             coverage: The share of a Gaussian that β σ is to cover.
+            noise_std: That of the sensors in a measured derivative: one, or one per learned output. None takes what
+                `Samples.from_trajectory` found, zero for other samples along a trajectory, and all the scatter of
+                samples that were taken one by one.
             sigma: Which standard deviation σ is, as for `DynamicsPrior`.
 
         Raises:
@@ -133,19 +142,25 @@ class DynamicsPrior:
         gains = rms(nominal.input_matrix(states)[:, outputs, learned].movedim(0, -1))
         chosen = spread_out(len(samples), _FIT_SAMPLES)
         allowance = bias_allowance(*(each.double().numpy(force=True) for each in (states, samples.derivatives)))
+        sensors = _sensor_variances(samples, noise_std, outputs, follows_a_path=bool(allowance.any()))
         parts = states[chosen], inputs[chosen, learned], errors[:, chosen], gains
         states, inputs, errors, gains = (part.to("cpu", torch.float64) for part in parts)
 
         least_noise = torch.from_numpy(allowance[list(outputs)])
         kernel, noise = fit_kernel(states, inputs, errors, gains, least_noise, torch.finfo(nominal.dtype).eps)
         rows = kernel_rows(kernel, states, inputs)
-        basis = cross_validate(kernel(rows, rows), noise, errors, coverage, unexcited)
-        prior = cls(nominal, kernel, noise, FixedBound(basis.beta), outputs=outputs, sigma=sigma)
-        prior.basis = basis
+        basis = cross_validate(kernel(rows, rows), noise, errors, coverage, sensors)
+        prior = cls(nominal, kernel, noise, FixedBound(basis.beta, basis.floor), outputs=outputs, sigma=sigma)
+        prior.basis = replace(
+            basis, unexcited=unexcited, delay=samples.delay if isinstance(samples, LoggedSamples) else 0.0
+        )
         return prior
 
     def condition(self, samples: Samples | None = None, **budget: Any) -> LearnedDynamics:
         """Return the dynamics learned from samples.
+
+        Without a budget, at most 3,000 samples are used, so that the time is linear in a long log: most at random, and
+        some because they are unlike the rest. σ is valid for the whole log, as after any unfinished computation.
 
         Args:
             samples: The data. None gives what is known before any.
@@ -174,7 +189,10 @@ class DynamicsPrior:
             **budget: Likewise.
         """
         samples = Samples.none(self.nominal) if samples is None else samples
-        posterior = condition(self.kernel, *self.residuals(samples), self.noise, **budget)
+        rows, errors = self.residuals(samples)
+        if len(rows) > _MOST_SAMPLES and all(each is None for each in budget.values()):
+            rows, errors = self._thinned(rows, errors)
+        posterior = condition(self.kernel, rows, errors, self.noise, **budget)
         states = torch.cat([self.nominal.probes(), posterior.inputs[:, : self.nominal.state_dim]])
         return self.dynamics(posterior, self.bound, self.nominal.fingerprint(states))
 
@@ -228,6 +246,15 @@ class DynamicsPrior:
         """
         return LearnedDynamics(self.nominal, posterior, self.outputs, bound, self.sigma, baseline)
 
+    def _thinned(self, rows: Tensor, errors: Tensor) -> tuple[Tensor, Tensor]:
+        """Return a random subset, which averages the noise, with those of the rest that a stream does not forget."""
+        drawn = torch.zeros(len(rows), dtype=torch.bool, device=rows.device)
+        drawn[spread_out(len(rows), _MOST_SAMPLES - _RARE_SAMPLES)] = True
+        stream = StreamingGP(self.kernel, self.noise, _RARE_SAMPLES, forget="redundant")
+        stream.update(rows[~drawn], errors[:, ~drawn])
+        rare = stream.posterior()
+        return torch.cat([rows[drawn], rare.inputs.to(rows)]), torch.cat([errors[:, drawn], rare.targets.to(rows)], 1)
+
     def _require_matching_shapes(self) -> None:
         states = self.nominal.probes()
         rows = kernel_rows(self.kernel, states, states.new_ones(len(states), self.nominal.input_dim))
@@ -254,6 +281,17 @@ def kernel_rows(kernel: FrozenKernel, states: Tensor, inputs: Tensor) -> Tensor:
         inputs: `... × m`, the control inputs.
     """
     return torch.cat([states, inputs], -1) if isinstance(kernel, ControlAffine) else states
+
+
+def _sensor_variances(
+    samples: Samples, noise_std: PerOutput | None, outputs: tuple[int, ...], follows_a_path: bool
+) -> Tensor:
+    """Return the variance of a label that counts as the sensors', for each output."""
+    if noise_std is not None:
+        require_non_negative("noise_std", noise_std)
+        return per_output("noise_std", noise_std, torch.zeros(len(outputs), 0, dtype=torch.float64, device="cpu")) ** 2
+    variances = samples.noise if isinstance(samples, LoggedSamples) else 0.0 if follows_a_path else np.inf
+    return torch.from_numpy(np.broadcast_to(variances, samples.states.shape[1])[list(outputs)])
 
 
 def _checked_outputs(nominal: ControlAffineSystem, outputs: Sequence[int] | None) -> tuple[int, ...]:

@@ -236,7 +236,8 @@ class Samples:
         *,
         max_gap: float | None = None,
         window: int | None = None,
-    ) -> "Samples":
+        delay: float | None = None,
+    ) -> "LoggedSamples":
         """Return samples with derivatives taken from a log of states, in which each input is held to the next time.
 
         Each sample is an average over one or more intervals: of the state, the input and the slope alike. So there are
@@ -250,6 +251,7 @@ class Samples:
                 log's intervals.
             window: How many intervals to average into a sample. None balances the noise that it finds in the states
                 against how far they move.
+            delay: How long after its time an input begins to act, in s. None seeks it in the log, up to 64 intervals.
 
         Returns:
             Samples on the device and in the dtype of `states` if that is a tensor of floats, and otherwise in float64.
@@ -266,10 +268,11 @@ class Samples:
             >>> samples.states.tolist(), samples.derivatives.tolist()
             ([[0.5], [0.75]], [[2.0], [-1.0]])
         """
-        parts = map(torch.from_numpy, differentiate(times, states, inputs, max_gap, window))
+        found = differentiate(times, states, inputs, max_gap, window, delay)
+        parts = [torch.from_numpy(part) for part in found[:3]]
         if isinstance(states, Tensor) and states.is_floating_point():
-            return cls(*(part.to(states) for part in parts))
-        return cls(*parts)
+            parts = [part.to(states) for part in parts]
+        return LoggedSamples(parts[0], parts[1], parts[2], found.noise, found.delay)
 
     @classmethod
     def none(cls, system: ControlAffineSystem) -> "Samples":
@@ -285,7 +288,29 @@ class Samples:
         return len(self.states)
 
     def __add__(self, other: "Samples") -> "Samples":
-        return Samples(*map(torch.cat, zip(vars(self).values(), vars(other).values(), strict=True)))
+        states, inputs, derivatives = map(torch.cat, zip(vars(self).values(), vars(other).values(), strict=True))
+        logs = [each for each in (self, other) if isinstance(each, LoggedSamples)]
+        if not logs:
+            return Samples(states, inputs, derivatives)
+        noise = sum(len(each) * each.noise for each in logs) / max(len(self) + len(other), 1)
+        return LoggedSamples(states, inputs, derivatives, noise, max(each.delay for each in logs))
+
+
+class LoggedSamples(Samples):
+    """Samples from a log, with what it showed. `DynamicsPrior.fit` reads both.
+
+    Attributes:
+        noise: `n`, the variance that the noise of the logged states gives a derivative.
+        delay: By how many seconds the inputs were moved later. Of joined logs, the longest.
+    """
+
+    __slots__ = ("delay", "noise")  # so that `vars` still gives the three tensors alone
+
+    def __init__(
+        self, states: Tensor, inputs: Tensor, derivatives: Tensor, noise: ArrayLike = 0.0, delay: float = 0.0
+    ) -> None:
+        super().__init__(states, inputs, derivatives)
+        self.noise, self.delay = as_array(noise), delay
 
 
 def simulate(

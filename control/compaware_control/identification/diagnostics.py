@@ -3,21 +3,18 @@
 import warnings
 from collections.abc import Iterator, Sequence
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from compaware_control.identification.hyperparameters import rms
-from compaware_control.identification.regression import polynomials, spread_out, standardised, unexplained, varies
+from compaware_control.identification.regression import is_excited, spread_out
 from gpytorch_compaware.kernels import FrozenKernel
 
 LEAST_SAMPLES = 10
 """Fewer samples than this are too few to fit to, or to judge a prior by."""
 
-_EXCITATION_SAMPLES, _SCALE_SAMPLES = 1000, 128
-_LEAST_EXCITATION = 0.05  # the share of an input's deviation that the states must leave unexplained
+_EXCITATION_SAMPLES, _SCALE_SAMPLES = 1000, 128  # as many as each check handles in a few milliseconds
 _TOO_NARROW, _TOO_WIDE = 5, 300  # how many times larger, or smaller, the data may be than the prior expects
-_STRETCHES = 8
 _STEPS = 20  # a prior should still correlate states that differ by their range over this
 
 
@@ -33,7 +30,7 @@ def warn_of_unexcited_inputs(states: Tensor, inputs: Tensor) -> tuple[int, ...]:
     """
     rows = spread_out(len(states), _EXCITATION_SAMPLES)
     x, u = (each[rows].numpy(force=True).astype(float) for each in (states, inputs))
-    found = tuple(column for column in range(u.shape[1]) if not _is_excited(x, np.delete(u, column, 1), u[:, column]))
+    found = tuple(column for column in range(u.shape[1]) if not is_excited(x, u, column))
     if found:
         warnings.warn(
             f"The inputs {list(found)} do not excite g: they are constant, or follow from the state or each other, "
@@ -75,24 +72,6 @@ def warn_of_wrong_scale(
         )
 
 
-def _is_excited(states: np.ndarray, others: np.ndarray, signal: np.ndarray) -> bool:
-    """Return whether an input varies in a way that no polynomial of the states, with the other inputs, predicts."""
-    # A saturated feedback law is far from any polynomial, but its unsaturated part is not.
-    free = (signal > signal.min()) & (signal < signal.max())
-    if free.sum() >= max(3 * LEAST_SAMPLES, len(signal) / 4):
-        states, others, signal = states[free], others[free], signal[free]
-    if not varies(signal[:, None])[0]:
-        return False
-    # A law must predict stretches that it was not fitted to. Within one stretch, a polynomial can follow any signal.
-    fold = np.arange(len(signal)) * _STRETCHES // len(signal) % 2 == 0
-    for degree in (1, 3, 5):
-        features = np.column_stack([polynomials(states, degree), standardised(others)])
-        misses = np.concatenate([unexplained(features, signal, fitted)[~fitted] for fitted in (fold, ~fold)])
-        if np.sqrt(np.mean(misses**2)) < _LEAST_EXCITATION * signal.std():
-            return False
-    return True
-
-
 def _size_faults(covariance: Tensor, errors: Tensor, outputs: Sequence[int], room: Tensor | float) -> Iterator[str]:
     """Yield a clause for each output whose errors are far larger or far smaller than the prior expects."""
     root, failed = torch.linalg.cholesky_ex(covariance.expand(len(errors), -1, -1))
@@ -115,8 +94,8 @@ def _lengthscale_faults(kernel: FrozenKernel, rows: Tensor, state_dim: int) -> I
         shared = kernel(rows, rows + step).diagonal(0, -2, -1)
         correlations.append((shared / (kernel.diagonal(rows) * kernel.diagonal(rows + step)).sqrt()).nanmedian())
     for state, correlation in enumerate(correlations):
-        if correlation < 0.6:
+        if correlation < 0.6:  # e^(−1/2), that of an RBF kernel at one lengthscale
             yield f"the lengthscale of state {state} is far below its range of {ranges[state]:.3g}"
-    # Exactly 1 is a kernel that has no lengthscale.
+    # 10⁻⁶ is a lengthscale of some 40 ranges. Exactly 1 is a kernel that has none.
     if 1e-14 < 1 - torch.stack(correlations).min() < 1e-6:
         yield "every lengthscale is far above the range of the states"

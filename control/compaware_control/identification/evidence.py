@@ -16,8 +16,9 @@ import torch
 from torch import Tensor
 
 _RIDGE_DECADES = 13  # on either side of the largest eigenvalue; rounding decides anything beyond
-_BISECTIONS = 50
-_FOLDS = 10
+_BISECTIONS = 50  # which narrow those 26 decades to rounding
+_FOLDS = 10  # the usual number
+_TRANSFER = 1.5  # times the scatter. To cover 96 % of another run, a real double pendulum needed a floor of up to 1.4
 _TAIL = 0.95  # the share of held-out errors at which their size is compared with a Gaussian's
 
 
@@ -54,6 +55,8 @@ class Basis:
         noise_std: For each, the standard deviation of a label's noise.
         lower_bounds: What the same samples require of an `RKHSBound` with this kernel.
         unexcited: The inputs that did not vary apart from the state.
+        floor: For each learned output, the standard deviation of the error that the fit could not explain.
+        delay: In s, that of the inputs in the log.
     """
 
     samples: int
@@ -63,6 +66,8 @@ class Basis:
     noise_std: tuple[float, ...]
     lower_bounds: LowerBounds
     unexcited: tuple[int, ...]
+    floor: tuple[float, ...] = (0.0,)
+    delay: float = 0.0
 
     def __str__(self) -> str:
         lines = [
@@ -74,22 +79,36 @@ class Basis:
             "those of the samples.",
             str(self.lower_bounds),
         ]
+        if not any(self.floor):
+            lines.append("The scatter of the samples is taken for noise. If the model causes it, pass noise_std=0.")
+        else:
+            lines.append(
+                f"Errors of std {_listed(self.floor)} are neither learned nor known to be noise, and widen sigma."
+            )
+        if self.delay:
+            lines.append(
+                f"The inputs act {self.delay:.3g} s late. The fit allows for that delay; a controller does not."
+            )
         if self.unexcited:
             lines.append(f"The inputs {list(self.unexcited)} did not excite g, so their effect is a guess.")
         return "\n".join(lines)
 
 
-def cross_validate(gram: Tensor, noise: Tensor, errors: Tensor, coverage: float, unexcited: tuple[int, ...]) -> Basis:
-    """Return β for a fitted kernel, with what it rests on.
+def cross_validate(gram: Tensor, noise: Tensor, errors: Tensor, coverage: float, sensors: Tensor) -> Basis:
+    """Return β and the floor of σ for a fitted kernel, with what they rest on.
 
     Each fold is a stretch of consecutive samples, since a sample's neighbours in a log predict it too easily.
+
+    A fit puts down to noise whatever it cannot learn, such as dry friction. But only the sensors' noise averages out:
+    the rest moves the system. So the scatter of the labels counts towards the floor as far as the fitted noise exceeds
+    the sensors', and in full from twice their variance, since theirs is only an estimate.
 
     Args:
         gram: `outputs × count × count`, the kernel's matrix without noise.
         noise: `outputs`, the noise variances.
         errors: `outputs × count`, the labels.
         coverage: The share of a Gaussian that β σ is to cover.
-        unexcited: The inputs that did not excite g.
+        sensors: `outputs`, the variance that the sensors are known to give a label.
     """
     count = errors.shape[-1]
     precision = torch.cholesky_inverse(torch.linalg.cholesky(gram + noise[:, None].expand_as(errors).diag_embed()))
@@ -99,8 +118,11 @@ def cross_validate(gram: Tensor, noise: Tensor, errors: Tensor, coverage: float,
         scores.append((predicted @ weights[:, fold])[..., 0] / predicted.diagonal(0, -2, -1).sqrt())
     held_out = torch.cat(scores, -1).abs().quantile(_TAIL, -1) / NormalDist().inv_cdf((1 + _TAIL) / 2)
     beta = NormalDist().inv_cdf((1 + coverage) / 2) * held_out.clamp_min(1)
-    betas, ratios, stds = (tuple(each.tolist()) for each in (beta, held_out, noise.sqrt()))
-    return Basis(count, coverage, betas, ratios, stds, lower_bounds(gram, errors, noise), unexcited)
+    variances = 1 / precision.diagonal(0, -2, -1)  # of each label, when it is left out
+    scatter, counted = (weights[..., 0] * variances).square().mean(-1), variances.median(-1).values - noise
+    floor = ((_TRANSFER**2 * scatter - counted).clamp_min(0) * (2 * (1 - sensors / noise)).clamp(0, 1)).sqrt()
+    betas, ratios, stds, floors = (tuple(each.tolist()) for each in (beta, held_out, noise.sqrt(), floor))
+    return Basis(count, coverage, betas, ratios, stds, lower_bounds(gram, errors, noise), (), floors)
 
 
 def lower_bounds(

@@ -5,8 +5,11 @@ import math
 
 import numpy as np
 
-_ROWS_PER_FEATURE = 6
-_MOST_FEATURES = 120
+_ROWS_PER_FEATURE = 6  # least squares then fits about a sixth of the noise's variance
+_MOST_FEATURES = 120  # a fit to a thousand rows then takes some 10 ms
+_STRETCHES = 8  # long enough that neighbours in a log do not predict each other, and each half still spans the log
+_LEAST_EXCITATION = 0.05  # the share of an input's deviation that the states must leave unexplained
+_LEAST_UNSATURATED = 30  # rows, which are `_ROWS_PER_FEATURE` for a linear law of four states
 
 
 def polynomials(states: np.ndarray, degree: int, factors: int = 1) -> np.ndarray:
@@ -23,6 +26,37 @@ def polynomials(states: np.ndarray, degree: int, factors: int = 1) -> np.ndarray
     columns = np.column_stack([np.ones(rows), standardised(states)])
     choices = list(itertools.combinations_with_replacement(range(1 + dim), degree))
     return columns[:, choices].prod(-1)
+
+
+def affine_features(states: np.ndarray, inputs: np.ndarray) -> np.ndarray:
+    """Return the `rows × features` terms of f(x) + g(x) u, where f and g are at most cubic."""
+    weights = np.column_stack([np.ones(len(inputs)), standardised(inputs)])
+    return (polynomials(states, 3, weights.shape[1])[:, None] * weights[..., None]).reshape(len(states), -1)
+
+
+def is_excited(states: np.ndarray, inputs: np.ndarray, column: int) -> bool:
+    """Return whether an input varies in a way that no polynomial of the states, with the other inputs, predicts."""
+    signal, others = inputs[:, column], np.delete(inputs, column, 1)
+    # A saturated feedback law is far from any polynomial, but its unsaturated part is not.
+    free = (signal > signal.min()) & (signal < signal.max())
+    if free.sum() >= max(_LEAST_UNSATURATED, len(signal) / 4):
+        states, others, signal = states[free], others[free], signal[free]
+    if not varies(signal[:, None])[0]:
+        return False
+    for degree in (1, 3, 5):
+        misses = unexplained_elsewhere(np.column_stack([polynomials(states, degree), standardised(others)]), signal)
+        if np.sqrt(np.mean(misses**2)) < _LEAST_EXCITATION * signal.std():
+            return False
+    return True
+
+
+def unexplained_elsewhere(features: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    """Return the errors of least squares in stretches of rows that it was not fitted to, in no particular order.
+
+    Within one stretch of a log, a polynomial can follow any signal.
+    """
+    fold = np.arange(len(targets)) * _STRETCHES // len(targets) % 2 == 0
+    return np.concatenate([unexplained(features, targets, fitted)[~fitted] for fitted in (fold, ~fold)])
 
 
 def unexplained(features: np.ndarray, targets: np.ndarray, fitted: np.ndarray | slice = np.s_[:]) -> np.ndarray:

@@ -9,17 +9,18 @@ g times the variance of the state in the window, so the length is chosen to bala
 """
 
 import warnings
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
-from compaware_control.identification.regression import polynomials, spread_out, standardised, unexplained
+from compaware_control.identification.delay import delayed, find_delay
+from compaware_control.identification.regression import affine_features, spread_out, unexplained
 from gpytorch_compaware.utils.checks import require_count
 
 _LEAST_ROWS = 3
-_WINDOWS = (2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
+_WINDOWS = (2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)  # about √2 apart, since the error is flat near its least
 _LEAST_SAMPLES = 40  # that averaging must leave
 _NOISE_TRIPLES = 3000  # of neighbouring intervals, from which the noise is estimated
 _LEAST_KEPT = 0.7  # the share of intervals that averaging must use, and that gaps should leave
@@ -27,10 +28,21 @@ _SAMPLES_PER_BIAS = 100  # at this count, β σ of a typical fit is about twice 
 _BIAS_WEIGHT = 1.5  # half a unit curvature, tripled because a bias does not average out over samples as noise does
 
 
+class Differences(NamedTuple):
+    """Averages over windows of a log, each `count × ...`, with the `n` variances of the slopes' noise and the delay."""
+
+    states: np.ndarray
+    inputs: np.ndarray
+    slopes: np.ndarray
+    noise: np.ndarray
+    delay: float
+
+
 @dataclass(frozen=True, eq=False)
 class _Intervals:
-    """The intervals of a log that are no gaps. `runs` numbers the stretches between gaps."""
+    """The intervals of a log that are no gaps. Each begins at one of `rows`; `runs` numbers the stretches."""
 
+    rows: np.ndarray
     lengths: np.ndarray
     states: np.ndarray
     inputs: np.ndarray
@@ -50,26 +62,12 @@ class _Averages:
 
 
 def differentiate(
-    times: Any, states: Any, inputs: Any, max_gap: float | None, window: int | None
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Estimate derivatives from a logged trajectory. This is the work of `Samples.from_trajectory`.
-
-    Args:
-        times: `rows`, strictly increasing, in s. Like the next two, it may be a tensor or anything NumPy can read.
-        states: `rows × n`, measured at those times.
-        inputs: `rows × m`, each applied from its time to the next.
-        max_gap: Longer intervals than this, in s, are left out. None leaves out those that are outliers.
-        window: How many intervals to average into a sample. None balances noise against bias.
-
-    Returns:
-        The `count × n` states, `count × m` inputs and `count × n` derivatives, each averaged over a window, in float64.
-
-    Raises:
-        TypeError: If an array does not hold numbers.
-        ValueError: If the shapes do not agree, the times are out of order, a number is not finite, `max_gap` or
-            `window` is not positive, or there are too few rows.
-    """
+    times: Any, states: Any, inputs: Any, max_gap: float | None, window: int | None, delay: float | None
+) -> Differences:
+    """Do the work of `Samples.from_trajectory`, in float64."""
     times, states, inputs = _checked(times, states, inputs)
+    if delay is not None and not 0 <= delay < times[-1] - times[0]:
+        raise ValueError(f"delay must be from 0 to the length of the log, {times[-1] - times[0]:.3g} s; got {delay}.")
     if max_gap is not None and not max_gap > 0:
         raise ValueError(f"max_gap must be positive, got {max_gap}.")
     if window is not None:
@@ -81,8 +79,23 @@ def differentiate(
             f"Too few samples: the longest stretch without a gap has {longest} intervals, fewer than {window or 1}. "
             "Raise max_gap, or lower window."
         )
-    found = _best_averages(intervals) if window is None else _averages(intervals, window)
-    return found.states, found.inputs, found.slopes
+
+    def later(delay: float) -> _Intervals:
+        return replace(intervals, inputs=delayed(times, inputs, delay)[intervals.rows])
+
+    noise = _noise_variances(intervals)
+    chosen = window or _best_window(intervals, noise)
+    if delay is None:
+        found, delay = _averages(intervals, chosen), 0.0
+        if len(found.states) >= _LEAST_SAMPLES:
+            parts = found.states, found.slopes, lambda each: _averages(later(each), chosen).inputs
+            delay = find_delay(*parts, float(np.median(intervals.lengths)), intervals.lengths.sum())
+    if delay:  # inputs at the wrong time had passed for noise
+        intervals = later(delay)
+        noise = _noise_variances(intervals)
+        chosen = window or _best_window(intervals, noise)
+    found = _averages(intervals, chosen)
+    return Differences(found.states, found.inputs, found.slopes, noise * found.gains.mean(), float(delay))
 
 
 def bias_allowance(states: np.ndarray, derivatives: np.ndarray) -> np.ndarray:
@@ -158,7 +171,8 @@ def _intervals(times: np.ndarray, states: np.ndarray, inputs: np.ndarray, max_ga
         warnings.warn(message, stacklevel=4)
     kept &= ~jumps.any(1)
     middles = states[:-1] + steps / 2
-    return _Intervals(lengths[kept], middles[kept], inputs[:-1][kept], slopes[kept], np.cumsum(~kept)[kept])
+    rows = np.flatnonzero(kept)
+    return _Intervals(rows, lengths[rows], middles[rows], inputs[rows], slopes[rows], np.cumsum(~kept)[rows])
 
 
 def _averages(intervals: _Intervals, window: int) -> _Averages:
@@ -188,39 +202,37 @@ def _averages(intervals: _Intervals, window: int) -> _Averages:
     return _Averages(states, inputs, slopes, 2 * total(density**2 - shared), variances)
 
 
-def _best_averages(intervals: _Intervals) -> _Averages:
-    """Return the averages with the least estimated error, relative to how much the derivatives vary."""
-    best = _averages(intervals, 1)
-    if len(intervals.runs) < 2 * _LEAST_SAMPLES:
-        return best
-    noise, spread = _noise_variances(intervals), intervals.states.var(0)
-    moving = spread > 10 * noise
+def _best_window(intervals: _Intervals, noise: np.ndarray) -> int:
+    """Return the window with the least estimated error, relative to how much the derivatives vary."""
+    spread = intervals.states.var(0)
+    moving = spread > 10 * noise  # by some three deviations of the noise
 
-    def error(found: _Averages) -> float:
+    def error(window: int) -> float:
+        found = _averages(intervals, window)
         scatter = noise * found.gains.mean()
         variance = np.divide(scatter, found.slopes.var(0), out=np.zeros_like(noise), where=found.slopes.var(0) > 0)
         travel = (found.state_variances.mean(0) - noise / 2).clip(0)
         return variance.clip(0, 1).mean() + (_BIAS_WEIGHT * (travel[moving] / spread[moving]).sum()) ** 2
 
-    sizes = np.bincount(intervals.runs)
+    sizes, windows = np.bincount(intervals.runs), [1]
     for window in _WINDOWS:
         if (sizes // window).sum() < _LEAST_SAMPLES or sizes[sizes >= window].sum() < _LEAST_KEPT * sizes.sum():
             break
-        best = min(best, _averages(intervals, window), key=error)
-    return best
+        windows.append(window)
+    return min(windows, key=error)
 
 
 def _noise_variances(intervals: _Intervals) -> np.ndarray:
-    """Return the `n` variances of the states' noise.
+    """Return the `n` variances of the states' noise, or zeros if the log is too short to average or to tell.
 
     A polynomial model of f and g takes out the jumps that the inputs cause in the slopes. A second difference then
     takes out what is smooth, and leaves the noise.
     """
+    if len(intervals.runs) < 2 * _LEAST_SAMPLES:
+        return np.zeros(intervals.states.shape[1])
     triples = spread_out(len(intervals.runs) - 2, _NOISE_TRIPLES) + np.arange(3)[:, None]
     rows, places = np.unique(triples, return_inverse=True)
-    inputs = np.column_stack([np.ones(len(rows)), standardised(intervals.inputs[rows])])
-    features = polynomials(intervals.states[rows], 3, inputs.shape[1])[:, None] * inputs[..., None]
-    rest = unexplained(features.reshape(len(rows), -1), intervals.slopes[rows])
+    rest = unexplained(affine_features(intervals.states[rows], intervals.inputs[rows]), intervals.slopes[rows])
     (bends,) = np.diff(rest[places.reshape(triples.shape)], 2, axis=0)
     a, b, c = np.array([[1], [2], [1]]) / intervals.lengths[triples]
     gains = np.sqrt(a**2 + (a + b) ** 2 + (b + c) ** 2 + c**2)

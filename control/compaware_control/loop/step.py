@@ -179,7 +179,9 @@ class _LoopModel:
         self.basis = dynamics.bound_kind, dynamics.sigma
         self._affine, self.fallback_reason = None, None
         self._relied_on: np.ndarray | None = None
+        self._floor: Array | None = None
         if isinstance(dynamics, LearnedDynamics):
+            self._floor = None if (floor := dynamics.floor) is None else as_array(floor)
             posterior = dynamics.posterior.compiled() if dynamics.sigma == "combined" else None
             self._affine = posterior and posterior.affine_for_loop()
             self.fallback_reason = None if posterior else _NOT_COMPILED
@@ -214,6 +216,14 @@ class _LoopModel:
         return np.array(affine), np.array(cones)
 
     def _learned(self, state: Array) -> tuple[Array, Array]:
+        """Return what `_predicted` does, with the bound's floor as one more row of the factors."""
+        mean, factors = self._predicted(state)
+        if self._floor is not None:
+            factors = np.concatenate([factors, np.zeros_like(factors[:, :, :1])], 2)
+            factors[:, 0, -1, 0] = self._floor
+        return mean, factors
+
+    def _predicted(self, state: Array) -> tuple[Array, Array]:
         """Return the GP's `k × w` mean and `k × terms × r × w` factors at one state, until the next call."""
         if self._affine is not None:
             mean, factors = self._affine(state)

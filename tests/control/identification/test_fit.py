@@ -1,3 +1,4 @@
+import copy
 import dataclasses
 import warnings
 
@@ -8,7 +9,17 @@ from gpytorch.kernels import MaternKernel
 from scipy.optimize import minimize
 
 from benchmarks.identification import PLANTS, log
-from compaware_control import ControlAffineSystem, DynamicsPrior, FixedBound, RKHSBound, Samples, Verifier
+from compaware_control import (
+    Barrier,
+    ControlAffineSystem,
+    DynamicsPrior,
+    FixedBound,
+    RKHSBound,
+    Samples,
+    SOCPController,
+    Verifier,
+    learning,
+)
 from gpytorch_compaware import ControlAffineKernel
 from tests.control.plants import DOMAIN, NOISE, lyapunov, plant, policy, rbf
 
@@ -146,3 +157,62 @@ def test_a_lower_bound_is_the_optimum_that_a_general_solver_finds():
 def test_bad_input_is_refused_with_its_cause(call, cause):
     with pytest.raises((TypeError, ValueError), match=cause):
         call(plant())
+
+
+def swing(friction, delay=0, rows=6000):
+    """Return a nominal pendulum, a noisy log of the true one at 500 Hz, and rows of the truth: [q, v, u, a]."""
+    rng, q, v, truth = np.random.default_rng(0), 0.0, 0.0, []
+    asked = rng.normal(0, 0.5, rows // 100).repeat(100)
+    for u in np.r_[[asked[0]] * delay, asked][:rows]:
+        truth.append((q, v, u, a := 9 * u - 33 * np.sin(q) - friction(v)))
+        q, v = q + 0.002 * (v + 0.001 * a), v + 0.002 * (9 * u - 33 * np.sin(q + 0.001 * v) - friction(v + 0.001 * a))
+    truth = np.array(truth)
+    logged = 0.002 * np.arange(rows), truth[:, :2] + rng.normal(size=(rows, 2)) * [4e-4, 0.05], asked[:, None]
+    return ControlAffineSystem.from_numpy(lambda x: ([x[1], -30 * np.sin(x[0])], [0, 10]), 2, 1), logged, truth[::10]
+
+
+def test_dry_friction_that_the_fit_takes_for_noise_is_within_the_bound_of_every_controller():
+    nominal, logged, truth = swing(lambda v: 2 * np.tanh(v / 0.1))
+    samples = Samples.from_trajectory(*logged)
+    prior = DynamicsPrior.fit(nominal, samples, [1])
+    dynamics = prior.condition(samples)
+
+    def coverage(dynamics):
+        mean, std = dynamics.predict(truth[:, :2]).at(truth[:, 2:3])
+        return (abs(mean[:, 1].numpy() - truth[:, 3]) <= (dynamics.beta * std)[:, 1].numpy()).mean()
+
+    assert (
+        coverage(dynamics) > 0.99 > 0.95 > coverage(dataclasses.replace(dynamics, bound=FixedBound(prior.basis.beta)))
+    )
+    assert prior.basis.floor[0] < 0.5 and prior.basis.delay == 0  # friction is 2
+    controller = SOCPController(dynamics, Barrier(lambda x: x[:, 1] - 1))
+    torch.testing.assert_close(controller.for_loop()([0.1, 0.9], [3.0]).input, controller([0.1, 0.9], [3.0]).input)
+
+
+def test_noise_that_the_sensors_are_known_to_cause_does_not_widen_the_bound():
+    system = plant(count=60)
+    unknown, known = (DynamicsPrior.fit(system.prior.nominal, system.samples, [1], noise_std=s) for s in (0, NOISE))
+    assert known.bound.floor == (0,) and unknown.bound.floor[0] > NOISE / 2
+
+
+@pytest.mark.parametrize("delay", [5, 18])
+def test_an_input_delay_is_found_and_reported(delay):
+    nominal, logged, _ = swing(lambda v: 0.8 * v, delay, rows=4000)
+    samples = copy.deepcopy(Samples.none(nominal) + Samples.from_trajectory(*logged))
+    assert samples.delay == pytest.approx(0.002 * delay, abs=0.003)
+    prior = DynamicsPrior.fit(nominal, samples, [1])
+    assert "late" in str(prior.basis)
+    assert prior.condition(samples).predict([[0.0, 0.0]]).mean[0, 1, 1] == pytest.approx(9, abs=0.6)
+
+
+def test_a_long_log_is_thinned_without_losing_a_rare_place_or_the_validity_of_sigma(monkeypatch):
+    monkeypatch.setattr(learning, "_MOST_SAMPLES", 230)
+    nominal = ControlAffineSystem(torch.zeros_like, lambda x: torch.ones_like(x)[..., None], 1, 1)
+    states = torch.cat([torch.tensor([[9.0], [-9.0]]), torch.rand(600, 1)])
+    samples, probes = Samples(states, 0 * states, states.sin()), torch.linspace(-9, 9, 19)[:, None]
+    prior = DynamicsPrior(nominal, MaternKernel(), 1e-2, FixedBound())
+    thinned, exact = prior.condition_quietly(samples), prior.condition_quietly(samples, max_iterations=len(samples))
+    variance, least = (each.posterior.predict(probes)[1][0] for each in (thinned, exact))
+    assert (
+        len(thinned.posterior.inputs) == 230 and (variance >= least - 1e-9).all() and (variance[[0, -1]] < 0.011).all()
+    )
