@@ -8,14 +8,13 @@ from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from compaware_flight.errors import InputError
 from compaware_flight.safety.hazards import COMPLETED, Ending
 from compaware_flight.state import Array, State
 from compaware_flight.tracking import Tracker
-from compaware_flight.tracking.inputs import finite, private_copy
+from compaware_flight.tracking.inputs import finite, level_or_full, private_copy
 
 Callback = Callable[[float, State], object] | Callable[[float, State, "Flight"], object]
 
@@ -49,8 +48,8 @@ class Flight:
             position: Its `centre` or `point`, in m.
             velocity: In m/s. Without it, the velocity is estimated from the positions.
         """
-        size = 2 if np.shape(position) == (2,) else 3
-        position = finite("the barrier's position", position, (size,)) + self._origin[:size]
+        position = level_or_full("the barrier's position", position)
+        position += self._origin[: len(position)]
         self._tracker.move_barrier(
             name, self._start + finite("the barrier's time", time, ()).item(), position, velocity
         )

@@ -1,7 +1,7 @@
 """Checks on what a user hands to a `Tracker`: states, references and forces."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sized
 from dataclasses import dataclass
 from typing import Any, TypeVar, cast
 
@@ -122,6 +122,11 @@ def finite(name: str, value: Any, shape: tuple[int, ...]) -> Array:
     if not math.isfinite(sum(array.ravel().tolist())):
         raise NonFiniteError(f"{name} should be finite, not {array.tolist()}")
     return array
+
+
+def level_or_full(name: str, value: Any) -> Array:
+    """Return a checked copy of a vector that has x and y, and perhaps z."""
+    return finite(name, value, (2,) if isinstance(value, Sized) and len(value) == 2 else (3,))
 
 
 def _are_usable(vectors: tuple[Any, ...], size: int) -> bool:

@@ -47,8 +47,10 @@ def reference_source(trajectory: object) -> str:
     Raises:
         InputError: If it is none of these.
     """
-    if trajectory is None or isinstance(trajectory, LiveReference):
-        return "config" if trajectory is None else "live"
+    if trajectory is None or isinstance(trajectory, Smooth):
+        return "config"
+    if isinstance(trajectory, LiveReference):
+        return "live"
     if not callable(trajectory) or isinstance(trajectory, type):
         raise InputError(f"trajectory should be a function of time or a LiveReference, not {type(trajectory).__name__}")
     return "function"
@@ -114,7 +116,7 @@ class Tracker(Stateful):
     ) -> None:
         if not 0 < hover_throttle <= 1:
             raise InputError(f"hover_throttle should be above 0 and at most 1, not {hover_throttle}")
-        source = reference_source(trajectory)
+        reference_source(trajectory)
         self.notes, config = choice_notes(config), resolve_law(config)
         self.config, self.hover_throttle, self.trajectory, self.heading = config, hover_throttle, trajectory, heading
         self.body_rates, self.filters = body_rates, list(filters)
@@ -139,7 +141,7 @@ class Tracker(Stateful):
             ReferenceShaper(None, config.safety, config.reference),
             HeadingFollower(config.safety),
         )
-        self._unstored = source, unstored(trajectory=trajectory, law=law, kernel=kernel, filter=self.filters)
+        self._unstored = unstored(law=law, kernel=kernel)
         self._recording: Recording | None = None
         self._sent: Setpoint | None = None
         self._filtered_at = -math.inf
@@ -149,7 +151,7 @@ class Tracker(Stateful):
     def __enter__(self) -> Tracker:
         with ExitStack() as resources:
             if self._folder:
-                self._recording = Recording(self._folder, self.config, self._unstored[0])
+                self._recording = Recording(self._folder, self.config, reference_source(self.trajectory))
                 resources.push(self._end_recording)
             if self.config.controller.learns and self._forecaster.learner:
                 self.notes += resources.enter_context(self._forecaster.learner).notes
@@ -346,8 +348,11 @@ class Tracker(Stateful):
         recording, self._recording = self._recording, None
         if recording:
             recording.complete(self._sent, self.thrust)
-            notes = self.notes + self._unstored[1]
-            recording.close(error, self.summary() | {"hover_throttle": self.hover_throttle, "notes": notes})
+            source = reference_source(self.trajectory)
+            own = unstored(trajectory=None if source == "config" else self.trajectory, filter=self.filters)
+            notes = self.notes + self._unstored + own
+            facts = {"reference": source, "hover_throttle": self.hover_throttle, "notes": notes}
+            recording.close(error, self.summary() | facts)
 
     def _demand(
         self, state: State, now: Target, ahead: Target, estimate: Estimate, expected: Expectation, actuator: Actuator

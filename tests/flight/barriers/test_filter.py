@@ -7,7 +7,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 from compaware_control.cone import ConeSolver
-from compaware_flight.barriers.config import Cylinder, Wall
+from compaware_flight.barriers.config import Cylinder, Sphere, Wall
 from compaware_flight.config import FlightConfig
 from compaware_flight.errors import InputError
 from compaware_flight.files import load_config, override
@@ -39,12 +39,21 @@ def test_the_prediction_over_the_dead_time_is_that_of_an_integrator():
     )
 
 
-@pytest.mark.parametrize("barrier", [Wall(point=(0, 0, 0), normal=(1, 2, -1)), Cylinder(centre=(-1, 0.2), radius=0.5)])
+@pytest.mark.parametrize(
+    "barrier",
+    [
+        Wall(point=(0, 0, 0), normal=(1, 2, -1)),
+        Cylinder(centre=(-1, 0.2), radius=0.5),
+        Sphere(centre=(-1, 0.2, 0.4), radius=0.5),
+    ],
+)
 @pytest.mark.parametrize("seed", range(3))
 def test_the_least_push_makes_the_third_order_cbf_an_equality(barrier, seed):
     start, external = np.random.default_rng(seed).normal(size=(3, 3)) * [[0.2], [1], [1]], np.array([0.3, -1, 0.5])
     surface, tau, rate, step = barrier.surface(start[0]), 0.12, 3.0, 2e-3
-    command = np.array(surface.normal) * least_push(surface, Motion(*start), external, tau, rate, braking=1e9)
+    command = np.array(surface.normal) * least_push(
+        surface, Motion(*start), external, tau, rate, 1e9, barrier.shape == "sphere"
+    )
     flow, times = lagging(lambda _: command, external, tau), step * np.arange(8)
     path = solve_ivp(flow, times[[0, -1]], start.ravel(), "DOP853", times, rtol=1e-13, atol=1e-13, max_step=step).y
     distance = np.polynomial.Polynomial.fit(times, [barrier.surface(p).distance for p in path[:3].T], 6)

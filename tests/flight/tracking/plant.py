@@ -30,6 +30,11 @@ def eight(time):
     return np.array([size * frequency**n * np.sin(frequency * time + n * math.pi / 2) for n in range(4)])
 
 
+def gentle(time):
+    """The same at 0.7 of its speed, which is well within a tilt of 30°."""
+    return eight(0.7 * time) * 0.7 ** np.arange(4)[:, None]
+
+
 @dataclass
 class Plant:
     attitude_lag: float = 0.1

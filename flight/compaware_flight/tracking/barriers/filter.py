@@ -24,7 +24,7 @@ from compaware_flight.tracking.barriers.predictor import Motion, SmithPredictor
 from compaware_flight.tracking.barriers.projection import Projection
 from compaware_flight.tracking.barriers.rows import Caution, Lags, barrier_row
 from compaware_flight.tracking.barriers.wander import Wander
-from compaware_flight.tracking.inputs import finite
+from compaware_flight.tracking.inputs import finite, level_or_full
 from compaware_flight.tracking.laws import Demand
 from compaware_flight.tracking.timeline import Moment
 
@@ -225,8 +225,8 @@ class BarrierFilter(Stateful):
 
 def _checked(name: str, value: ArrayLike, is_level: bool) -> Vector:
     """Return a reported vector. That of a cylinder may lack its vertical part, which does not count."""
-    size = 2 if is_level and np.shape(value) == (2,) else 3
-    numbers = finite(f"the barrier's {name}", value, (size,)).tolist()
+    name = f"the barrier's {name}"
+    numbers = (level_or_full(name, value) if is_level else finite(name, value, (3,))).tolist()
     if max(map(abs, numbers)) > _FARTHEST:
-        raise InputError(f"the barrier's {name} should be under {_FARTHEST:g}, not {numbers}")
+        raise InputError(f"{name} should be under {_FARTHEST:g}, not {numbers}")
     return (*numbers[:2], 0.0) if is_level else numbers

@@ -37,7 +37,10 @@ _BRAKING_SHARE = 0.6
 """The share of the hardest braking that an approach counts on. The rest is for the slew limit and the model's error."""
 _LEAST_BRAKING = 0.3  # m/s²; a wind that takes all the tilt must not make the stopping distance infinite
 _HEAD_ON = 0.1  # rad; within this of a collision course the vehicle keeps right, so that two of them agree on a side
-_BRISK = 1.0  # m/s of closing speed, at which the step aside is as hard as the step back
+_ASIDE = 0.4
+"""The step aside, as a share of the step back. In `benchmarks.moving_barriers`, with none a sphere can drive the
+vehicle 2.7 m before it, and with 1 the vehicle swings over half a metre wide."""
+_BRISK = 1.0  # m/s of closing speed, below which that step fades, so that a hover beside a barrier does not circle it
 
 
 class Row(NamedTuple):
@@ -46,7 +49,7 @@ class Row(NamedTuple):
     Attributes:
         normal: n, `3`.
         least: The least nᵀu, in m/s².
-        aside: `3`, the horizontal way round the barrier, if it is to be taken. Its length is at most 1.
+        aside: `3`, the horizontal way round the barrier, for each unit by which the row is broken.
         is_ball: Whether climbing is as good a way round as any.
     """
 
@@ -171,5 +174,5 @@ def _way_round(normal: Vector, velocity: Vector) -> Vector:
     """
     (x, y, _), closing = normal, max(-dot(normal, velocity), 0.0)
     right = -y, x, 0.0
-    side = math.copysign(min(closing / _BRISK, 1.0), dot(right, velocity) + _HEAD_ON * closing)
+    side = math.copysign(_ASIDE * min(closing / _BRISK, 1.0), dot(right, velocity) + _HEAD_ON * closing)
     return combine((side, right))
