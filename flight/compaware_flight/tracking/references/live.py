@@ -191,7 +191,7 @@ def _continuation(times: Sequence[float], values: Array) -> tuple[Array, float]:
         if error < _CLEARLY_BETTER * best:
             degree, best = trial, error
     taylor = at[-degree - 1 :] ** _ORDERS[: degree + 1] / _FACTORIALS[: degree + 1]
-    return np.linalg.solve(taylor, values[-degree - 1 :])[1:], best if count > 3 else 0.0
+    return np.linalg.solve(taylor, values[-degree - 1 :])[1:], best if count > 1 else 0.0
 
 
 def _yaw_rate(updates: Sequence[Update]) -> float:
