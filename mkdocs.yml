@@ -62,6 +62,7 @@ nav:
       - certificates.md
   - Flight:
       - flying.md
+      - references.md
       - tracker.md
       - barriers.md
       - safety.md

@@ -13,6 +13,7 @@ from compaware_flight.tracking.forecasting import Forecaster
 from compaware_flight.tracking.incremental import L1, Incremental
 from compaware_flight.tracking.inputs import finite, private_copy
 from compaware_flight.tracking.laws import PID, ControlLaw, Demand, Law, Nominal, Observer
+from compaware_flight.tracking.references.files import unused_column_notes
 from compaware_flight.tracking.tuning import Tuning
 
 if TYPE_CHECKING:
@@ -49,7 +50,7 @@ def resolve_law(config: _Config) -> _Config:
 
 def choice_notes(config: TrackerConfig) -> list[str]:
     """Return what a user should know of how a config, not yet resolved, is flown."""
-    controller, notes = config.controller, []
+    controller, notes = config.controller, unused_column_notes(config.reference)
     if controller.law == "auto" and (keys := _keys_of_explicit(config)):
         notes.append(
             f"controller.law is auto, and flies explicit because of {' and '.join(keys)}; "

@@ -54,6 +54,10 @@ FAULTS = {
         "error": DRIFT,
         "throttle": during(10, 11, 0.9, 0.4),
     },
+    "for 7.0 s from 4.0 s on": {
+        "error": DRIFT,
+        "limit": during(4, 11, "min_throttle", during(1, 2, "min_throttle", "")),
+    },
     "tilt was saturated": {"error": DRIFT, "limit": during(10, 11, "max_tilt", "")},
     "own loop sent something else": {"error": DRIFT, "limit": during(10, 11, "applied", "")},
     "barrier kept the vehicle": {"error": DRIFT, "barrier": during(10, 12, "active", "free")},

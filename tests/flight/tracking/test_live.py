@@ -92,6 +92,13 @@ def test_a_stream_of_bare_positions_is_followed_without_ripple():
     assert 0 < 6 - rows[-1, 0, 0] < 0.7
 
 
+def test_setpoints_too_far_apart_for_their_path_do_not_carry_the_vehicle_away():
+    live = LiveReference()
+    shaper, rows = shaped(live, 8, lambda tick, time: tick % 100 or live.update(time, *plan(time)[:3]))
+    assert np.abs(rows[:, 0] - [1.5, 0.6, 0]).max() < 2  # The path itself reaches 1.5 m from there.
+    assert "send them more often" in shaper.notes[-1]
+
+
 def test_a_step_in_acceleration_is_not_extrapolated():
     def trapezoid(time):
         since = max(time - 1, 0)

@@ -12,6 +12,7 @@ from compaware_flight.config import FlightConfig
 from compaware_flight.errors import InputError
 from compaware_flight.files import dump_config, load_config
 from compaware_flight.mission.flight import resolve
+from compaware_flight.tracking.choice import choice_notes
 from compaware_flight.tracking.config import ReferenceConfig
 from compaware_flight.tracking.references import reference
 
@@ -131,6 +132,15 @@ def test_a_wrapped_yaw_turns_on_and_degrees_are_refused(write):
     for degrees in (np.degrees(wrapped[:, 4]), 11 * times, np.full_like(times, 90)):
         with pytest.raises(InputError, match="looks like degrees"):
             reference(write(np.c_[table(times), degrees], header=header))
+
+
+def test_a_heading_under_another_name_is_not_dropped_in_silence(write):
+    rows = np.c_[table(grid(1), 3), grid(1)]
+    config = FlightConfig(
+        reference=write(rows, header=[*COLUMNS[:4], "VX", "vy", "v_z", "id", "axle", "psi", "Yaw (°)"])
+    )
+    (note,) = choice_notes(config)
+    assert note.startswith("reference.file: v_z, psi, Yaw (°) went unused")
 
 
 def test_yaw_comes_from_a_function_or_from_the_direction_of_travel():

@@ -128,7 +128,10 @@ def _saturation(flight: Flight, rows: np.ndarray) -> _Finding | None:
     if not (lasting := [key for key, count in counts.items() if count * period >= _BRIEF]):
         return None
     key = min(lasting, key=lambda each: np.quantile(rows[limits == each], 0.25))
-    cut = rows[limits == key]
+    # The limit may have held since before these rows, with no more than brief pauses.
+    cut = np.flatnonzero(flight.limits[: rows[-1] + 1] == key)
+    pauses = np.flatnonzero((np.diff(flight.time[cut]) > _BRIEF) & (cut[:-1] < rows[0]))
+    cut = cut[pauses.max(initial=-1) + 1 :]
     value = f" (safety.{key} is {getattr(flight.safety, key):g})" if hasattr(flight.safety, key) else ""
     problem = f"{LIMITS[key]}{value} for {len(cut) * period:.1f} s from {flight.time[cut[0]]:.1f} s on"
     return _Finding(flight.time[cut[0]], problem, _relief(flight, key, cut))

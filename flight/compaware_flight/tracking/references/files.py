@@ -1,6 +1,8 @@
 """Reading a path's file into its config: a table of rows in time, or Crazyswarm's polynomials."""
 
 import math
+import re
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +11,9 @@ from pydantic import ValidationError
 
 from compaware_flight.errors import InputError
 from compaware_flight.files import Table, read_table
-from compaware_flight.files.header import MissingColumnsError
+from compaware_flight.files.header import MissingColumnsError, find_header
+from compaware_flight.files.table import TABLE_LIMIT
+from compaware_flight.files.text import fold, open_text
 from compaware_flight.state import Array
 from compaware_flight.tracking.reference_config import MAX_WAYPOINTS, ReferenceConfig
 from compaware_flight.tracking.references.rounding import unrounded
@@ -17,6 +21,8 @@ from compaware_flight.tracking.references.rounding import unrounded
 _NO_ROWS = {"file": None, "waypoints": (), "velocities": (), "accelerations": (), "yaws": (), "polynomials": ()}
 _EXTRAS = {"velocities": ("vx", "vy", "vz"), "accelerations": ("ax", "ay", "az"), "yaws": ("yaw",)}
 _TERMS = [f"{axis}^{power}" for axis in ("x", "y", "z", "yaw") for power in range(8)]
+_KNOWN = [name for names in _EXTRAS.values() for name in names]
+_LOOKS_USEFUL = re.compile(r"yaw|psi|ψ|head|orient|quat|vel|acc|^(q_?[wxyz]|[va]_?[xyz])(?![a-z])")
 
 _SAME_TIME = 1e-6  # s: two segments that were timed apart meet within the rounding of their sums
 _SAME_PLACE = 2e-3  # m: and within two steps of a table in millimetres
@@ -38,9 +44,20 @@ def with_waypoints_read(config: ReferenceConfig) -> ReferenceConfig:
         raise InputError(f"{config.file}: {error.errors()[0]['msg'].removeprefix('Value error, ')}") from None
 
 
+def unused_column_notes(config: ReferenceConfig) -> list[str]:
+    """Return a note if the config's table seems to hold a heading or a derivative under a name that is not read."""
+    cells = list[str]()
+    if config.file is not None:
+        with suppress(InputError), open_text(config.file, TABLE_LIMIT) as file:  # Reading it says what is wrong.
+            cells = find_header(file, "txyz", config.file).cells
+    unused = [cell for cell in cells if fold(cell) not in _KNOWN and _LOOKS_USEFUL.search(fold(cell))]
+    note = f"reference.file: {', '.join(unused)} went unused; the columns that are read are {', '.join(_KNOWN)}"
+    return [f"{note} (in rad)"] * bool(unused)
+
+
 def _read(path: Path) -> dict[str, Any]:
     try:
-        return _waypoints(read_table(path, "txyz", [name for names in _EXTRAS.values() for name in names]))
+        return _waypoints(read_table(path, "txyz", _KNOWN))
     except MissingColumnsError as no_waypoints:
         try:
             read_table(path, _TERMS[:1])
