@@ -70,6 +70,11 @@ class CompiledTiling(Tiling):
         loops = choose("product", *self.sources)
         return super().strip(points, count) if loops is None else self._block(loops, points, slice(None))
 
+    def block(self, rows: slice, columns: slice) -> Tensor:
+        """Return what `tile` does, from the loops if they may serve."""
+        loops = choose("product", *self.sources)
+        return self.tile(rows, columns) if loops is None else self._block(loops, rows, columns)
+
     @torch.no_grad()
     def _product(self, loops: Any, arrays: tuple[Array, ...], vectors: Array) -> Tensor:
         """Return one member's `k × m` products. They are summed in order, so threads do not change the result."""

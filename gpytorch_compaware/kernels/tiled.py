@@ -126,6 +126,10 @@ class Tiling:
         tiles = [self.tile(points, slice(start, start + width)) for start in range(0, self.points[1], width)]
         return tiles[0] if len(tiles) == 1 else torch.cat(tiles, -1)
 
+    def block(self, rows: slice, columns: slice) -> Tensor:
+        """Return what `tile` does, by the fastest means."""
+        return self.tile(rows, columns)
+
     def _each_row(self, function: Callable[[int], Result], width: int = 0) -> Iterator[Result]:
         rows = range(len(self._spans(0)))
         threaded = self.threaded and len(rows) > 2 and width <= _WIDEST_SPREAD

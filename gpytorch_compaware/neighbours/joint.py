@@ -11,6 +11,7 @@ is also at least the exact GP's covariance, in every direction. Its diagonal is 
 """
 
 from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -19,9 +20,14 @@ from torch.utils.checkpoint import checkpoint
 
 from gpytorch_compaware.neighbours.batches import observations_of, take
 from gpytorch_compaware.neighbours.conditional import Conditional, NeighbourBelief
+from gpytorch_compaware.operators.evaluator import BoundKernel
 from gpytorch_compaware.utils.modes import is_eager
 
 _STRIP_ENTRIES = 2**21
+"""The entries of the kernel that are held at once with their graph: 16 MB."""
+
+_EDGE = 384
+"""The points along one side of a tile, which then takes about 1 MB."""
 
 
 def joint_covariance(
@@ -41,10 +47,27 @@ def joint_covariance(
     rows = observations_of(places, belief.tasks).repeat_interleave(belief.tasks, -2)
     coefficients = conditional.coefficients.flatten(-3, -2)
     index = observations_of(support, belief.tasks)
-    noise = take(belief.noise.unsqueeze(-1), index.unsqueeze(-2)).squeeze(-3)
+    total = belief.kernel.matrix(x, x)
+    is_plain = near.ndim == coefficients.ndim == total.ndim == 2 and belief.noise.ndim == belief.tasks == 1
+    if is_plain and is_eager() and len(near) > _EDGE and not (coefficients.requires_grad or x.requires_grad):
+        total = total + _terms_by_tiles(belief.kernel, x, near, belief.noise[index], rows, coefficients)
+    else:
+        total = total + _terms_by_strips(belief, x, near, index, rows, coefficients)
+    if belief.image.shape[-1]:
+        image = take(belief.image, index.unsqueeze(-2)).squeeze(-3).double()
+        unexplained = projection.flatten(-3, -2) - _weighted_rows(image, rows, coefficients)
+        total = total - unexplained @ unexplained.mT
+    total, variance = (total + total.mT) / 2, conditional.variance.flatten(-2)
+    return total + (variance - total.diagonal(dim1=-2, dim2=-1)).diag_embed()
+
+
+def _terms_by_strips(
+    belief: NeighbourBelief, x: Tensor, near: Tensor, index: Tensor, rows: Tensor, coefficients: Tensor
+) -> Tensor:
+    """Return (AᵀK̂ − 2 k(x, X)) A for any batch and tasks, with gradients. A holds the coefficients at the rows."""
+    size, noise = near.shape[-2], take(belief.noise.unsqueeze(-1), index.unsqueeze(-2)).squeeze(-3)
 
     def strip(start: int, stop: int, x: Tensor, coefficients: Tensor) -> Tensor:
-        """Return the terms of (AᵀK̂ − 2 k(x, X)) A that come from some of the support."""
         some, span = near[..., start:stop, :], slice(start * belief.tasks, stop * belief.tasks)
         block = belief.kernel.matrix(near, some) + noise * (index.unsqueeze(-1) == index[..., None, span])
         left = _weighted_rows(block, rows, coefficients) - 2 * belief.kernel.matrix(x, some)
@@ -53,20 +76,55 @@ def joint_covariance(
         right = coefficients.new_zeros(*coefficients.shape[:-1], width + 2).scatter_add(-1, inside, coefficients)
         return left @ right[..., 1:-1].mT
 
-    total, size = belief.kernel.matrix(x, x), support.shape[-1]
-    if is_eager():
-        step = max(8, _STRIP_ENTRIES // (coefficients.shape[:-2].numel() * index.shape[-1] * belief.tasks + 1))
-        run = partial(checkpoint, strip, use_reentrant=False) if coefficients.requires_grad and size > step else strip
-        for start in range(0, size, step):
-            total = total + run(start, start + step, x, coefficients)
-    else:
-        total = total + strip(0, size, x, coefficients)
-    if belief.image.shape[-1]:
-        image = take(belief.image, index.unsqueeze(-2)).squeeze(-3).double()
-        unexplained = projection.flatten(-3, -2) - _weighted_rows(image, rows, coefficients)
-        total = total - unexplained @ unexplained.mT
-    total, variance = (total + total.mT) / 2, conditional.variance.flatten(-2)
-    return total + (variance - total.diagonal(dim1=-2, dim2=-1)).diag_embed()
+    if not is_eager():
+        return strip(0, size, x, coefficients)
+    step = max(8, _STRIP_ENTRIES // (coefficients.shape[:-2].numel() * index.shape[-1] * belief.tasks + 1))
+    run = partial(checkpoint, strip, use_reentrant=False) if coefficients.requires_grad and size > step else strip
+    return sum((run(start, start + step, x, coefficients) for start in range(0, size, step)), x.new_zeros(()))
+
+
+@torch.no_grad()
+def _terms_by_tiles(
+    kernel: BoundKernel, x: Tensor, near: Tensor, noise: Tensor, rows: Tensor, coefficients: Tensor
+) -> Tensor:
+    """Return a matrix with the same symmetric part, from half of the kernel, in tiles that stay in the cache."""
+    (m, k), size = rows.shape, len(near)
+    users = torch.arange(m, device=rows.device).repeat_interleave(k)
+    # Ordered by their first user, the points of a tile serve few test points between them.
+    order = rows.new_full((size,), m).scatter_reduce(0, rows.flatten(), users, "amin").argsort()
+    near, noise, places = near[order], noise[order], order.argsort()[rows.flatten()]
+    tiles, entries = (places // _EDGE).sort(stable=True)
+    parts = [
+        _SparseRows.of(users[each], places[each] % _EDGE, coefficients.flatten()[each])
+        for each in entries.split(tiles.bincount().tolist())
+    ]
+    total, tiling = x.new_zeros(m, m), kernel.tiling(torch.cat([near, x]), near)
+    spans = [slice(start, min(start + _EDGE, size)) for start in range(0, size, _EDGE)]
+    for j, span in enumerate(spans):
+        left = -tiling.block(slice(size, None), span)
+        parts[j].add_product(left, (tiling.block(span, span) + noise[span].diag()) / 2)
+        for i in range(j + 1, len(spans)):
+            parts[i].add_product(left, tiling.block(spans[i], span))
+        parts[j].add_product(total, left.T.contiguous())
+    return 2 * total
+
+
+class _SparseRows(NamedTuple):
+    """The nonzero rows of a sparse matrix: their indices, where each one's entries start, and those entries."""
+
+    rows: Tensor
+    starts: Tensor
+    columns: Tensor
+    values: Tensor
+
+    @classmethod
+    def of(cls, rows: Tensor, columns: Tensor, values: Tensor) -> "_SparseRows":
+        rows, counts = rows.unique_consecutive(return_counts=True)
+        return cls(rows, counts.cumsum(0) - counts, columns, values)
+
+    def add_product(self, total: Tensor, dense: Tensor) -> None:
+        product = embedding_bag(self.columns, dense, self.starts, per_sample_weights=self.values, mode="sum")
+        total.index_add_(0, self.rows, product)
 
 
 def _support(points: Tensor, n: int) -> tuple[Tensor, Tensor]:

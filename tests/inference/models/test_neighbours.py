@@ -90,6 +90,15 @@ def test_the_covariance_is_that_of_the_errors_of_the_mean():
     torch.testing.assert_close(posterior.covariance_matrix[0], errors @ joint @ errors.T, atol=1e-7, rtol=0)
 
 
+@pytest.mark.parametrize("name", ["plain", "composite", "fixed noise"])
+@torch.no_grad()
+def test_the_covariance_is_the_same_in_tiles(name, monkeypatch):
+    model, test_x = MODELS[name](max_iterations=4, neighbours=6), points(20, 2)
+    whole = model(test_x).covariance_matrix
+    monkeypatch.setattr("gpytorch_compaware.neighbours.joint._EDGE", 11)
+    torch.testing.assert_close(model(test_x).covariance_matrix, whole)
+
+
 def test_a_prediction_does_not_depend_on_the_others_even_on_a_grid_of_repeated_rows():
     grid = torch.cartesian_prod(*[torch.arange(20.0)] * 2).repeat(3, 1) / 20
     model = Aware(grid, torch.randn(1200), max_iterations=0, neighbours=10)
