@@ -22,7 +22,7 @@ class Report:
     Attributes:
         actions: The number taken so far. With neighbours, the number behind each prediction, theirs included.
         residual: ‖y − K̂Cy‖ / ‖y‖, the worst in the batch. It measures the mean's progress, not the variance's.
-            If a deadline left time only for a subset of the data, it is estimated from a sample of the rest.
+            It is estimated from a sample of the observations where computing it would cost more than the solve.
         reason: `"converged"` if the solve is exact to rounding or has met its tolerance, `"max_iterations"` or
             `"time_budget"` if that ran out, and `"policy"` if no budget was set and the given actions are all taken.
         neighbours: The nearby training points that each test point is also conditioned on. The residual ignores them.

@@ -5,7 +5,8 @@ C = D Dᵀ in place of K̂⁻¹ it reads
 
     f(x) + k(x, X) C (y − f(X) − ε),
 
-which has the computation-aware mean and, since C K̂ C = C, the combined covariance.
+which has the computation-aware mean and, since C K̂ C = C, the combined covariance. A path reads only the observations
+that the actions weigh.
 """
 
 from typing import Any
@@ -22,6 +23,16 @@ from torch import Tensor
 
 from gpytorch_compaware.belief import Belief
 from gpytorch_compaware.models.budgeted import BudgetedModel
+from gpytorch_compaware.subspace import FactoredBelief
+
+
+class _KernelColumns(KernelEvaluationMap):
+    """k(x, X) in one call for all of x. BoTorch's own map gives each batch of x a copy of X."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        if self.points.ndim > 2 or self.kernel.batch_shape or x.ndim <= 2:
+            return self.kernel(x, self.points).to_dense()
+        return self.kernel(x.flatten(0, -2), self.points).to_dense().unflatten(0, x.shape[:-1])
 
 
 @GaussianUpdate.register(BudgetedModel, _GaussianLikelihoodBase)
@@ -44,6 +55,10 @@ def _update_under_budget(
         raise ValueError(f"Under a budget, paths are conditioned on the model's own solve, so {name} cannot be given.")
     targets = get_train_targets(model, transformed=True) if target_values is None else target_values
     noise = strategy.observations.noise.cholesky().to(sample_values.dtype) @ torch.randn_like(sample_values)[..., None]
-    weights = Belief.from_root(strategy.covar_cache, targets - sample_values - noise.squeeze(-1)).weights
-    features = KernelEvaluationMap(model.covar_module, points, input_transform=get_input_transform(model))
-    return GeneralizedLinearPath(features, weights, is_ensemble=is_ensemble(model))
+    errors, belief = targets - sample_values - noise.squeeze(-1), strategy.global_solution().belief
+    if isinstance(belief, FactoredBelief) and belief.support is not None:
+        index, belief = belief.support
+        errors, points = errors[..., index], points[..., index, :]
+    belief = belief.about(errors) if isinstance(belief, FactoredBelief) else Belief.from_root(belief.root, errors)
+    features = _KernelColumns(model.covar_module, points, input_transform=get_input_transform(model))
+    return GeneralizedLinearPath(features, belief.weights, is_ensemble=is_ensemble(model))

@@ -35,6 +35,7 @@ class BudgetedModel(ExactGP):
     likelihood: Any
     _class_policy: Policy | None = None
     _custom_train_prior = _custom_test_prior = False  # whether a subclass overrides GPyTorch's two hooks
+    _optimised = False  # whether it is built on BoTorch, whose optimisers need a smooth posterior
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
@@ -107,7 +108,7 @@ class BudgetedModel(ExactGP):
         if custom and self.neighbours:
             raise ValueError("neighbours cannot be used by a model that overrides how its prior is split into blocks.")
         neighbours = 0 if custom else self.neighbours
-        return Plan(self.max_iterations, self.time_budget, self.memory_budget, self.policy, neighbours)
+        return Plan(self.max_iterations, self.time_budget, self.memory_budget, self.policy, neighbours, self._optimised)
 
     def _most_stored_points(self) -> float:
         """Return the most points on which a `forward` that computes its covariance at once is called."""

@@ -21,6 +21,7 @@ from gpytorch import settings
 from torch import Tensor
 
 from gpytorch_compaware.models.budgeted import BudgetedModel
+from gpytorch_compaware.models.folding import Fold
 from gpytorch_compaware.models.precision import needs_float64, promotion, warn_of_rounding
 from gpytorch_compaware.models.prediction import is_small
 from gpytorch_compaware.models.prior import (
@@ -40,6 +41,9 @@ from gpytorch_compaware.utils.devices import Deadline
 from gpytorch_compaware.utils.modes import is_transformed, ordinary_tensors
 
 Options = dict[str, Any]
+
+_LEAST_FOLDED = 2**13
+"""Up to so many rows, copies of the training inputs cost a prediction less than folding does."""
 
 
 def solved_strategy(model: BudgetedModel, options: Options, seconds: float | None = None) -> ComputationAwareStrategy:
@@ -83,17 +87,10 @@ def joint_prior(
         attach_if_asked(model, strategy, options)
         return Prior.at(model, inputs, options, most, strategy.promoted)
     strategy, from_joint = current_strategy(model, options), False
-    # Without gradients, a few points are quickest with the solve's own kernel, which is translated and cast already.
-    tasks = strategy.train_shape[1:].numel()
-    quick = not torch.is_grad_enabled() and is_small((inputs[0].shape[-2] - points) * tasks, points * tasks)
-    frozen = strategy.frozen_kernel if quick else None
-    joint = Prior.at(model, inputs, options, most, "nothing" if frozen else strategy.promoted)
-    if strategy.fingerprint.matches(joint):
-        joint = replace(joint, frozen=frozen) if frozen else joint
-    else:
+    if (joint := _matching_prior(model, strategy, inputs, options)) is None:
         if not _moves(strategy):
             strategy = new_strategy(model, options)
-            joint = Prior.at(model, inputs, options, most, strategy.promoted)
+        joint = Prior.at(model, inputs, options, most, strategy.promoted)
         # If the prior at the data depends on the test points, or is random, only this call's own will do.
         from_joint = _moves(strategy) or not strategy.fingerprint.matches(joint)
     if from_joint:
@@ -103,6 +100,42 @@ def joint_prior(
     _solved(model, strategy, options)
     attach_if_asked(model, strategy, options, joint)
     return joint
+
+
+def folded_prior(model: BudgetedModel, x: Tensor) -> tuple[Fold, Prior] | None:
+    """Return batches of test points as one list, and `joint_prior` for that, if it gives the same result sooner.
+
+    Args:
+        model: In eval mode, with data and one input.
+        x: `... × q × d`. The axes that the model's batch shape lacks are folded.
+    """
+    points = model.train_inputs[0].shape[-2]
+    if x.shape[:-2].numel() * points < _LEAST_FOLDED or not 0 < x.shape[-2] <= settings.max_eager_kernel_size.value():
+        return None
+    strategy = current_strategy(model, {})
+    axes = x.ndim - 2 - len(strategy.batch_shape_with(strategy.train_prior_dist.batch_shape))
+    if axes < 1 or strategy.frozen_kernel is None or strategy.plan.wants_neighbours(strategy.num_train):
+        return None
+    fold = Fold.of(x, axes)
+    joint = _matching_prior(model, strategy, joined_inputs(model.train_inputs, [fold.points]), {})
+    if joint is None or not joint.is_plain():
+        return None
+    attach_if_asked(model, _solved(model, strategy, {}), {}, joint)
+    return fold, joint
+
+
+def _matching_prior(
+    model: BudgetedModel, strategy: ComputationAwareStrategy, inputs: Sequence[Tensor], options: Options
+) -> Prior | None:
+    """Return the prior at the data followed by test points, or None if it is not the one that the strategy is for."""
+    points, tasks = strategy.train_shape[0], strategy.train_shape[1:].numel()
+    # Without gradients, a few points are quickest with the solve's own kernel, which is translated and cast already.
+    quick = not torch.is_grad_enabled() and is_small((inputs[0].shape[-2] - points) * tasks, points * tasks)
+    frozen, most = strategy.frozen_kernel if quick else None, min(2 * points, model._most_stored_points())
+    joint = Prior.at(model, inputs, options, most, "nothing" if frozen else strategy.promoted)
+    if not strategy.fingerprint.matches(joint):
+        return None
+    return replace(joint, frozen=frozen) if frozen else joint
 
 
 def current_strategy(model: BudgetedModel, options: Options, seconds: float | None = None) -> ComputationAwareStrategy:

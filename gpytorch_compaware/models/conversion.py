@@ -23,17 +23,20 @@ def make_computation_aware(
     Args:
         model: An ExactGP, such as BoTorch's `SingleTaskGP`, or a module that holds some, such as a model list. The copy
             is an instance of the same class, with its own hyperparameters and likelihood.
-        max_iterations: The most actions, for each GP.
+        max_iterations: The most actions, for each GP, inner ones such as a model of the noise included.
         time_budget: The most seconds for one solve.
-        policy: Chooses the actions. Each GP gets its own copy.
+        policy: Chooses the actions. Each GP that is not inside another gets its own copy.
     """
     if not isinstance(model, torch.nn.Module) or not list(_outermost_gps(model)):
         raise TypeError(f"model must be or hold a gpytorch.models.ExactGP, got {type(model).__name__}.")
     converted = copy.deepcopy(model, {id(tensor): tensor.detach().clone() for tensor in _computed_tensors(model)})
-    for gp in _outermost_gps(converted):
+    outermost = set(_outermost_gps(converted))
+    for gp in (module for module in list(converted.modules()) if isinstance(module, ExactGP)):
         if not isinstance(gp, ComputationAwareMixin):
             gp.__class__ = _aware_class(gp.__class__)
-        gp.max_iterations, gp.time_budget, gp.policy = max_iterations, time_budget, copy.deepcopy(policy)
+        gp.max_iterations, gp.time_budget = max_iterations, time_budget
+        if gp in outermost:  # a policy may be made for these data, and an inner GP has others
+            gp.policy = copy.deepcopy(policy)
     return converted
 
 

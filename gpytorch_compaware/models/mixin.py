@@ -22,10 +22,20 @@ from gpytorch_compaware import compiled
 from gpytorch_compaware.budget import Report
 from gpytorch_compaware.models import cache
 from gpytorch_compaware.models.budgeted import BudgetedModel
+from gpytorch_compaware.models.folding import FoldedCross
+from gpytorch_compaware.models.leave_one_out import leave_one_out
 from gpytorch_compaware.models.prior import prior_at, refresh_kernels
+from gpytorch_compaware.operators.evaluator import Evaluator
+from gpytorch_compaware.subspace.cholesky import rounded_up
 from gpytorch_compaware.uncertainty import Uncertainty, require_splittable
 from gpytorch_compaware.utils.checks import require_budget
-from gpytorch_compaware.utils.modes import branch_free, branch_free_gpytorch, ordinary_tensors, under_functorch
+from gpytorch_compaware.utils.modes import (
+    branch_free,
+    branch_free_gpytorch,
+    is_eager,
+    ordinary_tensors,
+    under_functorch,
+)
 
 _TRAIN_HOOK, _TEST_HOOK = "_get_train_prior_distribution", "_get_test_prior_mean_and_covariances"
 _OWN_POSTERIOR = ("HigherOrderGP", "KroneckerMultiTaskGP", "LatentKroneckerGP")
@@ -47,7 +57,8 @@ class ComputationAwareMixin(BudgetedModel):
         memory_budget: The kernel matrix is stored if it takes at most this many bytes, and computed in tiles if not.
         policy: Chooses the actions. None is `Mixed()`.
         neighbours: How many nearby training points each test point is also conditioned on. 0 is none. None lets large
-            data choose, unless `max_iterations`, `time_budget` or `policy` is set.
+            data choose, unless `max_iterations`, `time_budget` or `policy` is set. A BoTorch model takes the smooth
+            `NearBest()` instead.
 
     Examples:
         ```python
@@ -63,6 +74,7 @@ class ComputationAwareMixin(BudgetedModel):
             if name in _OWN_POSTERIOR:
                 raise TypeError(f"{name} computes its own posterior, which no budget would reach.")
         if from_botorch:
+            cls._optimised = True
             importlib.import_module("gpytorch_compaware.models.botorch_paths")
         later = cls.__mro__[cls.__mro__.index(ComputationAwareMixin) + 1 : cls.__mro__.index(ExactGP)]
         for base in later:
@@ -155,6 +167,32 @@ class ComputationAwareMixin(BudgetedModel):
             raise TypeError(f"{type(self).__name__} is no BoTorch model: it has no posterior(). Use uncertainty().")
         return self.eval()._split(lambda model: model.posterior(x, **options).variance, {})
 
+    def leave_one_out(self, **kwargs: Any) -> tuple[Tensor, Tensor]:
+        """Predict each training target from the others, within the budget.
+
+        The result is exact if the model's solve is. Otherwise each point is predicted from its `neighbours`, by default
+        64 or `max_iterations` if that is less, and the variance is at least the exact one. With several tasks, the
+        exact form leaves out one observation, and neighbours all those of a point.
+
+        Args:
+            **kwargs: For `forward`.
+
+        Returns:
+            The means, and the variances with the noise, each of the shape and in the units of `train_targets`.
+
+        Raises:
+            RuntimeError: If the model is in training mode or has no data.
+            ValueError: If the budget is not the exact GP's, and the kernel or the noise does not suit neighbours.
+        """
+        self._require_eval("leave_one_out")
+        if not self._has_data():
+            raise RuntimeError("There is nothing to leave out: the model has no training data.")
+        with self._lock(), ordinary_tensors():
+            strategy, targets = cache.new_strategy(copy.copy(self), kwargs), self.train_targets
+            parts = leave_one_out(strategy.plan, strategy.observations)
+            error, variance = (part.unflatten(-1, strategy.train_shape) for part in parts)
+            return (targets - error).to(targets.dtype), rounded_up(variance, targets.dtype)
+
     def get_fantasy_model(self, inputs: Any, targets: Tensor, **kwargs: Any) -> Any:
         """Return a model with more data, which keeps the work done and adds one action for each new observation.
 
@@ -189,6 +227,8 @@ class ComputationAwareMixin(BudgetedModel):
         self, train_inputs: Sequence[Tensor], test_inputs: Sequence[Tensor], **kwargs: Any
     ) -> tuple[Any, ...]:
         """Return the test mean, the test-test and test-train blocks, the batch and test shapes, and the class."""
+        if not kwargs and (folded := self._folded_prior_blocks(train_inputs, test_inputs)):
+            return folded
         joint = cache.joint_prior(self, train_inputs, test_inputs, kwargs)
         strategy, prior = self.prediction_strategy, joint.distribution
         size, (own, cross) = strategy.num_train, (strategy.attached or strategy.solution()).blocks(joint)
@@ -196,6 +236,26 @@ class ComputationAwareMixin(BudgetedModel):
         kind: Any = type(prior)
         kind = branch_free(kind) if under_functorch() else kind
         return prior.loc[..., size:], own, cross, strategy.batch_shape_with(prior.batch_shape), test_shape, kind
+
+    def _folded_prior_blocks(
+        self, train_inputs: Sequence[Tensor], test_inputs: Sequence[Tensor]
+    ) -> tuple[Any, ...] | None:
+        """Return the same for many batches of test points, from one list of them all, if the model allows that."""
+        is_usual = len(train_inputs) == len(test_inputs) == 1 and train_inputs[0] is self.train_inputs[0]
+        if not is_usual or self._custom_train_prior or self._custom_test_prior or not is_eager():
+            return None
+        if (folded := cache.folded_prior(self, test_inputs[0])) is None:
+            return None
+        (fold, joint), strategy = folded, self.prediction_strategy
+        size, prior, lazy = strategy.num_train, joint.distribution, joint.covariance
+        _, cross = (strategy.attached or strategy.solution()).blocks(joint)
+        batch = strategy.batch_shape_with(prior.batch_shape)
+        mean = fold.unfold(prior.loc[..., size:, None].expand(*batch, -1, -1)).squeeze(-1)
+        x = fold.unfold(lazy.x1[..., size:, :].expand(*batch, -1, -1))
+        kernel = joint.frozen or Evaluator(lazy.kernel, lazy.params).bind(x)
+        x = x.to(kernel.dtype) if x.is_floating_point() else x
+        own = kernel.matrix(x, x)
+        return mean, own, FoldedCross(cross, fold), mean.shape[:-1], mean.shape[-1:], type(prior)
 
     def _split(self, variance: Callable[[Any], Tensor], options: dict[str, Any]) -> Uncertainty:
         """Split a variance by asking a shallow copy of the model, which has the full budget, for the same one."""

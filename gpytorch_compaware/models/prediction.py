@@ -23,6 +23,7 @@ from linear_operator.operators import (
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
+from gpytorch_compaware.models.folding import FoldedCross
 from gpytorch_compaware.models.posterior_covariance import PosteriorCovariance
 from gpytorch_compaware.operators import Covariance, TiledKernelOperator, broadcast_matmul
 from gpytorch_compaware.operators.access import interpolates, joined
@@ -66,7 +67,9 @@ def posterior(
     return mean, PosteriorCovariance(covariance, dtype or projection.dtype)
 
 
-def shift_and_projection(belief: AnyBelief, cross: Covariance, with_variance: bool) -> tuple[Tensor, Tensor]:
+def shift_and_projection(
+    belief: AnyBelief, cross: Covariance | FoldedCross, with_variance: bool
+) -> tuple[Tensor, Tensor]:
     """Return what the data do to the prior at m test points.
 
     A large `cross` is held a few rows at a time, in the backward pass too.
@@ -79,6 +82,9 @@ def shift_and_projection(belief: AnyBelief, cross: Covariance, with_variance: bo
     Returns:
         The `... × m × 1` shift of the mean, and the `... × m × i` projection P, which has no columns if not wanted.
     """
+    if isinstance(cross, FoldedCross):
+        shift, projection = shift_and_projection(belief, cross.matrix, with_variance)
+        return cross.fold.unfold(shift), cross.fold.unfold(projection.expand(*shift.shape[:-1], -1))
     if isinstance(cross, Tensor):
         shift = broadcast_matmul(cross, belief.weights.unsqueeze(-1))
         return shift, belief.project(cross) if with_variance else shift[..., :0]

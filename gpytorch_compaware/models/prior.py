@@ -4,7 +4,7 @@ Only `forward` defines the prior, so nothing here assumes a `mean_module` or a `
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import torch
@@ -27,6 +27,7 @@ from gpytorch_compaware.operators.evaluator import (
 )
 from gpytorch_compaware.operators.low_rank import LowRank
 from gpytorch_compaware.operators.replica import in_float64, own_parameter, replica
+from gpytorch_compaware.operators.tiled_kernel import is_tileable
 from gpytorch_compaware.utils.modes import is_transformed, ordinary_tensors
 
 Promoted = Literal["nothing", "kernel", "model"]
@@ -106,6 +107,16 @@ class Prior:
         low_rank = self.low_rank and self.low_rank.part(span)
         covariance = low_rank.operator() if low_rank else self.covariance[..., span, span]
         return Prior(type(whole)(mean, whole.lazy_covariance_matrix[..., span, span]), covariance, low_rank)
+
+    def is_plain(self) -> bool:
+        """Return whether the covariance is one unevaluated kernel, with one row for each point."""
+        return is_tileable(self.covariance) and self.covariance.x1.shape[-2] == self.covariance.shape[-1]
+
+    def with_data_at(self, index: Tensor, size: int) -> "Prior":
+        """Return a plain prior whose covariance keeps, of its first `size` points, only those at some indices."""
+        lazy = self.covariance
+        x = torch.cat([lazy.x1.index_select(-2, index), lazy.x1[..., size:, :]], -2)
+        return replace(self, covariance=LazyEvaluatedKernelTensor(x, x, lazy.kernel, **lazy.params))
 
     def working(self) -> MultivariateNormal:
         """Return the distribution with the working covariance, over a kernel that changes to the model do not reach."""

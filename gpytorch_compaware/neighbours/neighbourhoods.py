@@ -12,8 +12,8 @@ from torch import Tensor
 
 from gpytorch_compaware.neighbours.search import NearestPoints
 
-_THINNING = 16
-_SPARSEST = 8
+_THINNING, _SPARSEST = 16, 8
+"""The ratio of densities between layers, and the fewest points in one. A million points then make five layers."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -21,10 +21,11 @@ _HANDICAP = 1e-10
 _GROUP = 16
 """Only the groups of this many points that have the least minima are sorted, which is most of the cost saved."""
 
-_TILE_POINTS = 2**15
-_TILE_ENTRIES = 2**18
-_TREE_DIMENSIONS = 6
-_TREE_POINTS = 2**14
+_TILE_POINTS, _TILE_ENTRIES = 2**15, 2**18
+"""A tile of distances takes 2 MB, which stays in the cache, and serves at least eight queries."""
+
+_TREE_DIMENSIONS, _TREE_POINTS = 6, 2**14
+"""In more dimensions or among fewer points, a KD-tree prunes too little to beat a matrix product."""
 
 
 @dataclass(frozen=True, eq=False)

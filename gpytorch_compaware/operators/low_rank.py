@@ -22,6 +22,7 @@ from torch import Tensor
 from gpytorch_compaware.operators.access import broadcast_matmul
 
 _STRIP_ENTRIES = 2**22
+"""The entries of a temporary that are held at once: 32 MB in float64."""
 
 
 @dataclass(frozen=True, eq=False)

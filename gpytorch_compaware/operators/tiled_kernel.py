@@ -15,6 +15,7 @@ from gpytorch_compaware.utils.modes import is_transformed
 
 _ALL = slice(None)
 _BACKWARD_ENTRIES = 2**21
+"""The entries whose graph is held at once: 16 MB for each of its intermediate results in float64."""
 
 
 class TiledKernelOperator(LinearOperator):

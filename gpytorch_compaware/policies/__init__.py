@@ -4,6 +4,7 @@ from gpytorch_compaware.policies.block_sparse import BlockSparse
 from gpytorch_compaware.policies.given import FixedActions, InducingPoints
 from gpytorch_compaware.policies.krylov import CG, Lanczos, PreconditionedCG
 from gpytorch_compaware.policies.mixed import Mixed
+from gpytorch_compaware.policies.near_best import NearBest
 from gpytorch_compaware.policies.policy import Policy
 from gpytorch_compaware.policies.unit_vectors import PivotedCholesky, UnitVectors
 
@@ -14,6 +15,7 @@ __all__ = [
     "InducingPoints",
     "Lanczos",
     "Mixed",
+    "NearBest",
     "PivotedCholesky",
     "Policy",
     "PreconditionedCG",

@@ -99,13 +99,16 @@ class Cells:
 
     Args:
         subspace: Gives the covariance. One partition serves the whole batch.
+
+    Attributes:
+        closeness: `n`, the scaled covariance of each observation with its centre. A centre's own is infinite.
     """
 
     def __init__(self, subspace: Subspace) -> None:
         self._subspace = subspace
         variance = subspace.covariance.diagonal(dim1=-2, dim2=-1)
         self._inverse_std = variance.clamp_min(torch.finfo(variance.dtype).tiny).rsqrt()
-        self._closeness = variance.new_full(variance.shape[-1:], -torch.inf)
+        self.closeness = variance.new_full(variance.shape[-1:], -torch.inf)
 
     def add(self, centres: Tensor) -> Generator[Actions, None, Tensor]:
         """Add centres, at the cost of one row of the covariance each. A policy calls this with `yield from`.
@@ -119,16 +122,16 @@ class Cells:
         Returns:
             `n`, the new cell of each observation, or −1 if an earlier centre is closer.
         """
-        n = len(self._closeness)
+        n = len(self.closeness)
         owner = centres.new_full((n,), -1)
         step = max(16, (_TIMED_ENTRIES if self._subspace.timed else _ENTRIES) // self._inverse_std.numel())
         for start in range(0, len(centres), step):
             closeness, nearest = self._closeness_to(centres[start : start + step]).max(0)
-            owner = torch.where(closeness > self._closeness, nearest + start, owner)
-            self._closeness = torch.maximum(closeness, self._closeness)
+            owner = torch.where(closeness > self.closeness, nearest + start, owner)
+            self.closeness = torch.maximum(closeness, self.closeness)
             if self._subspace.timed:
                 yield self._subspace.pause()
-        self._closeness[centres] = torch.inf
+        self.closeness[centres] = torch.inf
         owner[centres] = torch.arange(len(centres), device=centres.device)
         return owner
 

@@ -139,7 +139,7 @@ class Solver:
             max_iterations: The most actions in all, those of earlier runs included. From n up the solve is direct and
                 exact. With neither this nor a time it is `DEFAULT_ITERATIONS`, or all of a finite policy. If
                 the default policy's mean is then worse than the prior's, it takes up to as many again to mend that.
-            time_budget: Seconds for this run. It takes at most twice this, or one action if that is longer.
+            time_budget: Seconds for this run. It takes at most twice this, or its set-up and one action if longer.
             tolerance: Stop once the relative residual is this small. The variance may still be far from exact. The
                 default policy then takes plain CG steps from the start.
 

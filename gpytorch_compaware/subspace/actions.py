@@ -60,6 +60,28 @@ class DenseActions:
         """
         return DenseActions(self.matrix * observed.unsqueeze(-1))
 
+    def among(self, index: Tensor, n: int) -> "DenseActions":
+        """Return the same actions among more observations.
+
+        Args:
+            index: Where each present observation is among them.
+            n: Their number.
+        """
+        matrix = self.matrix.new_zeros(*self.matrix.shape[:-2], n, len(self))
+        return DenseActions(matrix.index_copy_(-2, index, self.matrix))
+
+    def only(self, index: Tensor) -> "DenseActions":
+        """Return the same actions among fewer observations.
+
+        Args:
+            index: The ascending indices of those, which include all that are `weighed`.
+        """
+        return DenseActions(self.matrix[..., index, :])
+
+    def weighed(self) -> Tensor:
+        """Return the indices of the observations that have any weight."""
+        return (self.matrix != 0).movedim(-2, 0).flatten(1).any(1).nonzero().squeeze(-1)
+
     def double(self) -> "DenseActions":
         """Return the actions in float64, each in one stretch of memory."""
         return DenseActions(self.matrix.mT.double().contiguous().mT)
@@ -180,6 +202,27 @@ class SparseActions:
             observed: `... × n`, false where a target is missing.
         """
         return replace(self, values=self.values * observed[..., self.observation])
+
+    def among(self, index: Tensor, n: int) -> "SparseActions":
+        """Return the same actions among more observations.
+
+        Args:
+            index: Where each present observation is among them.
+            n: Their number.
+        """
+        return replace(self, observation=index[self.observation])
+
+    def only(self, index: Tensor) -> "SparseActions":
+        """Return the same actions among fewer observations.
+
+        Args:
+            index: The ascending indices of those, which include all that are `weighed`.
+        """
+        return replace(self, observation=torch.searchsorted(index, self.observation))
+
+    def weighed(self) -> Tensor:
+        """Return the indices of the observations that have an entry."""
+        return self.observation
 
     def double(self) -> "SparseActions":
         """Return the actions in float64."""

@@ -1,13 +1,15 @@
 """Beliefs that need no iteration: the exact one, one extended by new observations, and one that carries gradients."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from gpytorch_compaware.belief import Belief
 from gpytorch_compaware.operators import Covariance, broadcast_matmul, rows
-from gpytorch_compaware.subspace.actions import SparseActions
-from gpytorch_compaware.subspace.cholesky import entry_error, floored_cholesky, inverse_factor, solve_rows
+from gpytorch_compaware.subspace.actions import SparseActions, appended
+from gpytorch_compaware.subspace.cholesky import bordered, entry_error, floored_cholesky, inverse_factor, solve_rows
 from gpytorch_compaware.subspace.factored import FactoredBelief
 
 
@@ -47,14 +49,33 @@ def extend_belief(root: Tensor, covariance: Covariance, targets: Tensor, observe
         observed: `... × N`, false where a target is missing. None if none is.
     """
     old, size = root.shape[-2], targets.shape[-1]
-    seen = None if observed is None else observed[..., old:]
-    new_rows = without_missing(rows(covariance, torch.arange(old, size, device=targets.device)), seen, observed)
+    seen, new_rows = None if observed is None else observed[..., old:], _new_rows(covariance, old, observed)
     overlap, corner = broadcast_matmul(new_rows[..., :old].to(root.dtype), root), new_rows[..., old:]
     schur_complement, magnitude = corner - overlap @ overlap.mT, entry_error(corner.diagonal(dim1=-2, dim2=-1), size)
     corner = without_missing(inverse_factor(schur_complement, magnitude, targets.dtype).mT, seen, seen)
     columns = torch.cat([broadcast_matmul(root, -overlap.mT @ corner), corner], -2)
     kept = pad(root, (0, 0, 0, size - old)).expand(*columns.shape[:-1], -1)
     return Belief.from_root(torch.cat([kept, columns], -1), targets)
+
+
+def extend_factored(
+    belief: FactoredBelief, covariance: Covariance, targets: Tensor, observed: Tensor | None = None
+) -> FactoredBelief:
+    """Return what `extend_belief` does, but with the actions as they are, so that sparse ones stay cheap."""
+    old, size = belief.weights.shape[-1], targets.shape[-1]
+    new_rows, index = _new_rows(covariance, old, observed), torch.arange(size, device=targets.device)
+    overlap, corner = belief.project(new_rows[..., :old].double()), new_rows[..., old:]
+    magnitude = entry_error(corner.diagonal(dim1=-2, dim2=-1), size)
+    corner = floored_cholesky(corner - overlap @ overlap.mT, magnitude, targets.dtype)
+    factor = bordered(belief.factor.expand(*corner.shape[:-2], -1, -1), overlap, corner)
+    units, kept = SparseActions.unit_vectors(index[old:], targets), belief.among(index[:old], size)
+    blocks = appended(kept.blocks or (), units if observed is None else units.masked(observed))
+    return replace(kept, blocks=tuple(blocks), factor=factor).about(targets)
+
+
+def _new_rows(covariance: Covariance, old: int, observed: Tensor | None) -> Tensor:
+    new_rows = rows(covariance, torch.arange(old, covariance.shape[-1], device=covariance.device))
+    return without_missing(new_rows, None if observed is None else observed[..., old:], observed)
 
 
 def differentiable_belief(root: Tensor, covariance: Covariance, targets: Tensor) -> Belief:

@@ -15,7 +15,8 @@ from gpytorch_compaware.subspace.cholesky import bordered, entry_error, floored_
 from gpytorch_compaware.subspace.direct import without_missing
 from gpytorch_compaware.subspace.factored import FactoredBelief
 
-_SAMPLE = 64
+SAMPLED_ROWS = 64
+"""So many rows estimate the norm of a residual to about a tenth."""
 
 
 class Subset:
@@ -79,7 +80,7 @@ class Subset:
             `... × s`, scaled so that its norm estimates that of the whole residual. It is empty if all are taken.
         """
         n, index = self._targets.shape[-1], self._order(0, self.size)
-        sample = self._order(self.size, min(n, self.size + _SAMPLE))
+        sample = self._order(self.size, min(n, self.size + SAMPLED_ROWS))
         if not len(sample):
             return weights[..., :0]
         fitted = broadcast_matmul(self._block(sample, index), weights[..., index, None]).squeeze(-1)

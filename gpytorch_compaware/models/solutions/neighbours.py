@@ -104,11 +104,11 @@ def solve(plan: Plan, data: Observations, cross: Cross | None) -> Solution | Non
     """
     if not plan.wants_neighbours(data.size):
         return None
-    if (obstacle := _obstacle(data)) is not None:
+    if (reason := obstacle(data)) is not None:
         if plan.neighbours is None:
             return None
-        raise ValueError(f"neighbours={plan.neighbours} cannot be used, since {obstacle}. Leave it as None.")
-    local = _local(data, _neighbourhoods(data, tree=plan.time_budget is None), plan.neighbours or 0)
+        raise ValueError(f"neighbours={plan.neighbours} cannot be used, since {reason}. Leave it as None.")
+    local = alone(data, plan.neighbours or 0, tree=plan.time_budget is None)
     # Under a deadline neighbours stand alone, since the image of global actions takes time that no solver counts.
     policy, is_global = plan.policy, plan.time_budget is None
     if not plan.is_stated():
@@ -127,7 +127,7 @@ def solve(plan: Plan, data: Observations, cross: Cross | None) -> Solution | Non
     return NeighbourSolution(plan, data, belief, report, local)
 
 
-def _obstacle(data: Observations) -> str | None:
+def obstacle(data: Observations) -> str | None:
     """Return why neighbours cannot be used, as a clause for an error, or None if they can."""
     prior = data.prior
     if not isinstance(prior, TiledKernelOperator) or prior.evaluator.options:
@@ -142,7 +142,8 @@ def _obstacle(data: Observations) -> str | None:
     return "no target is observed" if observed is not None and not observed.any() else None
 
 
-def _neighbourhoods(data: Observations, tree: bool) -> Neighbourhoods:
+def alone(data: Observations, count: int = 0, tree: bool = True) -> NeighbourBelief:
+    """Return the belief of so many neighbours and no global actions, for data that have no `obstacle`."""
     prior, observed = data.prior, data.observed()
     features = prior.x1
     order = shuffled(features.shape[-2], features.device)
@@ -150,7 +151,7 @@ def _neighbourhoods(data: Observations, tree: bool) -> Neighbourhoods:
         order = order[observed.reshape(-1, len(order), prior.shape[-1] // len(order)).any(2).any(0)[order]]
     scale = distance_scale(prior.evaluator.kernel, features)
     assert scale is not None
-    return Neighbourhoods.of(features, scale, order, tree)
+    return _local(data, Neighbourhoods.of(features, scale, order, tree), count)
 
 
 def _local(

@@ -13,21 +13,28 @@ from gpytorch_compaware.budget import DEFAULT_ITERATIONS, Report
 from gpytorch_compaware.models.observations import Observations
 from gpytorch_compaware.models.prior import Prior
 from gpytorch_compaware.neighbours import selection
-from gpytorch_compaware.policies import Policy
+from gpytorch_compaware.operators import rows
+from gpytorch_compaware.operators.access import has_cheap_entries
+from gpytorch_compaware.policies import NearBest, Policy
 from gpytorch_compaware.solver import relative_residual
 from gpytorch_compaware.subspace import AnyBelief
 from gpytorch_compaware.subspace.features import FeatureBelief
+from gpytorch_compaware.subspace.subset import SAMPLED_ROWS, spread_order
 
 
 @dataclass(frozen=True)
 class Plan:
-    """A model's settings for a solve. They are the attributes of `ComputationAwareMixin` of the same names."""
+    """A model's settings for a solve. They are the attributes of `ComputationAwareMixin` of the same names.
+
+    `optimised` says that gradients will optimise the posterior, so that the default must be smooth.
+    """
 
     max_iterations: int | None
     time_budget: float | None
     memory_budget: float
     policy: Policy | None
     neighbours: int | None = None
+    optimised: bool = False
 
     def is_stated(self) -> bool:
         """Return whether the user has said which global actions to take, how many, or for how long."""
@@ -55,7 +62,18 @@ class Plan:
         """
         if self.neighbours == 0 or size == 0 or self.is_exact(size):
             return False
-        return self.neighbours is not None or (not self.is_stated() and size > selection.LEAST_SIZE)
+        return self.neighbours is not None or (self._is_left_to_large_data(size) and not self.optimised)
+
+    def near_best(self, size: int) -> NearBest | None:
+        """Return the `NearBest` policy whose actions, and no others, are to be taken on so many observations."""
+        if self.max_iterations is not None or self.time_budget is not None or self.neighbours:
+            return None
+        if self.optimised and self.neighbours is None and self._is_left_to_large_data(size):
+            return NearBest()
+        return self.policy if isinstance(self.policy, NearBest) else None
+
+    def _is_left_to_large_data(self, size: int) -> bool:
+        return not self.is_stated() and size > selection.LEAST_SIZE
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,10 +133,14 @@ class Solution:
         return self
 
     def full_report(self) -> Report:
-        """Return the report with its residual."""
+        """Return the report with its residual, which on large data may be estimated from a sample of the rows."""
         if not math.isnan(self.report.residual):
             return self.report
-        targets, observed = self.data.targets(), self.data.observed()
-        residual = targets - (self.data.covariance() @ self.belief.weights.unsqueeze(-1)).squeeze(-1)
+        targets, observed, covariance = self.data.targets(), self.data.observed(), self.data.covariance()
+        if self.data.size > selection.LEAST_SIZE and has_cheap_entries(covariance):
+            sample = spread_order(targets, 0, min(self.data.size, SAMPLED_ROWS))
+            targets, covariance = targets[..., sample], rows(covariance, sample)
+            observed = None if observed is None else observed[..., sample]
+        residual = targets - (covariance @ self.belief.weights.unsqueeze(-1)).squeeze(-1)
         residual = residual if observed is None else residual * observed
         return replace(self.report, residual=relative_residual(residual, targets))

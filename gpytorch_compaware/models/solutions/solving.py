@@ -1,7 +1,7 @@
 """The one place that chooses how a plan is solved."""
 
 from gpytorch_compaware.models.observations import Cross, Observations
-from gpytorch_compaware.models.solutions import features, global_actions, neighbours
+from gpytorch_compaware.models.solutions import features, global_actions, near_best, neighbours
 from gpytorch_compaware.models.solutions.solution import Plan, Solution
 
 
@@ -27,4 +27,5 @@ def solve(
     left = None if seconds is None else max(seconds / 4, seconds - spent)
     # Evaluating the features has cost about as much as solving among them, and any other action costs as much.
     in_features = features.solve(plan, data, earlier, left and max(left, 2 * spent)) if left != 0 else None
-    return in_features or neighbours.solve(plan, data, cross) or global_actions.solve(plan, data, earlier, left, cross)
+    chosen = in_features or near_best.solve(plan, data) or neighbours.solve(plan, data, cross)
+    return chosen or global_actions.solve(plan, data, earlier, left, cross)

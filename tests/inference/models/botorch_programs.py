@@ -152,6 +152,20 @@ def test_a_minibatch_fit_and_neighbours_serve_an_acquisition(outputs, monkeypatc
     assert optimize_acqf(acquisition, bounds, q=2, **options)[1].isfinite()
 
 
+def test_large_data_get_a_smooth_posterior_whose_paths_agree_with_it(monkeypatch):
+    for name in ("neighbours.selection.LEAST_SIZE", "models.solutions.solution.DEFAULT_ITERATIONS"):
+        monkeypatch.setattr(f"gpytorch_compaware.{name}", 50)
+    monkeypatch.setattr("gpytorch_compaware.models.solutions.near_best.WORKING_SET", 60)
+    monkeypatch.setattr("gpytorch_compaware.subspace.factored._FEWEST_UNWEIGHED", 10)
+    model, test_x = make_computation_aware(SingleTaskGP(*data(n=120))).eval(), points(6, 1, 2)
+    model.likelihood.noise = 0.3
+    assert model.solve().neighbours == 0 and model.solve().reason == "policy"
+    with torch.no_grad():
+        draws, posterior = draw_matheron_paths(model, torch.Size([500, 1]))(test_x), model.posterior(test_x)
+    assert ((draws.mean(0) - posterior.mean[..., 0]).abs() < 0.2 * draws.std(0)).all()
+    torch.testing.assert_close(draws.var(0), posterior.variance[..., 0], rtol=0.35, atol=0)
+
+
 @pytest.mark.filterwarnings("ignore::botorch.exceptions.warnings.InputDataWarning")
 def test_outlier_noise_scales_with_the_prior_variance():
     (x, y), test_x = data(), points(6, 2)

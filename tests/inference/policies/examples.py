@@ -12,6 +12,7 @@ POLICIES = {
     "InducingPoints": lambda: policies.InducingPoints(torch.rand(12, 2)),
     "Lanczos": policies.Lanczos,
     "Mixed": policies.Mixed,
+    "NearBest": policies.NearBest,
     "PivotedCholesky": policies.PivotedCholesky,
     "PreconditionedCG": lambda: policies.PreconditionedCG(rank=5),
     "UnitVectors": policies.UnitVectors,
