@@ -16,7 +16,7 @@ import torch
 from benchmarks.harness import duration, parse_options, print_table
 from benchmarks.random_systems import coupled_pendulums, random_case
 from compaware_control import LearnedDynamics, Region, Verifier
-from compaware_control.regions.domain import Cells
+from compaware_control.regions.domain import CubeCells
 from compaware_control.regions.ring import Ring
 from compaware_studies import pendulum
 
@@ -25,7 +25,7 @@ def uniform_grid(verifier: Verifier, dynamics: LearnedDynamics, region: Region) 
     """Return how many cells the ring holds, at the first depth where none is undecided."""
     checker, n = verifier.checker(dynamics), dynamics.nominal.state_dim
     ring = Ring(region.inner_level, region.outer_level * (1 - verifier.settings.tolerance), anchored=True)
-    cells, depth = Cells.grid(n, 0), -1
+    cells, depth = CubeCells.grid(n, 0), -1
     while len(cells):
         undecided = (results.undecided for results in checker.check_all(cells, ring, None))
         cells, depth = functools.reduce(operator.add, undecided).split(), depth + 1

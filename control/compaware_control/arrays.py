@@ -18,7 +18,7 @@ def as_array(values: Any) -> Array:
             may share its memory. A single number gets one axis.
     """
     if type(values) is not np.ndarray and isinstance(values, Tensor):
-        plain = values.dtype is torch.float64 and values.is_cpu and not (values.requires_grad or values.is_neg())
+        plain = values.dtype is torch.float64 and values.is_cpu and not values.requires_grad
         values = values.numpy() if plain else values.double().numpy(force=True)  # forcing takes three times as long
     array = np.ascontiguousarray(values, np.float64)
     return array if array.flags.writeable else array.copy()

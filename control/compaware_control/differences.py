@@ -77,9 +77,10 @@ class Differences:
 
     def change(self, point: Array, velocity: Array) -> Array:
         """Return the rate at which the Jacobian changes as the point moves, just after a call at that point."""
-        rate, direction = np.zeros(self._slopes.shape), np.zeros(len(point))
-        direction[self.curved] = velocity[self.curved]
+        rate = np.zeros(self._slopes.shape)
         if self.curved:
+            direction = np.zeros(len(point))
+            direction[self.curved] = velocity[self.curved]
             columns = _along(
                 lambda at: central(self._function, at, self.curved, self._step), point, direction, self._step
             )

@@ -74,12 +74,7 @@ def require_energy(name: str, function: StateFunction, states: Tensor, *, severa
 
 
 def value_and_gradient(function: StateFunction, states: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the `points` values and `points × n` gradients. Both are differentiable if gradients are enabled.
-
-    Args:
-        function: From states to one number for each.
-        states: `points × n`.
-    """
+    """Return the `points` values and `points × n` gradients. Both are differentiable if gradients are enabled."""
     keep_graph = torch.is_grad_enabled()
     with torch.inference_mode(False), torch.enable_grad():
         tracked = states if keep_graph and states.requires_grad else states.detach().clone().requires_grad_()

@@ -88,19 +88,12 @@ def predict_affine(posterior: Posterior, states: Tensor | ArrayLike, sigma: Sigm
 
 
 def homogeneous(inputs: Tensor) -> Tensor:
-    """Return [1; u], `... × (1 + m)`, so that an affine function of the input is a product with one row.
-
-    Args:
-        inputs: `... × m`, the control inputs u.
-    """
+    """Return [1; u], `... × (1 + m)`, so that an affine function of the input is a product with one row."""
     return torch.nn.functional.pad(inputs, (1, 0), value=1.0)
 
 
 def require_sigma(sigma: str) -> None:
     """Check the name of a kind of standard deviation.
-
-    Args:
-        sigma: One of `"combined"`, `"split"` and `"agnostic"`, which the module's docstring defines.
 
     Raises:
         ValueError: If it is anything else.

@@ -178,12 +178,13 @@ class ControlAffineSystem:
         return probe_states(self.state_dim, self.device, self.dtype)
 
     @torch.no_grad()
-    def fingerprint(self, states: Tensor) -> Tensor:
+    def fingerprint(self, states: Tensor | ArrayLike) -> Tensor:
         """Return rows that hold a state, then f and g at that state. A later change of the functions shows in them.
 
         Args:
             states: `points × n`.
         """
+        states = self.tensor("states", states)
         return torch.cat([states, self.predict(states.clone()).mean.flatten(1)], 1)
 
     def to(self, device: torch.device | str, dtype: torch.dtype) -> "ControlAffineSystem":

@@ -81,11 +81,7 @@ class Tracer(TorchDispatchMode, ABC):
 
     @abstractmethod
     def follows(self, tensor: Tensor) -> bool:
-        """Return whether a tensor needs a symbol. Any other is a constant of the trace.
-
-        Args:
-            tensor: Any that the function handles.
-        """
+        """Return whether a tensor needs a symbol. Any other is a constant of the trace."""
 
     @abstractmethod
     def read(self, value: Any) -> Any:
@@ -130,18 +126,10 @@ class Tracer(TorchDispatchMode, ABC):
         """
 
     def check_operation(self, name: str) -> None:
-        """Let a subclass `refuse` an ATen operation on a followed tensor before it runs.
-
-        Args:
-            name: The operation's.
-        """
+        """Let a subclass `refuse` an ATen operation on a followed tensor before it runs."""
 
     def check_target(self, tensor: Tensor) -> None:
-        """Refuse a write to a tensor that the call did not make.
-
-        Args:
-            tensor: The view that an operation is about to write to.
-        """
+        """Refuse a write to a tensor that the call did not make."""
         if address(tensor) not in self.made:
             self.refuse("it writes to a tensor that outlives the call, so it may have a memory")
 
@@ -261,12 +249,7 @@ class _Calls(TorchFunctionMode):
 
 
 def instances(kind: type, arguments: Any) -> list[Any]:
-    """Return the values of one type among nested arguments, in order.
-
-    Args:
-        kind: The type to look for.
-        arguments: A value, or any nesting of tuples, lists and dictionaries.
-    """
+    """Return the values of one type among nested arguments, in order."""
     found: list[Any] = []
     map_aggregate(arguments, lambda each: found.append(each) if isinstance(each, kind) else None)
     return found
@@ -284,20 +267,12 @@ def address(tensor: Tensor) -> int:
 
 
 def whole_storage(tensor: Tensor) -> Tensor:
-    """Return all of a tensor's storage as a view with one axis.
-
-    Args:
-        tensor: Any dense tensor.
-    """
+    """Return all of a tensor's storage as a view with one axis."""
     return tensor.as_strided((tensor.untyped_storage().nbytes() // tensor.element_size(),), (1,), 0)
 
 
 def positions(tensor: Tensor) -> Tensor:
-    """Return the index of each entry of a tensor in its `whole_storage`, in the tensor's shape.
-
-    Args:
-        tensor: Any dense tensor.
-    """
+    """Return the index of each entry of a tensor in its `whole_storage`, in the tensor's shape."""
     everywhere = torch.arange(len(whole_storage(tensor)), device=tensor.device)
     return everywhere.as_strided(tensor.shape, tensor.stride(), tensor.storage_offset())
 

@@ -65,9 +65,9 @@ CONTROLLERS = {
 @pytest.mark.parametrize("name", CONTROLLERS)
 def test_it_gives_the_controllers_decision(name):
     controller = CONTROLLERS[name]()
-    step = controller.for_loop()
-    assert_same(step, controller, tolerance=1e-4 if name == "sampled" else 1e-6)
-    assert step([math.nan, 0.0]).status == Status.FAILED and step.obstacle is None
+    for step in (controller.for_loop(), controller.for_loop(frozen=True)):
+        assert_same(step, controller, 4, tolerance=1e-4 if name == "sampled" else 1e-6)
+        assert step([math.nan, 0.0]).status == Status.FAILED and step.fallback_reason is None
 
 
 @pytest.mark.parametrize("sample_time", [None, 0.05])
@@ -136,12 +136,13 @@ def test_a_tape_gives_torchs_values_and_gradients_at_other_states(name):
         np.testing.assert_allclose(found[:, 0], expected.detach(), rtol=1e-7, atol=1e-10)
 
 
-def test_it_follows_new_data_new_settings_and_changed_tensors_without_slowing():
+@pytest.mark.parametrize("frozen", [False, True])
+def test_it_follows_new_data_new_settings_and_changed_tensors_without_slowing(frozen):
     limit, rate = torch.tensor(0.25), torch.nn.Parameter(torch.tensor(5.0))
     controller = SOCPController(
         plant().learned(3), Barrier(lambda x: x[:, 1] ** 2 - limit, rate), Lyapunov(lyapunov, penalty=9.0)
     )
-    step = controller.for_loop()
+    step = controller.for_loop(frozen)
     changes = [
         lambda: setattr(controller, "dynamics", plant(seed=1, count=30).learned()),
         lambda: setattr(controller, "limits", InputSet.box([-0.5], [0.5])),
@@ -153,7 +154,7 @@ def test_it_follows_new_data_new_settings_and_changed_tensors_without_slowing():
     ]
     for change in changes:
         change()
-        assert_same(step, controller, 4)
+        assert_same(step, controller, 2)
     twin, twins_step = copy.deepcopy((controller, step))
     twin.certificates[0].rate.data.mul_(2)
     assert_same(twins_step, twin, 4)
@@ -193,6 +194,17 @@ def test_a_change_that_a_tape_cannot_follow_is_noticed(kind, monkeypatch):
         assert_same(step, controller, 2)
 
 
+def test_only_a_frozen_loop_misses_a_change_to_a_wall_that_is_not_the_nearest():
+    far = SimpleNamespace(wall=5.0)
+    box = Barrier(lambda x: torch.maximum(-x[:, 0] - 0.2, x[:, 0] - far.wall), 2.0, relative_degree=2)
+    controller = SOCPController(plant().prior.nominal, box)
+    step, frozen, arguments = controller.for_loop(), controller.for_loop(frozen=True), ([0.0, 0.0], [9.0])
+    far.wall = 1.0
+    with pytest.warns(SlowLoopWarning, match="was changed"):
+        assert step(*arguments).input.item() == pytest.approx(4.0)  # rate² times the distance
+    assert frozen(*arguments).input.item() == 9.0 and "read once" in repr(frozen)
+
+
 def system(function):
     return SOCPController(ControlAffineSystem(function, input_matrix, 2, 1), Barrier(speed_limit))
 
@@ -224,7 +236,7 @@ def test_what_cannot_be_traced_still_works_and_says_why(make, cause):
     with pytest.warns(SlowLoopWarning, match=cause):
         step = controller.for_loop()
     assert_same(step, controller, 3)
-    assert cause in step.obstacle
+    assert cause in step.fallback_reason and step.obstacle == step.fallback_reason
 
 
 def test_a_branch_that_only_a_distant_state_takes_goes_to_torch():

@@ -5,6 +5,7 @@ It is treated as a function of one flat vector: the state, then the time and the
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,10 @@ from compaware_control.arrays import Array, as_array
 from compaware_control.certificates.branches import OutdatedError, own_rows
 from compaware_control.certificates.context import Needs
 from compaware_control.certificates.kinks import Floor
-from compaware_control.differences import STEP, ArrayFunction, central
+from compaware_control.differences import STEP, ArrayFunction, central, generic_direction
+
+_CLEARANCE = 3  # steps between a floor and where derivatives are taken: a second difference spans two
+_ASIDE = (12, -12, 30, -30, 75, -75)  # steps to try in turn: 12 clears one floor, and the rest serve for several
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,10 +67,12 @@ class ArrayEnergy:
         values = self(states, *context)
         if values.shape[1] != self.count:
             raise OutdatedError
-        if self.floors:
-            columns, *parts = self.mirror(as_array(values))
-            signs, offsets, sloping = (values.new_tensor(part) for part in parts)
-            values = signs * torch.where(sloping > 0, values[:, columns], values[:, columns].detach()) + offsets
+        if self.floors and len(states):  # which only a function of the state alone has
+            depths = self.depths()
+            found = (self.mirror(*each, depths) for each in zip(as_array(states), as_array(values), strict=True))
+            shifts, rows = (values.new_tensor(np.array(part)) for part in zip(*found, strict=True))
+            aside = self(states + shifts) if shifts.any() else values
+            values = rows + values.new_tensor(self.signs) * (aside - aside.detach())[:, self.columns]
         return own_rows(values, range(values.shape[1]))
 
     def slopes(self, points: Array, directions: Array) -> tuple[Array, Array]:
@@ -76,25 +82,50 @@ class ArrayEnergy:
         here, ahead = (np.array([self._values(point) for point in each]) for each in (points, points + shifts))
         return here, (ahead - here) / step
 
-    def mirror(self, values: Array) -> tuple[list[int], Array, Array, Array]:
-        """Return how the rows follow from `... × count` values: row = sign · values[column] + offset.
+    def depths(self) -> Array:
+        """Return the least value at each floor, read anew so that it follows a change of the user's limits.
 
-        Returns:
-            The columns, the signs and the offsets, and `... × rows` flags that are false so near a floor that a
-            difference would straddle it. Those rows are deep in the safe set, and count as flat.
+        Raises:
+            OutdatedError: If a floor has moved.
         """
-        columns, mirrored = list(self.owners), slice(self.count, None)
-        signs, offsets, sloping = (
-            np.ones(len(columns)),
-            np.zeros(len(columns)),
-            np.ones((*values.shape[:-1], len(columns))),
-        )
-        # The depths are read anew, so that they follow a change of the user's limits.
-        depths = np.array([self._values(floor.state)[floor.value] for floor in self.floors])
-        signs[mirrored], offsets[mirrored] = -1.0, 2 * depths
-        reach = [3 * self.step * floor.slope for floor in self.floors]  # a second difference spans two steps
-        sloping[..., mirrored] = sloping[..., columns[mirrored]] = abs(values[..., columns[mirrored]] - depths) > reach
-        return columns, signs, offsets, sloping
+        depths, state, values = [], None, np.empty(0)
+        for floor in self.floors:
+            if floor.state is not state:
+                state, values = floor.state, self._values(floor.state)
+            depths.append(depth := values[floor.value])
+            if depth != floor.depth and not floor.is_in_place(self._values):
+                raise OutdatedError
+        return np.array(depths)
+
+    def mirror(self, state: Array, values: Array, depths: Array) -> tuple[Array, Array]:
+        """Return how far from a state to take derivatives, so that they straddle no floor, and the rows' values.
+
+        A row's derivatives are those of the value in its entry of `columns`, times its entry of `signs`.
+        """
+        floored, shift = self.columns[self.count :], np.zeros(len(state))
+        heights = values[floored] - depths
+        if (heights < self._reach).any():
+            for multiple in _ASIDE:
+                shift = multiple * self.step * generic_direction(len(state))
+                if (self._values(state + shift)[floored] - depths >= self._reach).all():
+                    break
+            # Where the shift may cross a floor, the two rows may have changed places. Both then take the greater value.
+            heights = np.where(heights * _CLEARANCE < abs(multiple) * self._reach, -heights, heights)
+        return shift, np.concatenate([values, depths - heights])
+
+    @cached_property
+    def columns(self) -> np.ndarray:
+        """`owners` as an array."""
+        return np.array(self.owners)
+
+    @cached_property
+    def signs(self) -> Array:
+        """For each row, 1, or −1 if it mirrors a value."""
+        return np.repeat([1.0, -1.0], [self.count, len(self.floors)])
+
+    @cached_property
+    def _reach(self) -> Array:
+        return _CLEARANCE * self.step * np.array([floor.slope for floor in self.floors])
 
     def _arguments(self, point: Array) -> list[Any]:
         if not self.needs:

@@ -83,6 +83,7 @@ class Barrier(Certificate):
     rate: Tensor
     shape: Callable[[Tensor], Tensor]
     rows: Branches | ArrayEnergy | None = None  # the function as smooth rows, once it has been checked
+    _said: frozenset[str] = frozenset()
     _source: Any = None  # what those were made from
 
     def __init__(
@@ -248,10 +249,9 @@ class Barrier(Certificate):
                 )
         if ((gradient.abs() > 0).any(-1).any(0) & ~acts).any():
             which = "first derivative" if order == 1 else f"derivative {order}"
-            warnings.warn(
+            self._warn(
                 f"In the nominal model the input does not act on this barrier's {which}, so it cannot keep the state "
-                f"safe. Try relative_degree={order + 1}.",
-                stacklevel=5,
+                f"safe. Try relative_degree={order + 1}."
             )
 
     def _check_kinks(self, system: ControlAffineSystem, probes: Tensor) -> None:
@@ -268,17 +268,17 @@ class Barrier(Certificate):
             return as_array(level.value), (as_array(level.gradient) * directions[:, None]).sum(-1)
 
         fine = probes.dtype == torch.float64 and isinstance(rows, Branches)  # then down to 10⁻⁷ of a segment, else 10⁻⁵
-        starts = as_array(probes)
         harmful = None
-        for kink in find_kinks(slopes, starts, -np.roll(starts, 1, 0), 8 if fine else 5):
+        for kink in find_kinks(slopes, as_array(probes), 8 if fine else 5):
             siblings = kink.values[owners[: len(kink.values)] == owners[kink.row]]
-            level, closeness = siblings.max(), 1e-3 * (abs(kink.values[kink.row]) + abs(kink.state).max())
+            level = siblings.max()
+            closeness = 4 * kink.error + 1e-3 * (abs(kink.values[kink.row]) + abs(kink.state).max())
             if isinstance(rows, ArrayEnergy):
-                depths = [rows.flat.values(each.state)[each.value] for each in rows.floors if each.value == kink.row]
+                depths = [each.depth for each in rows.floors if each.value == kink.row]
                 covered = any(abs(level - depth) <= closeness for depth in depths)
             else:  # where a root passes through zero, its two rows only change places
                 covered = (abs(siblings - kink.values[kink.row]) <= closeness).sum() > 1
-            if covered or (self.relative_degree == 1 and level < 0):
+            if covered or (self.relative_degree == 1 and kink.values[kink.row] < 0):
                 continue
             message = (
                 f"{self._name} has a kink near the state {kink.state.round(3).tolist()}, in its value "
@@ -289,7 +289,13 @@ class Barrier(Certificate):
                 raise ValueError(message)
             harmful = message
         if harmful is not None:
-            warnings.warn(harmful, stacklevel=5)
+            self._warn(harmful)
+
+    def _warn(self, message: str) -> None:
+        """Warn once, although each controller and each of its loops checks again."""
+        if message not in self._said:
+            warnings.warn(message, stacklevel=6)
+            self._said |= {message}
 
     def _suspects(self, dynamics: Dynamics) -> list[str]:
         nominal = dynamics.nominal

@@ -77,6 +77,11 @@ class Certificate(nn.Module, ABC):
         """For each of the certificate's constraints, the index of the value that it stands for."""
         return (0,)
 
+    @property
+    def is_differenced(self) -> bool:
+        """Whether autograd has been seen to miss a part, so that finite differences have taken its place."""
+        return bool(self._differenced)
+
     @abstractmethod
     def power(self, states: Tensor, energy: Tensor, reference: Tensor) -> Tensor:
         """Return `points × (1 + m)` rows such that P is a row times [1; u].
@@ -173,7 +178,10 @@ class Certificate(nn.Module, ABC):
             suspects = [each for each in self._suspects(dynamics) if each not in self._differenced]
             if not suspects or is_traced():  # a tape was checked before it was recorded
                 return self._levels(dynamics, states, context)
-            chain, wrong = checked_levels(partial(self._levels, dynamics), states, context)
+            try:
+                chain, wrong = checked_levels(partial(self._levels, dynamics), states, context)
+            except NotImplementedError:  # torch lacks a derivative, as it does the second of `cdist`
+                chain, wrong = [], 0
             if wrong is None:
                 return chain
             self._differenced |= {"energy" if wrong == 0 and "energy" in suspects else suspects[0]}
@@ -316,10 +324,7 @@ def register(module: nn.Module, name: str, value: Tensor | float | Sequence[floa
 
 
 def require_rate(rate: Tensor | float) -> None:
-    """Check the decay rate of a certificate.
-
-    Args:
-        rate: One number, in 1/s. Zero is allowed.
+    """Check the decay rate of a certificate, in 1/s.
 
     Raises:
         ValueError: If it is negative, infinite or NaN.
@@ -329,10 +334,5 @@ def require_rate(rate: Tensor | float) -> None:
 
 
 def constant_power(power: Tensor, inputs: Tensor) -> Tensor:
-    """Return the `... × (1 + m)` rows of a power that does not depend on the input.
-
-    Args:
-        power: `...`.
-        inputs: `... × m`. Only m is used.
-    """
+    """Return the `... × (1 + m)` rows of a power that does not depend on the input."""
     return pad(power.unsqueeze(-1), (0, inputs.shape[-1]))

@@ -31,11 +31,7 @@ class Context:
         return Context(self.time + elapsed, self.parameters + spread * self.parameter_rates, self.parameter_rates)
 
     def take(self, points: Tensor) -> "Context":
-        """Return a copy of the context at some of its points.
-
-        Args:
-            points: The indices of those points, which may repeat.
-        """
+        """Return a copy of the context at some of its points."""
         return Context(*(part.index_select(0, points) for part in vars(self).values()))
 
 
@@ -120,9 +116,6 @@ class Needs:
 
     def example(self, states: Tensor) -> Context | None:
         """Return a context with which to try functions, at time zero and with the example parameters.
-
-        Args:
-            states: `points × n`, which set the number of points, the device and the dtype.
 
         Returns:
             The context, or None if nothing reads one.

@@ -193,9 +193,5 @@ def as_solution(answers: list[Answer], shape: tuple[int, ...], input_dim: int, l
 
 
 def limit_arrays(limits: InputSet | None) -> tuple[Array, Array] | None:
-    """Return input limits as a `ConeSolver` takes them: the `faces × m` matrix and the `faces` bounds, in float64.
-
-    Args:
-        limits: The allowed inputs. None allows any, and gives None.
-    """
+    """Return input limits as a `ConeSolver` takes them: the `faces × m` matrix and the `faces` bounds, in float64."""
     return None if limits is None else (as_array(limits.matrix), as_array(limits.bound))

@@ -31,9 +31,9 @@ _SOLVER = {
     "tol_feas": 1e-10,
 }
 _DERIVATIVE = {"n_jobs_backward": 1}  # diffcp rejects this unless it is asked for a derivative
-_AGREEMENT = 1e-2
+_AGREEMENT = 1e-2  # the share by which the layer's answer may differ from ours, and still give gradients
 _GIVE = 1e-3  # how readily an infeasible hard constraint takes slack, relative to its slope
-_TINY = 1e-300
+_TINY = 1e-300  # keeps a row of zeros from being divided by zero
 
 
 def solve_differentiably(problem: ConeProblem) -> Solution:

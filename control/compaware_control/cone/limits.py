@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from scipy.optimize import linprog
 from torch import Tensor
 
-_MAX_VERTEX_CANDIDATES = 200_000
+_MAX_VERTEX_CANDIDATES = 200_000  # enough for a box of 10 inputs, whose faces meet in 184,756 ways
 
 
 @dataclass(frozen=True, eq=False)

@@ -211,9 +211,6 @@ def weight_root(weight: Tensor) -> Tensor:
 def require_penalty(penalty: Tensor | float | None) -> None:
     """Check the penalty of a soft constraint.
 
-    Args:
-        penalty: The cost of squared slack, as one number. None stands for a hard constraint, and passes.
-
     Raises:
         ValueError: If it is not positive and finite.
     """

@@ -25,9 +25,9 @@ from compaware_control.cone.direct import Answer, ConeSolver
 from compaware_control.cone.problem import Status
 
 _TIMES = np.linspace(0, 1, 5)
-_MOST_ROUNDS = 20
-_MOST_REFINEMENTS = 3
-_MOST_STEPS = 128
+_MOST_ROUNDS = 20  # by the eighth, a round aims past the whole of a violation
+_MOST_REFINEMENTS = 3  # of an input that already holds, which only bring it nearer the reference
+_MOST_STEPS = 128  # of the integrator in one period. What error is left then goes into the allowance
 _PATH_ERROR = 1e-3  # the share of a path's length above which it is integrated again, in twice the steps
 _OVERSHOOT = 0.01  # the share of a violation by which a round aims past it, doubled in each round
 _SETTLED = 0.05  # the share of the correction for sampling that is not worth another round

@@ -17,7 +17,7 @@ from compaware_control.cone import ConeConstraint, Solution
 from compaware_control.decision import Decision
 from compaware_control.dynamics import Dynamics
 from compaware_control.loop import ControlLoop
-from compaware_control.loop.step import Law
+from compaware_control.loop.step import ArrayLaw
 from compaware_control.tracing import UntraceableError
 
 
@@ -124,7 +124,7 @@ class Controller(nn.Module, ABC):
         """
         return ControlLoop(self, frozen)
 
-    def law_on_arrays(self) -> Law:
+    def law_on_arrays(self) -> ArrayLaw:
         """Return what `decide` does with its constraints, for one state on arrays. A `ControlLoop` calls this.
 
         Raises:
@@ -142,7 +142,9 @@ class Controller(nn.Module, ABC):
             context: The time and parameters. It is passed only if a barrier needs it.
         """
 
-    def constraints(self, states: Tensor, reference: Tensor, context: Context | None = None) -> list[ConeConstraint]:
+    def constraints(
+        self, states: Tensor | ArrayLike, reference: Tensor | ArrayLike, context: Context | None = None
+    ) -> list[ConeConstraint]:
         """Return a constraint for each certificate, or for each branch of each value of a barrier.
 
         Args:
@@ -152,6 +154,8 @@ class Controller(nn.Module, ABC):
         """
         if context is None:
             self.needs.require(None, None, None)
+        system = self.dynamics.nominal
+        states, reference = system.tensor("states", states), system.tensor("reference", reference)
         rates = self.dynamics.predict(states)
         found: list[ConeConstraint] = []
         for certificate in self.certificates:
@@ -221,9 +225,5 @@ class Controller(nn.Module, ABC):
 
 
 def if_any(context: Context | None) -> list[Context]:
-    """Return the context as optional arguments, so that a subclass that needs none need not accept one.
-
-    Args:
-        context: The time and parameters of a call, or None if no barrier reads any.
-    """
+    """Return the context as optional arguments, so that a subclass that needs none need not accept one."""
     return [] if context is None else [context]

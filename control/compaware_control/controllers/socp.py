@@ -35,7 +35,7 @@ from compaware_control.cone.limits import as_double
 from compaware_control.cone.sampling import Model, SampledProblem
 from compaware_control.controllers.controller import Controller, if_any
 from compaware_control.dynamics import Dynamics
-from compaware_control.loop.step import Law
+from compaware_control.loop.step import ArrayLaw
 
 
 class SOCPController(Controller):
@@ -104,7 +104,7 @@ class SOCPController(Controller):
             reference: `points × m`.
             context: The time and parameters, if a barrier needs them.
         """
-        states, reference = map(self.dynamics.nominal.tensor, ("states", "reference"), (states, reference))
+        reference = self.dynamics.nominal.tensor("reference", reference)
         constraints = self.constraints(states, reference, *if_any(context))
         return ConeProblem(constraints, reference, self.metric, self.limits)
 
@@ -129,7 +129,7 @@ class SOCPController(Controller):
                 solution = solve_differentiably(problem) if self.differentiable else solve(problem)
             return self._decision(solution, problem.constraints)
 
-    def law_on_arrays(self) -> Law:
+    def law_on_arrays(self) -> ArrayLaw:
         """Return the solve for one state."""
         self._require_plain(SOCPController)
         return _ConeLaw(self)
@@ -145,7 +145,7 @@ class SOCPController(Controller):
 
 
 class _ConeLaw:
-    """An `SOCPController` as a `Law`, which follows its weight, its limits and its sample time."""
+    """An `SOCPController` as a `ArrayLaw`, which follows its weight, its limits and its sample time."""
 
     def __init__(self, controller: SOCPController) -> None:
         self._controller, system = controller, controller.dynamics.nominal

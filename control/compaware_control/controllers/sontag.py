@@ -21,7 +21,7 @@ from compaware_control.cone.sampling import Model
 from compaware_control.controllers.controller import Controller, if_any
 from compaware_control.dynamics import Dynamics
 from compaware_control.loop.replay import CHANGED, Replay
-from compaware_control.loop.step import Law
+from compaware_control.loop.step import ArrayLaw
 from compaware_control.prediction import homogeneous
 from compaware_control.tracing import UntraceableError
 
@@ -100,7 +100,7 @@ class SontagController(Controller):
             affine, cones, *_ = ConeProblem(constraints).stacked()
             return self._decision(Solution(*self._formula(affine, cones, reference)), constraints)
 
-    def law_on_arrays(self) -> Law:
+    def law_on_arrays(self) -> ArrayLaw:
         """Return the formula for one state, on a tape."""
         self._require_plain(SontagController)
         return _SontagLaw(self)
@@ -133,7 +133,7 @@ class SontagController(Controller):
 
 
 class _SontagLaw:
-    """A `SontagController` as a `Law`. Its formula is traced in the first call, which `ControlLoop` makes."""
+    """A `SontagController` as a `ArrayLaw`. Its formula is traced in the first call, which `ControlLoop` makes."""
 
     def __init__(self, controller: SontagController) -> None:
         self._controller = controller

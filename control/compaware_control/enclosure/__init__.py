@@ -1,7 +1,7 @@
 """Bounds on a user's functions, and on a kernel's features, that hold over a whole box of states.
 
-A function is traced (`recording`) into a `Program`, which is differentiated (`derivative`) and run on boxes in affine
-arithmetic (`affine`, `curves`). `functions` falls back on samples where there is no trace.
+A function is traced (`recording`) into an `Expression`, which is differentiated (`derivative`) and run on boxes in
+affine arithmetic (`affine`, `curves`). `functions` falls back on samples where there is no trace.
 """
 
 from compaware_control.enclosure.affine import Enclosure

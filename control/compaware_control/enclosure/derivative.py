@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from compaware_control.enclosure.curves import STAIRS
-from compaware_control.enclosure.program import Program, Step
+from compaware_control.enclosure.program import Expression, Operation
 from compaware_control.enclosure.symbols import ProgramBuilder, Symbol
 
 # The derivative of each curve, from its argument x, its value y and its constants.
@@ -34,7 +34,7 @@ _SLOPES: dict[str, Callable[..., Symbol]] = {
 }
 
 
-def gradient(program: Program) -> Program:
+def gradient(program: Expression) -> Expression:
     """Return a program that computes the `n` gradient of another, by reverse-mode differentiation.
 
     Args:
@@ -56,13 +56,10 @@ def gradient(program: Program) -> Program:
     return builder.program(Symbol(adjoints.rows[:, 1 : 1 + program.inputs], builder))
 
 
-def kinks(program: Program) -> Program | None:
+def kinks(program: Expression) -> Expression | None:
     """Return a program with one value for each point of non-differentiability (kink), which is zero on that kink.
 
     A kink that is smoothed at once, as in relu(x)² or x · |x|, does not count.
-
-    Args:
-        program: The function whose `abs` and `clamp` steps are examined.
 
     Returns:
         The program, or None if the function has no kink.
@@ -70,10 +67,10 @@ def kinks(program: Program) -> Program | None:
     distances = [
         distance for atom, limit, distance in _corners(program) if not _is_smoothed(program, atom, limit, distance)
     ]
-    return Program(program.inputs, program.steps, torch.stack(distances, 1)).pruned() if distances else None
+    return Expression(program.inputs, program.steps, torch.stack(distances, 1)).pruned() if distances else None
 
 
-def _pull_back(step: Step, value: Symbol, adjoint: Symbol) -> list[Symbol]:
+def _pull_back(step: Operation, value: Symbol, adjoint: Symbol) -> list[Symbol]:
     """Return the derivative by each operand of a step, given that by its value."""
     first, *others = (Symbol(matrix, value.builder) for matrix in step.operands)
     match step.operation:
@@ -92,7 +89,7 @@ def _pull_back(step: Step, value: Symbol, adjoint: Symbol) -> list[Symbol]:
             return [adjoint * first ** (exponent - 1) * exponent]
 
 
-def _corners(program: Program) -> Iterator[tuple[int, float, Tensor]]:
+def _corners(program: Expression) -> Iterator[tuple[int, float, Tensor]]:
     """Yield each atom that has a corner, its value there, and the `atoms` coefficients of its argument less that."""
     spans = program.spans()
     for step, span in spans:
@@ -106,7 +103,7 @@ def _corners(program: Program) -> Iterator[tuple[int, float, Tensor]]:
                     yield span.start + column, limit, distance
 
 
-def _is_smoothed(program: Program, atom: int, limit: float, distance: Tensor) -> bool:
+def _is_smoothed(program: Expression, atom: int, limit: float, distance: Tensor) -> bool:
     """Return whether an atom is only ever multiplied by, or raised above the power 1 as, what is zero at its corner."""
 
     def uses(matrix: Tensor) -> Tensor:
@@ -119,7 +116,7 @@ def _is_smoothed(program: Program, atom: int, limit: float, distance: Tensor) ->
         multiples = torch.outer(distance, distance @ rest) / (distance @ distance)
         return torch.isclose(rest, multiples, rtol=1e-12, atol=0).all(0)
 
-    def smooths(step: Step) -> bool:
+    def smooths(step: Operation) -> bool:
         # The derivative by an operand is the other one for a product, and a power of itself for a power.
         scales = step.operation == "product" or (not isinstance(step.operation, str) and step.operation > 1)
         pairs = zip(step.operands, reversed(step.operands), strict=True)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from compaware_control.enclosure.affine import Enclosure
 from compaware_control.enclosure.derivative import gradient
-from compaware_control.enclosure.program import Program
+from compaware_control.enclosure.program import Expression
 from compaware_control.enclosure.recording import trace
 from compaware_control.functions import StateFunction
 from compaware_control.tracing import UntraceableError
@@ -26,7 +26,7 @@ class Encloser:
     """
 
     function: StateFunction
-    program: Program | None
+    program: Expression | None
     obstacle: str | None = None
     energy: bool = False
 
@@ -113,7 +113,7 @@ def enclose_gradient(energy: Encloser, states: Tensor) -> Encloser:
     return Encloser(partial(_differences, energy, steps), None, energy.obstacle)
 
 
-def _centres(program: Program, states: Tensor) -> Tensor:
+def _centres(program: Expression, states: Tensor) -> Tensor:
     return program.at(states).centre
 
 

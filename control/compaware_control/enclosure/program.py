@@ -16,11 +16,11 @@ from compaware_control.enclosure.affine import Enclosure
 from compaware_control.enclosure.curves import CURVES, STAIRS, angle, power, stairs
 
 _ROUNDING = 16  # units in the last place that are given away for each term of a linear combination
-_MOST_JUMPS = 4  # each doubles the cost of `Program.ranges`
+_MOST_JUMPS = 4  # each doubles the cost of `Expression.ranges`
 
 
 @dataclass(frozen=True, eq=False)
-class Step:
+class Operation:
     """One nonlinear operation, which makes `size` new atoms. All but the inverse are elementwise.
 
     Attributes:
@@ -58,7 +58,7 @@ class Step:
 
 
 @dataclass(frozen=True, eq=False)
-class Program:
+class Expression:
     """A function of a state.
 
     Attributes:
@@ -68,7 +68,7 @@ class Program:
     """
 
     inputs: int
-    steps: tuple[Step, ...]
+    steps: tuple[Operation, ...]
     result: Tensor
 
     def __call__(self, centres: Tensor, halves: Tensor) -> Enclosure:
@@ -76,11 +76,7 @@ class Program:
         return self._run(Enclosure.of_states(centres, halves))
 
     def at(self, states: Tensor) -> Enclosure:
-        """Return the `points × size` values at single states. Their radius covers rounding, or a jump at that state.
-
-        Args:
-            states: `points × n`.
-        """
+        """Return the `points × size` values at single states. Their radius covers rounding, or a jump at that state."""
         return self._run(Enclosure(states, states.new_zeros(0, *states.shape), torch.zeros_like(states)))
 
     def ranges(self, centres: Tensor, halves: Tensor) -> tuple[Tensor, Tensor]:
@@ -100,12 +96,12 @@ class Program:
         centre, width = torch.stack([each.centre for each in found]), torch.stack([each.width for each in found])
         return (centre - width).amin(0), (centre + width).amax(0)
 
-    def spans(self) -> list[tuple[Step, slice]]:
+    def spans(self) -> list[tuple[Operation, slice]]:
         """Return each step with the atoms that it makes."""
         ends = itertools.accumulate((step.size for step in self.steps), initial=1 + self.inputs)
         return [(step, slice(*span)) for step, span in zip(self.steps, itertools.pairwise(ends), strict=True)]
 
-    def pruned(self) -> "Program":
+    def pruned(self) -> "Expression":
         """Return the program without the atoms that its result does not need, whose poles would spoil its bounds."""
         count = 1 + self.inputs + sum(step.size for step in self.steps)
         needed = torch.arange(count, device=self.result.device) <= self.inputs
@@ -116,14 +112,14 @@ class Program:
             for matrix in step.operands:
                 needed[: len(matrix)] |= (matrix[:, needed[span]] != 0).any(1)
 
-        def kept(step: Step, columns: Tensor) -> Step:
+        def kept(step: Operation, columns: Tensor) -> Operation:
             operands = tuple(matrix[needed[: len(matrix)]][:, columns] for matrix in step.operands)
-            return Step(step.operation, operands, tuple(each[columns] for each in step.constants))
+            return Operation(step.operation, operands, tuple(each[columns] for each in step.constants))
 
         steps = tuple(kept(step, needed[span]) for step, span in self.spans() if needed[span].any())
-        return Program(self.inputs, steps, self.result[needed[: len(self.result)]])
+        return Expression(self.inputs, steps, self.result[needed[: len(self.result)]])
 
-    def equals(self, other: "Program") -> bool:
+    def equals(self, other: "Expression") -> bool:
         """Return whether two programs have exactly the same steps and coefficients.
 
         Args:

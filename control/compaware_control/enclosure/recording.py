@@ -1,4 +1,4 @@
-"""From a torch function to a `Program`, by a `Tracer` that follows all that depends on the state.
+"""From a torch function to an `Expression`, by a `Tracer` that follows all that depends on the state.
 
 Any other tensor is a constant of the program. A Python branch on the state ends the trace, since a proof must hold on
 both of its sides.
@@ -11,13 +11,13 @@ from torch import Tensor
 from torch.fx.node import map_aggregate
 
 from compaware_control.enclosure.operations import COMPARISONS, LINEAR, RULES, SWITCHES
-from compaware_control.enclosure.program import Program
+from compaware_control.enclosure.program import Expression
 from compaware_control.enclosure.symbols import ProgramBuilder, Symbol, linear
 from compaware_control.functions import StateFunction
 from compaware_control.tracing import HARMLESS_CALLS, Tracer, UntraceableError, address, positions, whole_storage
 
 
-def trace(function: StateFunction, example: Tensor, *, energy: bool = False, autograd: bool = False) -> Program:
+def trace(function: StateFunction, example: Tensor, *, energy: bool = False, autograd: bool = False) -> Expression:
     """Return the program of a function.
 
     Args:

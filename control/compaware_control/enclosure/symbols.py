@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.fx.node import map_aggregate
 
-from compaware_control.enclosure.program import Program, Step
+from compaware_control.enclosure.program import Expression, Operation
 from compaware_control.tracing import instances
 
 
@@ -24,7 +24,7 @@ class ProgramBuilder:
 
     def __init__(self, inputs: int, like: Tensor, *, trusts_roots: bool = False) -> None:
         self.inputs, self.trusts_roots = inputs, trusts_roots
-        self._steps: list[Step] = []
+        self._steps: list[Operation] = []
         self._one = like.new_ones(())
         self._non_negative = torch.arange(1 + inputs, device=like.device) == 0  # for each atom
 
@@ -48,7 +48,7 @@ class ProgramBuilder:
         """
         return torch.as_tensor(value, dtype=self._one.dtype, device=self._one.device).detach().clone()
 
-    def append(self, step: Step) -> "Symbol":
+    def append(self, step: Operation) -> "Symbol":
         """Add a nonlinear step to the program, and return the symbol of the `size` atoms that it makes.
 
         Args:
@@ -69,15 +69,15 @@ class ProgramBuilder:
         """
         return ((matrix == 0) | ((matrix > 0) & self._non_negative[: len(matrix), None])).all(0)
 
-    def program(self, result: "Symbol") -> Program:
+    def program(self, result: "Symbol") -> Expression:
         """Return the program that computes a symbol, without the steps that it does not need.
 
         Args:
             result: A symbol of this program. The program gives it flattened.
         """
-        return Program(self.inputs, tuple(self._steps), result.matrix).pruned()
+        return Expression(self.inputs, tuple(self._steps), result.matrix).pruned()
 
-    def _gives_non_negative(self, step: Step) -> Tensor:
+    def _gives_non_negative(self, step: Operation) -> Tensor:
         """Return the `size` mask of a step's atoms whose form shows that they cannot be negative."""
         first, last = step.operands[0], step.operands[-1]
         if step.operation == "product":
@@ -151,7 +151,7 @@ class Symbol:
         if exponent in (0, 1):
             return self if exponent else self * 0 + 1
         defined = self.builder.is_non_negative(self.matrix) | self.builder.trusts_roots
-        return self.builder.append(Step(float(exponent), (self.matrix,), (defined,))).reshape(*self.shape)
+        return self.builder.append(Operation(float(exponent), (self.matrix,), (defined,))).reshape(*self.shape)
 
     __radd__ = __add__
     __rmul__ = __mul__
@@ -176,11 +176,13 @@ class Symbol:
         """Append an elementwise operation on this symbol to the program, and return its result.
 
         Args:
-            operation: A name that `Step` knows and that needs no constants, such as `"sin"` or `"product"`.
+            operation: A name that `Operation` knows and that needs no constants, such as `"sin"` or `"product"`.
             other: The second operand of `"product"` or `"angle"`, which is broadcast with this one.
         """
         operands = [self] if other is None else self._aligned(other)
-        return self.builder.append(Step(operation, tuple(each.matrix for each in operands))).reshape(*operands[0].shape)
+        return self.builder.append(Operation(operation, tuple(each.matrix for each in operands))).reshape(
+            *operands[0].shape
+        )
 
     def clamp(self, floor: Tensor | float = -math.inf, ceiling: Tensor | float = math.inf) -> "Symbol":
         """Return this value held between constant limits, which are broadcast with it.
@@ -203,13 +205,13 @@ class Symbol:
     def inverse(self) -> "Symbol":
         """Return the inverse of `... × k × k` matrices."""
         matrices = self.matrix.split(self.shape[-1] ** 2, 1)
-        return linear(torch.cat, [self.builder.append(Step("inverse", (each,))) for each in matrices]).reshape(
+        return linear(torch.cat, [self.builder.append(Operation("inverse", (each,))) for each in matrices]).reshape(
             *self.shape
         )
 
     def _limited(self, operation: str, *limits: Tensor | float) -> "Symbol":
         value, *bounds = self._aligned(*limits)
-        step = Step(operation, (value.matrix,), tuple(each.matrix[0] for each in bounds))
+        step = Operation(operation, (value.matrix,), tuple(each.matrix[0] for each in bounds))
         return self.builder.append(step).reshape(*value.shape)
 
     def _aligned(self, *others: Any) -> list["Symbol"]:

@@ -13,7 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from compaware_control.arrays import Array
+from compaware_control.arrays import Array, as_array
+from compaware_control.certificates.branches import OutdatedError
 from compaware_control.loop.replay import CHANGED
 from compaware_control.tracing import UntraceableError
 
@@ -44,21 +45,28 @@ class ArrayBarrier:
             parameters, rates = context[1:].reshape(2, -1)[:, : None if barrier.needs.parameters is not None else 0]
             point = np.concatenate([state, context[: int(barrier.needs.time)], parameters])
             velocity = np.concatenate([velocity, [1.0] * barrier.needs.time, rates])
-        gains = barrier.rate.numpy(force=True).ravel().tolist()
+        gains = as_array(barrier.rate).ravel().tolist()
 
-        last = energy = self._function.values(point)
-        if len(energy) != self._rows.count or barrier.energy is not self._source:
+        rows, values = self._rows, self._function.values(point)
+        if len(values) != rows.count or barrier.energy is not self._source:
             raise UntraceableError(f"a barrier's function or its number of values {CHANGED}")
-        gradient = self._jacobian(point, energy)
+        last = energy = values
+        if rows.floors:
+            try:
+                shift, energy = rows.mirror(point, values, rows.depths())
+            except OutdatedError:
+                raise UntraceableError(f"the place of a barrier's kink {CHANGED}") from None
+            if shift[0]:
+                point = point + shift
+                values = self._function.values(point)
+        gradient = self._jacobian(point, values)
         if barrier.relative_degree == 2:
-            change = self._jacobian.change(point, velocity)
-            if self._rows.floors:
-                columns, signs, offsets, sloping = self._rows.mirror(energy)
-                energy, scales = signs * energy[columns] + offsets, (signs * sloping)[:, None]
-                gradient, change = scales * gradient[columns], scales * change[columns]
-            slopes, last = gradient[:, :n], gradient @ velocity + gains[0] * energy
-            gradient = gains[0] * gradient + change
+            slopes, last = gradient[:, :n], gradient @ velocity
+            gradient = gains[0] * gradient + self._jacobian.change(point, velocity)
             gradient[:, :n] += slopes @ drift_slopes(state, model, (abs(slopes) > 0).any(0))
+            if rows.floors:
+                gradient, last = rows.signs[:, None] * gradient[rows.columns], rows.signs * last[rows.columns]
+            last += gains[0] * energy
 
         table = np.zeros((len(energy), n + width + self._width + 3))
         table[:, :n], table[:, n] = gradient[:, :n], -gains[-1] * last

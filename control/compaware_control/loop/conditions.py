@@ -15,18 +15,21 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from compaware_control.array_models import MujocoDynamics
 from compaware_control.arrays import Array, as_array
 from compaware_control.certificates import Barrier, Certificate
 from compaware_control.certificates.array_energy import ArrayEnergy
 from compaware_control.certificates.certificate import least_margins, needs_of
 from compaware_control.certificates.context import Context
+from compaware_control.certificates.gradient_check import fails_screening, short_step
 from compaware_control.cone import assembly
-from compaware_control.differences import STEP, Differences
+from compaware_control.differences import STEP, Differences, generic_direction
 from compaware_control.loop.array_barrier import ArrayBarrier
 from compaware_control.loop.replay import Replay
 from compaware_control.system import ControlAffineSystem
 from gpytorch_compaware import compiled
 
+_EPSILON = float(np.finfo(float).eps)  # a tape computes in float64, whatever the dtype
 _EXAMPLE_SCALES = (1.0, -1.0, 3.0, -10.0, 30.0)  # of the probes: states from 0.1 to 3 in size, on both sides of zero
 
 
@@ -153,7 +156,7 @@ class Conditions:
         self._runs = [part for part in self._parts if isinstance(part, list)]
         self._torch_degree = max((each.relative_degree for run in self._runs for each in run), default=0)
         self._arrays = nominal.on_arrays if self._torch_degree <= 2 else None
-        self._one_run = self._arrays is None and self._degree == len(self._runs) == len(self._parts) == 1
+        self._one_run = frozen and self._arrays is None and self._degree == len(self._runs) == len(self._parts) == 1
         self._rely_on(np.zeros(nominal.state_dim, bool))
         self._replay: Replay | None = None
         if self._runs or self._arrays is None:
@@ -272,9 +275,30 @@ class Conditions:
                 slopes = self._drift_slopes(state, model, self.relied_on)
             arguments = np.concatenate([sample, model, slopes], None)
         results = replay(arguments, check)
+        if check and not self._frozen and replay.on_tape and self._has_wrong_slope(replay, arguments, results):
+            results = replay.in_torch(arguments)  # which takes a closer look, and then differences if it must
+            if any(certificate.is_differenced for certificate in self._certificates):
+                replay.fallback_reason = "at some states a part of its functions is hidden from autograd"
         if self._torch_degree > 1 and self._rely_on(abs(results.pop()) > 0) and self._arrays is not None:
             return self._replayed(replay, sample, False)
         return results
+
+    @np.errstate(all="ignore")
+    def _has_wrong_slope(self, replay: Replay, arguments: Array, results: list[Array]) -> bool:
+        """Screen the tape's gradients by its own values, since a trace repeats what autograd overlooks."""
+        (n, m), moved = self._sizes, arguments.copy()
+        direction = generic_direction(n)
+        shift = short_step(_EPSILON) * direction
+        moved[:n] += shift
+        if self._arrays is not None:  # f moves along its tangent
+            moved[-n * (n + 1 + m) : -n * n : 1 + m] += arguments[-n * n :].reshape(n, n) @ shift
+        runs, size = slice(1, 1 + len(self._runs)), max(map(abs, arguments[:n].tolist()))
+        for here, there in zip(results[runs], replay(moved, False)[runs], strict=True):
+            gradient, last = here[:, :n], -4  # the column of the last level, which holds the errors of all before it
+            slopes = gradient @ direction, there[:, :n] @ direction
+            if fails_screening((here[:, last], there[:, last]), slopes, abs(gradient).sum(1), _EPSILON, size):
+                return True
+        return False
 
     def _rely_on(self, entries: np.ndarray) -> bool:
         """Add entries to `relied_on`, and return whether any was new."""
@@ -283,6 +307,9 @@ class Conditions:
             return False
         self.relied_on = entries if known is None else entries | known
         self._relied = rows = np.flatnonzero(self.relied_on)
+        n, self._kinematics = len(entries), None
+        if self._arrays is not None and isinstance(self._arrays.function, MujocoDynamics) and (rows < n // 2).all():
+            self._kinematics = np.eye(n, n, n // 2)  # the rate of qpos is qvel, which spares a second simulation
         step = STEP if self._arrays is None else self._nominal.drift.function.step  # type: ignore[attr-defined]
         self._differences = Differences(lambda state: self.model(state)[rows, 0], step)
         return True
@@ -292,6 +319,8 @@ class Conditions:
         self._rely_on(entries)
         if self._arrays is not None and self._arrays.jacobian is not None:
             return self._arrays.drift_jacobian(state)
+        if self._kinematics is not None:
+            return self._kinematics
         slopes = np.zeros((len(state), len(state)))
         if len(self._relied):
             slopes[self._relied] = self._differences(state, model[self._relied, 0])

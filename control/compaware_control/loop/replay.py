@@ -70,7 +70,12 @@ class Replay:
                 self.fallback_reason = f"a value that its functions read {CHANGED}"
             except BranchError:
                 self.fallback_reason = "at some states it takes another branch than the one that was traced"
-        return self._in_torch(arguments)
+        return self.in_torch(arguments)
+
+    @property
+    def on_tape(self) -> bool:
+        """Whether there is a tape, and the readings agreed with it when they were last checked."""
+        return self._tape is not None and self._trusted
 
     def first_results(self, rows: Array) -> Array:
         """Return the first result for each of some rows of arguments, as calls without `check` would."""
@@ -88,7 +93,8 @@ class Replay:
         return [torch.from_numpy(part).to(like) for part in parts]
 
     @torch.no_grad()
-    def _in_torch(self, arguments: Array) -> list[Array]:
+    def in_torch(self, arguments: Array) -> list[Array]:
+        """Return what a call does, without the tape."""
         return [as_array(each).copy() for each in self._function(*self._tensors(arguments))]
 
     def _read(self, pair: Array) -> Array:
@@ -115,7 +121,7 @@ class Replay:
 
     def _require_same(self, tape: Tape, row: Array) -> None:
         """Refuse a tape that differs from torch, as it would if a value had slipped out of the trace."""
-        wanted = self._in_torch(row)
+        wanted = self.in_torch(row)
         try:
             found = tape.one(row)
         except BranchError:

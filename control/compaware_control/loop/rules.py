@@ -31,20 +31,12 @@ def _equal(a: Symbols, b: Any) -> Symbols:
 
 
 def truth(x: Symbols) -> Symbols:
-    """Return the conversion of values to truth values: 0 where one is zero, and 1 elsewhere.
-
-    Args:
-        x: Of any shape. As in torch, NaN counts as true.
-    """
+    """Return the conversion of values to truth values: 0 where one is zero, and 1 elsewhere."""
     return 1 - _equal(x, 0)
 
 
 def truncate(x: Symbols) -> Symbols:
-    """Return values rounded towards zero, as a conversion to an integer dtype does.
-
-    Args:
-        x: Of any shape. The result is still held in floating-point registers.
-    """
+    """Return values rounded towards zero, as a conversion to an integer dtype does."""
     return _where(x < 0, 0 - (0 - x).apply(Op.FLOOR), x.apply(Op.FLOOR))
 
 

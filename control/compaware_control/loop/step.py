@@ -28,7 +28,7 @@ class SlowLoopWarning(UserWarning):
     """A `ControlLoop` cannot use its fastest route. Its decisions are the same, and come more slowly."""
 
 
-class Law(Protocol):
+class ArrayLaw(Protocol):
     """How a controller turns its constraints at one state into an input, on arrays."""
 
     def __call__(self, affine: Array, cones: Array, penalties: Array, sample: Array, model: Model) -> Answer:
@@ -69,7 +69,7 @@ class ControlLoop:
         self._model: _LoopModel | None = None
         nominal = controller.dynamics.nominal
         try:
-            self._law: Law = controller.law_on_arrays()
+            self._law: ArrayLaw = controller.law_on_arrays()
             self._certificates = self._present_certificates()
             self._model = _LoopModel(Conditions(nominal, self._certificates, frozen), controller.dynamics)
         except UntraceableError as error:

@@ -40,9 +40,6 @@ class TapeBuilder:
     def allocate(self, count: int) -> np.ndarray:
         """Return the numbers of new, consecutive registers.
 
-        Args:
-            count: How many are needed.
-
         Raises:
             UntraceableError: If the tape would then have more than two million.
         """
@@ -78,11 +75,7 @@ class TapeBuilder:
         return registers
 
     def is_constant(self, registers: np.ndarray) -> bool:
-        """Return whether some registers all hold the same values in every run.
-
-        Args:
-            registers: Their numbers, in any shape. Only those made by `constant` count as constant.
-        """
+        """Return whether some registers all hold the same values in every run."""
         return bool(self._fixed[registers].all())
 
     def emit(self, op: Op, *operands: Any) -> "Symbols":

@@ -19,10 +19,10 @@ from gpytorch_compaware.utils.devices import synchronise
 
 Need = Literal["computation", "data", "redesign", "search"]
 
-_EVERY_BUDGET_UP_TO = 64
-_GROWTH = 1.05
-_QUICK_SAMPLES = 2048
-_BEST_CASE_SAMPLES = 2**14
+_EVERY_BUDGET_UP_TO = 64  # a region need not grow with the budget, so bisection could miss the least
+_GROWTH = 1.05  # of larger budgets, which are thus found to within 5 %
+_QUICK_SAMPLES = 2048  # one chunk, which rules most budgets out before a proof is tried
+_BEST_CASE_SAMPLES = 2**14  # eight chunks. They only choose the advice
 _ADVICE = {
     "data": "More data is needed, not more computation: the exact solve does not certify this region.",
     "redesign": (

@@ -12,7 +12,7 @@ from compaware_control.enclosure import is_opaque
 from compaware_control.system import ControlAffineSystem
 from gpytorch_compaware import Belief, Posterior
 
-_BELIEF_ERROR = 1e-7
+_BELIEF_ERROR = 1e-7  # float32's rounding, so that a solve in that precision does not pass
 
 
 def model_caveats(dynamics: Dynamics) -> Iterator[str]:
@@ -49,12 +49,7 @@ def model_caveats(dynamics: Dynamics) -> Iterator[str]:
 
 
 def override_caveats(value: object, kind: type) -> Iterator[str]:
-    """Yield a caveat if a subclass or an attribute has replaced a method.
-
-    Args:
-        value: A user's object.
-        kind: The class of this package whose methods it must run.
-    """
+    """Yield a caveat if a subclass or an attribute has replaced a method."""
     names = {
         name
         for base in kind.__mro__

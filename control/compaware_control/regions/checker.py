@@ -12,10 +12,10 @@ from torch import Tensor
 
 from compaware_control.dynamics import LearnedDynamics
 from compaware_control.regions.decrease import Decrease
-from compaware_control.regions.domain import Cells, Domain
+from compaware_control.regions.domain import CubeCells, Domain
 from compaware_control.regions.ring import Ring
 
-_CHUNK = 2048
+_CHUNK = 2048  # the most cells that are checked at once, which spreads torch's cost for each call
 _CHUNK_ENTRIES = 2**20  # of a chunk's covariance with the data
 
 
@@ -31,7 +31,7 @@ class CellResults:
         evaluations: At how many states the dynamics were predicted.
     """
 
-    undecided: Cells
+    undecided: CubeCells
     lows: np.ndarray
     highs: np.ndarray
     failures: np.ndarray
@@ -58,20 +58,12 @@ class CellChecker:
         return int(np.clip(_CHUNK_ENTRIES // (1 + data), 64, _CHUNK))
 
     def tensor(self, array: np.ndarray) -> Tensor:
-        """Return a copy of an array, on the system's device and in its dtype.
-
-        Args:
-            array: Of any shape. The search keeps its states in NumPy, in float64.
-        """
+        """Return a copy of an array, on the system's device and in its dtype."""
         system = self.decrease.dynamics.nominal
         return torch.tensor(array, device=system.device, dtype=system.dtype)
 
-    def boxes(self, cells: Cells) -> tuple[Tensor, Tensor]:
-        """Return the `cells × n` centres and half-widths of cells, in the units of the state.
-
-        Args:
-            cells: Parts of the unit cube, which stands for the domain.
-        """
+    def boxes(self, cells: CubeCells) -> tuple[Tensor, Tensor]:
+        """Return the `cells × n` centres and half-widths of cells, in the units of the state."""
         lower, upper = self.domain.lower, self.domain.upper
         # Rounding moves the centres. Neighbours overlap by more than that, or a jump could hide between them.
         overlap = 4 * np.spacing(np.maximum(abs(lower), abs(upper)))
@@ -79,20 +71,12 @@ class CellChecker:
 
     @torch.no_grad()
     def levels(self, states: np.ndarray) -> np.ndarray:
-        """Return the `points` values of the Lyapunov function V.
-
-        Args:
-            states: `points × n`, in the units of the state. There may be none.
-        """
+        """Return the `points` values of the Lyapunov function V."""
         return _array(self.decrease.level.at(self.tensor(states))) if len(states) else np.zeros(0)
 
     @torch.no_grad()
-    def level_ranges(self, cells: Cells) -> tuple[np.ndarray, np.ndarray]:
-        """Return the `cells` lower bounds and the `cells` upper bounds on V. NaN means that no bound is known.
-
-        Args:
-            cells: Parts of the unit cube, which stands for the domain.
-        """
+    def level_ranges(self, cells: CubeCells) -> tuple[np.ndarray, np.ndarray]:
+        """Return the `cells` lower bounds and the `cells` upper bounds on V. NaN means that no bound is known."""
         lows, highs = self.decrease.level.ranges(*self.boxes(cells))
         return _array(lows[:, 0]), _array(highs[:, 0])
 
@@ -105,7 +89,7 @@ class CellChecker:
         """
         return ~(_array(torch.cat([self.decrease.at(part) for part in self.tensor(states).split(self.chunk)])) < 0)
 
-    def check_all(self, cells: Cells, ring: Ring, executor: Executor | None) -> Iterator[CellResults]:
+    def check_all(self, cells: CubeCells, ring: Ring, executor: Executor | None) -> Iterator[CellResults]:
         """Return the results for each chunk of cells, in order.
 
         Args:
@@ -119,7 +103,7 @@ class CellChecker:
         return executor.map(partial(_check_remotely, self._pickled, ring), chunks)
 
     @torch.no_grad()
-    def check(self, ring: Ring, cells: Cells) -> CellResults:
+    def check(self, ring: Ring, cells: CubeCells) -> CellResults:
         """Return the cells of one chunk that stay undecided, and the centres at which the condition fails.
 
         A cell is settled if it lies outside the ring, or if the condition holds throughout it. A cell on the domain's
@@ -152,7 +136,7 @@ class CellChecker:
 _unpickled = lru_cache(maxsize=1)(cloudpickle.loads)
 
 
-def _check_remotely(checker: bytes, ring: Ring, cells: Cells) -> CellResults:
+def _check_remotely(checker: bytes, ring: Ring, cells: CubeCells) -> CellResults:
     return _unpickled(checker).check(ring, cells)
 
 

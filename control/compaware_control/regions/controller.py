@@ -19,7 +19,7 @@ from compaware_control.enclosure.derivative import kinks
 from compaware_control.regions.caveats import override_caveats
 from compaware_control.regions.checker import CellChecker
 from compaware_control.regions.decrease import Decrease
-from compaware_control.regions.domain import Cells
+from compaware_control.regions.domain import CubeCells
 from compaware_control.regions.laws import BestInput
 from compaware_control.regions.ring import Ring
 
@@ -104,7 +104,7 @@ def _meets_kink(checker: CellChecker, ring: Ring) -> bool:
     if distances is None:
         return False
     dim = len(checker.domain.lower)
-    cells = Cells.grid(dim, 0)
+    cells = CubeCells.grid(dim, 0)
     while 0 < len(cells) <= _MOST_CELLS and cells.depths[0] < _HALVINGS * dim:
         cells = cells.split()
         found = distances(*checker.boxes(cells))

@@ -76,18 +76,11 @@ class Decrease:
         return -constraint.margin(self.law.at(states, constraint))
 
     def inputs(self, states: Tensor) -> Tensor:
-        """Return the `points × m` inputs that `law` chooses, for which `at` takes its bound.
-
-        Args:
-            states: `points × n`.
-        """
+        """Return the `points × m` inputs that `law` chooses, for which `at` takes its bound."""
         return self.law.at(states, self.constraint(states))
 
     def uncertain_share(self, states: Tensor) -> Tensor:
         """Return the `points` shares of the bound that are due to uncertainty.
-
-        Args:
-            states: `points × n`.
 
         Returns:
             The β σ term over the sum of that term and the size of the mean. It is 0 without uncertainty, and above 1/2

@@ -21,10 +21,6 @@ class Domain:
     def checked(cls, corners: tuple[ArrayLike, ArrayLike], state_dim: int) -> "Domain":
         """Return the box between two corners.
 
-        Args:
-            corners: The lower and the upper one, each `n`.
-            state_dim: n.
-
         Raises:
             ValueError: If they do not make a finite box of states.
         """
@@ -62,7 +58,7 @@ class Domain:
 
 
 @dataclass(frozen=True, eq=False)
-class Cells:
+class CubeCells:
     """Boxes made by halving the unit cube along each axis in turn, so that all their numbers are exact.
 
     Attributes:
@@ -74,13 +70,8 @@ class Cells:
     depths: np.ndarray
 
     @classmethod
-    def grid(cls, dim: int, depth: int) -> "Cells":
-        """Return the 2^depth equal cells that tile the unit cube.
-
-        Args:
-            dim: n, the number of axes.
-            depth: How many times the cube is halved, counted over all axes together.
-        """
+    def grid(cls, dim: int, depth: int) -> "CubeCells":
+        """Return the 2^depth equal cells that tile the unit cube."""
         cells = cls(np.full((1, dim), 0.5), np.zeros(1, dtype=int))
         for _ in range(depth):
             cells = cells.split()
@@ -97,12 +88,12 @@ class Cells:
         """The share of the cube that these cells fill."""
         return float((0.5**self.depths).sum())
 
-    def split(self) -> "Cells":
+    def split(self) -> "CubeCells":
         """Return both halves of each cell."""
         dim = self.centres.shape[1]
         offsets = self.halves / 2 * (np.arange(dim) == self.depths[:, None] % dim)
         centres = np.stack([self.centres - offsets, self.centres + offsets], 1)
-        return Cells(centres.reshape(-1, dim), (self.depths + 1).repeat(2))
+        return CubeCells(centres.reshape(-1, dim), (self.depths + 1).repeat(2))
 
     def edge_points(self) -> tuple[np.ndarray, np.ndarray]:
         """Return which cells touch the edge of the cube, and for those a point of theirs on it."""
@@ -113,8 +104,8 @@ class Cells:
     def __len__(self) -> int:
         return len(self.depths)
 
-    def __getitem__(self, index: slice | np.ndarray) -> "Cells":
-        return Cells(self.centres[index], self.depths[index])
+    def __getitem__(self, index: slice | np.ndarray) -> "CubeCells":
+        return CubeCells(self.centres[index], self.depths[index])
 
-    def __add__(self, other: "Cells") -> "Cells":
-        return Cells(np.concatenate([self.centres, other.centres]), np.concatenate([self.depths, other.depths]))
+    def __add__(self, other: "CubeCells") -> "CubeCells":
+        return CubeCells(np.concatenate([self.centres, other.centres]), np.concatenate([self.depths, other.depths]))

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from compaware_control.dynamics import LearnedDynamics
@@ -14,8 +15,8 @@ from compaware_control.regions.region import Region
 from compaware_control.regions.verifier import Verifier
 from compaware_control.system import Samples
 
-_CANDIDATES = 512
-_BISECTIONS = 20
+_CANDIDATES = 512  # rays to the rim. More would pick a better state, and none a safer one
+_BISECTIONS = 20  # which find the rim to 2⁻¹⁹ of a ray, always from inside
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +64,11 @@ def next_sample(verifier: Verifier, dynamics: LearnedDynamics, level: float, see
 
 
 def explore(
-    verifier: Verifier, prior: DynamicsPrior, measure: Callable[[Tensor, Tensor], Tensor], count: int, **budget: Any
+    verifier: Verifier,
+    prior: DynamicsPrior,
+    measure: Callable[[Tensor, Tensor], Tensor | ArrayLike],
+    count: int,
+    **budget: Any,
 ) -> Iterator[Exploration]:
     """Take samples one at a time, each inside the largest region certified so far, and yield after each.
 
@@ -87,7 +92,9 @@ def explore(
     dynamics = prior.condition_quietly(samples, **budget)
     for index in range(count):
         state, control = next_sample(verifier, dynamics, level, seed=index)
-        samples = samples + Samples(state, control, measure(state, control))
+        samples = samples + Samples(
+            state, control, prior.nominal.tensor("What measure returns", measure(state, control))
+        )
         dynamics = prior.condition_quietly(samples, **budget)
         region = verifier.certify(dynamics, progress=False)
         level = max(level, region.outer_level)

@@ -8,7 +8,7 @@ from torch import Tensor
 from compaware_control.cone import ConeConstraint
 from compaware_control.enclosure import Encloser, Enclosure
 
-_HALVINGS = 9
+_HALVINGS = 9  # for each input. An input that is missed costs a cell, and never soundness
 
 
 @dataclass(frozen=True, eq=False)

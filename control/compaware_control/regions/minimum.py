@@ -4,9 +4,9 @@ import numpy as np
 from scipy.optimize import minimize
 
 from compaware_control.regions.checker import CellChecker
-from compaware_control.regions.domain import Cells
+from compaware_control.regions.domain import CubeCells
 
-_CELLS_KEPT = 128
+_CELLS_KEPT = 128  # at each depth. A minimum that is missed costs a region, and never soundness
 _HALVINGS = 12  # of each axis
 
 
@@ -25,7 +25,7 @@ def lowest_state(checker: CellChecker, start: np.ndarray) -> np.ndarray:
     best, least = (start - domain.lower) / sides, checker.levels(start[None])[0]
     if least <= 0:
         return start
-    cells = Cells.grid(dim, 0)
+    cells = CubeCells.grid(dim, 0)
     for _ in range(_HALVINGS * dim):
         cells = cells.split()
         levels = np.nan_to_num(checker.levels(domain.states(cells.centres)), nan=np.inf)

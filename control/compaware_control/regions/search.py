@@ -13,12 +13,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from compaware_control.regions.checker import CellChecker, CellResults
-from compaware_control.regions.domain import Cells
+from compaware_control.regions.domain import CubeCells
 from compaware_control.regions.region import Limit
 from compaware_control.regions.ring import Ring
 
-_FIRST_DEPTH = 8
-_BATCH = 2**14
+_FIRST_DEPTH = 8  # 256 cells, since coarser ones are seldom decided
+_BATCH = 2**14  # cells: eight full chunks for an executor to share out
 _SMALL_BATCH = 64  # fewer cells than this cost no less, so they skip ahead
 _DEEPEST_INNER = 1e-4  # of the outer level: a ring is not followed further inwards unless that is asked for
 
@@ -88,7 +88,7 @@ def proved_ring(
     """
     dim = len(checker.domain.lower)
     deepest = dim * math.ceil(-math.log2(settings.resolution))
-    stack, evaluations = Cells.grid(dim, min(_FIRST_DEPTH, deepest)), 0
+    stack, evaluations = CubeCells.grid(dim, min(_FIRST_DEPTH, deepest)), 0
     while len(stack) and not ring.is_empty:
         stack, batch = stack[:-_BATCH], stack[-_BATCH:]
         while len(batch) < _SMALL_BATCH and batch.depths.max() < deepest:

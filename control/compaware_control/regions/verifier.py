@@ -29,8 +29,8 @@ from compaware_control.regions.ring import Ring
 from compaware_control.regions.search import Settings, proved_ring, sampled_ring
 from compaware_control.system import ControlAffineSystem
 
-_SEED_SAMPLES = 2048
-_CHECK_SAMPLES = 256
+_SEED_SAMPLES = 2048  # one chunk, for a first guess at the ring that the proof then corrects
+_CHECK_SAMPLES = 256  # on the edge and inside, at which each trace is compared with its function
 
 
 class Verifier:

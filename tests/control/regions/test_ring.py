@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from compaware_control.regions.domain import Cells
+from compaware_control.regions.domain import CubeCells
 from compaware_control.regions.ring import Ring
 
 
@@ -26,7 +26,7 @@ def test_a_cell_of_unknown_level_empties_the_ring():
 
 @pytest.mark.parametrize("dim", [1, 3])
 def test_cells_of_mixed_depth_tile_the_cube(dim):
-    cells = Cells.grid(dim, 4)
+    cells = CubeCells.grid(dim, 4)
     cells = cells[:5].split().split() + cells[5:]
     points = np.random.default_rng(0).random((500, 1, dim))
     assert (np.abs(points - cells.centres) <= cells.halves).all(-1).sum(-1).tolist() == [1] * 500
