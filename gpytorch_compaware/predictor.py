@@ -10,19 +10,20 @@ from typing import Any
 import torch
 from gpytorch import settings
 from gpytorch.distributions import MultivariateNormal
-from gpytorch.kernels import MultitaskKernel
+from gpytorch.kernels import AdditiveKernel, Kernel, MultitaskKernel, ProductKernel, ScaleKernel
 from gpytorch.lazy import LazyEvaluatedKernelTensor
 from linear_operator.operators import BlockInterleavedLinearOperator
 from scipy.spatial import KDTree
 from torch import Tensor
 
 from gpytorch_compaware.belief import Belief
+from gpytorch_compaware.kernels import ControlAffineKernel
 from gpytorch_compaware.kernels.freezing import translate
 from gpytorch_compaware.models import ComputationAwareMixin
 from gpytorch_compaware.neighbours.batches import each_group
 from gpytorch_compaware.neighbours.conditional import NeighbourBelief
 from gpytorch_compaware.neighbours.prediction import condition_all
-from gpytorch_compaware.operators.evaluator import BoundKernel, Evaluator
+from gpytorch_compaware.operators.evaluator import BoundKernel, Evaluator, parts_of
 from gpytorch_compaware.operators.replica import in_float64, replica
 from gpytorch_compaware.subspace.cholesky import rounded_up
 from gpytorch_compaware.utils.modes import is_eager, ordinary_tensors
@@ -40,7 +41,7 @@ class Predictor(torch.nn.Module):
 
     It covers a `forward` of one input that returns any mean and one kernel, on the input or on features of it. The
     kernel must be of the fast set, which `freeze` lists. Several outputs may come from a batch shape, from
-    `from_batch_mvn`, or from a `MultitaskKernel` without neighbours.
+    `from_batch_mvn`, or from a `MultitaskKernel`. Any actions will do, with or without neighbours.
 
     Args:
         model: A computation-aware model with training data. `make_computation_aware` converts any other ExactGP.
@@ -69,15 +70,12 @@ class Predictor(torch.nn.Module):
         super().__init__()
         if not isinstance(model, ComputationAwareMixin):
             raise TypeError(f"model must be computation-aware, got {type(model).__name__}: see make_computation_aware.")
-        if (
-            not model._has_data()
-            or len(model.train_inputs) != 1
-            or model._custom_train_prior
-            or model._custom_test_prior
-        ):
-            raise ValueError(
-                "A Predictor needs a model with training data and one input, that predicts by its forward."
-            )
+        if not model._has_data():
+            raise ValueError("A Predictor needs a model with training data.")
+        if len(model.train_inputs) != 1:
+            raise ValueError(f"A Predictor takes one input, but this model's forward has {len(model.train_inputs)}.")
+        if model._custom_train_prior or model._custom_test_prior:
+            raise ValueError(f"A Predictor follows forward, but {type(model).__name__} overrides GPyTorch's hooks.")
         if any(hasattr(model, name) for name in ("input_transform", "outcome_transform")):
             warnings.warn("Like model(x), a Predictor applies neither of BoTorch's transforms.", stacklevel=2)
         training = model.training
@@ -151,15 +149,43 @@ class Predictor(torch.nn.Module):
 
 
 @dataclass(frozen=True, eq=False)
+class _TaskKernel:
+    """The covariance of t tasks, which lie side by side at each point. It stands in for a `BoundKernel`.
+
+    Attributes:
+        base: The covariance over the points.
+        coupling: `t × t`, that between the tasks.
+        independent: Whether the last batch axis of `base` is for the tasks.
+    """
+
+    base: BoundKernel
+    coupling: Tensor
+    independent: bool
+    plain: None = None
+
+    def matrix(self, x1: Tensor, x2: Tensor) -> Tensor:
+        return self.spread(self.base.matrix(x1, x2))
+
+    def spread(self, matrix: Tensor) -> Tensor:
+        """Return the `... × (m·t) × (n·t)` covariance for a `... × m × n` matrix of `base`."""
+        matrix = matrix.movedim(-3, -2) if self.independent else matrix.unsqueeze(-2)
+        return (matrix.unsqueeze(-1) * self.coupling.unsqueeze(-2)).flatten(-2).flatten(-3, -2)
+
+    def diagonal(self, x: Tensor) -> Tensor:
+        prior = self.base.diagonal(x)
+        prior = prior.mT if self.independent and prior.ndim > 1 else prior.unsqueeze(-1)
+        return (prior * self.coupling.diagonal()).flatten(-2)
+
+
+@dataclass(frozen=True, eq=False)
 class _State:
     """A solve on n points with t tasks, in float64.
 
     Attributes:
         kernel: The covariance over the points.
-        batch: The batch shape of its hyperparameters. With independent tasks the last axis is theirs.
+        batch: The batch shape of its hyperparameters.
         features: `... × n × d`.
-        coupling: `t × t`, the covariance between tasks, or None for a single task.
-        independent: Whether the kernel has a batch axis for the tasks.
+        tasks: The covariance over points and tasks, or None for a single task.
         belief: The global work.
         local: The same with neighbours, or None.
     """
@@ -167,37 +193,30 @@ class _State:
     kernel: BoundKernel
     batch: torch.Size
     features: Tensor
-    coupling: Tensor | None
-    independent: bool
+    tasks: _TaskKernel | None
     belief: Belief
     local: NeighbourBelief | None
 
     def predict(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Return the `... × (m·t)` shift of the mean and variance at `... × m × d` features."""
-        if self.local is not None and not self.belief.root.shape[-1]:
-            conditional = condition_all(self.local, x, x.new_zeros(*x.shape[:-1], 1, 0))[1]
-            return conditional.shift.squeeze(-1), conditional.variance.squeeze(-1)
-        cross, prior = self._covariances(x)
         if self.local is None:
+            cross, prior = self._cross(x), (self.tasks or self.kernel).diagonal(x)
             return self.belief.mean(cross), self.belief.variance(cross, prior.expand(cross.shape[:-1]))
-        conditional = condition_all(self.local, x, self.belief.project(cross).unsqueeze(-2))[1]
-        return self.belief.mean(cross) + conditional.shift.squeeze(-1), conditional.variance.squeeze(-1)
+        shift, projection = x.new_zeros(()), x.new_zeros(*x.shape[:-1], self.local.tasks, 0)
+        if self.belief.root.shape[-1]:
+            cross = self._cross(x)
+            shift = self.belief.mean(cross)
+            projection = self.belief.project(cross).unflatten(-2, (x.shape[-2], self.local.tasks))
+        conditional = condition_all(self.local, x, projection)[1]
+        return shift + conditional.shift.flatten(-2), conditional.variance.flatten(-2)
 
-    def _covariances(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the `... × (m·t) × (n·t)` covariance with the data, and the `... × (m·t)` prior variance."""
+    def _cross(self, x: Tensor) -> Tensor:
+        """Return the `... × (m·t) × (n·t)` covariance with the data."""
         if is_eager():
             cross = self.kernel.matrix(x, self.features)
         else:  # one row at a time, since the kernel picks its method by the number of rows, which an export leaves open
             cross = each_group(self.kernel, self.batch, x.unsqueeze(-2), self.features.unsqueeze(-3)).squeeze(-2)
-        prior = self.kernel.diagonal(x)
-        if self.coupling is None:
-            return cross, prior
-        if self.independent:
-            cross, prior = cross.movedim(-3, -2), prior.mT if prior.ndim > 1 else prior.unsqueeze(-1)
-        else:
-            cross, prior = cross.unsqueeze(-2), prior.unsqueeze(-1)
-        cross = cross.unsqueeze(-1) * self.coupling.unsqueeze(-2)
-        return cross.flatten(-2).flatten(-3, -2), (prior * self.coupling.diagonal()).flatten(-2)
+        return cross if self.tasks is None else self.tasks.spread(cross)
 
 
 def _state_of(model: ComputationAwareMixin, options: dict[str, Any]) -> _State:
@@ -205,29 +224,39 @@ def _state_of(model: ComputationAwareMixin, options: dict[str, Any]) -> _State:
     (x,) = model.train_inputs
     prior = model.forward(x[..., :2, :], **options)
     call, coupling = _kernel_call(prior), None
+    if call.params:
+        raise ValueError(f"A Predictor cannot pass keyword arguments to a kernel: {', '.join(call.params)}.")
     kernel, independent = replica(call.kernel, in_float64), call is not prior.lazy_covariance_matrix
     if independent:
         coupling = torch.eye(prior.event_shape[-1], dtype=torch.float64, device=x.device)
     elif type(kernel) is MultitaskKernel and not kernel.batch_shape:
         kernel, coupling = kernel.data_covar_module, kernel.task_covar_module.covar_matrix.to_dense()
-    frozen = None if call.params else translate(kernel)
-    if frozen is None:
+    if (frozen := translate(kernel)) is None:
+        part = _foreign_part(kernel)
+        within = "" if part is kernel else f" in this {type(kernel).__name__}"
         raise ValueError(
-            f"A Predictor cannot export this {type(call.kernel).__name__}. It takes RBF, Matérn, RQ, periodic, cosine, "
-            "linear, constant, scale and control-affine kernels, their sums and products, and a "
-            "MultitaskKernel of those."
+            f"A Predictor cannot export the {type(part).__name__}{within}. It takes GPyTorch's own RBF, Matérn, RQ, "
+            "periodic, cosine, linear, constant and scale kernels, ControlAffineKernel, their sums and products, and "
+            "one unbatched MultitaskKernel around those."
         )
     features = _kernel_call(model.forward(x, **options)).x1.double()
     if not torch.allclose(call.x1.double(), features[..., :2, :], 1e-3, 1e-4 * float(features.abs().max())):
         raise ValueError("A Predictor needs a forward in which a point's features do not depend on the other points.")
     model.solve(**options)
     solution, bound = model.prediction_strategy.solution(), Evaluator(frozen).bind(features)
-    belief, local = solution.belief, solution.local
-    if local is not None and coupling is not None:
-        raise ValueError("A Predictor cannot use neighbours with a MultitaskKernel: set model.neighbours = 0.")
-    local = local and _mapped(replace(local, kernel=bound), KDTree, lambda _: None)
+    tasks = None if coupling is None else _TaskKernel(bound, coupling, independent)
+    belief, local = solution.belief, getattr(solution, "local", None)
+    local = local and _mapped(replace(local, kernel=tasks or bound), KDTree, lambda _: None)
     plain = Belief(belief.root, belief.weights.double(), belief.data_fit)
-    return _State(bound, kernel.batch_shape, features, coupling, independent, plain, local)
+    return _State(bound, kernel.batch_shape, features, tasks, plain, local)
+
+
+def _foreign_part(kernel: Kernel) -> Kernel:
+    """Return the outermost part of a kernel that is itself the reason why the whole has no translation."""
+    if type(kernel) not in (ScaleKernel, AdditiveKernel, ProductKernel, ControlAffineKernel):
+        return kernel
+    parts = (part for part in parts_of(kernel) if part is not kernel and translate(part) is None)
+    return kernel if (first := next(parts, None)) is None else _foreign_part(first)
 
 
 def _kernel_call(prior: MultivariateNormal) -> LazyEvaluatedKernelTensor:

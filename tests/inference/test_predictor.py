@@ -41,6 +41,8 @@ MODELS = {
     "deep": lambda: Deep(*observations(N), max_iterations=9),
     "independent tasks": lambda: two_tasks(matern(batch_shape=(2,)), means.ConstantMean(batch_shape=(2,)), independent),
     "coupled tasks": lambda: kronecker(max_iterations=11),
+    "coupled tasks, neighbours": lambda: kronecker(max_iterations=0, neighbours=4),
+    "coupled tasks, both": lambda: kronecker(max_iterations=5, neighbours=4),
 }
 
 
@@ -71,8 +73,9 @@ def test_an_export_takes_any_number_of_points(name):
     torch.testing.assert_close((loaded(x), loaded(x[:1])), (predictor(x), predictor(x[:1])))
 
 
-def test_a_multitask_model_is_exported_for_a_fixed_number_of_points():
-    predictor, x = Predictor(MODELS["independent tasks"]()), points(3, 2)
+@pytest.mark.parametrize("name", ["independent tasks", "coupled tasks, both"])
+def test_a_multitask_model_is_exported_for_a_fixed_number_of_points(name):
+    predictor, x = Predictor(MODELS[name]()), points(3, 2)
     torch.testing.assert_close(torch.export.export(predictor, (points(3, 2),)).module()(x), predictor(x))
 
 
@@ -92,6 +95,9 @@ def test_it_is_a_snapshot_that_casts_and_training_leave_alone():
 
 
 def test_what_it_does_not_cover_is_named():
+    class Own(kernels.RBFKernel):
+        pass
+
     class Centred(Aware):
         def forward(self, x):
             return super().forward(x - x.mean(0))
@@ -101,7 +107,7 @@ def test_what_it_does_not_cover_is_named():
     for model, message in [
         (Aware(*observations(), kernel=kernels.PolynomialKernel(2)), "PolynomialKernel"),
         (Hadamard(points(N, 2), torch.randint(2, (N, 1)), points(N)), "one input"),
-        (kronecker(max_iterations=0, neighbours=4), "neighbours = 0"),
+        (Aware(*observations(), kernel=matern() + kernels.ScaleKernel(Own())), "the Own in this AdditiveKernel"),
         (Centred(*observations()), "depend on the other points"),
     ]:
         with pytest.raises(ValueError, match=message):
