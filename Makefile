@@ -43,5 +43,5 @@ $(VENV)/.installed: pyproject.toml constraints.txt | $(BIN)/python
 	touch $@
 
 $(VENV)/.installed-dev: pyproject.toml constraints.txt | $(BIN)/python
-	$(BIN)/python -m pip install $(PINS) --editable '.[dev,mocap,cluster,ros,rotorpy,casadi,gymnasium]'
+	$(BIN)/python -m pip install $(PINS) --editable '.[dev,mocap,cluster,ros,rotorpy,casadi,sklearn,gymnasium]'
 	touch $@ $(VENV)/.installed

@@ -52,6 +52,7 @@ nav:
       - drop-in.md
       - budgets.md
       - large-data.md
+      - sklearn.md
       - streaming.md
       - compiled.md
   - Control:

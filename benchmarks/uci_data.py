@@ -82,14 +82,19 @@ class Score:
 SCORES = ["RMSE", "NLL", "coverage", "width"]
 
 
-def load(name: str) -> Problem:
-    """Return the first fold of a data set, with hyperparameters fitted exactly on a random subset of it."""
+def read(name: str, fold: int = 0) -> tuple[Tensor, Tensor]:
+    """Return a data set's table, whose last column is the target, and which rows a fold tests on."""
     folder = DATA / "uci" / name
     if not folder.is_dir():
         raise SystemExit(f"The UCI data are not at {folder}; set COMPAWARE_DATA.")
     table = torch.from_numpy(np.loadtxt(folder / "data.csv.gz", delimiter=","))
-    is_test = torch.from_numpy(np.loadtxt(folder / "test_mask.csv.gz", delimiter=",", usecols=0)).bool()
-    return split(table, is_test)
+    is_test = torch.from_numpy(np.loadtxt(folder / "test_mask.csv.gz", delimiter=",", usecols=fold)).bool()
+    return table, is_test
+
+
+def load(name: str) -> Problem:
+    """Return the first fold of a data set, with hyperparameters fitted exactly on a random subset of it."""
+    return split(*read(name))
 
 
 def split(table: Tensor, is_test: Tensor) -> Problem:

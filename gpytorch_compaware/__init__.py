@@ -5,7 +5,7 @@ from importlib.metadata import version as _version
 from gpytorch_compaware.belief import Belief
 from gpytorch_compaware.budget import Report
 from gpytorch_compaware.conditioning import condition
-from gpytorch_compaware.fitting import FitReport, fit
+from gpytorch_compaware.fitting import Calibration, FitReport, calibrate, fit
 from gpytorch_compaware.kernels import ControlAffineKernel
 from gpytorch_compaware.means import ControlAffineMean
 from gpytorch_compaware.mlls import ComputationAwareELBO, NearestNeighbourMLL
@@ -20,6 +20,7 @@ __version__ = _version("gpytorch-compaware")
 
 __all__ = [
     "Belief",
+    "Calibration",
     "ComputationAwareELBO",
     "ComputationAwareGP",
     "ComputationAwareMixin",
@@ -33,6 +34,7 @@ __all__ = [
     "Solver",
     "StreamingGP",
     "Uncertainty",
+    "calibrate",
     "condition",
     "fit",
     "make_computation_aware",

@@ -211,7 +211,8 @@ def adam(
 
     def fast_stage() -> None:
         state = _Adam(start if search.best is None else search.best, search.parameters, _FAST_RATE, _SHORT_MEMORY)
-        while gain_of_round(state) > _FAR:
+        # Two rounds are kept back, so that a small `max_steps` still ends on an average of the slow stage.
+        while gain_of_round(state) > _FAR and search.max_steps - search.steps > 2 * _ROUND:
             pass
 
     fast_stage()
