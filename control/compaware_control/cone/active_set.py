@@ -54,9 +54,9 @@ def least_norm(affine: Matrix, cones: Cones, softness: Vector, sizes: Matrix, po
         return SOLVED
     basis, triangle = np.zeros((n + 1, n)), np.zeros((n + 1, n + 1))
     # For each cut: its multiplier, the row that it came from, and the length that it was divided by.
-    records, work = np.zeros((n + 1, 3)), np.zeros((2, n + 1))
+    records, work = np.zeros((n + 1, 3)), np.zeros((3, n + 1))
     active = 0
-    for _ in range(200 + 40 * n * n):  # a guard against cycling, far above what the random tests need
+    for step in range(1, 200 + 40 * n * n):  # far above what the random tests need
         _cut(affine, cones, softness, row, point, cuts[active])
         length = _length(cuts[active], 1 + n)
         if length == 0:
@@ -72,7 +72,22 @@ def least_norm(affine: Matrix, cones: Cones, softness: Vector, sizes: Matrix, po
             if width > 2 and cones.size:
                 _newton_step(affine, cones, softness, sizes, point, records, active)
             return SOLVED
+        if _has_returned(point, work[2], step):
+            break
     return UNFINISHED
+
+
+def _has_returned(point: Vector, earlier: Vector, step: int) -> bool:
+    """Return whether the point is where it was at the last step that was a power of two: Brent's test for a cycle.
+
+    Every step moves the point outward, unless a vast slack has rounded the violation in. `projection` then recentres.
+    """
+    same = True
+    for j in range(len(point)):
+        same = same and point[j] == earlier[j]
+        if step & (step - 1) == 0:
+            earlier[j] = point[j]
+    return same
 
 
 def tangent(affine: Matrix, cones: Cones, row: int, point: Vector, plane: Vector) -> float:

@@ -10,7 +10,7 @@ import torch
 from scipy.optimize import minimize
 
 from compaware_control import ConeConstraint, ConeProblem, InputSet, Status, solve, solve_differentiably
-from compaware_control.cone import ConeSolver
+from compaware_control.cone import ConeSolver, active_set
 from gpytorch_compaware import compiled
 from tests.control.cone.random_problems import judge, random_case
 
@@ -196,6 +196,24 @@ def test_the_uncompiled_solver_gives_the_same_answers():
 def test_the_array_solver_refuses_shapes_that_its_loops_would_overrun(arguments, cause):
     with pytest.raises(ValueError, match=cause):
         ConeSolver(2)(**{"affine": [[1.0, 1.0, 1.0]], "reference": [0.0, 0.0]} | arguments)
+
+
+def test_walls_that_the_limits_cannot_hold_are_violated_least_without_cycling(monkeypatch):
+    steps, activate, random = [], active_set._activate, np.random.default_rng(0)
+    monkeypatch.setattr(active_set, "_activate", lambda *arguments: steps.append(1) or activate(*arguments))
+    with compiled.disabled():
+        solver, faces = ConeSolver(4), np.r_[np.eye(4), -np.eye(4)]
+    for _ in range(12):
+        slopes, offsets = random.normal(size=(8, 4)), random.uniform(0, 9, 8)
+        slopes /= abs(slopes).sum(1, keepdims=True)  # so that a violation is the distance that the solver counts
+        found = solver(np.c_[offsets, slopes], reference=np.zeros(4), limits=(faces, np.ones(8)))
+
+        def violation(u, slopes=slopes, offsets=offsets):
+            return np.square((offsets + slopes @ u).clip(0)).sum()
+
+        assert found.status == Status.INFEASIBLE and len(steps) < 100
+        assert violation(found.input) <= minimize(violation, np.zeros(4), bounds=[(-1, 1)] * 4).fun * (1 + 1e-6)
+        steps.clear()
 
 
 @needs_layer
