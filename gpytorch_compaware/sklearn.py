@@ -18,6 +18,7 @@ from gpytorch_compaware.models import ComputationAwareGP
 from gpytorch_compaware.neighbours.metric import is_local
 from gpytorch_compaware.neighbours.selection import LEAST_SIZE
 from gpytorch_compaware.utils.devices import resolve_device
+from gpytorch_compaware.utils.modes import ordinary_tensors
 
 try:
     from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
@@ -87,6 +88,7 @@ class ComputationAwareRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator)
         self.device = device
         self.random_state = random_state
 
+    @ordinary_tensors()
     def fit(self, X: ArrayLike, y: ArrayLike) -> "ComputationAwareRegressor":
         """Fit the hyperparameters, solve, and calibrate.
 
@@ -100,11 +102,11 @@ class ComputationAwareRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator)
         if not isinstance(self.kernel, Kernel | None):
             raise TypeError(f"kernel must be a gpytorch.kernels.Kernel or None, got {type(self.kernel).__name__}.")
         vars(self).pop("calibrations_", None)  # a fit that fails must not leave old models behind new scalers
-        rows, y = validate_data(self, X, y, dtype=np.float64, multi_output=True, y_numeric=True)
-        targets = np.asarray(y, dtype=np.float64).reshape(len(y), -1)
+        rows, values = validate_data(self, X, y, dtype=np.float64, multi_output=True, y_numeric=True)
+        targets = np.asarray(values, dtype=np.float64).reshape(len(rows), -1)
         seed, device = int(check_random_state(self.random_state).randint(2**31 - 1)), resolve_device(self.device)
         self._features = _Features(rows, with_ranks=self.kernel is None)
-        self._targets, self._output_shape = _scaler(targets), y.shape[1:]
+        self._targets, self._output_shape = _scaler(targets), values.shape[1:]
         x = torch.tensor(self._features(rows), device=device)
         columns = torch.tensor(self._targets.transform(targets).T, device=device).contiguous()
         self.models_ = [self._model(x, column) for column in columns]
@@ -167,7 +169,8 @@ class _Features:
 
     def __call__(self, rows: Array) -> Array:
         rows = self._scaler.transform(rows)
-        return np.column_stack([rows, *(np.interp(rows[:, index], *curve) for index, *curve in self._ranks)])
+        ranks = [np.interp(rows[:, index], knots, levels) for index, knots, levels in self._ranks]
+        return np.column_stack([rows, *ranks])
 
 
 class _Model(ComputationAwareGP):

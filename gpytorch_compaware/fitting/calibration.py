@@ -182,10 +182,11 @@ def _predict(model: ExactGP, inputs: list[Tensor]) -> _Prediction:
         raise RuntimeError("A calibration is about the posterior: call model.eval() first.")
     parts = []
     for chunk in zip(*(x.split(_CHUNK) for x in inputs), strict=True):
-        with settings.debug(False):  # or GPyTorch warns of a prediction at the training inputs
+        # GPyTorch would warn of a prediction at the training inputs, and call a tiny variance negative.
+        with settings.debug(False), settings.min_variance(0.0, 0.0):
             latent = model(*chunk)
-        observed = model.likelihood(latent, list(chunk))
-        parts.append((observed.mean, latent.variance.expand_as(observed.mean), observed.variance))
+            observed = model.likelihood(latent, list(chunk))
+            parts.append((observed.mean, latent.variance.expand_as(observed.mean), observed.variance))
     axis = -len(latent.event_shape)
     mean, floor, variance = (torch.cat(each, axis) for each in zip(*parts, strict=True))
     return _Prediction(mean, floor, variance, axis)

@@ -30,7 +30,7 @@ _STANDARD_ERRORS = 3.0
 """How clear a curve's gain must be. Chance gives that once in 700 tries, and there is one try for each axis."""
 
 _MOST_CURVES = 3
-"""It bounds the work and the overfitting. No UCI set takes more."""
+"""Each curve is fitted to what the last left, and is not revisited, so a few bound the work and the overfitting."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import torch
 from gpytorch import kernels
 
 pytest.importorskip("sklearn", "1.6")
@@ -76,6 +77,15 @@ def test_a_long_tail_is_seen_through_its_ranks():
     logarithm = np.random.default_rng(0).uniform(-9, 3, 160)
     x, y = np.exp(logarithm)[:, None], np.sin(logarithm)
     assert ComputationAwareRegressor(max_steps=10).fit(x[:80], y[:80]).score(x[80:], y[80:]) > 0.97
+
+
+@pytest.mark.filterwarnings("error::linear_operator.utils.warnings.NumericalWarning")
+def test_constant_targets_are_fitted_quietly_even_in_inference_mode():
+    x = waves(25)[0]
+    with torch.inference_mode():
+        mean, deviation = ComputationAwareRegressor().fit(x, np.full(25, 3)).predict(x + 0.1, return_std=True)
+    np.testing.assert_allclose(mean, 3)
+    assert (deviation > 0).all() and (deviation < 1e-2).all()
 
 
 @pytest.mark.parametrize(
