@@ -19,7 +19,7 @@ from compaware_flight.config import FlightConfig
 from compaware_flight.files import override
 from compaware_flight.runtime.extras import import_extra
 from compaware_flight.safety.limits import limit
-from compaware_flight.state import GRAVITY, Array, Setpoint, State
+from compaware_flight.state import GRAVITY, Array, Setpoint, State, Vector
 from compaware_flight.tracking import Target, Tracker
 from compaware_flight.tracking.trajectory import Chain, Eased
 
@@ -29,9 +29,11 @@ HOVER = 0.5
 SETTLE, RAMP, LAP = 1.0, 2.5, 9.0  # s
 
 
-def waves(sizes: list[float], turns: list[float], phases: tuple[float, ...] = (0, 0, 0)) -> Callable[[float], Target]:
+def waves(
+    sizes: list[float], turns: list[float], phases: tuple[float, ...] = (0, 0, 0), lap: float = LAP
+) -> Callable[[float], Target]:
     """Return a sum of sine waves along x, y and z in turn, with their sizes in m and their cycles in one lap."""
-    size, frequency = np.reshape(sizes, (-1, 3)), np.reshape(turns, (-1, 3)) * math.tau / LAP
+    size, frequency = np.reshape(sizes, (-1, 3)), np.reshape(turns, (-1, 3)) * math.tau / lap
     scales = np.array([size * frequency**order for order in range(4)])
     shifts = np.array(phases) + np.arange(4)[:, None, None] * math.pi / 2
     return lambda time: Target(*(scales * np.sin(frequency * time + shifts)).sum(1))
@@ -70,6 +72,7 @@ class Scenario:
         delay: How late each state arrives, in s: a multiple of `PERIOD`. Its time stamp is right.
         mass_error: The factor from the mass that the hover throttle was set for to the true one.
         drop: The share of the true mass that falls off halfway.
+        gusts: The factor on `GUST`.
     """
 
     path: str
@@ -78,6 +81,7 @@ class Scenario:
     delay: float = 0.02
     mass_error: float = 1.0
     drop: float = 0.0
+    gusts: float = 1.0
 
 
 class RotorPy:
@@ -160,6 +164,8 @@ def fly(
     vehicle: str,
     scenario: Scenario,
     plant: type[RotorPy | Surrogate] = RotorPy,
+    path: Callable[[float], Target] | None = None,
+    air: Callable[[float, Array], Vector] | None = None,
     **arguments: Any,
 ) -> tuple[Array, dict[str, Any]]:
     """Hover for a second, ease into the path, and follow it.
@@ -169,6 +175,8 @@ def fly(
         vehicle: One of `VEHICLES`.
         scenario: The conditions.
         plant: What simulates the vehicle.
+        path: From the flight's time to the reference, in place of the scenario's.
+        air: From the flight's time and the position to the wind in m/s, in place of the scenario's.
         **arguments: For `Tracker`.
 
     Returns:
@@ -178,7 +186,7 @@ def fly(
     import_extra("rotorpy", "rotorpy")
     parameters = importlib.import_module(f"rotorpy.vehicles.{vehicle}_params").quad_params
     nominal, true_mass = parameters["mass"], parameters["mass"] * scenario.mass_error
-    path = path_of(scenario)
+    path, air = path or path_of(scenario), air or (lambda _, position: WINDS[scenario.wind](position))
     position, velocity, attitude, acceleration = path(0.0).position, np.zeros(3), geometry.IDENTITY, np.zeros(3)
     body, random = plant(parameters | {"mass": true_mass}, position), np.random.default_rng(config.seed)
     gust, bias, kept = GUST * random.normal(size=3), random.normal(0, BIAS, 3), math.exp(-PERIOD / GUST_TIME)
@@ -201,6 +209,6 @@ def fly(
             if scenario.drop and tick == ticks // 2:
                 body.load(parameters | {"mass": true_mass * (1 - scenario.drop)})
             gust = kept * gust + GUST * math.sqrt(1 - kept**2) * random.normal(size=3)
-            thrust, wind = setpoint.throttle / HOVER * nominal * GRAVITY, gust + WINDS[scenario.wind](position)
+            thrust, wind = setpoint.throttle / HOVER * nominal * GRAVITY, scenario.gusts * gust + air(time, position)
             position, velocity, attitude, acceleration = body.step(setpoint.attitude, thrust, wind)
         return np.array(errors[round(SETTLE / PERIOD) : ticks]), tracker.summary()

@@ -2,6 +2,8 @@
 
 import copy
 import io
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
@@ -38,12 +40,14 @@ class Checkpoint:
         calibration: The control loop's running figures.
         samples: The belief's `n × d` inputs, `3 × n` targets and `3 × n × i` root.
         lags: Those found by the `predictive` law. The forecaster's checkpoint has none.
+        origin: The `learner.origin` of the flight that wrote it, in m. The inputs' positions have it added.
     """
 
     hyperparameters: dict[str, Tensor]
     calibration: Calibration
     samples: tuple[Tensor, Tensor, Tensor]
     lags: Lags | None = None
+    origin: tuple[float, ...] = (0.0, 0.0, 0.0)
 
 
 def write_checkpoint(path: Path, checkpoint: Checkpoint, config: LearnerConfig, mass: float) -> None:
@@ -65,6 +69,7 @@ def write_checkpoint(path: Path, checkpoint: Checkpoint, config: LearnerConfig, 
     }
     if checkpoint.lags is not None:
         content["lags"] = [[float(value) for value in lag] for lag in checkpoint.lags]
+        content["origin"] = list(config.origin)
     buffer = io.BytesIO()
     torch.save(content, buffer)
     write_atomically(path, buffer.getvalue())
@@ -84,11 +89,33 @@ def read_checkpoint(path: Path, config: LearnerConfig, mass: float, prior: Kerne
     """
     path = path / CHECKPOINT if path.is_dir() else path
     content = _read_archive(path)
-    check_version(content.get("version"), path)
-    try:
+    with _parsing(path, content):
         prior = Prior(config) if prior is None else copy.deepcopy(prior)
         _require_match(path, content, config, mass, prior)
         return _checked(content, prior)
+
+
+def read_map(path: Path) -> Checkpoint | None:
+    """Return the checkpoint in a file or a run's folder, if there is one of the `predictive` law with its own kernel.
+
+    Raises:
+        InputError: If it is damaged or of a newer format.
+    """
+    path = path / CHECKPOINT if path.is_dir() else path
+    if not path.exists():
+        return None
+    content, prior = _read_archive(path), ChangePrior()
+    with _parsing(path, content):
+        is_map = "lags" in content and content["hyperparameters"].keys() == prior.state_dict().keys()
+        return _checked(content, prior) if is_map else None
+
+
+@contextmanager
+def _parsing(path: Path, content: dict[str, Any]) -> Iterator[None]:
+    """Check the version, and take any failure to make sense of the content as damage."""
+    check_version(content.get("version"), path)
+    try:
+        yield
     except InputError:
         raise
     except (AttributeError, KeyError, TypeError, ValueError, RuntimeError) as error:
@@ -168,7 +195,9 @@ def _checked(content: dict[str, Any], prior: KernelPrior) -> Checkpoint:
     inputs, targets, root = content["samples"]
     if not len(inputs) or inputs.shape[1] != prior.width or not targets.shape == root.shape[:-1] == (3, len(inputs)):
         raise ValueError("the shapes of the belief disagree")
-    numbers = [inputs, targets, root, prior.noise, *prior.parameters(), torch.from_numpy(calibration.volatility)]
+    x, y, z = map(float, content.get("origin", Checkpoint.origin))  # Earlier releases wrote none.
+    numbers = [torch.tensor([x, y, z]), inputs, targets, root, prior.noise, *prior.parameters()]
+    numbers.append(torch.from_numpy(calibration.volatility))
     if not all(tensor.isfinite().all() for tensor in numbers):
         raise ValueError("some numbers are not finite")
     if lags is not None:
@@ -176,4 +205,4 @@ def _checked(content: dict[str, Any], prior: KernelPrior) -> Checkpoint:
         if not all(0 <= delay < total < 10 and 0 <= spread < 10 for total, delay, spread in (attitude, thrust)):
             raise ValueError("the lags are not plausible")
         lags = attitude, thrust
-    return Checkpoint(content["hyperparameters"], calibration, (inputs, targets, root), lags)
+    return Checkpoint(content["hyperparameters"], calibration, (inputs, targets, root), lags, (x, y, z))

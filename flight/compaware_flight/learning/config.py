@@ -34,7 +34,7 @@ class LearnerConfig(Section):
     """The most labels to keep."""
 
     rank: int = Field(default=64, ge=1, le=1024)
-    """How many actions the stream keeps."""
+    """How many actions the stream keeps. The `predictive` law's map holds four times as many labels, exactly."""
 
     max_iterations: int = Field(default=0, ge=0)
     """Conjugate-gradient steps for each update: the whole solve for `cg`, extra work for `stream`."""
@@ -62,6 +62,9 @@ class LearnerConfig(Section):
 
     checkpoint: Path | None = None
     """The checkpoint of an earlier flight or replay, to start from."""
+
+    origin: tuple[float, float, float] = (0.0, 0.0, 0.0)
+    """`predictive` only: where the autopilot's origin lies in the map's frame, in m, if it moves between flights."""
 
     device: str = Field(default="auto", pattern=r"(?i)^(auto|cpu|cuda(:\d+)?)$")
     """Where learning runs: `cpu`, `cuda`, `cuda:N`, or `auto` for CUDA if there is any. Forecasts run on the CPU."""

@@ -13,6 +13,8 @@ from gpytorch_compaware.mlls.gaussian import log_density
 
 _SPREAD = 1.5
 """The prior standard deviation of every raw parameter, around the value that it was given."""
+_CHANGE_SPREAD = 0.3
+"""That of the default `ChangePrior`. Left free, its field fades on a calm stretch, and is then slow to learn a jet."""
 _LEAST_NOISE = 1e-4  # a variance, in targets of order one, that keeps the covariance factorable in float32
 
 CHANGE_WIDTH = 13
@@ -26,12 +28,13 @@ class KernelPrior(torch.nn.Module):
         kernel: Shared by the axes, or with batch shape 3. It is copied, so the caller's is never trained.
         width: The number of columns in a row of inputs.
         noise: The standard deviation of the noise to start from.
+        spread: The prior standard deviation of the kernel's raw parameters.
 
     Raises:
         InputError: If the kernel is not a GPyTorch kernel, or does not take such rows.
     """
 
-    def __init__(self, kernel: Kernel, width: int, noise: float) -> None:
+    def __init__(self, kernel: Kernel, width: int, noise: float, spread: float = _SPREAD) -> None:
         super().__init__()
         if not isinstance(kernel, Kernel):
             raise InputError(f"kernel should be a gpytorch.kernels.Kernel, not {type(kernel).__name__}")
@@ -40,8 +43,11 @@ class KernelPrior(torch.nn.Module):
         self.kernel, self.width = copy.deepcopy(kernel).double(), width
         self.log_noise = torch.nn.Parameter(torch.full((3,), noise**2, dtype=torch.float64).log())
         self.register_buffer("defaults", self._raw().detach(), persistent=False)
+        spreads = torch.full_like(self.get_buffer("defaults"), spread)
+        spreads[: len(self.log_noise)] = _SPREAD  # A module's own parameters come before its kernel's.
+        self.register_buffer("spreads", spreads, persistent=False)
         try:
-            self._covariance(torch.eye(2, width, dtype=torch.float64))
+            self.covariance(torch.eye(2, width, dtype=torch.float64))
         except (RuntimeError, IndexError, ValueError) as error:
             raise InputError(f"the kernel does not take this learner's rows of {width} inputs: {error}") from error
 
@@ -60,16 +66,18 @@ class KernelPrior(torch.nn.Module):
         Returns:
             A scalar, differentiable in the kernel's parameters and the noise.
         """
-        covariance = self._covariance(x) + torch.diag_embed(self.noise.unsqueeze(-1).expand_as(y))
-        departure = (self._raw() - self.get_buffer("defaults")) / _SPREAD
+        covariance = self.covariance(x) + torch.diag_embed(self.noise.unsqueeze(-1).expand_as(y))
+        departure = (self._raw() - self.get_buffer("defaults")) / self.get_buffer("spreads")
         return departure.square().sum() / 2 - log_density(covariance, y).sum()
 
-    def _covariance(self, x: Tensor) -> Tensor:
+    def covariance(self, x: Tensor, other: Tensor | None = None) -> Tensor:
+        """Return the dense `... × n × m` covariance of `n × d` rows with `m × d` others, by default themselves."""
+        other = x if other is None else other
         fast = translate(self.kernel) if self.kernel.active_dims is None else None
         if fast is not None:
-            return fast(x, x)
+            return fast(x, other)
         # Given the same rows twice, GPyTorch would take root decompositions of a product's factors, with jitter.
-        return self.kernel(x, torch.cat([x, x[:1]])).to_dense()[..., :-1]
+        return self.kernel(x, torch.cat([other, other[:1]])).to_dense()[..., :-1]
 
     def _raw(self) -> Tensor:
         return torch.nn.utils.parameters_to_vector(self.parameters())
@@ -86,16 +94,20 @@ class ChangePrior(KernelPrior):
     part, and C is an error of the mass. Each Matérn-times-linear product of the default kernel is one of these terms.
     Gusts, whose steps are independent, are the noise, and a steady force or a sensor's bias drops out.
 
+    The sizes were chosen by the tracking error on simulated fans and eddies. The field's is that of a jet which pushes
+    by 2 m/s² within a metre, and drag's is that of a small vehicle's rotors.
+
     Args:
         kernel: Replaces the default, on rows of `CHANGE_WIDTH` columns.
     """
 
     def __init__(self, kernel: Kernel | None = None) -> None:
+        spread = _CHANGE_SPREAD if kernel is None else _SPREAD
         if kernel is None:
-            field = _smooth(range(4), [60.0, 0.7, 0.7, 0.7]) * _linear(range(4, 7), 0.5)
-            drag = _smooth(range(4, 7), [3.0]) * _linear(range(7, 10), 0.6)
+            field = _smooth(range(4), [60.0, 0.8, 0.8, 0.8]) * _linear(range(4, 7), 2.0)
+            drag = _smooth(range(4, 7), [3.0]) * _linear(range(7, 10), 0.4)
             kernel = field + drag + _linear(range(10, 13), 0.1)
-        super().__init__(kernel, CHANGE_WIDTH, noise=0.5)
+        super().__init__(kernel, CHANGE_WIDTH, noise=0.35, spread=spread)
 
 
 def _smooth(columns: range, lengthscales: list[float]) -> Kernel:

@@ -116,6 +116,10 @@ class Learner(Stateful):
         self._first_time = min(self._first_time, time)
         return self._first_clock + (time - self._first_time)
 
+    def pause(self, elapsed: float) -> None:
+        """Keep a stretch of the flight's time, in s, off the GP's `time` input."""
+        self._first_clock -= elapsed
+
     def calibrate(self, errors: Sequence[float], stds: Sequence[float]) -> None:
         """Move β by one label.
 

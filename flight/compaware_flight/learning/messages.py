@@ -70,6 +70,11 @@ class Update:
     seconds: float
 
     @cached_property
+    def noise(self) -> list[float]:
+        """`3`, the standard deviation of a target's noise."""
+        return self.posterior.noise.sqrt().tolist()
+
+    @cached_property
     def compiled(self) -> CompiledPosterior | None:
         """The posterior's compiled form, if it has one. That leaves out a prior mean, and the learner has none."""
         return self.posterior.compiled()

@@ -13,7 +13,8 @@ from torch import Tensor
 
 from compaware_flight.learning.checkpoint import Checkpoint
 from compaware_flight.learning.config import LearnerConfig
-from compaware_flight.learning.kernel_prior import KernelPrior
+from compaware_flight.learning.kernel_prior import ChangePrior, KernelPrior
+from compaware_flight.learning.memory import consolidate, new_stream
 from compaware_flight.learning.messages import Example, Update
 from gpytorch_compaware import Posterior, StreamingGP, compiled, condition
 from gpytorch_compaware.policies import CG
@@ -24,6 +25,7 @@ _FIT_LABELS = 128
 """Hyperparameters are fitted to this many of the newest labels, so that a gradient step has a fixed cost."""
 _LABELS_PER_STEP = 3  # A gradient step is the dearest part of an update, and one label hardly moves the optimum.
 _LEARNING_RATE = 0.2  # Parameters are logarithms, so Adam changes each by at most about a fifth in a step.
+_LABELS_PER_CONSOLIDATION = 100  # Ten seconds, in which a map ages little.
 _TILED_WINDOW = 4096
 """From this many labels on, kernel products use a compiled loop of their own."""
 
@@ -45,6 +47,7 @@ class DisturbanceModule(lightning.LightningModule):
         self._stream: StreamingGP | None = None
         self._recent: deque[Tensor] = deque(maxlen=_FIT_LABELS if config.solver == "stream" else config.window)
         self._since_step = self._since_refresh = 0
+        self._since_consolidation = _LABELS_PER_CONSOLIDATION
         if start is not None:
             self.prior.load_state_dict(start.hyperparameters)
         self.to(getattr(torch, config.dtype))
@@ -65,7 +68,7 @@ class DisturbanceModule(lightning.LightningModule):
         if config.window >= _TILED_WINDOW:
             compiled.warm_up("product")
         if config.solver == "stream":
-            self._stream = StreamingGP(self.prior.kernel, self.prior.noise, config.window, config.rank)
+            self._stream = new_stream(self.prior, config)
         if start is None:
             return
         inputs, targets, root = (tensor.to(self.device) for tensor in start.samples)
@@ -106,6 +109,10 @@ class DisturbanceModule(lightning.LightningModule):
                 break
             stream.update(*_split(sample))
         stream.update(*_split(newest))
+        self._since_consolidation += len(samples)
+        if isinstance(self.prior, ChangePrior) and self._since_consolidation > _LABELS_PER_CONSOLIDATION:
+            self._since_consolidation = 0
+            consolidate(stream)
 
     def _adapt(self, labels: int, deadline: Deadline) -> None:
         self._since_step += labels

@@ -3,7 +3,10 @@
 No forecast of the present beats an accelerometer. But a command acts one lag late, and only a model knows what the
 disturbance will be by then. The GP learns its rate of change ḋ along the motion (see `ChangePrior`), so that
 
-    d(t + L) ≈ measured d + (L + filter's age) × ḋ,        σ = (L + filter's age) × σ of ḋ
+    d(t + L) ≈ measured d + (L + filter's age) × α ḋ,        σ = (L + filter's age) × (σ of ḋ + (1 − α) |ḋ|)
+
+The share α falls from 1 when the forecast has not lately helped (see `Trust`), when the vehicle oscillates, and when
+the belief is stale.
 
 The GP is read on the reference, which keeps it out of the feedback loop. Only while the vehicle is away from its
 reference, or held back by a safety filter, is it read on the measured motion.
@@ -22,17 +25,24 @@ from compaware_flight.learning.response import predict_row
 from compaware_flight.state import HOVER, Array, Vector
 from compaware_flight.tracking.estimation import Estimate
 from compaware_flight.tracking.forecasting import Expectation, Forecaster
+from compaware_flight.tracking.lag import MEMORY
 from compaware_flight.tracking.observer import Measurement
 from compaware_flight.tracking.trajectory import Target
+from compaware_flight.tracking.trust import Trust
 from compaware_flight.tracking.tuning import Tuning
 
-_LARGEST_RATE = 6.0  # m/s³; a faster change is an event, such as a dropped load, and not a feature of the place
-_UNKNOWN_RATE = _LARGEST_RATE / 2  # the σ of ḋ without a belief, so that two σ hold every label
+_UNKNOWN_RATE = 3.0  # m/s³, the σ of ḋ without a belief: that of the prior at 1.5 m/s
+_OUTLIER = 6.0  # σ; a label further from its forecast is an event, such as a dropped load, and not a feature of a place
+_AT_REST = 0.05  # m/s; a slower vehicle learns nothing of the field, and so the field does not age
+_BACK_OFF_POWER = 12
+"""Cancelling a swinging load leaves it undamped, however well it is forecast. So the oscillation guard's first step
+takes away nine tenths of the forecast, and half is back after a minute of calm."""
 _CALM_CORRECTIONS = 0.02  # m/s²; when the estimator's are n times this, an example is the mean of about the last n
 _ERROR_MEMORY = 50  # labels, which give the RMS error to a tenth
 _FIRST_ERROR, _LEAST_ERROR = 0.2, 2e-3  # m/s²; that of gusty air, and a floor that keeps β finite on exact data
 _NEAR_REFERENCE = 0.25  # m, a third of the field's lengthscale in `ChangePrior`
 _HELD_TIME = 0.5  # s for which the vehicle counts as held back after a filter has acted: a couple of lags
+_SUMS = 21  # the integrals over a label of the disturbance, the thrust, the forecast of ḋ and the motion
 
 
 class LevelForecaster(Forecaster):
@@ -63,7 +73,8 @@ class DisturbanceForecaster(Forecaster):
         self._mass, self._period = mass, 1 / learner.config.rate
         self._mean_square: Vector = (_FIRST_ERROR**2,) * 3
         self._weight = 2.0  # how many labels the mean square stands for
-        self._noise = self._rms_error()
+        self._noise, self._trust = self._rms_error(), Trust()
+        self._label_std: Vector = (_UNKNOWN_RATE,) * 3  # of ḋ, at the last forecast
         self._restart(math.inf)
 
     def update(self, estimate: Estimate, now: Target, ahead: Target, filtered_at: float) -> Expectation:
@@ -78,21 +89,24 @@ class DisturbanceForecaster(Forecaster):
         if not estimate.elapsed:
             self._restart(state.time)
         scored = self._label(estimate, measured, now) if estimate.elapsed else None
-        self.rate, forecast = self._forecast(state.time, measured, ahead, tuning)
+        coming, forecast = self._forecast(state.time, measured, ahead, tuning)
         self._forecasts += ((state.time, forecast),)
         known = measured.thrust, measured.raw, measured.filtered, measured.lasting, measured.age
-        return Expectation(Measurement(*known, np.array(self.rate)), forecast, scored)
+        return Expectation(Measurement(*known, np.array(self.rate), np.array(coming)), forecast, scored)
 
     def _restart(self, time: float) -> None:
-        self._labels: tuple[tuple[Label, list[float]], ...] = ()  # the last three, each with its mean motion
+        self._labels: tuple[tuple[Label, list[float]], ...] = ()  # the last three, each with the GP's ḋ and the motion
         self._forecasts: tuple[tuple[float, Forecast], ...] = ()
+        self._rates: tuple[tuple[float, Vector], ...] = ()  # the GP's ḋ, by the time that it is for, newest first
         self._smooth: list[float] = []
-        self._start, self._sums = time, [0.0] * 18  # the integrals of the disturbance, the thrust and the motion
+        self._start, self._sums = time, [0.0] * _SUMS
 
     def _label(self, estimate: Estimate, measured: Measurement, motion: Target) -> Scored | None:
         """Return the label that a measurement completes, with the forecast that was made one lag before it."""
         time, elapsed = estimate.state.time, estimate.elapsed
-        values = measured.raw.tolist() + measured.thrust.tolist() + _columns(motion)
+        if math.hypot(*motion.velocity.tolist()) < _AT_REST:
+            self.learner.pause(elapsed)
+        values = *measured.raw.tolist(), *measured.thrust.tolist(), *self._rate_at(time), *self._columns(motion)
         self._sums = [total + elapsed * value for total, value in zip(self._sums, values, strict=True)]
         if not is_complete(length := time - self._start, elapsed, self._period):
             return None
@@ -100,52 +114,79 @@ class DisturbanceForecaster(Forecaster):
         force, thrust = combine((self._mass, means[:3])), combine((self._mass, means[3:6]))
         label = Label(self._start, time, np.array(force), np.array(thrust))
         self._labels = (*self._labels[-2:], (label, means[6:]))
-        self._start, self._sums = time, [0.0] * 18
+        self._start, self._sums = time, [0.0] * _SUMS
         scored = self._score(label, estimate.tuning)
         if self.learner.has_gp and len(self._labels) == 3:
             self._learn(estimate.tuning)
         return scored
 
     def _forecast(self, time: float, measured: Measurement, motion: Target, tuning: Tuning) -> tuple[Vector, Forecast]:
-        rate, rate_std, believed = self._rate(time, motion)
+        """Set `rate`, and return ḋ one preview ahead along each axis, and the forecast of d."""
+        mean, std, fresh = self._predict(time, motion)
+        rates = self._rates[:-1] if self._rates and self._rates[-1][0] < time - MEMORY else self._rates
+        self._rates = ((time + tuning.preview, mean), *rates)
         age, lead, filtered = measured.age.tolist(), tuning.lead.tolist(), measured.filtered.tolist()
-        mean, std = [], []
-        for axis in range(3):
-            horizon = age[axis] + lead[axis]
-            mean.append(self._mass * (filtered[axis] + horizon * rate[axis]))
-            std.append(self._mass * horizon * rate_std[axis])
+        calm = fresh * tuning.back_off**-_BACK_OFF_POWER
+        x, y, z = shares = [calm * share for share in self._trust.shares]
+        u, v, _ = self._rate_at(time - age[0] / 2)  # in the middle of the filter's delay
+        self.rate = x * u, y * v, z * self._rate_at(time - age[2] / 2)[2]
+        coming = x * mean[0], y * mean[1], z * self._rate_at(time + tuning.vertical_preview)[2]
+        forces, stds = [], []
+        for axis, share in enumerate(shares):
+            forces.append(self._mass * (filtered[axis] + age[axis] * self.rate[axis] + lead[axis] * coming[axis]))
+            stds.append(self._mass * (age[axis] + lead[axis]) * (std[axis] + (1 - share) * abs(mean[axis])))
         beta = self.learner.beta
-        return rate, Forecast(np.array(mean), np.array(std), self._noise, beta, "belief" if believed else "nominal")
+        return coming, Forecast(
+            np.array(forces), np.array(stds), self._noise, beta, "belief" if fresh == 1 else "nominal"
+        )
 
-    def _rate(self, time: float, motion: Target) -> tuple[Vector, Vector, bool]:
-        """Return the mean and σ of ḋ in m/s³, and whether they come from a fresh belief."""
+    def _predict(self, time: float, motion: Target) -> tuple[Vector, Vector, float]:
+        """Return the GP's mean and σ of ḋ in m/s³, and how fresh its belief is, from 0 to 1."""
         learner = self.learner
         if not learner.has_gp:
-            return ZERO, ZERO, False
+            return ZERO, ZERO, 0.0
         clock, (update, stale) = learner.clock(time), learner.newest(time)
         if update is None:
-            return ZERO, (_UNKNOWN_RATE,) * 3, False
-        mean, std = predict_row(update, [clock, *_columns(motion)], learner.config.sigma)
-        mean = _clipped(mean)
-        if stale:
-            given_up = [abs(rate) + _UNKNOWN_RATE for rate in mean]
-            return combine((1 - stale, mean)), combine((1, std), (stale, given_up)), False
-        return mean, std, True
+            return ZERO, (_UNKNOWN_RATE,) * 3, 0.0
+        mean, std = predict_row(update, [clock, *self._columns(motion)], learner.config.sigma)
+        self._label_std = list(map(math.hypot, std, update.noise))
+        return mean, [each + stale * _UNKNOWN_RATE for each in std], 1 - stale
+
+    def _rate_at(self, time: float) -> Vector:
+        """Return the GP's ḋ for a recent time, between the forecasts that were made for the times around it."""
+        later, after = self._rates[0]
+        for earlier, before in self._rates:
+            if earlier <= time:
+                share = (time - earlier) / (later - earlier) if later > time else 0.0
+                return [old + share * (new - old) for old, new in zip(before, after, strict=True)]
+            later, after = earlier, before
+        return after
 
     def _learn(self, tuning: Tuning) -> None:
         """The slope across three labels has a quarter of the noise power of the step between two."""
-        (before, _), (middle, motion), (after, _) = self._labels
+        (before, _), (middle, means), (after, _) = self._labels
         span = (after.start + after.end - before.start - before.end) / 2
-        rate = _clipped(combine((1 / (self._mass * span), (after.force - before.force).tolist())))
+        slope = combine((1 / (self._mass * span), (after.force - before.force).tolist()))
         # The slope of a noisy estimate is far noisier than its own mean, and a GP that takes that noise for white
         # learns slowly. The kernel is nearly linear in the motion, so both sides can be smoothed alike.
-        newest, share = [*rate, *motion], _CALM_CORRECTIONS / max(tuning.corrections, _CALM_CORRECTIONS)
+        newest, share = [*slope, *means], _CALM_CORRECTIONS / max(tuning.corrections, _CALM_CORRECTIONS)
         self._smooth = [
             new + (1 - share) * (old - new) for old, new in zip(self._smooth or newest, newest, strict=True)
         ]
-        row = np.array([self.learner.clock((middle.start + middle.end) / 2), *self._smooth[3:]])
+        slope, expected, motion = self._smooth[:3], self._smooth[3:6], self._smooth[6:]
+        rate = [
+            min(max(seen, mean - _OUTLIER * std), mean + _OUTLIER * std)
+            for seen, mean, std in zip(slope, expected, self._label_std, strict=True)
+        ]
+        self._trust.score(expected, rate, span / 2)
+        row = np.array([self.learner.clock((middle.start + middle.end) / 2), *motion])
         attitude, thrust = ((lag.total, lag.delay, lag.spread) for lag in (tuning.attitude, tuning.thrust))
-        self.learner.learn(after.end, row, np.array(self._smooth[:3]), (attitude, thrust))
+        self.learner.learn(after.end, row, np.array(rate), (attitude, thrust))
+
+    def _columns(self, motion: Target) -> list[float]:
+        """Return a row of `ChangePrior`, but for its time."""
+        (x, y, z), (a, b, c) = motion.position.tolist(), self.learner.config.origin
+        return [x + a, y + b, z + c, *motion.velocity.tolist(), *motion.acceleration.tolist(), *motion.jerk.tolist()]
 
     def _score(self, label: Label, tuning: Tuning) -> Scored | None:
         made_by = min(label.start, (label.start + label.end) / 2 - tuning.lead.item(0)) + 1e-9
@@ -164,11 +205,3 @@ class DisturbanceForecaster(Forecaster):
 
     def _rms_error(self) -> Array:
         return np.array([self._mass * math.sqrt(square + _LEAST_ERROR**2) for square in self._mean_square])
-
-
-def _columns(motion: Target) -> list[float]:
-    return motion.position.tolist() + motion.velocity.tolist() + motion.acceleration.tolist() + motion.jerk.tolist()
-
-
-def _clipped(rates: Vector) -> Vector:
-    return [min(max(rate, -_LARGEST_RATE), _LARGEST_RATE) for rate in rates]

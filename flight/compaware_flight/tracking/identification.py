@@ -12,12 +12,16 @@ import math
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.interpolate import CubicSpline
 
 from compaware_flight.rollback import Stateful
 from compaware_flight.state import Array
 from compaware_flight.tracking.lag import Lag
 
-_LAGS = np.geomspace(0.008, 0.6, 26)[:, None]  # s, from a small rotor to a heavy frame, in steps of a fifth
+_LAGS = np.geomspace(0.008, 0.6, 21)[:, None]  # s, from a small rotor to a heavy frame, in steps of a quarter
+_FINE_LAGS = np.geomspace(0.008, 0.6, 121)[:, None]  # in steps of 4 %, between which the weighted mean still moves
+_REFINE = CubicSpline(np.log(_LAGS[:, 0]), np.eye(len(_LAGS)))(np.log(_FINE_LAGS[:, 0]))
+"""A model's error is smooth in τ, so this matrix gives the errors of the fine grid without running its models."""
 _DELAYS = np.array([0, 0.008, 0.016, 0.024, 0.034, 0.045, 0.058, 0.073, 0.09, 0.11, 0.135, 0.165, 0.2, 0.25])  # s
 _SHORTEST_STEP = 0.015  # s; at a faster tick the models skip states, which costs little accuracy
 _OUTLIER = 3.0  # usual errors, by the three-σ rule
@@ -44,23 +48,24 @@ class LagFit(Stateful):
         self._band, self._noise, self._gain_error = band, noise, gain_error
         self._usual_error = (5 * noise) ** 2
         if prior.spread:
-            self._lags, self._delays = _LAGS, _DELAYS
+            self._lags, self._delays, fine, self._refine = _LAGS, _DELAYS, _FINE_LAGS, _REFINE
         else:
             self._delays = np.linspace(0.0, 0.9 * prior.total, len(_DELAYS))
-            self._lags = np.maximum(prior.total - self._delays, 1e-4)[None]
-        self._totals = totals = self._lags + self._delays
+            self._lags = fine = np.maximum(prior.total - self._delays, 1e-4)[None]
+            self._refine = np.eye(1)
+        self._totals = totals = fine + self._delays
         self._log_prior = -0.5 * ((self._delays / totals - prior.delay / max(prior.total, 1e-4)) / _SHARE_SPREAD) ** 2
         if prior.spread:
             self._log_prior -= 0.5 * (np.log(totals / prior.total) * prior.total / prior.spread) ** 2
-            self._log_prior += np.log(self._lags * np.gradient(self._delays) / totals**2)  # each cell's area
-        self._cross, self._power = np.zeros((2, *totals.shape))
+            self._log_prior += np.log(fine * np.gradient(self._delays) / totals**2)  # each cell's area
+        self._cross, self._power = np.zeros((2, len(self._lags), len(self._delays)))
         self._measured_power = self._duration = 0.0
         self._trust = 1.0
         self._commands: tuple[tuple[float, complex, complex], ...] = ()
         self._waiting: tuple[tuple[float, complex], ...] = ()
         self._unscored: tuple[NDArray[np.complex128], Array, tuple[complex, ...]] | None = None
         self._filters: list[tuple[complex, complex]] = []  # the trend and the output, for each of the three signals
-        self._outputs, self._simulated_until = np.zeros(totals.shape, dtype=complex), -math.inf
+        self._outputs, self._simulated_until = np.zeros(self._power.shape, dtype=complex), -math.inf
         self.refresh()
 
     def restart(self) -> None:
@@ -80,7 +85,7 @@ class LagFit(Stateful):
         if not self._commands:  # as if all three had always been the same
             self._commands = (time - 1.0, 0j, 0j), (time, 0j, 0j)
             self._filters = [(measured, 0j), (command, 0j), (rate, 0j)]
-            self._outputs, self._simulated_until = np.zeros(self._totals.shape, dtype=complex), time
+            self._outputs, self._simulated_until = np.zeros(self._power.shape, dtype=complex), time
             return
         before, command_integral, rate_integral = self._commands[-1]
         elapsed, filters = time - before, []
@@ -153,7 +158,7 @@ class LagFit(Stateful):
             self._cross, self._power = kept * self._cross, kept * self._power
             self._measured_power *= kept
         gain = np.minimum(np.maximum(self._cross / (self._power + 1e-30), 1 / self._gain_error), self._gain_error)
-        errors = self._measured_power + gain * (gain * self._power - 2 * self._cross)
+        errors = np.maximum(self._refine @ (self._measured_power + gain * (gain * self._power - 2 * self._cross)), 0)
         # The likelihood of n Gaussian errors of unknown variance is their sum of squares to the power −n/2.
         floor = self._noise**2 * self._duration + 1e-30
         log_weights = self._log_prior - _EVIDENCE_RATE * self._duration / 2 * np.log(errors + floor)

@@ -49,7 +49,7 @@ class Incremental(ControlLaw):
         measured, tuning = demand.measured, demand.tuning
         assert measured is not None, "the tracker measures for every law that tunes itself"
         wanted = demand.target.acceleration + HOVER - self._disturbance(demand, measured) - demand.drift
-        self._feedback, self._jerk = _feedback(demand), demand.ahead.jerk - measured.rate
+        self._feedback, self._jerk = _feedback(demand), demand.ahead.jerk - measured.rate_ahead
         lead = tuning.lead * self._jerk
         return demand.mass * (wanted + lead + tuning.acceleration_gain * (wanted - measured.thrust) + self._feedback)
 

@@ -13,7 +13,7 @@ command through the identified lag, since no autopilot measures it.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -46,6 +46,7 @@ class Measurement:
         lasting: `3`, the part of `filtered` that is worth cancelling, in m/s².
         age: `3`, by how much that filter delays it, in s.
         rate: `3`, how fast a learner expects the disturbance to change, in m/s³. Zero without one.
+        rate_ahead: `3`, the same while a command sent now takes effect: one preview later along each axis.
     """
 
     thrust: Array
@@ -54,6 +55,7 @@ class Measurement:
     lasting: Array
     age: Array
     rate: Array
+    rate_ahead: Array = field(default_factory=lambda: np.zeros(3))
 
     @property
     def disturbance(self) -> Array:
@@ -62,7 +64,7 @@ class Measurement:
 
     @classmethod
     def of(cls, *vectors: Vector) -> "Measurement":
-        """Return the measurement with these six attributes, in their order."""
+        """Return the measurement with these attributes, in their order."""
         return cls(*map(np.array, vectors))
 
 

@@ -29,13 +29,15 @@ GAIN_MARGIN = 2.0
 
 _DESIGNS = np.array([
     # T / L, k_p L², k_v L, k_a
-    [0.25, 1.25, 2.25, 1.05],
-    [0.35, 0.98, 1.75, 0.92],
-    [0.50, 0.72, 1.35, 0.75],
-    [0.70, 0.46, 0.90, 0.55],
-    [0.85, 0.35, 0.84, 0.4],
-    [1.00, 0.31, 0.78, 0.35],
+    [0.25, 0.88, 2.45, 0.90],
+    [0.35, 0.86, 2.00, 0.90],
+    [0.50, 0.60, 1.55, 0.74],
+    [0.60, 0.54, 1.22, 0.62],
+    [0.70, 0.46, 0.98, 0.53],
+    [0.85, 0.36, 0.83, 0.44],
+    [1.00, 0.32, 0.83, 0.37],
 ]).T  # fmt: skip
+"""As `python -m benchmarks.gain_table` prints them."""
 
 _PLAIN = 0.105, 0.58
 """k_p L² and k_v L that keep the margins with no k_a, whatever the share."""
@@ -90,8 +92,16 @@ class Tuning:
 
         The inverse of the lag, e^(sT) (1 + τs), is 1 + L s e^(s × preview) to second order.
         """
-        delay, time_constant = self.attitude.delay + self.period / 2, self.attitude.time_constant
-        return delay * (delay / 2 + time_constant) / (delay + time_constant)
+        return self._preview(self.attitude)
+
+    @property
+    def vertical_preview(self) -> float:
+        """The same for the thrust's size, in s."""
+        return self._preview(self.thrust)
+
+    def _preview(self, lag: Lag) -> float:
+        delay = lag.delay + self.period / 2
+        return delay * (delay / 2 + lag.time_constant) / (delay + lag.time_constant)
 
     def summary(self) -> dict[str, Any]:
         """Return the values under their names in `summary.json`."""
@@ -122,7 +132,7 @@ def design(
     total, delay = lag.total + extra, lag.delay + extra
     acceleration = float(np.interp(delay / total, _DESIGNS[0], _DESIGNS[3]))
     # The designs for a small share of delay lean on a time constant that a short lag lacks.
-    share = delay / total if total >= least else max(delay / least, 0.55)
+    share = delay / total if total >= least else max(delay / least, 0.6)
     position, velocity = (float(np.interp(share, _DESIGNS[0], row)) for row in _DESIGNS[1:3])
     # Feedback on acceleration is what excites a swinging load. So caution first moves to the design without it, and
     # only then lengthens the lag.

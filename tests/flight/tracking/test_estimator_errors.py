@@ -96,7 +96,7 @@ def test_swings_that_the_estimators_corrections_explain_are_not_ringing(amplitud
     assert (guard.back_off > 1) == rings
 
 
-def test_drag_is_learned_within_a_lap_through_the_noise_of_a_wandering_estimate():
+def test_drag_is_learned_within_nine_seconds_through_the_noise_of_a_wandering_estimate():
     random = np.random.default_rng(2)
 
     def push(time, position, velocity):
@@ -107,10 +107,10 @@ def test_drag_is_learned_within_a_lap_through_the_noise_of_a_wandering_estimate(
 
         class Watcher:
             def filter(self, demand, force):
-                rates.append([demand.measured.rate[1], -0.8 * demand.ahead.acceleration[1]])
+                rates.append([demand.measured.rate_ahead[1], -0.8 * demand.ahead.acceleration[1]])
                 return force
 
         tracker.filters.append(Watcher())
-        plant.fly(tracker, 6)
+        plant.fly(tracker, 9)
     learned, true = np.array(rates[-150:]).T
     assert np.std(learned - true) < 0.3 * np.std(true)

@@ -48,7 +48,7 @@ IDLE = as_filter(lambda _, force: force)
 
 @pytest.mark.parametrize("law", LAWS)
 def test_each_law_flies_as_it_was_recorded(law):
-    """The forces are those of release 0.2 after 1 and 2 s. A law that is changed on purpose needs new ones."""
+    """The forces are those after 1 and 2 s. A law that is changed on purpose needs new ones."""
     recorded = json.loads((Path(__file__).parents[2] / "fixtures" / "tracker_forces.json").read_text())
     walled = Tracker(override(configured(law), {"barriers": BARRIERS}), HOVER, eight, body_rates=True)
     flights = {

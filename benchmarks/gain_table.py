@@ -1,0 +1,39 @@
+"""The gains of `compaware_flight.tracking.tuning`, for each share of dead time in the lag.
+
+In units of the lag, the plant is P = e^(−sT) / (1 + (1 − T) s) and the loop is (k_a + k_v / s + k_p / s²) P. A force
+that drifts as a random walk is measured and cancelled one lag late, and leaves the error (1 − P) / (s³ (1 + loop)).
+A grid search finds the k_p and k_v for which its RMS is least, among those that keep the margins.
+"""
+
+import numpy as np
+
+from benchmarks.harness import print_table
+from compaware_flight.tracking.tuning import GAIN_MARGIN, PHASE_MARGIN
+
+SHARES = 0.25, 0.35, 0.5, 0.6, 0.7, 0.85, 1.0
+SLACK = 1.04  # on both margins, so that they also hold between the rows
+OWN_GAIN = 0.37
+"""k_a × T / L. With all of the lag a dead time, k_a alone then takes three quarters of the gain margin."""
+MOST_ACCELERATION_GAIN = 0.9
+"""An attitude loop has a resonance that the model lacks. At 1.05, that of RotorPy's Crazyflie rings at 3.5 Hz."""
+
+
+def best_gains(share: float) -> tuple[float, float, float]:
+    """Return k_p L², k_v L and k_a."""
+    s = 1j * np.geomspace(0.05, 200, 600)
+    acceleration, plant = round(min(OWN_GAIN / share, MOST_ACCELERATION_GAIN), 2), np.exp(-s * share)
+    plant /= 1 + (1 - share) * s
+    positions, velocities = np.arange(0.2, 1.3, 0.02), np.arange(0.5, 3.0, 0.03)
+    loop = (acceleration + velocities[:, None] / s + positions[:, None, None] / s**2) * plant
+    size, lead = abs(loop), np.degrees(np.unwrap(np.angle(-loop)))
+    phase_margin = np.take_along_axis(lead, np.argmax(size < 1, -1)[..., None], -1)[..., 0]
+    gain_margin = 1 / np.where(lead < 0, size, 1e-9).max(-1)
+    error = abs((1 - plant) / (s**3 * (1 + loop))) ** 2 @ np.gradient(s.imag)
+    error[(phase_margin < SLACK * PHASE_MARGIN) | (gain_margin < SLACK * GAIN_MARGIN)] = np.inf
+    row, column = np.unravel_index(error.argmin(), error.shape)
+    return positions[row], velocities[column], acceleration
+
+
+if __name__ == "__main__":
+    rows = ([f"{value:.2f}" for value in (share, *best_gains(share))] for share in SHARES)
+    print_table(["T / L", "k_p L²", "k_v L", "k_a"], rows)
