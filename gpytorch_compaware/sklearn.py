@@ -101,7 +101,7 @@ class ComputationAwareRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator)
         """
         if not isinstance(self.kernel, Kernel | None):
             raise TypeError(f"kernel must be a gpytorch.kernels.Kernel or None, got {type(self.kernel).__name__}.")
-        vars(self).pop("calibrations_", None)  # a fit that fails must not leave old models behind new scalers
+        self.__dict__.pop("calibrations_", None)  # a fit that fails must not leave old models behind new scalers
         rows, values = validate_data(self, X, y, dtype=np.float64, multi_output=True, y_numeric=True)
         targets = np.asarray(values, dtype=np.float64).reshape(len(rows), -1)
         seed, device = int(check_random_state(self.random_state).randint(2**31 - 1)), resolve_device(self.device)
