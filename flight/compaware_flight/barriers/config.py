@@ -12,7 +12,7 @@ from compaware_flight.geometry import combine, dot
 from compaware_flight.state import Vector
 
 MAX_BARRIERS = 32
-"""Each costs a tick about 10 µs, and a room six times that."""
+"""Each adds a row to the program that a tick solves, and a room adds six."""
 
 _Coordinate = Annotated[float, Field(ge=-1e6, le=1e6)]
 _Point = tuple[_Coordinate, _Coordinate, _Coordinate]

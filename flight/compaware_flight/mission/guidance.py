@@ -6,6 +6,7 @@ learner sees one unit of thrust for the whole flight.
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -20,6 +21,8 @@ from compaware_flight.state import GRAVITY, Setpoint, State, Vector
 from compaware_flight.tracking import LiveReference, Target, Tick, Tracker
 from compaware_flight.tracking.inputs import Path, Smooth
 from compaware_flight.tracking.references import ReferenceShaper
+
+_WAY_BACK = 3.0  # s after dodging a moving barrier, in which the laws can come back from 3 m away
 
 
 @dataclass(frozen=True)
@@ -75,7 +78,7 @@ class Guidance:
         if tracker.barriers:
             tracker.barriers.origin = home.position
         self._level = geometry.from_euler(0.0, 0.0, self._heading)
-        self._lifted_at = 0.0
+        self._lifted_at, self._dodged_at = 0.0, -math.inf
         self._own, self._planner = tracker.trajectory, planner
         self._flight: Flight | None = None
         self._shaper: ReferenceShaper | None = None
@@ -103,9 +106,9 @@ class Guidance:
             step: This tick's. Its target is moved out of any barrier, since the vehicle will not follow it there.
 
         Returns:
-            The point, or None during the climb or if the step has no target.
+            The point, or None during the climb, if the step has no target, or while it dodges a moving barrier.
         """
-        if step.tick is None or not self.climbed:
+        if step.tick is None or not self.climbed or self.elapsed < self._dodged_at + _WAY_BACK:
             return None
         target = step.tick.target.position.tolist()
         return self._tracker.barriers.nearest_allowed(target) if self._tracker.barriers else target
@@ -166,6 +169,8 @@ class Guidance:
                 shaper.stop()
             shaper.advance(seen, tracker.hover_throttle)
         setpoint, tick = tracker.step(state), tracker.last
+        if tick and tick.barrier and tick.barrier.position is not None and tick.barrier.status != "free":
+            self._dodged_at = self.elapsed
         if shaper and shaper.is_shaping and tick:
             tick = replace(tick, goal=shaper.goal.position + self._home)
         is_over = ending and shaper and shaper.at_rest

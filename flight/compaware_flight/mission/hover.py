@@ -6,7 +6,7 @@ from compaware_flight import geometry
 from compaware_flight.state import GRAVITY, State
 
 MEMORY = 0.8
-"""The time constant with which old evidence fades, in s."""
+"""The time constant with which old evidence fades, in s: a few of them fit in the shortest climb, of 2 s."""
 
 
 class HoverEstimator:

@@ -48,7 +48,8 @@ _FELT_GAIN = 0.2  # the least m/s that count as felt by the accelerometer
 _MEMORY = 2.5  # s of history, of which the part before the window shows the vehicle at rest
 _HEADROOM = 1.2  # the hover throttle over the least throttle, under which the vehicle could hardly descend
 _PLAUSIBLE = 0.25  # the share by which the hover throttle may differ from the autopilot's own
-_SPOOL_TIMEOUT, _FULL_THROTTLE_TIME = 8.0, 1.5  # s
+_SPOOL_TIMEOUT = 8.0  # s, over three times the 2.4 s for which ArduCopter ignores the throttle
+_FULL_THROTTLE_TIME = 1.5  # s at the greatest throttle before giving up: the longest window of evidence
 
 
 @dataclass(frozen=True)
@@ -67,14 +68,7 @@ class ThrottleSettings:
 
     @classmethod
     def read(cls, link: Link) -> "ThrottleSettings":
-        """Read the settings from the autopilot. A parameter that cannot be read is left out.
-
-        Args:
-            link: An open link. This waits for the autopilot's answers.
-
-        Returns:
-            The autopilot's own hover throttle and least throttles.
-        """
+        """Wait for the autopilot's parameters, and return them. One that cannot be read is left out."""
         name = link.autopilot.hover_parameter
         hover = link.read_parameters([name]).get(name) if name else None
         return cls(hover, name, link.read_parameters(link.autopilot.least_throttle_parameters))

@@ -13,7 +13,7 @@ FLUSH_PERIOD = 0.25
 BACKLOG_LIMIT = 32 * 2**20
 """Bytes that wait in memory for a full or stalled disk. Records beyond it are dropped whole."""
 
-_BATCH = 1000  # records in one write
+_BATCH = 1000  # records in one write, so that joining a backlog never keeps the interpreter from a tick
 
 
 class AppendWriter:

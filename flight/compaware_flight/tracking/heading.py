@@ -64,4 +64,4 @@ class HeadingFollower(Stateful):
 
 
 def _within(value: float, most: float) -> float:
-    return min(max(value, -most), most)
+    return most if value > most else -most if value < -most else value

@@ -12,8 +12,8 @@ from compaware_flight.tracking.tick import Tick
 class Durations:
     """A histogram of times from a microsecond to a minute, whose quantiles are within 1 % of the true ones."""
 
-    _SHORTEST = 1e-6
-    _RATIO = 1.02
+    _SHORTEST = 1e-6  # s
+    _RATIO = 1.02  # of one bin to the last, so that its middle is within 1 % of its edges
     _BINS = math.ceil(math.log(60 / _SHORTEST, _RATIO))
 
     def __init__(self) -> None:

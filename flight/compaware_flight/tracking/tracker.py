@@ -21,7 +21,7 @@ from compaware_flight.tracking.estimation import Estimate, Estimator
 from compaware_flight.tracking.filtering import apply_filters
 from compaware_flight.tracking.forecasting import Expectation
 from compaware_flight.tracking.heading import HeadingFollower
-from compaware_flight.tracking.inputs import Path, Smooth, checked_setpoint, checked_state, finite, target_at
+from compaware_flight.tracking.inputs import Path, Smooth, checked_setpoint, checked_state, finite
 from compaware_flight.tracking.laws import Demand, Law, Nominal, SafetyFilter, sliding_terms
 from compaware_flight.tracking.recorder import unstored
 from compaware_flight.tracking.recording import Recording
@@ -116,16 +116,15 @@ class Tracker(Stateful):
     ) -> None:
         if not 0 < hover_throttle <= 1:
             raise InputError(f"hover_throttle should be above 0 and at most 1, not {hover_throttle}")
-        reference_source(trajectory)
+        reference_source(trajectory)  # refuses what is no trajectory
         self.notes, config = choice_notes(config), resolve_law(config)
         self.config, self.hover_throttle, self.trajectory, self.heading = config, hover_throttle, trajectory, heading
         self.body_rates, self.filters = body_rates, list(filters)
         self.last: Tick | None = None
         self.barriers: BarrierFilter | None = None
         if config.barriers:
-            from compaware_flight.tracking.barriers import (
-                filter as barriers,
-            )  # Loads torch, which the baselines do without.
+            # This loads torch, which the baselines do without.
+            from compaware_flight.tracking.barriers import filter as barriers
 
             self.barriers = barriers.BarrierFilter(config.barriers, config.barrier_filter)
         self._gains = fixed_gains(config)
@@ -137,10 +136,8 @@ class Tracker(Stateful):
         self._forecaster = make_forecaster(config, kernel, lockstep, checkpoint_path, always=has_readers)
         self._estimator = Estimator(config, self._gains.thrust_lag, self._forecaster.lags, always=has_readers)
         self._timeline = Timeline(1 / config.mission.rate)
-        self._shaper, self._turn = (
-            ReferenceShaper(None, config.safety, config.reference),
-            HeadingFollower(config.safety),
-        )
+        self._shaper = ReferenceShaper(None, config.safety, config.reference)
+        self._turn = HeadingFollower(config.safety)
         self._unstored = unstored(law=law, kernel=kernel)
         self._recording: Recording | None = None
         self._sent: Setpoint | None = None
@@ -221,16 +218,9 @@ class Tracker(Stateful):
         setpoint = actuator.setpoint(force, rate, heading, state.attitude, self.tuning)
 
         limit = "max_throttle" if setpoint.throttle == actuator.limits.max_throttle else limit
-        decided = (
-            setpoint,
-            now,
-            force,
-            expected.forecast,
-            expected.scored,
-            filtered,
-            self.barriers and self.barriers.last,
-        )
-        return Tick(*decided, wanted, saturated, self._oscillations, limit, asked, goal, moment.time)
+        barrier, forecast, scored = self.barriers and self.barriers.last, expected.forecast, expected.scored
+        decided = setpoint, now, force, forecast, scored, filtered, barrier, wanted, saturated
+        return Tick(*decided, self._oscillations, limit, asked, goal, moment.time)
 
     def move_barrier(self, name: str, time: float, position: ArrayLike, velocity: ArrayLike | None = None) -> None:
         """Report where a barrier is, at any rate and from any thread. Its margin grows until the next report.
@@ -307,12 +297,12 @@ class Tracker(Stateful):
         """Return the target now and `preview` s later, and `Tick.goal`."""
         if self.trajectory is None:
             self.trajectory = self._configured_path(state, moment)
-        path, stamp, goal = self.trajectory, moment.stamp, None
-        if not isinstance(path, Smooth):
-            self._shaper.path, path = path, self._shaper
-            path.advance(state if stamp == state.time else replace(state, time=stamp), self.hover_throttle)
-            goal = path.goal.position if path.is_shaping else None
-        return target_at(path, stamp), target_at(path, stamp + preview), goal
+        path, stamp, shaper = self.trajectory, moment.stamp, self._shaper
+        if isinstance(path, Smooth):
+            return path.curve(stamp), path.curve(stamp + preview), None
+        shaper.path = path
+        shaper.advance(state if stamp == state.time else replace(state, time=stamp), self.hover_throttle)
+        return shaper(stamp), shaper(stamp + preview), shaper.goal.position if shaper.is_shaping else None
 
     def _configured_path(self, state: State, moment: Moment) -> Smooth:
         """Return the config's reference, moved with the barriers so that it starts at a state."""

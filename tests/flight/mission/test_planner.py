@@ -33,7 +33,7 @@ def test_a_callback_steers_turns_moves_a_barrier_and_ends_the_flight(fly_short):
             flight.end()
 
     ball = {"shape": "sphere", "name": "other", "centre": [0.8, 2.1, 0.8], "radius": 0.2}
-    flown = fly_short(INDI | {"barriers": [ball]}, trajectory=live, callback=plan)
+    flown = fly_short(INDI | {"barriers": [ball], "safety.max_error": 0.25}, trajectory=live, callback=plan)
     assert (flown.outcome, flown.summary["reference"]) == ("completed", "live")
     flown.assert_landed_gently()
     time, x, y, z = np.array(seen).T

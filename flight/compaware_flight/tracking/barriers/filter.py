@@ -76,7 +76,7 @@ class BarrierFilter(Stateful):
         self._faces = [(index, face) for index, barrier in enumerate(barriers) for face in faces(barrier)]
         self._tracks = tuple(BarrierTrack(config, each.can_pass) if each.name else None for each in barriers)
         self._stamp = 0.0
-        self._shifts: Sequence[tuple[Vector, float]] = ()  # of each face at the last tick, and how much it was widened
+        self._shifts: Sequence[Vector] = ()  # of each face at the last tick, from its place in the config
         self._least_beta = NormalDist().inv_cdf((1 + config.coverage) / 2)
         self._bound = CalibratedBound(config.coverage, (self._least_beta,) * 3, count=100)
         self._beta: Vector = [self._least_beta if config.beta is None else config.beta] * 3
@@ -107,16 +107,15 @@ class BarrierFilter(Stateful):
     def nearest_allowed(self, position: Vector) -> Vector:
         """Return a position moved along the normal of each barrier that it violated at the last tick, onto its edge.
 
-        That edge includes the clearance, and the margin for a barrier's motion. The barriers are taken once, in order,
-        so where they meet at an acute angle a later one can undo an earlier one.
+        The barriers are taken once, in order, so where they meet at an acute angle a later one can undo an earlier one.
 
         Args:
             position: `3`, in the frame of the states, in m. The result is in the same frame.
         """
-        for (_, face), (shift, widening) in zip(self._faces, self._shifts, strict=False):
+        for (_, face), shift in zip(self._faces, self._shifts, strict=False):
             distance, normal, _ = face.surface(combine((1, position), (-1, shift)))
-            if distance < widening:
-                position = combine((1, position), (widening - distance, normal))
+            if distance < 0:
+                position = combine((1, position), (-distance, normal))
         return position
 
     def begin(self, moment: Moment, position: Array, climbing: bool) -> None:
@@ -189,12 +188,12 @@ class BarrierFilter(Stateful):
         for index, face in self._faces:
             place = places[index]
             shift = combine((1, place.position), (-1, self._barriers[index].anchor)) if place else origin
-            surface, widening = face.surface(combine((1, now.position), (-1, shift))), 0.0
+            surface = face.surface(combine((1, now.position), (-1, shift)))
             if demand.disturbance is not None or not surface.is_floor:
                 row, margin, widening = barrier_row(demand, face, shift, place, ahead, external, caution, lags)
                 rows.append(row)
                 nearest = min(nearest, (surface.distance, margin / rate**2 + widening, index))
-            shifts.append((shift, widening))
+            shifts.append(shift)
 
         status: Literal["free", "active", "infeasible"] = "free"
         command = combine((1 / mass, force.tolist()))
