@@ -54,3 +54,11 @@ def test_a_sweep_resumes_from_its_own_config_without_flying_again(compaware, tmp
     before = flight.read_bytes()
     assert compaware("sweep", folder / runs.CONFIG, "--out", folder).code == 0
     assert flight.read_bytes() == before
+
+
+def test_a_run_of_a_users_own_loop_among_moving_barriers_reports_and_replays(compaware, tmp_path):
+    folder = shutil.copytree(FIXTURES / "run_own_loop", tmp_path / "stored")
+    assert compaware("report", folder).code == 0
+    assert "closest approach" in (folder / runs.REPORT).read_text(encoding="utf-8")
+    assert compaware("replay", folder, "--out", "replayed").code == 0
+    assert runs.read_summary(tmp_path / "replayed")["labels"] > 20
