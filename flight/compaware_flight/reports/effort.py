@@ -14,7 +14,7 @@ from compaware_flight.runs.diagnosis.causes import LIMITS
 from compaware_flight.runs.diagnosis.flight import Flight, tilt_of
 from compaware_flight.runs.diagnosis.oscillation import Oscillation
 
-WANTED, SENT_TILT, BACK_OFFS = vector("wanted_"), "sent_tilt", "oscillations"
+WANTED, SENT_TILT = vector("wanted_"), "sent_tilt"
 
 
 def saturated_share(flight: Flight) -> float | None:
@@ -72,7 +72,7 @@ def oscillation_plot(flight: Flight, timeline: Timeline, found: Sequence[Oscilla
         caption += f"In red it swung regularly, by up to {most.amplitude:.1f} m/s² at {most.frequency:.1f} Hz."
     else:
         caption += "It never swung regularly."
-    if len(back_offs := flight.time[1:][np.diff(flight.columns([BACK_OFFS])[:, 0]) > 0]):
+    if len(back_offs := flight.back_offs):
         caption += f" The law first softened its gains at {back_offs[0]:.1f} s, and did so {len(back_offs)} × in all."
     return Plot("Oscillation", caption, [panel], replace(timeline, alerts=alerts), columns=2)
 

@@ -10,10 +10,12 @@ from typing import Any
 import numpy as np
 
 from compaware_flight import runs
+from compaware_flight.errors import InputError
 from compaware_flight.files import Table
 from compaware_flight.logs.timeline import true_runs
 from compaware_flight.reports import barriers, effort, motion
 from compaware_flight.reports.disturbance import clock_note, disturbance_plot, force_unit
+from compaware_flight.reports.field import field_plots
 from compaware_flight.reports.page import Block, Card, Listing, Page, card
 from compaware_flight.reports.plot import BLUE, ORANGE, Panel, Plot, Series, Timeline
 from compaware_flight.runs.columns import is_tracking, tracking_errors, vector
@@ -26,7 +28,7 @@ from compaware_flight.state import Array
 _LABEL, _MEAN, _STD, _BETA = map(vector, ("label_", "label_mean_", "label_std_", "beta_"))
 _DRAWN = (
     *(*_LABEL, *_MEAN, *_STD, *_BETA, "tick", *barriers.COLUMNS),
-    *(*motion.GOAL, *motion.HEADINGS, *effort.WANTED, effort.SENT_TILT, effort.BACK_OFFS),
+    *(*motion.GOAL, *motion.HEADINGS, *effort.WANTED, effort.SENT_TILT),
 )
 _MOST_EVENTS = 200
 
@@ -42,7 +44,7 @@ def flight_page(folder: Path, summary: Mapping[str, Any]) -> Page:
     notes += table.notes if table is not None else ()
     flight = read_flight(folder, table)
     origin, figures = flight and flight.table["t"][0], flight_figures(flight, summary)
-    rows = _rows(folder, summary, flight) if flight else []
+    rows = _rows(folder, summary, flight, notes) if flight else []
     ticks = _ticks(flight.table, _timeline(flight, ()), flight.time) if flight else None
     blocks = _filled([*rows, (ticks, _events(folder / runs.EVENTS, origin))])
     if summary.get("outcome") == "unfinished":
@@ -79,18 +81,24 @@ def _cards(figures: Mapping[str, Any], flight: Flight | None) -> list[Card]:
     ]
 
 
-def _rows(folder: Path, summary: Mapping[str, Any], flight: Flight) -> list[tuple[Block | None, ...]]:
-    """Return the blocks of each row of the page, with `None` for those that this flight has no data for."""
+def _rows(folder: Path, summary: Mapping[str, Any], flight: Flight, notes: list[str]) -> list[Sequence[Block | None]]:
+    """Return the blocks of each row of the page, with `None` for those that have no data, and add any notes."""
     laps, has_barriers = find_laps(flight), barriers.has_barriers(flight.table)
     timeline, outlines = (
         _timeline(flight, laps),
         barriers.outlines(folder, summary, flight.table) if has_barriers else [],
     )
+    learned = []
+    try:
+        learned = field_plots(folder, flight, laps) if summary.get("law") == "predictive" else []
+    except InputError as error:
+        notes.append(f"What was learned cannot be drawn: {error}")
     return [
         (motion.path_plot(flight, outlines), motion.error_plot(flight, timeline)),
         (motion.lap_listing(flight, laps), effort.command_plot(flight, timeline)),
         (motion.height_plot(flight, timeline), effort.oscillation_plot(flight, timeline, find_oscillations(flight))),
         (_disturbance(flight, timeline),),
+        learned,
         (motion.heading_plot(flight, timeline),),
         (barriers.stand_off_plot(flight.table, timeline, flight.time) if has_barriers else None,),
     ]

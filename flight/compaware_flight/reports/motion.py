@@ -20,8 +20,8 @@ def path_plot(flight: Flight, outlines: Sequence[Series]) -> Plot:
     """Return the map of a flight, with any `outlines` of its barriers."""
     table, goal = flight.table, flight.columns(GOAL)
     series = [
-        Series("reference", ORANGE, table["ref_px"], table["ref_py"], "dashed"),
         Series("flown", BLUE, table["px"], table["py"]),
+        Series("reference", ORANGE, table["ref_px"], table["ref_py"], "dashed"),
         *[Series("asked for", GREY, goal[:, 0], goal[:, 1], "dots")] * bool(np.isfinite(goal).any()),
     ]
     return Plot("Path", "Seen from above.", [Panel("y (m)", [*series, *outlines])], "x (m)", 320, 1, is_map=True)

@@ -61,9 +61,10 @@ class Plot {
       ...panel,
       series: panel.series.map((each) => ({ ...each, x: arrays[each.x], y: arrays[each.y], z: arrays[each.z] })),
     }));
-    const all = this.panels.flatMap((panel) => panel.series);
+    const given = this.panels.flatMap((panel) => panel.series), all = given.filter((each) => each.style !== "cells");
+    const pad = all.length < given.length ? 0.3 : 0.06; // cells are a background, of which a margin is enough
     const [x, y] = ["x", "y"].map((axis) => extent(all.map((each) => each[axis])));
-    this.whole = spec.kind === "map" ? { x: padded(x, 0.06), y: padded(y, 0.06) } : { x: padded(spec.span || x, 0.005) };
+    this.whole = spec.kind === "map" ? { x: padded(x, pad), y: padded(y, pad) } : { x: padded(spec.span || x, 0.005) };
     this.view = this.whole;
     this.listen();
   }
@@ -151,8 +152,9 @@ class Plot {
         [this.x, panel.y] = [around(this.view.x, unit * this.width), around(this.view.y, unit * each)];
         return;
       }
-      const inView = (series) => series.y.filter((y, k) => series.x[k] >= this.x[0] && series.x[k] <= this.x[1]);
-      const parts = panel.series.filter((series) => series.style !== "band").map((series) => inView(series));
+      const edges = ({ y, z }) => (panel.whole ? [-1, 1].map((side) => y.map((value, k) => value + side * z[k])) : []);
+      const parts = panel.series.flatMap((series) => (series.style === "band" ? edges(series) : [series.y])
+        .map((values) => values.filter((y, k) => series.x[k] >= this.x[0] && series.x[k] <= this.x[1])));
       const known = parts.map((part) => part.filter(Number.isFinite)).filter((part) => part.length);
       const extents = panel.whole ? known : known.map(robustExtent);
       panel.y = padded(extent(panel.from_zero ? [[0], ...extents] : extents), 0.08);
@@ -257,6 +259,15 @@ const STYLES = {
       for (let i = end - 1; i >= start; i--) pen.lineTo(px(x[i]), py(y[i] - z[i]));
       pen.fill();
     }
+  },
+  cells(pen, { x, y, z }, px, py, { top, height }) {
+    const size = px(x[1]) - px(x[0]), grey = (share) => `hsl(211, 14%, ${100 - 26 * share}%)`;
+    pen.fillStyle = grey(1);
+    pen.fillRect(0, top, pen.canvas.width, height);
+    z.forEach((share, i) => {
+      pen.fillStyle = grey(share);
+      pen.fillRect(px(x[i]) - size / 2, py(y[i]) - size / 2, size + 1, size + 1);
+    });
   },
   coloured(pen, { x, y, z }, px, py) {
     Object.assign(pen, { lineWidth: 3, lineCap: "round" });

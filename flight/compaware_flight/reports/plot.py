@@ -25,14 +25,15 @@ class Series:
         x: `n`.
         y: `n`.
         style: How it is drawn.
-        z: `n`, the half-width of a `band`, or the colours of a `coloured` line, from 0 to 1.
+        z: `n`, the half-width of a `band`, or from 0 to 1 the colours of a `coloured` line or the darkness of `cells`.
+            Those are squares, row by row along x, and all beyond them is dark.
     """
 
     name: str
     colour: str
     x: ArrayLike
     y: ArrayLike
-    style: Literal["line", "dashed", "dots", "band", "coloured"] = "line"
+    style: Literal["line", "dashed", "dots", "band", "coloured", "cells"] = "line"
     z: ArrayLike | None = None
 
 
@@ -44,7 +45,7 @@ class Panel:
         label: The axis's.
         series: The first is on top.
         from_zero: Whether the axis includes zero.
-        whole: Whether it includes every value in view, and not only their bulk.
+        whole: Whether it includes every value and band in view, and not only their bulk.
     """
 
     label: str

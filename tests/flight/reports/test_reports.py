@@ -1,7 +1,9 @@
 import base64
 import json
 import re
+import shutil
 from html import unescape
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -12,6 +14,7 @@ from compaware_flight.replay.scores import CONTEXT_COLUMNS
 from compaware_flight.reports import build_report
 from compaware_flight.reports.plot import thin
 from compaware_flight.runs.columns import FLIGHT_COLUMNS, vector
+from tests.flight.runs.test_diagnosis import TIME, write_flight
 
 HOSTILE = "<img src=x onerror=alert(1)>"
 ORIGIN, WEIGHT = 1.7e9, 2 * 9.81
@@ -96,6 +99,32 @@ def test_a_room_and_a_sphere_that_moved_are_drawn_where_they_were(flight):
     points = points[np.isfinite(points[:, 0])]
     assert points[:4].tolist() == [[9, -1], [13, -1], [13, 2], [9, 2]]
     np.testing.assert_allclose(np.linalg.norm(points[5:] - [11, 0.5], axis=1), 0.2, atol=1e-5)
+
+
+def write_learned(folder):
+    """Write a flight around the ellipse on which the stored map met a jet along y, centred on x = 0.2 m."""
+    turn = TIME * np.pi / 1.5
+    write_flight(folder, np.column_stack([0.8 * np.sin(turn), 0.4 * np.cos(turn), 0 * turn]))
+    shutil.copy(Path(__file__).parents[2] / "fixtures" / "map_checkpoint.pt", folder / runs.CHECKPOINT)
+    runs.write_summary(folder, "flight", {"law": "predictive", "outcome": "completed"})
+    return folder
+
+
+def test_the_longest_arrow_of_the_learned_field_stands_in_the_jet_and_points_along_it(tmp_path):
+    html = build_report(write_learned(tmp_path)).read_text()
+    assert headings(html)[-2:] == ["What was learned", "Along the path"]
+    tails, tips = np.column_stack(list(plotted(html, -2).values())).reshape(-1, 6, 2).transpose(1, 0, 2)[:2]
+    longest = np.linalg.norm(tips - tails, axis=1).argmax()
+    x, y = (tips - tails)[longest]
+    assert tails[longest, 0] == pytest.approx(0.2, abs=0.15) and y > 4 * abs(x)
+
+
+def test_a_damaged_checkpoint_costs_only_the_map_of_what_was_learned(tmp_path):
+    runs.write_summary(write_flight(tmp_path), "flight", {"law": "predictive"})
+    (tmp_path / runs.CHECKPOINT).write_bytes(b"cut off")
+    html = build_report(tmp_path).read_text()
+    assert "What was learned cannot be drawn" in html
+    assert "Laps" in headings(html) and "What was learned" not in headings(html)
 
 
 def write_replay(folder, **fields):

@@ -28,11 +28,12 @@ def write_flight(folder, reference=None, error=0.0, rows=slice(None), config=Non
     position = reference + error
     velocity = np.gradient(position, TIME, axis=0, edge_order=2)
     force = np.gradient(velocity, TIME, axis=0, edge_order=2) + 9.81 * Z
-    thrust, attitude = np.linalg.norm(force, axis=1), [geometry.from_thrust_direction(each, 0.0) for each in force]
+    thrust = np.linalg.norm(force, axis=1)
+    attitude = geometry.normalise(np.column_stack([thrust + force[:, 2], np.cross(Z, force)]))  # the shortest turn
     names = ["t", *vector("p", "v", "ref_p", "force_"), "qw", *vector("q"), "thrust", "throttle"]
     values = np.column_stack([TIME + 100, position, velocity, reference, force, attitude, thrust, thrust / 25])
     columns = dict(zip(names, values.round(6).T, strict=True)) | changes
-    cells = np.column_stack([np.broadcast_to(each, len(TIME)).astype(str) for each in columns.values()])[rows]
+    cells = zip(*(map(str, np.broadcast_to(each, len(TIME))[rows].tolist()) for each in columns.values()), strict=True)
     folder.mkdir(exist_ok=True)
     (folder / runs.FLIGHT).write_text("\n".join(map(",".join, [columns, *cells])) + "\n")
     (folder / runs.CONFIG).write_text(config or "mass: 1\nsafety: {max_tilt: 50}\n")
@@ -58,6 +59,15 @@ FAULTS = {
         "error": DRIFT,
         "limit": during(4, 11, "min_throttle", during(1, 2, "min_throttle", "")),
     },
+    "oscillated along y at 0.6 Hz": {"error": ringing(0.6, 0.055), "oscillations": during(10, 99, 1, 0)},
+    "throttle could not change": {
+        "error": DRIFT,
+        "limit": during(5, 7, "throttle_slew", during(7, 11, "max_tilt", "")),
+    },
+    "attitude could not turn": {
+        **{"error": DRIFT, "force_y": during(9.5, 11, 9, 0)},
+        "limit": during(9.5, 11, "attitude_slew", ""),
+    },
     "tilt was saturated": {"error": DRIFT, "limit": during(10, 11, "max_tilt", "")},
     "own loop sent something else": {"error": DRIFT, "limit": during(10, 11, "applied", "")},
     "barrier kept the vehicle": {"error": DRIFT, "barrier": during(10, 12, "active", "free")},
@@ -75,12 +85,18 @@ def test_the_fault_that_came_first_is_named(tmp_path, words):
     assert words in explain(write_flight(tmp_path, **FAULTS[words]), {"outcome": "completed"})["cause"]
 
 
-def test_a_good_flight_has_no_cause_nor_has_noise_or_a_lag_behind_a_brisk_path(tmp_path):
+def test_a_good_flight_has_no_cause_nor_has_noise_a_gentle_swing_or_a_lag_behind_a_brisk_path(tmp_path):
     noise = np.random.default_rng(0).normal(0, 0.01, len(TIME))
     assert explain(write_flight(tmp_path, vz=noise), {"outcome": "completed"})["cause"] is None
+    assert explain(write_flight(tmp_path, error=ringing(0.6, 0.055)), {})["cause"] is None  # as eddies would
     lag = eight(TIME - 0.035 * np.tanh(TIME / 2), 3.5) - (brisk := eight(period=3.5))
     found = explain(write_flight(tmp_path, brisk, lag, limit=""), {"outcome": "completed"})
     assert found["cause"].startswith("No limit, oscillation or fault showed")
+
+
+def test_a_limit_that_ended_before_the_error_grew_is_not_blamed(tmp_path):
+    write_flight(tmp_path, error=DRIFT, limit=during(5, 7, "throttle_slew", ""))
+    assert "throttle" not in explain(tmp_path, {})["cause"]
 
 
 def test_an_ending_that_is_its_own_cause_is_given_even_without_readable_rows(tmp_path):

@@ -33,6 +33,7 @@ _LONGEST_GROWTH, _LEAD = 3.0, 0.5  # s: a few times the loop's response, and wha
 _BRIEF = 0.2  # s, one attitude lag; a shorter limit or gap costs a centimetre or two
 _SLOWEST_ATTITUDE = 0.4  # s, the longest lag of an attitude loop that can be flown
 _ASTRAY = 15.0  # degrees between the thrust and every recent command; a sound attitude loop overshoots by a third of it
+_RINGING = 1.0  # m/s². Crossing eddies swings a sound vehicle by 0.6, so less counts only if the law backed off too.
 _SUDDEN = 0.15 * GRAVITY  # m/s² within a third of a second; drag changes by half of this on a 6 m/s lap
 
 
@@ -64,7 +65,12 @@ def _explain_motion(flight: Flight, has_strayed: bool) -> str | None:
     time, error, flown = flight.time, flight.error, np.flatnonzero(np.isfinite(flight.error))
     if not len(counted := flown[-1:] if has_strayed else np.flatnonzero(flight.tracking)):
         return None
-    worst, oscillations = counted[error[counted].argmax()], find_oscillations(flight)
+    worst, back_offs = counted[error[counted].argmax()], flight.back_offs
+    oscillations = [
+        each
+        for each in find_oscillations(flight)
+        if each.amplitude > _RINGING or ((each.start < back_offs) & (back_offs < each.end)).any()
+    ]
     # The error began to grow when it was last a quarter of its worst.
     calm = flown[(flown < worst) & (error[flown] < error[worst] / 4)].max(initial=flown[0])
     rows = flown[(flown <= worst) & (time[flown] >= max(time[calm], time[worst] - _LONGEST_GROWTH) - _LEAD)]
@@ -123,15 +129,18 @@ def _leap(flight: Flight, rows: np.ndarray) -> _Finding | None:
 
 
 def _saturation(flight: Flight, rows: np.ndarray) -> _Finding | None:
-    limits, period = flight.limits[rows], np.median(np.diff(flight.time))
-    counts = Counter(key for key in limits.tolist() if key in LIMITS)
-    if not (lasting := [key for key, count in counts.items() if count * period >= _BRIEF]):
+    # One limit leads to another, so they are followed back to before these rows, across any brief pause.
+    limited, period = (
+        np.flatnonzero(np.isin(flight.limits[: rows[-1] + 1], list(LIMITS))),
+        np.median(np.diff(flight.time)),
+    )
+    pauses = np.diff(flight.time[limited], append=flight.time[rows[0]]) > _BRIEF
+    limited = limited[np.flatnonzero(pauses & (limited < rows[0])).max(initial=-1) + 1 :]
+    limits = flight.limits[limited]
+    if not (lasting := [key for key, count in Counter(limits.tolist()).items() if count * period >= _BRIEF]):
         return None
-    key = min(lasting, key=lambda each: np.quantile(rows[limits == each], 0.25))
-    # The limit may have held since before these rows, with no more than brief pauses.
-    cut = np.flatnonzero(flight.limits[: rows[-1] + 1] == key)
-    pauses = np.flatnonzero((np.diff(flight.time[cut]) > _BRIEF) & (cut[:-1] < rows[0]))
-    cut = cut[pauses.max(initial=-1) + 1 :]
+    key = min(lasting, key=lambda each: np.quantile(limited[limits == each], 0.25))
+    cut = limited[limits == key]
     value = f" (safety.{key} is {getattr(flight.safety, key):g})" if hasattr(flight.safety, key) else ""
     problem = f"{LIMITS[key]}{value} for {len(cut) * period:.1f} s from {flight.time[cut[0]]:.1f} s on"
     return _Finding(flight.time[cut[0]], problem, _relief(flight, key, cut))
@@ -160,7 +169,7 @@ def _attitude(flight: Flight, rows: np.ndarray) -> _Finding | None:
     if not (astray := (misses := np.degrees(np.arccos(np.clip(cosines, -1, 1)))) > _ASTRAY).any():
         return None
     problem = f"the vehicle's attitude was up to {misses[astray].max():.0f}° from the one that it was sent"
-    since = flight.time[rows[astray.argmax()]] - _SLOWEST_ATTITUDE
+    since = flight.time[rows[astray.argmax()]]
     return _Finding(since, problem, "look for saturated motors, damage, a collision or a mistuned attitude loop")
 
 
@@ -171,7 +180,9 @@ def _jolt(flight: Flight, rows: np.ndarray) -> _Finding | None:
     x, y, z = changes[sizes.argmax()]
     direction = "sideways" if math.hypot(x, y) > abs(z) else "up" if z > 0 else "down"
     problem = f"a force of {100 * sizes.max() / GRAVITY:.0f} % of the weight suddenly pushed the vehicle {direction}"
-    return _Finding(flight.time[rows[sizes.argmax()]] - span / 2, problem + ", as a load, a gust or a touch would")
+    # A vehicle that is already astray meets a smaller one in any rough air, so any other finding comes before that.
+    since = flight.time[rows[sizes.argmax()]] - span / 2 if sizes.max() > 2 * _SUDDEN else math.inf
+    return _Finding(since, problem + ", as a load, a gust or a touch would")
 
 
 def _ringing(oscillations: list[Oscillation]) -> _Finding | None:

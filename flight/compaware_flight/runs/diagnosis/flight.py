@@ -24,7 +24,7 @@ from compaware_flight.state import HOVER, Array
 Mask = NDArray[np.bool_]
 
 _VELOCITY, _ATTITUDE, _FORCE = vector("v"), ["qw", *vector("q")], vector("force_")
-_OPTIONAL = *_VELOCITY, *_ATTITUDE, *_FORCE, "thrust", "throttle", "filtered"
+_OPTIONAL = *_VELOCITY, *_ATTITUDE, *_FORCE, "thrust", "throttle", "filtered", "oscillations"
 _PATH_ROWS = re.compile(
     r"^(  (?:waypoints|velocities|accelerations|yaws|polynomials):)(?:(?:\n  [- ].*)+| \[.+(?:\n    .*)*)", re.MULTILINE
 )
@@ -111,6 +111,11 @@ class Flight:
         """`n × 3`, the acceleration that thrust and gravity do not explain, in m/s²."""
         thrust = self.columns(["thrust"]) / (self.mass or np.nan)
         return self.acceleration + HOVER - np.where(thrust > 0, thrust, np.nan) * self.axis
+
+    @cached_property
+    def back_offs(self) -> Array:
+        """The times at which the law softened its gains because it rang, in s."""
+        return self.time[1:][np.diff(self.columns(["oscillations"])[:, 0]) > 0]
 
     @cached_property
     def limits(self) -> NDArray[np.str_]:
