@@ -57,6 +57,7 @@ nav:
       - compiled.md
   - Control:
       - fitting.md
+      - online-filter.md
       - controllers.md
       - cbf.md
       - mpc.md

@@ -6,6 +6,7 @@
 | Learn what its model misses | `identification` and `learning`, which give `dynamics`; β is from `bounds` |
 | Say what must hold | `certificates` |
 | Enforce it | `controllers`, with the solver in `cone`, and `loop` for a control loop |
+| All of that at once, learning as it runs | `online`, and `environments` for Gymnasium |
 | Prove a region of attraction | `regions`, with the bounds over cells in `enclosure` |
 
 `loop` and `enclosure` both read the user's functions through `tracing`.
@@ -19,6 +20,7 @@ from compaware_control.controllers.sontag import sontag
 from compaware_control.dynamics import LearnedDynamics
 from compaware_control.learning import DynamicsPrior
 from compaware_control.loop import ControlLoop, SlowLoopWarning
+from compaware_control.online import FilterStep, OnlineSafetyFilter, Verdict
 from compaware_control.prediction import AffinePrediction, Sigma, predict, predict_affine
 from compaware_control.regions import Budget, Exploration, Region, Verifier, explore, next_sample, smallest_budget
 from compaware_control.stream import DynamicsStream
@@ -40,10 +42,12 @@ __all__ = [
     "DynamicsStream",
     "ErrorBound",
     "Exploration",
+    "FilterStep",
     "FixedBound",
     "InputSet",
     "LearnedDynamics",
     "Lyapunov",
+    "OnlineSafetyFilter",
     "Passivity",
     "QPController",
     "RKHSBound",
@@ -56,6 +60,7 @@ __all__ = [
     "Solution",
     "SontagController",
     "Status",
+    "Verdict",
     "Verifier",
     "explore",
     "next_sample",

@@ -1,9 +1,11 @@
 """Learned dynamics that follow measurements as they arrive."""
 
+from torch import Tensor
+
 from compaware_control.bounds import CalibratedBound
 from compaware_control.dynamics import LearnedDynamics
 from compaware_control.learning import DynamicsPrior
-from compaware_control.prediction import predict
+from compaware_control.prediction import Sigma, predict
 from compaware_control.system import Samples
 from gpytorch_compaware import StreamingGP
 from gpytorch_compaware.streaming.retention import Forget
@@ -53,10 +55,22 @@ class DynamicsStream:
         rows, errors = self.prior.residuals(samples)
         bound = self.bound
         if isinstance(bound, CalibratedBound) and len(self.gp):
-            mean, std = predict(self.gp.posterior(), rows, self.prior.sigma)
-            spread = (std.square() + self.prior.noise.unsqueeze(-1)).sqrt()
-            for misses, stds in zip((errors - mean).mT.tolist(), spread.mT.tolist(), strict=True):
-                bound = bound.updated(misses, stds)
+            bound = calibrated(bound, self.gp, rows, errors, self.prior.sigma)
         self.gp.update(rows, errors)
         self.bound = bound
         return self.prior.dynamics(self.gp.posterior(), bound, self._baseline)
+
+
+def calibrated(
+    bound: CalibratedBound, gp: StreamingGP, rows: Tensor, errors: Tensor, sigma: Sigma = "combined"
+) -> CalibratedBound:
+    """Return a bound after scoring it on `outputs × count` errors at `count × d` rows, which a stream has not seen."""
+    if sigma == "combined":  # which needs no snapshot
+        mean, variance = gp.predict(rows)
+    else:
+        mean, std = predict(gp.posterior(), rows, sigma)
+        variance = std.square()
+    spread = (variance + gp.noise.unsqueeze(-1)).sqrt()
+    for misses, stds in zip((errors - mean).mT.tolist(), spread.mT.tolist(), strict=True):
+        bound = bound.updated(misses, stds)
+    return bound

@@ -25,7 +25,7 @@ from gpytorch_compaware.kernels import FrozenKernel, frozen
 
 # The median and the standard deviation of the logarithm, for each kind of hyperparameter.
 _NOISE, _DRIFT, _GAIN, _LENGTHSCALE = (0.3, 3.0), (1.0, 1.5), (0.3, 1.5), (3.0, 1.0)
-GAIN_ERROR = 0.5  # the share by which the nominal g is taken to be uncertain, at least
+_GAIN_ERROR = 0.5  # the share by which the nominal g is taken to be uncertain, at least
 SCORE_LIMIT = 5.0  # standard deviations from a prior's median, past which no hyperparameter is sought
 
 
@@ -74,6 +74,7 @@ class KernelModel:
         least_noise: A standard deviation below which the noise may not be taken.
         jitter: The share of the prior variance that is added to the noise's.
         shared: Give f and all of g the same lengthscales, which makes the kernel 1 + m times cheaper.
+        gain_error: The share by which the nominal g is uncertain, at least.
 
     Attributes:
         size: The number of scores.
@@ -89,12 +90,13 @@ class KernelModel:
         least_noise: float,
         jitter: float,
         shared: bool = False,
+        gain_error: float = _GAIN_ERROR,
     ) -> None:
         self._spreads = np.where(varies(states), states.std(0, ddof=1), _positive(np.abs(states[0])))
         sizes = _positive(sizes)
         # Where the nominal model is all but exact, its own size has to give the scale.
         self._scale = max(math.sqrt(np.square(errors).mean()), 1e-4 * float(np.linalg.norm(gains * sizes))) or 1.0
-        gain_errors = np.maximum(self._scale / sizes, GAIN_ERROR * gains)
+        gain_errors = np.maximum(self._scale / sizes, gain_error * gains)
         # Around a steady input, the constant in f must be free to cancel that in g.
         self._constants = np.r_[self._scale + gain_errors @ np.abs(inputs.mean(0)), gain_errors]
         self._sizes, self._least_noise, self._jitter = np.r_[1.0, sizes], least_noise, jitter
