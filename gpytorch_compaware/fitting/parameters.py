@@ -5,7 +5,8 @@ parameter with one bound is the logarithm of its distance from that bound, and o
 the constraints without a transform, which BoTorch leaves to its optimiser.
 """
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 
 import gpytorch
 import torch
@@ -13,7 +14,7 @@ from gpytorch.constraints import Interval
 from gpytorch.models import ExactGP
 from torch import Tensor
 from torch.distributions import Transform, biject_to, constraints
-from torch.distributions.transforms import AffineTransform
+from torch.distributions.transforms import AffineTransform, ComposeTransform
 
 from gpytorch_compaware.policies import Policy
 
@@ -72,7 +73,8 @@ class ParameterVector:
             for name, parameter in module.named_parameters(recurse=False):
                 known = any(parameter is block.parameter for block in self._blocks)
                 if parameter.requires_grad and not known and not isinstance(module, Policy):
-                    self._blocks.append(_block(module, name, parameter, spread))
+                    block = _block(module, name, parameter, spread)
+                    self._blocks.append(_in_cycles(block, module, model) if name == "raw_period_length" else block)
                     self.has_network |= not isinstance(module, gpytorch.Module)
         self.lower = _joined([block.part(block.lower) for block in self._blocks])
         self.upper = _joined([block.part(block.upper) for block in self._blocks])
@@ -142,6 +144,18 @@ def _block(module: torch.nn.Module, name: str, parameter: Tensor, target_spread:
     unit = 1.0 if isinstance(module, gpytorch.Module) else _WEIGHT_UNIT
     unit = target_spread if isinstance(module, gpytorch.means.Mean) else unit
     return _Block(parameter, constraint, AffineTransform(0.0, unit), lower, upper)
+
+
+def _in_cycles(block: _Block, kernel: torch.nn.Module, model: ExactGP) -> _Block:
+    """Return a period's block in units that shift the phase by about a radian over the data.
+
+    The likelihood has an optimum for each whole cycle that is gained or lost, and a longer step would jump among them.
+    """
+    x, columns = model.train_inputs[0].double(), getattr(kernel, "active_dims", None)
+    x = x if columns is None or columns.max() >= x.shape[-1] else x[..., columns]
+    period = block.to_value(block.part().view(block.parameter.shape).to(x.device))
+    radians = 2 * math.pi * float(x.std(-2, correction=0).max() / period.min())
+    return replace(block, to_value=ComposeTransform([AffineTransform(0.0, 1 / max(radians, 1.0)), block.to_value]))
 
 
 def _margin(bound: Tensor) -> Tensor:

@@ -46,6 +46,10 @@ _SMOOTH_GAIN = 0.12
 _OSCILLATING = (kernels.PeriodicKernel, kernels.CosineKernel, kernels.SpectralMixtureKernel)
 """A period must be right to a small part of a cycle over all the data. That needs L-BFGS, and so one fixed sample."""
 
+_SPREAD = 512
+"""Neighbours bring a period near its value. The exact likelihood of so many random observations, which span all the
+cycles, then fixes its phase to about a tenth of the noise's share of the amplitude."""
+
 _VALIDATION_BATCHES = 3
 """The size, in minibatches, of the fixed sample on which hyperparameters are compared."""
 
@@ -76,7 +80,8 @@ class FitReport:
 class _Objective:
     """A loss that compares hyperparameters and, unless L-BFGS can follow it, what `adam` takes.
 
-    `widen` may move on to a dearer loss once the parameters are roughly right, and returns whether it did.
+    `widen` may move on to a dearer loss once the parameters are roughly right, and returns whether it did. `final`
+    is a loss that L-BFGS follows afterwards.
     """
 
     method: Literal["exact", "neighbours"]
@@ -84,6 +89,7 @@ class _Objective:
     estimate: Loss | None = None
     refreshed: Callable[[], Loss] | None = None
     widen: Callable[[], bool] = lambda: False
+    final: Loss | None = None
 
 
 def fit(
@@ -186,6 +192,9 @@ def _minimise(search: Search, objective: _Objective, starts: Callable[[], list[d
             raise ValueError("The marginal likelihood is not finite. Check that forward gives a valid covariance.")
         if objective.estimate is None:
             lbfgs(search, own if search.best is None else search.best)
+            if objective.final is not None:
+                search.restart(objective.final, own)
+                lbfgs(search, own if search.best is None else search.best)
         else:
             adam(search, own, objective.estimate, objective.refreshed, objective.widen)
     except Stop as stop:
@@ -233,7 +242,15 @@ def _by_neighbours(model: ExactGP, tasks: int, options: dict[str, Any]) -> _Obje
         return lambda: -fixed().mean()
 
     if any(isinstance(module, _OSCILLATING) for module in model.modules()):
-        return _Objective("neighbours", refreshed())
+        local, n = refreshed(), model.train_inputs[0].shape[-2]
+        spread = torch.randperm(n, device="cpu")[: max(8, _SPREAD // tasks)].to(model.train_targets.device)
+
+        def final() -> Tensor:
+            group = groups_of(model, model.likelihood, spread.unsqueeze(0), spread[:0], options)
+            total = group.log_density(len(spread) * tasks).sum(-1) * n / len(spread)
+            return (local() - mll._add_other_terms(total, ()).mean() / (n * tasks)) / 2
+
+        return _Objective("neighbours", local, final=final)
 
     @torch.no_grad()
     def widen() -> bool:

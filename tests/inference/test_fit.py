@@ -85,6 +85,16 @@ def test_a_period_is_found_to_a_small_part_of_a_cycle(minibatches, monkeypatch):
     assert model.covar_module.period_length.item() == pytest.approx(0.7, abs=5e-4)
 
 
+def test_a_daily_cycle_over_months_of_hours_keeps_its_phase(monkeypatch):
+    monkeypatch.setattr(training, "_BATCH", 32)
+    monkeypatch.setattr(training, "_SPREAD", 200)
+    hours = torch.arange(6000.0)
+    y = torch.sin(2 * torch.pi * hours / 24) + hours / 5000 + 0.1 * torch.randn(6000)
+    daily = kernels.PeriodicKernel().initialize(period_length=24.1)
+    fit(Aware(hours, y, kernel=kernels.ScaleKernel(daily) + kernels.ScaleKernel(kernels.RBFKernel())))
+    assert abs(2 * torch.pi * 6000 * (1 / daily.period_length - 1 / 24)) < 0.1  # rad, from first to last
+
+
 def test_constraints_hold_and_frozen_parameters_stay():
     likelihood = likelihoods.GaussianLikelihood(
         noise_constraint=constraints.GreaterThan(0.2, transform=None, initial_value=0.5)
