@@ -12,6 +12,7 @@ from gpytorch.likelihoods import Likelihood
 from linear_operator.operators import LinearOperator
 from torch import Tensor
 
+from gpytorch_compaware import compiled
 from gpytorch_compaware.models.forward import ForwardKernel
 from gpytorch_compaware.models.noise import read_noise, sees_prior
 from gpytorch_compaware.models.observations import Cross, Observations
@@ -153,7 +154,10 @@ class ComputationAwareStrategy:
     @ordinary_tensors()
     def inherit(self, parent: "ComputationAwareStrategy") -> None:
         """Keep the work that a strategy for the first observations has done under the same prior."""
-        if extended := parent.solution().extend(self.plan, self.observations):
+        solution = parent.solution()
+        with compiled.no_loading():  # loading would take a hundred times as long as the new rows do
+            extended = solution.extend(self.plan, self.observations)
+        if extended:
             self._memoize_cache[_nan_policy()] = extended
 
     def exact_prediction(

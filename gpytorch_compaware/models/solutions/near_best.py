@@ -13,13 +13,13 @@ from gpytorch_compaware.models.observations import Observations
 from gpytorch_compaware.models.solutions import global_actions
 from gpytorch_compaware.models.solutions.solution import Plan, Solution
 from gpytorch_compaware.operators import TiledKernelOperator
+from gpytorch_compaware.policies import NearBest
 from gpytorch_compaware.subspace import FactoredBelief, Subspace
 
 WORKING_SET = 4096
-"""Their covariance takes 134 MB, and the solve about half a second."""
+"""Their covariance takes 134 MB, and the solve under a second."""
 
 
-@compiled.no_loading()  # which takes longer than this solve
 def solve(plan: Plan, data: Observations) -> Solution | None:
     """Return the solution by `NearBest`, or None unless the plan is for that policy's own actions and no others.
 
@@ -27,6 +27,11 @@ def solve(plan: Plan, data: Observations) -> Solution | None:
     """
     if (policy := plan.near_best(data.size)) is None:
         return None
+    with compiled.no_loading():  # loading would take longer than this solve
+        return _solve(plan, data, policy)
+
+
+def _solve(plan: Plan, data: Observations, policy: NearBest) -> Solution:
     own, prior, targets = replace(plan, policy=policy), data.prior, data.targets()
     is_plain = isinstance(prior, TiledKernelOperator) and prior.x1.shape[-2] == data.size
     if data.size <= WORKING_SET or not is_plain or not isinstance(data.noise, DiagLinearOperator):
