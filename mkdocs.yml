@@ -53,6 +53,7 @@ nav:
       - budgets.md
       - large-data.md
       - sklearn.md
+      - botorch.md
       - streaming.md
       - compiled.md
   - Control:
