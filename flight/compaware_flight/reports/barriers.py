@@ -51,7 +51,8 @@ def outlines(folder: Path, summary: Mapping[str, Any], table: Table) -> list[Ser
             shift = table.stack(_MOVED)[rows][table[DISTANCE][rows].argmin()] - barrier.anchor
             tracks += [table.stack(_MOVED)[rows, :2]]
         lines += [_outline(barrier, positions - shift) + shift[:2], _GAP]
-    track = Series("its track", GREY, *np.concatenate(tracks).T, style="dots")
+    x, y = np.concatenate(tracks).T
+    track = Series("its track", GREY, x, y, "dots")
     return [Series("barrier", INK, *np.concatenate(lines).T), *[track] * (len(tracks) > 1)]
 
 

@@ -111,8 +111,10 @@ def _read(name: str, colour: str, folder: Path, summary: Mapping[str, Any]) -> _
 def _flattened(values: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
     """Yield dotted keys. The simulator's parameters and each fault stay whole, since a run may have none."""
     for key, value in values.items():
-        is_section = isinstance(value, dict) and key != "parameters" and not prefix.endswith("faults.")
-        yield from _flattened(value, f"{prefix}{key}.") if is_section else [(f"{prefix}{key}", value)]
+        if isinstance(value, dict) and key != "parameters" and not prefix.endswith("faults."):
+            yield from _flattened(value, f"{prefix}{key}.")
+        else:
+            yield f"{prefix}{key}", value
 
 
 def _number(run: _Run, key: str) -> float:
@@ -175,7 +177,8 @@ def _plots(flown: Sequence[tuple[_Run, Flight]]) -> list[Plot]:
 
     timeline = Timeline((0.0, max(float(_since_start(flight)[-1]) for _, flight in flown)))
     paths = [Series(run.name, run.colour, *_from_start(flight, POSITION).T[:2]) for run, flight in flown]
-    paths.append(Series("reference", GREY, *_from_start(flown[0][1], REFERENCE).T[:2], style="dashed"))
+    x, y, _ = _from_start(flown[0][1], REFERENCE).T
+    paths.append(Series("reference", GREY, x, y, "dashed"))
     error = panel("error (mm)", lambda flight: 1e3 * flight.error)
     effort = [panel("throttle", lambda flight: flight.throttle), panel("tilt (°)", lambda flight: tilt_of(flight.axis))]
     return [

@@ -43,7 +43,7 @@ def flight_page(folder: Path, summary: Mapping[str, Any]) -> Page:
     table, notes = read_rows(folder, _DRAWN), list(summary.get("notes") or ())
     notes += table.notes if table is not None else ()
     flight = read_flight(folder, table)
-    origin, figures = flight and flight.table["t"][0], flight_figures(flight, summary)
+    origin, figures = flight.table["t"][0] if flight else None, flight_figures(flight, summary)
     rows = _rows(folder, summary, flight, notes) if flight else []
     ticks = _ticks(flight.table, _timeline(flight, ()), flight.time) if flight else None
     blocks = _filled([*rows, (ticks, _events(folder / runs.EVENTS, origin))])

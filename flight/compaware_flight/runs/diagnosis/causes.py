@@ -54,7 +54,7 @@ def find_cause(flight: Flight | None, summary: Mapping[str, Any]) -> str | None:
         summary: Gives the `outcome` and its `detail`.
     """
     outcome = summary.get("outcome")
-    motion = flight and _explain_motion(flight, has_strayed=outcome in _STRAYED)
+    motion = _explain_motion(flight, has_strayed=outcome in _STRAYED) if flight else None
     if outcome in _NOT_CUT_SHORT or (motion and outcome in _STRAYED):
         return motion
     ending = ": ".join(filter(None, (outcome, summary.get("detail"))))

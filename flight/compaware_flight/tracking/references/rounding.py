@@ -17,7 +17,7 @@ is good to a fifth, and ignores a corner."""
 
 def is_dense(times: Array) -> bool:
     """Return whether rows at these `n` times, in s, are samples of a path and not waypoints to be joined."""
-    return len(times) >= _FEWEST_ROWS and np.median(np.diff(times)) <= _LONGEST_STEP + _EVEN
+    return len(times) >= _FEWEST_ROWS and float(np.median(np.diff(times))) <= _LONGEST_STEP + _EVEN
 
 
 def unrounded(times: Array, positions: Array) -> Array:
@@ -28,13 +28,13 @@ def unrounded(times: Array, positions: Array) -> Array:
     """
     if not is_dense(times) or np.ptp(steps := np.diff(times)) < _EVEN:
         return times
-    rows, since = np.arange(len(times)), times - times[0]
+    rows, since = np.arange(len(times), dtype=float), times - times[0]
     grid = np.polyval(np.polyfit(rows, since, 1), rows)
     # A fitted line is itself a little off, so the bound is over half a digit.
     if np.abs(grid - since).max() > 0.75 * _last_digit(since, _COARSEST_TIME):
         return times
     if steps.min() > 0:
-        given, even = (sum(np.sum(_scatter(at, axis) ** 2) for axis in positions.T) for at in (since, grid))
+        given, even = (np.sum([_scatter(at, axis) ** 2 for axis in positions.T]) for at in (since, grid))
         is_better = even < given
     else:
         is_better = steps.min() == 0 and np.diff(positions, axis=0)[steps == 0].any(axis=1).sum() >= _FEWEST_ROWS

@@ -126,8 +126,8 @@ class ReferenceShaper(Stateful):
         self._goal = None if self._stopped else self._find_goal(time)
         self._rows, self._time = self._moved(time), time
         heading = self._heading(time, given)
-        self.goal = Target(*(self._goal(time) if self._goal else self._rows), *heading)
-        self._now = self._facing(Target(*self._rows, *heading))
+        self.goal = _target(self._goal(time) if self._goal else self._rows, *heading)
+        self._now = self._facing(_target(self._rows, *heading))
         if rows is not None and time > self._watch.last_jump + _CALM_TIME:
             self._passing = bool((np.linalg.norm(rows[:3] - self._rows[:3], axis=1) < _MET).all())
 
@@ -139,7 +139,7 @@ class ReferenceShaper(Stateful):
             return self._facing(target_at(self.path, time))
         yaw, rate = self._now.yaw, self._now.yaw_rate
         rows = self._moved(min(time, self._time + _LONGEST_GAP))
-        return Target(*rows, None if yaw is None else yaw + rate * (time - self._time), rate)
+        return _target(rows, None if yaw is None else yaw + rate * (time - self._time), rate)
 
     def _find_goal(self, time: float) -> Goal | None:
         is_live = isinstance(self.path, LiveReference)
@@ -286,6 +286,10 @@ def _approach(error: Array, gain: float, braking: float, most: float) -> Array:
 def _capped(vector: Array, most: float) -> Array:
     size = math.hypot(*vector.tolist())
     return vector * (most / size) if size > most else vector
+
+
+def _target(rows: Array, yaw: float | None, yaw_rate: float) -> Target:
+    return Target(rows[0], rows[1], rows[2], rows[3], yaw, yaw_rate)
 
 
 def _checked_rows(target: Target) -> Array:
