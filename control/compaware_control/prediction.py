@@ -12,10 +12,11 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from compaware_control.arrays import as_tensor
+from compaware_control.arrays import as_array, as_tensor
 from gpytorch_compaware import Belief, Posterior
 from gpytorch_compaware.kernels.frozen import ControlAffine
 from gpytorch_compaware.utils.checks import require_inputs
+from gpytorch_compaware.utils.modes import numpy_may_serve
 
 Sigma = Literal["combined", "split", "agnostic"]
 
@@ -81,6 +82,8 @@ def predict_affine(posterior: Posterior, states: Tensor | ArrayLike, sigma: Sigm
     """
     require_sigma(sigma)
     states = as_tensor("states", states, posterior.inputs.dtype, posterior.inputs.device)
+    if sigma == "combined" and (found := _at_one_state(posterior, states)) is not None:
+        return found
     cross, variances = _covariances(posterior, states)
     mean, factors = _joint(posterior, cross, variances.diag_embed(), sigma)
     mean = mean + _prior_mean(posterior, states, cross.shape[-3])
@@ -100,6 +103,18 @@ def require_sigma(sigma: str) -> None:
     """
     if sigma not in get_args(Sigma):
         raise ValueError(f"sigma must be one of {', '.join(get_args(Sigma))}; got {sigma!r}.")
+
+
+def _at_one_state(posterior: Posterior, states: Tensor) -> AffinePrediction | None:
+    """Return the prediction by the compiled loop, if there is one state and nothing needs torch."""
+    kernel = posterior.kernel
+    width = kernel.state_dim if isinstance(kernel, ControlAffine) else posterior.inputs.shape[-1]
+    if states.shape != (1, width) or posterior.prior_mean is not None or not numpy_may_serve(states):
+        return None
+    if (fast := posterior.compiled()) is None:
+        return None
+    mean, factors = fast.affine(as_array(states)[0])
+    return AffinePrediction(*(torch.from_numpy(part).to(states.dtype) for part in (mean[None], factors[None, :, None])))
 
 
 def _joint(posterior: Posterior, cross: Tensor, prior: Tensor, sigma: Sigma) -> tuple[Tensor, Tensor]:

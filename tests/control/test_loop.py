@@ -37,7 +37,9 @@ def assert_same(step, controller, count=8, tolerance=1e-6, **context):
     dtype = controller.dynamics.nominal.dtype
     states, references = (2 * torch.rand(count, 2) - 1).to(dtype), 3 * torch.randn(count, 1).to(dtype)
     for state, reference in zip(states, references, strict=True):
-        found, expected = vars(step(state, reference, **context)), vars(controller(state, reference, **context))
+        found = vars(step(state, reference, **context))
+        with compiled.disabled():
+            expected = vars(controller(state, reference, **context))
         assert [found.pop(name) for name in ("bound", "sigma")] == [expected.pop(name) for name in ("bound", "sigma")]
         torch.testing.assert_close(found, expected, rtol=tolerance, atol=tolerance)
 

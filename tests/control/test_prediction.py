@@ -46,6 +46,14 @@ def test_a_singular_covariance_in_float32_gives_a_finite_cone_no_narrower_than_t
     assert (1e-9 / 50) ** 0.5 <= std < 1
 
 
+@pytest.mark.parametrize("outputs", [(), (3,)])
+def test_one_state_is_predicted_as_in_a_batch(outputs):
+    kernel, rows = ControlAffineKernel(RBFKernel(), [RBFKernel(), ConstantKernel()], 2), torch.randn(2, 4)
+    posterior = condition(kernel, torch.randn(25, 4), torch.randn(*outputs, 25), 0.1)
+    alone, together = (predict_affine(posterior, each[:, :2]).at(each[:, 2:]) for each in (rows[:1], rows))
+    torch.testing.assert_close(alone, tuple(each[:1] for each in together))
+
+
 def test_an_unknown_sigma_lists_the_choices():
     with pytest.raises(ValueError, match="combined, split, agnostic"):
         predict(condition(RBFKernel(), torch.randn(3, 1), torch.randn(3), 0.1), torch.randn(1, 1), "both")

@@ -15,10 +15,11 @@ from compaware_control.certificates.context import Context, Needs
 from compaware_control.checkpoint import dynamics_state, restore_dynamics
 from compaware_control.cone import ConeConstraint, Solution
 from compaware_control.decision import Decision
-from compaware_control.dynamics import Dynamics
+from compaware_control.dynamics import Dynamics, LearnedDynamics
 from compaware_control.loop import ControlLoop
 from compaware_control.loop.step import ArrayLaw
 from compaware_control.tracing import UntraceableError
+from gpytorch_compaware import compiled
 
 
 class Controller(nn.Module, ABC):
@@ -50,6 +51,8 @@ class Controller(nn.Module, ABC):
             )
         for certificate in certificates:
             certificate.check(dynamics.nominal)
+        if isinstance(dynamics, LearnedDynamics):  # now, and not in the first call
+            compiled.warm_up("posterior")
         self.dynamics = dynamics
         self.certificates: Any = nn.ModuleList(certificates)
 
