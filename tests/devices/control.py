@@ -12,6 +12,7 @@ from compaware_control import (
     DynamicsStream,
     InputSet,
     Lyapunov,
+    OnlineSafetyFilter,
     Passivity,
     QPController,
     RKHSBound,
@@ -107,7 +108,18 @@ def call_controllers(device):
     ):
         controller.to(device).load_state_dict(controller.state_dict())
         yield parts(controller(x, x[:, :1])), controller.for_loop()(x[0], x[0, :1]).input.tolist()
-    yield sontag(x[:, 0], x)
+    yield controller.for_loop(frozen=True)(x[0], x[0, :1]).input.tolist(), sontag(x[:, 0], x)
+
+
+def call_online_filter(device):
+    (prior, samples), x = problem(device), 0.4 * uniform(device, 1, 2)
+    guard = OnlineSafetyFilter(
+        prior.nominal, Barrier(speed_limit), period=0.02, limits=LIMITS, prior=prior, samples=samples
+    )
+    for _ in range(5):
+        x = x + 0.02 * truth(x, torch.as_tensor(guard(x[0], x.new_full([1], 3)), device=device)[None])
+    guard.load_state_dict(guard.state_dict())
+    yield x
 
 
 def call_residual_for_mpc(device):

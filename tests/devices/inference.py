@@ -15,6 +15,7 @@ from gpytorch_compaware import (
     Predictor,
     Solver,
     StreamingGP,
+    calibrate,
     condition,
     fit,
     make_computation_aware,
@@ -119,6 +120,11 @@ def call_large_default_solve(device):
 def call_fit_and_predictor(device):
     model, test_x = Aware(*observations(60)).to(device), points(5, 2).to(device)
     yield fit(model, max_steps=3).loss, Predictor(model.eval())(test_x), Predictor(model.cpu()).to(device)(test_x)
+
+
+def call_calibration(device):
+    model, test_x = Aware(*observations(60)).to(device), points(5, 2).to(device)
+    yield calibrate(model).predict(test_x), calibrate(model, *on(device, *observations(30))).predict(test_x)
 
 
 def call_conditioning(device):

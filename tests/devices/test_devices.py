@@ -56,9 +56,9 @@ def test_the_emulator_refuses_what_cuda_refuses(tmp_path):
 
 def test_every_public_name_has_a_call():
     results = {"Belief", "FitReport", "Posterior", "Report", "Uncertainty", "AffinePrediction", "Budget", "ControlLoop"}
-    results |= {"Decision", "Exploration", "LearnedDynamics", "Region", "Solution"}
+    results |= {"Decision", "Exploration", "LearnedDynamics", "Region", "Solution", "Calibration", "FilterStep"}
     bases = {"ComputationAwareGP", "ComputationAwareMixin", "Certificate", "Controller", "ErrorBound"}
-    without_tensors = {"FixedBound", "RefutedBoundError", "Sigma", "SlowLoopWarning", "Status"}
+    without_tensors = {"FixedBound", "RefutedBoundError", "Sigma", "SlowLoopWarning", "Status", "Verdict"}
     public = {*gpytorch_compaware.__all__, *compaware_control.__all__}
     assert not public - results - bases - without_tensors - {*vars(inference), *vars(control)}
 
