@@ -1,5 +1,7 @@
 """A Gymnasium environment whose actions pass through an `OnlineSafetyFilter`. It needs the extra `gymnasium`."""
 
+import math
+import warnings
 from collections.abc import Callable
 from typing import Any, SupportsFloat
 
@@ -31,6 +33,9 @@ class SafetyWrapper(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
 
     Raises:
         TypeError: If the actions are not a `Box`, or the guard is no `OnlineSafetyFilter`.
+
+    Warns:
+        UserWarning: If the filter's period is not the environment's `dt`.
     """
 
     def __init__(
@@ -44,6 +49,9 @@ class SafetyWrapper(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
             raise TypeError(f"The actions must be continuous, in a Box; got {env.action_space}.")
         if not isinstance(guard, OnlineSafetyFilter):
             raise TypeError(f"guard must be an OnlineSafetyFilter, got {type(guard).__name__}.")
+        step = getattr(env.unwrapped, "dt", None)
+        if isinstance(step, float) and not math.isclose(step, guard.period, rel_tol=1e-3):
+            warnings.warn(f"The filter's period is {guard.period} s, but the environment's dt is {step}.", stacklevel=2)
         gymnasium.utils.RecordConstructorArgs.__init__(self, guard=guard, state=state, keep_learning=keep_learning)
         gymnasium.Wrapper.__init__(self, env)
         self.guard, self._read, self._box = guard, state, env.action_space
@@ -89,7 +97,7 @@ class SafetyWrapper(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
         self._steps += 1
         safety = {
             "action": applied.copy(),
-            "intervened": last.intervened,
+            "intervened": last.intervened or clipped,
             "held": last.held and not clipped,
             "verdict": "infeasible" if clipped and last.held else last.verdict.value,
             **{name: getattr(last, name) for name in ("value", "margin", "bound")},

@@ -7,6 +7,7 @@ from gymnasium.utils.env_checker import check_env  # noqa: E402
 
 from benchmarks.online_filter import online_filter  # noqa: E402
 from benchmarks.online_problems import pendulum  # noqa: E402
+from compaware_control import Barrier, OnlineSafetyFilter  # noqa: E402
 from compaware_control.environments import SafetyWrapper  # noqa: E402
 
 UPRIGHT = {"x_init": 0.05, "y_init": 0.05}
@@ -34,3 +35,13 @@ def test_the_pendulum_stays_up_and_only_a_repeated_seed_undoes_learning():
     assert abs(first).max() < 0.25 and 0.2 < abs(second).max() < 0.25 and (second == again).all()
     assert env.guard.summary()["calls"] == 120
     assert safety["intervened"] and safety["held"] and safety["action"] > -2 and safety["margin"].shape == (1,)
+
+
+def test_a_filter_that_does_not_match_the_environment_is_noticed():
+    roomy = Barrier.from_numpy(lambda x: x[0] - 9, 1.0, relative_degree=2)
+    guard = OnlineSafetyFilter(pendulum(False).nominal, roomy, period=0.01)  # and it has no limits
+    with pytest.warns(UserWarning, match=r"dt is 0\.05"):
+        env = SafetyWrapper(gymnasium.make("Pendulum-v1"), guard, lambda o: [0.0, 0.0])
+    env.reset(seed=0)
+    safety = env.step(np.array([2.2]))[4]["safety"]
+    assert safety["action"] == 2 and safety["intervened"] and not guard.last.intervened

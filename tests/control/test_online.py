@@ -1,5 +1,6 @@
 import copy
 import math
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -151,7 +152,10 @@ def test_a_fitted_prior_spares_the_cold_start():
     rng = np.random.default_rng(0)
     states, inputs = rng.uniform(-1, 1, (40, 2)) * [1, 4], rng.uniform(-20, 20, (40, 1))
     samples = Samples(states, inputs, [(move(x, u) - x) / PERIOD for x, u in zip(states, inputs, strict=True)])
-    guard = cart_filter(prior=DynamicsPrior.fit(CART, samples, [1]), samples=samples)
+    prior = DynamicsPrior.fit(CART, samples, [1])
+    guard = cart_filter(prior=prior, samples=samples)
+    prior.basis = replace(prior.basis, delay=0.03)
+    assert cart_filter(prior=prior).delay == 0.03
     assert 0.97 < drive(guard, 100)[:, 0].max() < 1 and guard.summary()["refits"] == 0
 
 
@@ -179,6 +183,49 @@ def test_a_goal_is_reached_around_a_moving_disc_in_a_current():
     assert 0 < min(clearances) < 0.2 and math.dist(x, (2, 0)) < 0.3
 
 
+@pytest.mark.parametrize(
+    "limit",
+    [
+        Barrier.from_numpy(lambda v: abs(v) - 0.5, 10.0),
+        Barrier.from_numpy(lambda v: np.linalg.norm(v) - 0.5, 10.0),
+        Barrier.from_numpy(lambda v: v @ v - 0.25, 10.0),
+        Barrier(lambda v: v.abs().amax(-1) - 0.5, 10.0),
+    ],
+    ids=["abs", "norm", "square", "torch box"],
+)
+def test_a_strong_input_cannot_leap_across_the_safe_set_in_one_period(limit):
+    puck = ControlAffineSystem.from_numpy(lambda v: ([0, 0], np.eye(2)), 2, 2)
+    guard, v, speeds = OnlineSafetyFilter(puck, limit, period=0.01, window=10), np.zeros(2), []
+    for reference in np.random.default_rng(0).uniform(-200, 200, (4, 2)).repeat(20, 0):
+        v = v + 0.01 * (0.7 * guard(v, reference) + 0.5)
+        speeds.append(abs(v).max())
+    assert 0.2 < max(speeds) < 0.5 and guard.summary()["verdicts"]["held"] > 60
+
+
+@pytest.mark.parametrize("halves", [5, 6])
+def test_a_delay_of_the_input_is_allowed_for_and_saved(halves):
+    guard, x, sent, path = cart_filter(window=20, delay=halves * PERIOD / 2), np.zeros(2), [0.0] * halves, []
+    for step in range(170):
+        if step == 110:
+            guard, saved = cart_filter(window=20, delay=guard.delay), guard.state_dict()
+            guard.load_state_dict(saved)
+        sent += [guard(x, [20.0 * (-1) ** (step // 80)])[0]] * 2
+        x = move(x, [(sent.pop(0) + sent.pop(0)) / 2])
+        path.append(x[0])
+    verdicts = guard.summary()["verdicts"]
+    assert max(map(abs, path)) < 1 and np.ptp(path) > 1.6 and verdicts["held"] > 130 and verdicts["unchecked"] <= 4
+    with pytest.raises(ValueError, match="does not suit"):
+        cart_filter(window=20).load_state_dict(saved)
+
+
+def test_calls_that_keep_missing_the_period_draw_one_warning():
+    guard = cart_filter()
+    with pytest.warns(UserWarning, match="0.04 s passed in place of 0.02 s") as caught:
+        for step in range(25):
+            guard([0.0, 0.0], time=2 * PERIOD * step)
+    assert len(caught) == 1
+
+
 def test_a_wall_that_the_input_cannot_hold_is_never_called_held():
     guard, x, verdicts = cart_filter(limits=InputSet.box([-1], [1])), np.zeros(2), []
     while x[0] < 1:
@@ -191,6 +238,7 @@ def test_a_wall_that_the_input_cannot_hold_is_never_called_held():
     ("call", "cause"),
     [
         (lambda: cart_filter(period=0), "period must be"),
+        (lambda: cart_filter(delay=20), "delay must be in seconds"),
         (lambda: cart_filter(period=1.0), "too fast"),
         (lambda: cart_filter(limits=InputSet.box([0, 0], [1, 1])), "for 2 inputs"),
         (lambda: cart_filter(walls=abs), "Certificate"),

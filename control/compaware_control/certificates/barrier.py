@@ -4,6 +4,7 @@ The condition is Ė ≤ α(−E) for an increasing α through zero. It lets the 
 slowly, and never cross it. If the input does not act on Ė, the condition is put on the last level of `high_order`.
 """
 
+import copy
 import math
 import warnings
 from collections.abc import Callable, Sequence
@@ -84,6 +85,7 @@ class Barrier(Certificate):
     shape: Callable[[Tensor], Tensor]
     rows: Branches | ArrayEnergy | None = None  # the function as smooth rows, once it has been checked
     _said: frozenset[str] = frozenset()
+    _far_sides = False
     _source: Any = None  # what those were made from
 
     def __init__(
@@ -155,6 +157,15 @@ class Barrier(Certificate):
     def owners(self) -> tuple[int, ...]:
         """For each of the barrier's constraints, the index of the value of which it is a branch."""
         return (0,) if self.rows is None else self.rows.owners
+
+    def with_far_sides(self) -> "Barrier":
+        """Return a barrier with the same functions and settings, in which `abs(v) - 1` has two rows at degree 1 too.
+
+        In continuous time the nearer side is enough. An input that is held for a period can leap across the other.
+        """
+        twin = copy.copy(self)
+        twin._far_sides, twin._source = True, None
+        return twin
 
     def power(self, states: Tensor, energy: Tensor, reference: Tensor) -> Tensor:
         """Return α(−E), as `points × [values ×] (1 + m)` rows.
@@ -325,17 +336,18 @@ class Barrier(Certificate):
     def _find_rows(self, probes: Tensor) -> None:
         """Split the function into smooth rows."""
         energy, states, order = self.energy, self._wide_probes(probes), min(self.relative_degree, 2)
+        far_sides = self._far_sides or order > 1
         if "energy" in self._differenced and not isinstance(energy, ArrayEnergy):
             energy = ArrayEnergy(
                 OneState(energy, probes.dtype, probes.device), None, self.needs, step_for(probes.dtype)
             )
         if isinstance(energy, ArrayEnergy):
             rows = energy.checked(self._name, join(probes, *self.needs.arguments(self.needs.example(probes))), order)
-            if order > 1 and not self.needs:
+            if far_sides and not self.needs:
                 rows = replace(rows, floors=tuple(find_floors(rows.flat.values, as_array(states))))
             self.rows = rows
         else:
-            self.rows = split(energy, [states, *self.needs.arguments(self.needs.varied(states))], self.relative_degree)
+            self.rows = split(energy, [states, *self.needs.arguments(self.needs.varied(states))], far_sides)
         self._source = self._origin
 
     @property

@@ -87,13 +87,13 @@ def own_rows(values: Tensor, columns: Sequence[int]) -> Tensor:
 
 
 @torch.no_grad()
-def split(function: Callable[..., Tensor], arguments: Sequence[Tensor], relative_degree: int) -> Branches:
+def split(function: Callable[..., Tensor], arguments: Sequence[Tensor], far_sides: bool) -> Branches:
     """Return the branches of a function. If they are too many or cannot be told apart, each value stays whole.
 
     Args:
         function: From states and their context to `points` or `points × values`.
         arguments: The probes and their context. No other axis inside the function should be as long as theirs.
-        relative_degree: At 1, a change of sign deep inside the safe set needs no second row.
+        far_sides: Whether a change of sign deep inside the safe set needs a second row, as it does from degree 2 on.
     """
     points = len(arguments[0])
     with _Choosing(None, points) as mode:
@@ -109,7 +109,7 @@ def split(function: Callable[..., Tensor], arguments: Sequence[Tensor], relative
     try:
         for index in reversed(sizes):  # the outermost first, since each of its branches reads only some inner entries
             for entry in range(sizes[index]):
-                rows = _split_entry(rows, index, entry, arguments, relative_degree)
+                rows = _split_entry(rows, index, entry, arguments, far_sides)
                 if np.bincount(rows.owners).max() > _MOST_BRANCHES:
                     return whole
     except OutdatedError:  # its calls depend on the number of points, as in a Python loop over them
@@ -118,7 +118,7 @@ def split(function: Callable[..., Tensor], arguments: Sequence[Tensor], relative
     return Branches(function, shape, rows.owners, sites, forced)
 
 
-def _split_entry(rows: Branches, index: int, entry: int, arguments: Sequence[Tensor], relative_degree: int) -> Branches:
+def _split_entry(rows: Branches, index: int, entry: int, arguments: Sequence[Tensor], far_sides: bool) -> Branches:
     """Return the rows with each replaced by its branches at one entry of one site, if it is the greatest of those."""
 
     def values(of: Branches) -> np.ndarray:
@@ -140,7 +140,7 @@ def _split_entry(rows: Branches, index: int, entry: int, arguments: Sequence[Ten
         if not (abs(found[:-1].max(0) - value) <= rounding).all():
             continue
         harmless = site.kind != "choice" and (
-            (abs(found[0] - found[1]) <= rounding).all() or (relative_degree == 1 and (found[-1] < 0).all())
+            (abs(found[0] - found[1]) <= rounding).all() or (not far_sides and (found[-1] < 0).all())
         )
         options[row] = ([0] if site.kind == "root" else [_FREE]) if harmless else alternatives
     return forced([row for row in everyone for _ in options[row]], [each for row in options for each in row])

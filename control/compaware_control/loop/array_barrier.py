@@ -50,7 +50,7 @@ class ArrayBarrier:
         rows, values = self._rows, self._function.values(point)
         if len(values) != rows.count or barrier.energy is not self._source:
             raise UntraceableError(f"a barrier's function or its number of values {CHANGED}")
-        last = energy = values
+        energy = values
         if rows.floors:
             try:
                 shift, energy = rows.mirror(point, values, rows.depths())
@@ -59,7 +59,7 @@ class ArrayBarrier:
             if shift[0]:
                 point = point + shift
                 values = self._function.values(point)
-        gradient = self._jacobian(point, values)
+        gradient, last = self._jacobian(point, values), energy
         if barrier.relative_degree == 2:
             slopes, last = gradient[:, :n], gradient @ velocity
             gradient = gains[0] * gradient + self._jacobian.change(point, velocity)
@@ -67,6 +67,8 @@ class ArrayBarrier:
             if rows.floors:
                 gradient, last = rows.signs[:, None] * gradient[rows.columns], rows.signs * last[rows.columns]
             last += gains[0] * energy
+        elif rows.floors:
+            gradient = rows.signs[:, None] * gradient[rows.columns]
 
         table = np.zeros((len(energy), n + width + self._width + 3))
         table[:, :n], table[:, n] = gradient[:, :n], -gains[-1] * last

@@ -397,5 +397,6 @@ def checked_argument(name: str, value: Any, shape: Sequence[int]) -> Array:
         value = as_array(value) if value.ndim else value.item()
     array = np.asarray(value, np.float64)
     if array.shape != shape:
-        raise ValueError(f"{name} must have shape {shape}, got {array.shape}. For a batch, call the controller itself.")
+        batch = " For a batch, call a controller itself." * (array.shape[1:] == shape)
+        raise ValueError(f"{name} must have shape {shape}, got {array.shape}.{batch}")
     return array

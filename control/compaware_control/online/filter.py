@@ -2,6 +2,7 @@
 
 import copy
 import math
+import warnings
 from collections import Counter
 from collections.abc import Mapping
 from numbers import Real
@@ -13,11 +14,12 @@ import torch
 from numpy.typing import ArrayLike
 
 from compaware_control.arrays import Array, as_array
-from compaware_control.certificates import Certificate
+from compaware_control.certificates import Barrier, Certificate
 from compaware_control.cone import InputSet
 from compaware_control.learning import DynamicsPrior
 from compaware_control.loop.conditions import Conditions, Rows
 from compaware_control.online.coverage import CheckedBound
+from compaware_control.online.delay import DelayLine
 from compaware_control.online.forecast import Forecaster
 from compaware_control.online.jumps import JumpDetector
 from compaware_control.online.learner import Learner
@@ -30,9 +32,9 @@ from gpytorch_compaware.utils.checks import require_budget, require_count
 
 _FORMAT, _VERSION = "compaware_control.OnlineSafetyFilter", 1
 _JITTER = 0.5  # the share of a period by which a call may be early or late: past it, a period may have been skipped
-_BLOCK = (
-    0.5  # a sample averages over this share of the fastest barrier's time constant, which hides little that matters
-)
+_OFF_PERIOD = 10  # so many such calls in a row are no accident: the period is wrong
+_LONGEST_DELAY = 64  # periods, as in a log. Each costs one evaluation of the model in every call
+_BLOCK = 0.5  # the share of the fastest barrier's time constant over which a sample averages, which hides little
 _STALE = 0.2  # the share of that time for which one prediction of the GP serves: under half a sample's
 _PIECE = 0.002  # s of period for each piece of a refit, which takes about 0.1 ms: a twentieth of the time
 _MOST_PIECES = 50  # which finish a refit of one output in a single call
@@ -66,6 +68,8 @@ class OnlineSafetyFilter:
         *certificates: Any number of `Barrier`s and other certificates, in torch or on arrays. Their rates are read now.
         period: The time between calls, in s.
         limits: The inputs that the actuators can deliver. None allows any.
+        delay: From measuring a state until the input for it begins to act, in s. The conditions are then met at the
+            state predicted for that time, with a wider margin. None takes what a fitted `prior` found, or else zero.
         weight: `m × m`, positive definite: the metric in which the input is nearest the reference.
         prior: Gives the learned outputs, the kernel and the noise to start with. None starts cold.
         samples: Earlier measurements to start with. They need a `prior`.
@@ -100,6 +104,7 @@ class OnlineSafetyFilter:
         *certificates: Certificate,
         period: float,
         limits: InputSet | None = None,
+        delay: float | None = None,
         weight: ArrayLike | None = None,
         prior: DynamicsPrior | None = None,
         samples: Samples | None = None,
@@ -113,12 +118,17 @@ class OnlineSafetyFilter:
         _require_parts(nominal, listed, limits, prior, samples)
         if not (isinstance(period, Real) and 0 < period < math.inf):
             raise ValueError(f"period must be a positive number of seconds, got {period!r}.")
+        if delay is None:
+            delay = 0.0 if prior is None or prior.basis is None else prior.basis.delay
+        if not (isinstance(delay, Real) and 0 <= delay <= _LONGEST_DELAY * period):
+            raise ValueError(f"delay must be in seconds, from 0 to {_LONGEST_DELAY} periods; got {delay!r}.")
         if sigma not in ("combined", "agnostic"):
             raise ValueError(f"sigma must be 'combined' or 'agnostic', got {sigma!r}.")
         require_count(least=10, window=window)
         require_budget(max_iterations, time_budget=time_budget)
         n, m = nominal.state_dim, nominal.input_dim
-        self.period, self.limits, self.time_budget = float(period), limits, time_budget
+        self.period, self.delay, self.limits, self.time_budget = float(period), float(delay), limits, time_budget
+        listed = [each.with_far_sides() if isinstance(each, Barrier) else each for each in listed]
         self.last: FilterStep | None = None
         self._conditions = conditions = Conditions(nominal, listed, frozen)
         example = {"time": 0.0, "parameters": conditions.needs.parameters}
@@ -126,7 +136,7 @@ class OnlineSafetyFilter:
         self._levels, self._probe = Levels(listed, conditions.counts, self.period, probes), probes[0]
         self._program = Program(conditions, self._levels, m, limits, weight)
         self._actions = self._most_actions = window if max_iterations is None else min(window, max_iterations)
-        self._pieces, self._branches = min(max(round(self.period / _PIECE), 1), _MOST_PIECES), _branches(listed)
+        self._pieces, self._branches = min(max(round(self.period / _PIECE), 1), _MOST_PIECES), self._levels.branches
 
         rows, decay = len(self._levels.is_barrier), self._levels.decay
         self._observers, self._bound = Observers(n, m, decay), CheckedBound(n + rows, decay)
@@ -137,7 +147,8 @@ class OnlineSafetyFilter:
             self._learner.start_from(prior, samples)
             if prior.basis is not None:
                 self._bound.raise_to(list(prior.outputs), np.multiply(prior.basis.beta, prior.basis.floor))
-        self._input = self._program.allowed(np.zeros(m))
+        self._inputs = DelayLine(self._program.allowed(np.zeros(m)), self.delay / self.period)
+        self._off_period = 0
         self._start: _Transition | None = None
         self._time = -self.period
         self._counts: Counter[str] = Counter()
@@ -164,14 +175,14 @@ class OnlineSafetyFilter:
         Raises:
             ValueError: If a shape is wrong, or a barrier needs parameters that are not given. Nothing is changed.
         """
-        began, (n, m) = perf_counter(), (len(self._observers.best), len(self._input))
+        began, (n, m) = perf_counter(), (len(self._observers.best), len(self._inputs.last))
         now = self._time + self.period if time is None else float(time)
         reference = None if reference is None else as_array(reference)
         sample = self._conditions.sample(as_array(state), reference, now, parameters, parameter_rates)
         state, reference, note = sample[:n], sample[n : n + m], None
         replaced = not math.isfinite(sum(reference.tolist()))
         if replaced:
-            reference[:], note = self._input, "The reference is not finite, so the last input stands in for it."
+            reference[:], note = self._inputs.last, "The reference is not finite, so the last input stands in for it."
         rows = self._conditions.at(sample)
         if not math.isfinite(now + rows.model.sum() + rows.table[:, :-2].sum()):
             return self._fail(now, "The state or the time is not finite, or the model or a certificate is not there.")
@@ -183,42 +194,50 @@ class OnlineSafetyFilter:
         sizes, floor = np.abs(rows.gradient), self._bound.floor
         rounding = sizes @ np.abs(state) * (_ROUNDING / self.period)
         share = _COLD_STEP if self._learner.stream is None else _STEP
-        choice = self._program(sample, rows, predicted, sizes @ floor[:n] + floor[n:] + rounding, share)
+        floors, later = sizes @ floor[:n] + floor[n:] + rounding, rows
+        if lag := self._inputs.periods:
+            ahead = self._inputs.ahead(state, lambda x: self._conditions.model(x) + predicted.mean, self.period)
+            sample = self._conditions.moved(sample, ahead, self.delay)
+            later = self._conditions.at(sample, False)
+            # A lasting error also spoils that prediction, and one of β σ acts for longer before it is measured.
+            floors = np.maximum(floors, np.abs(later.gradient) @ floor[:n] + floor[n:])
+            floors, share = floors * math.exp(self._levels.decay * lag), share / (1 + lag)
+        choice = self._program(sample, later, predicted, floors, share, self._inputs.last)
         if choice is None:
             return self._fail(now, "The quadratic program could not be solved.")
         verdict = Verdict.OUTSIDE if rows.inside is False else choice.verdict or verdict
         value, shortfall, bound = np.array([rows.levels[:, 0], -choice.margin, choice.bound])[:, self._branches].max(2)
         intervened = replaced or math.dist(choice.input, reference) > 1e-9 * math.hypot(*reference)
         step = FilterStep(choice.input, verdict, intervened, value, -shortfall, bound, note or unusual)
-        self._start = _Transition(
-            now, state, rows, predicted.mean, predicted.rivals, choice.hedge, choice.bend, rounding
-        )
-        self._time = now
+        inputs, self._time = self._record(step), now
+        hedge = predicted.hedge(np.append(1.0, self._inputs.acting)) if lag else choice.hedge
+        start = _Transition(now, state, rows, predicted.mean, predicted.rivals, hedge, choice.bend, rounding)
+        self._start = start if self._inputs.is_known else None
         np.maximum(self._worst, value, out=self._worst)
         self._use_spare_time(began)
-        return self._record(step)
+        return inputs
 
     def applied(self, input: ArrayLike) -> None:
         """Say what was really applied, if it was not what the last call returned. Otherwise it passes for an error.
 
         Args:
-            input: `m`, in force until the next call. If it is not finite, that period is not learned from.
+            input: `m`, sent in its place, to act after any `delay`. If it is not finite, it is not learned from.
 
         Raises:
             ValueError: If it has another shape.
         """
-        applied = as_array(input)
-        if applied.shape != self._input.shape:
-            raise ValueError(f"input must have shape {self._input.shape}, got {applied.shape}.")
+        applied, last = as_array(input), self._inputs.last
+        if applied.shape != last.shape:
+            raise ValueError(f"input must have shape {last.shape}, got {applied.shape}.")
         if np.isfinite(applied).all():
-            self._input = applied.copy()
+            last[:] = applied
         else:
             self.interrupt()
 
     def interrupt(self) -> None:
         """Say that the next state does not follow on from the last, as after a reset. All that was learned is kept."""
         self._start = None
-        for part in (self._observers, self._bound, self._learner, self._forecast):
+        for part in (self._observers, self._bound, self._learner, self._forecast, self._inputs):
             part.interrupt()
 
     def summary(self) -> dict[str, Any]:
@@ -256,7 +275,8 @@ class OnlineSafetyFilter:
             "period": self.period,
             **{name: part.state_dict() for name, part in self._parts().items()},
             "time": self._time,
-            "input": torch.from_numpy(self._input.copy()),
+            "input": torch.from_numpy(self._inputs.last.copy()),
+            **({"delayed": self._inputs.state_dict()} if self.delay else {}),
             "start": arrays and [torch.from_numpy(each.copy()) for each in arrays],
             "counts": dict(self._counts),
             "worst": self._worst.tolist(),
@@ -264,11 +284,11 @@ class OnlineSafetyFilter:
         }
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
-        """Go on as the filter whose `state_dict` this is would have. Call `interrupt` next if the robot has moved.
+        """Go on, to within rounding, as the filter that was saved. Call `interrupt` next if the robot has moved.
 
         Args:
-            state: Of a filter with the same model, certificates and period. `gpytorch_compaware.archive.load_archive`
-                reads it safely from a file.
+            state: Of a filter with the same model, certificates, period and delay.
+                `gpytorch_compaware.archive.load_archive` reads it safely from a file.
 
         Raises:
             ValueError: If the state is damaged, of a later version, or does not suit this filter, which is unchanged.
@@ -283,9 +303,11 @@ class OnlineSafetyFilter:
                 raise ValueError(f"its period is {state['period']} s, and this one's {self.period} s")
             for name, part in loaded.items():
                 part.load_state_dict(state[name[1:]])
+            loaded["_inputs"] = inputs = DelayLine(_like(self._inputs.last, state["input"]), self._inputs.periods)
+            if self.delay or "delayed" in state:
+                inputs.load_state_dict(state["delayed"])
             loaded |= {
                 "_time": float(state["time"]),
-                "_input": _like(self._input, state["input"]),
                 "_start": state["start"] and self._transition(state["time"], state["start"]),
                 "_counts": Counter({name: int(count) for name, count in state["counts"].items()}),
                 "_worst": np.array(state["worst"], float).reshape(self._worst.shape),
@@ -313,13 +335,15 @@ class OnlineSafetyFilter:
         if start is None:
             return Verdict.UNCHECKED, None
         interval, before = now - start.time, start.rows
-        if abs(interval - self.period) > _JITTER * self.period:
+        self._off_period = self._off_period + 1 if abs(interval - self.period) > _JITTER * self.period else 0
+        if self._off_period:
             self.interrupt()
-            return (
-                Verdict.UNCHECKED,
-                f"{interval:.3g} s passed in place of {self.period:.3g} s, and were not learned from.",
-            )
-        n, point = len(state), np.concatenate([start.state, (1.0,), self._input])
+            passed = f"{interval:.3g} s passed in place of {self.period:.3g} s"
+            if self._off_period == _OFF_PERIOD:
+                advice = "so the filter learns nothing and only trusts the model. Give it the true period"
+                warnings.warn(f"Calls keep missing their period ({passed}), {advice}.", stacklevel=3)
+            return Verdict.UNCHECKED, f"{passed}, and were not learned from."
+        n, point = len(state), np.concatenate([start.state, (1.0,), self._inputs.acting])
         weights, slope = point[n:], (state - start.state) / interval
         error, (bend, slip) = slope - before.model @ weights, self._levels.measure(before, rows, slope, interval)
         if self._jumps.is_jump(error, bend, before, rows, weights):
@@ -356,21 +380,15 @@ class OnlineSafetyFilter:
         self.interrupt()
         self._time = now if math.isfinite(now) else self._time + self.period
         unknown = np.full(len(self._worst), math.nan)
-        allowed = self._program.allowed(self._input)  # what was said to be applied need not be within the limits
+        allowed = self._program.allowed(self._inputs.last)  # what was said to be applied need not be allowed
         return self._record(FilterStep(allowed, Verdict.FAILED, True, unknown, unknown, unknown, note))
 
     def _record(self, step: FilterStep) -> Array:
-        self.last, self._input = step, step.input.copy()
+        self.last = step
+        self._inputs.send(step.input)
         self._counts[step.verdict.value] += 1
         self._counts["interventions"] += step.intervened
         return step.input.copy()
-
-
-def _branches(certificates: list[Certificate]) -> np.ndarray:
-    """Return the rows of each value of each certificate, `values × branches`, repeated where there are fewer."""
-    owners = [(index, owner) for index, each in enumerate(certificates) for owner in each.owners]
-    rows = [[row for row, owner in enumerate(owners) if owner == value] for value in sorted(set(owners))]
-    return np.array([np.resize(each, max(map(len, rows))) for each in rows])
 
 
 def _like(example: Array, saved: torch.Tensor) -> Array:

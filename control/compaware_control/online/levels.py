@@ -28,6 +28,7 @@ class Levels:
 
     Attributes:
         is_barrier: `c` truth values.
+        branches: `values × branches`, the rows of each value of each certificate, repeated where there are fewer.
         decay: The largest share by which a condition lets its last level fall in one period.
         bends: Whether some last level is not affine, by the probes or by the last step.
 
@@ -60,36 +61,55 @@ class Levels:
             self._weights[rows, : degree - 1] = np.cumprod(slopes[:0:-1])[::-1]
             fastest = max(fastest, slopes[-1])
         self.decay = min(float(fastest) * period, 1.0) or _DECAY
-        slopes = np.abs([np.c_[rows.gradient, rows.time_rate] for rows in probes])  # `abs(x)` only turns its sign
+        owners = [(index, owner) for index, each in enumerate(certificates) for owner in each.owners]
+        self._siblings = [[row for row, other in enumerate(owners) if other == owner] for owner in owners]
+        branches = [self._siblings[owners.index(each)] for each in sorted(set(owners))]
+        self.branches = np.array([np.resize(each, max(map(len, branches))) for each in branches])
+        slopes = np.array([np.c_[rows.gradient, rows.time_rate] for rows in probes])
+        paired = [len(each) > 1 for each in self._siblings]
+        slopes[:, paired] = np.abs(slopes[:, paired])  # the two rows of `abs(x)` only change places
         slopes = np.where(slopes.any(-1, keepdims=True), slopes, slopes.max(0))
-        self.bends = self._curved = not (np.ptp(slopes, axis=0) <= _STRAIGHT * slopes.max((0, 2))[:, None]).all()
+        steepest = np.abs(slopes).max((0, 2))[:, None]
+        self.bends = self._curved = not (np.ptp(slopes, axis=0) <= _STRAIGHT * steepest).all()
 
     def measure(self, before: Rows, after: Rows, slope: Array, interval: float) -> tuple[Array, Array]:
         """Return the `c` bends and slips of a step with the `n` slope."""
-        followed = self.followed(before, after)
-        return self.bend(before, after, slope, interval) * followed, self._slip(before, after, interval) * followed
+        levels, turned = self._follow(before, after)
+        bend, slip = _bend(before, levels, slope, interval), self._slip(before.levels, levels, interval)
+        if turned:  # perhaps at a kink that points into the safe set, where a level falls by a harmless jump
+            bend[turned], slip[turned] = np.maximum(bend[turned], 0.0), 0.0
+        return bend, slip
 
     def notice(self, bend: Array, scale: Array, rounding: Array) -> None:
         """Take note of `c` measured bends, given how large each level's rate is, and its rounding."""
         self.bends = self._curved or bool((np.abs(bend) > _STRAIGHT * scale + rounding).any())
 
-    @staticmethod
-    def followed(before: Rows, after: Rows) -> np.ndarray:
-        """Return which rows are the same branch at both ends of a step. Those of `abs(x)` change places at zero."""
-        return np.einsum("ij,ij->i", before.gradient, after.gradient) > 0
-
     def bend(self, before: Rows, after: Rows, slope: Array, interval: float) -> Array:
         """Return how much faster each last level rose than its gradient says, along a step with the `n` slope."""
-        return (after.levels[:, -1] - before.levels[:, -1]) / interval - before.gradient @ slope - before.time_rate
+        return _bend(before, self._follow(before, after)[0], slope, interval)
 
-    def _slip(self, before: Rows, after: Rows, interval: float) -> Array | float:
+    def _follow(self, before: Rows, after: Rows) -> tuple[Array, list[int]]:
+        """Return the levels after a step, in the order of the rows before it, and the rows whose gradients turned.
+
+        The two rows of `abs(x)` or of a norm, whose gradients are opposite, change places when x passes zero.
+        """
+        gradient, levels = before.gradient, after.levels
+        turned = (np.einsum("ij,ij->i", gradient, after.gradient) <= 0).nonzero()[0].tolist()
+        if turned:
+            levels = levels.copy()
+        for row in turned:
+            for other in self._siblings[row]:
+                if np.abs(gradient[row] + gradient[other]).sum() < _STRAIGHT * np.abs(gradient[row]).sum():
+                    levels[row] = after.levels[other]
+        return levels, turned
+
+    def _slip(self, old: Array, new: Array, interval: float) -> Array:
         """Return the margin that each condition needs for earlier levels that did not move as the model says.
 
         An integrator may use the rate at either end of a step, so anything between the two is no slip.
         """
         if not self._rates.size:
-            return 0.0
-        old, new = before.levels, after.levels
+            return np.zeros(len(old))
         first, second, found = self._nominal(old), self._nominal(new), (new[:, :-1] - old[:, :-1]) / interval
         nearest = np.minimum(np.maximum(found, np.minimum(first, second)), np.maximum(first, second))
         return (self._weights * (found - nearest)).sum(1)
@@ -100,6 +120,10 @@ class Levels:
         for rows, barrier in self._shaped:
             room[rows] = _shaped(barrier, room[rows])
         return levels[:, 1:] + self._rates * room
+
+
+def _bend(before: Rows, levels: Array, slope: Array, interval: float) -> Array:
+    return (levels[:, -1] - before.levels[:, -1]) / interval - before.gradient @ slope - before.time_rate
 
 
 @torch.no_grad()

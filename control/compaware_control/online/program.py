@@ -11,7 +11,8 @@ double the floor. The verdict says when that is too little.
 A soft condition that is no barrier is an aim, and gets the forecast alone: a margin would only raise its gain.
 
 The two terms that are not affine in u are evaluated at the answer of a quadratic program, which is solved again with
-tighter rows if they do not fit. That is many times quicker than a cone program.
+tighter rows if they do not fit. That is many times quicker than a cone program. But no tighter row makes up for
+a long step along a curved barrier, so then the reference is drawn back towards the last input.
 """
 
 from typing import Any, NamedTuple
@@ -28,6 +29,7 @@ from compaware_control.online.levels import Levels
 from compaware_control.online.step import Verdict
 
 _SOLVES = 4  # the most in one call. They aim past the shortfall by a tenth, then by four times as much each time
+_RETREATS = (1 / 4, 1 / 16, 1 / 128, 0.0)  # shares of the change of input to try in turn. A bend falls with the square
 
 
 class Choice(NamedTuple):
@@ -73,7 +75,9 @@ class Program:
         """Return the nearest input within the limits."""
         return self._solver(np.zeros((0, 1 + len(inputs))), reference=inputs, limits=self.limits).input
 
-    def __call__(self, sample: Array, rows: Rows, forecast: Forecast, floors: Array, share: float) -> Choice | None:
+    def __call__(
+        self, sample: Array, rows: Rows, forecast: Forecast, floors: Array, share: float, last: Array
+    ) -> Choice | None:
         """Return the choice, or None if the solver fails.
 
         Args:
@@ -82,8 +86,28 @@ class Program:
             forecast: Of the model's error there.
             floors: `c`.
             share: How much of the room between a barrier and zero one period may use, whatever its rate.
+            last: `m`, the last input.
         """
-        (n, width), levels, gradient, power = rows.model.shape, self._levels, rows.gradient, rows.power
+        n, width = rows.model.shape
+        choice, tangent = self._solve(sample[n : n + width - 1], sample, rows, forecast, floors, share)
+        if tangent is None:
+            return choice
+        for kept in _RETREATS:
+            if choice is None or choice.verdict is not Verdict.INFEASIBLE:
+                break
+            other = self._solve(last + kept * (tangent - last), sample, rows, forecast, floors, share)[0]
+            if other is not None and (other.verdict is not Verdict.INFEASIBLE or self._is_nearer(other, choice)):
+                choice = other
+        return choice
+
+    def _is_nearer(self, one: Choice, other: Choice) -> bool:
+        return bool(one.margin[self.binding].min() > other.margin[self.binding].min())
+
+    def _solve(
+        self, reference: Array, sample: Array, rows: Rows, forecast: Forecast, floors: Array, share: float
+    ) -> tuple[Choice | None, Array | None]:
+        """Return the choice nearest a reference, and the answer of the first program if that was feasible."""
+        width, levels, gradient, power = rows.model.shape[1], self._levels, rows.gradient, rows.power
         model, sizes, level = rows.model + forecast.mean, np.abs(gradient), rows.levels[:, -1]
         if not self._all_binding:
             sizes, floors = sizes * self.binding[:, None], floors * self.binding
@@ -91,7 +115,7 @@ class Program:
         spare = (-share / levels.period * level - allowed) * (levels.is_barrier & (level < 0))
         affine = gradient @ model - power
         affine[:, 0] += floors - np.minimum(spare, 0.0)
-        spare, penalties, reference = np.maximum(spare, 0.0), rows.penalties.copy(), sample[n : n + width - 1]
+        spare, penalties, tangent = np.maximum(spare, 0.0), rows.penalties.copy(), None
         tightened = bend = self._zeros
         weights, choice, least = np.ones(width), None, [np.inf]
         for solve in range(_SOLVES):
@@ -102,7 +126,9 @@ class Program:
             hedge = forecast.hedge(weights)
             needed = np.maximum(sizes @ hedge - spare, 0.0)
             if status == Status.SATISFIED and not (solve or levels.bends or needed.any()):  # as in most calls
-                return Choice(inputs, hedge, room, floors, bend, None)
+                return Choice(inputs, hedge, room, floors, bend, None), None
+            if not solve and status != Status.INFEASIBLE:
+                tangent = inputs
             if levels.bends:
                 bend = self._bend(sample, rows, model @ weights) * self.binding
             margin, met = room + tightened - needed - bend, np.minimum(needed, np.abs(allowed) + floors)
@@ -120,10 +146,10 @@ class Program:
             more = (short > rounding) * (room + (1 + 0.1 * 4**solve) * short)
             tightened = tightened + more
             affine[:, 0] += more
-        return choice
+        return choice, tangent
 
     def _bend(self, sample: Array, rows: Rows, slope: Array) -> Array:
         """Return how much faster than its gradient says each last level will rise, along a step with the `n` slope."""
         conditions, period = self._conditions, self._levels.period
         ahead = conditions.at(conditions.moved(sample, sample[: len(slope)] + period * slope, period), False)
-        return np.fmax(self._levels.bend(rows, ahead, slope, period) * self._levels.followed(rows, ahead), 0.0)
+        return np.fmax(self._levels.bend(rows, ahead, slope, period), 0.0)
