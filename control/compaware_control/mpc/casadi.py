@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from numpy.typing import ArrayLike
 
-from compaware_control.mpc.residual import Array, ResidualModel
+from compaware_control.mpc.residual import Array, ResidualModel, as_rows
 from gpytorch_compaware import StreamingGP
 from gpytorch_compaware.compiled import program
 from gpytorch_compaware.utils.checks import require_count
@@ -62,11 +62,16 @@ class LinearisedResidual:
             y: `N × d`, the points at which to linearise.
 
         Raises:
-            ValueError: If d or the number of outputs is not that of the function.
+            ValueError: If d or the number of outputs is not that of the function, or a point is not finite.
         """
-        mean, jacobian, variance = self._residual.linearise(y)
+        points, width = as_rows("y", y), self._shape[1]
+        if points.shape[1] != width:
+            raise ValueError(f"y must have a row of {width} values for each stage, got shape {points.shape}.")
+        if not (finite := np.isfinite(points).all(axis=1)).all():
+            raise ValueError(f"Stage {finite.argmin()} of y is not finite. Did the last solve fail?")
+        mean, jacobian, variance = self._residual.linearise(points)
         _require_shape(self._shape, (len(jacobian), jacobian.shape[2]))
-        slopes, points = jacobian.transpose(1, 0, 2), np.array(y, dtype=np.float64, ndmin=2)
+        slopes = jacobian.transpose(1, 0, 2)
         offset = mean - (slopes @ points[:, :, None])[:, :, 0]
         return np.hstack([offset, slopes.reshape(len(mean), -1), np.sqrt(variance)]).T
 

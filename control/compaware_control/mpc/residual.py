@@ -5,6 +5,7 @@ process-based predictive control"). There y is a row [x, u], and N is the number
 """
 
 import inspect
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -23,10 +24,13 @@ Array = NDArray[np.float64]
 class ResidualModel:
     """A GP's mean, Jacobian and variance along a horizon, on NumPy arrays. It serves as l4acados's `residual_model`.
 
+    Wherever it takes a vector, that may be a column of CasADi's.
+
     Args:
         gp_model: A stream, which `record_datapoint` teaches, or a fixed posterior.
         feature_selector: Maps y to the GP's inputs: a `features × d` matrix, or a torch function from `N × d` to
             `N × features` that treats each row by itself, such as l4acados's `PyTorchFeatureSelector`. None keeps y.
+            A warning says if a function's derivatives disagree with its finite differences at first use.
         outputs: The length of g. It is needed only for an empty stream whose outputs share their kernel and noise.
 
     Attributes:
@@ -64,6 +68,7 @@ class ResidualModel:
         self.feature_selector = (
             feature_selector if feature_selector is None or callable(feature_selector) else _matrix(feature_selector)
         )
+        self._checked_rows = 0
         self.current_prediction: Array | None = None
         self.current_prediction_dy: Array | None = None
         self.current_variance: Array | None = None
@@ -77,7 +82,7 @@ class ResidualModel:
         Raises:
             ValueError: If y does not suit the GP or the feature selector, or the GP has another number of outputs.
         """
-        rows = _rows("y", y)
+        rows = as_rows("y", y)
         features, slopes = self._features_and_slopes(rows)
         mean, jacobian, variance = (each.numpy(force=True) for each in self.gp_model.linearise(self._tensor(features)))
         variance = variance + self.gp_model.noise.numpy(force=True).reshape(-1, 1)
@@ -130,14 +135,15 @@ class ResidualModel:
         stream = self.gp_model
         if not isinstance(stream, StreamingGP):
             raise TypeError("A Posterior cannot learn. Give the ResidualModel a StreamingGP.")
-        rows, targets = _rows("x_input", x_input), _rows("y_target", y_target)
-        if len(rows) > 1 and np.ndim(y_target) == 1:
+        y_target = _array(y_target)
+        rows, targets = as_rows("x_input", x_input), as_rows("y_target", y_target)
+        if len(rows) > 1 and y_target.ndim == 1:
             targets = targets.T
         features = self._tensor(self._features(rows, timestamp))
         shape = stream.predict(features[:0])[0].shape[:-1] if len(stream) else targets.shape[1:]
         expected = len(rows), self._outputs or int(np.prod(shape))
         if targets.shape != expected:
-            raise ValueError(f"y_target must have shape {expected[0]} × {expected[1]}, got {np.shape(y_target)}.")
+            raise ValueError(f"y_target must have shape {expected[0]} × {expected[1]}, got {y_target.shape}.")
         has_axis = expected[1] > 1 or (len(stream) and shape)
         stream.update(features, self._tensor(targets.T if has_axis else targets[:, 0]))
 
@@ -162,6 +168,9 @@ class ResidualModel:
         if not callable(selector):
             return self._features(rows), selector
         features, slopes = pointwise_jacobian(lambda y: _selected(selector, y).mT, self._tensor(rows))
+        if self._checked_rows < min(len(rows), 2):  # it takes two rows to show that they are mixed
+            self._checked_rows = len(rows)
+            _check_slopes(selector, self._tensor(rows))
         return features.mT.numpy(force=True), slopes.transpose(0, 1).numpy(force=True)
 
     def _tensor(self, array: Array) -> Tensor:
@@ -177,6 +186,8 @@ def _selected(selector: Callable[..., Any], rows: Tensor, timestamp: float | Non
     options = {"timestamp": timestamp} if timed else {}
     try:
         features = selector(rows, **options)
+    except IndexError as error:
+        raise ValueError(f"feature_selector does not take rows of shape {tuple(rows.shape)}: {error}") from error
     except RuntimeError as error:
         try:
             features = selector(rows.float(), **options)  # l4acados's own holds a matrix in torch's default dtype
@@ -188,18 +199,46 @@ def _selected(selector: Callable[..., Any], rows: Tensor, timestamp: float | Non
     return features.to(rows.dtype)
 
 
+def _check_slopes(selector: Callable[..., Any], rows: Tensor) -> None:
+    """Warn if autograd misses how the features change, as it does if one is detached or depends on other rows."""
+    # Random offsets avoid the kinks at round numbers, and the step is wide enough for features in float32.
+    offsets = torch.from_numpy(np.random.default_rng(0).uniform(0.5, 1.5, (2, *rows.shape))).to(rows)
+    centre, step = rows + 1e-2 * offsets[0], 1e-4 * offsets[1]
+    with torch.no_grad():
+        ahead, behind, again = (_selected(selector, centre + sign * step) for sign in (1, -1, 1))
+    slopes = pointwise_jacobian(lambda y: _selected(selector, y).mT, centre)[1]
+    terms = slopes.transpose(0, 1) * step[:, None]
+    size = terms.abs().sum(-1)
+    rounding = 10 * torch.finfo(torch.float32).eps * (ahead.abs() + 1 + size / 1e-4 * centre.abs().max())
+    wrong = ((ahead - behind) / 2 - terms.sum(-1)).abs() > 0.1 * size + rounding
+    wrong &= ahead == again  # a clock moves by itself
+    if features := (2 * wrong.sum(0) > len(rows)).nonzero().flatten().tolist():
+        warnings.warn(
+            f"The derivatives of the features {features} disagree with their finite differences, so the Jacobian is "
+            "wrong. feature_selector must treat each row by itself, in torch and without detach.",
+            stacklevel=4,
+        )
+
+
 def _matrix(selector: Any) -> Array:
     if np.ndim(selector) != 2:
         raise ValueError(
             "feature_selector must be a torch function or a features × d matrix. To pick columns, give "
             "np.eye(d)[columns]."
         )
-    return _rows("feature_selector", selector)
+    return as_rows("feature_selector", selector)
 
 
-def _rows(name: str, value: Any) -> Array:
-    """Return a float64 copy as a matrix, of which a vector is one row."""
-    rows = np.array(value.numpy(force=True) if isinstance(value, Tensor) else value, dtype=np.float64, ndmin=2)
+def _array(value: Any) -> Array:
+    """Return a float64 copy. CasADi's `DM` has no vectors, so its columns count as such."""
+    if hasattr(value, "full"):
+        value = value.full()[:, 0] if value.shape[1] == 1 else value.full()
+    return np.array(value.numpy(force=True) if isinstance(value, Tensor) else value, dtype=np.float64)
+
+
+def as_rows(name: str, value: Any) -> Array:
+    """Return a float64 copy of the argument `name` as a matrix, of which a vector is one row."""
+    rows = np.atleast_2d(_array(value))
     if rows.ndim != 2:
         raise ValueError(f"{name} must be a vector or a matrix, got shape {rows.shape}.")
     return rows

@@ -102,3 +102,19 @@ def test_a_gp_that_has_outgrown_its_function_is_refused():
     residual.gp_model.set_hyperparameters(MaternKernel(), 0.1)
     with pytest.raises(ValueError, match="changed its form"):
         whole.parameters()
+
+
+@pytest.mark.parametrize("outputs", [1, 3])
+def test_a_column_of_casadi_is_one_point(outputs):
+    residual, point = ResidualModel(StreamingGP(RBFKernel(), 1e-6)), casadi.DM([1, 2, 3])
+    residual.record_datapoint(point, point[:outputs])
+    assert residual.gp_model.posterior().inputs.tolist() == [[1, 2, 3]]
+    learned = LinearisedResidual(residual, 3)
+    mean, _ = learned.function(point, learned.parameters(point))
+    np.testing.assert_allclose(mean.full().ravel(), [1, 2, 3][:outputs], atol=1e-4)
+
+
+@pytest.mark.parametrize(("plan", "cause"), [(np.zeros((2, 5)), "a row of 2"), ([[0, 0], [0, np.nan]], "Stage 1")])
+def test_a_transposed_or_failed_plan_is_refused(plan, cause):
+    with pytest.raises(ValueError, match=cause):
+        LinearisedResidual(ResidualModel(StreamingGP(RBFKernel())), 2).parameters(plan)

@@ -110,3 +110,22 @@ def test_bad_input_is_named_and_changes_nothing(call, message):
     with pytest.raises(ValueError, match=message):
         call(gp)
     assert len(gp) == 1
+
+
+@pytest.mark.parametrize("second", [lambda y: y[:, 1].detach(), lambda y: y[:, 1] - y[:, 1].mean()])
+def test_a_feature_whose_derivative_autograd_misses_is_named(second):
+    residual = ResidualModel(stream(), lambda y: torch.stack([y[:, 0], second(y)], 1))
+    with pytest.warns(UserWarning, match=r"features \[1\] disagree"):
+        residual.evaluate(np.zeros((6, 2)))
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("place", [0.0, 500.0])
+def test_kinks_steps_float32_and_a_clock_are_fair_features(place):
+    clock = iter(range(100))
+
+    def features(y):
+        timed = y[:, :1] * 0 + next(clock)
+        return torch.cat([y.abs(), y.relu(), y.sign(), y.float().sin(), y.norm(dim=1, keepdim=True), timed], 1)
+
+    assert ResidualModel(stream(), features).jacobian(np.full((6, 2), place)).shape == (1, 6, 2)
