@@ -15,7 +15,7 @@ from gpytorch_compaware.compiled.blas import copy, dot, inner_products, multiply
 from gpytorch_compaware.compiled.covariance import covariance, prior_variance
 from gpytorch_compaware.compiled.jit import Array, inline, loop, subroutine
 from gpytorch_compaware.compiled.posterior import remaining_variance
-from gpytorch_compaware.compiled.rounding import EXACT_ALLOWANCE, NOISE_FLOOR
+from gpytorch_compaware.compiled.rounding import EXACT_ALLOWANCE, NOISE_FLOOR, TIE_BREAK
 from gpytorch_compaware.compiled.simd import filled, lanes, load, store, total
 from gpytorch_compaware.compiled.window import EPSILON, WINDOW, Arrays, are_finite, write_prediction, write_sample
 
@@ -168,7 +168,7 @@ def _least_useful(directions: Array, noise: Array, wear: Array, work: Array) -> 
             store(work, _SHARES, j, size, noise[member] * squares * load(work, _SHARES, j, size))
     leaving, least = 0, math.inf
     for j in range(size):
-        worth = -math.log(work[_SHARES, j]) * (math.exp(-_LN2 * wear[j]) if wear[j] else 1.0)
+        worth = -math.log(work[_SHARES, j]) * (math.exp(-_LN2 * wear[j]) if wear[j] else 1.0) * (1 + TIE_BREAK * j)
         if worth < least:
             leaving, least = j, worth
     return leaving

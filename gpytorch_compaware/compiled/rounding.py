@@ -18,3 +18,10 @@ EXACT_ALLOWANCE = 2e-14
 With clustered inputs, the rounding in its inverse factor would otherwise leave the variance some percent below the
 exact one. That error falls faster than the square root of the noise, and the allowance falls with it.
 """
+
+TIE_BREAK = 1e-6
+"""The share by which a sample is worth more than the one before it, so that of two at one input the older leaves.
+
+Rounding would decide otherwise, and a restored stream would part from its original. That rounding is about
+eps / `NOISE_FLOOR`, or 2e-8.
+"""

@@ -26,7 +26,7 @@ from torch import Tensor
 
 from gpytorch_compaware.belief import remaining_variance
 from gpytorch_compaware.compiled.predictor import CompiledPosterior
-from gpytorch_compaware.compiled.rounding import ALLOWANCE_PENALTY, EXACT_ALLOWANCE, NOISE_FLOOR, PADDING
+from gpytorch_compaware.compiled.rounding import ALLOWANCE_PENALTY, EXACT_ALLOWANCE, NOISE_FLOOR, PADDING, TIE_BREAK
 from gpytorch_compaware.kernels import FrozenKernel
 from gpytorch_compaware.streaming.compression import best_combinations, identity_like, whitening
 from gpytorch_compaware.streaming.retention import Retention
@@ -242,10 +242,8 @@ class Window:
     def _put_least_useful_first(self) -> None:
         """Reorder a full window so, without waiting for the device. Its wear is shifted as if that sample had gone."""
         information = (self.noise[:, 0] * self.directions.square().sum(1)).log_().sum(0).neg_()
-        leaving, order = (
-            (information * self.wear.neg().exp2_()).argmin(),
-            torch.arange(self.size, device=self.wear.device),
-        )
+        order = torch.arange(self.size, device=self.wear.device)
+        leaving = (information * self.wear.neg().exp2_() * (1 + TIE_BREAK * order.double())).argmin()
         order = torch.where(order == 0, leaving, order - (order <= leaving).long())
         for buffer in (self.directions, self._samples, self.wear):
             buffer.copy_(buffer.index_select(-1, order))

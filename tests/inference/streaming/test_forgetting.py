@@ -139,3 +139,14 @@ def test_float32_over_hundreds_of_lengthscales_keeps_the_variance_valid(make, se
 def test_a_bad_rule_is_refused(options, cause):
     with pytest.raises(ValueError, match=cause):
         StreamingGP(RBFKernel(), **options)
+
+
+@FORMS
+def test_of_samples_at_one_input_the_oldest_leaves(form):
+    x = torch.tensor([0.0, 0.7, 1.5]).double().repeat(20)
+    with form():
+        stream = StreamingGP(RBFKernel(), noise=1e-4, window=12, forget="redundant")
+        stream.update(x, torch.arange(60).double())
+    kept = set(stream.posterior().targets.tolist())
+    assert len(kept) == 12
+    assert all(number + 3 in kept for number in kept if number < 57)  # the next sample at its input
