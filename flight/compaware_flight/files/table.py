@@ -4,7 +4,7 @@ import csv
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import islice
+from itertools import compress, islice
 from pathlib import Path
 from typing import TextIO
 
@@ -60,6 +60,12 @@ class Table:
             KeyError: If one is not among `numbers`.
         """
         return np.column_stack([self.numbers[name] for name in names])
+
+    def select(self, rows: NDArray[np.bool_]) -> "Table":
+        """Return the table of the rows at which a mask of length `n` is true."""
+        numbers = {name: values[rows] for name, values in self.numbers.items()}
+        text = {name: list(compress(cells, rows)) for name, cells in self.text.items()}
+        return Table(self.path, numbers, text, self.lines[rows], self.notes)
 
     def require_finite(self) -> None:
         """Refuse the table if a numeric cell is empty, NaN or infinite."""

@@ -20,10 +20,12 @@ from compaware_flight.state import GRAVITY, Array
 IDLE = 0.3
 """Thrust below this share of the weight cannot carry the vehicle."""
 
+HOVERING = 0.85
+"""Thrust above this share of the weight may be that of a hover, in ground effect or on a fresh battery."""
+
 GROUND, LIFT_OFF, TOUCHDOWN, CRASH = "on the ground or idle", "lift-off", "touchdown", "crash or fall"
 IGNORED = "setpoints not flown"
 
-_HOVERING = 0.85  # of the weight
 _LONGEST_LIFT_OFF = 3.0  # s at nearly hover thrust
 _STILL = 0.3  # m/s
 
@@ -65,11 +67,12 @@ def keep_airborne(recording: Recording, weight: float, selection: Selection) -> 
 def _not_airborne(recording: Recording, load: Array) -> Iterator[tuple[int, int, str]]:
     """Yield the first and last rows of each rest and of each piece to leave out around it, and the reason."""
     resting = recording.grounded | _idle_and_not_falling(recording, load) | _still_on_little_thrust(recording, load)
+    resting |= _parked(recording, load)
     yield from ((start, stop, GROUND) for start, stop in true_runs(resting))
     height, rest_began = recording.position[:, 2], 0
     for start, stop in true_runs(~resting):
         # Thrust that appears at hover level, above where the rest began, was not being logged during the climb.
-        lifts = start > 0 and not (load[start] > _HOVERING and height[start] - height[rest_began] > 3 * CLEARANCE)
+        lifts = start > 0 and not (load[start] > HOVERING and height[start] - height[rest_began] > 3 * CLEARANCE)
         lands, rest_began = stop < len(load) and not _handed_over(recording, load, stop), stop
         if stop - start > 1:
             for first, last, reason in _not_flying(recording[start:stop], load[start:stop], lifts, lands):
@@ -112,10 +115,24 @@ def _still_on_little_thrust(recording: Recording, load: Array) -> Mask:
     return resting
 
 
+def _parked(recording: Recording, load: Array) -> Mask:
+    """Return where the vehicle keeps still below its flight, on less thrust than it needs up there."""
+    parked, height = np.zeros(len(load), dtype=bool), recording.position[:, 2]
+    lift = load * body_z(recording.attitude)[:, 2]
+    aloft = (height > height.min() + 3 * CLEARANCE) & (load > IDLE)
+    if aloft.sum() < _LONGEST_LIFT_OFF / period(recording.time):
+        return parked
+    weak = ~aloft & (lift < HOVERING * np.median(lift[aloft]))
+    for start, stop in true_runs(weak & (np.linalg.norm(recording.velocity, axis=1) < _STILL)):
+        stays = np.ptp(np.quantile(height[start:stop], [0.1, 0.9])) < CLEARANCE
+        parked[start:stop] = stays and recording.time[stop - 1] - recording.time[start] >= SHORTEST
+    return parked
+
+
 def _lift_off(part: Recording, load: Array, supported: Mask) -> int:
     moved = part.position - part.position[0]
     clear = (moved[:, 2] > CLEARANCE) | (np.linalg.norm(moved, axis=1) > 10 * CLEARANCE)
-    carried = np.cumsum(np.diff(part.time, prepend=part.time[0]) * (load > _HOVERING)) > _LONGEST_LIFT_OFF
+    carried = np.cumsum(np.diff(part.time, prepend=part.time[0]) * (load > HOVERING)) > _LONGEST_LIFT_OFF
     return int(np.append((clear | carried) & (load >= IDLE) & ~supported, True).argmax())
 
 
@@ -124,7 +141,7 @@ def _handed_over(recording: Recording, load: Array, stop: int) -> bool:
     end = recording.time.searchsorted(recording.time[stop] + LONGEST_TOUCHDOWN)
     # By the velocity, since ArduPilot resets its height after a landing.
     sunk = -np.cumsum(recording.velocity[stop:end, 2] * np.diff(recording.time[stop - 1 : end]))
-    return bool(load[stop - 1] > _HOVERING and load[stop] == 0 and sunk.max(initial=0) > 3 * CLEARANCE)
+    return bool(load[stop - 1] > HOVERING and load[stop] == 0 and sunk.max(initial=0) > 3 * CLEARANCE)
 
 
 def _touchdown(part: Recording, supported: Mask) -> int:

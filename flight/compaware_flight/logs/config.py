@@ -29,6 +29,7 @@ class Columns(Section):
     ay: str = "ay"
     az: str = "az"
     voltage: str = "voltage"
+    vehicle: str = "vehicle"
 
 
 class Topics(Section):
@@ -85,7 +86,7 @@ class LogConfig(Section):
     hover_throttle: PositiveFloat | None = None
     """The share of full thrust that holds the weight. By default it is fitted to the first steady flight."""
     vehicle: str | int | None = None
-    """Which of several vehicles to read: its namespace in a bag, such as `uav1`, or its system number in a `.tlog`."""
+    """Which vehicle to read: its namespace in a bag, its system number in a `.tlog`, or its name in a table."""
     physics: Literal["refuse", "warn"] = "refuse"
     """What to do with a log whose velocity or thrust cannot be that of its flight."""
     columns: Columns = Columns()

@@ -14,6 +14,7 @@ from compaware_flight.logs.config import LogConfig, ThrustModel
 from compaware_flight.logs.differences import from_positions
 from compaware_flight.logs.sources import Progress, Sources, ThrustSource, in_either_frame
 from compaware_flight.logs.timeline import Event, Stream, period, unwrap
+from compaware_flight.logs.vehicles import one_vehicle, vehicle_columns
 from compaware_flight.runs import read_own_table
 from compaware_flight.runs.columns import vector
 from compaware_flight.state import Array
@@ -43,13 +44,15 @@ def read_csv(path: Path, config: LogConfig, mass: float, progress: Progress, of_
     attitudes = [names.qw, names.qx, names.qy, names.qz] if config.attitude == "quaternion" else angles
     needed = [*positions, *velocities, *attitudes, *thrust_columns(config.thrust)]
     accelerations, voltage = [names.ax, names.ay, names.az], [config.thrust.voltage or names.voltage]
-    forces, phase = vector("force_") * of_a_run, ["phase"] * of_a_run
+    forces, labels = vector("force_") * of_a_run, ["phase"] if of_a_run else vehicle_columns(names.vehicle)
     try:
         read = read_own_table if of_a_run else read_table
-        table = read(path, [names.t, *needed], [*accelerations, *voltage, *forces], phase, progress=progress)
+        table = read(path, [names.t, *needed], [*accelerations, *voltage, *forces], labels, progress=progress)
     except MissingColumnsError as error:
         raise InputError(f"{error}\nA config can name other columns, in log.columns and log.thrust.") from error
 
+    if not of_a_run:
+        table = one_vehicle(table, config)
     time, reboots = unwrap(table[names.t] / _PER_SECOND[config.time_unit])
     columns = _Columns(table, time, needed)
     times = columns.sample_times(velocities or positions, positions)

@@ -19,21 +19,23 @@ from scipy.integrate import cumulative_trapezoid
 from scipy.ndimage import median_filter
 
 from compaware_flight.geometry import body_z
-from compaware_flight.logs.airborne import IDLE
+from compaware_flight.logs.airborne import HOVERING, IDLE
+from compaware_flight.logs.contact import CLEARANCE
 from compaware_flight.logs.jumps import LEAST_LEAP, unfelt_change
 from compaware_flight.logs.recording import Recording
-from compaware_flight.logs.timeline import period
+from compaware_flight.logs.windows import rates, windows
 from compaware_flight.state import GRAVITY, HOVER, Array
 
 _VELOCITY_WINDOW, _THRUST_WINDOW = 1.0, 0.5  # s; long against noise and lags, short against a manoeuvre
-_MOVING = 0.3  # m/s; estimates wander by less at a standstill
+MOVING = 0.3  # m/s; estimates wander by less at a standstill
 ODD_VELOCITY, _WRONG_VELOCITY = 0.3, 0.5  # of the speed; a frame that is turned by 30° gives 0.52
 _WORST_ESTIMATE = 1.0  # m/s between a velocity and its position; real: 0.68 at speed, and 0.35 at 0.5 m/s
 _LAGS = (0.0, 0.05, 0.1, 0.15)  # s by which motors may follow a command
 _TREND = 21  # windows; slower changes are those of a battery, a payload or a steady wind
 _LEAST_WINDOWS = 8  # fewer correlate by chance
-_EXCITED, _ODD_FORCE, _WRONG_FORCE = 0.01, 0.05, 0.15  # of the weight; real thrust leaves up to 0.08 unexplained
+_EXCITED, ODD_FORCE, _WRONG_FORCE = 0.01, 0.05, 0.15  # of the weight; real thrust leaves up to 0.08 unexplained
 _UNRELATED, _RELATED, _LOCKED = 0.3, 0.5, 0.8  # correlations; real: 0.44 or more
+_LEAST_GAIN = 0.015  # metres read as cm give 0.01; a gust that a simulated law cancels gave 0.02 or more
 _LEAST_HOVER, _LOW_HOVER = 0.05, 0.2  # throttles; PX4 idles at up to 0.12, and one real vehicle hovers there
 _LARGEST_MISMATCH = 3.0  # m/s², of an accelerometer; one in the wrong unit or frame is off by about g
 
@@ -85,14 +87,14 @@ def fit_velocity(pieces: Sequence[tuple[Array, Array, Array]]) -> VelocityFit:
     """
     moved, expected, leaps = [np.empty((0, 3))], [np.empty((0, 3))], [np.zeros(1, dtype=bool)]
     for time, position, velocity in (each for each in pieces if len(each[0]) > 1):
-        edges = _windows(time, _VELOCITY_WINDOW)
+        edges = windows(time, _VELOCITY_WINDOW)
         travelled = cumulative_trapezoid(velocity, time, axis=0, initial=0)
-        moved.append(_rates(time, position, edges))
-        expected.append(_rates(time, travelled, edges))
+        moved.append(rates(time, position, edges))
+        expected.append(rates(time, travelled, edges))
         step = np.diff(travelled, axis=0)
         leaps.append(_size(np.diff(position, axis=0) - step) > LEAST_LEAP + _size(step))
     seen, said = np.vstack(moved), np.vstack(expected)
-    moving = (speed := np.maximum(_size(seen), _size(said))) > _MOVING
+    moving = (speed := np.maximum(_size(seen), _size(said))) > MOVING
     errors = np.minimum(_size(seen - said)[moving] / speed[moving], 1)
     # A few windows in a long hover are the estimator's corrections, and say nothing about frames or units.
     odd = len(errors) >= max(3, len(speed) / 5) and np.median(errors) > ODD_VELOCITY
@@ -124,8 +126,11 @@ def fit_thrust(flights: Sequence[Recording], weight: float | None, unproven: str
     force = min((each[carried] / hover for each in lagged), key=lambda each: np.abs(each - needed)[:, 2].mean())
     vertical, level = _Response.of(force[:, 2:], needed[:, 2:]), _Response.of(force[:, :2], needed[:, :2])
     # An estimator at rest drifts the way that its attitude errs, so only a marked lean is a sign of flight.
-    flies = vertical.correlation > _UNRELATED or (level.correlation > _RELATED and level.size > _ODD_FORCE / 2)
+    flies = vertical.correlation > _UNRELATED or (level.correlation > _RELATED and level.size > ODD_FORCE / 2)
     objections = (*_hover_objections(hover, weight, flies), *_force_objections(vertical, level, unproven))
+    if not flies and _stands(flights) and (weight is None or hover < HOVERING * weight):
+        text = "the vehicle never moves, so it may be standing on the ground with its motors running"
+        objections += (Objection(text, False),)
     offset = abs(hover / weight - 1) if weight else 0.0
     return ThrustFit(starts[carried], (force - needed)[:, 2], offset, vertical.correlation > _RELATED, objections)
 
@@ -204,19 +209,24 @@ def _force_objections(vertical: _Response, level: _Response, unproven: str) -> I
     if level.correlation < -_RELATED and level.size > _EXCITED:
         text = "the vehicle leans away from where it accelerates; check log.frame and the direction of the quaternion"
         yield Objection(text, level.is_mirrored())
-    elif level.correlation < _UNRELATED and level.unexplained > 2 * _ODD_FORCE:
+    elif level.correlation < _UNRELATED and level.unexplained > 2 * ODD_FORCE:
         text = "the attitude does not explain the level acceleration; unless the disturbance is that strong, check "
         yield Objection(text + "that the attitude and the position share a frame", False)
+    elif level.correlation > _LOCKED and level.unexplained > ODD_FORCE and not _LEAST_GAIN < level.gain < 2.5:
+        text = f"the level acceleration is {level.gain:.2g} times what the lean would give; check log.length_unit"
+        # Quick gusts raise the gain too, but not tenfold, nor alike in all directions.
+        alike = vertical.correlation > _LOCKED and 0.8 < vertical.gain / level.gain < 1.25
+        yield Objection(text, alike or not 1 < level.gain < 10)
     if vertical.correlation < -_RELATED and vertical.size > _EXCITED:
         text = "the vehicle sinks when its thrust rises; check log.frame and the sign of the thrust"
         yield Objection(text, bool(unproven) or vertical.is_mirrored())
-    elif vertical.correlation < _UNRELATED and vertical.unexplained > _ODD_FORCE / (2 if unproven else 1):
+    elif vertical.correlation < _UNRELATED and vertical.unexplained > ODD_FORCE / (2 if unproven else 1):
         text = f"the thrust does not explain the vertical acceleration: they differ by {vertical.unexplained:.0%} of "
         text += "the weight and do not change together; " + (
             unproven or "check that it is this vehicle's, on its clock"
         )
         yield Objection(text, bool(unproven) or vertical.size > _WRONG_FORCE)
-    elif vertical.correlation > _LOCKED and vertical.unexplained > _ODD_FORCE and not 0.4 < vertical.gain < 2.5:
+    elif vertical.correlation > _LOCKED and vertical.unexplained > ODD_FORCE and not 0.4 < vertical.gain < 2.5:
         text = f"the vertical acceleration is {vertical.gain:.2g} times what the changes of thrust would give"
         yield Objection(f"{text}; check log.thrust.zero and log.thrust.exponent", False)
 
@@ -226,6 +236,9 @@ def _hover_objections(hover: float, weight: float | None, flies: bool) -> Iterat
         if not 0.5 < (load := hover / weight) < 2:
             text = f"thrust is typically {load:.3g} times the weight; check the mass and the unit of thrust"
             yield Objection(f"{text}, or log.hover_throttle", not IDLE < load < 1 / IDLE)
+        elif not 0.8 < load < 1.25 and abs(hover / GRAVITY - 1) < 0.05:
+            text = f"thrust is typically {hover:.3g}, or {load:.2g} times the weight, as if it were in m/s²"
+            yield Objection(f"{text}; check log.thrust.unit and the mass", False)
     elif hover < (_LEAST_HOVER if flies else _LOW_HOVER):
         text = f"it shows no flight, but motors that idle at a throttle of {hover:.2g} while the estimate drifts"
         yield Objection(f"{text}; if the vehicle does hover at that, set log.hover_throttle", True)
@@ -236,31 +249,18 @@ def _hover_objections(hover: float, weight: float | None, flies: bool) -> Iterat
         yield Objection(text, False)
 
 
+def _stands(flights: Sequence[Recording]) -> bool:
+    return all(np.ptp(each.position, axis=0).max() < CLEARANCE for each in flights)
+
+
 def _forces(flight: Recording) -> list[Array]:
     """Return the starts of `n` windows, the `n × 3` specific force in g, and the `n × 3` thrust at each of `_LAGS`."""
-    time, edges = flight.time, _windows(flight.time, _THRUST_WINDOW)
+    time, edges = flight.time, windows(flight.time, _THRUST_WINDOW)
     edges = edges[:, edges[0] - _LAGS[-1] >= time[0]]
     pushes = flight.thrust[:, None] * body_z(flight.attitude)
     impulse = np.vstack([np.zeros(3), np.cumsum(pushes[:-1] * np.diff(time)[:, None], axis=0)])
-    needed = (_rates(time, flight.velocity, edges) + HOVER) / GRAVITY
-    return [edges[0], needed, *(_rates(time, impulse, edges - lag) for lag in _LAGS)]
-
-
-def _windows(time: Array, length: float) -> Array:
-    """Return the `2 × n` starts and ends of the windows that hold no gap, on a grid that a log's sources share."""
-    step = period(time)
-    length *= np.ceil(step / length)
-    starts = length * np.unique(np.floor(time / length))
-    starts = starts[(starts >= time[0]) & (starts + length <= time[-1])]
-    gaps = np.append(0, np.cumsum(np.diff(time) > max(length / 2, 1.5 * step)))
-    starts = starts[gaps[time.searchsorted(starts, "right") - 1] == gaps[time.searchsorted(starts + length)]]
-    return np.stack([starts, starts + length])
-
-
-def _rates(time: Array, values: Array, edges: Array) -> Array:
-    """Return the `n × 3` mean rates of change of `m × 3` values over windows."""
-    first, last = np.stack([np.interp(edges, time, column) for column in values.T], axis=-1)
-    return (last - first) / (edges[1] - edges[0])[:, None]
+    needed = (rates(time, flight.velocity, edges) + HOVER) / GRAVITY
+    return [edges[0], needed, *(rates(time, impulse, edges - lag) for lag in _LAGS)]
 
 
 def _size(vectors: Array) -> Array:

@@ -10,12 +10,14 @@ from pathlib import Path
 import numpy as np
 
 from compaware_flight.errors import InputError
+from compaware_flight.logs.attitude import attitude_objections
 from compaware_flight.logs.config import LogConfig
 from compaware_flight.logs.formats import RUN_FOLDER, read_sources
 from compaware_flight.logs.physics import ODD_VELOCITY, Objection, ThrustFit, VelocityFit, fit_thrust, fit_velocity
 from compaware_flight.logs.recording import Recording
+from compaware_flight.logs.setpoints import NO_MODE
 from compaware_flight.logs.sources import Progress, Sources, StateSource, ThrustSource
-from compaware_flight.logs.timeline import increasing, period, raised
+from compaware_flight.logs.timeline import Mask, increasing, period, raised
 from compaware_flight.logs.tracks import Log, NoFlightError, find_flights
 from compaware_flight.state import GRAVITY
 
@@ -33,6 +35,8 @@ class _State:
     source: StateSource
     fit: VelocityFit
     samples: float
+    aloft: Mask
+    misreadings: tuple[Objection, ...] = ()
 
     def beats(self, other: "_State") -> bool:
         if not _LEAST_SHARE * other.samples <= self.samples <= other.samples / _LEAST_SHARE:
@@ -93,8 +97,9 @@ def read_log(path: Path, config: LogConfig, mass: float, progress: Progress | No
         state, *others = (_judged(sources, source) for sources in readings for source in sources.states)
         for other in others:
             state = other if other.beats(state) else state
+        state = _with_attitude_tested(state)
         best, refusals = _best_attempt(state, kind, config, mass)
-    if best is None and (fatal := [each.text for each in state.fit.objections if each.fatal]):
+    if best is None and (fatal := [each.text for each in state.fit.objections + state.misreadings if each.fatal]):
         refusals = {"": f"fails a test of physics: {fatal[0]}"} if config.physics == "refuse" else refusals
     # A run's own record has no frames or topics to mistake, whatever befell the flight.
     if best and (not _fails(best.objections) or config.physics == "warn" or kind == RUN_FOLDER):
@@ -112,7 +117,12 @@ def _judged(sources: Sources, source: StateSource) -> _State:
     valid = increasing(time) & np.isfinite(np.hstack([values, source.attitude.fresh(time)])).all(axis=1)
     aloft = valid & ~raised(sources.grounded, time)
     fit = fit_velocity([(time[aloft], values[aloft, :3], values[aloft, 3:])])
-    return _State(sources, source, fit, aloft.sum() * min(1.0, _AMPLE_RATE * period(time[valid])))
+    return _State(sources, source, fit, aloft.sum() * min(1.0, _AMPLE_RATE * period(time[valid])), aloft)
+
+
+def _with_attitude_tested(state: _State) -> _State:
+    time, velocity = state.source.state.time[state.aloft], state.source.state.values[state.aloft, 3:]
+    return replace(state, misreadings=attitude_objections(time, velocity, state.source.attitude.fresh(time)))
 
 
 def _best_attempt(state: _State, kind: str, config: LogConfig, mass: float) -> tuple[_Attempt | None, dict[str, str]]:
@@ -140,10 +150,12 @@ def _attempt(state: _State, thrust: ThrustSource, kind: str, config: LogConfig, 
     fit = fit_thrust(flights, weight, thrust.unproven)
     objections = fit_velocity([(each.time, each.position, each.velocity) for each in flights]).objections
     if not _fails(objections):  # a wrong velocity makes any thrust look wrong
-        objections += fit.objections
+        objections += state.misreadings + fit.objections
     rate, notes = 1 / period(thrust.stream.time), list(log.notes)
     if thrust.unproven and not fit.follows:
         notes.append(f"The motion does not confirm this thrust, and {thrust.unproven}.")
+    elif thrust.unproven == NO_MODE:
+        notes.append(f"Some of this thrust may not have been flown, as {NO_MODE}.")
     if rate < min(log.rate, _AMPLE_RATE / 2) / _CLEARLY:
         notes.append(f"Thrust is logged at only {rate:.2g} Hz, so its quicker changes will appear as a disturbance.")
     return _Attempt(replace(log, notes=tuple(notes)), fit, objections, len(fit.windows) * min(rate, _AMPLE_RATE / 2))

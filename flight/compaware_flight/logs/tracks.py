@@ -153,7 +153,8 @@ def _select(recording: Recording, origin: float, config: LogConfig, mass: float)
 
 def _why_no_flight(recording: Recording, weight: float) -> str:
     if np.ptp(recording.time) < 1:
-        return "that is too short"
+        hurried = period(recording.time) < 1e-4  # no estimator runs at 10 kHz
+        return "that is too short" + "; check log.time_unit" * hurried
     if recording.grounded.all():
         return "the autopilot reports that it is landed or disarmed throughout"
     if (recording.ignored | recording.grounded).all():

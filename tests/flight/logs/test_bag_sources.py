@@ -226,3 +226,9 @@ def test_a_whole_bag_with_a_useless_index_is_not_called_damaged(record, tmp_path
     (tmp_path / "bag/._bag.db3").write_bytes(b"\0\5\26\7" + bytes(99))
     assert_true(log := read())
     assert not any("damaged" in note for note in log.notes)
+
+
+def test_a_fixed_setpoint_before_offboard_is_left_out_though_the_mode_is_not_recorded(record):
+    log = record(mavros(setpoint_raw__attitude=target(np.where(T > 8, THROTTLE, 0.3))))()
+    assert_true(log, at_least=7)
+    assert any("does not show the flight mode" in note for note in log.notes)

@@ -156,3 +156,26 @@ def test_a_log_past_the_limit_is_refused(tmp_path):
         sparse.truncate(1_001_000_000)
     with pytest.raises(InputError, match="limit of 1000 MB"):
         read_log(tmp_path / "huge.tlog", LogConfig(), 1.0)
+
+
+@pytest.mark.parametrize("interleaved", [False, True])
+@pytest.mark.parametrize(("column", "named"), [("Drone_ID", {}), ("tail", {"vehicle": "tail"})])
+def test_one_of_a_tables_vehicles_is_chosen_by_name(flight, read, interleaved, column, named):
+    ours = flight.columns | {column: 7 + 0 * flight.time}
+    other = ours | {"px": ours["px"] + 5, column: 3 + 0 * flight.time}
+    rows = np.stack([np.column_stack(list(each.values())) for each in (other, ours)], axis=int(interleaved))
+    lines = [",".join(f"{cell:.9g}" for cell in row) for row in rows.reshape(-1, len(ours))]
+    content = "\n".join([",".join(ours), *lines, ""]).encode()
+    with pytest.raises(InputError, match="2 vehicles: 3, 7; choose one"):
+        read(content, columns=named)
+    flight.assert_read_as(read(content, columns=named, vehicle=7))
+
+
+@pytest.mark.parametrize("rows_each", [1, 100])
+def test_a_column_that_counts_rows_or_laps_names_no_vehicles(flight, read, rows_each):
+    flight.assert_read_as(read(flight.columns | {"id": np.arange(len(flight.time)) // rows_each}))
+
+
+def test_a_vehicle_cannot_be_chosen_from_a_table_that_names_none(flight, read):
+    with pytest.raises(InputError, match=r"log\.columns\.vehicle"):
+        read(flight.columns, vehicle="cf2")

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.spatial.transform import Rotation
 
 from compaware_flight.errors import InputError
 from tests.flight.logs.conftest import false_force, lively, seconds
@@ -108,3 +109,59 @@ def test_motion_capture_that_is_stamped_in_bunches_gives_its_flight(read, lost, 
     log = read(columns, velocity="from_position")
     assert seconds(log) > 19
     assert false_force(log) < 0.4
+
+
+def attitude(rotation):
+    return vectors("q", rotation.as_quat(), "xyzw")
+
+
+def motion(matrix):
+    return vectors("p", FLIGHT.position @ np.transpose(matrix)) | vectors("v", FLIGHT.velocity @ np.transpose(matrix))
+
+
+@pytest.mark.parametrize(
+    ("change", "config", "cause"),
+    [
+        (attitude(FLIGHT.rotation.inv()), {}, "is inverted"),
+        (vectors("q", FLIGHT.rotation.as_quat(), "wxyz"), {}, "which column is qw"),
+        (attitude(FLIGHT.ned[2]), {}, r"read as \(-x, y, z\)"),
+        (motion(np.eye(3)[[1, 0, 2]]), {}, r"read as \(y, x, z\)"),
+        (vectors("", FLIGHT.rotation.as_euler("ZYX"), ["yaw", "pitch", "roll"]), {"attitude": "degrees"}, "radians"),
+        (motion(3.28 * np.eye(3)), {}, "3.[34] times what the lean would give; check log.length_unit"),
+        ({}, {"length_unit": "cm"}, "is 0.0(1|099) times what the lean would give"),
+        ({}, {"time_unit": "ms"}, "too short; check log.time_unit"),
+    ],
+)
+def test_a_wrong_convention_that_spares_the_velocity_is_refused_by_name(read, change, config, cause):
+    with pytest.raises(InputError, match=cause):
+        read(FLIGHT.columns | change, **config)
+
+
+def test_an_offset_of_the_heading_is_pointed_out(read):
+    turned = attitude(Rotation.from_euler("z", -np.pi / 4) * FLIGHT.rotation)
+    assert any("turned by about -45°" in note for note in read(FLIGHT.columns | turned).notes)
+
+
+@pytest.mark.parametrize("drag", [0.5, 1.0])
+def test_drag_on_a_circle_is_not_taken_for_a_turned_frame(read, drag):
+    force = FLIGHT.rotation.apply([0, 0, 9.81]) * FLIGHT.load[:, None] + drag * FLIGHT.velocity * [1, 1, 0]
+    size = np.linalg.norm(force, axis=1)
+    lean = Rotation.from_quat(np.column_stack([-force[:, 1], force[:, 0], 0 * T, size + force[:, 2]]))
+    assert read(FLIGHT.columns | attitude(lean) | {"thrust": FLIGHT.mass * size}).notes == ()
+
+
+def test_a_thrust_that_looks_like_an_acceleration_is_pointed_out(read):
+    assert "log.thrust.unit" in read(FLIGHT.columns | {"thrust": 9.81 * FLIGHT.load}).notes[-1]
+
+
+@pytest.mark.parametrize("load", [0.6, 0.8])
+@pytest.mark.parametrize(("unit", "weight"), [("newtons", 9.81 * FLIGHT.mass), ("throttle", 0.4)])
+def test_standing_on_most_of_the_hover_thrust_is_not_flight(flight, read, load, unit, weight):
+    thrust = weight * np.where(flight.flying, flight.load, load)
+    log = read(flight.columns | {"thrust": thrust}, thrust={"unit": unit})
+    flight.assert_read_as(log)
+
+
+def test_a_log_that_may_never_leave_the_ground_says_so(read):
+    standing = drifting(0.6 * 9.81 * FLIGHT.mass) | {"px": 0 * T, "vx": 0 * T}
+    assert "never moves" in read(standing).notes[-1]
