@@ -40,17 +40,20 @@ def read_noise(
         **kwargs: Its keyword arguments.
 
     Raises:
-        TypeError: If the likelihood's marginal is not Gaussian.
+        TypeError: If the likelihood's marginal is not Gaussian, or if it cannot take a covariance in float64.
         ValueError: If it holds fixed noise for another number of observations.
     """
     if kwargs.get("noise") is None:
         _require_length(getattr(likelihood, "noise_covar", None), prior.mean.shape[-1])
     diagonal = prior.loc.new_zeros(prior.loc.shape[-1]) if variance is None else variance
-    marginal = likelihood(type(prior)(prior.mean, DiagLinearOperator(diagonal)), *params, **kwargs)
+    marginal = _marginal(likelihood, type(prior)(prior.mean, DiagLinearOperator(diagonal)), *params, **kwargs)
     if not isinstance(marginal, MultivariateNormal):
         raise TypeError(f"The likelihood must be Gaussian, but {_name(likelihood)} gives a {_name(marginal)}.")
     noise = marginal.lazy_covariance_matrix
-    return marginal.loc, noise if variance is None else noise + DiagLinearOperator(-variance)
+    if variance is None:
+        return marginal.loc, noise
+    # A float32 likelihood adds its own parts to a variance that may have been computed in float64.
+    return marginal.loc, noise.type(variance.dtype) + DiagLinearOperator(-variance)
 
 
 @torch.no_grad()
@@ -64,7 +67,7 @@ def check_noise(
     """
     if sees_prior(likelihood) and (size := noise.shape[-1]):
         index = spread_order(prior.loc, 0, min(size, _CHECKED_ROWS))
-        found = rows(likelihood(prior, *params, **kwargs).lazy_covariance_matrix, index)
+        found = rows(_marginal(likelihood, prior, *params, **kwargs).lazy_covariance_matrix, index)
         expected = rows(prior.lazy_covariance_matrix, index) + rows(noise, index)
         # The two may centre their distances differently, which can cost a third of the digits.
         if (found - expected).abs().max() > torch.finfo(prior.loc.dtype).eps ** (2 / 3) * expected.abs().max():
@@ -75,6 +78,18 @@ def check_noise(
             )
     if (noise.diagonal(dim1=-2, dim2=-1) < 0).any():
         raise ValueError(f"{_name(likelihood)} gives some observations a negative noise variance.")
+
+
+def _marginal(likelihood: Likelihood, prior: MultivariateNormal, *params: Any, **kwargs: Any) -> Any:
+    try:
+        return likelihood(prior, *params, **kwargs)
+    except RuntimeError as error:
+        if prior.loc.dtype == prior.lazy_covariance_matrix.dtype or "dtype" not in str(error):
+            raise
+        raise TypeError(
+            f"This model's covariance is computed in float64, and {_name(likelihood)} cannot combine it with tensors "
+            f"of {prior.loc.dtype}. Convert those to the covariance's dtype, or use float64 for the model and its data."
+        ) from error
 
 
 def _require_length(noise_model: Any, size: int) -> None:

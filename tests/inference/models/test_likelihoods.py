@@ -3,10 +3,10 @@
 import pytest
 import torch
 from gpytorch import likelihoods
-from gpytorch.kernels import LinearKernel
+from gpytorch.kernels import LinearKernel, RQKernel
 from gpytorch.likelihoods.noise_models import HeteroskedasticNoise
 from gpytorch.mlls import ExactMarginalLogLikelihood
-from linear_operator.operators import DiagLinearOperator
+from linear_operator.operators import DiagLinearOperator, RootLinearOperator
 
 from gpytorch_compaware import ComputationAwareELBO, NearestNeighbourMLL, fit
 from tests.inference.oracle import Aware, Stock, assert_exact_then_cautious, matern, observations, points
@@ -65,3 +65,26 @@ def test_one_that_does_more_than_add_noise_to_these_data_is_refused(likelihood, 
     for use in (lambda: model(points(3, 2)), lambda: fit(model)):
         with pytest.raises(ValueError, match=message):
             use()
+
+
+def with_drift(kind, dtype, form=torch.Tensor.clone, **options):
+    drift = (0.1 * 0.8 ** (torch.arange(20)[:, None] - torch.arange(20)).abs()).to(dtype)
+    likelihood = Custom(lambda m, k, s: (m, k.add_diagonal(s) + form(drift)))
+    torch.manual_seed(0)
+    return kind(*(each.to(dtype) for each in observations(20)), likelihood, RQKernel(), **options).to(dtype).eval()
+
+
+def test_correlated_noise_in_float32_is_added_to_a_kernel_that_is_computed_in_float64():
+    new = points(4, 2)
+    model, exact = with_drift(Aware, torch.float32, max_iterations=6), with_drift(Stock, torch.float64)(new)
+    assert (model(new.float()).variance >= exact.variance).all()
+    model.max_iterations = None
+    ours = model(new.float())
+    torch.testing.assert_close([ours.mean, ours.variance], [exact.mean.float(), exact.variance.float()])
+    report = fit(model, max_steps=2)
+    assert report.loss < report.initial_loss
+
+
+def test_a_likelihood_whose_own_algebra_cannot_mix_precisions_is_told_so():
+    with pytest.raises(TypeError, match="Custom cannot combine it with tensors of torch.float32"):
+        with_drift(Aware, torch.float32, RootLinearOperator)(points(4, 2).float())
