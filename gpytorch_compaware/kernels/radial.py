@@ -163,7 +163,8 @@ def _distance_tile(x1: Tensor, x2: Tensor, precision: Tensor, smoothness: float)
     large matrix. A trace cannot ask at all.
     """
     centre, scale = x2.detach().mean(-2, keepdim=True).double(), precision.double().sqrt()
-    a, b = (x1 - centre) * scale, (x2 - centre) * scale
+    b = (x2 - centre) * scale
+    a = b if x1 is x2 else (x1 - centre) * scale
     worth_asking = not is_traced() and b.numel() and (x1.is_cpu or x1.shape[-2] * x2.shape[-2] >= _WORTH_A_STALL)
     reach = float(b.detach().square().sum(-1).max()) if worth_asking else math.nan
     wide: list[int] = []
@@ -173,7 +174,8 @@ def _distance_tile(x1: Tensor, x2: Tensor, precision: Tensor, smoothness: float)
     # The roughest kernel takes a square root at zero, so its distances are shortened by their rounding error.
     rough = smoothness == 0.5
     shorten = 1 - 8 * torch.finfo(torch.float64).eps if rough else 1.0
-    a_norm, b_norm = (part.square().sum(-1, keepdim=True) * shorten for part in (a, b))
+    b_norm = b.square().sum(-1, keepdim=True) * shorten
+    a_norm = b_norm if x1 is x2 else a.square().sum(-1, keepdim=True) * shorten
     left = torch.cat([-2 * a, a_norm, torch.ones_like(a_norm)], -1) * gain(smoothness)
     right = torch.cat([b, torch.ones_like(b_norm), b_norm], -1).mT.contiguous()
     if reach <= _SINGLE_PRECISION_REACH and not rough:
