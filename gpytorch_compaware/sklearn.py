@@ -4,6 +4,7 @@ import copy
 
 import numpy as np
 import torch
+from gpytorch import settings
 from gpytorch.constraints import GreaterThan
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.kernels import Kernel, MaternKernel, ScaleKernel
@@ -50,7 +51,7 @@ class ComputationAwareRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator)
         calibrate: Whether to scale the variance to the errors on held-out rows, as `gpytorch_compaware.calibrate` does.
             Fewer than 20 rows are never calibrated.
         max_steps: The most gradients for each output's hyperparameters.
-        max_iterations: The most global actions. None is none beside neighbours, and otherwise the model's default.
+        max_iterations: The most global actions. None is exact up to 4,096 rows, and takes none beside neighbours.
         neighbours: Above 4,096 rows, the nearby ones that each prediction is conditioned on, if the kernel allows it.
             0 keeps the mean smooth. None lets the data choose them and any global actions, which can take far longer.
         device: Where torch works, such as `"cuda"`.
@@ -130,7 +131,8 @@ class ComputationAwareRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator)
         check_is_fitted(self, "calibrations_")
         rows = validate_data(self, X, dtype=np.float64, reset=False)
         x = torch.tensor(self._features(rows), device=self.models_[0].train_targets.device)
-        predictions = (calibration.predict(x) for calibration in self.calibrations_)
+        with settings.skip_posterior_variances(not return_std):
+            predictions = [calibration.predict(x) for calibration in self.calibrations_]
         mean, variance = (torch.stack(each, -1).numpy(force=True) for each in zip(*predictions, strict=True))
         shape, scale = (len(rows), *self._output_shape), self._targets.scale_
         mean, deviation = (self._targets.mean_ + scale * mean).reshape(shape), (scale * variance**0.5).reshape(shape)
@@ -141,7 +143,9 @@ class ComputationAwareRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator)
         model.max_iterations, model.neighbours = self.max_iterations, self.neighbours  # the model checks them
         if len(x) <= LEAST_SIZE or not is_local(model.covar_module, x):
             model.neighbours = None
-        elif self.neighbours and self.max_iterations is None:
+        if self.max_iterations is None and len(x) <= LEAST_SIZE:
+            model.max_iterations = len(x)  # calibration solves up to five times, and a factorisation is the quickest
+        elif self.max_iterations is None and model.neighbours:
             model.max_iterations = 0
         return model
 

@@ -73,6 +73,12 @@ def test_many_rows_get_neighbours_and_intervals_that_follow_the_noise():
     assert np.median(deviation[~loud]) < np.median(deviation[loud]) / 2
 
 
+def test_a_few_thousand_rows_are_solved_exactly_and_the_mean_alone_is_the_same():
+    regressor, (new, _) = ComputationAwareRegressor(max_steps=0, calibrate=False).fit(*waves(1600)), waves(5, 1)
+    assert regressor.models_[0].solve().actions == 1600
+    np.testing.assert_allclose(regressor.predict(new), regressor.predict(new, return_std=True)[0], atol=1e-12)
+
+
 def test_a_long_tail_is_seen_through_its_ranks():
     logarithm = np.random.default_rng(0).uniform(-9, 3, 160)
     x, y = np.exp(logarithm)[:, None], np.sin(logarithm)
