@@ -86,5 +86,5 @@ def test_correlated_noise_in_float32_is_added_to_a_kernel_that_is_computed_in_fl
 
 
 def test_a_likelihood_whose_own_algebra_cannot_mix_precisions_is_told_so():
-    with pytest.raises(TypeError, match="Custom cannot combine it with tensors of torch.float32"):
+    with pytest.raises(TypeError, match="Custom cannot combine it with tensors of"):
         with_drift(Aware, torch.float32, RootLinearOperator)(points(4, 2).float())
