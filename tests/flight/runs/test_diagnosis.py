@@ -76,6 +76,11 @@ FAULTS = {
     "moved by 0.30 m that its velocity does not explain": {"pz": during(10, 99, 1.3, 1), "limit": ""},
     "reference jumped 0.50 m": {"ref_pz": during(10, 99, 1.5, 1)},
     "reference began 0.50 m": {"error": np.outer(0.5 * np.exp(-TIME), Z)},
+    "began with a velocity 1.0 m/s from": {"error": np.outer(TIME * np.exp(-(TIME**2)), X)},
+    "at 1.0 s. Besides, the vehicle oscillated along y at 1.5 Hz": {
+        "error": np.roll(DRIFT, -500, axis=0) + ringing(1.5, 0.02),
+        "limit": during(0, 1, "applied", ""),
+    },
     "from the one that it was sent": {"error": DRIFT, "force_y": during(9.5, 11, 9, 0)},
 }
 
@@ -92,6 +97,19 @@ def test_a_good_flight_has_no_cause_nor_has_noise_a_gentle_swing_or_a_lag_behind
     lag = eight(TIME - 0.035 * np.tanh(TIME / 2), 3.5) - (brisk := eight(period=3.5))
     found = explain(write_flight(tmp_path, brisk, lag, limit=""), {"outcome": "completed"})
     assert found["cause"].startswith("No limit, oscillation or fault showed")
+
+
+def test_a_quick_tilt_in_the_first_rows_is_no_sudden_force(tmp_path):
+    push = 4 * (1 - np.exp(-TIME / 0.1)) * (TIME < 0.5)
+    way = np.cumsum(np.cumsum(push)) / 50**2
+    write_flight(tmp_path, np.tile(Z, (len(TIME), 1)), np.outer(way, X), rows=slice(2, 22), limit="")
+    assert explain(tmp_path, {})["cause"].startswith("No limit, oscillation or fault showed")
+
+
+@pytest.mark.parametrize("source", ["config", "function", "live"])
+def test_time_scale_is_advised_only_for_a_path_that_it_slows(tmp_path, source):
+    write_flight(tmp_path, error=DRIFT, limit=during(10, 11, "attitude_slew", ""))
+    assert ("time_scale" in explain(tmp_path, {"reference": source})["cause"]) == (source == "config")
 
 
 def test_a_limit_that_ended_before_the_error_grew_is_not_blamed(tmp_path):

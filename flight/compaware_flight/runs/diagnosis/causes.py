@@ -6,7 +6,7 @@ seconds in which the error grew, and of those that find something, the one that 
 
 import math
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,6 +29,7 @@ LIMITS = {
 _LARGE_ERROR = 0.1  # m, twice the worst error of a healthy flight through strong eddies
 _STRAYED = "off course", "geofence", "upset"  # the outcomes that are effects, and say nothing of their cause
 _NOT_CUT_SHORT = None, "completed", "unfinished", "refused", "not started"
+_SLOWER = {"function": "slow the trajectory", "live": "slow the setpoints"}  # time_scale acts on neither
 _LONGEST_GROWTH, _LEAD = 3.0, 0.5  # s: a few times the loop's response, and what an acceleration takes to show as error
 _BRIEF = 0.2  # s, one attitude lag; a shorter limit or gap costs a centimetre or two
 _SLOWEST_ATTITUDE = 0.4  # s, the longest lag of an attitude loop that can be flown
@@ -51,17 +52,18 @@ def find_cause(flight: Flight | None, summary: Mapping[str, Any]) -> str | None:
 
     Args:
         flight: Its rows, if it has any.
-        summary: Gives the `outcome` and its `detail`.
+        summary: Gives the `outcome`, its `detail`, and where the `reference` came from.
     """
     outcome = summary.get("outcome")
-    motion = _explain_motion(flight, has_strayed=outcome in _STRAYED) if flight else None
+    slower = _SLOWER.get(str(summary.get("reference")), "slow the path with reference.time_scale")
+    motion = _explain_motion(flight, outcome in _STRAYED, slower) if flight else None
     if outcome in _NOT_CUT_SHORT or (motion and outcome in _STRAYED):
         return motion
     ending = ": ".join(filter(None, (outcome, summary.get("detail"))))
     return " ".join(filter(None, (f"The flight was cut short ({ending}).", motion)))
 
 
-def _explain_motion(flight: Flight, has_strayed: bool) -> str | None:
+def _explain_motion(flight: Flight, has_strayed: bool, slower: str) -> str | None:
     time, error, flown = flight.time, flight.error, np.flatnonzero(np.isfinite(flight.error))
     if not len(counted := flown[-1:] if has_strayed else np.flatnonzero(flight.tracking)):
         return None
@@ -74,20 +76,30 @@ def _explain_motion(flight: Flight, has_strayed: bool) -> str | None:
     # The error began to grow when it was last a quarter of its worst.
     calm = flown[(flown < worst) & (error[flown] < error[worst] / 4)].max(initial=flown[0])
     rows = flown[(flown <= worst) & (time[flown] >= max(time[calm], time[worst] - _LONGEST_GROWTH) - _LEAD)]
+    rang = _ringing([each for each in oscillations if time[counted[0]] < (each.start + each.end) / 2])
     if error[worst] > _LARGE_ERROR:
-        findings = [test(flight, rows) for test in _TESTS]
-        near = [each for each in oscillations if each.start < time[worst] and each.end > time[rows[0]] - _LEAD]
-        found = min(filter(None, [*findings, _ringing(near)]), key=lambda each: each.since, default=None)
+        findings = [test(flight, rows) for test in (_held_back, _estimate, _gap, _leap)]
+        findings += _saturation(flight, rows, slower), _attitude(flight, rows), _jolt(flight, rows)
+        near = _ringing(
+            [each for each in oscillations if each.start < time[worst] and each.end > time[rows[0]] - _LEAD]
+        )
+        found = min(filter(None, [*findings, near]), key=lambda each: each.since, default=None)
         found = found or _unexplained(flight, rows)
+        also = None if found is near else rang
     elif has_strayed:  # An upset comes before its error does.
-        found = _attitude(flight, rows) or _ringing([each for each in oscillations if each.end > time[rows[0]]])
+        near = _ringing([each for each in oscillations if each.end > time[rows[0]]])
+        found, also = _attitude(flight, rows) or near, None
     else:
-        found = _ringing([each for each in oscillations if time[counted[0]] < (each.start + each.end) / 2])
+        found, also = rang, None
     if found is None:
         return None
     size = f"{error[worst]:.2f} m" if error[worst] > _LARGE_ERROR else f"{1e3 * error[worst]:.0f} mm"
-    sentence = f"{found.problem}, and the error reached {size} at {time[worst]:.1f} s"
-    return f"{sentence[0].upper()}{sentence[1:]}{'; ' * bool(found.fix)}{found.fix}."
+    first = _sentence(f"{found.problem}, and the error reached {size} at {time[worst]:.1f} s", found.fix)
+    return f"{first} {_sentence(f'besides, {also.problem}', also.fix)}" if also else first
+
+
+def _sentence(problem: str, fix: str) -> str:
+    return f"{problem[0].upper()}{problem[1:]}{'; ' * bool(fix)}{fix}."
 
 
 def _held_back(flight: Flight, rows: np.ndarray) -> _Finding | None:
@@ -119,16 +131,23 @@ def _gap(flight: Flight, rows: np.ndarray) -> _Finding | None:
 
 
 def _leap(flight: Flight, rows: np.ndarray) -> _Finding | None:
-    apart = (flight.table.stack(REFERENCE) - flight.table.stack(POSITION))[rows]
+    time, reference = flight.time[rows], flight.table.stack(REFERENCE)[rows]
+    apart = reference - flight.table.stack(POSITION)[rows]
     is_first = not np.isfinite(flight.error[: rows[0]]).any()
     leaps = np.linalg.norm(np.diff(apart, axis=0, prepend=apart[:1] * (not is_first)), axis=1)
-    if leaps.max() < flight.error[rows[-1]] / 2:
+    if leaps.max() >= flight.error[rows[-1]] / 2:
+        problem = f"the reference {'jumped' if leaps.argmax() else 'began'} {leaps.max():.2f} m away from the vehicle"
+        return _Finding(time[leaps.argmax()] - _LEAD, problem, "a LiveReference reaches such a point smoothly")
+    if not is_first or len(rows) < 2:
         return None
-    problem = f"the reference {'jumped' if leaps.argmax() else 'began'} {leaps.max():.2f} m away from the vehicle"
-    return _Finding(flight.time[rows[leaps.argmax()]] - _LEAD, problem, "a LiveReference reaches such a point smoothly")
+    speed = math.dist((reference[1] - reference[0]) / (time[1] - time[0]), flight.velocity[rows[0]])
+    if not speed * (time[-1] - time[0]) > flight.error[rows[-1]]:  # If it is, that alone would have made the error.
+        return None
+    problem = f"the reference began with a velocity {speed:.1f} m/s from the vehicle's"
+    return _Finding(time[0] - _LEAD, problem, "ease the path in, or give it through a LiveReference")
 
 
-def _saturation(flight: Flight, rows: np.ndarray) -> _Finding | None:
+def _saturation(flight: Flight, rows: np.ndarray, slower: str) -> _Finding | None:
     # One limit leads to another, so they are followed back to before these rows, across any brief pause.
     limited, period = (
         np.flatnonzero(np.isin(flight.limits[: rows[-1] + 1], list(LIMITS))),
@@ -143,12 +162,11 @@ def _saturation(flight: Flight, rows: np.ndarray) -> _Finding | None:
     cut = limited[limits == key]
     value = f" (safety.{key} is {getattr(flight.safety, key):g})" if hasattr(flight.safety, key) else ""
     problem = f"{LIMITS[key]}{value} for {len(cut) * period:.1f} s from {flight.time[cut[0]]:.1f} s on"
-    return _Finding(flight.time[cut[0]], problem, _relief(flight, key, cut))
+    return _Finding(flight.time[cut[0]], problem, _relief(flight, key, cut, f"{slower}, or raise the limit"))
 
 
-def _relief(flight: Flight, key: str, rows: np.ndarray) -> str:
+def _relief(flight: Flight, key: str, rows: np.ndarray, slower: str) -> str:
     """Say what asked for more than a limit allows, and what would help."""
-    slower = "slow the path with reference.time_scale, or raise the limit"
     if key == "max_tilt" and flight.safety:
         needed = np.nan_to_num(tilt_of(flight.planned[rows] + HOVER)).max()
         if needed < flight.safety.max_tilt / 2:
@@ -174,7 +192,8 @@ def _attitude(flight: Flight, rows: np.ndarray) -> _Finding | None:
 
 
 def _jolt(flight: Flight, rows: np.ndarray) -> _Finding | None:
-    changes = flight.rate(flight.disturbance, span := 1 / 3)[rows] * span
+    before, after = flight.window(span := 1 / 3)
+    changes = flight.disturbance[after[rows]] - flight.disturbance[before[rows]]
     if (sizes := np.nan_to_num(np.linalg.norm(changes, axis=1))).max() < _SUDDEN:
         return None
     x, y, z = changes[sizes.argmax()]
@@ -205,7 +224,3 @@ def _unexplained(flight: Flight, rows: np.ndarray) -> _Finding:
         problem += f": the law fell behind the path or a disturbance of {100 * np.nanmedian(sizes) / GRAVITY:.0f} % of"
         problem += " the weight"
     return _Finding(math.inf, problem, "a slower path or a stiffer law would lessen it")
-
-
-_TESTS: tuple[Callable[[Flight, np.ndarray], _Finding | None], ...]
-_TESTS = _held_back, _estimate, _gap, _leap, _saturation, _attitude, _jolt

@@ -56,10 +56,14 @@ class Flight:
 
     def rate(self, values: Array, span: float = _RATE_TIME) -> Array:
         """Return the mean rate of change of `n × k` values over `span` s around each row."""
-        time, rows = self.time, np.arange(len(self.table))
-        reach = max(round(span / 2 / (float(np.median(np.diff(time))) or span)), 1)
-        before, after = np.maximum(rows - reach, 0), np.minimum(rows + reach, rows[-1])
-        return (values[after] - values[before]) / np.maximum(time[after] - time[before], 1e-9)[:, None]
+        before, after = self.window(span)
+        return (values[after] - values[before]) / np.maximum(self.time[after] - self.time[before], 1e-9)[:, None]
+
+    def window(self, span: float = _RATE_TIME) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+        """Return the first and the last row of the `span` s around each row. It is shorter at the flight's ends."""
+        rows = np.arange(len(self.table))
+        reach = max(round(span / 2 / (float(np.median(np.diff(self.time))) or span)), 1)
+        return np.maximum(rows - reach, 0), np.minimum(rows + reach, rows[-1])
 
     @cached_property
     def time(self) -> Array:
@@ -110,7 +114,9 @@ class Flight:
     def disturbance(self) -> Array:
         """`n × 3`, the acceleration that thrust and gravity do not explain, in m/s²."""
         thrust = self.columns(["thrust"]) / (self.mass or np.nan)
-        return self.acceleration + HOVER - np.where(thrust > 0, thrust, np.nan) * self.axis
+        thrust, (before, after) = np.where(thrust > 0, thrust, np.nan) * self.axis, self.window()
+        # Simpson's mean over the acceleration's own window. Otherwise a quick tilt would pass for a force.
+        return self.acceleration + HOVER - (thrust[before] + 4 * thrust[(before + after) // 2] + thrust[after]) / 6
 
     @cached_property
     def back_offs(self) -> Array:
