@@ -84,6 +84,15 @@ def test_a_step_is_reached_in_a_straight_line_within_the_limits_and_not_overshot
     assert np.linalg.norm(rows[:, 1], axis=1).max() < 2.01
 
 
+def test_a_jump_of_an_accelerating_plan_leaves_half_of_the_slew_for_feedback():
+    def circle(time):
+        return np.array([[math.cos(angle := time + n * math.pi / 2), math.sin(angle), 0] for n in range(3)])
+
+    live, aside = LiveReference(), np.outer([1, 0, 0], [0, 1, 0])
+    _, rows = shaped(live, 6, lambda tick, time: tick % 5 or live.update(time, *(circle(time) + (time > 5) * aside)))
+    assert 5 < np.linalg.norm(rows[4 * RATE :, 3], axis=1).max() < 9.81 * math.pi / 2 + 1.1  # The circle's own is 1.
+
+
 def test_a_stream_of_bare_positions_is_followed_without_ripple():
     live = LiveReference()
     _, rows = shaped(live, 6, lambda tick, time: tick % 5 or live.update(time, [time, 0, 0]))
@@ -184,7 +193,7 @@ def test_a_smooth_function_is_passed_on_exactly_even_without_its_derivatives(kep
     shaper, rows = shaped(path, 3)
     np.testing.assert_array_equal(rows, [path(tick / RATE) for tick in range(len(rows))])
     np.testing.assert_array_equal(shaper(3.1).position, path(3.1)[0])
-    assert shaper.notes == ()
+    assert ["not the rate of its positions" in note for note in shaper.notes] == [True] * (kept == 1)
 
 
 def test_a_function_that_holds_a_planners_setpoints_gives_the_smooth_path_back():

@@ -26,7 +26,7 @@ _SLOWEST_INTERVAL = 2.0  # s. Setpoints further apart are separate commands, and
 _FIRST_INTERVAL = 0.2  # s, assumed until there are two setpoints
 _LEAST_PATIENCE, _MOST_OVERDUE = 0.3, 0.5  # s; the second is PX4's own timeout for offboard setpoints
 _MOST_LATENCY = 1.0  # s, over which a brisk path turns too far for a Taylor series
-_MOST_MISS = 0.3  # m by which a series may miss the next setpoint. With more, each correction overshoots the last.
+MOST_MISS = 0.3  # m by which a series may miss the next setpoint. With more, each correction overshoots the last.
 _LONGEST_GLIDE = 0.25  # s. Bare positions further apart are steps.
 
 _ORDERS = np.arange(_DEGREE + 3)
@@ -156,7 +156,7 @@ class Prediction:
         self.doubt = None
         if arrived - self.newest.time > _MOST_LATENCY:
             self.doubt = "came too late; give their times on the clock of the states"
-        elif miss > _MOST_MISS:
+        elif miss > MOST_MISS:
             self.doubt = "were too far apart to predict the path between them; send them more often"
         self.expires = -math.inf if self.doubt else arrived + patience
 

@@ -22,7 +22,7 @@ from compaware_flight.state import GRAVITY, HOVER, Array, State
 from compaware_flight.tracking.actuation import Envelope, force_envelope
 from compaware_flight.tracking.inputs import Path, finite, target_at
 from compaware_flight.tracking.reference_config import ReferenceConfig
-from compaware_flight.tracking.references.live import LiveReference, Prediction, Update
+from compaware_flight.tracking.references.live import MOST_MISS, LiveReference, Prediction, Update
 from compaware_flight.tracking.trajectory import SLOWEST_TRAVEL, Target
 
 _POLE = 6.0  # rad/s, of all three loops near the goal: below the 8 to 15 rad/s of a multirotor's attitude loop
@@ -34,6 +34,7 @@ _AT_REST = np.array([0.02, 0.1])  # m/s and m/s², about what a vehicle's estima
 _MET = np.array([1e-3, 5e-3, 0.05])  # m, m/s and m/s²: a handover that is lost in the tracking error
 _HARDEST = 2 * GRAVITY  # m/s². A function that changes faster than this explains has jumped.
 _SMALLEST_JUMP = 2e-3  # m, twice the rounding of a table in millimetres
+_WRONG_VELOCITY = 0.1  # m/s between a function's velocity and its positions' rate; it costs some 5 cm of lag
 
 Goal = Callable[[float], Array]
 """From a time in s to `4 × 3` rows of position, velocity, acceleration and jerk."""
@@ -119,6 +120,10 @@ class ReferenceShaper(Stateful):
         elif self._watch.jumps(time, rows, is_met=self._passing):
             self._note("the trajectory jumps or is held between updates, so it was smoothed like a LiveReference")
         elif self._passing and given is not None:
+            if time > self._watch.last_agreed + _CALM_TIME:
+                self._note(
+                    "the trajectory's velocity is not the rate of its positions, which makes the vehicle miss them"
+                )
             self._time, self._rows, self.goal, self._now = time, rows, given, self._facing(given)
             return
 
@@ -209,6 +214,7 @@ class _JumpDetector(Stateful):
     Attributes:
         values: Its values while the motion is apart from it, each with the time at which it first appeared.
         last_jump: When it last jumped or was held, in s.
+        last_agreed: When it last did either, or its velocity was the rate of its positions, in s.
     """
 
     def __init__(self) -> None:
@@ -216,7 +222,7 @@ class _JumpDetector(Stateful):
 
     def reset(self) -> None:
         """Forget every value."""
-        self.values, self.last_jump = LiveReference(), -math.inf
+        self.values, self.last_jump, self.last_agreed = LiveReference(), -math.inf, math.inf
         self._last: Update | None = None
         self._drift: list[float] | None = None
 
@@ -230,6 +236,7 @@ class _JumpDetector(Stateful):
         """
         last, self._last = self._last, Update(time, rows, None)
         if last is None:
+            self.last_agreed = time
             if not is_met:
                 self.values.update(time, *rows[:3])
             return False
@@ -249,6 +256,8 @@ class _JumpDetector(Stateful):
             self.values.update(last.time, p0, v0, a0)
         if jumped:
             self.last_jump = time
+        if jumped or math.hypot(*drift) < _WRONG_VELOCITY:
+            self.last_agreed = time
         if not is_same and (jumped or not is_met):
             self.values.update(time, p1, v1, a1)
         return jumped
@@ -266,7 +275,8 @@ def _step(rows: Array, goal: Array | None, next_goal: Array | None, step: float,
     wanted = envelope.clip(goal[2] + push + HOVER) - HOVER
     planned = (next_goal[2] - goal[2]) / step
     # A step in the goal's own acceleration is no correction. The sooner it is made, the less there is to catch up.
-    most = jerk_share + 3 * _POLE * math.hypot(*goal[2].tolist())
+    is_on_goal = math.dist(goal[0].tolist(), position.tolist()) < MOST_MISS
+    most = jerk_share + is_on_goal * 3 * _POLE * math.hypot(*goal[2].tolist())
     jerk = _capped(planned + _capped(3 * _POLE * (wanted - acceleration), most), bounds.jerk)
     reached = envelope.clip(acceleration + step * jerk + HOVER) - HOVER
     jerk = (reached - acceleration) / step
