@@ -74,7 +74,8 @@ def make_plan(config: FlightConfig, live: bool = False) -> Plan:
     for time, target in zip(times.tolist(), targets, strict=True):
         if breach := fence_breach(config.safety, target.position, target.velocity, floor=time >= plan.climbed):
             hint = "; z is up, the take-off and landing are added to the path, and reference.offset lifts it"
-            raise InputError(_refusal(plan, time, breach + hint * ("safety.floor" in breach)))
+            extent = _extent(np.array([each.position for each in targets])[times >= tracking])
+            raise InputError(_refusal(plan, time, breach + extent + hint * ("safety.floor" in breach)))
     check_thrust(plan, config)
     return plan
 
@@ -113,6 +114,14 @@ def thrust_problem(plan: Plan, config: FlightConfig, hover: float | None) -> str
 def _refusal(plan: Plan, time: float, problem: str) -> str:
     when = f"{time - plan.tracking:.1f} s in" if time >= plan.tracking else "on the way to its start"
     return f"the reference cannot be flown: {when}, it {problem}"
+
+
+def _extent(positions: Array) -> str:
+    """Say what room `n × 3` positions need. The first breach alone shows neither that nor a wrong unit."""
+    if not len(positions):
+        return ""
+    radius, heights = np.hypot(positions[:, 0], positions[:, 1]).max(), positions[:, 2]
+    return f" (the path has a radius of {radius:.2f} m, and heights from {heights.min():.2f} to {heights.max():.2f} m)"
 
 
 def _rounded_up(factor: float) -> float:

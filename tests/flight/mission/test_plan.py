@@ -60,6 +60,11 @@ def test_a_hover_throttle_that_the_autopilot_only_guessed_leaves_a_note(tmp_path
     assert summary["cause"].startswith("The throttle was saturated at its upper limit (safety.max_throttle is 0.9)")
 
 
+def test_a_path_in_millimetres_is_told_its_size():
+    with pytest.raises(InputError, match=r"radius of 500\.00 m, and heights from 1\.00 to 1200\.00 m"):
+        make_plan(FlightConfig(reference={"waypoints": [(0, 0, 0, 1), (4, 300, 400, 1200)]}))
+
+
 def test_a_path_at_ground_level_is_told_of_the_offset():
     low = {"waypoints": [(0, 0, 0, 0), (4, 1, 0, 0)]}
     with pytest.raises(InputError, match=r"reference\.offset"):

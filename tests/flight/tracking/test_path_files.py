@@ -14,7 +14,7 @@ from compaware_flight.files import dump_config, load_config
 from compaware_flight.mission.flight import resolve
 from compaware_flight.tracking.choice import choice_notes
 from compaware_flight.tracking.config import ReferenceConfig
-from compaware_flight.tracking.references import reference
+from compaware_flight.tracking.references import reference, with_waypoints_read
 
 COLUMNS = ["t", "x", "y", "z", "vx", "vy", "vz", "ax", "ay", "az"]
 PIECE = ["Duration", *(f"{axis}^{power}" for axis in ("x", "y", "z", "yaw") for power in range(8))]
@@ -157,6 +157,13 @@ def pieces(spline, breaks):
     terms = [[spline(start, power) / math.factorial(power) for power in range(8)] for start in breaks[:-1]]
     yaws = [[0.1 * start, 0.1, *[0] * 6] for start in breaks[:-1]]
     return np.c_[np.diff(breaks), np.transpose(terms, (0, 2, 1)).reshape(-1, 24), yaws]
+
+
+def test_the_clock_may_be_called_time(tmp_path):
+    (tmp_path / "path.csv").write_text("Time,x,y,z,psi\n0,0,0,1,0\n2,1,0,1,1\n")
+    config = ReferenceConfig(file=tmp_path / "path.csv")
+    assert with_waypoints_read(config).waypoints == ((0, 0, 0, 1), (2, 1, 0, 1))
+    assert "psi went unused" in choice_notes(FlightConfig(reference=config))[0]
 
 
 def test_crazyswarm_polynomials_are_flown_as_written(write):

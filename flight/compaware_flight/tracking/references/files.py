@@ -49,7 +49,7 @@ def unused_column_notes(config: ReferenceConfig) -> list[str]:
     cells = list[str]()
     if config.file is not None:
         with suppress(InputError), open_text(config.file, TABLE_LIMIT) as file:  # Reading it says what is wrong.
-            cells = find_header(file, "txyz", config.file).cells
+            cells = find_header(file, "xyz", config.file).cells
     unused = [cell for cell in cells if fold(cell) not in _KNOWN and _LOOKS_USEFUL.search(fold(cell))]
     note = f"reference.file: {', '.join(unused)} went unused; the columns that are read are {', '.join(_KNOWN)}"
     return [f"{note} (in rad)"] * bool(unused)
@@ -57,8 +57,10 @@ def unused_column_notes(config: ReferenceConfig) -> list[str]:
 
 def _read(path: Path) -> dict[str, Any]:
     try:
-        return _waypoints(read_table(path, "txyz", _KNOWN))
+        return _waypoints(read_table(path, "txyz", _KNOWN), "t")
     except MissingColumnsError as no_waypoints:
+        with suppress(MissingColumnsError):
+            return _waypoints(read_table(path, ["time", *"xyz"], _KNOWN), "time")
         try:
             read_table(path, _TERMS[:1])
         except MissingColumnsError:
@@ -68,10 +70,10 @@ def _read(path: Path) -> dict[str, Any]:
     return {"polynomials": table.stack(["duration", *_TERMS])[table["duration"] != 0].tolist()}
 
 
-def _waypoints(table: Table) -> dict[str, Any]:
-    _require_whole(table, list("txyz"))
+def _waypoints(table: Table, clock: str) -> dict[str, Any]:
+    _require_whole(table, [clock, *"xyz"])
     positions = table.stack("xyz")
-    times, kept = unrounded(table["t"], positions), np.arange(len(table))
+    times, kept = unrounded(table[clock], positions), np.arange(len(table))
     is_repeat = (np.abs(np.diff(times)) < _SAME_TIME) & (np.abs(np.diff(positions, axis=0)) < _SAME_PLACE).all(axis=1)
     if is_repeat.any():
         kept = kept[np.append(True, ~is_repeat)]
@@ -80,7 +82,7 @@ def _waypoints(table: Table) -> dict[str, Any]:
         before, after = kept[(steps < _SAME_TIME).argmax() + np.arange(2)]
         raise InputError(
             f"{table.path}, line {table.lines[after]}: times must increase, but waypoint {after + 1} has "
-            f"{table['t'][after]:g} s after {table['t'][before]:g} s"
+            f"{table[clock][after]:g} s after {table[clock][before]:g} s"
         )
     if (every := math.ceil(len(kept) / (MAX_WAYPOINTS - 1))) > 1 and every * np.median(steps) <= _THINNED_STEP:
         thinned = np.union1d(np.arange(0, len(kept), every), len(kept) - 1)
