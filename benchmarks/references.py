@@ -1,6 +1,7 @@
 """What the form of a reference costs: one path, given in each way, flown on RotorPy in calm air by the default law.
 
 Calm air hides nothing. The states are noisy and a tick late, and the error is the true position's from the exact path.
+A second table has the Hummingbird turn, or hold its heading, on a lap that leaves its rotors little to spare.
 """
 
 import argparse
@@ -21,10 +22,12 @@ from compaware_flight.state import GRAVITY, Array, State
 from compaware_flight.tracking import LiveReference, Target, Tracker
 from compaware_flight.tracking.config import ReferenceConfig
 from compaware_flight.tracking.references import reference
-from compaware_flight.tracking.trajectory import Chain, Eased
+from compaware_flight.tracking.trajectory import Chain, Curve, Eased
 
 PATH = Chain([Eased(waves([1.5, 0.75, 0.2], [1.8, 3.6, 1]), length=11.0, ramp=3.0)]).at
 """A figure-eight in 5 s, at up to 2.7 m/s and 27° of tilt."""
+LAP = Chain([Eased(waves([4, 4, 0], [1, 1, 0], (0, math.pi / 2, 0), lap=3.7), length=11.0, ramp=3.0)]).at
+"""A circle at 6.8 m/s and 50° of tilt."""
 SECONDS, SETTLED = 14.0, 4.0
 
 Given = tuple[Any, Callable[[float], None]]
@@ -76,12 +79,13 @@ FORMS: dict[str, Callable[[], Given]] = {
 }
 
 
-def fly(vehicle: str, given: Given, law: str, seed: int) -> tuple[float, float]:
-    """Return the RMS error after the start, in m, and the greatest tilt, in degrees."""
+def fly(vehicle: str, given: Given, law: str, seed: int, path: Curve = PATH, yaw: str = "hold") -> Array:
+    """Return the RMS and the greatest error after the start, in m, and the greatest tilt and heading error, in °."""
     parameters = importlib.import_module(f"rotorpy.vehicles.{vehicle}_params").quad_params
-    config = FlightConfig(mass=parameters["mass"], controller={"law": law}, safety={"max_tilt": 40})
-    position, velocity, attitude, acceleration = PATH(0).position, np.zeros(3), geometry.IDENTITY, np.zeros(3)
-    body, random, late, errors, tilts = RotorPy(parameters, position), np.random.default_rng(seed), None, [], []
+    safety = {"max_tilt": 40} if path is PATH else {"max_tilt": 60, "upset_tilt": 80}
+    config = FlightConfig(mass=parameters["mass"], controller={"law": law}, safety=safety, reference={"yaw": yaw})
+    position, velocity, attitude, acceleration = path(0).position, np.zeros(3), geometry.IDENTITY, np.zeros(3)
+    body, random, late, errors, angles = RotorPy(parameters, position), np.random.default_rng(seed), None, [], []
     with Tracker(config, HOVER, given[0], heading=0.0) as tracker:
         for time in np.arange(0, SECONDS, PERIOD).tolist():
             noise = NOISE * random.normal(size=(4, 3))
@@ -89,24 +93,35 @@ def fly(vehicle: str, given: Given, law: str, seed: int) -> tuple[float, float]:
             state = State(time, position + noise[0], velocity + noise[1], attitude, felt)
             given[1](time)
             setpoint, late = tracker.step(late or state), state
-            errors += [math.dist(position, PATH(time).position)] * (time >= SETTLED)
-            tilts.append(float(geometry.tilt(attitude)))
+            errors += [math.dist(position, path(time).position)] * (time >= SETTLED)
+            astray = math.remainder(geometry.heading(attitude) - tracker.heading, math.tau) * (time >= SETTLED)
+            angles.append((geometry.tilt(attitude), abs(astray)))
             thrust = setpoint.throttle / HOVER * config.mass * GRAVITY
             position, velocity, attitude, acceleration = body.step(setpoint.attitude, thrust, np.zeros(3))
-    return math.sqrt(np.mean(np.square(errors))), math.degrees(max(tilts))
+    return np.array([math.sqrt(np.mean(np.square(errors))), max(errors), *np.degrees(np.max(angles, axis=0))])
+
+
+def lap_row(yaw: str, law: str, seeds: int) -> list[str]:
+    flights = [fly("hummingbird", (LAP, lambda _: None), law, seed, LAP, yaw) for seed in range(seeds)]
+    _, error, tilt, heading = np.max(flights, axis=0)
+    return [yaw, f"{1e3 * error:.0f} mm", f"{tilt:.0f}°", f"{heading:.0f}°"]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--law", default="predictive")
     parser.add_argument("--seeds", type=int, default=1)
+    parser.add_argument("--lap-seeds", type=int, default=8)
     options = parse_options(parser)
 
     def cell(vehicle: str, form: str) -> str:
-        error, tilt = np.mean([fly(vehicle, FORMS[form](), options.law, seed) for seed in range(options.seeds)], axis=0)
+        flights = [fly(vehicle, FORMS[form](), options.law, seed) for seed in range(options.seeds)]
+        error, _, tilt, _ = np.mean(flights, axis=0)
         return f"{1e3 * error:.1f} mm, {tilt:.0f}°"
 
     print_table(["given as", *VEHICLES], ([form, *(cell(vehicle, form) for vehicle in VEHICLES)] for form in FORMS))
+    header = ["reference.yaw on a fast lap", "greatest error", "tilt", "heading error"]
+    print_table(header, (lap_row(yaw, options.law, options.lap_seeds) for yaw in ("hold", "travel")))
 
 
 if __name__ == "__main__":
