@@ -62,11 +62,15 @@ def flight_page(folder: Path, summary: Mapping[str, Any]) -> Page:
 
 
 def flight_figures(flight: Flight | None, summary: Mapping[str, Any]) -> dict[str, Any]:
-    """Return a summary, with the duration and the errors of the rows written so far wherever it has none."""
+    """Return a summary, with the duration and the errors of the rows written so far wherever it has none.
+
+    Its `law` is the user's own, if one flew.
+    """
     figures: dict[str, Any] = {"duration": flight and flight.time[-1]}
     if flight and len(errors := tracking_errors(flight.table)[flight.tracking]):
         figures |= {"rmse": np.sqrt((errors**2).mean(axis=0)), "max_error": np.linalg.norm(errors, axis=1).max()}
-    return figures | {key: value for key, value in summary.items() if value is not None}
+    figures |= {key: value for key, value in summary.items() if value is not None}
+    return figures | ({"law": figures["own_law"]} if "own_law" in figures else {})
 
 
 def _cards(figures: Mapping[str, Any], flight: Flight | None) -> list[Card]:

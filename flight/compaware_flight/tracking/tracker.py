@@ -138,7 +138,7 @@ class Tracker(Stateful):
         self._timeline = Timeline(1 / config.mission.rate)
         self._shaper = ReferenceShaper(None, config.safety, config.reference)
         self._turn = HeadingFollower(config.safety)
-        self._unstored = unstored(law=law, kernel=kernel)
+        self._unstored, self._own_law = unstored(law=law, kernel=kernel), None if law is None else type(law).__name__
         self._recording: Recording | None = None
         self._sent: Setpoint | None = None
         self._filtered_at = -math.inf
@@ -274,9 +274,10 @@ class Tracker(Stateful):
         return self._forecaster.learner.failure if self._forecaster.learner else None
 
     def summary(self) -> dict[str, Any]:
-        """Return `learning_time` in s, `learner_failure`, `tuning` and `barriers`, as in a flight's `summary.json`."""
+        """Return `own_law`, `learning_time`, `learner_failure`, `tuning` and `barriers`, as in `summary.json`."""
         learner, tuning = self._forecaster.learner, self.tuning.summary() | {"oscillations": self._oscillations}
         return {
+            "own_law": self._own_law,
             "learning_time": learner and learner.learning_time,
             "learner_failure": self.learner_failure,
             "tuning": tuning if self.config.controller.tunes_itself else None,

@@ -38,6 +38,17 @@ def test_the_run_holds_the_flight_and_opens_as_a_report_and_a_log(tmp_path):
         pass
 
 
+def test_the_report_names_the_users_law_and_not_the_one_that_it_replaced(tmp_path):
+    class Floating:
+        def force(self, demand):
+            return demand.mass * UP
+
+    with Tracker(configured("pid"), HOVER, still, law=Floating(), record=tmp_path) as tracker:
+        tracker.step(AT_REST)
+    page = build_report(tmp_path).read_text("utf-8")
+    assert "Floating law" in page and "pid law" not in page
+
+
 def test_the_rows_name_the_limit_and_hold_what_was_really_sent(tmp_path):
     offsets = {"": [0, 0, 0], "max_tilt": [9, 0, 0], "max_throttle": [0, 0, -9], "min_throttle": [0, 0, 9]}
     with Tracker(configured("nominal"), HOVER, still, record=tmp_path) as tracker:
