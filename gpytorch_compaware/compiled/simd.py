@@ -173,7 +173,8 @@ def log2_1p(_: Any, vector: Any) -> Any:
 
 def _economised(series: list[float], domain: tuple[float, float], length: int) -> list[float]:
     """Return the coefficients of a power series whose Chebyshev series on a domain is cut to some length."""
-    return Polynomial(series).convert(domain, Chebyshev).truncate(length).convert(kind=Polynomial).coef.tolist()
+    cut = Polynomial(series).convert(domain, Chebyshev).truncate(length).convert(kind=Polynomial)
+    return cut.coef.astype(float).tolist()
 
 
 def _layout(vector: Vector, value: Any) -> tuple[Any, Any, int]:

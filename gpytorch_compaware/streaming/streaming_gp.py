@@ -376,7 +376,7 @@ class StreamingGP:
             state["_retention"] = Retention(state.pop("_window"), state.pop("_rank"))
         vars(self).update(state)
 
-    def _change(self, kernel: Kernel | FrozenKernel, noise: float | Tensor, **sizes: int) -> None:
+    def _change(self, kernel: Kernel | FrozenKernel, noise: float | Tensor, **sizes: Any) -> None:
         """Take another prior or other sizes, and keep all else."""
         settings = StreamingGP(kernel, noise, **vars(self._retention) | sizes)
         if self._samples is not None:

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.ndimage import minimum_filter1d
 
 from compaware_flight.geometry import body_z
-from compaware_flight.logs.contact import CLEARANCE, LONGEST_TOUCHDOWN, Motion
+from compaware_flight.logs.contact import CLEARANCE, LONGEST_TOUCHDOWN, Forces
 from compaware_flight.logs.recording import Recording
 from compaware_flight.logs.selection import SHORTEST, Selection
 from compaware_flight.logs.timeline import Mask, period, true_runs
@@ -81,15 +81,15 @@ def _not_airborne(recording: Recording, load: Array) -> Iterator[tuple[int, int,
 
 def _not_flying(part: Recording, load: Array, lifts: bool, lands: bool) -> list[tuple[int, int, str]]:
     """Return the first and last rows of each piece to leave out between two rests, and the reason."""
-    motion, end = Motion(part, load), len(load)
-    supported = motion.supported()
+    forces, end = Forces(part, load), len(load)
+    supported = forces.supported()
     pieces = [(0, _lift_off(part, load, supported), LIFT_OFF)] if lifts else []
-    tumble = motion.tumble()
-    impact = motion.impact_before(tumble or end) if lands or tumble is not None else None
+    tumble = forces.tumble()
+    impact = forces.impact_before(tumble or end) if lands or tumble is not None else None
     pieces += [(first, end, CRASH) for first in (impact, tumble) if first is not None]
-    pieces += [(first, last, CRASH) for first, last in motion.falls()]
+    pieces += [(first, last, CRASH) for first, last in forces.falls()]
     floors = [part.position[0, 2]] * lifts + [part.position[-1, 2]] * lands
-    pieces += [(first, last, TOUCHDOWN) for first, last in motion.contacts(floors)]
+    pieces += [(first, last, TOUCHDOWN) for first, last in forces.contacts(floors)]
     return pieces + [(_touchdown(part, supported), end, TOUCHDOWN)] * lands
 
 

@@ -38,7 +38,7 @@ def attitude_objections(time: Array, velocity: Array, attitude: Array) -> tuple[
     if edges.shape[1] < _LEAST_WINDOWS:
         return ()
     edges = edges[:, :: 1 + edges.shape[1] // _MOST_WINDOWS]
-    rows = time.searchsorted(np.linspace(*edges, 9)[1::2])  # four samples spread over each window
+    rows = time.searchsorted(np.linspace(edges[0], edges[1], 9)[1::2])  # four samples spread over each window
     acceleration, velocity, attitude = rates(time, velocity, edges), velocity[rows].mean(0), normalise(attitude[rows])
 
     def mismatch(turn: Array, read: Array) -> float:

@@ -24,7 +24,7 @@ _LONGEST_FLIP = 2.0  # s upside down
 _BEFORE_A_TUMBLE = 1.0  # s
 
 
-class Motion:
+class Forces:
     """The forces, other than thrust and gravity, on a vehicle between two rests.
 
     Args:

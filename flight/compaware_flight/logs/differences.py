@@ -48,7 +48,7 @@ def from_positions(name: str, pose: Stream) -> StateSource:
     """
     new = np.diff(pose.values, axis=0, prepend=np.nan).any(axis=1)
     starts = np.flatnonzero(new)
-    held = np.diff(pose.time[np.append(starts, len(new) - 1)])[np.cumsum(new) - 1] if len(new) else pose.time
+    held = np.diff(pose.time[np.append(starts, new.size - 1)])[np.cumsum(new) - 1] if new.size else pose.time
     # A tracker that has lost sight of the vehicle sends zeros or NaN.
     seen = np.isfinite(pose.values.sum(axis=1) + pose.time) & pose.values[:, 3:].any(axis=1)
     rows = (new | ~(held < _LONGEST_HOLD)) & (seen | ~seen.any())

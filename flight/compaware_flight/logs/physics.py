@@ -199,7 +199,7 @@ class _Response(NamedTuple):
         x, y = (each.clip(-(most := np.quantile(np.abs(each), 0.95)), most) for each in (x, y))
         if min(norms := (np.linalg.norm(x), np.linalg.norm(y))) < _EXCITED / 10 * np.sqrt(len(x)):
             return cls(0.0, 0.0, size, unexplained)
-        return cls((x * y).sum() / (norms[0] * norms[1]), norms[1] / norms[0], size, unexplained)
+        return cls((x * y).sum() / (norms[0] * norms[1]), float(norms[1] / norms[0]), size, unexplained)
 
     def is_mirrored(self) -> bool:
         return self.correlation < -_LOCKED and 0.5 < self.gain < 2

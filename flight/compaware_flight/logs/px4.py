@@ -164,7 +164,7 @@ def thrusts(topics: Topics, hover_guess: float = 0.5) -> list[ThrustSource]:
 def obeys(topics: Topics) -> Stream | None:
     """Return the `m × 1` reports of whether PX4 flies by the setpoints that it is sent, if the topics tell."""
     mode = _stream(topics, *_MODE)
-    return mode.map(lambda states: 1.0 * np.isin(states, _OBEYING)) if mode else _stream(topics, *_OFFBOARD)
+    return mode.map(lambda states: np.isin(states, _OBEYING).astype(float)) if mode else _stream(topics, *_OFFBOARD)
 
 
 def context(topics: Topics) -> Sources:

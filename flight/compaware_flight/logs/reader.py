@@ -127,7 +127,8 @@ def _with_attitude_tested(state: _State) -> _State:
 
 def _best_attempt(state: _State, kind: str, config: LogConfig, mass: float) -> tuple[_Attempt | None, dict[str, str]]:
     """Return the best that any source of thrust gives, and by their names what is wrong with those that fail."""
-    best, refusals = None, {}
+    best = None
+    refusals: dict[str, str] = {}
     thrusts = sorted(state.sources.thrusts, key=lambda thrust: bool(thrust.unproven))
     witnessed = any(not thrust.unproven and (thrust.stream.values > 0).any() for thrust in thrusts)
     for thrust in thrusts:

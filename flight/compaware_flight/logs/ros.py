@@ -80,9 +80,12 @@ def read_bag(path: Path, config: LogConfig, mass: float, progress: Progress) -> 
         if not thrusts:
             raise lacks(bag, path, "no thrust from MAVROS or px4_msgs; name a topic and field in log.thrust.columns")
         imu = timed.required(named["imu"], ACCELERATION) if "imu" in named else None
-        shared = {"thrusts": thrusts, "grounded": [flag for each in families for flag in each.grounded]}
+        grounded = [flag for each in families for flag in each.grounded]
         notes = bag.notes + ["The stamps do not fit the motion, so the times of arrival are used."] * (not stamped)
-        readings += [replace(each, accelerometer=imu or each.accelerometer, notes=notes, **shared) for each in families]
+        readings += [
+            replace(each, accelerometer=imu or each.accelerometer, notes=notes, thrusts=thrusts, grounded=grounded)
+            for each in families
+        ]
     return readings
 
 

@@ -51,7 +51,7 @@ def _placeholders(throttle: Stream) -> Stream | None:
     if np.diff(time)[~held[1:]].sum() < _LONGEST_HOLD:
         return None
     # An idle throttle stays, since it shows where the ground is.
-    return Stream(time, 1.0 * (held & (values > IDLE * np.median(values[~held])))[:, None])
+    return Stream(time, (held & (values > IDLE * np.median(values[~held])))[:, None].astype(float))
 
 
 def throttles(
