@@ -100,9 +100,9 @@ def test_a_good_flight_has_no_cause_nor_has_noise_a_gentle_swing_or_a_lag_behind
 
 
 def test_a_quick_tilt_in_the_first_rows_is_no_sudden_force(tmp_path):
-    push = 4 * (1 - np.exp(-TIME / 0.1)) * (TIME < 0.5)
+    push = 6 * (1 - np.exp(-np.maximum(TIME - 1, 0) / 0.04))
     way = np.cumsum(np.cumsum(push)) / 50**2
-    write_flight(tmp_path, np.tile(Z, (len(TIME), 1)), np.outer(way, X), rows=slice(2, 22), limit="")
+    write_flight(tmp_path, np.tile(Z, (len(TIME), 1)), np.outer(way, X), rows=slice(48, 65), limit="")
     assert explain(tmp_path, {})["cause"].startswith("No limit, oscillation or fault showed")
 
 
