@@ -13,7 +13,7 @@ from compaware_cli.options import CONNECT, Config, ConfigOption, Mass, Out, Over
 from compaware_flight.errors import FlightError, InputError
 
 if TYPE_CHECKING:
-    from compaware_flight.mission.status import Status
+    from compaware_flight.mission.status import FlightStatus
 
 
 def fly(
@@ -82,7 +82,7 @@ class _Watcher(ExitStack):
             terminal.note("The vehicle is still armed and depends on this computer. Staying until it is safe to exit.")
         self.advance(share, 1.0, phase.capitalize())
 
-    def show_status(self, status: "Status | None") -> None:
+    def show_status(self, status: "FlightStatus | None") -> None:
         text = "error {:3.0f} mm, margin {:.2f} m to the {}"
         self.advance.remark(text.format(1e3 * status.error, status.margin, status.nearest) if status else "")
 

@@ -17,7 +17,7 @@ from compaware_flight.mission.loop import Loop
 from compaware_flight.mission.plan import make_plan
 from compaware_flight.mission.planner import Callback, Planner
 from compaware_flight.mission.process import periodically, realtime_priority, stop_signals
-from compaware_flight.mission.status import Status
+from compaware_flight.mission.status import FlightStatus
 from compaware_flight.mocap import open_mocap
 from compaware_flight.simulator import simulate
 from compaware_flight.tracking import Law, LiveReference, Tracker
@@ -44,7 +44,7 @@ def fly(
     kernel: Kernel | None = None,
     trajectory: Trajectory | LiveReference | None = None,
     callback: Callback | None = None,
-    status: Callable[[Status | None], None] | None = None,
+    status: Callable[[FlightStatus | None], None] | None = None,
 ) -> dict[str, Any]:
     """Check, arm, take off, track while learning, land and disarm.
 

@@ -13,7 +13,7 @@ from compaware_flight.mission.guidance import Guidance, Step
 from compaware_flight.mission.plan import Plan, check_thrust, thrust_problem
 from compaware_flight.mission.planner import Planner
 from compaware_flight.mission.process import short_collections
-from compaware_flight.mission.status import Status, status_at
+from compaware_flight.mission.status import FlightStatus, status_at
 from compaware_flight.mission.takeoff import Takeoff, ThrottleSettings
 from compaware_flight.safety.hazards import COMPLETED, Ending
 from compaware_flight.safety.supervisor import Stage, Supervisor
@@ -85,10 +85,12 @@ class Loop:
         phase = STAYING if self._leaving else self._step.phase
         return phase, min(self._guidance.elapsed / self._plan.route.duration, 1.0)
 
-    def status(self) -> Status | None:
+    def status(self) -> FlightStatus | None:
         """Return the error and the margin at the newest state, while the tracker flies. Any thread may ask."""
         state, step = self._newest
-        return step.tick and status_at(step.tick, state.position, self._home, self._config.safety, floor=step.has_floor)
+        if step.tick is None:
+            return None
+        return status_at(step.tick, state.position, self._home, self._config.safety, floor=step.has_floor)
 
     @short_collections()
     def run(self) -> dict[str, Any]:

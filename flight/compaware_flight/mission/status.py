@@ -8,7 +8,7 @@ from compaware_flight.state import Array
 from compaware_flight.tracking import Tick
 
 
-class Status(NamedTuple):
+class FlightStatus(NamedTuple):
     """The figures of one tick.
 
     Attributes:
@@ -22,7 +22,7 @@ class Status(NamedTuple):
     nearest: str
 
 
-def status_at(tick: Tick, position: Array, home: Array, fence: SafetyConfig, floor: bool) -> Status:
+def status_at(tick: Tick, position: Array, home: Array, fence: SafetyConfig, floor: bool) -> FlightStatus:
     """Return the figures of a tick.
 
     Args:
@@ -38,4 +38,4 @@ def status_at(tick: Tick, position: Array, home: Array, fence: SafetyConfig, flo
         "barrier": tick.barrier.distance if tick.barrier else math.inf,
     }
     nearest = min(margins, key=margins.__getitem__)
-    return Status(math.dist(position.tolist(), tick.target.position.tolist()), margins[nearest], nearest)
+    return FlightStatus(math.dist(position.tolist(), tick.target.position.tolist()), margins[nearest], nearest)

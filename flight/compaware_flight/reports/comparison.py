@@ -19,7 +19,7 @@ from compaware_flight.reports.page import Block, Listing, Page
 from compaware_flight.reports.plot import BLUE, GREEN, GREY, INK, ORANGE, Panel, Plot, Series, Timeline
 from compaware_flight.runs.columns import POSITION, REFERENCE
 from compaware_flight.runs.diagnosis.causes import find_cause
-from compaware_flight.runs.diagnosis.flight import Flight, read_flight, stored_settings, tilt_of
+from compaware_flight.runs.diagnosis.flight import FlightData, read_flight, stored_settings, tilt_of
 from compaware_flight.runs.diagnosis.laps import find_laps
 from compaware_flight.runs.diagnosis.oscillation import find_oscillations
 from compaware_flight.state import Array
@@ -29,7 +29,7 @@ _LONGEST_VALUE = 60  # characters of a setting
 _SAME_PATH = 0.05  # m, RMS: a tick of timing at 2.5 m/s
 
 # The name, the place in the summary, the factor and the format of each row. A vector counts by its length.
-_FIGURES = {
+_FIGURES: dict[str, list[tuple[str, str, float, str]]] = {
     "flight": [
         ("tracking RMSE (mm)", "rmse", 1e3, ".1f"),
         ("largest error (mm)", "max_error", 1e3, ".0f"),
@@ -59,7 +59,7 @@ class _Run:
     colour: str
     figures: Mapping[str, Any]
     settings: Mapping[str, Any]
-    flight: Flight | None
+    flight: FlightData | None
 
 
 def comparison_page(folders: Sequence[Path], summaries: Sequence[Mapping[str, Any]]) -> Page:
@@ -147,7 +147,7 @@ def _differences(runs: Sequence[_Run]) -> list[Listing]:
     return [Listing("Settings that differ", ["", *(run.name for run in known)], rows, "None." * (not rows))]
 
 
-def _laps(flown: Sequence[tuple[_Run, Flight]]) -> list[Listing]:
+def _laps(flown: Sequence[tuple[_Run, FlightData]]) -> list[Listing]:
     laps = [[lap.rmse for lap in find_laps(flight) if lap.is_whole] for _, flight in flown]
     if not any(laps):
         return []
@@ -158,20 +158,20 @@ def _laps(flown: Sequence[tuple[_Run, Flight]]) -> list[Listing]:
     return [Listing("Laps", ["lap", *(run.name for run, _ in flown)], rows, "The RMSE of each whole lap, in mm.")]
 
 
-def _since_start(flight: Flight) -> Array:
+def _since_start(flight: FlightData) -> Array:
     return flight.time[flight.tracking] - flight.time[flight.tracking][0]
 
 
-def _from_start(flight: Flight, names: Sequence[str]) -> Array:
+def _from_start(flight: FlightData, names: Sequence[str]) -> Array:
     """Return `n × 3` positions while tracking, from the reference's start, since take-off points differ."""
     return flight.table.stack(names)[flight.tracking] - flight.table.stack(REFERENCE)[flight.tracking][0]
 
 
-def _plots(flown: Sequence[tuple[_Run, Flight]]) -> list[Plot]:
+def _plots(flown: Sequence[tuple[_Run, FlightData]]) -> list[Plot]:
     if not flown:
         return []
 
-    def panel(label: str, signal: Callable[[Flight], Array]) -> Panel:
+    def panel(label: str, signal: Callable[[FlightData], Array]) -> Panel:
         series = [Series(run.name, run.colour, _since_start(each), signal(each)[each.tracking]) for run, each in flown]
         return Panel(label, series, from_zero=True, whole=True)
 
@@ -197,7 +197,7 @@ def _verdicts(runs: Sequence[_Run], what: str) -> Iterator[str]:
     yield from (f"{run.name} never flew." for run in runs if run.figures["kind"] == "flight" and not run.flight)
 
 
-def _caveats(flown: Sequence[tuple[_Run, Flight]]) -> Iterator[str]:
+def _caveats(flown: Sequence[tuple[_Run, FlightData]]) -> Iterator[str]:
     for run, flight in flown[1:]:
         times, path = _since_start(flown[0][1]), _from_start(flown[0][1], REFERENCE)
         other = np.column_stack(

@@ -11,24 +11,24 @@ from compaware_flight.reports.page import Card, card
 from compaware_flight.reports.plot import BLUE, GREEN, INK, ORANGE, Panel, Plot, Series, Timeline
 from compaware_flight.runs.columns import vector
 from compaware_flight.runs.diagnosis.causes import LIMITS
-from compaware_flight.runs.diagnosis.flight import Flight, tilt_of
+from compaware_flight.runs.diagnosis.flight import FlightData, tilt_of
 from compaware_flight.runs.diagnosis.oscillation import Oscillation
 
 WANTED, SENT_TILT = vector("wanted_"), "sent_tilt"
 
 
-def saturated_share(flight: Flight) -> float | None:
+def saturated_share(flight: FlightData) -> float | None:
     """Return the share of the tracking phase in which a limit cut the command, if the run can tell."""
     is_known = flight.tracking.any() and (flight.safety is not None or "limit" in flight.table)
     return float(np.mean(flight.limits[flight.tracking] != "")) if is_known else None
 
 
-def saturation_card(flight: Flight) -> list[Card]:
+def saturation_card(flight: FlightData) -> list[Card]:
     """Return the card of `saturated_share`."""
     return card("Saturated", saturated_share(flight), "{:.1%}", "of the tracking phase")
 
 
-def command_plot(flight: Flight, timeline: Timeline) -> Plot | None:
+def command_plot(flight: FlightData, timeline: Timeline) -> Plot | None:
     """Return the throttle and the tilt over time, with their limits, and the saturated stretches in red."""
     if not np.isfinite(flight.throttle).any():
         return None
@@ -59,7 +59,7 @@ def command_plot(flight: Flight, timeline: Timeline) -> Plot | None:
     return Plot("Throttle and tilt", caption, panels, replace(timeline, alerts=alerts), 340, 2)
 
 
-def oscillation_plot(flight: Flight, timeline: Timeline, found: Sequence[Oscillation]) -> Plot | None:
+def oscillation_plot(flight: FlightData, timeline: Timeline, found: Sequence[Oscillation]) -> Plot | None:
     """Return the acceleration that the reference did not ask for, with the oscillations `found` in red."""
     if not np.isfinite(unplanned := flight.acceleration - flight.planned).any():
         return None

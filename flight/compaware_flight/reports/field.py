@@ -9,7 +9,7 @@ from compaware_flight import runs
 from compaware_flight.reports.disturbance import rounded
 from compaware_flight.reports.plot import BLUE, GREY, INK, Panel, Plot, Series
 from compaware_flight.runs.columns import POSITION
-from compaware_flight.runs.diagnosis.flight import Flight
+from compaware_flight.runs.diagnosis.flight import FlightData
 from compaware_flight.runs.diagnosis.laps import Lap
 from compaware_flight.state import GRAVITY, Array
 
@@ -20,7 +20,7 @@ _CELLS, _ARROWS = 56, 48  # along the map's longer side, and along the path: as 
 _LONGEST_ARROW = 0.2  # of the path's size
 
 
-def field_plots(folder: Path, flight: Flight, laps: Sequence[Lap]) -> list[Plot]:
+def field_plots(folder: Path, flight: FlightData, laps: Sequence[Lap]) -> list[Plot]:
     """Return the map of the learned field, and its force along the last whole lap; or nothing, if there is no field.
 
     Args:

@@ -20,7 +20,7 @@ from compaware_flight.reports.page import Block, Card, Listing, Page, card
 from compaware_flight.reports.plot import BLUE, ORANGE, Panel, Plot, Series, Timeline
 from compaware_flight.runs.columns import is_tracking, tracking_errors, vector
 from compaware_flight.runs.diagnosis.causes import find_cause
-from compaware_flight.runs.diagnosis.flight import Flight, read_flight, read_rows
+from compaware_flight.runs.diagnosis.flight import FlightData, read_flight, read_rows
 from compaware_flight.runs.diagnosis.laps import Lap, find_laps
 from compaware_flight.runs.diagnosis.oscillation import find_oscillations
 from compaware_flight.state import Array
@@ -61,7 +61,7 @@ def flight_page(folder: Path, summary: Mapping[str, Any]) -> Page:
     return Page(subtitle, _cards(figures, flight), blocks, notes, clock=clock, cause=cause or "")
 
 
-def flight_figures(flight: Flight | None, summary: Mapping[str, Any]) -> dict[str, Any]:
+def flight_figures(flight: FlightData | None, summary: Mapping[str, Any]) -> dict[str, Any]:
     """Return a summary, with the duration and the errors of the rows written so far wherever it has none.
 
     Its `law` is the user's own, if one flew.
@@ -73,7 +73,7 @@ def flight_figures(flight: Flight | None, summary: Mapping[str, Any]) -> dict[st
     return figures | ({"law": figures["own_law"]} if "own_law" in figures else {})
 
 
-def _cards(figures: Mapping[str, Any], flight: Flight | None) -> list[Card]:
+def _cards(figures: Mapping[str, Any], flight: FlightData | None) -> list[Card]:
     tick = figures.get("tick") or {}
     return [
         *card("Tracking RMSE", figures.get("rmse"), "{:.1f} · {:.1f} · {:.1f} mm", "along x, y and z", 1e3),
@@ -85,7 +85,9 @@ def _cards(figures: Mapping[str, Any], flight: Flight | None) -> list[Card]:
     ]
 
 
-def _rows(folder: Path, summary: Mapping[str, Any], flight: Flight, notes: list[str]) -> list[Sequence[Block | None]]:
+def _rows(
+    folder: Path, summary: Mapping[str, Any], flight: FlightData, notes: list[str]
+) -> list[Sequence[Block | None]]:
     """Return the blocks of each row of the page, with `None` for those that have no data, and add any notes."""
     laps, has_barriers = find_laps(flight), barriers.has_barriers(flight.table)
     timeline, outlines = (
@@ -118,7 +120,7 @@ def _filled(rows: Sequence[Sequence[Block | None]]) -> list[Block]:
     return blocks
 
 
-def _timeline(flight: Flight, laps: Sequence[Lap]) -> Timeline:
+def _timeline(flight: FlightData, laps: Sequence[Lap]) -> Timeline:
     """Return the phases and laps of a flight, with all but its tracking shaded."""
     time, phases = flight.time, flight.words("phase").astype(object)
     for number, lap in enumerate(laps, start=1):
@@ -129,7 +131,7 @@ def _timeline(flight: Flight, laps: Sequence[Lap]) -> Timeline:
     return Timeline((0.0, float(time[-1])), shades, modes)
 
 
-def _disturbance(flight: Flight, timeline: Timeline) -> Plot | None:
+def _disturbance(flight: FlightData, timeline: Timeline) -> Plot | None:
     if (rows := np.isfinite(flight.columns(_LABEL + _MEAN)).all(axis=1)).sum() < 2:
         return None
     label, mean, std, beta = (flight.columns(names)[rows] for names in (_LABEL, _MEAN, _STD, _BETA))

@@ -7,7 +7,7 @@ import numpy as np
 from compaware_flight.reports.page import Listing
 from compaware_flight.reports.plot import BLUE, GREEN, GREY, ORANGE, Panel, Plot, Series, Timeline
 from compaware_flight.runs.columns import tracking_errors, vector
-from compaware_flight.runs.diagnosis.flight import Flight
+from compaware_flight.runs.diagnosis.flight import FlightData
 from compaware_flight.runs.diagnosis.laps import Lap
 
 GOAL, HEADINGS = vector("goal_p"), ("yaw", "ref_yaw")
@@ -16,7 +16,7 @@ _MOST_LAPS = 10  # rows, as many as fit beside a plot
 _LEAST_TURN = 5.0  # degrees, of the reference or of the vehicle from it, for the heading to be worth a plot
 
 
-def path_plot(flight: Flight, outlines: Sequence[Series]) -> Plot:
+def path_plot(flight: FlightData, outlines: Sequence[Series]) -> Plot:
     """Return the map of a flight, with any `outlines` of its barriers."""
     table, goal = flight.table, flight.columns(GOAL)
     series = [
@@ -27,14 +27,14 @@ def path_plot(flight: Flight, outlines: Sequence[Series]) -> Plot:
     return Plot("Path", "Seen from above.", [Panel("y (m)", [*series, *outlines])], "x (m)", 320, 1, is_map=True)
 
 
-def height_plot(flight: Flight, timeline: Timeline) -> Plot:
+def height_plot(flight: FlightData, timeline: Timeline) -> Plot:
     """Return the height over time."""
     time, table = flight.time, flight.table
     series = [Series("flown", BLUE, time, table["pz"]), Series("reference", ORANGE, time, table["ref_pz"], "dashed")]
     return Plot("Height", "In the frame of the states.", [Panel("z (m)", series, from_zero=True)], timeline, columns=1)
 
 
-def error_plot(flight: Flight, timeline: Timeline) -> Plot:
+def error_plot(flight: FlightData, timeline: Timeline) -> Plot:
     """Return the tracking error along each axis over time."""
     errors = zip("xyz", (BLUE, ORANGE, GREEN), 1e3 * tracking_errors(flight.table).T, strict=True)
     panel = Panel("error (mm)", [Series(name, colour, flight.time, each) for name, colour, each in errors], whole=True)
@@ -42,7 +42,7 @@ def error_plot(flight: Flight, timeline: Timeline) -> Plot:
     return Plot("Tracking error", caption, [panel], timeline, 320, columns=2)
 
 
-def heading_plot(flight: Flight, timeline: Timeline) -> Plot | None:
+def heading_plot(flight: FlightData, timeline: Timeline) -> Plot | None:
     """Return the yaw over time, unless it was held throughout."""
     if not (rows := np.isfinite(flight.columns(HEADINGS)).all(axis=1)).any():
         return None
@@ -61,7 +61,7 @@ def shown_laps(count: int, worst: int = 0) -> list[int]:
     return sorted({*range(min(count, _MOST_LAPS - 3)), *range(max(count - 3, 0), count), worst})
 
 
-def lap_listing(flight: Flight, laps: Sequence[Lap]) -> Listing | None:
+def lap_listing(flight: FlightData, laps: Sequence[Lap]) -> Listing | None:
     """Return the table of each lap's error, if there are laps."""
     if not laps:
         return None

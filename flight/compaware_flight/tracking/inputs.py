@@ -80,7 +80,10 @@ def target_at(path: Path, time: float) -> Target:
     if not isinstance(value, Target):
         return Target(*finite(name, value, (4, 3)))
     parts = value.position, value.velocity, value.acceleration, value.jerk
-    return value if _are_usable(parts, 12) else Target(*finite(name, parts, (4, 3)), value.yaw, value.yaw_rate)
+    if _are_usable(parts, 12):
+        return value
+    position, velocity, acceleration, jerk = finite(name, parts, (4, 3))
+    return Target(position, velocity, acceleration, jerk, value.yaw, value.yaw_rate)
 
 
 def checked_setpoint(setpoint: Setpoint) -> Setpoint:

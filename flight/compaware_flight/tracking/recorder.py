@@ -151,7 +151,7 @@ class Recorder:
             _cells(state.velocity),
             _cells(state.attitude, "%.6g,%.6g,%.6g,%.6g"),
             f"{thrust:.6g}",
-            _cells(target and target.position, _POSITION),
+            _cells(target.position if target else None, _POSITION),
             f"{phase},{sent.throttle:.5f}",
             _cells(force),
             f"{_cells(forecast.mean)},{_cells(forecast.std)},{_cells(forecast.beta)},{forecast.source}"
@@ -167,7 +167,7 @@ class Recorder:
             f"{tilt:.4f},{geometry.tilt(sent.attitude):.4f},{yaw:.4f}",
             f"{tick.heading:.4f},{tick.limit or cut},{tick.filtered:d},{tick.oscillations}" if tick else f",{cut},,",
             _cells(wanted),
-            _cells(tick and tick.goal, _POSITION),
+            _cells(tick.goal if tick else None, _POSITION),
         )
         self._writers[runs.FLIGHT].write((",".join(cells).replace("nan", "") + "\n").encode())
 

@@ -22,7 +22,7 @@ class _Row(NamedTuple):
     seconds: float
 
 
-class Recording:
+class LoopRecording:
     """Writes each tick when the next one comes, since only then is it known what was sent and what thrust it gave.
 
     Args:

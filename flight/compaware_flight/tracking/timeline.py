@@ -31,7 +31,7 @@ class Moment(NamedTuple):
     follows: bool
 
 
-class Timeline(Stateful):
+class FlightClock(Stateful):
     """Places each state in time. Call `is_new`, and then `advance` if it is.
 
     Args:

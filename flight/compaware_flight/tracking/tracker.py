@@ -24,10 +24,10 @@ from compaware_flight.tracking.heading import HeadingFollower
 from compaware_flight.tracking.inputs import Path, Smooth, checked_setpoint, checked_state, finite
 from compaware_flight.tracking.laws import Demand, Law, Nominal, SafetyFilter, sliding_terms
 from compaware_flight.tracking.recorder import unstored
-from compaware_flight.tracking.recording import Recording
+from compaware_flight.tracking.recording import LoopRecording
 from compaware_flight.tracking.references import LiveReference, ReferenceShaper, reference
 from compaware_flight.tracking.tick import Tick
-from compaware_flight.tracking.timeline import Moment, Timeline
+from compaware_flight.tracking.timeline import FlightClock, Moment
 from compaware_flight.tracking.trajectory import Chain, Target
 from compaware_flight.tracking.tuning import Tuning
 
@@ -135,11 +135,11 @@ class Tracker(Stateful):
         checkpoint_path = None if checkpoint_path is None else pathlib.Path(checkpoint_path)
         self._forecaster = make_forecaster(config, kernel, lockstep, checkpoint_path, always=has_readers)
         self._estimator = Estimator(config, self._gains.thrust_lag, self._forecaster.lags, always=has_readers)
-        self._timeline = Timeline(1 / config.mission.rate)
+        self._timeline = FlightClock(1 / config.mission.rate)
         self._shaper = ReferenceShaper(None, config.safety, config.reference)
         self._turn = HeadingFollower(config.safety)
         self._unstored, self._own_law = unstored(law=law, kernel=kernel), None if law is None else type(law).__name__
-        self._recording: Recording | None = None
+        self._recording: LoopRecording | None = None
         self._sent: Setpoint | None = None
         self._filtered_at = -math.inf
         self._resources: ExitStack | None = None
@@ -148,7 +148,7 @@ class Tracker(Stateful):
     def __enter__(self) -> Tracker:
         with ExitStack() as resources:
             if self._folder:
-                self._recording = Recording(self._folder, self.config, reference_source(self.trajectory))
+                self._recording = LoopRecording(self._folder, self.config, reference_source(self.trajectory))
                 resources.push(self._end_recording)
             if self.config.controller.learns and self._forecaster.learner:
                 self.notes += resources.enter_context(self._forecaster.learner).notes
@@ -218,9 +218,22 @@ class Tracker(Stateful):
         setpoint = actuator.setpoint(force, rate, heading, state.attitude, self.tuning)
 
         limit = "max_throttle" if setpoint.throttle == actuator.limits.max_throttle else limit
-        barrier, forecast, scored = self.barriers and self.barriers.last, expected.forecast, expected.scored
-        decided = setpoint, now, force, forecast, scored, filtered, barrier, wanted, saturated
-        return Tick(*decided, self._oscillations, limit, asked, goal, moment.time)
+        return Tick(
+            setpoint=setpoint,
+            target=now,
+            force=force,
+            forecast=expected.forecast,
+            scored=expected.scored,
+            filtered=filtered,
+            barrier=self.barriers.last if self.barriers else None,
+            wanted=wanted,
+            saturated=saturated,
+            oscillations=self._oscillations,
+            limit=limit,
+            heading=asked,
+            goal=goal,
+            time=moment.time,
+        )
 
     def move_barrier(self, name: str, time: float, position: ArrayLike, velocity: ArrayLike | None = None) -> None:
         """Report where a barrier is, at any rate and from any thread. Its margin grows until the next report.
@@ -353,6 +366,21 @@ class Tracker(Stateful):
         # The attitude lags, so the horizontal acceleration is read ahead.
         acceleration = *ahead.acceleration.tolist()[:2], now.acceleration.item(2) + GRAVITY
         nominal, slope = sliding_terms(self._gains, mass, errors, acceleration)
-        problem = state, estimate.thrust, nominal, slope, actuator.envelope, mass, velocity, now, ahead, self.tuning
-        known = expected.forecast, expected.measured, estimate.drift, estimate.corrections
-        return Demand(*problem, *known, estimate.state.time, estimate.elapsed)
+        return Demand(
+            state=state,
+            thrust=estimate.thrust,
+            nominal=nominal,
+            slope=slope,
+            envelope=actuator.envelope,
+            mass=mass,
+            velocity=velocity,
+            target=now,
+            ahead=ahead,
+            tuning=self.tuning,
+            disturbance=expected.forecast,
+            measured=expected.measured,
+            drift=estimate.drift,
+            corrections=estimate.corrections,
+            time=estimate.state.time,
+            elapsed=estimate.elapsed,
+        )

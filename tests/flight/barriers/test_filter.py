@@ -15,7 +15,7 @@ from compaware_flight.learning.hosts import LockstepHost
 from compaware_flight.state import State
 from compaware_flight.tracking import Tracker
 from compaware_flight.tracking.actuation import Envelope
-from compaware_flight.tracking.barriers.predictor import Motion, SmithPredictor
+from compaware_flight.tracking.barriers.predictor import Kinematics, SmithPredictor
 from compaware_flight.tracking.barriers.projection import _level_projection
 from compaware_flight.tracking.barriers.rows import least_push
 from tests.flight.tracking.plant import HOVER, PERIOD, Plant, configured, eight, still
@@ -34,7 +34,7 @@ def test_the_prediction_over_the_dead_time_is_that_of_an_integrator():
         commands.add(time, command)
     flow = lagging(lambda t: sent[np.searchsorted(times, t - 0.08, "right") - 1], external, 0.1)
     expected = solve_ivp(flow, (0.1, 0.18), start.ravel(), max_step=2e-4, rtol=1e-9, atol=1e-9).y[:, -1]
-    assert np.concatenate(commands.predict(0.1, Motion(*start), external, 0.08, 0.1)) == pytest.approx(
+    assert np.concatenate(commands.predict(0.1, Kinematics(*start), external, 0.08, 0.1)) == pytest.approx(
         expected, abs=1e-6
     )
 
@@ -52,7 +52,7 @@ def test_the_least_push_makes_the_third_order_cbf_an_equality(barrier, seed):
     start, external = np.random.default_rng(seed).normal(size=(3, 3)) * [[0.2], [1], [1]], np.array([0.3, -1, 0.5])
     surface, tau, rate, step = barrier.surface(start[0]), 0.12, 3.0, 2e-3
     command = np.array(surface.normal) * least_push(
-        surface, Motion(*start), external, tau, rate, 1e9, barrier.shape == "sphere"
+        surface, Kinematics(*start), external, tau, rate, 1e9, barrier.shape == "sphere"
     )
     flow, times = lagging(lambda _: command, external, tau), step * np.arange(8)
     path = solve_ivp(flow, times[[0, -1]], start.ravel(), "DOP853", times, rtol=1e-13, atol=1e-13, max_step=step).y

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from compaware_flight.runs.columns import POSITION, REFERENCE
-from compaware_flight.runs.diagnosis.flight import Flight, tilt_of
+from compaware_flight.runs.diagnosis.flight import FlightData, tilt_of
 from compaware_flight.runs.diagnosis.oscillation import Oscillation, find_oscillations
 from compaware_flight.state import GRAVITY, HOVER
 
@@ -47,7 +47,7 @@ class _Finding(NamedTuple):
 
 
 @np.errstate(all="ignore")  # The rows of a flight that ended on garbage may hold any number.
-def find_cause(flight: Flight | None, summary: Mapping[str, Any]) -> str | None:
+def find_cause(flight: FlightData | None, summary: Mapping[str, Any]) -> str | None:
     """Return why a flight was cut short, strayed by over 10 cm or oscillated, or `None` if it did none of these.
 
     Args:
@@ -63,7 +63,7 @@ def find_cause(flight: Flight | None, summary: Mapping[str, Any]) -> str | None:
     return " ".join(filter(None, (f"The flight was cut short ({ending}).", motion)))
 
 
-def _explain_motion(flight: Flight, has_strayed: bool, slower: str) -> str | None:
+def _explain_motion(flight: FlightData, has_strayed: bool, slower: str) -> str | None:
     time, error, flown = flight.time, flight.error, np.flatnonzero(np.isfinite(flight.error))
     if not len(counted := flown[-1:] if has_strayed else np.flatnonzero(flight.tracking)):
         return None
@@ -102,7 +102,7 @@ def _sentence(problem: str, fix: str) -> str:
     return f"{problem[0].upper()}{problem[1:]}{'; ' * bool(fix)}{fix}."
 
 
-def _held_back(flight: Flight, rows: np.ndarray) -> _Finding | None:
+def _held_back(flight: FlightData, rows: np.ndarray) -> _Finding | None:
     status = flight.words("barrier")[rows]
     by_barrier = np.isin(status, ("active", "infeasible"))
     if np.mean(by_barrier | (flight.columns(["filtered"])[rows, 0] > 0)) < 1 / 4:
@@ -112,7 +112,7 @@ def _held_back(flight: Flight, rows: np.ndarray) -> _Finding | None:
     return _Finding(-math.inf, problem, "at times no force was safe" * bool((status == "infeasible").any()))
 
 
-def _estimate(flight: Flight, rows: np.ndarray) -> _Finding | None:
+def _estimate(flight: FlightData, rows: np.ndarray) -> _Finding | None:
     time, position, velocity = flight.time[rows], flight.table.stack(POSITION)[rows], flight.velocity[rows]
     steps = np.diff(position, axis=0) - np.diff(time)[:, None] * (velocity[1:] + velocity[:-1]) / 2
     slips = np.cumsum(np.vstack([np.zeros(3), steps]), axis=0)
@@ -122,7 +122,7 @@ def _estimate(flight: Flight, rows: np.ndarray) -> _Finding | None:
     return _Finding(-math.inf, problem, "check the autopilot's estimator, its GPS or motion capture, and the clock")
 
 
-def _gap(flight: Flight, rows: np.ndarray) -> _Finding | None:
+def _gap(flight: FlightData, rows: np.ndarray) -> _Finding | None:
     steps = np.diff(flight.time[rows])
     if steps.max(initial=0) < _BRIEF + np.median(np.diff(flight.time)):
         return None
@@ -130,7 +130,7 @@ def _gap(flight: Flight, rows: np.ndarray) -> _Finding | None:
     return _Finding(flight.time[rows[steps.argmax()]], problem, "check the link, and the load on the computer")
 
 
-def _leap(flight: Flight, rows: np.ndarray) -> _Finding | None:
+def _leap(flight: FlightData, rows: np.ndarray) -> _Finding | None:
     time, reference = flight.time[rows], flight.table.stack(REFERENCE)[rows]
     apart = reference - flight.table.stack(POSITION)[rows]
     is_first = not np.isfinite(flight.error[: rows[0]]).any()
@@ -147,7 +147,7 @@ def _leap(flight: Flight, rows: np.ndarray) -> _Finding | None:
     return _Finding(time[0] - _LEAD, problem, "ease the path in, or give it through a LiveReference")
 
 
-def _saturation(flight: Flight, rows: np.ndarray, slower: str) -> _Finding | None:
+def _saturation(flight: FlightData, rows: np.ndarray, slower: str) -> _Finding | None:
     # One limit leads to another, so they are followed back to before these rows, across any brief pause.
     limited, period = (
         np.flatnonzero(np.isin(flight.limits[: rows[-1] + 1], list(LIMITS))),
@@ -165,7 +165,7 @@ def _saturation(flight: Flight, rows: np.ndarray, slower: str) -> _Finding | Non
     return _Finding(flight.time[cut[0]], problem, _relief(flight, key, cut, f"{slower}, or raise the limit"))
 
 
-def _relief(flight: Flight, key: str, rows: np.ndarray, slower: str) -> str:
+def _relief(flight: FlightData, key: str, rows: np.ndarray, slower: str) -> str:
     """Say what asked for more than a limit allows, and what would help."""
     if key == "max_tilt" and flight.safety:
         needed = np.nan_to_num(tilt_of(flight.planned[rows] + HOVER)).max()
@@ -180,7 +180,7 @@ def _relief(flight: Flight, key: str, rows: np.ndarray, slower: str) -> str:
     return slower * (key != "applied")
 
 
-def _attitude(flight: Flight, rows: np.ndarray) -> _Finding | None:
+def _attitude(flight: FlightData, rows: np.ndarray) -> _Finding | None:
     wanted = flight.force / np.maximum(np.linalg.norm(flight.force, axis=1, keepdims=True), 1e-9)
     firsts = np.searchsorted(flight.time, flight.time[rows] - _SLOWEST_ATTITUDE)
     cosines = [(wanted[first : row + 1] @ flight.axis[row]).max() for first, row in zip(firsts, rows, strict=True)]
@@ -191,7 +191,7 @@ def _attitude(flight: Flight, rows: np.ndarray) -> _Finding | None:
     return _Finding(since, problem, "look for saturated motors, damage, a collision or a mistuned attitude loop")
 
 
-def _jolt(flight: Flight, rows: np.ndarray) -> _Finding | None:
+def _jolt(flight: FlightData, rows: np.ndarray) -> _Finding | None:
     before, after = flight.window(span := 1 / 3)
     changes = flight.disturbance[after[rows]] - flight.disturbance[before[rows]]
     if (sizes := np.nan_to_num(np.linalg.norm(changes, axis=1))).max() < _SUDDEN:
@@ -218,7 +218,7 @@ def _ringing(oscillations: list[Oscillation]) -> _Finding | None:
     return _Finding(oscillations[0].start, problem, fix + " gain that you set")
 
 
-def _unexplained(flight: Flight, rows: np.ndarray) -> _Finding:
+def _unexplained(flight: FlightData, rows: np.ndarray) -> _Finding:
     problem = "no limit, oscillation or fault showed"
     if (sizes := np.linalg.norm(flight.disturbance[rows], axis=1)).size and np.isfinite(sizes).any():
         problem += f": the law fell behind the path or a disturbance of {100 * np.nanmedian(sizes) / GRAVITY:.0f} % of"

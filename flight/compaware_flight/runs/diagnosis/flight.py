@@ -33,7 +33,7 @@ _ROUNDING = 1e-4  # of a limit, as `flight.csv` stores what reached it
 
 
 @dataclass(frozen=True)
-class Flight:
+class FlightData:
     """The `n` rows of a flight, at least two. A signal is NaN where the rows do not give it.
 
     Attributes:
@@ -145,7 +145,7 @@ def tilt_of(vectors: Array) -> Array:
 
 
 def read_rows(folder: Path, more: Sequence[str] = ()) -> Table | None:
-    """Return a flight's table with the columns that `Flight` reads and any of `more`, or `None` if it has no file.
+    """Return a flight's table with the columns that `FlightData` reads and any of `more`, or `None` if it has no file.
 
     Raises:
         InputError: If the file is damaged.
@@ -155,7 +155,7 @@ def read_rows(folder: Path, more: Sequence[str] = ()) -> Table | None:
     return files.read_own_table(path, ["t", *POSITION, *REFERENCE], [*_OPTIONAL, *more], ["phase", "limit", "barrier"])
 
 
-def read_flight(folder: Path, table: Table | None = None) -> Flight | None:
+def read_flight(folder: Path, table: Table | None = None) -> FlightData | None:
     """Return the flight in a folder, or `None` if it has under two rows.
 
     Args:
@@ -170,7 +170,7 @@ def read_flight(folder: Path, table: Table | None = None) -> Flight | None:
     settings = stored_settings(folder)
     try:
         safety = SafetyConfig.model_validate(settings["safety"]) if "safety" in settings else None
-        return Flight(table, safety, float(settings.get("mass", 0)) or None)
+        return FlightData(table, safety, float(settings.get("mass", 0)) or None)
     except (ValidationError, TypeError, ValueError) as error:
         raise InputError(f"{folder / files.CONFIG} is damaged: {error}") from error
 

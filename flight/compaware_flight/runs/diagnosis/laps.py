@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from compaware_flight.runs.columns import REFERENCE
-from compaware_flight.runs.diagnosis.flight import Flight
+from compaware_flight.runs.diagnosis.flight import FlightData
 from compaware_flight.state import Array
 
 _SMALLEST = 0.1  # m across; a smaller motion is a hover
@@ -38,7 +38,7 @@ class Lap(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def find_laps(flight: Flight) -> list[Lap]:
+def find_laps(flight: FlightData) -> list[Lap]:
     """Return the laps of the tracking phase, or none if its reference does not repeat."""
     rows = np.flatnonzero(flight.tracking)
     points = flight.table.stack(REFERENCE)[rows]

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from compaware_flight.runs.diagnosis.flight import Flight
+from compaware_flight.runs.diagnosis.flight import FlightData
 from compaware_flight.state import Array
 
 _AMPLITUDE = 0.6  # m/s², or 3.5° of tilt: four times what the noise of a usual velocity estimate gives
@@ -35,7 +35,7 @@ class Oscillation(NamedTuple):
     amplitude: float
 
 
-def find_oscillations(flight: Flight) -> list[Oscillation]:
+def find_oscillations(flight: FlightData) -> list[Oscillation]:
     """Return the stretches in which the acceleration swung regularly about the reference's, in order of their start."""
     found = []
     for axis, unplanned in enumerate((flight.acceleration - flight.planned).T):

@@ -19,8 +19,8 @@ from compaware_flight.geometry import combine, dot
 from compaware_flight.learning.forecast import Scored
 from compaware_flight.rollback import Stateful
 from compaware_flight.state import GRAVITY, Array, Vector
-from compaware_flight.tracking.barriers.motion import BarrierTrack, Report
-from compaware_flight.tracking.barriers.predictor import Motion, SmithPredictor
+from compaware_flight.tracking.barriers.motion import BarrierTrack, Sighting
+from compaware_flight.tracking.barriers.predictor import Kinematics, SmithPredictor
 from compaware_flight.tracking.barriers.projection import Projection
 from compaware_flight.tracking.barriers.rows import Caution, Lags, barrier_row
 from compaware_flight.tracking.barriers.wander import Wander
@@ -100,7 +100,7 @@ class BarrierFilter(Stateful):
                 is_level = barrier.shape == "cylinder"
                 place = _checked("position", position, is_level)
                 speed = None if velocity is None else _checked("velocity", velocity, is_level)
-                return track.report(Report(finite("the barrier's time", time, ()).item(), place, speed))
+                return track.report(Sighting(finite("the barrier's time", time, ()).item(), place, speed))
         names = ", ".join(repr(barrier.name) for barrier in self._barriers if barrier.name)
         raise InputError(f"no barrier has the name {name!r}; " + (f"there are {names}" if names else "none has a name"))
 
@@ -176,13 +176,16 @@ class BarrierFilter(Stateful):
         lags = Lags(delay, time_constant, rate)
         # A lasting error of d also spoils the predicted state.
         thrust, (x, y, z), std = self._forces(demand, lags.gain(delay))
-        external, now = (x, y, z - GRAVITY), Motion(demand.state.position.tolist(), demand.velocity.tolist(), thrust)
+        external, now = (
+            (x, y, z - GRAVITY),
+            Kinematics(demand.state.position.tolist(), demand.velocity.tolist(), thrust),
+        )
         wander = self._wander.update(demand.time, now.position, now.velocity, 1 / rate)
         # A wander w within 1 / r is a velocity error of r w, which enters the first row with the gain 2 r.
         bounds = [self._beta[axis] * math.hypot(std[axis], 2 * rate**2 * wander[axis]) for axis in range(3)]
         caution = Caution(bounds, self._config.acceleration, self._least_beta)
         ahead = self._predictor.predict(demand.time, now, external, delay, time_constant)
-        places = [track and track.locate(self._stamp, demand.time, 1 / rate) for track in self._tracks]
+        places = [track.locate(self._stamp, demand.time, 1 / rate) if track else None for track in self._tracks]
 
         rows, shifts, nearest = [], [], (math.inf, 0.0, 0)
         for index, face in self._faces:

@@ -13,7 +13,7 @@ _VELOCITY_TIME = 0.1  # s over which positions give a velocity: about the vehicl
 _ACCELERATION_TIME = 0.3  # s; a velocity with 0.1 m/s of noise then gives less than `barrier_filter.acceleration`
 
 
-class Report(NamedTuple):
+class Sighting(NamedTuple):
     """Where a barrier's anchor was: a `time` in s, a `position` in m and perhaps a `velocity` in m/s."""
 
     time: float
@@ -54,8 +54,8 @@ class BarrierTrack(Stateful):
     def __init__(self, config: BarrierFilterConfig, can_pass: bool) -> None:
         self.problem: str | None = None
         self._max_age, self._can_pass, self._wander = config.max_age, can_pass, Wander()
-        self._inbox: list[Report | None] = [None]  # Changed in place, so that a step that fails loses no report.
-        self._read: Report | None = None
+        self._inbox: list[Sighting | None] = [None]  # Changed in place, so that a step that fails loses no report.
+        self._read: Sighting | None = None
         self._known = Whereabouts(ZERO, ZERO, ZERO, ZERO, 0.0)
         self._time, self._span, self._is_timely = -math.inf, 0.0, True
 
@@ -64,7 +64,7 @@ class BarrierTrack(Stateful):
         """Whether there has been a report."""
         return self._inbox[0] is not None
 
-    def report(self, report: Report) -> None:
+    def report(self, report: Sighting) -> None:
         """Take a report, from any thread. One that was overtaken on its way here is dropped."""
         newest = self._inbox[0]
         if newest is None or not 0 < newest.time - report.time < self._max_age or not self._is_timely:
@@ -93,7 +93,7 @@ class BarrierTrack(Stateful):
             return Whereabouts(combine((1, position), (self._max_age, velocity)), ZERO, acceleration, wander, doubt)
         return Whereabouts(combine((1, position), (age, velocity)), velocity, acceleration, wander, doubt)
 
-    def _take(self, report: Report, time: float, horizon: float) -> None:
+    def _take(self, report: Sighting, time: float, horizon: float) -> None:
         last, elapsed, velocity = self._known, time - self._time, report.velocity
         is_repeat = self._read is not None and report.time == self._read.time
         self._read, self._time = report, time

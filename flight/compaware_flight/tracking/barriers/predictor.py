@@ -17,7 +17,7 @@ from compaware_flight.state import Vector
 from compaware_flight.tracking.lag import MEMORY
 
 
-class Motion(NamedTuple):
+class Kinematics(NamedTuple):
     """A point mass with a lagging thrust. All are `3` vectors in the world frame.
 
     Attributes:
@@ -47,7 +47,9 @@ class SmithPredictor(Stateful):
         sent = self._sent
         self._sent = ((time, thrust), *(sent[:-1] if len(sent) > 1 and sent[-2][0] < time - MEMORY else sent))
 
-    def predict(self, time: float, motion: Motion, external: Vector, delay: float, time_constant: float) -> Motion:
+    def predict(
+        self, time: float, motion: Kinematics, external: Vector, delay: float, time_constant: float
+    ) -> Kinematics:
         """Return the motion one dead time later, when a command sent now starts to act.
 
         Args:
@@ -70,7 +72,7 @@ class SmithPredictor(Stateful):
             thrusts.append((a - later_a, command))
             if span == delay:
                 break
-        return Motion(
+        return Kinematics(
             combine(*positions, (delay**2 / 2 - p, motion.thrust)),
             combine(*velocities, (delay - v, motion.thrust)),
             combine(*thrusts, (1 - a, motion.thrust)),

@@ -30,7 +30,7 @@ from compaware_flight.geometry import ZERO, combine, dot
 from compaware_flight.state import Vector
 from compaware_flight.tracking.actuation import Pyramid
 from compaware_flight.tracking.barriers.motion import Whereabouts
-from compaware_flight.tracking.barriers.predictor import Motion
+from compaware_flight.tracking.barriers.predictor import Kinematics
 from compaware_flight.tracking.laws import Demand
 
 _BRAKING_SHARE = 0.6
@@ -88,7 +88,7 @@ def barrier_row(
     face: Face,
     shift: Vector,
     place: Whereabouts | None,
-    ahead: Motion,
+    ahead: Kinematics,
     external: Vector,
     caution: Caution,
     lags: Lags,
@@ -126,7 +126,7 @@ def barrier_row(
 
 def least_push(
     surface: Surface,
-    motion: Motion,
+    motion: Kinematics,
     external: Vector,
     time_constant: float,
     rate: float,

@@ -37,7 +37,7 @@ _TERM_OF = _ORDERS - _ORDERS[:4, None]
 _time_of = attrgetter("time")
 
 
-class Update(NamedTuple):
+class LiveSetpoint(NamedTuple):
     """One setpoint: its `time` in s, `3 × 3` rows of position, velocity and acceleration, and its `yaw` in rad."""
 
     time: float
@@ -59,7 +59,7 @@ class LiveReference:
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
-        self._updates: list[Update] = []
+        self._updates: list[LiveSetpoint] = []
         self._read_at = math.inf
 
     def update(
@@ -100,17 +100,17 @@ class LiveReference:
             end = len(updates) if time > self._read_at else bisect.bisect_right(updates, time, key=_time_of)
             if yaw is None and (before := max(start, min(end, start + 1))):
                 yaw = updates[before - 1].yaw
-            updates[start:end] = [Update(time, rows, yaw)]
+            updates[start:end] = [LiveSetpoint(time, rows, yaw)]
             del updates[:-_MOST_KEPT]
 
-    def recent(self, time: float) -> tuple[list[Update], float | None]:
+    def recent(self, time: float) -> tuple[list[LiveSetpoint], float | None]:
         """Return the few setpoints that predict the motion at a time, oldest first, and the time of the next one.
 
         Args:
             time: In s. A setpoint for a later time will cancel those that wait for one later still.
         """
         with self._lock:
-            self._read_at, updates, found = time, self._updates, list[Update]()
+            self._read_at, updates, found = time, self._updates, list[LiveSetpoint]()
             end = due = bisect.bisect_right(updates, time, key=_time_of)
             while end and len(found) < _HISTORY:
                 found.append(updates[end - 1])
@@ -134,7 +134,7 @@ class Prediction:
         expires: When the planner counts as silent, in s: after it has missed two setpoints, within bounds.
     """
 
-    def __init__(self, updates: Sequence[Update], arrived: float) -> None:
+    def __init__(self, updates: Sequence[LiveSetpoint], arrived: float) -> None:
         self.newest, self._arrived = updates[-1], arrived
         gaps = [after.time - before.time for before, after in pairwise(updates)]
         interval = statistics.median_low([gap for gap in gaps if gap <= _SLOWEST_INTERVAL] or [_FIRST_INTERVAL])
@@ -194,7 +194,7 @@ def _continuation(times: Sequence[float], values: Array) -> tuple[Array, float]:
     return np.linalg.solve(taylor, values[-degree - 1 :])[1:], best if count > 1 else 0.0
 
 
-def _yaw_rate(updates: Sequence[Update]) -> float:
+def _yaw_rate(updates: Sequence[LiveSetpoint]) -> float:
     """Return the smaller of the last two rates of turn, in rad/s, so that a step in yaw has none."""
     rates = [
         math.remainder(after.yaw - before.yaw, math.tau) / (after.time - before.time)

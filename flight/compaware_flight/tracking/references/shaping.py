@@ -22,7 +22,7 @@ from compaware_flight.state import GRAVITY, HOVER, Array, State
 from compaware_flight.tracking.actuation import Envelope, force_envelope
 from compaware_flight.tracking.inputs import Path, finite, target_at
 from compaware_flight.tracking.reference_config import ReferenceConfig
-from compaware_flight.tracking.references.live import MOST_MISS, LiveReference, Prediction, Update
+from compaware_flight.tracking.references.live import MOST_MISS, LiveReference, LiveSetpoint, Prediction
 from compaware_flight.tracking.trajectory import SLOWEST_TRAVEL, Target
 
 _POLE = 6.0  # rad/s, of all three loops near the goal: below the 8 to 15 rad/s of a multirotor's attitude loop
@@ -223,7 +223,7 @@ class _JumpDetector(Stateful):
     def reset(self) -> None:
         """Forget every value."""
         self.values, self.last_jump, self.last_agreed = LiveReference(), -math.inf, math.inf
-        self._last: Update | None = None
+        self._last: LiveSetpoint | None = None
         self._drift: list[float] | None = None
 
     def jumps(self, time: float, rows: Array, is_met: bool) -> bool:
@@ -234,7 +234,7 @@ class _JumpDetector(Stateful):
             rows: The `4 × 3` value.
             is_met: Whether the motion was on the function until now.
         """
-        last, self._last = self._last, Update(time, rows, None)
+        last, self._last = self._last, LiveSetpoint(time, rows, None)
         if last is None:
             self.last_agreed = time
             if not is_met:
