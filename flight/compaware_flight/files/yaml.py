@@ -26,6 +26,10 @@ _PLAIN_TAGS = {_TAG + kind for kind in (*_SCALARS, "str", "seq", "map")}
 _HINTS = {
     "'\\t'": "indent with spaces, not tabs",
     "mapping values are not allowed": "check the indentation, and that a title above begins with #",
+    "a flow": "inside brackets, put a comma between entries and close each bracket",
+    "a block": "check that the entries of a group are indented alike",
+    "quoted scalar": "close the quotation marks, and use single ones around a backslash",
+    "a simple key": "write each setting as 'key: value', with a space after the colon",
 }
 # What word processors and web pages put in place of the characters that YAML gives a meaning to.
 _TYPOGRAPHY = str.maketrans({"\u00a0": " ", "\u2212": "-", "\u200b": None, "\ufeff": None, "\x1a": None})
