@@ -71,7 +71,7 @@ def fly(config: FlightConfig, folder: Path) -> dict[str, Any]:
         ):
             if dangers := [finding.message for finding in preflight(link) if finding.severity is Severity.DANGER]:
                 return {"outcome": "refused", "detail": "; ".join(dangers)}
-            tracker.body_rates = link.takes_body_rates
+            tracker.body_rates, tracker.fastest_rate = link.takes_body_rates, link.fastest_rate
             loops.append(Loop(config, make_plan(config), link, tracker, recorder, signals=[]))
             summary = loops[0].run()
     return summary | seen | {"jumped": any("jumped" in note for note in loops[0].notes)}

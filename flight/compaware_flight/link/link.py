@@ -133,6 +133,11 @@ class Link:
         return self._fastest_rate > 0
 
     @property
+    def fastest_rate(self) -> float:
+        """The size to which body rates are cut, in rad/s, so that they cannot turn an abandoned vehicle over."""
+        return self._fastest_rate
+
+    @property
     def misdirects_poses(self) -> bool:
         """Whether another vehicle may get our poses, and fuse them as its own."""
         return self.mocap is not None and bool(self.port.neighbours) and not self.config.filtered_route

@@ -88,6 +88,7 @@ def fly(
             with Recorder(folder) as recorder, ExitStack() as stack:
                 link = _connect(stack, config, address, recorder)
                 tracker.body_rates = link.takes_body_rates
+                tracker.fastest_rate = min(tracker.fastest_rate, link.fastest_rate)
                 if config.controller.learns and may_arm:
                     # The learner takes seconds to start, during which the autopilot must go on hearing from us.
                     with nullcontext() if link.clock.lockstep else periodically(link.poll, period=0.01):

@@ -20,13 +20,14 @@ def limit(wanted: Setpoint, previous: Setpoint, config: SafetyConfig, period: fl
         period: In s.
     """
     max_tilt, max_turn = math.radians(config.max_tilt), math.radians(config.attitude_slew) * period
-    attitude = _turn_towards(previous.attitude, _within_tilt(wanted.attitude, max_tilt), max_turn)
+    allowed = _within_tilt(wanted.attitude, max_tilt)
+    attitude = _turn_towards(previous.attitude, allowed, max_turn)
     attitude = _within_tilt(attitude, max_tilt)  # The shortest turn between two headings can lean further than both.
     throttle = min(max(wanted.throttle, config.min_throttle), config.max_throttle)
     step = config.throttle_slew * period
     throttle = min(max(throttle, previous.throttle - step), previous.throttle + step)
-    # The rates belong to the wanted attitude. Where that was cut back, they would push the vehicle on past the limit.
-    if wanted.body_rates is None or attitude is not wanted.attitude:
+    # Rates would push the vehicle on past the tilt limit. They stay through a slew, since losing them is itself a step.
+    if wanted.body_rates is None or allowed is not wanted.attitude:
         return Setpoint(attitude, throttle)
     excess = math.hypot(*wanted.body_rates.tolist()) / math.radians(config.attitude_slew)
     return Setpoint(attitude, throttle, wanted.body_rates / max(excess, 1.0))

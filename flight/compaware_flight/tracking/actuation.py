@@ -101,13 +101,13 @@ class Actuator(NamedTuple):
         limits: Gives the tilt and throttle limits.
         mass: Nominal mass in kg.
         hover: The throttle that holds the vehicle up.
-        takes_rates: Whether body rates may be fed forward.
+        fastest_rate: The largest body rate that may be fed forward, in rad/s. With zero, none is.
     """
 
     limits: SafetyConfig
     mass: float
     hover: float
-    takes_rates: bool
+    fastest_rate: float
 
     @property
     def full_thrust(self) -> float:
@@ -135,9 +135,12 @@ class Actuator(NamedTuple):
             x, y, _ = rate.tolist()
             # The throttle acts a thrust lag from now, by when the vehicle will have tilted on.
             upright -= tuning.lead.item(2) / (self.mass * GRAVITY) * upright**2 * (a * x + b * y)
-            if self.takes_rates:
-                # The rates take over the lead that makes up for the attitude loop's own time constant.
-                turning = x, y, 0.0
+            if self.fastest_rate:
+                # Up to their cap, the rates take over the lead that makes up for the attitude loop's time constant.
+                (u, v, w), size = force.tolist(), math.hypot(*force.tolist())
+                needed = math.hypot(w * x, w * y, u * y - v * x) / size**2
+                share = min(self.fastest_rate / needed, 1.0) if needed else 1.0
+                turning = share * x, share * y, 0.0
                 force = self.envelope.clip(force - geometry.combine((tuning.attitude.time_constant, turning)))
         x, y, z = force.tolist()
         upright = max(upright, math.cos(math.radians(self.limits.max_tilt)))

@@ -82,6 +82,7 @@ class Tracker(Stateful):
     Attributes:
         config: The config, with `controller.law` resolved.
         hover_throttle: As given. Like `trajectory`, `heading` and `body_rates` it may be changed.
+        fastest_rate: The cap on body rates, in rad/s. Lower it to `Link.fastest_rate` if you send them by a link.
         barriers: The filter of `config.barriers`, which acts last, or `None` if there are none.
         last: The newest decision, or `None` before the first.
         notes: Sentences about what the flight had to do without.
@@ -120,6 +121,7 @@ class Tracker(Stateful):
         self.notes, config = choice_notes(config), resolve_law(config)
         self.config, self.hover_throttle, self.trajectory, self.heading = config, hover_throttle, trajectory, heading
         self.body_rates, self.filters = body_rates, list(filters)
+        self.fastest_rate = math.radians(config.safety.attitude_slew)
         self.last: Tick | None = None
         self.barriers: BarrierFilter | None = None
         if config.barriers:
@@ -305,7 +307,7 @@ class Tracker(Stateful):
     def _actuator(self) -> Actuator:
         config = self.config
         takes_rates = self.body_rates and config.controller.body_rates
-        return Actuator(config.safety, config.mass, self.hover_throttle, takes_rates)
+        return Actuator(config.safety, config.mass, self.hover_throttle, self.fastest_rate if takes_rates else 0.0)
 
     def _read_reference(self, state: State, moment: Moment, preview: float) -> tuple[Target, Target, Array | None]:
         """Return the target now and `preview` s later, and `Tick.goal`."""

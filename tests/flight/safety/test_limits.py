@@ -56,3 +56,9 @@ def test_body_rates_keep_to_the_slew_limit_and_stop_at_the_tilt_limit():
     assert np.degrees(sent.body_rates) == pytest.approx([120, 160, 0])
     leaning = np.roll(Rotation.from_euler("x", 40, degrees=True).as_quat(), 1)
     assert limit(Setpoint(leaning, 0.5, rates), level, CONFIG, period=10).body_rates is None
+
+
+def test_body_rates_go_on_while_the_attitude_is_slewed():
+    wanted = Setpoint(np.roll(Rotation.from_euler("x", 10, degrees=True).as_quat(), 1), 0.5, np.array([1.0, 0, 0]))
+    sent = limit(wanted, Setpoint(IDENTITY, 0.5), CONFIG, period=0.02)
+    assert (tilt(sent.attitude), *sent.body_rates) == pytest.approx([4, 1, 0, 0])

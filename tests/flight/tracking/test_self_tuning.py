@@ -46,6 +46,14 @@ def test_the_lags_are_found_in_flight(lag, ticks, thrust_lag, rates):
     assert rms(errors[-200:]) < 0.015
 
 
+def test_the_attitude_leads_by_what_capped_body_rates_cannot_give():
+    tracker, sizes = Tracker(configured("indi"), HOVER, eight, body_rates=True), []
+    tracker.fastest_rate = 0.2  # rad/s, a third of what the path needs
+    errors = Plant(0.15, 0.03, 2).fly(tracker, 8, lambda _: sizes.append(math.hypot(*tracker.last.setpoint.body_rates)))
+    assert max(sizes) == pytest.approx(0.2, rel=0.05)
+    assert rms(errors[-200:]) < 0.015
+
+
 def test_a_flight_that_excites_nothing_stays_soft():
     tracker = Tracker(configured("indi"), HOVER, still)
     soft = tracker.tuning.position_gain[0]
