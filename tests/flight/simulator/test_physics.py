@@ -119,6 +119,15 @@ def test_a_roll_step_matches_the_real_firmware(firmware, rise):
     assert rolls.max() < 11.5
 
 
+def test_a_heading_that_lags_does_not_misdirect_the_thrust():
+    with rig("px4", payload={"mass": 0}) as vehicle:
+        vehicle.take_off(4)
+        wanted = geometry.tilted((0.3, 0.0, 1.0), 2.5)
+        attitude = vehicle.hold(0.4, Setpoint(wanted, vehicle.throttle))[-1].state.attitude
+    assert geometry.yaw(attitude) < 1.5
+    assert geometry.body_z(attitude) == pytest.approx(geometry.body_z(wanted), abs=0.06)
+
+
 @pytest.mark.parametrize("firmware", FIRMWARES)
 @pytest.mark.parametrize("mass", [0.03, 10.0])
 def test_vehicles_of_any_size_hover(firmware, mass):

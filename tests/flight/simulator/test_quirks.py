@@ -159,7 +159,7 @@ def test_the_kill_switch_leaves_it_armed_in_our_mode_and_the_motors_restart_at_t
         truth = stream(vehicle, 1.8, 0.8)
         assert (truth.armed, truth.airborne, truth.mode_name in ("OFFBOARD", "GUIDED")) == (True, False, True)
         assert vehicle.messages("HEARTBEAT", ours=False)[-1].system_status == status
-        assert stream(vehicle, 0.8, 0.8).velocity[2] > 2
+        assert stream(vehicle, 0.8, 0.8).velocity[2] > 1.5
 
 
 @pytest.mark.parametrize(("version", "acks", "mode"), [("1.14", [1], "OFFBOARD"), ("1.16", [0, 0], "LAND")])

@@ -1,6 +1,7 @@
 """An imitation of ArduCopter 4.6."""
 
 import math
+from collections.abc import Sequence
 from typing import ClassVar
 
 from compaware_flight.geometry import from_euler, multiply, rotation_matrix
@@ -8,11 +9,13 @@ from compaware_flight.link.frames import flip_vector
 from compaware_flight.link.wire import Message, mavlink
 from compaware_flight.simulator.airframe import Airframe
 from compaware_flight.simulator.firmware.firmware import Firmware
+from compaware_flight.simulator.loops import InputShaper
 
 _ARMING_DELAY = 2.0  # s for which the motors rest after arming
 _SPOOL_UP = 2.4  # s from arming to the first thrust
 _DEAD_RECKONING = 7.5  # s for which the position counts as valid without aiding
 _FAILSAFE_PAUSE = 4.0  # s for which a failsafe hovers before it descends
+_RATE_SHARE = 0.85  # of a fed-forward rate that its rate loop gives: SITL stays 0.8° behind a roll of 0.4 rad/s
 _THRUST_AS_THRUST = 8
 _CONTINUE_IN_GUIDED, _CONTINUE_UNDER_PILOT = 4, 16
 _IGNORE_RATES, _IGNORE_THRUST = 7, 64
@@ -74,6 +77,7 @@ class SimulatedArduCopter(Firmware):
 
     _has_origin = _heard_pilot = False
     _wanted_rates: list[float] | None = None
+    _shaper: InputShaper | None = None
     _descend_from = -math.inf
     _station_heard: float | None = None
 
@@ -193,8 +197,15 @@ class SimulatedArduCopter(Firmware):
             throttle /= max(1 - 2 * (attitude[1] ** 2 + attitude[2] ** 2), 0.1)
         return attitude, min(throttle, 1.0)
 
+    def _target(self, throttle: float) -> tuple[Sequence[float], Sequence[float]]:
+        if self._shaper is None or (throttle <= 0 and self.airframe.touching):
+            self._shaper = InputShaper(self.airframe.pose[3:])
+        else:
+            self._shaper.step(self._attitude, self._rates, max(self.parameters["ATC_INPUT_TC"], 0.01))
+        return self._shaper.attitude, [_RATE_SHARE * rate for rate in self._shaper.rates]
+
     def _gains(self) -> tuple[float, float]:
-        return 1 / (self.parameters["ATC_INPUT_TC"] + 0.05), 22.0
+        return 4.5, 26.0  # the first is the default of ATC_ANG_RLL_P
 
     def _ground_throttle(self) -> float:
         return 0.0

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import ClassVar
 
 from compaware_flight.link.frames import flip_attitude
@@ -111,7 +111,8 @@ class Firmware(ABC):
     def signals(self) -> list[float]:
         """Return the motor signals for one step."""
         throttle = self.throttle if self.armed and not self.motors_stopped else 0.0
-        return self._attitude_loop.signals(self.airframe, self._attitude, throttle, self._rates)
+        attitude, rates = self._target(throttle)
+        return self._attitude_loop.signals(self.airframe, attitude, throttle, rates)
 
     def supervise(self) -> None:
         """Run the slow loop: failsafes, guidance, land detection and automatic disarming."""
@@ -172,6 +173,10 @@ class Firmware(ABC):
         if mode != self.mode:
             self.mode = mode
             self._velocity_loop.hold_here()
+
+    def _target(self, throttle: float) -> tuple[Sequence[float], Sequence[float]]:
+        """Return the attitude and body rates that the attitude loop follows in this step."""
+        return self._attitude, self._rates
 
     def _accept(self, attitude: list[float], throttle: float) -> None:
         self._setpoint = flip_attitude(attitude).tolist(), min(throttle, 1.0) if throttle > 0 else 0.0
