@@ -90,22 +90,31 @@ class Switch:
         problem: What the pilot lacks without it.
         fix: How to provide it.
         providers: For each parameter, the test of the values that provide it. The usual parameter comes first.
+        channel: Returns the radio channel that a provider's name and value stand for, or 0 if none.
     """
 
     check: str
     problem: str
     fix: str
     providers: Mapping[str, Test]
+    channel: Callable[[str, float], float] = lambda name, value: 0
 
-    def judge(self, read: Reader) -> Finding:
-        """Return the finding. The others are read only if the first fails, since an unknown name costs seconds."""
-        usual = next(iter(self.providers))
+    def judge(self, read: Reader, channels: int = 0) -> Finding:
+        """Return the finding. The others are read only if the first fails, since an unknown name costs seconds.
+
+        Args:
+            read: Gives the parameters.
+            channels: How many the receiver delivers, or 0 if that is unknown.
+        """
+        usual, unsent = next(iter(self.providers)), ""
         for names in ([usual], self.providers):
             values = read(names)
             for name, value in values.items():
                 if self.providers[name](value):
-                    return Finding(Severity.OK, self.check, _setting(name, value))
-        found = _setting(usual, values[usual]) if usual in values else f"{usual} could not be read"
+                    if not 0 < channels < self.channel(name, value):
+                        return Finding(Severity.OK, self.check, _setting(name, value))
+                    unsent = f"{_setting(name, value)}, but the receiver delivers only {channels} channels"
+        found = unsent or (_setting(usual, values[usual]) if usual in values else f"{usual} could not be read")
         return Finding(Severity.DANGER, self.check, f"{found}: {self.problem}", self.fix)
 
 

@@ -30,6 +30,7 @@ class Monitor:
         parameters: The values read so far, by name.
         texts: The autopilot's status texts.
         reboots: How often its clock has stepped back.
+        channels: How many channels its receiver delivers, or 0 if it has not said.
         heard: When its last message came, in s.
         mode_time: When its mode was last reported, in s.
         signs: Whether it signs its messages, and so may ignore ours.
@@ -43,7 +44,7 @@ class Monitor:
         self.parameters: dict[str, float] = {}
         self.texts: list[str] = []
         self.version: str | None = None
-        self.reboots = self._resets = 0
+        self.reboots = self.channels = self._resets = 0
         self.accelerometer, self.motors = Accelerometer(config.accelerometer), Motors()
         self.armed = self.failsafe = self.can_arm = self.receiver = self.signs = self.simulated = False
         self.mode, self.mode_name = Mode.OTHER, "unknown"
@@ -71,6 +72,7 @@ class Monitor:
             mavlink.MAVLINK_MSG_ID_SYS_STATUS: self._on_system_status,
             mavlink.MAVLINK_MSG_ID_TIMESYNC: self._on_timesync,
             mavlink.MAVLINK_MSG_ID_ODOMETRY: self._on_odometry,
+            mavlink.MAVLINK_MSG_ID_RC_CHANNELS: self._on_channels,
             mavlink.MAVLINK_MSG_ID_SERVO_OUTPUT_RAW: lambda message: self.motors.on_outputs(message, self.heard),
             autopilot.estimator_stream: self._on_estimator,
             autopilot.accelerometer_stream: lambda message: self.accelerometer.receive(message, self.heard),
@@ -175,6 +177,9 @@ class Monitor:
 
     def _on_odometry(self, message: Message) -> None:
         self._resets, self._resets_time = message.reset_counter, self.heard
+
+    def _on_channels(self, message: Message) -> None:
+        self.channels = message.chancount
 
     def _on_timesync(self, message: Message) -> None:
         self._watch_uptime((message.tc1 or message.ts1) * 1e-9)

@@ -27,6 +27,7 @@ def preflight(link: Link) -> list[Finding]:
     general, for_pilot = _judge_parameters(link)
     link.wait_until(link.clock.now() + link.config.ready_timeout, lambda: _is_ready(link))
     streams = measure_streams(link)
+    for_pilot += [switch.judge(link.read_parameters, link.monitor.channels) for switch in link.autopilot.switches]
     findings = [*general, *_waive(link, [*for_pilot, _receiver(link.poll())]), *streams, measure_latency(link)]
     telemetry = link.poll()
     if link.autopilot.watches_system_id and link.port.namesakes:
@@ -44,7 +45,7 @@ def _judge_parameters(link: Link) -> tuple[list[Finding], list[Finding]]:
     values = read(rule.parameter for rule in rules)
     values |= read(rule.successor.parameter for rule in rules if rule.successor and rule.parameter not in values)
     general, for_pilot = ([r.judge(values) for r in rules if r.for_pilot is wanted] for wanted in (False, True))
-    return general, for_pilot + [switch.judge(read) for switch in autopilot.switches]
+    return general, for_pilot
 
 
 def _is_ready(link: Link) -> bool:

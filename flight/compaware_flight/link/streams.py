@@ -35,6 +35,7 @@ class Streams:
             autopilot.estimator_stream: 5.0,
             **dict.fromkeys(autopilot.reset_streams, 5.0),
             mavlink.MAVLINK_MSG_ID_SYS_STATUS: 2.0,
+            mavlink.MAVLINK_MSG_ID_RC_CHANNELS: 2.0,
         }
         if config.accelerometer:
             self._rates[autopilot.accelerometer_stream] = config.accelerometer_rate or config.rate

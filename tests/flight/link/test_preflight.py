@@ -72,6 +72,20 @@ def test_switches_may_be_mapped_in_other_ways(firmware, parameters):
         assert vehicle.problems() == []
 
 
+@pytest.mark.parametrize(
+    ("firmware", "parameters"),
+    [
+        ("px4", {"RC_MAP_KILL_SW": 13, "RC_MAP_FLTMODE": 0, "RC_MAP_FLTM_BTN": 3 << 12}),
+        ("arducopter", {"RC6_OPTION": 0, "RC13_OPTION": 31, "FLTMODE_CH": 13}),
+    ],
+)
+def test_switches_on_channels_that_the_radio_lacks_are_dead(firmware, parameters):
+    with rig(firmware, parameters=parameters) as vehicle:
+        findings = vehicle.problems()
+    assert summary(findings) == {("kill switch", DANGER), ("stick override", DANGER)}
+    assert all("only 12 channels" in finding.message for finding in findings)
+
+
 @pytest.mark.parametrize(("firmware", "name"), [("px4", "EKF2_EV_CTRL"), ("arducopter", "VISO_TYPE")])
 def test_mocap_that_is_not_fused_is_a_danger(firmware, name):
     with rig(firmware, mocap=True, link=IMPATIENT, parameters={name: 0}) as vehicle:

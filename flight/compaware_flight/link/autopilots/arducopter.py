@@ -17,7 +17,7 @@ _MOTORS = (*range(33, 41), *range(82, 86))  # the output functions of motors 1 t
 _PILOTED = ("STABILIZE", "ACRO", "ALT_HOLD", "LOITER", "POSHOLD", "DRIFT", "SPORT", "FLOWHOLD")
 _CONTINUE_UNDER_PILOT = 16  # bit 4 of FS_OPTIONS
 _FAILSAFE_LANDS = 5
-_SWITCH_OPTIONS = [f"RC{channel}_OPTION" for channel in (*range(6, 17), 5)]  # channel 5 is usually the mode switch
+_SWITCH_OPTIONS = {f"RC{channel}_OPTION": channel for channel in (*range(6, 17), 5)}  # 5 is usually the mode switch
 _STOPS_MOTORS = one_of(31, 32, 81, 153, 154, 165)  # an emergency stop, the interlock, and the switches that disarm
 _GIVES_STICKS = one_of(52, 56, 68, 69, 70, 71, 73)  # the options that select a mode flown by the sticks
 
@@ -42,12 +42,14 @@ class ArduCopter(Autopilot):
             "neither this channel nor another stops the motors, so the pilot has no kill switch",
             "set that switch's option, such as RC6_OPTION, to 31",
             dict.fromkeys(_SWITCH_OPTIONS, _STOPS_MOTORS),
+            _SWITCH_OPTIONS.get,
         ),
         Switch(
             "stick override",
             "there is no mode switch, and the sticks do nothing in GUIDED",
             "set FLTMODE_CH to the channel of the pilot's mode switch",
             {"FLTMODE_CH": one_of(*range(1, 16)), **dict.fromkeys(_SWITCH_OPTIONS, _GIVES_STICKS)},
+            _SWITCH_OPTIONS.get,
         ),
     )
     motor_streams = (mavlink.MAVLINK_MSG_ID_SERVO_OUTPUT_RAW,)

@@ -15,6 +15,11 @@ _KINDS = {"OFFBOARD": Mode.EXTERNAL, "LAND": Mode.LAND}
 _STICK_SLOTS = (0, 1, 2, 6, 8, 9, 16)  # the values of COM_FLTMODEn for the modes that are flown by the sticks
 
 
+def _channel(name: str, value: float) -> float:
+    """RC_MAP_FLTM_BTN has a bit for each button's channel, and the lowest is returned."""
+    return (int(value) & -int(value)).bit_length() if name == "RC_MAP_FLTM_BTN" else value
+
+
 class PX4(Autopilot):
     """PX4, flown in OFFBOARD.
 
@@ -40,12 +45,14 @@ class PX4(Autopilot):
             "the pilot has no kill switch",
             "set RC_MAP_KILL_SW to that switch's channel",
             {"RC_MAP_KILL_SW": positive},
+            _channel,
         ),
         Switch(
             "stick override",
             "the pilot has no mode switch",
             "set RC_MAP_FLTMODE to that switch's channel",
             dict.fromkeys(("RC_MAP_FLTMODE", "RC_MAP_FLTM_BTN"), positive),
+            _channel,
         ),
         Switch(
             "stick override",

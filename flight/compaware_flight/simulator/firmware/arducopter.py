@@ -68,6 +68,7 @@ class SimulatedArduCopter(Firmware):
         "LOCAL_POSITION_NED": 0,
         "EKF_STATUS_REPORT": 0,
         "EXTENDED_SYS_STATE": 0,
+        "RC_CHANNELS": 0,
         "SCALED_IMU": 0,
         "SERVO_OUTPUT_RAW": 0,
         "SYS_STATUS": 0,

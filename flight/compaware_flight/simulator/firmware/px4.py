@@ -56,6 +56,7 @@ class SimulatedPX4(Firmware):
         "EXTENDED_SYS_STATE": 5,
         "HIGHRES_IMU": 50,
         "ODOMETRY": 2,
+        "RC_CHANNELS": 20,
         "SYS_STATUS": 5,
     }
     modes: ClassVar = {

@@ -82,6 +82,11 @@ def _motor_outputs(firmware: Firmware) -> Message:
     return mavlink.MAVLink_servo_output_raw_message(stamp, 0, *[firmware.motor_output()] * 4, *[0] * 4)
 
 
+def _radio_channels(firmware: Firmware) -> Message:
+    """A radio of twelve channels, of which only the count is filled in."""
+    return mavlink.MAVLink_rc_channels_message(round(uptime(firmware) * 1e3), 12 * firmware.receiver, *[0] * 19)
+
+
 def _odometry(firmware: Firmware) -> Message:
     """Only its count of resets is filled in."""
     fields = 0, 0, 0, 0, 0, [1, 0, 0, 0], *[0] * 6, [0] * 21, [0] * 21
@@ -108,6 +113,7 @@ REPORTS: dict[str, Callable[[Firmware], Message]] = {
     "HIGHRES_IMU": _highres_imu,
     "LOCAL_POSITION_NED": _position,
     "ODOMETRY": _odometry,
+    "RC_CHANNELS": _radio_channels,
     "SCALED_IMU": _scaled_imu,
     "SERVO_OUTPUT_RAW": _motor_outputs,
     "SYS_STATUS": _system_status,
