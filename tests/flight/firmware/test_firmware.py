@@ -18,8 +18,13 @@ import pytest
 
 from compaware_flight import geometry
 from compaware_flight.clock import RealClock
+from compaware_flight.config import FlightConfig
+from compaware_flight.files import load_config, read_table
 from compaware_flight.link import Link
+from compaware_flight.mission import fly
+from compaware_flight.runs.columns import is_tracking
 from compaware_flight.state import Setpoint
+from compaware_flight.tracking import LiveReference
 from tests.flight.firmware.bench import ArduCopterBench, PX4Bench
 from tests.flight.link.rig import Rig
 
@@ -85,6 +90,46 @@ def test_a_barrier_keeps_it_just_short_of_a_wall(bench, tmp_path):
         pass
     assert summary["outcome"] == "completed"
     assert 0 < summary["barriers"]["closest"] < 0.3
+
+
+def circle(seconds):
+    """Return the position, velocity, acceleration and heading on a circle of 1 m, from rest and facing ahead."""
+    rest = math.exp(-seconds / 2)
+    angle, rate, change = seconds - 4 + (4 + seconds) * rest, 1 - (1 + seconds / 2) * rest, seconds / 4 * rest
+    ahead, inward = np.array([math.cos(angle), math.sin(angle), 0]), np.array([-math.sin(angle), math.cos(angle), 0])
+    return np.array([0, 1, 1.5]) - inward, rate * ahead, change * ahead + rate**2 * inward, angle
+
+
+def assert_turned_with_its_path(folder, summary):
+    table = read_table(folder / "flight.csv", ["yaw", "ref_yaw"], text=["phase"])
+    yaw, wanted = (np.unwrap(table[name][is_tracking(table)]) for name in ("yaw", "ref_yaw"))
+    lag = np.degrees(np.abs(np.angle(np.exp(1j * (wanted - yaw)))))
+    print(f"RMSE {summary['rmse']} m; the heading was a median of {np.median(lag):.1f}° off")
+    assert summary["outcome"] == "completed" and max(summary["rmse"]) < 0.15
+    assert np.ptp(yaw) > 2 * math.tau and np.median(lag) < 30
+
+
+def test_it_flies_a_table_that_yaws(bench, tmp_path):
+    rows = [[seconds, *circle(seconds)[0], circle(seconds)[3]] for seconds in np.arange(0, 20, 0.02)]
+    np.savetxt(tmp_path / "path.csv", rows, "%.4f", ",", header="t,x,y,z,yaw", comments="")
+    with flight(bench, tmp_path / "run", [f"--set=reference.file={tmp_path / 'path.csv'}"]) as summary:
+        pass
+    assert_turned_with_its_path(tmp_path / "run", summary)
+
+
+def test_it_follows_a_planner_at_10_hz(bench, tmp_path):
+    live, sent = LiveReference(), [-math.inf]
+
+    def plan(seconds, _):
+        if seconds >= sent[-1] + 0.1:
+            sent.append(seconds)
+            live.update(seconds, *circle(seconds))
+
+    changes = [f"mass={bench.mass}", "reference.altitude=1.5", "reference.duration=20"]
+    changes += [option.removeprefix("--set=") for option in bench.arguments[3:]]
+    config = load_config(FlightConfig, bench.arguments[0], changes)
+    summary = fly(config, tmp_path, address=bench.address, arm=True, trajectory=live, callback=plan)
+    assert_turned_with_its_path(tmp_path, summary)
 
 
 @pytest.mark.parametrize("duration", [1.3, 3.0])
