@@ -5,7 +5,7 @@ import signal
 import numpy as np
 import pytest
 
-from compaware_flight.simulator.firmware.px4 import PX4
+from compaware_flight.simulator.firmware.px4 import SimulatedPX4
 from compaware_flight.tracking.laws import Observer
 from tests.flight.mission.faults import MOCAP, both_autopilots, fault
 
@@ -152,8 +152,8 @@ def test_the_signal_that_began_a_landing_does_not_abandon_a_pilot_who_takes_it_o
 
 
 def test_a_failsafe_that_would_hand_control_back_is_final(fly_short, monkeypatch):
-    high, has_signal = [], PX4._has_signal
-    monkeypatch.setattr(PX4, "_has_signal", lambda self: has_signal(self) and not 0 < len(high) < 15)
+    high, has_signal = [], SimulatedPX4._has_signal
+    monkeypatch.setattr(SimulatedPX4, "_has_signal", lambda self: has_signal(self) and not 0 < len(high) < 15)
     flown = fly_short(watch=lambda truth: (high or truth.position[2] > 0.7) and high.append(truth))
     assert flown.outcome == "failsafe"
     assert high[14].setpoints == flown.truth.setpoints

@@ -20,7 +20,9 @@ def test_an_older_px4_that_will_not_land_without_a_position_gets_its_failsafe_at
     flown = fly_short(fault("estimator_failure", {"at": 2.0}) | {"simulator.px4_version": "1.15"}, history.append)
     assert flown.outcome == "estimator"
     assert "failsafe" in flown.summary["detail"]
-    assert sum(truth.airborne and truth.mode_name == "OFFBOARD" for truth in history) * 0.02 < 2.0 + 0.5 + 1.0
+    report, level, timeout = 0.2, 0.4, 1.0  # s: the estimator's status comes at 5 Hz; our hold; COM_OF_LOSS_T
+    offboard = sum(truth.airborne and truth.mode_name == "OFFBOARD" for truth in history) * 0.02
+    assert level + timeout - 0.05 < offboard - 2.0 < report + level + timeout + 0.05
     flown.assert_landed_gently()
 
 
