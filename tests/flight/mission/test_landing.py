@@ -27,8 +27,9 @@ def test_an_older_px4_that_will_not_land_without_a_position_gets_its_failsafe_at
 
 
 def test_arducopters_failsafe_is_not_taken_for_lost_telemetry(fly_short):
-    flown = fly_short(fault("estimator_failure", {"at": 2.0}, "arducopter"))
-    assert flown.outcome == "failsafe"
+    # Half a period of the estimator's report apart, so that once the change of mode is heard before that report.
+    outcomes = {fly_short(fault("estimator_failure", {"at": at}, "arducopter")).outcome for at in (1.0, 1.1)}
+    assert {"failsafe"} <= outcomes <= {"failsafe", "estimator"}
 
 
 def test_our_heartbeat_stops_so_that_an_arducopter_which_we_cannot_steer_lands(fly_short):
