@@ -14,7 +14,7 @@ from compaware_flight.files import load_config, override
 from compaware_flight.reports import build_report
 from compaware_flight.sweep.results import Estimate
 from compaware_studies import quadrotor
-from compaware_studies.quadrotor.contenders import CONTENDERS, PROTOCOL, TUNING_FLIGHTS
+from compaware_studies.quadrotor.contenders import CONTENDERS, MAP, PROTOCOL, TUNING_FLIGHTS
 from compaware_studies.quadrotor.tuning import coordinate_search, stored_gains, tune
 
 BRIEF = override(
@@ -85,6 +85,17 @@ def test_a_small_study_is_fair_tabulated_drawn_and_resumed(tmp_path, executor, m
     assert quadrotor.run(BRIEF, tmp_path, seeds=1, parts=["paper", "baselines"], executor=executor) == tables
     with pytest.raises(InputError, match="different sweep"):
         quadrotor.run(FlightConfig(), tmp_path, seeds=1, parts=["paper"], executor=executor)
+
+
+def test_the_map_flies_both_sides_alike_and_gives_their_ratio(tmp_path, executor, monkeypatch):
+    for key, values in MAP.items():
+        monkeypatch.setitem(MAP, key, values[:1])
+    (table,) = quadrotor.run(BRIEF, tmp_path, seeds=1, parts=["map"], executor=executor)
+    agnostic, aware = sorted(tmp_path.glob("map/flights/*"))
+    config = load_config(FlightConfig, aware / runs.CONFIG, ["learner.sigma=agnostic"])
+    assert load_config(FlightConfig, agnostic / runs.CONFIG) == config and config.learner.noise_factor == 0.05
+    worse, better = (np.linalg.norm(runs.read_summary(side)["rmse"]) for side in (agnostic, aware))
+    assert table.rows[0][5] == f"{worse / better:.2f}" and (tmp_path / "map.png").exists()
 
 
 @pytest.mark.parametrize("part", ["weak", "baselines"])

@@ -21,6 +21,7 @@ class Part(str, enum.Enum):
 
     PAPER = "paper"
     WEAK = "weak"
+    MAP = "map"
     BASELINES = "baselines"
 
 

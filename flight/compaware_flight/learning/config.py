@@ -34,7 +34,7 @@ class LearnerConfig(Section):
     """The most labels to keep."""
 
     rank: int = Field(default=64, ge=1, le=1024)
-    """How many actions the stream keeps. The `predictive` law's map holds four times as many labels, exactly."""
+    """How many actions the stream keeps. The `predictive` law's map holds four times as many labels, or 256."""
 
     max_iterations: int = Field(default=0, ge=0)
     """Conjugate-gradient steps for each update: the whole solve for `cg`, extra work for `stream`."""
@@ -44,6 +44,12 @@ class LearnerConfig(Section):
 
     adapt: bool = True
     """Whether hyperparameters follow the marginal likelihood of the newest labels."""
+
+    noise_factor: float = Field(default=1.0, ge=1e-3, le=1e3)
+    """Not for `predictive`: multiplies the standard deviation of the noise that the forecaster starts from."""
+
+    lengthscale_factor: float = Field(default=1.0, ge=1e-3, le=1e3)
+    """Not for `predictive`: multiplies the lengthscales that the forecaster starts from."""
 
     thrust_gain: bool = False
     """Whether the disturbance is learned as affine in the thrust. The `socp` law turns this on."""

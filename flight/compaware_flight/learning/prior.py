@@ -26,12 +26,14 @@ class Prior(KernelPrior):
     The kernel is Matérn-5/2 in the state plus linear in the history, both with automatic relevance determination.
 
     Args:
-        config: Its `inputs` and `thrust_gain` are used.
+        config: Its `inputs`, `thrust_gain` and the two factors are used.
     """
 
     def __init__(self, config: LearnerConfig) -> None:
         features = Features(config)
-        lengthscales = [scale for scales in features.lengthscales.values() for scale in scales]
+        lengthscales = [
+            config.lengthscale_factor * scale for scales in features.lengthscales.values() for scale in scales
+        ]
         deviation, noise = (0.15, 0.7) if features.relative else (1.0, 0.2)
         parts = [_smooth(lengthscales, deviation)] if lengthscales else []
         if features.signals:
@@ -40,7 +42,7 @@ class Prior(KernelPrior):
         kernel, width = functools.reduce(operator.add, parts), len(lengthscales) + 3 * len(features.signals)
         if config.thrust_gain:
             kernel = ControlAffineKernel(kernel, [_gain(row) for row in _THRUST_GAIN * _COUPLING], width)
-        super().__init__(kernel, width + 3 * config.thrust_gain, noise)
+        super().__init__(kernel, width + 3 * config.thrust_gain, config.noise_factor * noise)
 
 
 def _logarithmic(hyperparameter: str) -> dict[str, Any]:

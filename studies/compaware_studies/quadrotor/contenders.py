@@ -70,6 +70,12 @@ PROTOCOL = Contender("The paper's protocol", _EXACT | {"mission.rate": 10.0}, _L
 WEAK_FEEDBACK = {"controller.gain": 1 / 1.5, "learner.beta": 0.25}
 """Sontag's textbook gain of 1 N·s/m and a small β, so that σ and not the cap sets the feedback."""
 
+OWN_LAW = {"controller.gain": 1 / 1.5, "controller.max_gain": 1e3, "learner.adapt": False}
+"""Sontag's formula as the paper has it, with no cap, and hyperparameters that stay where `MAP` puts them."""
+
+MAP = {"learner.noise_factor": (0.05, 1.0), "learner.lengthscale_factor": (0.5, 2.0, 8.0), "learner.beta": (0.25, 1, 4)}
+"""What the paper does not state. Little noise and long lengthscales make conjugate gradients slow."""
+
 _WIND = {"simulator.wind.field": 3.0, "simulator.wind.gust": 0.5}
 
 SCENARIOS: dict[str, Settings] = {

@@ -11,7 +11,7 @@ from compaware_flight.reports.plot import BLUE, GREY, ORANGE
 from compaware_flight.runs.columns import POSITION, REFERENCE, is_tracking, tracking_errors
 from compaware_flight.state import Array
 from compaware_flight.sweep import Result, Setting
-from compaware_studies.quadrotor.contenders import SCENARIOS
+from compaware_studies.quadrotor.contenders import MAP, SCENARIOS
 
 
 def errors_by_budget(settings: Sequence[Setting]) -> Figure:
@@ -35,6 +35,27 @@ def errors_by_budget(settings: Sequence[Setting]) -> Figure:
     for axes, name in zip(grid[:, 0], "xyz", strict=True):
         axes.set_ylabel(f"{name} error (mm)")
     figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside upper right", ncols=2, frameon=False)
+    return figure
+
+
+def ratio_map(settings: Sequence[Setting]) -> Figure:
+    """Return the agnostic RMSE over the aware one, by lengthscale and β, with a panel for each noise.
+
+    Args:
+        settings: Those of `MAP`'s grid in its order, aware and then agnostic at each point.
+    """
+    noises, lengthscales, betas = MAP.values()
+    errors = np.reshape([each.rmse.mean for each in settings], (len(noises), len(lengthscales), len(betas), 2))
+    figure = Figure(figsize=(1 + 3.2 * len(noises), 3.2), layout="constrained")
+    panels = figure.subplots(1, len(noises), sharey=True, squeeze=False)[0]
+    for axes, noise, ratios in zip(panels, noises, errors[..., 1] / errors[..., 0], strict=True):
+        axes.imshow(np.log(ratios), cmap="RdBu", vmin=-2.5, vmax=2.5, origin="lower")
+        for (row, column), ratio in np.ndenumerate(ratios):
+            axes.text(column, row, f"{ratio:.2f}" if np.isfinite(ratio) else "lost", ha="center", va="center")
+        axes.set_xticks(range(len(betas)), [f"{beta:g}" for beta in betas])
+        axes.set_yticks(range(len(lengthscales)), [f"{factor:g}" for factor in lengthscales])
+        axes.set(title=f"agnostic / aware, noise × {noise:g}", xlabel="β")
+    panels[0].set_ylabel("lengthscales ×")
     return figure
 
 

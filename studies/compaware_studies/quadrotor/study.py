@@ -1,5 +1,6 @@
 """The flights of the quadrotor study, and the files that sum them up."""
 
+import itertools
 from collections.abc import Callable, Collection, Iterator, Mapping
 from concurrent.futures import Executor
 from dataclasses import replace
@@ -15,6 +16,8 @@ from compaware_studies.folder import Progress, claim, finish
 from compaware_studies.quadrotor import figures, tables
 from compaware_studies.quadrotor.contenders import (
     CONTENDERS,
+    MAP,
+    OWN_LAW,
     PROTOCOL,
     SCENARIOS,
     WEAK_FEEDBACK,
@@ -24,8 +27,8 @@ from compaware_studies.quadrotor.contenders import (
 )
 from compaware_studies.quadrotor.tuning import Gains, stored_gains, tune
 
-PARTS = ("paper", "weak", "baselines")
-ITERATIONS = {"paper": (1, 2, 5, 10, 15), "weak": (1, 5)}
+PARTS = ("paper", "weak", "map", "baselines")
+ITERATIONS = {"paper": (1, 2, 5, 10, 15), "weak": (1, 5), "map": (5,)}
 
 
 def run(
@@ -44,7 +47,8 @@ def run(
         base: What every flight starts from. The keys that define a contender or a scenario are set on top.
         folder: New, empty, or left by the same call.
         seeds: How many seeds, counting from 0, each row is flown on.
-        parts: `paper` is the paper's protocol, `weak` the same with weak feedback, and `baselines` the comparison.
+        parts: `paper` is the paper's protocol, `weak` the same with weak feedback, `map` its own law over what it
+            does not state, and `baselines` the comparison.
         trials: The budget for tuning each contender afresh. With 0 the stored gains are used.
         executor: Where to fly.
         progress: Called with the work done, the total and a caption.
@@ -77,7 +81,8 @@ def run(
     titles = {name: contender.title for name, contender in contenders.items()}
     shown = tables.tabulate(results, titles)
     for part, settings in results.items():
-        figure = figures.comparison(settings, titles) if part == "baselines" else figures.errors_by_budget(settings)
+        draw = figures.ratio_map if part == "map" else figures.errors_by_budget
+        figure = figures.comparison(settings, titles) if part == "baselines" else draw(settings)
         figure.savefig(folder / f"{part}.png", dpi=130)
     records = {part: [*map(tables.record, settings)] for part, settings in results.items()}
     pictures = {f"{part}.png": tables.TITLES[part] for part in results}
@@ -104,10 +109,12 @@ _Row = tuple[Mapping[str, object], str, Settings]
 
 def _protocol(part: str, gains: Gains) -> Iterator[_Row]:
     shared = {**PROTOCOL.settings, **gains}
-    for iterations in ITERATIONS[part]:
-        for aware in (True, False):
-            keys = {**shared, **truncated(iterations, aware), **(WEAK_FEEDBACK if part == "weak" else {})}
-            yield {"iterations": iterations, "aware": aware}, f"{'aware' if aware else 'agnostic'}{iterations}", keys
+    law = {"paper": {}, "weak": WEAK_FEEDBACK, "map": OWN_LAW}[part]
+    cells = [dict(zip(MAP, cell, strict=True)) for cell in itertools.product(*MAP.values())] if part == "map" else [{}]
+    for cell, iterations, aware in itertools.product(cells, ITERATIONS[part], (True, False)):
+        name = "-".join([f"{'aware' if aware else 'agnostic'}{iterations}", *(f"{value:g}" for value in cell.values())])
+        keys = {**shared, **truncated(iterations, aware), **law, **cell}
+        yield {"iterations": iterations, "aware": aware, **cell}, name, keys
 
 
 def _baselines(contenders: Mapping[str, Contender], gains: Mapping[str, Gains]) -> Iterator[_Row]:

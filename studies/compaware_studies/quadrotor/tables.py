@@ -6,6 +6,7 @@ from typing import Any
 from compaware_flight.files.wording import figure
 from compaware_flight.reports.page import Listing
 from compaware_flight.sweep.results import Estimate, Setting
+from compaware_studies.quadrotor.contenders import MAP
 
 PUBLISHED = {
     (5, True): ((0.0915, 0.0664, 0.142), 0.0155),
@@ -17,7 +18,12 @@ PUBLISHED = {
 }
 """RMSE along x, y and z in m, and seconds an update, by iterations and awareness. Cao et al., on hardware."""
 
-TITLES = {"paper": "The paper's protocol", "weak": "The same with weak feedback", "baselines": "Beyond the paper"}
+TITLES = {
+    "paper": "The paper's protocol",
+    "weak": "The same with weak feedback",
+    "map": "The paper's own law at i = 5, over what it does not state",
+    "baselines": "Beyond the paper",
+}
 """The heading of each part, in tables and figures alike."""
 
 
@@ -46,7 +52,7 @@ def tabulate(results: Mapping[str, Sequence[Setting]], titles: Mapping[str, str]
     """Return the tables of the parts that were flown.
 
     Args:
-        results: The settings of each part, under "paper", "weak" or "baselines". Any may be absent.
+        results: The settings of each part, under "paper", "weak", "map" or "baselines". Any may be absent.
         titles: What to call each contender, by name.
     """
     shown = []
@@ -54,6 +60,8 @@ def tabulate(results: Mapping[str, Sequence[Setting]], titles: Mapping[str, str]
         shown += [_errors(TITLES["paper"], results["paper"]), _times(results["paper"])]
     if "weak" in results:
         shown.append(_errors(TITLES["weak"], results["weak"]))
+    if "map" in results:
+        shown.append(_map(results["map"]))
     if "baselines" in results:
         shown.append(_comparison(results["baselines"], titles))
     return shown
@@ -67,6 +75,15 @@ def _errors(title: str, settings: Sequence[Setting]) -> Listing:
         theirs = ", ".join(f"{1e3 * error:g}" for error in published[0]) if published else "–"
         rows.append([*_side(setting), *errors, setting.completion, theirs])
     return Listing(f"{title}: RMSE in mm", ["i", "controller", "x", "y", "z", "completed", "published x, y, z"], rows)
+
+
+def _map(settings: Sequence[Setting]) -> Listing:
+    rows = []
+    for aware, agnostic in zip(settings[::2], settings[1::2], strict=True):
+        errors = aware.rmse.show(1e3), agnostic.rmse.show(1e3), figure(agnostic.rmse.mean / aware.rmse.mean, ".2f")
+        rows.append([*(f"{aware.values[key]:g}" for key in MAP), *errors, aware.completion, agnostic.completion])
+    header = ["noise ×", "lengthscales ×", "β", "aware", "agnostic", "ratio", "aware completed", "agnostic completed"]
+    return Listing(f"{TITLES['map']}: RMSE in mm", header, rows)
 
 
 def _times(settings: Sequence[Setting]) -> Listing:
