@@ -47,7 +47,7 @@ class Field:
         """Return the force for each kg along a path, less its mean there, and its σ: each `n × 3`, in m/s².
 
         Args:
-            time: `n`, rising, in s. At least two.
+            time: `n`, rising, at least two. The mean is taken over it, so the distance along the path also serves.
             position: `n × 3`.
         """
         time, position = np.asarray(time, dtype=float), np.asarray(position, dtype=float)
@@ -91,7 +91,7 @@ def read_field(path: Path | str) -> Field | None:
         InputError: If the checkpoint is damaged.
     """
     checkpoint = read_map(Path(path))
-    return checkpoint and Field(checkpoint)
+    return Field(checkpoint) if checkpoint else None
 
 
 def _resampled(wanted: Array, times: Array, values: Array) -> Array:

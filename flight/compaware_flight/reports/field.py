@@ -8,12 +8,13 @@ import numpy as np
 from compaware_flight import runs
 from compaware_flight.reports.disturbance import rounded
 from compaware_flight.reports.plot import BLUE, GREY, INK, Panel, Plot, Series
-from compaware_flight.runs.columns import POSITION
+from compaware_flight.runs.columns import POSITION, REFERENCE
 from compaware_flight.runs.diagnosis.flight import FlightData
 from compaware_flight.runs.diagnosis.laps import Lap
 from compaware_flight.state import GRAVITY, Array
 
 _LAST_SECONDS = 20.0  # of a path without laps. The field is integrated along it, so its σ grows with the length.
+_AT_REST = 0.05  # m/s, below which the law learns nothing of the field
 _SHORTEST = 0.5  # m of path; a hover learns no field
 _AROUND = 2.0  # m of map around the path: two or three of the field's lengthscales, beyond which nothing is known
 _CELLS, _ARROWS = 56, 48  # along the map's longer side, and along the path: as many as stay distinct on a phone
@@ -31,20 +32,23 @@ def field_plots(folder: Path, flight: FlightData, laps: Sequence[Lap]) -> list[P
     Raises:
         InputError: If the checkpoint is damaged.
     """
-    rows, stretch = np.flatnonzero(flight.tracking), "the last whole lap"
+    # A hover would outweigh the rest of the path, and the noise of its position would pass for distance.
+    reference = flight.table.stack(REFERENCE)
+    steps = np.linalg.norm(np.diff(reference, axis=0, prepend=reference[:1]), axis=1)
+    moving = flight.tracking & (steps > _AT_REST * np.diff(flight.time, prepend=flight.time[:1]))
+    rows, stretch = np.flatnonzero(moving), "the end of the path"
     if whole := [lap for lap in laps if lap.is_whole]:
-        rows = whole[-1].rows
+        rows, stretch = np.intersect1d(rows, whole[-1].rows), "the last whole lap"
     elif len(rows):
-        rows, stretch = rows[flight.time[rows] > flight.time[rows[-1]] - _LAST_SECONDS], "the end of the path"
-    time, path = flight.time[rows], flight.table.stack(POSITION)[rows]
+        rows = rows[flight.time[rows] > flight.time[rows[-1]] - _LAST_SECONDS]
+    along, path = np.cumsum(steps[rows]), flight.table.stack(POSITION)[rows]
     if len(rows) < 2 or np.ptp(path, axis=0).max() < _SHORTEST or not (folder / runs.CHECKPOINT).is_file():
         return []
     from compaware_flight.learning.field import read_field  # Loads torch, which the other plots do without.
 
     if (field := read_field(folder)) is None:
         return []
-    force, std = (100 / GRAVITY * each for each in field.along(time, path))
-    along = np.append(0.0, np.cumsum(np.linalg.norm(np.diff(path, axis=0), axis=1)))
+    force, std = (100 / GRAVITY * each for each in field.along(along, path))
     marks = np.searchsorted(along, np.linspace(0, along[-1], _ARROWS, endpoint=False))
     # A field that is lost in its σ gets short arrows, and not ones that are blown up to look like knowledge.
     most = max(np.hypot(*force[:, :2].T).max(), 2 * np.median(std[:, :2]), 1e-9)

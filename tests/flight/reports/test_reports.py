@@ -101,17 +101,18 @@ def test_a_room_and_a_sphere_that_moved_are_drawn_where_they_were(flight):
     np.testing.assert_allclose(np.linalg.norm(points[5:] - [11, 0.5], axis=1), 0.2, atol=1e-5)
 
 
-def write_learned(folder):
+def write_learned(folder, clock=TIME):
     """Write a flight around the ellipse on which the stored map met a jet along y, centred on x = 0.2 m."""
-    turn = TIME * np.pi / 1.5
+    turn = clock * np.pi / 1.5
     write_flight(folder, np.column_stack([0.8 * np.sin(turn), 0.4 * np.cos(turn), 0 * turn]))
     shutil.copy(Path(__file__).parents[2] / "fixtures" / "map_checkpoint.pt", folder / runs.CHECKPOINT)
     runs.write_summary(folder, "flight", {"law": "predictive", "outcome": "completed"})
     return folder
 
 
-def test_the_longest_arrow_of_the_learned_field_stands_in_the_jet_and_points_along_it(tmp_path):
-    html = build_report(write_learned(tmp_path)).read_text()
+@pytest.mark.parametrize("clock", [TIME, TIME - np.clip(TIME - 3.12, 0, 13)], ids=["steady", "a hover in the jet"])
+def test_the_longest_arrow_of_the_learned_field_stands_in_the_jet_and_points_along_it(tmp_path, clock):
+    html = build_report(write_learned(tmp_path, clock)).read_text()
     assert headings(html)[-2:] == ["What was learned", "Along the path"]
     tails, tips = np.column_stack(list(plotted(html, -2).values())).reshape(-1, 6, 2).transpose(1, 0, 2)[:2]
     longest = np.linalg.norm(tips - tails, axis=1).argmax()
