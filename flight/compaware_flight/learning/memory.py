@@ -9,6 +9,7 @@ from compaware_flight.learning.kernel_prior import ChangePrior, KernelPrior
 from gpytorch_compaware import StreamingGP
 
 _PLACES_FOR_EACH_RANK = 4  # A map is exact. At the default rank a forecast then costs what one from 800 labels would.
+_LEAST_PLACES = 256  # those of the default rank. A lower rank suits a window of thousands, but would map only seconds.
 _HALF_LIFE = 1.0  # visits, which `StreamingGP` recommends
 _LONG_AGO = 30.0  # s, half of the time's lengthscale, at which an old example still counts for five sixths
 
@@ -17,7 +18,7 @@ def new_stream(prior: KernelPrior, config: LearnerConfig) -> StreamingGP:
     """Return an empty stream for a prior."""
     if not isinstance(prior, ChangePrior):
         return StreamingGP(prior.kernel, prior.noise, config.window, config.rank)
-    places = min(config.window, _PLACES_FOR_EACH_RANK * config.rank)
+    places = min(config.window, max(_PLACES_FOR_EACH_RANK * config.rank, _LEAST_PLACES))
     return StreamingGP(prior.kernel, prior.noise, places, forget="redundant", half_life=_HALF_LIFE)
 
 

@@ -80,7 +80,7 @@ def test_only_the_default_law_leaves_a_field(tmp_path):
 
 
 def test_a_place_outlasts_ten_minutes_elsewhere():
-    stream, rows = new_stream(ChangePrior(), LearnerConfig(rank=12)), torch.zeros(650, CHANGE_WIDTH).double()
+    stream, rows = new_stream(ChangePrior(), LearnerConfig(window=48)), torch.zeros(650, CHANGE_WIDTH).double()
     rows[:, 0], rows[:, 1], rows[:, 4] = torch.arange(650), torch.arange(650) % 10 / 10, 1.0
     rows[50:, 2] = 10.0
     for block in rows.split(10):
