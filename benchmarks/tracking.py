@@ -39,12 +39,9 @@ CONTENDERS = {
     "L1, tuned": ("l1", True),
     "ours, nothing tuned": ("predictive", False),
     "ours with the GP off, nothing tuned": ("indi", False),
-    "ours, tuned": ("predictive", True),
-    "explicit, nothing tuned": ("explicit", False),
 }
 """Each one's law, and whether its gains are tuned. With the GP off, our law is INDI with self-tuning."""
-RIVAL, _, OURS, NO_GP, _, EXPLICIT = CONTENDERS
-COMPARED = [each for each in CONTENDERS if each != EXPLICIT]
+RIVAL, _, OURS, NO_GP = CONTENDERS
 
 Case = Scenario | dict[str, Any]
 """A flight on RotorPy, or the config keys of one in the embedded simulator."""
@@ -77,10 +74,16 @@ UPSETS: dict[str, tuple[Scenario, dict[str, Any]]] = {
         {"simulator.payload.mass": 0.5, "simulator.faults.payload_drop.at": 15},
     ),
 }
-LOADS = {
-    "the default bottle": {},
-    "0.6 kg": {"mass": 0.6, "slosh": 0.8},
-    "0.4 kg at 2.2 Hz, hardly damped": {"mass": 0.4, "slosh": 0.8, "frequency": 2.2, "damping": 0.02},
+LOADS: dict[str, Case] = {
+    "0.6 kg": {"simulator.payload": {"mass": 0.6, "slosh": 0.8}, "reference.duration": 20.0},
+    "0.4 kg at 2.2 Hz, hardly damped": {
+        "simulator.payload": {"mass": 0.4, "slosh": 0.8, "frequency": 2.2, "damping": 0.02},
+        "reference.duration": 20.0,
+    },
+    "0.45 kg on a rope of 0.7 m, in laps of 5 s": {
+        "simulator.payload": {"mass": 0.45, "slosh": 0.9, "frequency": 0.6, "damping": 0.01},
+        "reference": {"period": 5, "duration": 16},
+    },
 }
 
 
@@ -153,7 +156,7 @@ class Results:
 
     def fly_all(self) -> None:
         """Fly seed by seed, so that an interrupted run can be reported on fewer seeds."""
-        for seed, plant, contender in itertools.product(self.seeds, PLANTS, COMPARED):
+        for seed, plant, contender in itertools.product(self.seeds, PLANTS, CONTENDERS):
             for case in cases(plant).values():
                 self.flight(contender, plant, case, seed)
 
@@ -169,7 +172,7 @@ class Results:
             return "a flight failed"
         estimate = Estimate.of(differences.tolist())
         middle, low, high = np.exp(estimate.mean + np.array([0, -estimate.half_width, estimate.half_width]))
-        return f"{middle:.2f} ({low:.2f} to {high:.2f})"
+        return f"{middle:.2f} ({low:.2f} to {high:.2f})" if len(self.seeds) > 1 else f"{middle:.2f}"
 
 
 def cases(plant: str) -> dict[str, Case]:
@@ -179,7 +182,7 @@ def cases(plant: str) -> dict[str, Case]:
 def error_rows(results: Results) -> Iterator[list[str]]:
     for plant in PLANTS:
         for name, case in cases(plant).items():
-            means = (statistics.fmean(results.logarithms(each, [(plant, case)])) for each in COMPARED)
+            means = (statistics.fmean(results.logarithms(each, [(plant, case)])) for each in CONTENDERS)
             yield [plant, name, *(f"{1e3 * math.exp(mean):.1f}" for mean in means)]
 
 
@@ -194,9 +197,10 @@ def upset_rows(results: Results) -> Iterator[list[str]]:
 
 
 def load_rows(results: Results) -> Iterator[list[str]]:
-    for name, payload in LOADS.items():
-        flights: list[tuple[str, Case]] = [("simulator", {"simulator.payload": payload, "reference.duration": 20.0})]
-        yield [name, *(f"{1e3 * math.exp(results.logarithms(each, flights).mean()):.1f}" for each in (OURS, EXPLICIT))]
+    for name, case in LOADS.items():
+        flights = [("simulator", case)]
+        errors = (f"{1e3 * math.exp(results.logarithms(each, flights).mean()):.1f}" for each in (OURS, NO_GP))
+        yield [name, *errors, results.ratio(OURS, NO_GP, flights)]
 
 
 def main() -> None:
@@ -213,11 +217,11 @@ def main() -> None:
             GAINS.write_text(json.dumps(gains, indent=2) + "\n", encoding="utf-8")
     results = Results(options.out, options.seeds)
     results.fly_all()
-    print_table(["plant", "RMSE (mm)", *COMPARED], error_rows(results))
+    print_table(["plant", "RMSE (mm)", *CONTENDERS], error_rows(results))
 
     groups = {plant: [(plant, case) for case in cases(plant).values()] for plant in PLANTS}
     groups["all"] = [flight for flights in groups.values() for flight in flights]
-    rows = ([each, *(results.ratio(each, RIVAL, flights) for flights in groups.values())] for each in COMPARED)
+    rows = ([each, *(results.ratio(each, RIVAL, flights) for flights in groups.values())] for each in CONTENDERS)
     print_table([f"RMSE / that of {RIVAL}", *groups], (row for row in rows if row[0] != RIVAL))
 
     new_ground = [(plant, ON_ROTORPY["never repeats"]) for plant in VEHICLES]
@@ -227,7 +231,7 @@ def main() -> None:
         ["RMSE with the GP / without", "ratio"], ([k, results.ratio(OURS, NO_GP, *v)] for k, v in shares.items())
     )
     print_table([f"worst RMSE (mm): {OURS}", *PLANTS], upset_rows(results))
-    print_table(["RMSE (mm) with a swinging load", OURS, EXPLICIT], load_rows(results))
+    print_table(["RMSE (mm) with a swinging load", OURS, NO_GP, "ratio"], load_rows(results))
 
 
 if __name__ == "__main__":
