@@ -1,8 +1,8 @@
 """The gains of `compaware_flight.tracking.tuning`, for each share of dead time in the lag.
 
-In units of the lag, the plant is P = e^(−sT) / (1 + (1 − T) s) and the loop is (k_a + k_v / s + k_p / s²) P. A force
-that drifts as a random walk is measured and cancelled one lag late, and leaves the error (1 − P) / (s³ (1 + loop)).
-A grid search finds the k_p and k_v for which its RMS is least, among those that keep the margins.
+In units of the lag, the plant is P = e^(−sT) / (1 + (1 − T) s) and the loop is (k_a + k_v / s + k_p / s²) P. Under a
+white force the error's variance is about 1 / (2 k_p k_v), so a grid search finds the largest product that keeps the
+margins.
 """
 
 import numpy as np
@@ -11,7 +11,9 @@ from benchmarks.harness import print_table
 from compaware_flight.tracking.tuning import GAIN_MARGIN, PHASE_MARGIN
 
 SHARES = 0.25, 0.35, 0.5, 0.6, 0.7, 0.85, 1.0
-SLACK = 1.04  # on both margins, so that they also hold between the rows
+SLACK = 1.04  # on every margin, so that they also hold between the rows
+PEAK_SENSITIVITY = 2.0
+"""The usual limit on 1 / |1 + loop|. The two margins alone allow 2.15, at which a swinging load costs a third more."""
 OWN_GAIN = 0.37
 """k_a × T / L. With all of the lag a dead time, k_a alone then takes three quarters of the gain margin."""
 MOST_ACCELERATION_GAIN = 0.9
@@ -20,17 +22,17 @@ MOST_ACCELERATION_GAIN = 0.9
 
 def best_gains(share: float) -> tuple[float, float, float]:
     """Return k_p L², k_v L and k_a."""
-    s = 1j * np.geomspace(0.05, 200, 600)
+    s = 1j * np.geomspace(0.05, 200, 400)
     acceleration, plant = round(min(OWN_GAIN / share, MOST_ACCELERATION_GAIN), 2), np.exp(-s * share)
     plant /= 1 + (1 - share) * s
-    positions, velocities = np.arange(0.2, 1.3, 0.02), np.arange(0.5, 3.0, 0.03)
+    positions, velocities = np.arange(0.2, 1.4, 0.02), np.arange(0.5, 2.6, 0.05)
     loop = (acceleration + velocities[:, None] / s + positions[:, None, None] / s**2) * plant
     size, lead = abs(loop), np.degrees(np.unwrap(np.angle(-loop)))
     phase_margin = np.take_along_axis(lead, np.argmax(size < 1, -1)[..., None], -1)[..., 0]
     gain_margin = 1 / np.where(lead < 0, size, 1e-9).max(-1)
-    error = abs((1 - plant) / (s**3 * (1 + loop))) ** 2 @ np.gradient(s.imag)
-    error[(phase_margin < SLACK * PHASE_MARGIN) | (gain_margin < SLACK * GAIN_MARGIN)] = np.inf
-    row, column = np.unravel_index(error.argmin(), error.shape)
+    is_safe = (phase_margin >= SLACK * PHASE_MARGIN) & (gain_margin >= SLACK * GAIN_MARGIN)
+    is_safe &= abs(1 + loop).min(-1) >= SLACK / PEAK_SENSITIVITY
+    row, column = np.unravel_index((np.outer(positions, velocities) * is_safe).argmax(), is_safe.shape)
     return positions[row], velocities[column], acceleration
 
 

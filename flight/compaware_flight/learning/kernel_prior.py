@@ -95,7 +95,8 @@ class ChangePrior(KernelPrior):
     Gusts, whose steps are independent, are the noise, and a steady force or a sensor's bias drops out.
 
     The sizes were chosen by the tracking error on simulated fans and eddies. The field's is that of a jet which pushes
-    by 2 m/s² within a metre, and drag's is that of a small vehicle's rotors.
+    by 1 m/s² within a metre, and drag's is that of a small vehicle's rotors. A larger field takes gusts for features
+    of the place, and keeps the vehicle further from a barrier on new ground.
 
     Args:
         kernel: Replaces the default, on rows of `CHANGE_WIDTH` columns.
@@ -104,8 +105,8 @@ class ChangePrior(KernelPrior):
     def __init__(self, kernel: Kernel | None = None) -> None:
         spread = _CHANGE_SPREAD if kernel is None else _SPREAD
         if kernel is None:
-            field = _smooth(range(4), [60.0, 0.8, 0.8, 0.8]) * _linear(range(4, 7), 2.0)
-            drag = _smooth(range(4, 7), [3.0]) * _linear(range(7, 10), 0.4)
+            field = _smooth(range(4), [60.0, 0.8, 0.8, 0.8]) * _linear(range(4, 7), 1.0)
+            drag = _smooth(range(4, 7), [3.0]) * _linear(range(7, 10), 0.6)
             kernel = field + drag + _linear(range(10, 13), 0.1)
         super().__init__(kernel, CHANGE_WIDTH, noise=0.35, spread=spread)
 

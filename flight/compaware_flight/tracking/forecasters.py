@@ -31,7 +31,7 @@ from compaware_flight.tracking.trajectory import Target
 from compaware_flight.tracking.trust import Trust
 from compaware_flight.tracking.tuning import Tuning
 
-_UNKNOWN_RATE = 3.0  # m/s³, the σ of ḋ without a belief: that of the prior at 1.5 m/s
+_UNKNOWN_RATE = 3.0  # m/s³, the σ of ḋ without a belief: that of the prior at 2 m/s and 3.5 m/s²
 _OUTLIER = 6.0  # σ; a label further from its forecast is an event, such as a dropped load, and not a feature of a place
 _AT_REST = 0.05  # m/s; a slower vehicle learns nothing of the field, and so the field does not age
 _BACK_OFF_POWER = 12

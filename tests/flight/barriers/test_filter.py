@@ -153,7 +153,7 @@ def test_unfinished_computation_widens_the_margin_unless_the_learner_is_agnostic
 def test_a_learner_that_falls_silent_widens_the_margin(monkeypatch):
     healthy, submit = stand_off(), LockstepHost.submit
     monkeypatch.setattr(LockstepHost, "submit", lambda host, example: example.time < 1 and submit(host, example))
-    assert stand_off(**{"learner.max_age": 0.5}) > 2 * healthy
+    assert stand_off(**{"learner.max_age": 0.5}) > 3 * healthy
 
 
 def test_labels_outside_the_band_raise_beta_on_their_axis():

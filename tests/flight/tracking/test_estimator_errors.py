@@ -85,7 +85,7 @@ def test_a_wandering_estimate_is_held_nearer_its_reference_than_if_the_wander_we
         errors = plant.fly(Tracker(configured("indi", **keys), HOVER, eight), 10)
         return rms((errors + [wander(tick * PERIOD) for tick in range(len(errors))])[-210:, :1])
 
-    assert reported_error() < 0.6 * reported_error(drift_time=1e6)
+    assert reported_error() < 0.65 * reported_error(drift_time=1e6)
 
 
 @pytest.mark.parametrize(("amplitude", "rings"), [(1.2, False), (3.0, True)])
