@@ -3,10 +3,10 @@
 No forecast of the present beats an accelerometer. But a command acts one lag late, and only a model knows what the
 disturbance will be by then. The GP learns its rate of change ḋ along the motion (see `ChangePrior`), so that
 
-    d(t + L) ≈ measured d + (L + filter's age) × α ḋ,        σ = (L + filter's age) × (σ of ḋ + (1 − α) |ḋ|)
+    d(t + L) ≈ measured d + (L + filter's age) × α ḋ,        σ = (L + filter's age) × √(σ² of ḋ + ((1 − α) ḋ)²)
 
 The share α falls from 1 when the forecast has not lately helped (see `Trust`), when the vehicle oscillates, and when
-the belief is stale.
+the belief is stale. What is held back counts as a bias, so σ is the root of the mean square error.
 
 The GP is read on the reference, which keeps it out of the feedback loop. Only while the vehicle is away from its
 reference, or held back by a safety filter, is it read on the measured motion.
@@ -134,7 +134,7 @@ class DisturbanceForecaster(Forecaster):
         forces, stds = [], []
         for axis, share in enumerate(shares):
             forces.append(self._mass * (filtered[axis] + age[axis] * self.rate[axis] + lead[axis] * coming[axis]))
-            stds.append(self._mass * (age[axis] + lead[axis]) * (std[axis] + (1 - share) * abs(mean[axis])))
+            stds.append(self._mass * (age[axis] + lead[axis]) * math.hypot(std[axis], (1 - share) * mean[axis]))
         beta = self.learner.beta
         return coming, Forecast(
             np.array(forces), np.array(stds), self._noise, beta, "belief" if fresh == 1 else "nominal"
