@@ -53,10 +53,10 @@ def figures(vehicle: str, seed: int, plant: type[RotorPy | Surrogate], hover: fl
             0
         ]
 
-    calm = flown(route(EIGHT), jet(until=0), 25)
+    calm = flown(route(EIGHT), jet(until=0), 40)
     stopped = flown(route(EIGHT), jet(until=START + 25), 40)
     found = {f"lap {number}": lap(stopped, number) for number in (1, 2, 5)} | {"lap 5 in calm air": lap(calm, 5)}
-    found["lap 3 after the jet stops"] = lap(stopped, 8)
+    found["lap 3 after the jet stops"], found["the same lap in calm air"] = lap(stopped, 8), lap(calm, 8)
     with tempfile.TemporaryDirectory() as folder:
         flown(route(EIGHT), jet(), 15, checkpoint_path=(saved := Path(folder, "checkpoint.pt")))
         found["a new path's first lap"] = lap(flown(route(OVAL), jet(), 5), 1)
