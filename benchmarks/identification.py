@@ -2,12 +2,13 @@
 
 Each plant is logged under feedback on its noisy state, plus a held random signal, at uneven times with lost rows. The
 bound is tested against the true dynamics, on the states of a second log and with inputs drawn apart from them.
+If the logs of a real double pendulum are there (docs/data.md), a fit to each is also tested on the other three.
 """
 
 import argparse
 import statistics
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,7 +16,7 @@ import torch
 from scipy.signal import savgol_filter
 from torch import Tensor
 
-from benchmarks.harness import print_table
+from benchmarks.harness import DATA, print_table
 from compaware_control import ControlAffineSystem, DynamicsPrior, Samples, simulate
 
 
@@ -111,6 +112,53 @@ def outcome(plant: Plant, run: tuple[Tensor, Tensor, Tensor], states: Tensor) ->
     return [label_error(plant, samples), filtered_error(plant, *run), *sizes, covered, seconds]
 
 
+def double_pendulum(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return f and g of the DFKI's double pendulum, from its published parameters and without friction."""
+    (m1, m2), length, (c1, c2), (i1, i2), rotor, gear = (
+        (0.6417, 0.5639),
+        0.2,
+        (0.2, 0.3213),
+        (0.02671, 0.05388),
+        9.937e-5,
+        6,
+    )
+    (q1, q2, v1, v2), coupling = x, m2 * length * c2
+    cross = i2 + coupling * np.cos(q2) - gear * rotor
+    first = i1 + i2 + m2 * length**2 + 2 * coupling * np.cos(q2) + (gear**2 + 1) * rotor
+    inverse = np.linalg.inv([[first, cross], [cross, i2 + gear**2 * rotor]])
+    gravity = -9.81 * (m2 * c2 * np.sin(q1 + q2) + np.array([(m1 * c1 + m2 * length) * np.sin(q1), 0]))
+    coriolis = coupling * np.sin(q2) * np.array([v2 * (2 * v1 + v2), -(v1**2)])
+    return np.r_[v1, v2, inverse @ (gravity + coriolis)], np.vstack([np.zeros((2, 2)), inverse])
+
+
+def real_runs() -> Iterator[list[object]]:
+    """Yield, for a fit to each real run, how its bound does on the measured accelerations of the others."""
+    nominal = ControlAffineSystem.from_numpy(double_pendulum, 4, 2)
+    logs = [np.loadtxt(each, delimiter=",", skiprows=1) for each in sorted(DATA.glob("robots/double_pendulum_*.csv"))]
+    runs = [Samples.from_trajectory(rows[:, 0], rows[:, 1:5], rows[:, 5:]) for rows in logs]
+    for index, fitted in enumerate(runs):
+        dynamics, covered, bounds, errors = DynamicsPrior.fit(nominal, fitted, [2, 3]).condition(fitted), [], [], []
+        for other in runs[:index] + runs[index + 1 :]:
+            mean, std = dynamics.predict(other.states).at(other.inputs)
+            bounds.append((dynamics.beta * std)[:, 2:])
+            errors.append((other.derivatives - nominal(other.states, other.inputs))[:, 2:].abs())
+            covered += ((other.derivatives - mean)[:, 2:].abs() <= bounds[-1]).double().mean(0).tolist()
+        ratio = torch.cat(bounds).median(0).values / torch.cat(errors).quantile(0.999, 0)
+        yield [index, f"{min(covered):.1%}", *(f"{each:.2f}" for each in ratio)]
+
+
+def conditioning() -> Iterator[list[object]]:
+    """Yield the CPU seconds that `condition` takes, for more and more samples of the double pendulum."""
+    nominal, rng = ControlAffineSystem.from_numpy(double_pendulum, 4, 2), np.random.default_rng(0)
+    x, u = torch.from_numpy(rng.normal(size=(20_000, 6))).split([4, 2], 1)
+    measured = nominal(x, 0.8 * u - 0.1 * x[:, 2:].tanh()) + 0.1 * torch.from_numpy(rng.normal(size=x.shape))
+    prior = DynamicsPrior.fit(nominal, Samples(x[:200], u[:200], measured[:200]), [2, 3])
+    for count in (5_000, 20_000):
+        began = time.process_time()
+        prior.condition(Samples(x[:count], u[:count], measured[:count]))
+        yield [count, f"{time.process_time() - began:.1f}"]
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=10)
@@ -122,6 +170,9 @@ def main() -> None:
     print(f"Medians over {seeds} logs of 1,500 rows. Errors are RMS, in the unit of the second state's derivative.\n")
     errors = ["label error", "Savitzky-Golay", "nominal error", "learned error", "bound"]
     print_table(["plant", *errors, "covered", "CPU seconds", "least covered"], rows)
+    bounds = [f"median bound / the model's 99.9 % error, joint {joint}" for joint in (1, 2)]
+    print_table(["real run that was fitted", "least share covered", *bounds], real_runs())
+    print_table(["samples", "CPU seconds to condition"], conditioning())
 
 
 if __name__ == "__main__":

@@ -5,6 +5,7 @@ of gains and margins for each problem, on a seed of its own.
 """
 
 import argparse
+import importlib.util
 import itertools
 import time
 from collections.abc import Callable, Iterator
@@ -135,7 +136,8 @@ def timing() -> Iterator[list[object]]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--tables", nargs="+", choices=["safety", "budgets", "timing"])
-    parser.add_argument("--problems", nargs="+", choices=PROBLEMS, default=list(PROBLEMS))
+    runnable = [name for name in PROBLEMS if "Reacher" not in name or importlib.util.find_spec("imageio")]
+    parser.add_argument("--problems", nargs="+", choices=PROBLEMS, default=runnable, help="Reacher needs imageio")
     parser.add_argument("--seeds", type=int, default=2)
     options = parse_options(parser)
     tables = {

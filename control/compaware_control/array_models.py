@@ -105,6 +105,7 @@ class MujocoDynamics:
         ):
             limited[:] = [False] * len(limited)
         self.state_dim, self.input_dim = 2 * model.nv, model.nu or model.nv
+        self._identity = np.eye(model.nv)
         self._data: dict[int, Any] = {}  # one for each thread
 
     def __call__(self, state: Array) -> tuple[Array, Array]:
@@ -125,7 +126,7 @@ class MujocoDynamics:
                 forces[actuator], controls[actuator] = force, 0.0
             forces -= idle
         else:
-            forces = np.eye(joints)
+            forces = self._identity
         accelerations, matrix = np.empty(forces.shape), np.zeros((self.state_dim, self.input_dim))
         mujoco.mj_solveM(model, data, accelerations, forces)
         matrix[joints:] = accelerations.T

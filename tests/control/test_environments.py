@@ -5,16 +5,16 @@ gymnasium = pytest.importorskip("gymnasium")
 
 from gymnasium.utils.env_checker import check_env  # noqa: E402
 
-from benchmarks.online_filter import online_filter  # noqa: E402
-from benchmarks.online_problems import pendulum  # noqa: E402
-from compaware_control import Barrier, OnlineSafetyFilter  # noqa: E402
+from compaware_control import Barrier, ControlAffineSystem, InputSet, OnlineSafetyFilter  # noqa: E402
 from compaware_control.environments import SafetyWrapper  # noqa: E402
 
 UPRIGHT = {"x_init": 0.05, "y_init": 0.05}
+NOMINAL = ControlAffineSystem.from_numpy(lambda x: ([x[1], 10 * np.sin(x[0])], [0, 4]), 2, 1)  # truly 15 and 3
 
 
 def wrapped(**options):
-    guard = online_filter(pendulum(False), window=20)
+    upright = Barrier.from_numpy(lambda x: abs(x[0]) - 0.25, (3.0, 6.0), relative_degree=2)
+    guard = OnlineSafetyFilter(NOMINAL, upright, period=0.05, limits=InputSet.box([-2], [2]), window=20)
     return SafetyWrapper(gymnasium.make("Pendulum-v1"), guard, lambda o: [np.arctan2(o[1], o[0]), o[2]], **options)
 
 
@@ -39,7 +39,7 @@ def test_the_pendulum_stays_up_and_only_a_repeated_seed_undoes_learning():
 
 def test_a_filter_that_does_not_match_the_environment_is_noticed():
     roomy = Barrier.from_numpy(lambda x: x[0] - 9, 1.0, relative_degree=2)
-    guard = OnlineSafetyFilter(pendulum(False).nominal, roomy, period=0.01)  # and it has no limits
+    guard = OnlineSafetyFilter(NOMINAL, roomy, period=0.01)  # and it has no limits
     with pytest.warns(UserWarning, match=r"dt is 0\.05"):
         env = SafetyWrapper(gymnasium.make("Pendulum-v1"), guard, lambda o: [0.0, 0.0])
     env.reset(seed=0)

@@ -41,7 +41,7 @@ def checked_levels(levels: Levels, states: Tensor, context: Context | None) -> t
     size = float(states.detach().abs().max()) + (0.0 if context is None else float(context.time.detach().abs().max()))
     if not any(_is_suspect(level, chosen, direction, context is not None, epsilon, size) for level in chain):
         return kept, None
-    wrong, points = np.True_, torch.arange(count, device=states.device)[chosen]
+    wrong, points = np.ones((1, 1), bool), torch.arange(count, device=states.device)[chosen]
     with torch.no_grad():
         for factor in _RETRIES:
             wrong = wrong & _compare(levels, states[points], context and context.take(points), factor * step)

@@ -28,7 +28,7 @@ _SAMPLES_PER_BIAS = 100  # at this count, β σ of a typical fit is about twice 
 _BIAS_WEIGHT = 1.5  # half a unit curvature, tripled because a bias does not average out over samples as noise does
 
 
-class Differences(NamedTuple):
+class Slopes(NamedTuple):
     """Averages over windows of a log, each `count × ...`, with the `n` variances of the slopes' noise and the delay."""
 
     states: np.ndarray
@@ -63,7 +63,7 @@ class _Averages:
 
 def differentiate(
     times: Any, states: Any, inputs: Any, max_gap: float | None, window: int | None, delay: float | None
-) -> Differences:
+) -> Slopes:
     """Do the work of `Samples.from_trajectory`, in float64."""
     times, states, inputs = _checked(times, states, inputs)
     if delay is not None and not 0 <= delay < times[-1] - times[0]:
@@ -95,7 +95,7 @@ def differentiate(
         noise = _noise_variances(intervals)
         chosen = window or _best_window(intervals, noise)
     found = _averages(intervals, chosen)
-    return Differences(found.states, found.inputs, found.slopes, noise * found.gains.mean(), float(delay))
+    return Slopes(found.states, found.inputs, found.slopes, noise * found.gains.mean(), float(delay))
 
 
 def bias_allowance(states: np.ndarray, derivatives: np.ndarray) -> np.ndarray:

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from compaware_control.arrays import Array, as_array
+from compaware_control.arrays import Array
 from compaware_control.certificates.branches import OutdatedError
 from compaware_control.loop.replay import CHANGED
 from compaware_control.tracing import UntraceableError
@@ -45,7 +45,7 @@ class ArrayBarrier:
             parameters, rates = context[1:].reshape(2, -1)[:, : None if barrier.needs.parameters is not None else 0]
             point = np.concatenate([state, context[: int(barrier.needs.time)], parameters])
             velocity = np.concatenate([velocity, [1.0] * barrier.needs.time, rates])
-        gains = as_array(barrier.rate).ravel().tolist()
+        gains = barrier.rate.tolist() if barrier.rate.ndim == 1 else barrier.rate.flatten().tolist()
 
         rows, values = self._rows, self._function.values(point)
         if len(values) != rows.count or barrier.energy is not self._source:

@@ -1,6 +1,7 @@
 """One step of a control loop: the `Conditions` at the state, the GP's prediction there, and the controller's law."""
 
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -177,13 +178,14 @@ class _LoopModel:
         self.dynamics, self._outputs = dynamics, np.array(dynamics.outputs, np.int64)
         self._beta, self._state_dim = as_array(dynamics.beta)[self._outputs], dynamics.nominal.state_dim
         self.basis = dynamics.bound_kind, dynamics.sigma
-        self._affine, self.fallback_reason = None, None
+        self._affine: Callable[[Array], tuple[Array, Array]] | None = None
+        self.fallback_reason = None
         self._relied_on: np.ndarray | None = None
         self._floor: Array | None = None
         if isinstance(dynamics, LearnedDynamics):
             self._floor = None if (floor := dynamics.floor) is None else as_array(floor)
             posterior = dynamics.posterior.compiled() if dynamics.sigma == "combined" else None
-            self._affine = posterior and posterior.affine_for_loop()
+            self._affine = posterior.affine_for_loop() if posterior else None
             self.fallback_reason = None if posterior else _NOT_COMPILED
 
     def constraints(self, rows: Rows, sample: Array) -> tuple[Array, Array]:

@@ -126,7 +126,7 @@ class TapeBuilder:
             int(arguments[0]),
             len(arguments),
             wanted.astype(np.int32),
-            [(registers[span], source) for span, source in spans if needed[span].any()],
+            [_for_copying(registers[span], source) for span, source in spans if needed[span].any()],
             [(slice(*span), result.shape) for *span, result in zip(stops[:-1], stops[1:], results, strict=True)],
         )
 
@@ -218,6 +218,11 @@ class Symbols:
         return self.builder.emit(Op.LT, other, self)
 
 
+def _for_copying(target: Array, source: np.ndarray) -> tuple[Any, Any]:
+    """Return views for `target[:] = source`. Python's own are several times quicker, but convert nothing."""
+    return (target.data, source.data) if source.dtype == target.dtype else (target, source)
+
+
 class BranchError(Exception):
     """These arguments would take another branch of the function than the one on the tape."""
 
@@ -243,7 +248,7 @@ class Tape:
     first_argument: int
     argument_count: int
     wanted: np.ndarray
-    captured: list[tuple[Array, np.ndarray]]
+    captured: list[tuple[Any, Any]]
     layout: list[tuple[slice, tuple[int, ...]]]
 
     def __call__(self, arguments: Array) -> list[Array]:

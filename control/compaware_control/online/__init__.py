@@ -7,6 +7,7 @@
 | A reset or a glitch is told from a measurement | `jumps` |
 | The last prediction is scored, and the bound widened if it fell short | `coverage` |
 | What sampling and wrong kinematics do to each barrier is added | `levels` |
+| Inputs that have yet to act give the state at which the next one will | `delay` |
 | A quadratic program gives the input | `program` |
 """
 

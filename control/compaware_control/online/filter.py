@@ -20,12 +20,12 @@ from compaware_control.learning import DynamicsPrior
 from compaware_control.loop.conditions import Conditions, Rows
 from compaware_control.online.coverage import CheckedBound
 from compaware_control.online.delay import DelayLine
-from compaware_control.online.forecast import Forecaster
-from compaware_control.online.jumps import JumpDetector
-from compaware_control.online.learner import Learner
-from compaware_control.online.levels import Levels
+from compaware_control.online.forecast import ErrorForecaster
+from compaware_control.online.jumps import ResetDetector
+from compaware_control.online.learner import ErrorLearner
+from compaware_control.online.levels import SampledLevels
 from compaware_control.online.observer import Observers
-from compaware_control.online.program import Program
+from compaware_control.online.program import FilterProgram
 from compaware_control.online.step import FilterStep, Verdict
 from compaware_control.system import ControlAffineSystem, Samples
 from gpytorch_compaware.utils.checks import require_budget, require_count
@@ -116,11 +116,11 @@ class OnlineSafetyFilter:
     ) -> None:
         listed = [each for given in certificates for each in (given if isinstance(given, list | tuple) else [given])]
         _require_parts(nominal, listed, limits, prior, samples)
-        if not (isinstance(period, Real) and 0 < period < math.inf):
+        if not (_is_number(period) and 0 < period < math.inf):
             raise ValueError(f"period must be a positive number of seconds, got {period!r}.")
         if delay is None:
             delay = 0.0 if prior is None or prior.basis is None else prior.basis.delay
-        if not (isinstance(delay, Real) and 0 <= delay <= _LONGEST_DELAY * period):
+        if not (_is_number(delay) and 0 <= delay <= _LONGEST_DELAY * period):
             raise ValueError(f"delay must be in seconds, from 0 to {_LONGEST_DELAY} periods; got {delay!r}.")
         if sigma not in ("combined", "agnostic"):
             raise ValueError(f"sigma must be 'combined' or 'agnostic', got {sigma!r}.")
@@ -133,16 +133,16 @@ class OnlineSafetyFilter:
         self._conditions = conditions = Conditions(nominal, listed, frozen)
         example = {"time": 0.0, "parameters": conditions.needs.parameters}
         probes = [conditions(state, **example) for state in 10 * as_array(nominal.probes())[:4]]
-        self._levels, self._probe = Levels(listed, conditions.counts, self.period, probes), probes[0]
-        self._program = Program(conditions, self._levels, m, limits, weight)
+        self._levels, self._probe = SampledLevels(listed, conditions.counts, self.period, probes), probes[0]
+        self._program = FilterProgram(conditions, self._levels, m, limits, weight)
         self._actions = self._most_actions = window if max_iterations is None else min(window, max_iterations)
         self._pieces, self._branches = min(max(round(self.period / _PIECE), 1), _MOST_PIECES), self._levels.branches
 
         rows, decay = len(self._levels.is_barrier), self._levels.decay
         self._observers, self._bound = Observers(n, m, decay), CheckedBound(n + rows, decay)
-        self._jumps = JumpDetector(n, m, rows, self._program.limits)
-        self._learner = Learner(n, m, rows, window, max(1, round(_BLOCK / decay)))
-        self._forecast = Forecaster(n, m, max(1, int(_STALE / decay)), sigma == "agnostic")
+        self._jumps = ResetDetector(n, m, rows, self._program.limits)
+        self._learner = ErrorLearner(n, m, rows, window, max(1, round(_BLOCK / decay)))
+        self._forecast = ErrorForecaster(n, m, max(1, int(_STALE / decay)), sigma == "agnostic")
         if prior is not None:
             self._learner.start_from(prior, samples)
             if prior.basis is not None:
@@ -206,7 +206,9 @@ class OnlineSafetyFilter:
         if choice is None:
             return self._fail(now, "The quadratic program could not be solved.")
         verdict = Verdict.OUTSIDE if rows.inside is False else choice.verdict or verdict
-        value, shortfall, bound = np.array([rows.levels[:, 0], -choice.margin, choice.bound])[:, self._branches].max(2)
+        value, shortfall, bound = (
+            np.array([rows.levels[:, 0], -choice.margin, choice.bound]).take(self._branches, 1).max(2)
+        )
         intervened = replaced or math.dist(choice.input, reference) > 1e-9 * math.hypot(*reference)
         step = FilterStep(choice.input, verdict, intervened, value, -shortfall, bound, note or unusual)
         inputs, self._time = self._record(step), now
@@ -389,6 +391,10 @@ class OnlineSafetyFilter:
         self._counts[step.verdict.value] += 1
         self._counts["interventions"] += step.intervened
         return step.input.copy()
+
+
+def _is_number(value: object) -> bool:
+    return isinstance(value, Real)
 
 
 def _like(example: Array, saved: torch.Tensor) -> Array:

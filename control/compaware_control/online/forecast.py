@@ -6,12 +6,12 @@ import numpy as np
 import torch
 
 from compaware_control.arrays import Array
-from compaware_control.online.learner import GAIN_ERROR, Learner
+from compaware_control.online.learner import GAIN_ERROR, ErrorLearner
 from compaware_control.online.observer import OBSERVERS, Observers
 from compaware_control.online.saving import Saved
 
 
-class Forecast(NamedTuple):
+class ErrorForecast(NamedTuple):
     """The error as an affine function of w = [1; u], and how unsure that is.
 
     Attributes:
@@ -33,7 +33,7 @@ class Forecast(NamedTuple):
         return np.sqrt(np.abs(change[:, None] @ self.covariance @ change[..., None])).ravel()
 
 
-class Forecaster(Saved):
+class ErrorForecaster(Saved):
     """Asks the GP for p values together: f and the columns of g at the state, and the error at each anchor.
 
     Args:
@@ -57,7 +57,9 @@ class Forecaster(Saved):
         """Whether the last call asked the GP, although others need not."""
         return self._age == 1 < self._every
 
-    def __call__(self, state: Array, model: Array, observers: Observers, learner: Learner, actions: int) -> Forecast:
+    def __call__(
+        self, state: Array, model: Array, observers: Observers, learner: ErrorLearner, actions: int
+    ) -> ErrorForecast:
         """Return the forecast at a state where the nominal [f g] is `model`, from so many of the GP's actions."""
         if self._age >= self._every:
             self._ask(state, model, observers.anchors, learner, actions)
@@ -66,13 +68,13 @@ class Forecaster(Saved):
         mean, offsets = self._means[:, : model.shape[1]].copy(), observers.errors - observers.mix @ self._means.T
         chosen = offsets[observers.best, self._entries]
         mean[:, 0] += chosen
-        return Forecast(mean, offsets - chosen, self._covariance, observers.mix[observers.best])
+        return ErrorForecast(mean, offsets - chosen, self._covariance, observers.mix[observers.best])
 
     def interrupt(self) -> None:
         """Ask the GP at the next call."""
         self._age = self._every
 
-    def _ask(self, state: Array, model: Array, anchors: Array, learner: Learner, actions: int) -> None:
+    def _ask(self, state: Array, model: Array, anchors: Array, learner: ErrorLearner, actions: int) -> None:
         (n, width), stream, points, self._age = model.shape, learner.stream, self._points, 0
         points[:width, :n], points[width:, : n + width] = state, anchors
         self._means[:], self._covariance[:] = 0.0, 0.0

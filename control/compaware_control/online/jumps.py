@@ -12,7 +12,7 @@ _LONGEST = 2  # a glitch jumps away and back, so a third jump soon after is real
 _FADING = 0.02  # of a jump in that count, for each measurement: "soon" is about fifty periods
 
 
-class JumpDetector(Saved):
+class ResetDetector(Saved):
     """An error is a jump if it is far above all earlier ones, and more than the whole range of the inputs could cause.
 
     Args:

@@ -35,7 +35,7 @@ _BOUND = CalibratedBound(coverage=0.95, value=2.0, rate=0.05, count=400)
 """β starts at 2 and moves by small steps from the first, since the floor of `coverage` is there for sudden changes."""
 
 
-class Learner(Saved):
+class ErrorLearner(Saved):
     """What has been learned about the model's error.
 
     Args:
@@ -130,7 +130,7 @@ class Learner(Saved):
             "bound": dataclasses.asdict(self._bound),
             "waiting": [torch.from_numpy(each.copy()) for each in self._waiting],
             "late": [torch.from_numpy(each.copy()) for each in self._late],
-            "task": self._task and {name: torch.from_numpy(each.copy()) for name, each in self._task.items()},
+            "task": {name: torch.from_numpy(each.copy()) for name, each in (self._task or {}).items()} or None,
         }
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
@@ -180,7 +180,7 @@ class Learner(Saved):
         return StreamingGP(kernel, noise, self._window, forget="redundant", half_life=1.0)
 
     def _adopt(self, stream: StreamingGP, outputs: np.ndarray) -> None:
-        known = dict(zip(self.outputs.tolist(), self.beta.tolist(), strict=True))
+        known: dict[int, Any] = dict(zip(self.outputs.tolist(), self.beta.tolist(), strict=True))
         self.stream, self.outputs = stream, outputs
         self._set_bound(dataclasses.replace(self._bound, value=[known.get(each, _BOUND.value) for each in outputs]))
 

@@ -17,7 +17,7 @@ _DECAY = 0.1  # for certificates that have no rate: errors are then averaged ove
 _STRAIGHT = 1e-3  # the share by which a gradient may vary and count as constant, well above the error of differences
 
 
-class Levels:
+class SampledLevels:
     """The rates of some certificates, for each row of their conditions.
 
     Args:

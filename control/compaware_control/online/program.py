@@ -24,8 +24,8 @@ from compaware_control.arrays import Array
 from compaware_control.cone import ConeSolver, InputSet, Status
 from compaware_control.cone.direct import limit_arrays
 from compaware_control.loop.conditions import Conditions, Rows
-from compaware_control.online.forecast import Forecast
-from compaware_control.online.levels import Levels
+from compaware_control.online.forecast import ErrorForecast
+from compaware_control.online.levels import SampledLevels
 from compaware_control.online.step import Verdict
 
 _SOLVES = 4  # the most in one call. They aim past the shortfall by a tenth, then by four times as much each time
@@ -46,7 +46,7 @@ class Choice(NamedTuple):
     verdict: Verdict | None
 
 
-class Program:
+class FilterProgram:
     """The problem above, for some conditions and their levels.
 
     Attributes:
@@ -55,7 +55,12 @@ class Program:
     """
 
     def __init__(
-        self, conditions: Conditions, levels: Levels, input_dim: int, limits: InputSet | None, weight: ArrayLike | None
+        self,
+        conditions: Conditions,
+        levels: SampledLevels,
+        input_dim: int,
+        limits: InputSet | None,
+        weight: ArrayLike | None,
     ) -> None:
         self._conditions, self._levels, self._solver = conditions, levels, ConeSolver(input_dim, weight)
         self._metric = input_dim, weight
@@ -76,7 +81,7 @@ class Program:
         return self._solver(np.zeros((0, 1 + len(inputs))), reference=inputs, limits=self.limits).input
 
     def __call__(
-        self, sample: Array, rows: Rows, forecast: Forecast, floors: Array, share: float, last: Array
+        self, sample: Array, rows: Rows, forecast: ErrorForecast, floors: Array, share: float, last: Array
     ) -> Choice | None:
         """Return the choice, or None if the solver fails.
 
@@ -104,7 +109,7 @@ class Program:
         return bool(one.margin[self.binding].min() > other.margin[self.binding].min())
 
     def _solve(
-        self, reference: Array, sample: Array, rows: Rows, forecast: Forecast, floors: Array, share: float
+        self, reference: Array, sample: Array, rows: Rows, forecast: ErrorForecast, floors: Array, share: float
     ) -> tuple[Choice | None, Array | None]:
         """Return the choice nearest a reference, and the answer of the first program if that was feasible."""
         width, levels, gradient, power = rows.model.shape[1], self._levels, rows.gradient, rows.power
