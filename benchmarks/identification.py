@@ -143,7 +143,7 @@ def real_runs() -> Iterator[list[object]]:
             bounds.append((dynamics.beta * std)[:, 2:])
             errors.append((other.derivatives - nominal(other.states, other.inputs))[:, 2:].abs())
             covered += ((other.derivatives - mean)[:, 2:].abs() <= bounds[-1]).double().mean(0).tolist()
-        ratio = torch.cat(bounds).median(0).values / torch.cat(errors).quantile(0.999, 0)
+        ratio = torch.cat(bounds).median(0).values / torch.cat(errors).quantile(0.99, 0)
         yield [index, f"{min(covered):.1%}", *(f"{each:.2f}" for each in ratio)]
 
 
@@ -170,7 +170,7 @@ def main() -> None:
     print(f"Medians over {seeds} logs of 1,500 rows. Errors are RMS, in the unit of the second state's derivative.\n")
     errors = ["label error", "Savitzky-Golay", "nominal error", "learned error", "bound"]
     print_table(["plant", *errors, "covered", "CPU seconds", "least covered"], rows)
-    bounds = [f"median bound / the model's 99.9 % error, joint {joint}" for joint in (1, 2)]
+    bounds = [f"median bound / the model's 99 % error, joint {joint}" for joint in (1, 2)]
     print_table(["real run that was fitted", "least share covered", *bounds], real_runs())
     print_table(["samples", "CPU seconds to condition"], conditioning())
 

@@ -86,9 +86,7 @@ class Basis:
                 f"Errors of std {_listed(self.floor)} are neither learned nor known to be noise, and widen sigma."
             )
         if self.delay:
-            lines.append(
-                f"The inputs act {self.delay:.3g} s late. The fit allows for that delay; a controller does not."
-            )
+            lines.append(f"The inputs act {self.delay:.3g} s late. Only the fit and the online filter allow for that.")
         if self.unexcited:
             lines.append(f"The inputs {list(self.unexcited)} did not excite g, so their effect is a guess.")
         return "\n".join(lines)
