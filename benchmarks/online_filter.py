@@ -120,7 +120,7 @@ def safety(names: list[str], seeds: int) -> Iterator[list[object]]:
 
 def budgets(seeds: int) -> Iterator[list[object]]:
     problem = PROBLEMS["arm at 50 Hz, force by place"]()
-    for actions in (10, 3, 0):
+    for actions in (100, 30, 10, 3, 0):
         makers = (partial(online_filter, max_iterations=actions, sigma=sigma) for sigma in ("combined", "agnostic"))
         yield [actions, *(cell(problem, make, seeds) for make in makers)]
 

@@ -90,6 +90,16 @@ def test_less_computation_widens_the_bound_unless_it_is_ignored(trained):
     assert hedged(max_iterations=0) > 1.5 * max(hedged(), hedged(max_iterations=0, sigma="agnostic"))
 
 
+def test_an_unfinished_mean_is_not_acted_on(trained):
+    def answer(actions):  # too fast for a wall that is still far, where β σ has room and only the mean counts
+        guard = cart_filter(window=30, max_iterations=actions)
+        guard.load_state_dict(trained[0].state_dict())
+        guard.interrupt()
+        return guard([0.0, 2.5], [5.0])[0]
+
+    assert answer(5) == pytest.approx(answer(0)) != answer(None)
+
+
 def test_a_spent_time_budget_stops_learning_but_not_the_observers():
     guard = cart_filter(time_budget=1e-9)
     assert abs(drive(guard, 200)[:, 0]).max() < 1 and guard.summary()["refits"] == guard.summary()["actions"] == 0

@@ -76,8 +76,9 @@ class OnlineSafetyFilter:
         window: The most samples kept. The cost of the GP is quadratic in it.
         time_budget: Seconds for a call. Learning waits when they are spent, and after a late call the GP uses fewer
             of its actions, which widens the margin. The rest of a call cannot be cut short. Runs then do not repeat.
-        max_iterations: The most actions that the GP's prediction uses. None is one for each sample.
-        sigma: `"agnostic"` leaves unfinished computation out of σ. It is a baseline for comparisons.
+        max_iterations: The most actions that the GP's prediction uses. None is one for each sample. With fewer, its
+            mean is not acted on, and counts into the margin.
+        sigma: `"agnostic"` acts on an unfinished mean, with the exact σ. It is an unsafe baseline for comparisons.
         frozen: Read the Python values that torch functions use once, as `for_loop` does. It is faster.
 
     Attributes:

@@ -40,7 +40,7 @@ class ErrorForecaster(Saved):
         state_dim: n.
         input_dim: m.
         every: For how many calls one answer serves. Meanwhile the anchors move among its values.
-        agnostic: Leave unfinished computation out of σ.
+        agnostic: Take an unfinished solve for a finished one: act on its mean, with the exact σ.
     """
 
     SAVED = ("_means", "_covariance", "_age")
@@ -85,5 +85,8 @@ class ErrorForecaster(Saved):
         means, covariance = stream.joint(torch.from_numpy(points), actions)
         if self._agnostic:
             covariance = stream.joint(torch.from_numpy(points))[1]
-        self._means[learner.outputs] = means.numpy()
-        self._covariance[learner.outputs] = np.square(learner.beta)[:, None, None] * covariance.numpy()
+        mean, spread = means.numpy(), np.square(learner.beta)[:, None, None] * covariance.numpy()
+        if actions < len(stream) and not self._agnostic:
+            # An unfinished mean can give g the wrong sign, which no margin makes up for. It only widens the margin.
+            mean, spread = 0 * mean, spread + mean[:, :, None] * mean[:, None]
+        self._means[learner.outputs], self._covariance[learner.outputs] = mean, spread
