@@ -132,7 +132,7 @@ class OnlineSafetyFilter:
         listed = [each.with_far_sides() if isinstance(each, Barrier) else each for each in listed]
         self.last: FilterStep | None = None
         self._conditions = conditions = Conditions(nominal, listed, frozen)
-        example = {"time": 0.0, "parameters": conditions.needs.parameters}
+        example: dict[str, Any] = {"time": 0.0, "parameters": conditions.needs.parameters}
         probes = [conditions(state, **example) for state in 10 * as_array(nominal.probes())[:4]]
         self._levels, self._probe = SampledLevels(listed, conditions.counts, self.period, probes), probes[0]
         self._program = FilterProgram(conditions, self._levels, m, limits, weight)
