@@ -15,6 +15,8 @@ _OLDEST = 0.15  # s for which a reading may stand in for lost ones: 1.5 periods 
 class Accelerometer:
     """Averages the readings that come between two states, which takes out part of the rotors' vibration.
 
+    PX4 removes its estimated bias from them, and ArduCopter does not.
+
     Args:
         enabled: Whether readings are passed on. The checks clear it if they come too seldom or make no sense.
     """
