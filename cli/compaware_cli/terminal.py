@@ -6,7 +6,7 @@ import os
 import re
 import threading
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import IO, Any
 
 from rich import box
@@ -129,7 +129,7 @@ class Advance:
 def progress(caption: str) -> Iterator[Advance]:
     """Show a progress bar for the length of the block, and yield the function that moves it."""
     columns = TextColumn("{task.description}", markup=False), BarColumn(), TaskProgressColumn(), TimeRemainingColumn()
-    with Progress(
+    bar = Progress(
         *columns,
         TextColumn("{task.fields[remark]}", markup=False),
         console=_stderr,
@@ -137,7 +137,8 @@ def progress(caption: str) -> Iterator[Advance]:
         refresh_per_second=4,
         redirect_stdout=_stdout.is_terminal,
         disable=not _stderr.is_terminal,
-    ) as bar:
+    )
+    with nullcontext() if bar.disable else bar:  # an older rich ends even a disabled bar with an empty line
         # Loading torch and compiling take seconds, in which a log without a bar would show no sign of life.
         advance = Advance(bar, caption)
         starting = threading.Timer(_SLOW_START, advance.announce)

@@ -88,7 +88,7 @@ class LearnedDynamics:
             learned: `points × learned outputs × ...`.
         """
         placed = learned.new_zeros(len(learned), self.nominal.state_dim, *learned.shape[2:])
-        return placed.index_copy(1, learned.new_tensor(self.outputs, dtype=torch.long), learned)
+        return placed.index_copy(1, torch.tensor(self.outputs, dtype=torch.long, device=learned.device), learned)
 
     def to(self, device: torch.device | str, dtype: torch.dtype) -> "LearnedDynamics":
         """Return the same dynamics on another device or in another precision.

@@ -66,7 +66,7 @@ class ConeConstraint:
         affine = (gradient.unsqueeze(-1) * rates.mean).sum(-2) - power
         cones = (gradient.abs() * beta)[..., None, None, None] * rates.factors
         if uncertain is not None:
-            cones = cones.index_select(-4, cones.new_tensor(uncertain, dtype=torch.long))
+            cones = cones.index_select(-4, torch.tensor(uncertain, dtype=torch.long, device=cones.device))
         return cls(affine, cones.flatten(-4, -3), penalty)
 
     def parts(self, inputs: Tensor | ArrayLike) -> tuple[Tensor, Tensor]:

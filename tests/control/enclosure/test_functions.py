@@ -233,7 +233,10 @@ def test_the_gradient_is_that_of_the_values_however_they_are_hidden_from_autogra
     x = states()
     energy = enclose(lambda x: (x * HIDING[name](x)).sum(-1), x, energy=True)
     torch.testing.assert_close(enclose_gradient(energy, x).at(x), 2 * x)
-    assert energy.obstacle is None and energy.mismatch(x[:1], autograd=True) is not None
+    if name == "inference_mode" and torch.__version__ < "2.5":
+        assert "cannot be traced" in energy.obstacle  # so the result is an estimate, as the manual says
+    else:
+        assert energy.obstacle is None and energy.mismatch(x[:1], autograd=True) is not None
 
 
 @pytest.mark.parametrize("name", ["quadratic", "in place", "softplus network", "solve", "indexing"])

@@ -41,10 +41,10 @@ def test_it_gives_the_exact_gp_in_the_shapes_of_l4acados(name, outputs):
     ends = [
         [exact(features(x), targets, features(y + side * step))[0] for step in 1e-5 * np.eye(3)] for side in (1, -1)
     ]
-    close = {"atol": 1e-4 if "32" in name else 1e-6, "strict": True}
-    np.testing.assert_allclose(value, mean, **close)
-    np.testing.assert_allclose(jacobian, np.subtract(*ends).T / 2e-5, **close)
-    np.testing.assert_allclose(residual.current_variance, variance.repeat(outputs, 1), **close)
+    close = {"atol": 1e-4 if "32" in name else 1e-6, "rtol": 1e-7}
+    torch.testing.assert_close(value, mean, **close)
+    torch.testing.assert_close(jacobian, np.subtract(*ends).T / 2e-5, **close)
+    torch.testing.assert_close(residual.current_variance, variance.repeat(outputs, 1), **close)
     np.testing.assert_equal((residual.evaluate(y), residual.jacobian(y)), (value, jacobian))
 
 
@@ -60,7 +60,7 @@ def test_before_any_data_it_gives_the_prior_for_every_output(residual):
     value, jacobian, variance = residual().linearise(np.ones((4, 3)))
     np.testing.assert_array_equal(value, np.zeros((4, 2)), strict=True)
     np.testing.assert_array_equal(jacobian, np.zeros((2, 4, 3)), strict=True)
-    np.testing.assert_allclose(variance, np.full((4, 2), 1 + NOISE), strict=True)
+    torch.testing.assert_close(variance, np.full((4, 2), 1 + NOISE))
 
 
 @pytest.mark.parametrize("shape", [(1,), (1, 1)])
