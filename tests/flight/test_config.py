@@ -30,8 +30,9 @@ def rows(section, prefix=""):
             yield from rows(value, f"{prefix}{name}.")
             continue
         meaning = " ".join(field.description.split())
-        if get_origin(field.annotation) is Literal:
-            meaning += f" One of {', '.join(f'`{choice}`' for choice in get_args(field.annotation))}."
+        choices = [f"`{choice}`" for choice in get_args(field.annotation) if get_origin(field.annotation) is Literal]
+        if not all(choice in meaning for choice in choices):
+            meaning += f" One of {', '.join(choices)}."
         yield prefix + name, json.dumps(to_jsonable_python(value)).replace('"', ""), meaning
 
 

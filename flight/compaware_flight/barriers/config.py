@@ -225,13 +225,13 @@ class BarrierFilterConfig(Section):
     """How far a flight keeps from its `barriers`: at rest, β σ / rate²."""
 
     coverage: float = Field(default=0.9999, ge=0.5, lt=1)
-    """The share of the disturbance's labels that the barriers' own β is calibrated to hold."""
+    """The share of labels that the barriers' own β is calibrated to hold."""
 
     beta: float | None = Field(default=None, ge=0)
     """A fixed β in place of the calibrated one. With 0, only each barrier's `clearance` is kept."""
 
     rate: float | None = Field(default=None, gt=0, le=50)
-    """How fast the vehicle may close on a barrier, in 1/s. By default it is set from the lag found in flight."""
+    """How fast the vehicle may close on a barrier, in 1/s. By default it follows the lag found in flight."""
 
     acceleration: float = Field(default=0.5, ge=0, le=20)
     """How hard a moving barrier may accelerate unannounced, in m/s². More is allowed for once its reports show it."""

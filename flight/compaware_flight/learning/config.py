@@ -22,10 +22,10 @@ class LearnerConfig(Section):
     """The Gaussian process that forecasts the disturbance. The defaults do not depend on the vehicle's size."""
 
     rate: float = Field(default=10.0, ge=0.5, le=50)
-    """Labels a second, in Hz."""
+    """How often the disturbance is measured as a label, in Hz."""
 
     inputs: tuple[Input, ...] = Field(default=get_args(Input), min_length=1)
-    """What a forecast depends on: the state, and the recent course of the labels, the thrust and the sensors."""
+    """What the forecaster of `explicit`, `socp` and replays reads."""
 
     solver: Literal["stream", "cg", "exact"] = "stream"
     """`stream` carries its work from label to label. `cg`, as in the paper, and `exact` solve each window afresh."""
@@ -34,28 +34,28 @@ class LearnerConfig(Section):
     """The most labels to keep."""
 
     rank: int = Field(default=64, ge=1, le=1024)
-    """How many actions the stream keeps. The `predictive` law's map holds four times as many labels, or 256."""
+    """Actions that the stream keeps. The `predictive` law's map holds four times as many labels, and at least 256."""
 
     max_iterations: int = Field(default=0, ge=0)
     """Conjugate-gradient steps for each update: the whole solve for `cg`, extra work for `stream`."""
 
     time_budget: float | None = Field(default=None, gt=0)
-    """The deadline of an update, in s. Work that does not fit is left undone, and widens the uncertainty."""
+    """The deadline of an update, in s. Work left undone widens the uncertainty."""
 
     adapt: bool = True
     """Whether hyperparameters follow the marginal likelihood of the newest labels."""
 
     noise_factor: float = Field(default=1.0, ge=1e-3, le=1e3)
-    """Not for `predictive`: multiplies the standard deviation of the noise that the forecaster starts from."""
+    """Not for `predictive`: multiplies the standard deviation of the forecaster's initial noise."""
 
     lengthscale_factor: float = Field(default=1.0, ge=1e-3, le=1e3)
-    """Not for `predictive`: multiplies the lengthscales that the forecaster starts from."""
+    """Not for `predictive`: multiplies the forecaster's initial lengthscales."""
 
     thrust_gain: bool = False
     """Whether the disturbance is learned as affine in the thrust. The `socp` law turns this on."""
 
     sigma: Literal["combined", "split", "agnostic"] = "combined"
-    """How σ is taken. `split` is the paper's sum, and `agnostic` its unsafe baseline; both need the exact solve."""
+    """σ is `combined`, `split` as in the paper, or `agnostic`, which is unsafe. The last two need the exact solve."""
 
     beta: float | None = Field(default=None, gt=0)
     """A fixed number of σ to hedge against. By default it is calibrated to `coverage`."""
@@ -73,10 +73,10 @@ class LearnerConfig(Section):
     """`predictive` only: where the autopilot's origin lies in the map's frame, in m, if it moves between flights."""
 
     device: str = Field(default="auto", pattern=r"(?i)^(auto|cpu|cuda(:\d+)?)$")
-    """Where learning runs: `cpu`, `cuda`, `cuda:N`, or `auto` for CUDA if there is any. Forecasts run on the CPU."""
+    """Where learning runs: `cpu`, `cuda`, `cuda:N`, or `auto` for the faster. Forecasts run on the CPU."""
 
     dtype: Literal["float32", "float64"] = "float64"
-    """The precision of the data, the hyperparameters and `cg`. The stream's own buffers are always float64."""
+    """`float32` or `float64`, for the data, the hyperparameters and `cg`. The stream always works in float64."""
 
     latency: float = Field(default=0.0, ge=0)
     """Lockstep only: the simulated time an update takes, in s. Labels that pass meanwhile are lost, but the last."""

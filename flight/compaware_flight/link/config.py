@@ -9,7 +9,7 @@ class LinkConfig(Section):
     """How to talk to the autopilot."""
 
     rate: float = Field(default=50.0, ge=10, le=250)
-    """Rate at which position and attitude are requested, in Hz."""
+    """How often position and attitude are requested, in Hz."""
     system: int = Field(default=1, ge=1, le=255)
     """Our MAVLink system id. ArduCopter's SYSID_MYGCS must equal it."""
     component: int = Field(default=191, ge=2, le=255)
@@ -25,11 +25,11 @@ class LinkConfig(Section):
     accelerometer: bool = True
     """Whether to request the accelerometer. The checks give it up, with a warning, on a link too slow for it."""
     accelerometer_rate: float | None = Field(default=None, ge=10, le=250)
-    """Rate at which it is requested, in Hz; by default `rate`. Readings between two states are averaged."""
+    """How often it is requested, in Hz; by default `rate`. Readings between two states are averaged."""
     require_pilot: bool = True
     """Whether a flight needs a live RC receiver, and lands when it is lost. A firmware's own simulator needs none."""
     filtered_route: bool = False
-    """Set it if other vehicles are heard through a router that you have made keep our poses from them."""
+    """Whether your router keeps our poses from the other vehicles that are heard."""
     battery_cells: int | None = Field(default=None, ge=1, le=24)
     """Cells in series. By default the autopilot's own setting, or else a guess from the voltage."""
     cell_voltages: tuple[float, float] = (3.5, 4.2)

@@ -38,7 +38,7 @@ class Topics(Section):
     odometry: str | None = None
     """An `Odometry`: the pose and the velocity."""
     odometry_twist: Literal["body", "world"] = "body"
-    """The frame of its velocity. ROS specifies the body's, but some estimators publish the world's."""
+    """The frame of its velocity. ROS specifies `body`, but some estimators publish `world`."""
     pose: str | None = None
     """A `PoseStamped`, `PoseWithCovarianceStamped` or `TransformStamped`, in place of the odometry's pose."""
     velocity: str | None = None
@@ -65,7 +65,7 @@ class ThrustModel(Section):
     gain: PositiveFloat = 1.0
     """Scales the sum to `unit`."""
     unit: Literal["newtons", "acceleration", "throttle"] = "newtons"
-    """N, m/s² (multiplied by the mass), or a share of full thrust (see `hover_throttle`)."""
+    """`newtons`, an `acceleration` in m/s², or a `throttle`: a share of full thrust."""
 
     @model_validator(mode="after")
     def _has_a_range(self) -> "ThrustModel":
@@ -82,25 +82,25 @@ class LogConfig(Section):
     end: PositiveFloat | None = None
     """Stop here, in s from the first sample."""
     airborne: Literal["detect", "all"] = "detect"
-    """Find the airborne parts, or take every sample as airborne."""
+    """Whether to `detect` the airborne samples, or take `all`."""
     hover_throttle: PositiveFloat | None = None
     """The share of full thrust that holds the weight. By default it is fitted to the first steady flight."""
     vehicle: str | int | None = None
     """Which vehicle to read: its namespace in a bag, its system number in a `.tlog`, or its name in a table."""
     physics: Literal["refuse", "warn"] = "refuse"
-    """What to do with a log whose velocity or thrust cannot be that of its flight."""
+    """Whether to `refuse` a log that contradicts physics, or `warn`."""
     columns: Columns = Columns()
     """The file's name for each of ours."""
     time_unit: Literal["s", "ms", "us", "ns"] = "s"
-    """The unit of the time column."""
+    """`s`, `ms`, `us` or `ns`."""
     length_unit: Literal["m", "cm", "mm"] = "m"
-    """The unit of positions and, per second, of velocities."""
+    """`m`, `cm` or `mm`, for positions and velocities."""
     frame: Literal["z_up", "ned"] = "z_up"
-    """World z up with the body forward-left-up, or north-east-down with the body forward-right-down."""
+    """`z_up` with the body forward-left-up, or `ned`, north-east-down, with the body forward-right-down."""
     attitude: Literal["quaternion", "radians", "degrees"] = "quaternion"
-    """Body to world: the columns qw, qx, qy, qz, or roll, pitch, yaw in that unit."""
+    """Body to world: a `quaternion`, or roll, pitch and yaw in `radians` or `degrees`."""
     velocity: Literal["world", "body", "from_position"] = "world"
-    """The frame of the velocity columns, or the slope of the last positions where there are none."""
+    """In the `world` or `body` frame, or `from_position`: the slope of the last positions."""
     thrust: ThrustModel = ThrustModel()
     """How thrust follows from the columns."""
     topics: Topics = Topics()

@@ -21,9 +21,9 @@ class MocapConfig(Section):
     options: dict[str, str] = Field(default_factory=dict)
     """Further settings for the `motioncapture` package, such as `interface_ip`."""
     up: Literal["z", "y"] = "z"
-    """The axis of the system's right-handed frame that points up."""
+    """Whether `z` or `y` of the system's right-handed frame points up."""
     rate: float = Field(default=30.0, ge=10, le=50)
-    """Rate at which poses go to the autopilot, in Hz."""
+    """How often poses go to the autopilot, in Hz."""
     timeout: float = Field(default=0.3, gt=0)
     """Age past which the last good pose is stale, in s."""
     jump: float = Field(default=0.25, gt=0)

@@ -146,7 +146,7 @@ class FaultConfig(Section):
     no_receiver: bool = False
     """Whether the pilot's transmitter is off."""
     arming_delay: float = Field(default=0.0, ge=0)
-    """How long the autopilot refuses to arm after it is first asked, as when its safety button is not pressed, in s."""
+    """How long the autopilot refuses to arm after it is first asked, in s."""
     link_cut: Outage | None = None
     """No packet passes."""
     uplink_cut: Outage | None = None
@@ -185,11 +185,11 @@ class SimulatorConfig(Section):
     lockstep: bool = True
     """Whether time waits for the controller, which is fast and repeatable. Otherwise it runs in real time."""
     firmware: Literal["px4", "arducopter"] = "px4"
-    """The autopilot to imitate."""
+    """The autopilot to imitate: `px4` or `arducopter`."""
     px4_version: Literal["1.14", "1.15", "1.16"] = "1.16"
     """Before 1.16, PX4 has no CURRENT_MODE and refuses to land without a valid position."""
     parameters: dict[str, float | None] = Field(default_factory=dict)
-    """Changes to the autopilot's parameters, which start out right for us. A null removes the parameter."""
+    """Changes to the autopilot's parameters, which start out right. `null` removes one."""
     vehicle: VehicleConfig = VehicleConfig()
     """The airframe."""
     payload: PayloadConfig = PayloadConfig()

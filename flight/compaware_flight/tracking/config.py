@@ -135,7 +135,7 @@ class MissionConfig(Section):
     """The control rate, and the timing of take-off and landing."""
 
     rate: float = Field(default=50.0, ge=5, le=250)
-    """Control ticks a second, in Hz. Telemetry is requested at least this fast."""
+    """Control ticks a second. Telemetry is requested at least this fast."""
 
     spool_time: float = Field(default=2.5, ge=0, le=5)
     """How long the motors idle after arming, in s. ArduCopter ignores throttle for about 2.4 s."""
@@ -160,7 +160,7 @@ class TrackerConfig(Section):
     """Fixes every random draw of the simulator."""
 
     mass: float = Field(default=1.5, ge=0.01, le=100)
-    """The vehicle's nominal mass, in kg. It sets the unit of force; hover throttle is measured at take-off."""
+    """The vehicle's nominal mass, in kg. It sets the unit of force."""
 
     barriers: tuple[Shape, ...] = Field(default=(), max_length=MAX_BARRIERS)
     """Walls, cylinders, spheres and rooms to keep clear of, in the reference's frame."""

@@ -27,7 +27,7 @@ class ReferenceConfig(Section):
     """The path to track. Positions are measured from the take-off point: x north, y west, z up."""
 
     shape: Literal["hover", "circle", "figure_eight"] = "figure_eight"
-    """A level path centred above the take-off point. Waypoints, if given, replace it."""
+    """A `hover`, `circle` or `figure_eight`, level and centred above the take-off point. Waypoints replace it."""
 
     width: float = Field(default=2.4, gt=0)
     """The shape's extent along x, in m. A figure-eight is half as wide along y."""
@@ -54,19 +54,19 @@ class ReferenceConfig(Section):
     """For each waypoint, a row of vx, vy, vz in m/s. `null` leaves one free."""
 
     accelerations: Derivatives = ()
-    """For each waypoint, a row of ax, ay, az in m/s². `null` leaves one free."""
+    """For each waypoint, ax, ay, az in m/s², or `null`."""
 
     yaws: tuple[float | None, ...] = ()
-    """For each waypoint, the heading in rad about z from the x axis. `null` leaves one free."""
+    """For each waypoint, the heading in rad about z from the x axis, or `null`."""
 
     polynomials: tuple[Piece, ...] = Field(default=(), max_length=MAX_WAYPOINTS)
     """In place of waypoints, rows of a duration in s and eight rising powers for each of x, y, z and yaw."""
 
     spline: Literal["auto", "cubic", "minimum_snap"] = "auto"
-    """`auto` smooths a dense table, and joins sparse rows by a cubic, or by minimum snap if they have velocities."""
+    """`auto` smooths a dense table, and joins sparse rows by `cubic`, or by `minimum_snap` if they have velocities."""
 
     yaw: Literal["path", "hold", "travel"] = "path"
-    """The heading: the path's own if it has one, that of the take-off, or the direction of travel."""
+    """Face as the `path` says, `hold` the heading of the take-off, or face the direction of `travel`."""
 
     offset: tuple[float, float, float] = (0.0, 0.0, 0.0)
     """Added to every position of the path, in m."""
