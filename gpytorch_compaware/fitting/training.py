@@ -108,6 +108,10 @@ def fit(
     present values or from ones scaled to the data, whichever fit better. Ctrl-C leaves the best values so far, and an
     error leaves those that the model came with.
 
+    The exact likelihood, which a model with added loss terms always gets, is maximised by L-BFGS-B, or by Adam if the
+    model is large or has a network. The approximate one takes Adam and 24 neighbours, or 256 if that predicts far
+    better. A periodic kernel takes L-BFGS-B on a fixed sample instead, and then 512 points that span all the cycles.
+
     Args:
         model: A `ComputationAwareGP`, or any other ExactGP, with training data.
         time_budget: The most seconds. A step is not interrupted, and the last values are still evaluated.

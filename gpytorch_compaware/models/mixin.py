@@ -50,6 +50,12 @@ class ComputationAwareMixin(BudgetedModel):
     A change to any of them takes effect at the next prediction, and a larger budget goes on from the work done.
     Several threads may predict from one model; they take turns.
 
+    Each prediction checks the cached solve against what the model holds, exactly, and against what `forward` computes
+    at the data, to rounding. A kernel of your own is compared among about 32 training points. If the prior is random
+    or depends on the test points, each call solves again; but a trace, a `torch.func` transform or an overridden
+    `_get_train_prior_distribution` hides that dependence. Posteriors joined by `from_independent_mvns` are sampled by
+    GPyTorch, like the prior, and lose variance above 800 points.
+
     Attributes:
         max_iterations: The most actions. From the number of scalar observations up, the result is the exact GP.
             With neither this nor a time it is `DEFAULT_ITERATIONS`, or all the actions of a finite policy.
