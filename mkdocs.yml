@@ -57,10 +57,10 @@ nav:
       - streaming.md
       - compiled.md
   - Control:
-      - fitting.md
-      - online-filter.md
       - controllers.md
       - cbf.md
+      - fitting.md
+      - online-filter.md
       - mpc.md
       - certificates.md
   - Flight:

@@ -38,6 +38,14 @@ class Verifier:
 
     The functions are checked and traced here, once. Make a new verifier after changing them.
 
+    A proof needs them to consist of traceable operations:
+
+    - Powers, roots, matrix products, `einsum`, norms, indexing by constants and reshaping.
+    - Trigonometric functions and their inverses, hyperbolic ones, `exp`, `log`, `erf`, `logsumexp`, `%` and rounding.
+    - `solve`, `inv`, `cholesky` and triangular solves, of small matrices.
+    - `abs`, `clamp`, maxima, minima, comparisons, `where`, `sign` and masks.
+    - ReLU, LeakyReLU, ELU, SELU, GELU, SiLU, Mish, softplus, sigmoid and softmax.
+
     Args:
         nominal: The nominal model.
         lyapunov: V, from `points × n` states to `points`: continuous and not negative. Its least value need not be at
