@@ -78,6 +78,14 @@ def read_log(path: Path, config: LogConfig, mass: float, progress: Progress | No
     Time and memory are linear in the log's length. The topics, frames and clocks, and the samples to leave out, are
     chosen with hindsight, but no sample's value depends on a later sample.
 
+    Unless `config.physics` is `warn`, these are refused:
+
+    - A velocity that misses the position's slope by over half the speed, systematically or by over 1 m/s.
+    - Mirrored motion, or changes of the thrust by over 15 % of the weight that have no effect.
+    - A lean that shows an inverted or reordered quaternion, swapped axes or wrong units.
+    - A hover thrust under 0.3 or over 3.3 times the weight.
+    - A hover throttle under 0.05, or under 0.2 with no sign of flight.
+
     Args:
         path: The file or folder. A file other than a bag may have at most 1 GB.
         config: The vehicle and the part to use, and the layout of a table or the topics of a bag.
