@@ -2,7 +2,7 @@
 
 The stages of a tick keep state, and the user's code runs after some of them. To make a step all or nothing, each stage
 follows one rule: it binds new values to its attributes, and never changes a list or an array in place. A shallow copy
-of its attributes is then its whole state, and takes a fraction of a microsecond.
+of its attributes is then its whole state. Copying them all takes about 70 µs from cold caches.
 """
 
 from collections.abc import Iterable, Iterator

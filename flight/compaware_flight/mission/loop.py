@@ -57,7 +57,7 @@ class Loop:
         home = link.poll().state
         assert home is not None, "the checks pass only with a state"
         self._config, self._plan, self._link, self._tracker, self._recorder = config, plan, link, tracker, recorder
-        self._period = 1 / config.mission.rate
+        self._period, tracker.undoes_errors = 1 / config.mission.rate, False  # An error in a step ends the flight.
         self._supervisor = Supervisor(config.safety, link, home, self._period, interrupted=lambda: bool(signals))
         self._guidance = Guidance(config, plan, home, tracker, self._takeoff, planner)
         self._metrics = Metrics(config.mass * GRAVITY)

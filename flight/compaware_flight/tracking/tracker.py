@@ -6,7 +6,7 @@ import math
 import pathlib
 import time as clock
 from collections.abc import Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, nullcontext
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -86,6 +86,8 @@ class Tracker(Stateful):
         barriers: The filter of `config.barriers`, which acts last, or `None` if there are none.
         last: The newest decision, or `None` before the first.
         notes: Sentences about what the flight had to do without.
+        undoes_errors: Whether a step that raises is undone. A loop that stops at its first error can clear it, and save
+            a tenth of each step.
 
     Raises:
         InputError: If an argument, the device, the checkpoint to start from or the folder cannot be used.
@@ -145,6 +147,7 @@ class Tracker(Stateful):
         self._sent: Setpoint | None = None
         self._filtered_at = -math.inf
         self._resources: ExitStack | None = None
+        self.undoes_errors = True
         self._all_or_nothing = Rollback(self)
 
     def __enter__(self) -> Tracker:
@@ -184,7 +187,7 @@ class Tracker(Stateful):
         began, state, sent = clock.perf_counter(), checked_state(state), self._sent
         if not self._timeline.is_new(state.time) and self.last:
             return self.last.setpoint
-        with self._all_or_nothing:
+        with self._all_or_nothing if self.undoes_errors else nullcontext():
             self.last = self._tick(state, self._timeline.advance(state.time), nominal)
             self._sent = self.last.setpoint
         self._take_notes()
