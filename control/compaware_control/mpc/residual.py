@@ -1,4 +1,4 @@
-"""The residual g of a discrete-time model x⁺ = f(x, u) + B g(x, u), as an MPC solver asks for it.
+"""The residual r of a discrete-time model x⁺ = f(x, u) + B r(x, u), as an MPC solver asks for it.
 
 Names and shapes are those of l4acados (Lahr et al., "L4acados: Learning-based models for acados, applied to Gaussian
 process-based predictive control"). There y is a row [x, u], and N is the number of stages.
@@ -31,7 +31,7 @@ class ResidualModel:
         feature_selector: Maps y to the GP's inputs: a `features × d` matrix, or a torch function from `N × d` to
             `N × features` that treats each row by itself, such as l4acados's `PyTorchFeatureSelector`. None keeps y.
             A warning says if a function's derivatives disagree with its finite differences at first use.
-        outputs: The length of g. It is needed only for an empty stream whose outputs share their kernel and noise.
+        outputs: The length of r. It is needed only for an empty stream whose outputs share their kernel and noise.
 
     Attributes:
         current_prediction: `N × outputs`, the mean at the last y. This and the next two are None before the first.
@@ -125,7 +125,7 @@ class ResidualModel:
 
         Args:
             x_input: `d` or `N × d`, the rows [x, u] at which the steps began.
-            y_target: `outputs` or `N × outputs`, the measured g: B⁺ (x⁺ − f(x, u)). For one output it may be `N`.
+            y_target: `outputs` or `N × outputs`, the measured r: B⁺ (x⁺ − f(x, u)). For one output it may be `N`.
             timestamp: Passed on to a feature selector that has an argument of this name, and otherwise unused.
 
         Raises:
