@@ -33,7 +33,7 @@ def best_gains(share: float) -> tuple[float, float, float]:
     is_safe = (phase_margin >= SLACK * PHASE_MARGIN) & (gain_margin >= SLACK * GAIN_MARGIN)
     is_safe &= abs(1 + loop).min(-1) >= SLACK / PEAK_SENSITIVITY
     row, column = np.unravel_index((np.outer(positions, velocities) * is_safe).argmax(), is_safe.shape)
-    return positions[row], velocities[column], acceleration
+    return float(positions[row]), float(velocities[column]), acceleration
 
 
 if __name__ == "__main__":

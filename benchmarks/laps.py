@@ -15,6 +15,7 @@ import numpy as np
 from benchmarks.harness import parse_options, print_table
 from benchmarks.rotorpy_plant import LAP, PERIOD, RAMP, SETTLE, VEHICLES, RotorPy, Scenario, Surrogate, fly, waves
 from compaware_flight.config import FlightConfig
+from compaware_flight.learning.config import LearnerConfig
 from compaware_flight.state import Array, Vector
 from compaware_flight.tracking import Target
 from compaware_flight.tracking.trajectory import Chain, Eased
@@ -48,7 +49,7 @@ def figures(vehicle: str, seed: int, plant: type[RotorPy | Surrogate], hover: fl
     """Return the RMSE of the laps that matter, in mm."""
 
     def flown(path: Curve, air: Air, seconds: float, start_from: Path | None = None, **arguments: Any) -> Array:
-        config = FlightConfig(seed=seed, learner={"checkpoint": start_from})
+        config = FlightConfig(seed=seed, learner=LearnerConfig(checkpoint=start_from))
         return fly(config, vehicle, Scenario("eight", "fan", seconds / LAP, gusts=0.25), plant, path, air, **arguments)[
             0
         ]
