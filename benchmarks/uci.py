@@ -59,11 +59,13 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", nargs="+", default=["concrete", "parkinsons", "bike"])
     parser.add_argument("--actions", type=int, default=256)
+    parser.add_argument("--methods", nargs="+", default=[""], help="only those whose name holds one of these words")
     options = parse_options(parser, "float32")
     for name in options.data:
         problem = load(name).to(options.device, precision_for(name, options.dtype))
         print(f"{name}: {len(problem.x):,} training rows, {problem.x.dtype}\n")
-        rows = (row(*method, problem) for method in methods(problem, options.actions).items())
+        every = methods(problem, options.actions).items()
+        rows = (row(title, method, problem) for title, method in every if any(w in title for w in options.methods))
         print_table(["method", *SCORES, "time", "peak memory"], rows)
 
 
