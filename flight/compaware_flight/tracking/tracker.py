@@ -188,7 +188,7 @@ class Tracker(Stateful):
         if not self._timeline.is_new(state.time) and self.last:
             return self.last.setpoint
         with self._all_or_nothing if self.undoes_errors else nullcontext():
-            self.last = self._tick(state, self._timeline.advance(state.time), nominal)
+            self.last = self._tick(state, self._timeline.advance(state.time), climbing=nominal)
             self._sent = self.last.setpoint
         self._take_notes()
         if self._recording:
@@ -205,24 +205,27 @@ class Tracker(Stateful):
         if self.barriers:
             self.barriers.begin(moment, state.position, climbing)
 
+        # The estimate and the forecast of the disturbance. The last tick's forecast helps this one's estimate.
         estimate = estimator.update(state, moment, self._sent, self.hover_throttle, forecaster.rate, climbing)
         expected = Expectation(estimate.measured)
         if not climbing:
             expected = forecaster.update(estimate, now, ahead, self._filtered_at)
-            estimator.retune(law.guard, busy=expected.scored is not None)
+            estimator.retune(law.guard, busy=expected.scored is not None)  # not in a tick that scores a label
+
+        # The law's force, and then the filters, barriers and limits on it.
         demand = self._demand(state, now, ahead, estimate, expected, actuator)
         wanted = finite("the law's force", law.force(demand), (3,))
         force, filtered, saturated = apply_filters(demand, wanted, filters, self.barriers, expected.scored)
         if filtered:
-            self._filtered_at, rate = moment.time, None
+            self._filtered_at, force_rate = moment.time, None  # the vehicle is leaving its reference on purpose
         else:
             law.watch(demand, force)
-            rate = law.force_rate(demand)
+            force_rate = law.force_rate(demand)
         limit = demand.envelope.limit(wanted) if saturated else None
-        asked, heading = self._head(state, now, ahead, estimate.elapsed, limit in ("max_throttle", "min_throttle"))
-        setpoint = actuator.setpoint(force, rate, heading, state.attitude, self.tuning)
 
-        limit = "max_throttle" if setpoint.throttle == actuator.limits.max_throttle else limit
+        # The heading, and the attitude and throttle that give the force.
+        asked, heading = self._head(state, now, ahead, estimate.elapsed, limit in ("max_throttle", "min_throttle"))
+        setpoint = actuator.setpoint(force, force_rate, heading, state.attitude, self.tuning)
         return Tick(
             setpoint=setpoint,
             target=now,
@@ -234,7 +237,7 @@ class Tracker(Stateful):
             wanted=wanted,
             saturated=saturated,
             oscillations=self._oscillations,
-            limit=limit,
+            limit="max_throttle" if setpoint.throttle == actuator.limits.max_throttle else limit,
             heading=asked,
             goal=goal,
             time=moment.time,
