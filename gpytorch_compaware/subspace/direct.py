@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from gpytorch_compaware.belief import Belief
 from gpytorch_compaware.operators import Covariance, broadcast_matmul, rows
@@ -54,7 +53,8 @@ def extend_belief(root: Tensor, covariance: Covariance, targets: Tensor, observe
     schur_complement, magnitude = corner - overlap @ overlap.mT, entry_error(corner.diagonal(dim1=-2, dim2=-1), size)
     corner = without_missing(inverse_factor(schur_complement, magnitude, targets.dtype).mT, seen, seen)
     columns = torch.cat([broadcast_matmul(root, -overlap.mT @ corner), corner], -2)
-    kept = pad(root, (0, 0, 0, size - old)).expand(*columns.shape[:-1], -1)
+    zeros = root.new_zeros(*root.shape[:-2], size - old, root.shape[-1])  # torch 2.4 cannot pad a root of no actions
+    kept = torch.cat([root, zeros], -2).expand(*columns.shape[:-1], -1)
     return Belief.from_root(torch.cat([kept, columns], -1), targets)
 
 

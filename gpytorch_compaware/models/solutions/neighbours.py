@@ -9,7 +9,6 @@ from gpytorch import settings
 from gpytorch.kernels import Kernel
 from linear_operator.operators import DenseLinearOperator, DiagLinearOperator, LinearOperator, ZeroLinearOperator
 from torch import Tensor
-from torch.nn.functional import pad
 
 from gpytorch_compaware.belief import Belief
 from gpytorch_compaware.models.observations import Cross, Observations
@@ -74,7 +73,8 @@ class NeighbourSolution(Solution):
         (belief, report), (old, actions) = extension, self.local.image.shape[-2:]
         new_rows = rows(data.covariance(), torch.arange(old, data.size, device=data.centred.device)).double()
         overlap = broadcast_matmul(new_rows, belief.root[..., :actions])
-        kept = pad(self.local.image.double(), (0, 0, 0, data.size - old)) + pad(overlap, (0, 0, old, 0))
+        batch = torch.broadcast_shapes(self.local.image.shape[:-2], overlap.shape[:-2])
+        kept = torch.cat([part.expand(*batch, -1, -1) for part in (self.local.image.double(), overlap)], -2)
         # The new columns of the root are the new unit vectors less their part along the old, times this corner.
         added = (new_rows.mT - kept @ overlap.mT) @ belief.root[..., old:, actions:]
         image = torch.cat([kept.expand(*added.shape[:-1], -1), added], -1).to(data.centred.dtype)
