@@ -11,6 +11,7 @@ import re
 import shlex
 import textwrap
 from contextlib import suppress
+from importlib.util import find_spec
 from pathlib import Path
 from typing import NamedTuple
 
@@ -63,17 +64,24 @@ def anchors(page):
     return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
 
 
+def skip_without_its_packages(code):
+    signs = {"differentiable=True": "cvxpylayers", "from botorch": "botorch", "from rotorpy": "rotorpy"}
+    for sign, package in signs.items():
+        if sign in code and find_spec(package) is None:
+            pytest.skip(f"{package} is not installed")
+
+
 @pytest.mark.parametrize("example", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.name)
 def test_an_example_ends_in_a_plot(example, tmp_path):
     code = example.read_text(encoding="utf-8")
-    if "differentiable=True" in code:
-        pytest.importorskip("cvxpylayers", reason="the differentiable layer needs Python 3.11")
+    skip_without_its_packages(code)
     scripts.run([Block(str(example), 0, "python", code)], tmp_path)
     assert list(tmp_path.glob("*.png"))
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if runnable(page)], ids=lambda path: path.name)
 def test_the_code_of_a_page_runs(page, tmp_path):
+    skip_without_its_packages("".join(block.code for block in runnable(page)))
     scripts.run(runnable(page), tmp_path)
 
 

@@ -66,7 +66,8 @@ def test_it_gives_the_models_values_and_derivatives(name):
 def test_an_export_takes_any_number_of_points(name):
     model = MODELS[name]()
     predictor, x = Predictor(model), points(300, 2, dtype=model.train_targets.dtype)
-    program = torch.export.export(predictor, (x[:3].clone(),), dynamic_shapes=({0: torch.export.Dim("points")},))
+    shapes = ({0: torch.export.Dim("points")},)
+    program = torch.export.export(predictor, (x[:3].clone(),), dynamic_shapes=shapes, strict=False)
     torch.export.save(program, file := io.BytesIO())
     file.seek(0)
     loaded = torch.export.load(file).module()
@@ -76,7 +77,7 @@ def test_an_export_takes_any_number_of_points(name):
 @pytest.mark.parametrize("name", ["independent tasks", "coupled tasks, both"])
 def test_a_multitask_model_is_exported_for_a_fixed_number_of_points(name):
     predictor, x = Predictor(MODELS[name]()), points(3, 2)
-    torch.testing.assert_close(torch.export.export(predictor, (points(3, 2),)).module()(x), predictor(x))
+    torch.testing.assert_close(torch.export.export(predictor, (points(3, 2),), strict=False).module()(x), predictor(x))
 
 
 def test_it_is_a_snapshot_that_casts_and_training_leave_alone():
