@@ -18,7 +18,7 @@ def drift(x):
 
 
 def input_matrix(x):
-    return x.new_tensor([[0.0], [1.0]]).expand(len(x), 2, 1)
+    return torch.tensor([[0.0], [1.0]], dtype=x.dtype, device=x.device).expand(len(x), 2, 1)
 
 
 def lyapunov(x):

@@ -23,7 +23,7 @@ def rotation(attitude):
 def test_an_attitude_is_its_heading_and_then_the_shortest_turn_to_its_thrust(seed):
     random = np.random.default_rng(seed)
     direction, heading = random.normal(size=3) + UP / 5, random.uniform(-3, 3)
-    axis = np.cross(UP, direction)
+    axis = np.cross([0, 0, 1], direction)
     shortest = Rotation.from_rotvec(axis / np.linalg.norm(axis) * math.atan2(np.linalg.norm(axis), direction[2]))
     attitude = geometry.tilted(direction, heading)
     assert (rotation(attitude).inv() * shortest * Rotation.from_euler("z", heading)).magnitude() < 1e-7
