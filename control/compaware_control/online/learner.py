@@ -55,7 +55,7 @@ class ErrorLearner(Saved):
     SAVED = ("refits", "_sum", "_summed", "_seen", "_due", "_scores", "_gains", "_gradients", "_pieces")
 
     def __init__(self, state_dim: int, input_dim: int, rows: int, window: int, block: int) -> None:
-        self._n, self._m, self._window, self._block = state_dim, input_dim, window, block
+        self._n, self._window, self._block = state_dim, window, block
         self.stream: StreamingGP | None = None
         self.outputs, self.beta, self._bound = np.zeros(0, np.int64), np.zeros(0), _BOUND
         self._sum, self._summed = np.zeros(2 * state_dim + 1 + input_dim), 0

@@ -30,19 +30,9 @@ def begin(folder: Path, config: TrackerConfig, reference: str) -> dict[str, Any]
     """
     runs.write_atomically(folder / runs.CONFIG, dump_config(config))
     known = {"outcome": "unfinished", "detail": "", "notes": [], "law": config.controller.law, "seed": config.seed}
-    unknown = (
-        *(
-            "autopilot",
-            "simulated",
-            "armed",
-            "duration",
-            "hover_throttle",
-            "own_law",
-            "learning_time",
-            "learner_failure",
-        ),
-        *("tuning", "barriers", *Metrics(0.0).summary(), "realtime_priority", "files_complete", "cause", "lap_rmse"),
-    )
+    unknown = ["autopilot", "simulated", "armed", "duration", "hover_throttle", "own_law", "learning_time"]
+    unknown += ["learner_failure", "tuning", "barriers", *Metrics(0.0).summary(), "realtime_priority"]
+    unknown += ["files_complete", "cause", "lap_rmse"]
     return runs.write_summary(folder, "flight", known | {"reference": reference} | dict.fromkeys(unknown))
 
 

@@ -42,12 +42,10 @@ _DESIGNS = np.array([
 _PLAIN = 0.105, 0.58
 """k_p L² and k_v L that keep the margins with no k_a, whatever the share."""
 
-LEAST_LAGS = 0.11, 0.135
-"""For the attitude and the thrust, in s. Gains for a shorter lag would gain little but the noise of the position."""
-
-_SLEW_LAG = 0.13
-"""In s. Gains for a shorter lag run into the attitude's slew limit: on RotorPy's Hummingbird, those for 0.115 s rang
-against it in two flights of three after a quarter of the mass dropped."""
+LEAST_LAGS = 0.13, 0.135
+"""For the attitude and the thrust, in s. Gains for a shorter lag would gain little but the noise of the position, and
+run into the attitude's slew limit: on RotorPy's Hummingbird, those for 0.115 s rang against it in two flights of three
+after a quarter of the mass dropped."""
 
 _LARGE_CORRECTIONS, _MOST_STRETCH = 0.15, 1.5
 """Chasing an estimator's corrections shakes the vehicle and brings it no nearer its path. At this RMS of them, in m/s²,
@@ -142,7 +140,7 @@ def design(
     # only then lengthens the lag.
     bold = max(caution, 1.0) ** -4
     position, velocity = _PLAIN[0] + bold**1.3 * (position - _PLAIN[0]), _PLAIN[1] + bold * (velocity - _PLAIN[1])
-    total = max(total, least, _SLEW_LAG) * max(min(caution, 1.0), caution / 1.6)
+    total = max(total, least) * max(min(caution, 1.0), caution / 1.6)
     total *= min(math.hypot(1, corrections / _LARGE_CORRECTIONS), _MOST_STRETCH)
     return position / total**2, velocity / total, bold * acceleration
 

@@ -176,10 +176,8 @@ class BarrierFilter(Stateful):
         lags = Lags(delay, time_constant, rate)
         # A lasting error of d also spoils the predicted state.
         thrust, (x, y, z), std = self._forces(demand, lags.gain(delay))
-        external, now = (
-            (x, y, z - GRAVITY),
-            Kinematics(demand.state.position.tolist(), demand.velocity.tolist(), thrust),
-        )
+        external = x, y, z - GRAVITY
+        now = Kinematics(demand.state.position.tolist(), demand.velocity.tolist(), thrust)
         wander = self._wander.update(demand.time, now.position, now.velocity, 1 / rate)
         # A wander w within 1 / r is a velocity error of r w, which enters the first row with the gain 2 r.
         bounds = [self._beta[axis] * math.hypot(std[axis], 2 * rate**2 * wander[axis]) for axis in range(3)]
