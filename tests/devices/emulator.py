@@ -9,7 +9,6 @@ Installing it changes torch for the rest of the process, and needs torch 2.9 or 
 import functools
 
 import torch
-from torch.utils._pytree import tree_leaves, tree_map_only
 
 aten = torch.ops.aten
 _NAME = "emulated"
@@ -58,32 +57,40 @@ def _run(operator, *args, **kwargs):
         same = (address, tensor.shape, tensor.stride()) == (twin.data_ptr(), twin.shape, twin.stride())
         return tensor if same else _point(tensor, twin)
 
-    args, kwargs = tree_map_only(torch.Tensor, on_cpu, (args, kwargs))
+    args, kwargs = _mapped(on_cpu, args), {name: _mapped(on_cpu, value) for name, value in kwargs.items()}
     if "device" in kwargs:
         kwargs["device"] = torch.device("cpu")
     if operator._overloadname == "Tensor" and isinstance(args[-1], int | float):
         operator = operator.overloadpacket  # a number that torch had wrapped as a tensor arrives unwrapped
-    return tree_map_only(torch.Tensor, on_device, operator(*args, **kwargs))
+    return _mapped(on_device, operator(*args, **kwargs))
+
+
+def _mapped(function, value):
+    """Apply a function to each tensor in an argument or a result. torch's pytrees would take most of the time."""
+    if isinstance(value, (list, tuple)):
+        return type(value)([_mapped(function, each) for each in value])
+    return function(value) if isinstance(value, torch.Tensor) else value
 
 
 def _check(operator, args, kwargs):
-    packet = operator.overloadpacket
-    names = [argument.name for argument in operator._schema.arguments]
-    values = dict(zip(names, args, strict=False)) | kwargs
-    for argument in operator._schema.arguments:
-        written = argument.alias_info is not None and argument.alias_info.is_write
-        for value in tree_leaves(values.get(argument.name)):
+    packet, writes = operator.overloadpacket, _writes(operator)
+    for name, argument in (*zip(writes, args, strict=False), *kwargs.items()):
+        for value in argument if isinstance(argument, (list, tuple)) else [argument]:
             if isinstance(value, torch.Generator):
                 raise RuntimeError(f"{operator} was given a CPU generator for a tensor on the device.")
             if not (isinstance(value, torch.Tensor) and value.is_cpu):
                 continue
             scalar = value.ndim == 0 and (_is_pointwise(packet) or packet in _TAKE_A_CPU_SCALAR)
-            if written or not (scalar or (argument.name == "indices" and packet in _TAKE_CPU_INDICES)):
-                raise RuntimeError(
-                    f"Expected all tensors on one device, but `{argument.name}` of {operator} is on the CPU."
-                )
+            if writes[name] or not (scalar or (name == "indices" and packet in _TAKE_CPU_INDICES)):
+                raise RuntimeError(f"Expected all tensors on one device, but `{name}` of {operator} is on the CPU.")
     if packet in _TAKE_NO_INTEGERS and not (args[0].is_floating_point() or args[0].is_complex()):
         raise RuntimeError(f"CUDA has no {operator} for {args[0].dtype}.")
+
+
+@functools.cache
+def _writes(operator):
+    """Return whether an operator writes to each of its arguments, by name and in their order."""
+    return {each.name: each.alias_info is not None and each.alias_info.is_write for each in operator._schema.arguments}
 
 
 @functools.cache
