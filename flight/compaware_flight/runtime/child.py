@@ -67,3 +67,10 @@ def exit_with_parent() -> None:
         os._exit(0)
 
     threading.Thread(target=watch, daemon=True).start()
+
+
+def use_one_thread() -> None:
+    """Keep this process to one core from now on, without loading torch for a job that does not need it."""
+    os.environ.update(OMP_NUM_THREADS="1", MKL_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
+    if torch := sys.modules.get("torch"):
+        torch.set_num_threads(1)

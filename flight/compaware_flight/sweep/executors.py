@@ -47,13 +47,6 @@ def open_executor(scheduler: str | None = None, workers: int | None = None) -> I
         processes.shutdown(cancel_futures=True)
 
 
-def use_one_thread() -> None:
-    """Keep this process to one core from now on, without loading torch for a job that does not need it."""
-    os.environ.update(OMP_NUM_THREADS="1", MKL_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
-    if torch := sys.modules.get("torch"):
-        torch.set_num_threads(1)
-
-
 class _Worker(ExitStack):
     """One long-lived process, which starts with its first job and ends when this is closed."""
 
@@ -65,7 +58,7 @@ class _Worker(ExitStack):
 
     def run(self, job: bytes) -> bytes:
         if (descriptor := self._theirs.fileno()) >= 0:
-            module, arguments = f"{__package__}.serve", [str(descriptor), self._scratch]
+            module, arguments = "compaware_flight.runtime.serve", [str(descriptor), self._scratch]
             self.enter_context(start_child("a worker", module, arguments, _WORKER_TIMEOUT, [descriptor]))
             self._theirs.close()
         self._connection.send_bytes(job)

@@ -10,7 +10,7 @@ from compaware_flight.config import FlightConfig
 from compaware_flight.errors import FlightError, InputError
 from compaware_flight.files import dump_config
 from compaware_flight.mission import fly
-from compaware_flight.sweep.executors import use_one_thread
+from compaware_flight.runtime.child import use_one_thread
 
 CRASHED = "crashed"
 TRACEBACK = "traceback.txt"

@@ -1,4 +1,7 @@
-"""A local worker's process. Its arguments are the descriptor on which its jobs arrive, and a scratch folder."""
+"""A local worker's process. Its arguments are the descriptor on which its jobs arrive, and a scratch folder.
+
+It is outside the package `sweep`, which loads NumPy: BLAS counts its threads as it is loaded, and not every job flies.
+"""
 
 import os
 import sys
@@ -9,8 +12,7 @@ from multiprocessing.connection import Connection
 
 import cloudpickle
 
-from compaware_flight.runtime.child import exit_with_parent
-from compaware_flight.sweep.executors import use_one_thread
+from compaware_flight.runtime.child import exit_with_parent, use_one_thread
 
 
 def _answer(job: bytes) -> bytes:
