@@ -7,7 +7,6 @@ which clock is the true one, since a vehicle's velocity does not shake from fram
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.ndimage import minimum_filter1d
-from scipy.stats import trim_mean
 
 from compaware_flight.logs.jumps import LEAST_STEP
 from compaware_flight.logs.sources import StateSource
@@ -29,7 +28,9 @@ def frame_times(time: Array, position: Array) -> Array:
     if len(time) < 50 or not np.isfinite(time).all() or not time[-1] > time[0]:
         return time
     span = len(time) // 4 if len(time) < 128 else 32  # frames: enough to average a bunch out, and seldom with a loss
-    step = trim_mean(time[span:] - time[:-span], 0.25) / span
+    spans = np.sort(time[span:] - time[:-span])
+    quarter = len(spans) // 4
+    step = spans[quarter:-quarter].mean() / span  # as `scipy.stats.trim_mean`, whose import would slow every command
     if not 0 < step < _BUNCH / 4:
         return time
     # No frame was taken after it arrived, nor less than a period before the next one.
