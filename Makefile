@@ -10,9 +10,10 @@ PINS = $(shell $(PYTHON) -c 'import sys; print("-c constraints.txt" * (sys.versi
 demo: $(VENV)/.installed
 	$(BIN)/compaware fly
 
+# The tests start about a hundred interpreters. Without bytecode, which containers often turn off, each compiles the source.
 test: $(VENV)/.installed-dev
 	$(BIN)/python -c "from gpytorch_compaware import compiled; compiled.warm_up()"  # once, not in every worker
-	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
+	OMP_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check

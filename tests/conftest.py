@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -5,11 +6,12 @@ import pytest
 import torch
 
 torch.set_num_threads(1)
+gc.set_threshold(20_000)  # At Python's 700, it keeps walking the million objects that the libraries hold.
 
 
 @pytest.fixture(autouse=True)
 def _seeded():
-    torch.manual_seed(0)
+    torch.default_generator.manual_seed(0)  # `torch.manual_seed` also formats a stack for each kind of absent GPU.
 
 
 class PublicData:

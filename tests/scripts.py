@@ -5,6 +5,7 @@ program still imports this project itself, and sees no setting, seed or compiled
 not among those libraries, because importing it changes GPyTorch's defaults.
 """
 
+import gc
 import multiprocessing
 import multiprocessing.forkserver
 import os
@@ -14,7 +15,8 @@ import sys
 from pathlib import Path
 
 LIBRARIES = [
-    *("torch", "torch._dynamo", "gpytorch", "lightning", "numba", "numba.np.linalg", "mujoco", "pydantic", "pytest"),
+    *("torch", "torch._dynamo", "gpytorch", "lightning", "mujoco", "pydantic.main", "pytest", "typer", "jinja2"),
+    *("numba", "numba.np.linalg", "numba.np.arraymath", "numba.typed.typeddict", "numba.cpython.randomimpl"),
     *("scipy.interpolate", "scipy.signal", "scipy.stats", "matplotlib.pyplot", "pymavlink.dialects.v20.all"),
 ]
 
@@ -42,6 +44,7 @@ def _run(blocks, folder):
     import matplotlib
     import torch
 
+    gc.freeze()  # A pass over the libraries' objects would also copy every page that they share with the server.
     os.chdir(folder)
     output = os.open(".output", os.O_WRONLY | os.O_CREAT)
     os.dup2(output, 1)

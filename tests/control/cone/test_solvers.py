@@ -1,8 +1,6 @@
 """Both solvers against closed forms and SciPy, including the failures that users of cvxpylayers have reported."""
 
 import importlib.util
-import subprocess
-import sys
 
 import numpy as np
 import pytest
@@ -12,6 +10,7 @@ from scipy.optimize import minimize
 from compaware_control import ConeConstraint, ConeProblem, InputSet, Status, solve, solve_differentiably
 from compaware_control.cone import ConeSolver, active_set
 from gpytorch_compaware import compiled
+from tests import scripts
 from tests.control.cone.random_problems import judge, random_case
 
 needs_layer = pytest.mark.skipif(importlib.util.find_spec("cvxpylayers") is None, reason="needs Python 3.11")
@@ -245,17 +244,16 @@ def test_gradients_of_all_the_data_are_right():
     assert torch.autograd.gradcheck(inputs, data, eps=1e-4, atol=2e-4, rtol=1e-3, nondet_tol=1e-9)
 
 
-def test_without_cvxpy_everything_else_works_and_the_layer_says_what_it_needs():
+def test_without_cvxpy_everything_else_works_and_the_layer_says_what_it_needs(tmp_path):
     script = """
 import sys
 sys.modules["cvxpy"] = sys.modules["cvxpylayers"] = None
-import torch
+import pytest, torch
 from compaware_control import *
 system = ControlAffineSystem(lambda x: x, lambda x: torch.ones_like(x)[..., None], 1, 1)
 goal = Lyapunov(lambda x: x[:, 0] ** 2, rate=2.0)
-print(round(SOCPController(system, goal)(torch.ones(1)).input.item(), 4))
-SOCPController(system, goal, differentiable=True)
+assert round(SOCPController(system, goal)(torch.ones(1)).input.item(), 4) == -2.0
+with pytest.raises(ImportError, match="Python 3.11"):
+    SOCPController(system, goal, differentiable=True)
 """
-    result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=False)
-    assert result.stdout.strip() == "-2.0"
-    assert "ImportError" in result.stderr and "Python 3.11" in result.stderr
+    scripts.run([(__file__, 0, "python", script)], tmp_path)
