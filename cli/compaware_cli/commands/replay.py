@@ -41,7 +41,7 @@ def replay(
 
 
 def _print_results(summary: Mapping[str, Any]) -> None:
-    from compaware_flight.replay.scores import FORECASTERS
+    from compaware_flight.runs.columns import FORECASTERS
 
     reasons = [f"{seconds:.1f} s {reason}" for reason, seconds in summary["left_out"].items() if seconds >= 0.05]
     left_out = f" Left out: {', '.join(reasons)}." * bool(reasons)

@@ -21,8 +21,8 @@ from compaware_flight.logs.sources import Progress
 from compaware_flight.logs.tracks import LoggedTrack
 from compaware_flight.replay.forecasters import Steps
 from compaware_flight.replay.identification import identify
-from compaware_flight.replay.scores import CONTEXT_COLUMNS, rms, score
-from compaware_flight.runs.columns import PREDICTION_COLUMNS, Z_95
+from compaware_flight.replay.scores import rms, score
+from compaware_flight.runs.columns import CONTEXT_COLUMNS, PREDICTION_COLUMNS, Z_95
 from compaware_flight.state import Array, State
 
 

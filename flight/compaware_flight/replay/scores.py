@@ -5,24 +5,11 @@ from typing import Any
 import numpy as np
 
 from compaware_flight.replay.forecasters import Steps, autoregression, look_ahead, moving_average
-from compaware_flight.runs.columns import vector
+from compaware_flight.runs.columns import FILTERS
 from compaware_flight.state import Array
 
 HORIZONS = (0.1, 0.3, 1.0)
 """In s, from the forecast to the end of its label. Each is rounded to a whole number of labels."""
-
-FORECASTERS = {
-    "learner": "learner",
-    "autoregression": "autoregression",
-    "moving_average": "moving average",
-    "last_value": "last label",
-}
-"""What tables call each forecaster, by its key in a summary's `horizons`."""
-
-FILTERS = ("moving_average", "autoregression")
-
-CONTEXT_COLUMNS = ("t_end", *vector("p", *(f"{name}_" for name in FILTERS)))
-"""The columns of a replay's `context.csv`: for each label, the position at its end and each filter's forecast."""
 
 
 def score(steps: Steps, rate: float, deviations: Array, mass: float) -> tuple[list[dict[str, Any]], list[Array]]:

@@ -8,13 +8,20 @@ import numpy as np
 from scipy.special import erf
 
 from compaware_flight.files import Table
-from compaware_flight.replay.scores import CONTEXT_COLUMNS, FILTERS, FORECASTERS
 from compaware_flight.reports.disturbance import clock_note, disturbance_plot, force_unit, rounded
 from compaware_flight.reports.findings import findings, identified_listing
 from compaware_flight.reports.page import Block, Card, Listing, Page, card
 from compaware_flight.reports.plot import BLUE, GREEN, GREY, ORANGE, Panel, Plot, Series, Timeline, with_gaps
 from compaware_flight.runs import CONTEXT, PREDICTIONS, read_own_table
-from compaware_flight.runs.columns import POSITION, PREDICTION_COLUMNS, Z_95, vector
+from compaware_flight.runs.columns import (
+    CONTEXT_COLUMNS,
+    FILTERS,
+    FORECASTERS,
+    POSITION,
+    PREDICTION_COLUMNS,
+    Z_95,
+    vector,
+)
 from compaware_flight.state import Array
 
 _COLOURS = dict(zip(FORECASTERS, (BLUE, ORANGE, GREEN, GREY), strict=True))

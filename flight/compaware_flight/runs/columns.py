@@ -26,6 +26,19 @@ FLIGHT_COLUMNS = (
 
 PREDICTION_COLUMNS = ("t_start", "t_end", *vector("label_", "mean_", "std_"))
 
+FORECASTERS = {
+    "learner": "learner",
+    "autoregression": "autoregression",
+    "moving_average": "moving average",
+    "last_value": "last label",
+}
+"""What tables call each forecaster, by its key in a summary's `horizons`."""
+
+FILTERS = ("moving_average", "autoregression")
+
+CONTEXT_COLUMNS = ("t_end", *vector("p", *(f"{name}_" for name in FILTERS)))
+"""The columns of a replay's `context.csv`: for each label, the position at its end and each filter's forecast."""
+
 Z_95 = NormalDist().inv_cdf(0.975)
 """The half-width of a prediction's 95 % interval, in units of its `std`."""
 

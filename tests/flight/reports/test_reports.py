@@ -10,10 +10,9 @@ import pytest
 
 from compaware_flight import runs
 from compaware_flight.errors import InputError
-from compaware_flight.replay.scores import CONTEXT_COLUMNS
 from compaware_flight.reports import build_report
 from compaware_flight.reports.plot import thin
-from compaware_flight.runs.columns import FLIGHT_COLUMNS, vector
+from compaware_flight.runs.columns import CONTEXT_COLUMNS, FLIGHT_COLUMNS, vector
 from tests.flight.runs.test_diagnosis import TIME, write_flight
 
 HOSTILE = "<img src=x onerror=alert(1)>"
