@@ -97,8 +97,8 @@ def test_a_delay_shows_as_age():
 @pytest.mark.parametrize("firmware", FIRMWARES)
 @pytest.mark.parametrize(
     "faults",
-    [{"packet_loss": 0.25}, {"delay": 0.04}, {"reordering": 0.3}, {"garbage": 0.5}, {"other_system": True}],
-    ids=lambda faults: next(iter(faults)),
+    [{"packet_loss": 0.25}, {"delay": 0.04, "reordering": 0.3}, {"garbage": 0.5, "other_system": True}],
+    ids=" and ".join,
 )
 def test_a_poor_link_keeps_control_and_a_true_state(firmware, faults):
     with rig(firmware, faults=faults) as vehicle:

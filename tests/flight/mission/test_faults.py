@@ -15,10 +15,8 @@ from tests.flight.mission.faults import MOCAP, both_autopilots, fault
     [
         fault("packet_loss", 0.2),
         fault("packet_loss", 0.2, "arducopter"),
-        fault("delay", 0.03),
-        fault("reordering", 0.1),
-        fault("garbage", 0.2),
-        fault("other_system", True),
+        fault("delay", 0.03) | fault("reordering", 0.1),
+        fault("garbage", 0.2) | fault("other_system", True),
         fault("payload_drop", {"at": 3.0}),
         fault("link_cut", {"at": 3.0, "duration": 0.2}),
         fault("mocap_dropout", {"at": 3.0, "duration": 0.15}) | MOCAP,
