@@ -11,6 +11,7 @@ from compaware_flight.simulator import simulate
 from compaware_flight.simulator.config import SimulatorConfig
 
 QUICK = ("--set", "controller.law=pid", "--set", "reference.duration=1", "--set", "mission.settle_time=0")
+QUICK += ("--set", "reference.altitude=0.6", "--set", "mission.spool_time=0")
 
 
 def test_a_flight_prints_its_errors_and_its_report(compaware, tmp_path):

@@ -18,7 +18,12 @@ from compaware_studies.quadrotor.contenders import CONTENDERS, MAP, PROTOCOL, TU
 from compaware_studies.quadrotor.tuning import coordinate_search, stored_gains, tune
 
 BRIEF = override(
-    FlightConfig(), {"reference": {"duration": 2.0, "width": 0.5}, "mission": {"settle_time": 0.5, "spool_time": 0}}
+    FlightConfig(),
+    {
+        "reference": {"duration": 2.0, "width": 0.5, "altitude": 0.6},
+        "mission": {"settle_time": 0.5, "spool_time": 0, "throttle_ramp": 0.4},
+        "link.rate": 20,  # A faster law raises it to its own rate.
+    },
 )
 
 

@@ -50,7 +50,7 @@ def test_a_drifting_velocity_estimate_is_corrected_from_the_position(fly_short):
 
 
 def test_the_summary_agrees_with_the_rows(fly_short):
-    flown = fly_short(EIGHT)
+    flown = fly_short({"reference.shape": "figure_eight"})
     errors, forces = tracking(flown.table, "p") - tracking(flown.table, "ref_p"), tracking(flown.table, "force_")
     assert flown.summary == runs.read_summary(flown.folder)
     np.testing.assert_allclose(flown.summary["rmse"], np.sqrt((errors**2).mean(0)), rtol=1e-2)

@@ -24,7 +24,8 @@ import json, sys
 from compaware_flight.config import FlightConfig
 from compaware_flight.files import load_config
 from compaware_flight.mission import fly
-print(json.dumps(fly(load_config(FlightConfig, None, ["controller.law=pid", *sys.argv[2:]]), sys.argv[1])))
+brief = ["controller.law=pid", "mission.spool_time=0", "mission.settle_time=0"]
+print(json.dumps(fly(load_config(FlightConfig, None, [*brief, *sys.argv[2:]]), sys.argv[1])))
 """
 
 
@@ -51,7 +52,7 @@ def test_the_files_open_after_a_kill(tmp_path):
 
 def test_a_full_disk_does_not_end_the_flight(tmp_path):
     limited = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (150_000, 150_000))" + FLY
-    command = [sys.executable, "-c", limited, tmp_path, "reference.duration=10"]
+    command = [sys.executable, "-c", limited, tmp_path, "reference.duration=6"]
     summary = json.loads(subprocess.run(command, capture_output=True, check=True, timeout=300).stdout)
     assert (summary["outcome"], summary["files_complete"]) == ("completed", False)
     assert 149_000 < (tmp_path / runs.FLIGHT).stat().st_size <= 150_000
@@ -99,7 +100,7 @@ def test_in_real_time_setpoints_keep_their_rate_while_the_learner_hangs_and_dies
     changes = {
         "simulator": {"lockstep": False, "parameters": {"COM_OF_LOSS_T": 2.0}},
         "reference": {"shape": "hover", "altitude": 0.8, "duration": 3.0},
-        "mission": {"spool_time": 0.5, "settle_time": 0.5},
+        "mission": {"spool_time": 0, "throttle_ramp": 0.4, "settle_time": 0.5},
         "safety.telemetry_timeout": 2.0,
         "learner.max_age": 1.0,
     }
