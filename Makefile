@@ -5,15 +5,18 @@ BIN := $(VENV)/bin
 # The tested versions need Python 3.11. On 3.10, pip chooses within the ranges of pyproject.toml.
 PINS = $(shell $(PYTHON) -c 'import sys; print("-c constraints.txt" * (sys.version_info >= (3, 11)))')
 
+# One more than there are cores, since a test that flies in real time leaves its core idle.
+WORKERS ?= $(shell $(PYTHON) -c 'import os; print(min(os.cpu_count() + 1, 4))')
+
 .PHONY: demo test lint docs pictures bench gpu
 
 demo: $(VENV)/.installed
 	$(BIN)/compaware fly
 
-# The tests start about a hundred interpreters. Without bytecode, which containers often turn off, each compiles the source.
+# The tests start many interpreters. Without bytecode, which containers often turn off, each would compile the source.
 test: $(VENV)/.installed-dev
 	$(BIN)/python -c "from gpytorch_compaware import compiled; compiled.warm_up()"  # once, not in every worker
-	OMP_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
+	OMP_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= $(BIN)/pytest --numprocesses $(WORKERS) --dist worksteal
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check
