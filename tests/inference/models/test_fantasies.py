@@ -86,16 +86,21 @@ def test_a_fantasy_computes_only_the_new_rows_of_the_kernel():
     assert CountingKernel.entries < 5 * 200 + 4 * PROBE
 
 
-def test_discarded_fantasies_are_freed_at_once():
-    model, references = predicted(Aware(*observations(8))), []
+def test_a_dropped_cache_is_freed_at_once_and_a_dropped_fantasy_by_the_collector():
+    """Every GPyTorch module refers to itself through a hook, so only the collector can free a whole model."""
+    model = predicted(Aware(*observations(8)))
+    with settings.detach_test_caches(False):
+        kept, dropped = (predicted(model.get_fantasy_model(*observations(1))) for _ in range(2))
+    cleared, discarded = weakref.ref(kept.prediction_strategy), weakref.ref(dropped.prediction_strategy)
     gc.disable()
     try:
-        with settings.detach_test_caches(False):
-            for _ in range(10):
-                references.append(weakref.ref(predicted(model.get_fantasy_model(*observations(1))).prediction_strategy))
+        kept.train()
+        assert cleared() is None
     finally:
         gc.enable()
-    assert not any(reference() for reference in references)
+    del dropped
+    gc.collect()
+    assert discarded() is None
 
 
 def test_fantasies_at_shared_inputs_share_one_root():
