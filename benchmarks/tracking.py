@@ -1,10 +1,12 @@
 """Tracking error of the default law beside INDI and L1, on RotorPy's two vehicles and in the embedded simulator.
 
 Every tuned controller gets the same search, for each plant, on paths and a seed that are not reported. `--tune N`
-repeats it with N trials and rewrites tracking_gains.json. Results are kept in `--out`, so that a run can be resumed.
+continues it for N trials and rewrites tracking_gains.json. Results are kept in `--out`, so that a run of the same
+code can be resumed.
 """
 
 import argparse
+import hashlib
 import itertools
 import json
 import math
@@ -18,6 +20,9 @@ from typing import Any
 
 import numpy as np
 
+import compaware_control
+import compaware_flight
+import gpytorch_compaware
 from benchmarks import rotorpy_plant
 from benchmarks.harness import parse_options, print_table
 from benchmarks.rotorpy_plant import LAP, PERIOD, RAMP, VEHICLES, RotorPy, Scenario, Surrogate
@@ -87,6 +92,14 @@ LOADS: dict[str, Case] = {
 }
 
 
+def rope(seed: int) -> Case:
+    """Return a flight with a random load, on a rope of 0.15 to 1 m."""
+    random = np.random.default_rng(seed)
+    mass, frequency, damping = random.uniform([0.2, 0.5, 0.005], [0.6, 1.3, 0.04]).round(3).tolist()
+    load = {"mass": mass, "slosh": 0.9, "frequency": frequency, "damping": damping}
+    return {"simulator.payload": load, "reference": {"period": int(random.choice([5, 6, 8])), "duration": 18}}
+
+
 def flown(plant: str, case: Case, controller: dict[str, Any], seed: int, tuning: bool = False) -> dict[str, Any]:
     """Return one flight's `rmse` and that of its `first_lap` in m, infinite if it failed, and its self-`tuning`."""
     config = override(FlightConfig(), {"seed": seed, "controller": controller})
@@ -108,8 +121,8 @@ def flown(plant: str, case: Case, controller: dict[str, Any], seed: int, tuning:
     return {"rmse": math.sqrt(squares.mean()), "first_lap": math.sqrt(first_lap.mean()), "tuning": summary["tuning"]}
 
 
-def tuned(plant: str, law: str, trials: int) -> dict[str, float]:
-    """Return the best gains of a coordinate search that starts near those that self-tuning finds."""
+def tuned(plant: str, law: str, trials: int, stored: dict[str, float]) -> dict[str, float]:
+    """Return the best gains of a coordinate search from the stored ones, or from self-tuning's if those are better."""
     flights = FOR_TUNING[plant in VEHICLES]
 
     def error(gains: dict[str, float], tuning: bool) -> float:
@@ -125,7 +138,8 @@ def tuned(plant: str, law: str, trials: int) -> dict[str, float]:
         "observer_time": 0.015,
         "attitude_lag": found["attitude_lag"],
     }
-    search = coordinate_search({key: float(f"{value:.3g}") for key, value in start.items()})
+    start = {key: float(f"{value:.3g}") for key, value in start.items()}
+    search = coordinate_search(min(stored, start, key=lambda gains: error(gains, tuning=True)))
     gains, tried = next(search), []
     for _ in range(trials):
         tried.append((error(gains, tuning=True), gains))
@@ -138,12 +152,20 @@ def tuned(plant: str, law: str, trials: int) -> dict[str, float]:
     return tried[0][1]
 
 
+def source_digest() -> str:
+    """Return a hash of the code that a flight runs."""
+    folders = [Path(each.__path__[0]) for each in (compaware_flight, compaware_control, gpytorch_compaware)]
+    files = [Path(rotorpy_plant.__file__), *(file for folder in folders for file in sorted(folder.rglob("*.py")))]
+    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()[:12]
+
+
 class Results:
-    """Flies what is asked for, unless the folder already holds it."""
+    """Flies what is asked for, unless the folder already holds that flight by the same code."""
 
     def __init__(self, folder: Path, seeds: int) -> None:
         folder.mkdir(parents=True, exist_ok=True)
-        self.seeds, self._path, self._gains = range(seeds), folder / "flights.json", json.loads(GAINS.read_bytes())
+        self.seeds, self._gains = range(seeds), json.loads(GAINS.read_bytes())
+        self._path = folder / f"flights-{source_digest()}.json"
         self._flights = json.loads(self._path.read_bytes()) if self._path.exists() else {}
 
     def flight(self, contender: str, plant: str, case: Case, seed: int) -> dict[str, Any]:
@@ -203,6 +225,12 @@ def load_rows(results: Results) -> Iterator[list[str]]:
         yield [name, *errors, results.ratio(OURS, NO_GP, flights)]
 
 
+def rope_row(results: Results, count: int) -> list[str]:
+    flights = [[("simulator", rope(seed))] for seed in range(count)]
+    ratios = np.exp([(results.logarithms(OURS, each) - results.logarithms(NO_GP, each)).mean() for each in flights])
+    return [str(count), *(f"{each:.2f}" for each in np.percentile(ratios, [0, 50, 100])), str((ratios > 1.1).sum())]
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=5)
@@ -213,7 +241,8 @@ def main() -> None:
     if options.tune:
         laws = [law for law, is_tuned in CONTENDERS.values() if is_tuned]
         for plant in options.plants:
-            gains = json.loads(GAINS.read_bytes()) | {plant: {law: tuned(plant, law, options.tune) for law in laws}}
+            gains = json.loads(GAINS.read_bytes())
+            gains[plant] = {law: tuned(plant, law, options.tune, gains[plant][law]) for law in laws}
             GAINS.write_text(json.dumps(gains, indent=2) + "\n", encoding="utf-8")
     results = Results(options.out, options.seeds)
     results.fly_all()
@@ -232,6 +261,7 @@ def main() -> None:
     )
     print_table([f"worst RMSE (mm): {OURS}", *PLANTS], upset_rows(results))
     print_table(["RMSE (mm) with a swinging load", OURS, NO_GP, "ratio"], load_rows(results))
+    print_table(["ropes", "with the GP / without: least", "median", "most", "over 1.1"], [rope_row(results, 20)])
 
 
 if __name__ == "__main__":
