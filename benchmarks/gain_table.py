@@ -16,8 +16,9 @@ PEAK_SENSITIVITY = 2.0
 """The usual limit on 1 / |1 + loop|. The two margins alone allow 2.15, at which a swinging load costs a third more."""
 OWN_GAIN = 0.37
 """k_a × T / L. With all of the lag a dead time, k_a alone then takes three quarters of the gain margin."""
-MOST_ACCELERATION_GAIN = 0.9
-"""An attitude loop has a resonance that the model lacks. At 1.05, that of RotorPy's Crazyflie rings at 3.5 Hz."""
+MOST_ACCELERATION_GAIN = 0.75
+"""An attitude loop has a resonance that the model lacks. That of RotorPy's Crazyflie, at 3.5 Hz, takes the peak
+sensitivity to 3 at a gain of 0.9, and rings at 1.05."""
 
 
 def best_gains(share: float) -> tuple[float, float, float]:

@@ -18,6 +18,9 @@ Vector = Sequence[float]
 GRAVITY = 9.81
 """In m/s²."""
 
+AT_REST = 0.05
+"""In m/s. A slower vehicle learns nothing of a place, and so its map does not age."""
+
 HOVER = np.array([0.0, 0.0, GRAVITY])
 """The thrust for each kg that holds a vehicle still: `3`, world frame, in m/s². It is read-only."""
 HOVER.flags.writeable = False

@@ -17,6 +17,9 @@ _CHANGE_SPREAD = 0.3
 """That of the default `ChangePrior`. Left free, its field fades on a calm stretch, and is then slow to learn a jet."""
 _LEAST_NOISE = 1e-4  # a variance, in targets of order one, that keeps the covariance factorable in float32
 
+FIELD_TIME = 30.0
+"""The field's lengthscale in time, in s. At 60 s, a jet that has stopped lingers for more than three laps of 5 s."""
+
 CHANGE_WIDTH = 13
 """The columns of a `ChangePrior`'s row: time, and then position, velocity, acceleration and jerk, in SI units."""
 
@@ -105,7 +108,7 @@ class ChangePrior(KernelPrior):
     def __init__(self, kernel: Kernel | None = None) -> None:
         spread = _CHANGE_SPREAD if kernel is None else _SPREAD
         if kernel is None:
-            field = _smooth(range(4), [60.0, 0.8, 0.8, 0.8]) * _linear(range(4, 7), 1.0)
+            field = _smooth(range(4), [FIELD_TIME, 0.8, 0.8, 0.8]) * _linear(range(4, 7), 1.0)
             drag = _smooth(range(4, 7), [3.0]) * _linear(range(7, 10), 0.6)
             kernel = field + drag + _linear(range(10, 13), 0.1)
         super().__init__(kernel, CHANGE_WIDTH, noise=0.35, spread=spread)

@@ -5,13 +5,13 @@ predict best, so that a long hover or many laps of one path do not push out the 
 """
 
 from compaware_flight.learning.config import LearnerConfig
-from compaware_flight.learning.kernel_prior import ChangePrior, KernelPrior
+from compaware_flight.learning.kernel_prior import FIELD_TIME, ChangePrior, KernelPrior
 from gpytorch_compaware import StreamingGP
 
 _PLACES_FOR_EACH_RANK = 4  # A map is exact. At the default rank a forecast then costs what one from 800 labels would.
 _LEAST_PLACES = 256  # those of the default rank. A lower rank suits a window of thousands, but would map only seconds.
 _HALF_LIFE = 1.0  # visits, which `StreamingGP` recommends
-_LONG_AGO = 30.0  # s, half of the time's lengthscale, at which an old example still counts for five sixths
+_LONG_AGO = FIELD_TIME / 2  # s, at which an old example still counts for five sixths
 
 
 def new_stream(prior: KernelPrior, config: LearnerConfig) -> StreamingGP:

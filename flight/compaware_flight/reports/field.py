@@ -11,10 +11,9 @@ from compaware_flight.reports.plot import BLUE, GREY, INK, Panel, Plot, Series
 from compaware_flight.runs.columns import POSITION, REFERENCE
 from compaware_flight.runs.diagnosis.flight import FlightData
 from compaware_flight.runs.diagnosis.laps import Lap
-from compaware_flight.state import GRAVITY, Array
+from compaware_flight.state import AT_REST, GRAVITY, Array
 
 _LAST_SECONDS = 20.0  # of a path without laps. The field is integrated along it, so its σ grows with the length.
-_AT_REST = 0.05  # m/s, below which the law learns nothing of the field
 _SHORTEST = 0.5  # m of path; a hover learns no field
 _AROUND = 2.0  # m of map around the path: two or three of the field's lengthscales, beyond which nothing is known
 _CELLS, _ARROWS = 56, 48  # along the map's longer side, and along the path: as many as stay distinct on a phone
@@ -35,7 +34,7 @@ def field_plots(folder: Path, flight: FlightData, laps: Sequence[Lap]) -> list[P
     # A hover would outweigh the rest of the path, and the noise of its position would pass for distance.
     reference = flight.table.stack(REFERENCE)
     steps = np.linalg.norm(np.diff(reference, axis=0, prepend=reference[:1]), axis=1)
-    moving = flight.tracking & (steps > _AT_REST * np.diff(flight.time, prepend=flight.time[:1]))
+    moving = flight.tracking & (steps > AT_REST * np.diff(flight.time, prepend=flight.time[:1]))
     rows, stretch = np.flatnonzero(moving), "the end of the path"
     if whole := [lap for lap in laps if lap.is_whole]:
         rows, stretch = np.intersect1d(rows, whole[-1].rows), "the last whole lap"
@@ -60,8 +59,9 @@ def field_plots(folder: Path, flight: FlightData, laps: Sequence[Lap]) -> list[P
         Series("unsure", GREY, grid[:, 0], grid[:, 1], "cells", field.unsure(grid)),
     ]
     caption = (
-        f"The place's own force along {stretch}, less its mean, from above. It is at most "
-        f"{rounded(np.hypot(*force[:, :2].T).max())} % of the weight. Darker is less sure, at the path's height."
+        f"The place's own force along {stretch}, less its mean, from above. So arrows in calm air point against a "
+        f"jet. The longest is {rounded(np.hypot(*force[:, :2].T).max())} % of the weight. Darker is less sure, at the "
+        "path's height."
     )
     panels = [
         Panel(

@@ -6,6 +6,7 @@
 `Tracker.step` runs these stages in turn. A `Law` or a `SafetyFilter` of your own is given a `Demand` at each tick.
 """
 
+from compaware_flight.tracking.anticipation import Anticipation
 from compaware_flight.tracking.laws import ControlLaw, Demand, Law, SafetyFilter
 from compaware_flight.tracking.oscillation import OscillationGuard
 from compaware_flight.tracking.references import LiveReference
@@ -14,6 +15,7 @@ from compaware_flight.tracking.tracker import Tracker
 from compaware_flight.tracking.trajectory import Target
 
 __all__ = [
+    "Anticipation",
     "ControlLaw",
     "Demand",
     "Law",

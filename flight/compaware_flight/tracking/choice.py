@@ -96,7 +96,7 @@ def make_law(config: TrackerConfig, own: Law | None = None) -> ControlLaw:
         return _UsersLaw(own, ControlLaw() if gains.tunes_itself else Nominal(gains, mass))
     match gains.law:
         case "predictive" | "indi":
-            return Incremental()
+            return Incremental(extrapolates=gains.given("observer_time") is None)  # A filter that is set stays as set.
         case "l1":
             return L1(gains.given("observer_time"))
         case "explicit" | "socp":
@@ -130,6 +130,7 @@ class _UsersLaw(ControlLaw):
 
     def watch(self, demand: Demand, force: Array) -> None:
         self._rest.watch(self._demand, force.copy())
+        self.forecast_share = finite("the law's forecast_share", self._rest.forecast_share, (3,)).tolist()
 
 
 def make_forecaster(

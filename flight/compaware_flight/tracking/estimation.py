@@ -26,6 +26,7 @@ _DELAY_SHARE = 0.4  # of a lag that the config sets, until the flight shows bett
 _REMEMBERED_SPREAD = 0.15  # of a lag from a checkpoint, since the load or the link may have changed
 _ATTITUDE_BAND = 1.0, 0.2  # s; low, since the feed-forward needs the lag at the path's own frequencies
 _THRUST_BAND = 0.08, 0.03  # s; high, since slow forces along the thrust would pass for its response
+_MASS_TIME = 0.5  # s over which the vehicle is weighed: long against noise, and shorter than ringing takes to grow
 _RETUNE_STEP, _RETUNE_PARTS = 0.035, 5  # s between the parts of retuning, so that the gains are new about once a lag
 
 
@@ -79,6 +80,7 @@ class Estimator(Stateful):
         self._drift = Drift(config.controller.drift_time, with_rate=tunes_itself)
         self._last: State | None = None
         self._axis = self._corrections = ZERO
+        self._nominal_lift = self._felt_lift = GRAVITY
         self._was_climbing = self._was_busy = False
         self._retune_at, self._part, self._blind_time = -math.inf, -1, 0.0
         self.throttle, self.tuning = 0.0, tune(given, self._attitude.lag, self._thrust.lag, self._period)
@@ -140,8 +142,11 @@ class Estimator(Stateful):
         if before is None:
             return self._observer.restart(force)
         raw = self._observer.read(before, state, thrust, ((a + x) / 2, (b + y) / 2, (c + z) / 2))
-        self._thrust.record(time, thrust + dot(self._axis, raw), asked)
-        filtered = self._observer.filter(time, time - before.time, raw, self.tuning, lag.total, rate, self._corrections)
+        felt, elapsed = thrust + dot(self._axis, raw), time - before.time
+        self._thrust.record(time, felt, asked)
+        self._nominal_lift = low_pass(self._nominal_lift, thrust, elapsed, _MASS_TIME)
+        self._felt_lift = low_pass(self._felt_lift, felt, elapsed, _MASS_TIME)
+        filtered = self._observer.filter(time, elapsed, raw, self.tuning, lag.total, rate, self._corrections)
         return Measurement.of(force, raw, *filtered, ZERO)
 
     def retune(self, guard: OscillationGuard | None, busy: bool) -> None:
@@ -172,7 +177,9 @@ class Estimator(Stateful):
                     thrust.refresh(longest=attitude.lag.total)  # The attitude waits for the same link and motors.
                 case _:
                     softer = (guard.back_off, guard.smoothing) if guard else (1.0, 0.0)
-                    self.tuning = tune(self._config, attitude.lag, thrust.lag, self._period, *softer, self._corrections)
+                    ratio = self._nominal_lift / self._felt_lift if self._felt_lift > 0 else 1.0
+                    lags = attitude.lag, thrust.lag
+                    self.tuning = tune(self._config, *lags, self._period, *softer, self._corrections, ratio)
 
 
 def _remembered(lag: Sequence[float]) -> Lag:

@@ -5,8 +5,8 @@ disturbance will be by then. The GP learns its rate of change ḋ along the moti
 
     d(t + L) ≈ measured d + (L + filter's age) × α ḋ,        σ = (L + filter's age) × √(σ² of ḋ + ((1 − α) ḋ)²)
 
-The share α falls from 1 when the forecast has not lately helped (see `Trust`), when the vehicle oscillates, and when
-the belief is stale. What is held back counts as a bias, so σ is the root of the mean square error.
+The share α falls from 1 when the belief is stale, or has lately been wrong (see `Skill`). What is held back counts as a
+bias, so σ is the root of the mean square error. Whether acting on α ḋ helps is for the law to judge.
 
 The GP is read on the reference, which keeps it out of the feedback loop. Only while the vehicle is away from its
 reference, or held back by a safety filter, is it read on the measured motion.
@@ -22,21 +22,17 @@ from compaware_flight.learning.labels import Label, is_complete
 from compaware_flight.learning.learner import Learner
 from compaware_flight.learning.online import OnlineLearner
 from compaware_flight.learning.response import predict_row
-from compaware_flight.state import HOVER, Array, Vector
+from compaware_flight.state import AT_REST, HOVER, Array, Vector
 from compaware_flight.tracking.estimation import Estimate
 from compaware_flight.tracking.forecasting import Expectation, Forecaster
 from compaware_flight.tracking.lag import MEMORY
 from compaware_flight.tracking.observer import Measurement
+from compaware_flight.tracking.skill import Skill
 from compaware_flight.tracking.trajectory import Target
-from compaware_flight.tracking.trust import Trust
 from compaware_flight.tracking.tuning import Tuning
 
 _UNKNOWN_RATE = 3.0  # m/s³, the σ of ḋ without a belief: that of the prior at 2 m/s and 3.5 m/s²
 _OUTLIER = 6.0  # σ; a label further from its forecast is an event, such as a dropped load, and not a feature of a place
-_AT_REST = 0.05  # m/s; a slower vehicle learns nothing of the field, and so the field does not age
-_BACK_OFF_POWER = 12
-"""Cancelling a swinging load leaves it undamped, however well it is forecast. So the oscillation guard's first step
-takes away nine tenths of the forecast, and half is back after a minute of calm."""
 _CALM_CORRECTIONS = 0.02  # m/s²; when the estimator's are n times this, an example is the mean of about the last n
 _ERROR_MEMORY = 50  # labels, which give the RMS error to a tenth
 _FIRST_ERROR, _LEAST_ERROR = 0.2, 2e-3  # m/s²; that of gusty air, and a floor that keeps β finite on exact data
@@ -73,7 +69,7 @@ class DisturbanceForecaster(Forecaster):
         self._mass, self._period = mass, 1 / learner.config.rate
         self._mean_square: Vector = (_FIRST_ERROR**2,) * 3
         self._weight = 2.0  # how many labels the mean square stands for
-        self._noise, self._trust = self._rms_error(), Trust()
+        self._noise, self._skill = self._rms_error(), Skill()
         self._label_std: Vector = (_UNKNOWN_RATE,) * 3  # of ḋ, at the last forecast
         self._restart(math.inf)
 
@@ -104,7 +100,7 @@ class DisturbanceForecaster(Forecaster):
     def _label(self, estimate: Estimate, measured: Measurement, motion: Target) -> Scored | None:
         """Return the label that a measurement completes, with the forecast that was made one lag before it."""
         time, elapsed = estimate.state.time, estimate.elapsed
-        if math.hypot(*motion.velocity.tolist()) < _AT_REST:
+        if math.hypot(*motion.velocity.tolist()) < AT_REST:
             self.learner.pause(elapsed)
         values = *measured.raw.tolist(), *measured.thrust.tolist(), *self._rate_at(time), *self._columns(motion)
         self._sums = [total + elapsed * value for total, value in zip(self._sums, values, strict=True)]
@@ -126,8 +122,7 @@ class DisturbanceForecaster(Forecaster):
         rates = self._rates[:-1] if self._rates and self._rates[-1][0] < time - MEMORY else self._rates
         self._rates = ((time + tuning.preview, mean), *rates)
         age, lead, filtered = measured.age.tolist(), tuning.lead.tolist(), measured.filtered.tolist()
-        calm = fresh * tuning.back_off**-_BACK_OFF_POWER
-        x, y, z = shares = [calm * share for share in self._trust.shares]
+        x, y, z = shares = [fresh * share for share in self._skill.shares]
         u, v, _ = self._rate_at(time - age[0] / 2)  # in the middle of the filter's delay
         self.rate = x * u, y * v, z * self._rate_at(time - age[2] / 2)[2]
         coming = x * mean[0], y * mean[1], z * self._rate_at(time + tuning.vertical_preview)[2]
@@ -178,7 +173,7 @@ class DisturbanceForecaster(Forecaster):
             min(max(seen, mean - _OUTLIER * std), mean + _OUTLIER * std)
             for seen, mean, std in zip(slope, expected, self._label_std, strict=True)
         ]
-        self._trust.score(expected, rate, span / 2)
+        self._skill.score(expected, rate, span / 2)
         row = np.array([self.learner.clock((middle.start + middle.end) / 2), *motion])
         attitude, thrust = ((lag.total, lag.delay, lag.spread) for lag in (tuning.attitude, tuning.thrust))
         self.learner.learn(after.end, row, np.array(rate), (attitude, thrust))

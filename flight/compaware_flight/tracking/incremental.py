@@ -7,7 +7,8 @@ For each kg, with the disturbance d, the lag L of each axis and the measured thr
 
 The second term inverts the lag. With ḋ = 0 this is the outer loop of incremental nonlinear dynamic inversion (INDI;
 Tal and Karaman, "Accurate Tracking of Aggressive Quadrotor Trajectories Using Incremental Nonlinear Dynamic Inversion
-and Differential Flatness", 2021): T + (a_cmd − a_measured) is a_cmd − d. The `predictive` law takes ḋ from a GP.
+and Differential Flatness", 2021): T + (a_cmd − a_measured) is a_cmd − d. `Anticipation` supplies ḋ, which for the
+`predictive` law includes a GP's.
 """
 
 import math
@@ -16,6 +17,7 @@ import numpy as np
 
 from compaware_flight.geometry import ZERO, unexplained_acceleration
 from compaware_flight.state import HOVER, Array, Vector
+from compaware_flight.tracking.anticipation import Anticipation
 from compaware_flight.tracking.laws import ControlLaw, Demand
 from compaware_flight.tracking.observer import Measurement
 from compaware_flight.tracking.oscillation import OscillationGuard
@@ -36,21 +38,24 @@ def _feedback(demand: Demand) -> Array:
 
 
 class Incremental(ControlLaw):
-    """INDI's outer loop, which becomes the `predictive` law when its measurement carries a learned rate of change."""
+    """INDI's outer loop, which becomes the `predictive` law when its measurement carries a learned rate of change.
+
+    Args:
+        extrapolates: Whether the slope of the measured disturbance is followed ahead.
+    """
 
     guard: OscillationGuard
 
-    def __init__(self) -> None:
-        self.guard = OscillationGuard()
+    def __init__(self, extrapolates: bool = True) -> None:
+        self.guard, self._anticipation = OscillationGuard(), Anticipation(extrapolates)
         self._feedback = self._jerk = np.zeros(3)
 
     def force(self, demand: Demand) -> Array:
         """Return the force of the module's formula, times the mass."""
         measured, tuning = demand.measured, demand.tuning
         assert measured is not None, "the tracker measures for every law that tunes itself"
-        wanted = demand.target.acceleration + HOVER - self._disturbance(demand, measured) - demand.drift
-        self._feedback, self._jerk = _feedback(demand), demand.ahead.jerk - measured.rate_ahead
-        lead = tuning.lead * self._jerk
+        (disturbance, self._jerk), self._feedback = self._expect(demand, measured), _feedback(demand)
+        wanted, lead = demand.target.acceleration + HOVER - disturbance - demand.drift, tuning.lead * self._jerk
         return demand.mass * (wanted + lead + tuning.acceleration_gain * (wanted - measured.thrust) + self._feedback)
 
     def force_rate(self, demand: Demand) -> Array:
@@ -63,8 +68,11 @@ class Incremental(ControlLaw):
             unplanned = force / demand.mass - demand.target.acceleration
             self.guard.update(self._feedback, unplanned, demand.elapsed, demand.corrections)
 
-    def _disturbance(self, demand: Demand, measured: Measurement) -> Array:
-        return measured.disturbance
+    def _expect(self, demand: Demand, measured: Measurement) -> tuple[Array, Array]:
+        """Return d and jerk_ref − ḋ."""
+        expected = self._anticipation.update(demand)
+        self.forecast_share = self._anticipation.shares[0].tolist()
+        return expected
 
 
 class L1(Incremental):
@@ -84,11 +92,11 @@ class L1(Incremental):
         self._error, self._adaptive, self._filtered = np.zeros((3, 3))
         self._last: tuple[Vector, Array] = ZERO, np.zeros(3)  # the velocity and the thrust
 
-    def _disturbance(self, demand: Demand, measured: Measurement) -> Array:
+    def _expect(self, demand: Demand, measured: Measurement) -> tuple[Array, Array]:
         elapsed, velocity = demand.elapsed, demand.state.velocity.tolist()
         (last_velocity, last_thrust), self._last = self._last, (velocity, measured.thrust)
         if not elapsed:
-            return self._filtered
+            return self._filtered, demand.ahead.jerk
         decay = math.exp(-_PREDICTOR_POLE * elapsed)
         response = (1 - decay) / _PREDICTOR_POLE
         thrust = (measured.thrust + last_thrust) / 2
@@ -98,4 +106,4 @@ class L1(Incremental):
         age = np.maximum(self._filter_time, [0, 0, measured.age[2]]) if self._filter_time else measured.age
         # σ̂ settles at `decay` times the disturbance, which would leave a steady error at a slow tick.
         self._filtered = self._filtered + (self._adaptive / decay - self._filtered) * (elapsed / (age + elapsed))
-        return self._filtered
+        return self._filtered, demand.ahead.jerk

@@ -116,9 +116,11 @@ class ControlLaw(Stateful):
 
     Attributes:
         guard: If the law has one, `Demand.tuning` softens whenever it backs off. Feed it in `watch`.
+        forecast_share: `3`, how much of the learner's rate of change it acts on. The observer follows as much.
     """
 
     guard: OscillationGuard | None = None
+    forecast_share: Vector = (1.0, 1.0, 1.0)
 
     def force(self, demand: Demand) -> Array:
         """Return the thrust force to ask for, as for `Law`: `3`, world frame, in N.

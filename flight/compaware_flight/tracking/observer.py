@@ -28,7 +28,6 @@ _FILTER_TIMES = 0.02, 0.4  # s; from one usual tick to two usual lags, beyond wh
 _LONGEST_CROSSOVER = 0.5  # s; the accelerometer's bias, which turns with the vehicle, is taken out at least this fast
 _NOISE_TIME = 2.0  # s; 100 usual ticks, which give a σ to about a tenth
 _LARGEST_SURPRISE = 6.0  # m/s², more than a tilt of 30° can answer; a reading that jumps further is cut back
-_LEAST_CHANGE = 0.015  # m/s², a quarter of the jitter
 _FALSE_FORCE = 4.0
 """An estimator that corrects its position corrects its velocity too, which looks like a force. This many times the
 RMS of its corrections counts as such."""
@@ -96,7 +95,7 @@ class DisturbanceObserver(Stateful):
         self._filter_time = filter_time
         # The guesses are those of a usual autopilot's telemetry, and count for a tenth of a second.
         self._accelerometer_noise, self._velocity_noise, self._noise = _Noise(0.3), _Noise(0.005), _Noise(0.3)
-        self._gains = tuple(WienerGain(_LEAST_CHANGE) for _ in range(3))
+        self._gains = tuple(WienerGain(_JITTER) for _ in range(3))
         self._bias = self._halfway = self._filtered = self._wind = ZERO
 
     def restart(self, thrust: Vector) -> Measurement:

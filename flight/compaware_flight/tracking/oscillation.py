@@ -39,8 +39,8 @@ class _Axis(Stateful):
 
     @property
     def is_swinging(self) -> bool:
-        """Whether the last swing was large and short enough to count."""
-        return self._swings > 0
+        """Whether it has counted half of the swings that make ringing. Fewer are common in gusts."""
+        return 2 * self._swings >= self._enough
 
     def rings(self, signal: float, elapsed: float, noise: float) -> bool:
         """Take the next value, and return whether it completes enough swings that are larger than `noise` explains."""
@@ -92,6 +92,6 @@ class OscillationGuard(Stateful):
         ringing = [axis.rings(signals[i], elapsed, explained[i % 3]) for i, axis in enumerate(self._axes)]
         if any(ringing) and self._quiet_time > _PAUSE:
             # A short filter follows a swinging load out of phase and can feed it. A long one ignores it.
-            fast = any(axis.is_swinging for axis in self._axes[3:])
+            fast = any(ringing[3:]) or any(axis.is_swinging for axis in self._axes[3:])
             self.smoothing = min(self.smoothing + fast * _SMOOTHING_STEP, _MOST_SMOOTHING)
             self.back_off, self.count, self._quiet_time = min(self.back_off * _STEP, _MOST), self.count + 1, 0.0

@@ -206,7 +206,8 @@ class Tracker(Stateful):
             self.barriers.begin(moment, state.position, climbing)
 
         # The estimate and the forecast of the disturbance. The last tick's forecast helps this one's estimate.
-        estimate = estimator.update(state, moment, self._sent, self.hover_throttle, forecaster.rate, climbing)
+        rate = [share * each for share, each in zip(law.forecast_share, forecaster.rate, strict=True)]
+        estimate = estimator.update(state, moment, self._sent, self.hover_throttle, rate, climbing)
         expected = Expectation(estimate.measured)
         if not climbing:
             expected = forecaster.update(estimate, now, ahead, self._filtered_at)

@@ -29,8 +29,8 @@ GAIN_MARGIN = 2.0
 
 _DESIGNS = np.array([
     # T / L, k_p L², k_v L, k_a
-    [0.25, 1.06, 2.20, 0.90],
-    [0.35, 1.00, 1.80, 0.90],
+    [0.25, 0.80, 2.05, 0.75],
+    [0.35, 0.74, 1.75, 0.75],
     [0.50, 0.72, 1.35, 0.74],
     [0.60, 0.56, 1.10, 0.62],
     [0.70, 0.44, 0.90, 0.53],
@@ -42,10 +42,9 @@ _DESIGNS = np.array([
 _PLAIN = 0.105, 0.58
 """k_p L² and k_v L that keep the margins with no k_a, whatever the share."""
 
-LEAST_LAGS = 0.13, 0.135
+LEAST_LAGS = 0.11, 0.135
 """For the attitude and the thrust, in s. Gains for a shorter lag would gain little but the noise of the position, and
-run into the attitude's slew limit: on RotorPy's Hummingbird, those for 0.115 s rang against it in two flights of three
-after a quarter of the mass dropped."""
+run into the attitude's slew limit."""
 
 _LARGE_CORRECTIONS, _MOST_STRETCH = 0.15, 1.5
 """Chasing an estimator's corrections shakes the vehicle and brings it no nearer its path. At this RMS of them, in m/s²,
@@ -145,6 +144,15 @@ def design(
     return position / total**2, velocity / total, bold * acceleration
 
 
+def _for_mass(gains: tuple[float, float, float], ratio: float) -> tuple[float, float, float]:
+    """Cancelling the measured disturbance is feedback on acceleration too, so it is 1 + k_a that scales.
+
+    Gains are not raised for a heavier vehicle, since a load that hangs is not felt at the loop's frequencies.
+    """
+    (position, velocity, acceleration), ratio = gains, min(max(ratio, 1 / GAIN_MARGIN), 1.0)
+    return ratio * position, ratio * velocity, max(ratio * (1 + acceleration) - 1, 0.0)
+
+
 def tune(
     config: ControllerConfig,
     attitude: Lag,
@@ -153,6 +161,7 @@ def tune(
     back_off: float = 1.0,
     smoothing: float = 0.0,
     corrections: Vector = ZERO,
+    mass_ratio: float = 1.0,
 ) -> Tuning:
     """Return the gains that `config` sets, and for the others those that suit the lags.
 
@@ -164,10 +173,11 @@ def tune(
         back_off: Softens the gains that `config` leaves unset, as `config.caution` does.
         smoothing: Lengthens the horizontal filter on the disturbance, in s.
         corrections: `3`, the RMS acceleration of the estimator's corrections, in m/s². They soften the unset gains.
+        mass_ratio: The true mass over the nominal one. Below 1 it scales the unset gains, to keep the loop's own.
     """
     caution, sideways = config.caution * back_off, math.hypot(*corrections[:2]) / math.sqrt(2)
-    position, velocity, acceleration = design(attitude, period, caution, corrections=sideways)
-    vertical = design(thrust, period, caution, LEAST_LAGS[1], corrections[2])
+    position, velocity, acceleration = _for_mass(design(attitude, period, caution, corrections=sideways), mass_ratio)
+    vertical = _for_mass(design(thrust, period, caution, LEAST_LAGS[1], corrections[2]), mass_ratio)
     bandwidth, gain = config.given("bandwidth"), config.given("gain")
     if bandwidth or gain:
         bandwidth, gain = bandwidth or math.sqrt(position), gain or math.sqrt(position)

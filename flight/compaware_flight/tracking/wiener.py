@@ -6,12 +6,14 @@ follows its known rate ḋ and is slowly drawn to d, and the rest. Recursive lea
 
     d(t + L) − trend(t) − L ḋ(t) ≈ α (d(t) − trend(t))
 
-and a law cancels trend + α (d − trend), with α kept between 0 and 1. At 1 the law is plain INDI.
+and a law cancels trend + α (d − trend), with α kept between 0 and 1. At 1 it cancels all of d, as INDI does.
 """
 
 from compaware_flight.rollback import Stateful
 
-_TREND_TIME = 2.0  # s; about ten lags, so the trend is always worth cancelling
+TREND_TIME = 2.0
+"""In s. It is about ten lags, so the trend is always worth cancelling."""
+
 _MEMORY = 5.0  # s; some 25 lags, each an independent sample, which gives α to about 0.2
 _SMOOTHING_SHARE, _BOLDNESS = 0.3, 1.6
 """A slow error of force moves a vehicle further than a quick one, which plain least squares would overlook.
@@ -71,7 +73,7 @@ class WienerGain(Stateful):
             rate: ḋ, per s.
             horizon: L plus the delay of that filter, in s.
         """
-        self._trend += elapsed * rate + (value - self._trend) * elapsed / (_TREND_TIME + elapsed)
+        self._trend += elapsed * rate + (value - self._trend) * elapsed / (TREND_TIME + elapsed)
         change = value - self._trend
         self._waiting += ((time, self._trend + horizon * rate, change),)
         return self._trend + self.share * change

@@ -124,3 +124,13 @@ def test_quantiles_of_tick_times_are_within_a_percent():
         durations.add(time)
     expected = {"median": np.median(times), "p99": np.quantile(times, 0.99), "worst": times.max()}
     assert durations.summary() == pytest.approx(expected, rel=0.015)
+
+
+def test_a_load_that_swings_six_times_a_lap_is_not_learned_as_a_place(tmp_path):
+    load = {"mass": 0.32, "slosh": 0.9, "frequency": 1.19, "damping": 0.005}
+    keys = {"seed": 11, "simulator.payload": load, "reference": {"period": 5, "duration": 9}}
+    with_gp, without = (
+        np.linalg.norm(fly(override(FlightConfig(), keys | {"controller.law": law}), tmp_path / law)["rmse"])
+        for law in ("predictive", "indi")
+    )
+    assert with_gp < 1.2 * without

@@ -85,7 +85,7 @@ def test_a_wandering_estimate_is_held_nearer_its_reference_than_if_the_wander_we
         errors = plant.fly(Tracker(configured("indi", **keys), HOVER, eight), 10)
         return rms((errors + [wander(tick * PERIOD) for tick in range(len(errors))])[-210:, :1])
 
-    assert reported_error() < 0.65 * reported_error(drift_time=1e6)
+    assert reported_error() < 0.62 * reported_error(drift_time=1e6)
 
 
 @pytest.mark.parametrize(("amplitude", "rings"), [(1.2, False), (3.0, True)])
@@ -96,7 +96,7 @@ def test_swings_that_the_estimators_corrections_explain_are_not_ringing(amplitud
     assert (guard.back_off > 1) == rings
 
 
-def test_drag_is_learned_within_nine_seconds_through_the_noise_of_a_wandering_estimate():
+def test_drag_is_learned_within_six_seconds_through_the_noise_of_a_wandering_estimate():
     random = np.random.default_rng(2)
 
     def push(time, position, velocity):
@@ -111,6 +111,6 @@ def test_drag_is_learned_within_nine_seconds_through_the_noise_of_a_wandering_es
                 return force
 
         tracker.filters.append(Watcher())
-        plant.fly(tracker, 9)
+        plant.fly(tracker, 6)
     learned, true = np.array(rates[-150:]).T
     assert np.std(learned - true) < 0.3 * np.std(true)

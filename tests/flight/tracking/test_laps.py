@@ -12,7 +12,7 @@ from compaware_flight.learning.field import read_field
 from compaware_flight.learning.kernel_prior import CHANGE_WIDTH, ChangePrior
 from compaware_flight.learning.memory import consolidate, new_stream
 from compaware_flight.tracking import Tracker
-from compaware_flight.tracking.trust import Trust
+from compaware_flight.tracking.skill import Skill
 from tests.flight.tracking.plant import HOVER, Plant, configured, rms
 
 FIXTURES = Path(__file__).parents[2] / "fixtures"
@@ -90,9 +90,9 @@ def test_a_place_outlasts_ten_minutes_elsewhere():
     assert stream.predict(back)[0].min() > 1.4
 
 
-def test_a_forecast_is_trusted_as_far_as_it_has_helped():
-    trust, random = Trust(), np.random.default_rng(0)
+def test_a_forecast_counts_as_far_as_it_has_come_true():
+    skill, random = Skill(), np.random.default_rng(0)
     for time in np.arange(0, 20, 0.1):
         forecast = 3 * math.sin(2 * time)
-        trust.score([forecast] * 3, forecast * np.array([1, 0.2, -1]) + random.normal(0, 0.5, 3), 0.1)
-    assert trust.shares == pytest.approx([1, 0.3, 0], abs=0.07)
+        skill.score([forecast] * 3, forecast * np.array([1, 0.2, -1]) + random.normal(0, 0.5, 3), 0.1)
+    assert skill.shares == pytest.approx([1, 0.3, 0], abs=0.07)

@@ -13,7 +13,7 @@ from compaware_flight import geometry
 from compaware_flight.errors import InputError
 from compaware_flight.files import override
 from compaware_flight.state import Setpoint, State
-from compaware_flight.tracking import ControlLaw, OscillationGuard, Target, Tracker
+from compaware_flight.tracking import Anticipation, ControlLaw, OscillationGuard, Target, Tracker
 from tests.flight.tracking.plant import HOVER, PERIOD, UP, Plant, configured, eight, still
 
 LAWS = ["predictive", "indi", "l1", "explicit", "socp", "nominal", "pid", "observer"]
@@ -115,18 +115,20 @@ class OwnINDI(ControlLaw):
     """The manual's formula, from public names alone."""
 
     def __init__(self):
-        self.guard = OscillationGuard()
+        self.guard, self.anticipation = OscillationGuard(), Anticipation()
 
     def force(self, demand):
         tuning, measured, target = demand.tuning, demand.measured, demand.target
-        wanted = target.acceleration + UP - measured.disturbance - demand.drift
+        disturbance, self.jerk = self.anticipation.update(demand)
+        self.forecast_share = self.anticipation.shares[0]
+        wanted = target.acceleration + UP - disturbance - demand.drift
         self.feedback = tuning.position_gain * (target.position - demand.state.position)
         self.feedback += tuning.velocity_gain * (target.velocity - demand.velocity)
-        lead = tuning.lead * demand.ahead.jerk + tuning.acceleration_gain * (wanted - measured.thrust)
+        lead = tuning.lead * self.jerk + tuning.acceleration_gain * (wanted - measured.thrust)
         return demand.mass * (wanted + lead + self.feedback)
 
     def force_rate(self, demand):
-        return demand.mass * demand.ahead.jerk
+        return demand.mass * self.jerk
 
     def watch(self, demand, force):
         if demand.elapsed:

@@ -15,7 +15,7 @@ from tests.flight.tracking.plant import HOVER, PERIOD, Plant, configured, eight,
 
 def air(time, position, velocity):
     """Drag, and a jet that crosses the path."""
-    return -0.4 * velocity + np.array([0, 1.5 * math.exp(-2 * (position[0] - 0.5) ** 2), 0])
+    return -0.4 * velocity + np.array([0, 2 * math.exp(-5 * (position[0] - 0.5) ** 2), 0])
 
 
 @pytest.mark.parametrize("least", LEAST_LAGS)
@@ -83,6 +83,16 @@ def test_a_wrong_thrust_scale_and_a_long_delay_stay_stable(gain):
     assert rms(errors[-150:]) < 0.1  # of a path 3 m wide
 
 
+@pytest.mark.parametrize("gain", [0.7, 1.4])
+def test_a_lighter_vehicle_keeps_the_designed_loop_and_a_heavier_one_the_designed_gains(gain):
+    tracker = Tracker(configured("indi"), HOVER, eight)
+    Plant(thrust_gain=gain, noise=1.0).fly(tracker, 4)
+    tuning, scale = tracker.tuning, max(gain, 1)
+    position, velocity, acceleration = design(tuning.attitude, PERIOD, corrections=tuning.corrections)
+    flown = tuning.position_gain[0], tuning.velocity_gain[0], 1 + tuning.acceleration_gain[0]
+    assert scale * np.array(flown) == pytest.approx([position, velocity, 1 + acceleration], rel=0.03)
+
+
 def test_a_step_of_the_reference_is_taken_without_ringing():
     def stepping(time):
         return eight(time) + np.outer([3.0 * (time > 2), 0, 0, 0], [1, 0, 0])
@@ -123,6 +133,16 @@ def test_the_guard_tells_ringing_from_a_path_and_from_a_decaying_swing(signal, r
     for tick in range(175):
         guard.update(*[np.array([signal(tick * PERIOD), 0, 0])] * 2, PERIOD)
     assert (guard.back_off > 1) == rings
+
+
+@pytest.mark.parametrize(("since", "is_a_load"), [(0.0, True), (1.45, False)])
+def test_a_fast_swing_or_two_beside_slow_ringing_is_not_taken_for_a_load(since, is_a_load):
+    guard, time = OscillationGuard(), 0.0
+    while not guard.count and time < 4:
+        fast = 3 * math.sin(15 * time) * (time > since)
+        guard.update(np.array([2 * math.sin(6 * time), 0, 0]), np.array([fast, 0, 0]), PERIOD)
+        time += PERIOD
+    assert guard.count == 1 and (guard.smoothing > 0) == is_a_load
 
 
 @pytest.mark.parametrize("accelerometer", [True, False])
