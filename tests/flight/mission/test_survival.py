@@ -41,9 +41,13 @@ def assert_files_open(folder):
 
 
 def test_the_files_open_after_a_kill(tmp_path):
-    rows, deadline = tmp_path / runs.FLIGHT, time.monotonic() + 120
+    deadline = time.monotonic() + 120
+
+    def has_grown(name):  # Each file is flushed by a thread of its own, so one can be a moment behind the other.
+        return (tmp_path / name).exists() and (tmp_path / name).stat().st_size > 50_000
+
     with subprocess.Popen([sys.executable, "-c", FLY, tmp_path, "reference.duration=600"]) as child:
-        while time.monotonic() < deadline and not (rows.exists() and rows.stat().st_size > 50_000):
+        while time.monotonic() < deadline and not (has_grown(runs.FLIGHT) and has_grown(runs.TLOG)):
             time.sleep(0.05)
         child.kill()
     assert runs.read_summary(tmp_path)["outcome"] == "unfinished"
