@@ -8,7 +8,8 @@ Beyond cancelling d as measured, they have four terms, and `Trust` gives each it
     lag             corrects L in the reference's own term, L jerk_ref
 
 Yielding earns a share when the law pushes back harder than d pulls. That feeds energy to whatever pulls, and a slung
-load swings higher. So as yielding rises, the forecast and the extrapolation are withdrawn.
+load swings higher. So as yielding rises, the forecast and the extrapolation are withdrawn. So is a forecast that earns
+only a middling share.
 """
 
 import math
